@@ -1,0 +1,3 @@
+from jaxepi.cli import main
+
+main()

@@ -1,0 +1,208 @@
+"""The verb `stability`: every equilibrium of a cell, its spectrum and its class.
+
+Up to four states, a kernel counts unstable roots by Routh's criterion and takes eigenvalues from the characteristic
+polynomial. It carries error bounds, and hands whatever they leave in doubt to LAPACK on the host.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.equilibria import Locate, find_roots, linearise, over_equilibria
+from jaxepi.categories import Regime, Stability, Status
+from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable
+from jaxepi.engine.devices import Device
+from jaxepi.numerics import lapack, spectra
+from jaxepi.numerics.lanes import every, hold
+from jaxepi.numerics.linalg import UNROLLED
+from jaxepi.numerics.programs import with_round_off
+from jaxepi.system import Parameters, System
+
+# A verdict is the number of unstable roots, or one of these.
+_ABSENT, _DOUBTFUL, _BROKEN = -1, -2, -3
+_SPECTRAL = ("eigenvalue_real", "eigenvalue_imag", "oscillatory")
+
+
+@dataclass(frozen=True)
+class Survey(Kernel):
+    """A verdict on each of `judged` and `reported`, and for the latter the values asked for."""
+
+    system: System
+    reported: tuple[str, ...]
+    judged: tuple[str, ...]
+    quantities: tuple[str, ...]
+    derivatives: tuple[tuple[str, str], ...]
+    thresholds: tuple[str, ...]
+    spectrum: bool
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return (1024, 32) if self.system.model.equilibria else (64, 16)
+
+    @property
+    def specialised(self) -> bool:
+        return True
+
+    def __call__(self, p: Parameters, roots: Any, shared: None) -> dict[str, Any]:
+        system = self.system
+        reports = over_equilibria(system, roots, lambda locate: self._describe(locate, p, True), self.reported)
+        if self.judged:
+            reports += over_equilibria(system, roots, lambda locate: self._describe(locate, p, False), self.judged)
+        thresholds = {name: system.evaluate(system.model.thresholds[name].function, None, p) for name in self.thresholds}
+        return {"reports": reports, "thresholds": thresholds}
+
+    def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
+        system, small = self.system, len(self.system.states) <= UNROLLED
+
+        def decisive(p: Parameters) -> tuple[Any, ...]:
+            z, margin = locate(p)
+            matrix = hold(linearise(system, z, p)) if small else []
+            coefficients = spectra.characteristic(matrix)
+            return z, margin, spectra.routh_column(coefficients, system.is_map), matrix, coefficients
+
+        (z, margin, column, matrix, coefficients), (_, margin_error, errors, *_) = with_round_off(decisive, p)
+        exists = (margin > margin_error) & system.contains(z)
+        sure = every(jnp.abs(x) > error for x, error in zip(column, errors, strict=True)) & small
+        values: dict[str, Any] = {}
+        if in_full and self.spectrum and small:
+            coefficients = hold(coefficients)
+            roots = spectra.polynomial_roots(coefficients)
+            sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
+            values["eigenvalue_real"], values["eigenvalue_imag"] = zip(*spectra.ordered(roots, system.is_map), strict=True)
+        if in_full:
+            observed = dict(zip(system.quantities, system.observe(z, p), strict=True))
+            values.update({name: observed[name] for name in self.quantities})
+            values.update(self._derivatives(locate, p))
+        count = spectra.sign_changes(column) if small else 0
+        verdict = jnp.where(exists, jnp.where(sure, count, _DOUBTFUL), _ABSENT)
+        if margin.dtype == jnp.float32:
+            verdict = jnp.where(jnp.abs(margin) <= margin_error, _DOUBTFUL, verdict)
+        blank = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan))
+        return {"verdict": verdict.astype(jnp.int8), **jax.tree.map(lambda x: x * blank, values)}
+
+    def _derivatives(self, locate: Locate, p: Parameters) -> dict[str, Any]:
+        def observe(name: str, value: Any) -> dict[str, Any]:
+            moved = {**p, name: value}
+            return dict(zip(self.system.quantities, self.system.observe(locate(moved)[0], moved), strict=True))
+
+        slopes = {
+            name: jax.jvp(lambda x, name=name: observe(name, x), (p[name],), (jnp.ones_like(p[name]),))[1]
+            for name in dict.fromkeys(name for _, name in self.derivatives)
+        }
+        return {f"d{quantity}_d{name}": slopes[name][quantity] for quantity, name in self.derivatives}
+
+
+@dataclass(frozen=True)
+class Jacobians(Kernel):
+    """Each equilibrium's Jacobian, and the round-off in its entries."""
+
+    system: System
+
+    def __call__(self, p: Parameters, roots: Any, shared: None) -> list[Any]:
+        def describe(locate: Locate) -> Any:
+            matrix, errors = with_round_off(lambda p: linearise(self.system, locate(p)[0], p), p)
+            return jnp.array(matrix), jnp.array(errors)
+
+        return over_equilibria(self.system, roots, describe)
+
+
+class StabilityAnalysis(ModelAnalysis):
+    def __init__(self, setup: Setup, equilibria: Sequence[str] | None = None, wrt: Sequence[str] = ()) -> None:
+        super().__init__(setup)
+        model, n = self.model, len(self.model.states)
+        self.reported, wrt = self.equilibrium_names(equilibria), self.parameter_names(wrt, "wrt")
+        self.options = {"equilibria": self.reported, "wrt": wrt}
+        quick = bool(model.equilibria) and n <= UNROLLED
+        self.batch = 1 << 15 if quick else 1 << 10
+        self.precision = real = setup.precision if quick else "float64"
+        self.add_dimension("equilibrium", self.reported)
+        self.add_dimension("mode", range(n), "eigenvalues, the least stable first")
+        each, modes = ("equilibrium",), ("equilibrium", "mode")
+        self.add("regime", Variable.category("the equilibrium that attracts", Regime, more=model.equilibrium_names))
+        self.add("exists", Variable("whether the equilibrium exists", each, "bool"))
+        self.add("stability", Variable.category("stability, given the jump variables", Stability, each))
+        self.add("n_unstable", Variable("number of unstable roots", each, "float32"))
+        self.add("oscillatory", Variable("whether any root is complex", each, "bool"))
+        for name, entry in self.quantities.items():
+            self.add(name, labelled(entry, each, dtype=real))
+        self.add("eigenvalue_real", Variable("real part of the eigenvalue", modes, real))
+        self.add("eigenvalue_imag", Variable("imaginary part of the eigenvalue", modes, real))
+        self.derivatives = [(quantity, name) for name in wrt for quantity in self.quantities]
+        for quantity, name in self.derivatives:
+            self.add(f"d{quantity}_d{name}", Variable(f"derivative of {quantity} in {name}", each, real))
+        for name, threshold in model.thresholds.items():
+            self.add(name, labelled(threshold, dtype=real))
+
+    def compute(self, cells: Cells, device: Device) -> Arrays:
+        return self._compute(cells, device, self.precision)
+
+    def _compute(self, cells: Cells, device: Device, precision: str) -> Arrays:
+        others = [name for name in self.model.equilibrium_names if name not in self.reported]
+        survey = Survey(
+            self.system,
+            self.reported,
+            tuple(others) if self.wants("regime") else (),
+            tuple(filter(self.wants, self.quantities)),
+            tuple((quantity, name) for quantity, name in self.derivatives if self.wants(f"d{quantity}_d{name}")),
+            tuple(filter(self.wants, self.model.thresholds)),
+            self.wants(*_SPECTRAL),
+        )
+        names, shown = survey.reported + survey.judged, len(survey.reported)
+        roots, crowded = find_roots(self.system, cells, device)
+        outputs = device.run(survey, cells, roots, dtype=precision)
+        verdicts = np.stack([report.pop("verdict") for report in outputs["reports"]])
+        values = {key: np.array([report[key] for report in outputs["reports"][:shown]]) for key in outputs["reports"][0]}
+        if survey.spectrum and "eigenvalue_real" not in values:
+            blank = np.full((shown, len(self.model.states), cells.count), np.nan)
+            values.update(eigenvalue_real=blank, eigenvalue_imag=blank.copy())
+        marginal = np.zeros(verdicts.shape, bool)
+        doubtful = np.flatnonzero((verdicts == _DOUBTFUL).any(axis=0))
+        if doubtful.size and precision == "float64":
+            found = device.run(Jacobians(self.system), cells.take(doubtful), None if roots is None else roots[doubtful])
+            for k, name in enumerate(names):
+                asked = verdicts[k, doubtful] == _DOUBTFUL
+                matrices, errors = (x[asked] for x in found[self.model.equilibrium_names.index(name)])
+                spectrum, at = lapack.judge(matrices, errors, self.system.is_map), doubtful[asked]
+                verdicts[k, at] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), _BROKEN, spectrum.n_unstable)
+                marginal[k, at] = spectrum.marginal
+                if survey.spectrum and k < shown:
+                    values["eigenvalue_real"][k, :, at] = spectrum.eigenvalues.real
+                    values["eigenvalue_imag"][k, :, at] = spectrum.eigenvalues.imag
+        values.update(self._classify(verdicts, marginal, names))
+        if self.wants("oscillatory"):
+            values["oscillatory"] = (values["eigenvalue_imag"] > 0).any(axis=1)
+        values["status"][crowded] = Status.NOT_CONVERGED
+        arrays = {key: np.moveaxis(x, -1, 0) for key, x in {**values, **outputs["thresholds"]}.items()}
+        if doubtful.size and precision == "float32":
+            redone = self._compute(cells.take(doubtful), device, "float64")
+            arrays = {name: arrays[name].copy(order="K") for name in self.variables}
+            for name, array in arrays.items():
+                array[doubtful] = redone[name]
+        return arrays
+
+    def _classify(self, verdicts: np.ndarray, marginal: np.ndarray, names: Sequence[str]) -> Arrays:
+        """Plain arithmetic on bytes, because NumPy's `where` and `select` would take longer than the kernel."""
+        jumps, shown, byte = len(self.system.jumps), len(self.reported), np.int8
+        hyperbolic = (verdicts >= 0) & ~marginal
+        broken = (verdicts == _BROKEN).any(axis=0)
+        values = {"status": byte(Status.OK) + broken * byte(Status.DIVERGED - Status.OK)}
+        values["exists"] = verdicts[:shown] != _ABSENT
+        if self.wants("n_unstable"):
+            values["n_unstable"] = verdicts[:shown].astype("float32")
+            np.copyto(values["n_unstable"], np.nan, where=verdicts[:shown] < 0)
+        if self.wants("stability"):
+            fewer, more = byte(Stability.INDETERMINATE - Stability.STABLE), byte(Stability.UNSTABLE - Stability.STABLE)
+            classes = byte(Stability.STABLE) + (verdicts < jumps) * fewer + (verdicts > jumps) * more
+            values["stability"] = (hyperbolic * classes + marginal * byte(Stability.MARGINAL))[:shown]
+        if self.wants("regime"):
+            attracts = hyperbolic & (verdicts <= jumps)
+            codes = np.array([len(Regime) + self.model.equilibrium_names.index(name) for name in names], byte)
+            count, code = attracts.sum(axis=0, dtype=byte), (attracts * codes[:, None]).max(axis=0)
+            regime = (count == 0) * byte(Regime.NONE) + (count == 1) * code + (count > 1) * byte(Regime.MULTIPLE)
+            values["regime"] = regime * ~broken
+        return values

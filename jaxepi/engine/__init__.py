@@ -1,0 +1,1 @@
+"""Grids, batches, devices, clusters and stores. The engine runs any analysis and knows none."""

@@ -1,0 +1,1 @@
+"""Reading what users write: numbers, names, axes, tables, samples and sweep files."""

@@ -1,0 +1,146 @@
+"""The rows of a CSV, TSV or xlsx file, or of a pandas table, before anything is known of their meaning."""
+
+import csv
+import io
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from jaxepi.errors import InputError
+from jaxepi.inputs.text import decode, read_bytes
+
+MAX_BYTES = 100_000_000
+MAX_UNPACKED_BYTES = 500_000_000
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 1_000
+HEADER_WITHIN = 100
+
+Row = tuple[int, list[Any]]
+"""The number that a spreadsheet shows beside a row, and its cells."""
+Recogniser = Callable[[list[Any]], int]
+"""How many cells of a row name a parameter."""
+
+
+@dataclass
+class Sheet:
+    source: str
+    rows: list[Row]
+    delimiter: str = ""
+
+
+@dataclass(frozen=True)
+class Share:
+    """A number that a spreadsheet shows as a percentage, and has already divided by 100."""
+
+    value: float
+
+
+def from_frame(frame: pd.DataFrame) -> Sheet:
+    if not pd.api.types.is_integer_dtype(frame.index) or frame.index.name:
+        frame = frame.reset_index(names=frame.index.name or "scenario", allow_duplicates=True)
+    _check_size("The table", len(frame), len(frame.columns))
+    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
+    return Sheet("the table", [(0, [str(name) for name in frame.columns]), *enumerate(cells, 1)])
+
+
+def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
+    file, _, tab = name.partition("#") if re.search(r"\.xls[xm]#", name, re.IGNORECASE) else (name, "", "")
+    path = Path(file).expanduser()
+    content = read_bytes(path, MAX_BYTES, "table")
+    if content.startswith(b"PK\x03\x04"):
+        return _from_workbook(content, path, tab, recognise)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path} is an old or password-protected workbook. Save it as xlsx or CSV.")
+
+    def is_greek(text: str) -> bool:
+        western = content[:100_000].decode("cp1252", "replace")
+        return _best_delimiter(text, recognise)[0] > _best_delimiter(western, recognise)[0]
+
+    text = decode(content, path, encoding, is_greek)
+    _check_size(path, text.count("\n") - HEADER_WITHIN, 0)
+    delimiter = _best_delimiter(text, recognise)[1]
+    return Sheet(str(path), _filled(_split(text, delimiter, path), path), delimiter)
+
+
+def _split(text: str, delimiter: str, path: Path) -> Iterator[list[str]]:
+    lines = io.StringIO(re.sub(f'"[ ]+(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        yield from reader
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}, is not valid CSV: {error}. Check its quotes.") from None
+
+
+def _best_delimiter(text: str, recognise: Recogniser) -> tuple[int, str]:
+    """The delimiter under which a row names the most parameters, and how many."""
+    lines = [line[:10_000] for line in text[:100_000].splitlines()[:HEADER_WITHIN]]
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines)
+        return max(((recognise(row), len(row)) for row in rows if recognise(row)), default=(0, 0))
+
+    # A table of one column has no delimiter, so its commas are decimal ones: the semicolon wins a tie.
+    scores = {delimiter: score(delimiter) for delimiter in ";\t,|"}
+    best = max(scores, key=lambda delimiter: scores[delimiter])
+    if not scores[best][0]:
+        best = max(scores, key=lambda delimiter: sum(delimiter in line for line in lines))
+    return scores[best][0], best
+
+
+def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) -> Sheet:
+    import openpyxl
+
+    def value(cell: Any) -> Any:
+        is_share = cell.data_type == "n" and cell.value is not None and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+        return Share(cell.value) if is_share else cell.value
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+                raise InputError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB.")
+        with warnings.catch_warnings(action="ignore"):
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets = {}
+            for page in book.worksheets:
+                if page.title == tab or (not tab and page.sheet_state == "visible"):
+                    page.reset_dimensions()
+                    sheets[page.title] = _filled(([*map(value, row)] for row in page.iter_rows()), path)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"Cannot read {path} as an xlsx workbook: {error}.") from error
+    if not sheets:
+        raise InputError(f"{path} has no sheet {tab!r}. Its sheets are {', '.join(book.sheetnames)}.")
+    tables = [title for title, rows in sheets.items() if any(recognise(row) for _, row in rows[:HEADER_WITHIN])]
+    if len(tables) > 1:
+        raise InputError(f"{path} has tables on the sheets {', '.join(tables)}. Name one: {path.name}#{tables[0]}.")
+    title = (tables or list(sheets))[0]
+    return Sheet(f"{path}, sheet {title!r}", sheets[title])
+
+
+def is_empty(cell: Any) -> bool:
+    return cell is None or (isinstance(cell, str) and not cell.strip(" \t\n\xa0\u200b\ufeff\u3000"))
+
+
+def _filled(rows: Iterable[list[Any]], path: Path) -> list[Row]:
+    """The rows that hold anything, without their empty ends."""
+    kept = []
+    for number, row in zip(itertools.count(1), rows):
+        while row and is_empty(row[-1]):
+            row.pop()
+        _check_size(path, number - HEADER_WITHIN, len(row))
+        if row:
+            kept.append((number, row))
+    return kept
+
+
+def _check_size(source: object, rows: int, columns: int) -> None:
+    if rows > MAX_ROWS or columns > MAX_COLUMNS:
+        raise InputError(f"{source} is past the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns.")

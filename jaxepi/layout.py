@@ -1,0 +1,64 @@
+"""From `vary`, `fix`, `points` and `sample` to a grid."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxepi.analyses.base import ModelAnalysis, labelled
+from jaxepi.engine.grid import Axis, Grid
+from jaxepi.errors import InputError
+from jaxepi.inputs.axes import describe_axis
+from jaxepi.inputs.sampling import describe_distribution, draw
+from jaxepi.inputs.tables import Points, read_points
+
+MAX_CELLS = 10**13
+POINT = "point"
+
+
+def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Grid, dict[str, Any]]:
+    """The grid, and the part of the request that describes it."""
+    parameters = analysis.parameters
+    vary, fix = (analysis.by_parameter(options.get(key, {}), key) for key in ("vary", "fix"))
+    points, request = _points(analysis, options)
+    roles = dict(analysis.controlled)
+    for role, given in (("vary", vary), ("fix", fix), ("points or sample", points.columns if points else {})):
+        for name in given:
+            if name in roles and not (role == "fix" and name in analysis.baselines):
+                raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
+            roles[name] = role
+    for name, value in fix.items():
+        analysis.check_value(name, value)
+
+    def axis(name: str, columns: Mapping[str, np.ndarray], scenarios: np.ndarray | None = None) -> Axis:
+        valid = np.logical_and.reduce([parameters[key].interval.contains(values) for key, values in columns.items()])
+        return Axis(name, columns, valid, {key: labelled(parameters[key]) for key in columns}, scenarios)
+
+    axes = [axis(name, {name: values}) for name, values in vary.items()]
+    if points:
+        axes.append(axis(POINT, points.columns, points.scenarios))
+    varied = {name for each in axes for name in each.columns}
+    fixed = {name: fix.get(name, float(entry.default)) for name, entry in parameters.items() if name not in varied}
+    grid = Grid(tuple(axes), fixed)
+    if grid.size > MAX_CELLS:
+        raise InputError(f"{grid.size:.3g} cells are too large for memory or any store. The limit is {MAX_CELLS:.0e}.")
+    names = [*grid.coords, *analysis.coords, *analysis.variables]
+    if clash := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"The result would have two things called {clash[0]!r}. Rename the one in your model.")
+    return grid, {"vary": {name: describe_axis(values) for name, values in vary.items()}, "fix": fix, **request}
+
+
+def _points(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Points | None, dict[str, Any]]:
+    if "points" in options and options.get("sample"):
+        raise InputError("Give points or sample, not both: each fills the dimension 'point'.")
+    if "points" in options:
+        points = read_points(options["points"], analysis.parameters, options.get("encoding"))
+        return points, points.origin or {"points": list(points.columns)}
+    if not options.get("sample"):
+        if unused := [name for name in ("samples", "sampler") if name in options]:
+            raise InputError(f"{unused[0]} needs sample, which names the parameters to draw.")
+        return None, {}
+    distributions = analysis.by_parameter(options["sample"], "sample")
+    settings = {"samples": options.get("samples", 1024), "sampler": options.get("sampler", "sobol")}
+    columns = draw(distributions, settings["samples"], options.get("seed", 0), settings["sampler"])
+    return Points(columns), {"sample": {k: describe_distribution(v) for k, v in distributions.items()}, **settings}

@@ -1,0 +1,74 @@
+"""Tools for code that is written for one cell and runs, under `vmap`, as one lane among many."""
+
+from collections.abc import Callable, Iterable
+from contextvars import ContextVar
+from functools import reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.numerics import Scalar
+
+LANE = "lane"
+"""The name of the axis over which the engine maps a kernel."""
+
+target_platform: ContextVar[str | None] = ContextVar("target_platform", default=None)
+"""The platform that the code being traced will run on, where that is not JAX's default one."""
+
+_BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
+
+
+def hold(values: Any) -> Any:
+    """The identity, but on the CPU the values are computed once and stored.
+
+    XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages costs the
+    square of its length. Older versions drop barriers before they fuse, but never copy a division.
+    """
+    if (target_platform.get() or jax.default_backend()) != "cpu":
+        return values
+
+    def store(x: Scalar) -> Scalar:
+        x = lax.optimization_barrier(x)
+        if _BARRIERS_STOP_FUSION or not jnp.issubdtype(x.dtype, jnp.floating):
+            return x
+        one = jnp.ones((), x.dtype)
+        return lax.optimization_barrier(x / lax.optimization_barrier(jnp.where(x > 0, one, one)))
+
+    return jax.tree.map(store, values)
+
+
+@jax.custom_batching.custom_vmap
+def any_lane(flag: Scalar) -> Scalar:
+    """Whether `flag` holds in any lane. As a loop's condition it spares `vmap` from masking the whole carry."""
+    return flag
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[Scalar, bool]:
+    return any_lane(jnp.any(flag)), False
+
+
+def choose(condition: Scalar, if_true: Any, if_false: Any) -> Any:
+    """`jnp.where` over two trees of the same shape."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def _fold(operation: Callable[[Scalar, Scalar], Scalar], empty: Scalar) -> Callable[[Iterable[Scalar]], Scalar]:
+    def fold(values: Iterable[Scalar]) -> Scalar:
+        items = list(values)
+        return reduce(operation, items) if items else jnp.asarray(empty)
+
+    return fold
+
+
+total = _fold(lambda a, b: a + b, 0.0)
+largest = _fold(jnp.maximum, -float("inf"))
+smallest = _fold(jnp.minimum, float("inf"))
+every = _fold(jnp.logical_and, True)
+some = _fold(jnp.logical_or, False)
+
+
+def all_finite(values: Any) -> Scalar:
+    return every(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values))

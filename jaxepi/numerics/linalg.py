@@ -1,0 +1,86 @@
+"""Linear algebra of a few states, unrolled so that it batches on any device without LAPACK."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.numerics import Field, Matrix, Scalar, Vector
+from jaxepi.numerics.lanes import choose, total
+
+UNROLLED = 4
+"""The largest matrix that is worked on scalar by scalar."""
+
+
+def jacobian(f: Field, z: Vector) -> list[list[Scalar]]:
+    """By forward mode, one column at a time, so that no arithmetic is spent on structural zeros."""
+    if len(z) > UNROLLED:
+        matrix = jax.jacfwd(lambda x: jnp.stack(f(tuple(x))))(jnp.stack(z))
+        return [list(row) for row in matrix]
+    columns = [
+        jax.jvp(lambda x, j=j: tuple(f((*z[:j], x, *z[j + 1 :]))), (z[j],), (jnp.ones_like(z[j]),))[1]
+        for j in range(len(z))
+    ]
+    return [list(row) for row in zip(*columns, strict=True)]
+
+
+def dot(a: Vector, b: Vector) -> Scalar:
+    return total(x * y for x, y in zip(a, b, strict=True))
+
+
+def shifted(matrix: Matrix, shift: Scalar, factor: Scalar = 1.0) -> list[list[Scalar]]:
+    """shift I + factor matrix."""
+    return [[factor * x + shift if i == j else factor * x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+
+
+def spectral_scale(matrix: Matrix) -> Scalar:
+    """About the largest modulus of an eigenvalue. Unlike a norm, it does not depend on the units of the states."""
+    indices = range(len(matrix))
+    return jnp.sqrt(total(jnp.abs(matrix[i][j] * matrix[j][i]) for i in indices for j in indices))
+
+
+def solve(matrix: Matrix, right: Vector) -> tuple[Scalar, ...]:
+    """Gaussian elimination with partial pivoting. A singular matrix gives non-finite values in its own lane alone."""
+    n = len(matrix)
+    if n > UNROLLED:
+        return tuple(solve_array(jnp.array(matrix), jnp.stack(right)))
+    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
+    for k in range(n):
+        for i in range(k + 1, n):
+            swap = jnp.abs(rows[i][k]) > jnp.abs(rows[k][k])
+            rows[k][k:], rows[i][k:] = choose(swap, (rows[i][k:], rows[k][k:]), (rows[k][k:], rows[i][k:]))
+        rows[k][k + 1 :] = [x / rows[k][k] for x in rows[k][k + 1 :]]
+        for i in range(k + 1, n):
+            rows[i][k + 1 :] = [x - rows[i][k] * y for x, y in zip(rows[i][k + 1 :], rows[k][k + 1 :], strict=True)]
+    solution: list[Scalar] = []
+    for k in reversed(range(n)):
+        solution.insert(0, rows[k][n] - dot(rows[k][k + 1 : n], solution) if solution else rows[k][n])
+    return tuple(solution)
+
+
+def eliminate(table: Any, count: int) -> Any:
+    """Gauss-Jordan elimination of the first `count` columns of an array, with partial pivoting."""
+    index = jnp.arange(len(table))
+
+    def clear(k: Scalar, table: Any) -> Any:
+        best = jnp.argmax(jnp.where(index >= k, jnp.abs(table[:, k]), -1.0))
+        pivot = jnp.sum(jnp.where((index == best)[:, None], table, 0.0), axis=0)
+        table = jnp.where((index == best)[:, None], table[k][None], table)
+        pivot = (pivot / pivot[k])[None]
+        return jnp.where((index == k)[:, None], pivot, table - table[:, k][:, None] * pivot)
+
+    return lax.fori_loop(0, count, clear, table)
+
+
+def solve_array(matrix: Any, right: Any) -> Any:
+    """`solve` for arrays. `right` is a vector or has a column per system."""
+    n = len(matrix)
+    return eliminate(jnp.concatenate([matrix, right.reshape(n, -1)], axis=1), n)[:, n:].reshape(right.shape)
+
+
+def matmul(a: Any, b: Any) -> Any:
+    """A product of small arrays as fused elementwise arithmetic, which beats a library call per cell."""
+    if b.ndim == 1:
+        return total(a[..., k] * b[k] for k in range(len(b)))
+    return total(a[..., k, None] * b[k][(None,) * (a.ndim - 1)] for k in range(len(b)))

@@ -1,0 +1,148 @@
+"""Facts read off a traced function: how large its round-off can be, and which outputs depend on which inputs."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+
+from jaxepi.numerics import Scalar
+
+_SAFETY = 32
+_Rule = Callable[[Any, list[Any]], list[Any]]
+
+
+def _interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _Rule, lift: Callable[..., Any]) -> Any:
+    """Run a jaxpr on other things than numbers. `lift` makes one of a constant, and `rule` handles an equation."""
+    known = dict(zip(jaxpr.constvars, map(lift, consts), strict=True))
+    known.update(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atom: Any) -> Any:
+        return lift(atom.val) if isinstance(atom, Literal) else known[atom]
+
+    for equation in jaxpr.eqns:
+        operands = [read(atom) for atom in equation.invars]
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = _interpret(inner.jaxpr, inner.consts, operands, rule, lift)
+        else:
+            results = rule(equation, operands)
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def with_round_off(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+    """The results of `function`, and for each a bound on what rounding its inputs and operations may have changed.
+
+    This is running error analysis. Beside each value travels the size it would have if no sum had cancelled.
+    Whatever passes through `stop_gradient` counts as exact to its last digit.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    inputs = [(x, jnp.abs(x) if _is_float(x) else None) for x in jax.tree.leaves(arguments)]
+    results = _interpret(traced.jaxpr, traced.consts, inputs, _carry_size, lambda constant: (constant, None))
+    values = [jnp.asarray(value) for value, _ in results]
+    bounds = [
+        _SAFETY * float(jnp.finfo(value.dtype).eps) * _size(pair) if _is_float(value) else None
+        for value, pair in zip(values, results, strict=True)
+    ]
+    structure = jax.tree.structure(shapes)
+    return structure.unflatten(values), structure.unflatten(bounds)
+
+
+def _is_float(x: Scalar) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(x), jnp.floating))
+
+
+def _size(pair: tuple[Scalar, Scalar | None]) -> Scalar:
+    return jnp.abs(pair[0]) if pair[1] is None else pair[1]
+
+
+def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
+    primitive, name = equation.primitive, equation.primitive.name
+    values = [value for value, _ in operands]
+    inexact = [k for k, (_, size) in enumerate(operands) if size is not None]
+
+    def apply(*inputs: Scalar) -> list[Scalar]:
+        result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+        return list(result) if primitive.multiple_results else [result]
+
+    results = apply(*values)
+    if not inexact or name == "stop_gradient" or not any(map(_is_float, results)):
+        return [(result, None) for result in results]
+    if name in _SIZES:
+        return [(results[0], _SIZES[name](operands, results[0], inexact))]
+    if name in _MOVES:
+        sizes = apply(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
+        return list(zip(results, sizes, strict=True))
+    sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
+    for k in inexact:
+        value = jnp.asarray(values[k])
+        direction = jnp.asarray(operands[k][1], value.dtype)
+        changes = jax.jvp(lambda x, k=k: apply(*values[:k], x, *values[k + 1 :]), (value,), (direction,))[1]
+        # A change of 0 times infinity belongs to an exact input at a singular point, such as the root of 0.
+        sizes = [
+            None if size is None else size + jnp.where(jnp.isnan(change), 0.0, jnp.abs(change))
+            for size, change in zip(sizes, changes, strict=True)
+        ]
+    return list(zip(results, sizes, strict=True))
+
+
+def _sum_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    return _size(operands[0]) + _size(operands[1])
+
+
+def _product_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    terms = [operands[k][1] * jnp.abs(operands[1 - k][0]) for k in inexact]
+    return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+
+
+def _quotient_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    size = _size(operands[0])
+    return (size + jnp.abs(result) * operands[1][1] if 1 in inexact else size) / jnp.abs(operands[1][0])
+
+
+_SIZES: dict[str, Callable[[list[Any], Scalar, list[int]], Scalar]] = {
+    "add": _sum_size,
+    "add_any": _sum_size,
+    "sub": _sum_size,
+    "mul": _product_size,
+    "div": _quotient_size,
+    "neg": lambda operands, result, inexact: operands[0][1],
+    "abs": lambda operands, result, inexact: operands[0][1],
+    "exp": lambda operands, result, inexact: result * (1 + operands[0][1]),
+    "log": lambda operands, result, inexact: jnp.abs(result) + operands[0][1] / operands[0][0],
+}
+_MOVES = {
+    *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "optimization_barrier", "reduce_sum"),
+    *("reshape", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
+}
+
+
+def dependencies(traced: Any) -> list[frozenset[int]]:
+    """For each output of a traced function, the positions of the inputs that it may depend on."""
+    inputs = [frozenset([k]) for k in range(len(traced.jaxpr.invars))]
+
+    def merge(equation: Any, operands: list[Any]) -> list[Any]:
+        return [frozenset().union(*operands)] * len(equation.outvars)
+
+    return _interpret(traced.jaxpr, traced.consts, inputs, merge, lambda constant: frozenset())
+
+
+def vanishing(traced: Any, position: int) -> list[bool]:
+    """For each output of a traced function, whether its form makes it 0 whenever one input is 0."""
+
+    def is_zero(equation: Any, operands: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if name == "mul":
+            zero = any(operands)
+        elif name in ("add", "sub"):
+            zero = all(operands)
+        elif name == "integer_pow":
+            zero = operands[0] and equation.params["y"] > 0
+        else:
+            zero = name in ("div", "neg", "convert_element_type", "sin", "tanh", "expm1", "log1p") and operands[0]
+        return [zero] * len(equation.outvars)
+
+    inputs = [k == position for k in range(len(traced.jaxpr.invars))]
+    return _interpret(traced.jaxpr, traced.consts, inputs, is_zero, lambda constant: False)

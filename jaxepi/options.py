@@ -1,0 +1,152 @@
+"""Options, declared once as annotations. Python calls, flags and sweep files all pass through their parsers."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Annotated, Any, TypedDict, get_type_hints
+
+from jaxepi.errors import InputError, unknown
+from jaxepi.inputs.axes import axis, span
+from jaxepi.inputs.names import resolve
+from jaxepi.inputs.numbers import count, number, shortened, tidy, whole
+from jaxepi.inputs.sampling import distribution
+
+Parser = Callable[[Any, str], Any]
+
+
+@dataclass(frozen=True)
+class Option:
+    """`parse(value, label)` takes a Python or TOML value, or a flag's text, and also its own result."""
+
+    parse: Parser
+    help: str
+    metavar: str = ""
+    repeats: bool = False
+
+
+def switch(value: Any, what: str) -> bool:
+    words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+    if (word := tidy(str(value)).casefold()) not in words:
+        raise InputError(f"{what} must be true or false; got {shortened(value)}.")
+    return words[word]
+
+
+def text(value: Any, what: str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{what} must be text; got {shortened(value)}.")
+    return os.fspath(value)
+
+
+def anything(value: Any, what: str) -> Any:
+    return value
+
+
+def one_of(*words: str) -> Parser:
+    return lambda value, what: resolve(value, dict.fromkeys(words), what)
+
+
+def names(value: Any, what: str) -> tuple[str, ...]:
+    items = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else value
+    found = [name.strip() for item in items for name in text(item, f"Each name in {what}").split(",")]
+    return tuple(dict.fromkeys(filter(None, found)))
+
+
+def by_name(parse: Parser) -> Parser:
+    """A parser of a dict, or of flags of the form name=value."""
+
+    def parse_each(value: Any, what: str) -> dict[str, Any]:
+        if not isinstance(value, Mapping):
+            flags, value = [value] if isinstance(value, str) else value, {}
+            if not isinstance(flags, Sequence) or not all(isinstance(flag, str) and "=" in flag for flag in flags):
+                raise InputError(f"{what} takes name=value, or a dict by name; got {shortened(flags)}.")
+            for name, _, given in (flag.partition("=") for flag in flags):
+                if name.strip() in value:
+                    raise InputError(f"The parameter {name.strip()!r} is given twice in {what}.")
+                value[name.strip()] = given
+        return {name: parse(given, f"{what} {name}") for name, given in value.items()}
+
+    return parse_each
+
+
+def dates(value: Any, what: str) -> list[float]:
+    times = axis(value, what)
+    if not (times[0] >= 0 and (times[1:] > times[:-1]).all() and times[-1] < float("inf")):
+        raise InputError(f"{what} must be finite times from 0 on, in increasing order; got {shortened(value)}.")
+    return times.tolist()
+
+
+def starts(value: Any, what: str) -> list[float]:
+    times = dates(value, what)
+    if times[0] != 0:
+        raise InputError(f"{what} must begin at time 0; it begins at {times[0]:g}.")
+    return times
+
+
+def steps(value: Any, what: str) -> list[list[float]]:
+    """[start, level] pairs from {start: level}, pairs, or 'start:level,start:level'."""
+    pairs = [item.split(":") for item in value.split(",")] if isinstance(value, str) else value
+    pairs = list(pairs.items()) if isinstance(pairs, Mapping) else pairs
+    if not hasattr(pairs, "__len__") or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
+        raise InputError(f"{what} must give a level for each start time, as in 0:0.5,10:0.2; got {shortened(value)}.")
+    times = starts([start for start, _ in pairs], what)
+    return [[start, number(level, f"Each level of {what}")] for start, (_, level) in zip(times, pairs, strict=True)]
+
+
+def share(value: Any, what: str) -> float:
+    if not 0 < (result := number(value, what)) <= 1:
+        raise InputError(f"{what} must be a share above 0 and at most 1; got {result:g}.")
+    return result
+
+
+Table = Mapping[str, Any] | None
+Names = Sequence[str] | None
+
+
+def ranges(help_text: str) -> Option:
+    return Option(by_name(span), help_text, "NAME=LOW:HIGH", repeats=True)
+
+
+def distributions(help_text: str) -> Option:
+    return Option(by_name(distribution), help_text, "NAME=LOW:HIGH|normal(MEAN,SD)", repeats=True)
+
+
+def name_list(help_text: str) -> Option:
+    return Option(names, help_text, "NAME,...", repeats=True)
+
+
+class Shared(TypedDict, total=False):
+    """The options that every verb takes."""
+
+    vary: Annotated[Table, Option(by_name(axis), "An axis of the grid.", "NAME=START:STOP:NUM[:log]|A,B,C", True)]
+    fix: Annotated[Table, Option(by_name(number), "A value in place of the default.", "NAME=VALUE", True)]
+    points: Annotated[Any, Option(anything, "A table with one cell a row: CSV, TSV or xlsx.", "FILE")]
+    encoding: Annotated[str | None, Option(text, "The code page of that table, if it is not Unicode.", "NAME")]
+    sample: Annotated[Table, distributions("A parameter to draw from a range or distribution.")]
+    samples: Annotated[int, Option(count, "How many points to draw. Default 1024.", "N")]
+    sampler: Annotated[str, Option(one_of("sobol", "latin"), "Sobol (default) or Latin hypercube.", "sobol|latin")]
+    seed: Annotated[int, Option(whole, "The seed of all draws. Default 0.", "N")]
+    keep: Annotated[Names, name_list("The variables to compute. Default: all.")]
+    out: Annotated[Any, Option(text, "Where to save: .nc, .csv, or .zarr to stream and resume.", "PATH")]
+    overwrite: Annotated[bool, Option(switch, "Replace existing output.")]
+    device: Annotated[str, Option(one_of("auto", "cpu", "gpu"), "Default: the GPUs if there are any.", "auto|cpu|gpu")]
+    precision: Annotated[str, Option(one_of("float64", "float32"), "Default float64.", "float64|float32")]
+    scheduler: Annotated[Any, Option(anything, "A Dask scheduler to run on.", "ADDRESS")]
+    chunk: Annotated[int, Option(count, "Cells in a unit of work and of storage. Default: automatic.", "N")]
+    progress: Annotated[bool, Option(switch, "Show a progress bar. Default: in a terminal.")]
+
+
+def declared(owner: Any) -> dict[str, Option]:
+    """The options among the annotations of a function or class."""
+    hints = get_type_hints(owner, include_extras=True)
+    return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
+
+
+SHARED = declared(Shared)
+
+
+def parse(given: Mapping[str, Any], options: Mapping[str, Option], verb: str) -> dict[str, Any]:
+    """The options that were given, parsed. None stands for the default."""
+    for name in given:
+        if name not in options:
+            raise unknown("option", name, options, f"of {verb}")
+    return {name: options[name].parse(value, name) for name, value in given.items() if value is not None}

@@ -1,0 +1,174 @@
+"""The verbs. Each signature is at once the Python function, the subcommand's flags and a sweep file's options.
+
+Nothing heavy is imported here, so that `--help` is quick.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import TYPE_CHECKING, Annotated, Any, Unpack
+
+from jaxepi.inputs.numbers import count, non_negative, positive
+from jaxepi.model import Model
+from jaxepi.options import (
+    SHARED,
+    Names,
+    Option,
+    Shared,
+    Table,
+    anything,
+    by_name,
+    dates,
+    declared,
+    distributions,
+    name_list,
+    one_of,
+    ranges,
+    share,
+    starts,
+    steps,
+    switch,
+    text,
+)
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+else:
+    Dataset = Any
+
+SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
+
+ObjectiveName = Annotated[str | None, Option(text, "What to maximise. Default: the model's first objective.", "NAME")]
+Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
+Equilibria = Annotated[Names, name_list("The equilibria to report. Default: all.")]
+Schedule = Annotated[
+    Table, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
+]
+Diagram = Annotated[bool | None, Option(switch, "Also store the curves that a figure needs. Default: without a grid.")]
+
+
+def stability(
+    model: Model | str, *, equilibria: Equilibria = None, wrt: Derivatives = None, **shared: Unpack[Shared]
+) -> Dataset:
+    """Find every equilibrium, its eigenvalues and its stability.
+
+    An equilibrium is stable when it has as many unstable roots as the model has jump variables. A cell's `regime`
+    names the one equilibrium that attracts, and takes all of them into account whatever `equilibria` selects.
+
+    >>> result = stability("asymptomatic", vary={"eta": [3.8, 3.9]})
+    >>> result.n_unstable.sel(equilibrium="endemic").values.tolist()
+    [1.0, 3.0]
+    """
+    return _run("stability", **locals())
+
+
+def simulate(
+    model: Model | str,
+    *,
+    until: Annotated[float | None, Option(positive, "The last time. Default: the last of times, or 100.", "T")] = None,
+    times: Annotated[Any, Option(dates, "Times to save. Default: 101.", "START:STOP:NUM|A,B,C")] = None,
+    schedule: Schedule = None,
+    rtol: Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")] = None,
+    atol: Annotated[float | None, Option(non_negative, "Absolute error of signed states. Default 1e-12.", "TOL")] = None,
+    solver: Annotated[str | None, Option(one_of(*SOLVERS), "Kvaerno's are for stiff flows.", "|".join(SOLVERS))] = None,
+    max_steps: Annotated[int | None, Option(count, "A cell's budget. Default 100000 + 1000 t.", "N")] = None,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Compute the path from the initial values, on the saddle path where there are jump variables.
+
+    >>> result = simulate("altruism_growth", fix={"lockdown": 0}, until=50)
+    >>> round(float(result.c.sel(time=0)), 8)
+    0.22998524
+    """
+    return _run("simulate", **locals())
+
+
+def welfare(
+    model: Model | str,
+    *,
+    objective: ObjectiveName = None,
+    wrt: Derivatives = None,
+    schedule: Schedule = None,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Evaluate an objective over the infinite horizon, and its gradient.
+
+    >>> round(float(welfare("altruism", fix={"lockdown": 0.594}).welfare), 6)
+    -45.848879
+    """
+    return _run("welfare", **locals())
+
+
+def tune(
+    model: Model | str,
+    *,
+    policy: Annotated[Table, ranges("A policy to choose, with its bounds.")] = None,
+    objective: ObjectiveName = None,
+    pieces: Annotated[Sequence[float] | None, Option(starts, "Start times of a schedule.", "0,T1,T2,...")] = None,
+    require_stable: Annotated[bool, Option(switch, "Allow only policies that leave the economy stable.")] = False,
+    max_peak: Annotated[float | None, Option(positive, "A cap on peak prevalence.", "LEVEL")] = None,
+    uncertain: Annotated[Table, distributions("A parameter that is unknown when the policy is chosen.")] = None,
+    draws: Annotated[int | None, Option(count, "How many values of those to weigh. Default 32.", "N")] = None,
+    tail: Annotated[float | None, Option(share, "Average only this worst share of them. Default 1.", "SHARE")] = None,
+    optimizer: Annotated[Any, Option(anything, "An Optax optimiser in place of the default.", "NAME[:RATE]")] = None,
+    iterations: Annotated[int | None, Option(count, "The optimiser's budget. Default 2000.", "N")] = None,
+    scan: Annotated[int | None, Option(count, "Points per policy in the first scan. Default 33 for one.", "N")] = None,
+    diagram: Diagram = None,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Find the policy that maximises an objective.
+
+    >>> round(float(tune("altruism", policy={"lockdown": (0, 1)}).lockdown), 6)
+    0.597544
+    """
+    return _run("tune", **locals())
+
+
+def bifurcations(
+    model: Model | str,
+    *,
+    along: Annotated[Table, ranges("One or two parameters to search, with their ranges.")] = None,
+    equilibria: Equilibria = None,
+    scan: Annotated[int | None, Option(count, "Points on a line across the range. Default 128.", "N")] = None,
+    max_events: Annotated[int | None, Option(count, "Room per cell. Default 8, or 1024 for curves.", "N")] = None,
+    diagram: Diagram = None,
+    envelope: Annotated[bool, Option(switch, "Add the extremes of cycles to the diagram.")] = False,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Locate the bifurcations of equilibria along one parameter, or their curves along two.
+
+    >>> result = bifurcations("predator_prey", along={"beta": (20, 30)})
+    >>> round(float(result.beta[0]) * 13, 6)
+    348.0
+    """
+    return _run("bifurcations", **locals())
+
+
+def cycles(
+    model: Model | str,
+    *,
+    orbit: Annotated[int | None, Option(count, "Also store the orbit, at this many phases.", "N")] = None,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Find a periodic orbit, stable or not, with its period, extremes and Floquet multipliers.
+
+    >>> round(float(cycles("asymptomatic", fix={"eta": 3.9}).period), 5)
+    125.73196
+    """
+    return _run("cycles", **locals())
+
+
+VERBS: dict[str, Callable[..., Dataset]] = {
+    verb.__name__: verb for verb in (stability, simulate, welfare, tune, bifurcations, cycles)
+}
+
+
+@cache
+def options_of(verb: str) -> dict[str, Option]:
+    """A verb's own options, then the shared ones."""
+    return {**declared(VERBS[verb]), **SHARED}
+
+
+def _run(verb: str, model: Model | str, shared: Shared, **own: Any) -> Dataset:
+    from jaxepi.study import Study
+
+    return Study(verb, model, {**own, **shared}, options_of(verb)).run()
