@@ -107,8 +107,8 @@ class Objective:
 class Model:
     """A flow `dz/dt = field(z, p)` or a map `z' = step(z, p)`, written in JAX for one calibration.
 
-    Both read states and parameters as attributes (`z.x`, `p.a`) and return a dict with a value per state. In a map,
-    `p.next` holds the parameters of the following period, which differ only under a schedule.
+    Both read states and parameters as attributes (`z.x`, `p.a`) and return a dict with a value per state. In a map
+    with jump variables, `p.next` holds the parameters of the following period, which differ under a schedule.
 
     Args:
         states: initial values, as numbers or `Parameter`s. Each is the parameter `init_<state>` too.

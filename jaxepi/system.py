@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,10 @@ class System:
         self.quantities = (*self.states, *model.observables)
         self.scales = tuple(abs(float(state.default)) or 1.0 for state in model.states.values())
         self.fingerprint = _source_digest(model) if is_built_in(model) else self._program_digest()
+        for k in self.jumps:
+            # A jump variable that only scales itself, like consumption, could rest at 0, against transversality.
+            if self.domains[k].contains(0.0) and model.states[self.states[k]].default > 0 and self.proportional[k]:
+                self.domains = (*self.domains[:k], replace(self.domains[k], low=0.0, has_low=False), *self.domains[k + 1 :])
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -94,6 +99,16 @@ class System:
     def contains(self, z: Vector) -> Scalar:
         return every(domain.contains(x) for domain, x in zip(self.domains, z, strict=True))
 
+    def nearly_contains(self, z: Vector, slack: Scalar) -> Scalar:
+        """`contains` for a computed path, which may pass a bound, or touch an open one, by its own relative error."""
+        inside = []
+        for domain, x, scale in zip(self.domains, z, self.scales, strict=True):
+            if np.isfinite(domain.low):
+                inside.append(x > domain.low - slack * (abs(domain.low) or scale * domain.has_low))
+            if np.isfinite(domain.high):
+                inside.append(x < domain.high + slack * (abs(domain.high) or scale * domain.has_high))
+        return every(inside)
+
     def closed_form(self, name: str, p: Parameters) -> tuple[tuple[Scalar, ...], Scalar]:
         """The state of an equilibrium, and a margin that is positive where the model says it exists."""
         equilibrium = self.model.equilibria[name]
@@ -115,7 +130,8 @@ class System:
 
     @cached_property
     def _traced(self) -> Any:
-        return jax.make_jaxpr(lambda z, p: self.advance(z, p))(self.scales, self.model.defaults)
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(lambda z, p: self.advance(z, p))(self.scales, self.model.defaults)
 
     def _by_state(self, result: Any) -> tuple[Scalar, ...]:
         if not isinstance(result, Mapping):

@@ -68,7 +68,7 @@ def simulate(
     times: Annotated[Any, Option(dates, "Times to save. Default: 101.", "START:STOP:NUM|A,B,C")] = None,
     schedule: Schedule = None,
     rtol: Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")] = None,
-    atol: Annotated[float | None, Option(non_negative, "Absolute error of signed states. Default 1e-12.", "TOL")] = None,
+    atol: Annotated[float | None, Option(non_negative, "Absolute error allowed besides. Default 0.", "TOL")] = None,
     solver: Annotated[str | None, Option(one_of(*SOLVERS), "Kvaerno's are for stiff flows.", "|".join(SOLVERS))] = None,
     max_steps: Annotated[int | None, Option(count, "A cell's budget. Default 100000 + 1000 t.", "N")] = None,
     **shared: Unpack[Shared],

@@ -18,7 +18,7 @@ from jaxepi.categories import Regime, Stability, Status
 from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable
 from jaxepi.engine.devices import Device
 from jaxepi.numerics import lapack, spectra
-from jaxepi.numerics.lanes import every, hold
+from jaxepi.numerics.lanes import hold
 from jaxepi.numerics.linalg import UNROLLED
 from jaxepi.numerics.programs import with_round_off
 from jaxepi.system import Parameters, System
@@ -42,7 +42,7 @@ class Survey(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (1024, 32) if self.system.model.equilibria else (64, 16)
+        return (1024, 64) if self.system.model.equilibria else (64, 16)
 
     @property
     def specialised(self) -> bool:
@@ -59,29 +59,26 @@ class Survey(Kernel):
     def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
         system, small = self.system, len(self.system.states) <= UNROLLED
 
-        def decisive(p: Parameters) -> tuple[Any, ...]:
-            z, margin = locate(p)
-            matrix = hold(linearise(system, z, p)) if small else []
-            coefficients = spectra.characteristic(matrix)
-            return z, margin, spectra.routh_column(coefficients, system.is_map), matrix, coefficients
-
-        (z, margin, column, matrix, coefficients), (_, margin_error, errors, *_) = with_round_off(decisive, p)
-        exists = (margin > margin_error) & system.contains(z)
-        sure = every(jnp.abs(x) > error for x, error in zip(column, errors, strict=True)) & small
+        z, margin = locate(p)
+        exists = (margin > 0) & system.contains(z)
+        count, sure = 0, False
         values: dict[str, Any] = {}
-        if in_full and self.spectrum and small:
-            coefficients = hold(coefficients)
+        if small:
+            matrix = hold(linearise(system, z, p))
+            count, sure = spectra.count_unstable(matrix, system.is_map)
+        if small and in_full and self.spectrum:
+            coefficients = hold(spectra.characteristic(matrix))
             roots = spectra.polynomial_roots(coefficients)
             sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
-            values["eigenvalue_real"], values["eigenvalue_imag"] = zip(*spectra.ordered(roots, system.is_map), strict=True)
+            real, imaginary = zip(*spectra.ordered(roots, system.is_map), strict=True)
+            values.update(eigenvalue_real=real, eigenvalue_imag=imaginary)
         if in_full:
             observed = dict(zip(system.quantities, system.observe(z, p), strict=True))
             values.update({name: observed[name] for name in self.quantities})
             values.update(self._derivatives(locate, p))
-        count = spectra.sign_changes(column) if small else 0
         verdict = jnp.where(exists, jnp.where(sure, count, _DOUBTFUL), _ABSENT)
-        if margin.dtype == jnp.float32:
-            verdict = jnp.where(jnp.abs(margin) <= margin_error, _DOUBTFUL, verdict)
+        on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** 0.6)
+        verdict = jnp.where(on_edge, _DOUBTFUL, verdict)
         blank = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan))
         return {"verdict": verdict.astype(jnp.int8), **jax.tree.map(lambda x: x * blank, values)}
 
@@ -99,14 +96,18 @@ class Survey(Kernel):
 
 @dataclass(frozen=True)
 class Jacobians(Kernel):
-    """Each equilibrium's Jacobian, and the round-off in its entries."""
+    """The careful look at each equilibrium: whether it exists, its Jacobian, and the round-off in each entry."""
 
     system: System
 
     def __call__(self, p: Parameters, roots: Any, shared: None) -> list[Any]:
         def describe(locate: Locate) -> Any:
-            matrix, errors = with_round_off(lambda p: linearise(self.system, locate(p)[0], p), p)
-            return jnp.array(matrix), jnp.array(errors)
+            def decisive(p: Parameters) -> Any:
+                z, margin = locate(p)
+                return z, margin, linearise(self.system, z, p)
+
+            (z, margin, matrix), (_, margin_error, errors) = with_round_off(decisive, p)
+            return (margin > margin_error) & self.system.contains(z), jnp.array(matrix), jnp.array(errors)
 
         return over_equilibria(self.system, roots, describe)
 
@@ -118,7 +119,7 @@ class StabilityAnalysis(ModelAnalysis):
         self.reported, wrt = self.equilibrium_names(equilibria), self.parameter_names(wrt, "wrt")
         self.options = {"equilibria": self.reported, "wrt": wrt}
         quick = bool(model.equilibria) and n <= UNROLLED
-        self.batch = 1 << 15 if quick else 1 << 10
+        self.batch = 1 << 16 if quick else 1 << 10
         self.precision = real = setup.precision if quick else "float64"
         self.add_dimension("equilibrium", self.reported)
         self.add_dimension("mode", range(n), "eigenvalues, the least stable first")
@@ -166,13 +167,16 @@ class StabilityAnalysis(ModelAnalysis):
             found = device.run(Jacobians(self.system), cells.take(doubtful), None if roots is None else roots[doubtful])
             for k, name in enumerate(names):
                 asked = verdicts[k, doubtful] == _DOUBTFUL
-                matrices, errors = (x[asked] for x in found[self.model.equilibrium_names.index(name)])
-                spectrum, at = lapack.judge(matrices, errors, self.system.is_map), doubtful[asked]
-                verdicts[k, at] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), _BROKEN, spectrum.n_unstable)
-                marginal[k, at] = spectrum.marginal
+                exists, matrices, errors = (x[asked] for x in found[self.model.equilibrium_names.index(name)])
+                spectrum = lapack.judge(matrices[exists], errors[exists], self.system.is_map)
+                present, absent = doubtful[asked][exists], doubtful[asked][~exists]
+                verdicts[k, present] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), _BROKEN, spectrum.n_unstable)
+                verdicts[k, absent], marginal[k, present] = _ABSENT, spectrum.marginal
+                for array in values.values() if k < shown else ():
+                    array[k, ..., absent] = np.nan
                 if survey.spectrum and k < shown:
-                    values["eigenvalue_real"][k, :, at] = spectrum.eigenvalues.real
-                    values["eigenvalue_imag"][k, :, at] = spectrum.eigenvalues.imag
+                    values["eigenvalue_real"][k, :, present] = spectrum.eigenvalues.real
+                    values["eigenvalue_imag"][k, :, present] = spectrum.eigenvalues.imag
         values.update(self._classify(verdicts, marginal, names))
         if self.wants("oscillatory"):
             values["oscillatory"] = (values["eigenvalue_imag"] > 0).any(axis=1)

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from jaxepi.categories import Category, Status
@@ -72,6 +73,17 @@ class Cells:
         return Cells(self.count, {**self.varied, **arrays}, fixed)
 
 
+def rows(tree: Any, index: Any) -> Any:
+    """The chosen cells of every array in a tree."""
+    return jax.tree.map(lambda x: x[index], tree)
+
+
+def put(tree: Any, index: Any, values: Any) -> None:
+    """The reverse of `rows`, in place."""
+    for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        whole[index] = part
+
+
 @dataclass(frozen=True)
 class Kernel(ABC):
     """A pure JAX function of one cell. Its fields are static: equal kernels share one compiled program."""
@@ -111,6 +123,18 @@ class Analysis(ABC):
             name: np.full((count, *self.shape(name)), variable.blank, variable.dtype)
             for name, variable in self.variables.items()
         }
+
+    def where_valid(self, valid: np.ndarray | None, cells: Cells, compute: Callable[[Cells], Arrays]) -> Arrays:
+        """`compute` for the valid cells, which None says are all. The others are marked."""
+        if valid is None or valid.all():
+            return compute(cells)
+        arrays = self.blank(cells.count)
+        arrays["status"][:] = Status.INVALID
+        if valid.any():
+            computed = compute(cells.take(np.flatnonzero(valid)))
+            for name, array in arrays.items():
+                array[valid] = computed[name]
+        return arrays
 
     def bytes_of(self, names: Iterable[str]) -> int:
         return sum(math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize for name in names)

@@ -10,7 +10,6 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from jaxepi.categories import Status
 from jaxepi.engine.analysis import Analysis, Arrays
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks, Grid, Region, extent
@@ -49,15 +48,7 @@ class Job:
 
     def compute(self, region: Region, device: Device) -> Arrays:
         cells, valid = self.grid.cells(region)
-        if valid is None:
-            return self.analysis.compute(cells, device)
-        arrays = self.analysis.blank(cells.count)
-        arrays["status"][:] = Status.INVALID
-        if valid.any():
-            computed = self.analysis.compute(cells.take(np.flatnonzero(valid)), device)
-            for name, array in arrays.items():
-                array[valid] = computed[name]
-        return arrays
+        return self.analysis.where_valid(valid, cells, lambda cells: self.analysis.compute(cells, device))
 
     def dataset(self, arrays: dict[str, Any]) -> xr.Dataset:
         variables = self.analysis.variables

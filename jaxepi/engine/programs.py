@@ -60,7 +60,7 @@ class Program:
             return cut(varied, axis), cut(data, 0), fixed, shared
 
         def run(k: Any, outputs: Any) -> Any:
-            return jax.tree.map(lambda whole, part: whole.at[k].set(part), outputs, tile(*inputs(k)))
+            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, k, 0), outputs, tile(*inputs(k)))
 
         empty = jax.tree.map(lambda x: jnp.zeros((self.tiles, *x.shape), x.dtype), tile.eval_shape(*inputs(0)))
         return jax.tree.map(lambda x: x.reshape(self.tiles * self.lanes, *x.shape[2:]), lax.fori_loop(0, used, run, empty))

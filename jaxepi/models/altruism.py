@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
-from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, log1p_over, power
+from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, log1p_over, power, power_from_zero
 
 SOURCE = "Bosi, Camacho and Desmarchelier (2021), Journal of Mathematical Economics 93, 102488"
 INFECTIVES = Parameter(0.001, "[0, 1)", "share of infectives", "x")
@@ -66,6 +66,10 @@ def consumption(z: Any, p: Any) -> Any:
     return p.tfp * labour(z, p)
 
 
+def healthy_composite(p: Any) -> Any:
+    return power_from_zero(p.tfp * (1 - p.lockdown), 1 - p.alpha)
+
+
 def ramsey(p: Any) -> Any:
     """Eq 19 in closed form: G at x = 0, times the integral of (the stable steady x) - x(t)."""
     rate = spread(p) - p.n - p.r
@@ -75,7 +79,7 @@ def ramsey(p: Any) -> Any:
     falling = -lifetime * log1p_over(spread(p) * lifetime)
     at_threshold = (jnp.abs(rate) <= 1e-15 * (p.n + p.r)) & (p.init_x > 0)
     gap = jnp.where(at_threshold, -jnp.inf, jnp.where(endemic, rising, falling))
-    return power(p.tfp * (1 - p.lockdown), 1 - p.alpha) * gap
+    return healthy_composite(p) * gap
 
 
 altruism = Model(
@@ -99,7 +103,7 @@ altruism = Model(
     observables={
         "c": Quantity(consumption, "consumption", "c"),
         "l": Quantity(labour, "labour", "l"),
-        "G": Quantity(lambda z, p: power(p.tfp * (1 - p.lockdown), 1 - p.alpha) * (1 - z.x), "composite good", "G"),
+        "G": Quantity(lambda z, p: healthy_composite(p) * (1 - z.x), "composite good", "G"),
     },
     thresholds={
         "eradication_lockdown": Quantity(

@@ -8,7 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
-from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, power
+from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, power, power_from_zero
 from jaxepi.numerics.roots import scalar_root
 
 
@@ -62,7 +62,7 @@ def endemic(p: Any) -> dict[str, Any]:
 
 
 def disease_free_capital(p: Any, upper: bool) -> tuple[Any, Any]:
-    """A root in k of dc/dt = 0 at i = 0, and a margin that is positive where it is an equilibrium.
+    """A root in k of dc/dt = 0 at i = 0, NaN where it breaks transversality, and its distance from the fold.
 
     In s = ln k the equation is A exp(-u s) + B exp(v s) = C. Where B v > 0 the left side is convex, with no root or
     two. Elsewhere it falls, and there is at most one.
@@ -79,8 +79,8 @@ def disease_free_capital(p: Any, upper: bool) -> tuple[Any, Any]:
         gap = jnp.where(convex, C - least, jnp.where(B * v < 0, 1.0, C - B))
         start = jnp.log(A / jnp.where(convex, C, p.delta + p.theta)) / u
     s = scalar_root(lambda s: A * jnp.exp(-u * s) + B * jnp.exp(v * s) - C, jnp.where(gap > 0, start, jnp.nan))
-    transversality = A * jnp.exp(-u * s) - p.delta
-    return jnp.exp(s), jnp.minimum(gap, transversality)
+    transversal = A * jnp.exp(-u * s) > p.delta
+    return jnp.where(transversal, jnp.exp(s), jnp.nan), gap
 
 
 def disease_free(upper: bool, description: str) -> Equilibrium:
@@ -133,7 +133,7 @@ asymptomatic = Model(
     observables={
         "k": Quantity(capital, "capital per worker", "k"),
         "l": Quantity(lambda z, p: labour(z.i, p), "labour", "l"),
-        "mu": Quantity(lambda z, p: power(z.c, -p.epsilon) * power(z.i, empathy(p)), "marginal utility", r"\mu"),
+        "mu": Quantity(lambda z, p: power(z.c, -p.epsilon) * power_from_zero(z.i, empathy(p)), "marginal utility", r"\mu"),
         "R0": Quantity(lambda z, p: reproduction(capital(z, p), p), "reproduction number", "R_0"),
     },
     thresholds={

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
-from jaxepi.numerics.elementary import power
+from jaxepi.numerics.elementary import power, power_from_zero
 
 
 def output(z: Any, p: Any) -> Any:
@@ -30,11 +30,11 @@ def endemic(p: Any) -> dict[str, Any]:
 
 
 def tradeoff(z: Any, p: Any) -> Any:
-    return output(z, p) - p.psi * power(z.R, p.v)
+    return output(z, p) - p.psi * power_from_zero(z.R, p.v)
 
 
 def deaths(z: Any, p: Any) -> Any:
-    return -power(p.psi * z.R, p.v) * power(p.tau * output(z, p), -p.phi)
+    return -power_from_zero(p.psi * z.R, p.v) * power_from_zero(p.tau * output(z, p), -p.phi)
 
 
 feedback = Model(

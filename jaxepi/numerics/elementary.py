@@ -6,12 +6,17 @@ from jaxepi.numerics import Scalar
 
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
-    """`base ** exponent` for a base of at least 0.
+    """`base ** exponent` for a positive base.
 
     Unlike `**` it vectorises on the CPU, shares one logarithm among powers, and needs no second power for a derivative.
     """
+    return jnp.exp(exponent * jnp.log(base))
+
+
+def power_from_zero(base: Scalar, exponent: Scalar) -> Scalar:
+    """`power` for a base that may be 0."""
     zero = base == 0
-    regular = jnp.exp(exponent * jnp.log(jnp.where(zero, 1.0, base)))
+    regular = power(jnp.where(zero, 1.0, base), exponent)
     at_zero = jnp.where(exponent > 0, jnp.where(exponent == 1, base, 0.0), jnp.where(exponent == 0, 1.0, jnp.inf))
     return jnp.where(zero, at_zero, regular)
 

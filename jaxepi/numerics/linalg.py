@@ -14,14 +14,12 @@ UNROLLED = 4
 
 
 def jacobian(f: Field, z: Vector) -> list[list[Scalar]]:
-    """By forward mode, one column at a time, so that no arithmetic is spent on structural zeros."""
+    """By forward mode, with one evaluation of `f` shared among the columns."""
     if len(z) > UNROLLED:
         matrix = jax.jacfwd(lambda x: jnp.stack(f(tuple(x))))(jnp.stack(z))
         return [list(row) for row in matrix]
-    columns = [
-        jax.jvp(lambda x, j=j: tuple(f((*z[:j], x, *z[j + 1 :]))), (z[j],), (jnp.ones_like(z[j]),))[1]
-        for j in range(len(z))
-    ]
+    push = jax.linearize(lambda z: tuple(f(z)), tuple(z))[1]
+    columns = [push(tuple(jnp.full_like(x, i == j) for i, x in enumerate(z))) for j in range(len(z))]
     return [list(row) for row in zip(*columns, strict=True)]
 
 

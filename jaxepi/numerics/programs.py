@@ -1,6 +1,7 @@
-"""Facts read off a traced function: how large its round-off can be, and which outputs depend on which inputs."""
+"""Facts read off a traced function: how large its round-off can be, and what in it depends on which inputs."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -32,14 +33,21 @@ def _interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def with_round_off(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Any]:
+def _apply(equation: Any, *operands: Scalar) -> list[Scalar]:
+    result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return list(result) if equation.primitive.multiple_results else [result]
+
+
+def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = None) -> tuple[Any, Any]:
     """The results of `function`, and for each a bound on what rounding its inputs and operations may have changed.
 
     This is running error analysis. Beside each value travels the size it would have if no sum had cancelled.
-    Whatever passes through `stop_gradient` counts as exact to its last digit.
+    Whatever passes through `stop_gradient` counts as exact to its last digit, and so does the `argument`,
+    unless its `sizes` say otherwise.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    inputs = [(x, jnp.abs(x) if _is_float(x) else None) for x in jax.tree.leaves(arguments)]
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    sizes = jax.tree.map(jnp.abs, argument) if sizes is None else sizes
+    inputs = list(zip(jax.tree.leaves(argument), jax.tree.leaves(sizes), strict=True))
     results = _interpret(traced.jaxpr, traced.consts, inputs, _carry_size, lambda constant: (constant, None))
     values = [jnp.asarray(value) for value, _ in results]
     bounds = [
@@ -59,13 +67,9 @@ def _size(pair: tuple[Scalar, Scalar | None]) -> Scalar:
 
 
 def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
-    primitive, name = equation.primitive, equation.primitive.name
+    name, apply = equation.primitive.name, partial(_apply, equation)
     values = [value for value, _ in operands]
     inexact = [k for k, (_, size) in enumerate(operands) if size is not None]
-
-    def apply(*inputs: Scalar) -> list[Scalar]:
-        result = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-        return list(result) if primitive.multiple_results else [result]
 
     results = apply(*values)
     if not inexact or name == "stop_gradient" or not any(map(_is_float, results)):

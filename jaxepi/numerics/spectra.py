@@ -13,6 +13,7 @@ from jax import lax
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import choose, every, hold, largest, total
 from jaxepi.numerics.linalg import UNROLLED
+from jaxepi.numerics.programs import with_round_off
 
 Root = tuple[Scalar, Scalar]
 """A real and an imaginary part."""
@@ -51,8 +52,21 @@ def routh_column(coefficients: Vector, is_map: bool) -> list[Scalar]:
     return [a[0], a[1], second * jnp.sign(a[1]), (second * a[3] - a[1] ** 2 * a[4]) * jnp.sign(second), a[4]]
 
 
-def sign_changes(column: Vector) -> Scalar:
-    return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column))
+def count_unstable(matrix: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
+    """The number of unstable roots by Routh's criterion, and whether it is beyond doubt.
+
+    The test is quick and cautious. It lets each entry have lost three digits, of its own size or of 1, and the test
+    for a root at 0 half of all digits, since that is what a state keeps at a fold.
+    """
+    eps = float(jnp.finfo(matrix[0][0].dtype).eps)
+    lost, at_fold = (1e3, 4e6) if eps < 1e-10 else (1.0, 30.0)
+    floor = hold(largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(len(matrix)))]))
+    sizes = [[jnp.abs(x) + floor for x in row] for row in matrix]
+    column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), is_map), matrix, sizes)
+    zero_root = 0 if is_map else len(matrix)
+    factors = [at_fold if k == zero_root else lost for k in range(len(column))]
+    sure = every(jnp.abs(x) > factor * error for x, error, factor in zip(column, errors, factors, strict=True))
+    return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
 
 
 def eigenvalues(matrix: Matrix, is_map: bool) -> list[Root]:

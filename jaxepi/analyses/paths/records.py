@@ -1,0 +1,58 @@
+"""What is wanted of a batch of paths, and what came of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxepi.categories import Outcome, Status
+from jaxepi.numerics import marching
+
+_ENDINGS = {
+    marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP),
+    marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN),
+    marching.ARRIVED: (Status.OK, Outcome.UNDEFINED),
+}
+
+
+def ending(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The status and outcome for the flags on which forward paths stopped."""
+    table = [_ENDINGS.get(flag, (Status.NOT_CONVERGED, Outcome.UNDEFINED)) for flag in range(marching.TINY + 1)]
+    status, outcome = np.array(table, "int8")[flags.astype(int)].T
+    return status.copy(), outcome.copy()
+
+
+@dataclass(frozen=True)
+class Wanted:
+    until: float
+    times: np.ndarray
+    quantities: tuple[int, ...]
+    """The positions, among the states and observables, of those that are saved or whose extremes are sought."""
+    extremes: bool
+    outcome: bool
+    rtol: float
+
+
+@dataclass
+class Paths:
+    """Cells come first on every array, and quantities last."""
+
+    status: np.ndarray
+    outcome: np.ndarray
+    stopped: np.ndarray
+    final: np.ndarray
+    saved: np.ndarray
+    lows: np.ndarray
+    highs: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, states: int, wanted: Wanted) -> "Paths":
+        width = len(wanted.quantities)
+        return cls(
+            np.full(count, Status.OK, "int8"),
+            np.zeros(count, "int8"),
+            np.full(count, np.nan),
+            np.full((count, states), np.nan),
+            np.full((count, len(wanted.times), width), np.nan),
+            np.full((count, width), np.inf),
+            np.full((count, width), -np.inf),
+        )

@@ -1,0 +1,230 @@
+"""Gauss collocation on a mesh: of order 10 at the nodes and 6 between them, and stable for stiff and unstable modes.
+
+Arrays have the intervals on their last axis, so that all arithmetic runs along it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.lanes import hold, total
+from jaxepi.numerics.linalg import jacobian, shifted, solve
+
+STAGES = 5
+_roots, _weights = np.polynomial.legendre.leggauss(STAGES)
+ABSCISSAE, WEIGHTS = (_roots + 1) / 2, _weights / 2
+_DEGREES = np.arange(1, STAGES + 1)
+_SLOPES = np.linalg.inv(np.vander(ABSCISSAE, increasing=True))
+_MONOMIALS = _SLOPES / _DEGREES[:, None]
+"""From the stages' increments to the coefficients of x, x^2, ... of an interval's polynomial."""
+_BUTCHER = ABSCISSAE[:, None] ** _DEGREES @ _MONOMIALS
+
+PiecewiseField = Callable[[Vector, Scalar], Vector]
+"""The slope at a point, in the piece of a schedule with the given number."""
+
+
+class Spline(NamedTuple):
+    """A piecewise polynomial. With N intervals and n states, `nodes` is (n, N + 1) and `increments` (STAGES, n, N)."""
+
+    times: Any
+    pieces: Any
+    nodes: Any
+    increments: Any
+
+    @property
+    def widths(self) -> Any:
+        return jnp.diff(self.times)
+
+    @property
+    def stages(self) -> Any:
+        return self.nodes[None, :, :-1] + combine(_BUTCHER, self.increments)
+
+    def within(self, fractions: Any) -> Any:
+        """The values (n, ..., N) at `fractions` (..., N) of each interval."""
+        shape = (len(self.nodes), *(1,) * (fractions.ndim - 1), -1)
+        coefficients = [c.reshape(shape) for c in hold(combine(_MONOMIALS, self.increments))]
+        return _horner(self.nodes[:, :-1].reshape(shape), coefficients, fractions[None])
+
+    def at(self, times: Any) -> tuple[Any, Any]:
+        """The values (n, len(times)), and the piece that each time lies in."""
+        index = interval_of(self.times, times)
+        width = self.widths[index]
+        fractions = jnp.where(width > 0, (times - self.times[index]) / jnp.where(width > 0, width, 1.0), 0.0)
+        coefficients = hold(combine(_MONOMIALS, self.increments))[..., index]
+        return _horner(self.nodes[:, index], list(coefficients), fractions[None]), self.pieces[index]
+
+
+def interval_of(edges: Any, x: Any) -> Any:
+    method = "compare_all" if len(edges) < 100 else "scan"
+    return hold(jnp.clip(jnp.searchsorted(edges, x, side="right", method=method) - 1, 0, len(edges) - 2))
+
+
+def _horner(constant: Any, coefficients: list[Any], x: Any) -> Any:
+    value = 0.0
+    for coefficient in reversed(coefficients):
+        value = (value + coefficient) * x
+    return constant + value
+
+
+def combine(weights: np.ndarray, stages: Any) -> Any:
+    """Sums over the first axis of `stages`, with a vector of weights or with each row of a matrix."""
+    shape = (*weights.shape[:-1], *(1,) * (stages.ndim - 1))
+    return total(weights[..., j].reshape(shape) * stages[j].reshape((1,) * (weights.ndim - 1) + stages.shape[1:]) for j in range(len(stages)))
+
+
+def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: Any) -> Any:
+    """`function` at points (..., n, N), with the axes (..., N) last in each of its results."""
+    mapped = jax.vmap(lambda u, piece: function(tuple(u), piece), (-1, 0))
+    for _ in range(points.ndim - 2):
+        mapped = jax.vmap(mapped, (0, None))
+    return mapped(points, pieces)
+
+
+def fit(values: Callable[[Any], Any], times: Any, pieces: Any) -> Spline:
+    """The spline through a function's values (n, len(t)) at the nodes and the stages of a mesh."""
+    inner = times[None, :-1] + ABSCISSAE[:, None] * jnp.diff(times)[None]
+    sampled = values(jnp.concatenate([times, inner.reshape(-1)]))
+    nodes, stages = sampled[:, : len(times)], sampled[:, len(times) :].reshape(len(sampled), STAGES, -1).swapaxes(0, 1)
+    return Spline(times, pieces, nodes, combine(np.linalg.inv(_BUTCHER), hold(stages - nodes[None, :, :-1])))
+
+
+class Condensed(NamedTuple):
+    """Newton's equations with the stages eliminated. The first `forcing` is the residual, and any others are given.
+
+    node[k + 1] changes by transfer[k] @ (the change of node[k]) + offsets[k] @ (1, the amounts of the other forcings).
+    """
+
+    transfer: Any
+    offsets: Any
+    by_node: Any
+    by_forcing: Any
+
+    def moved(self, spline: Spline, change: Any, amounts: Vector, damping: Scalar) -> Spline:
+        """The spline after `damping` times the Newton step that changes the nodes by `change` (N + 1, n)."""
+        change = change.T
+        increments = total(self.by_node[:, :, j] * change[None, None, j, :-1] for j in range(len(change)))
+        increments += total(self.by_forcing[:, :, j] * amount for j, amount in enumerate([1.0, *amounts]))
+        return spline._replace(nodes=spline.nodes + damping * change, increments=spline.increments + damping * increments)
+
+
+def condense(field: PiecewiseField, spline: Spline, widths: Any, forcings: Callable[..., Any] | None = None) -> Condensed:
+    """Only the residual carries derivatives, so a step from a solution carries the implicit ones.
+
+    `forcings(u, slope)` lists the changes of the slope per unit of each further unknown.
+    """
+    n, count = spline.nodes.shape[0], len(spline.pieces)
+
+    def linear(u: Vector, piece: Scalar) -> tuple[Any, Any]:
+        slope = field(u, piece)
+        return [slope, *(forcings(u, slope) if forcings else ())], lax.stop_gradient(jacobian(lambda u: field(u, piece), u))
+
+    columns, matrices = hold(over_points(linear, hold(spline.stages), spline.pieces))
+    h = widths[None, None, None]
+    right = h * jnp.array(columns).transpose(2, 1, 0, 3)
+    right = right.at[:, :, 0].add(-spline.increments).reshape(STAGES * n, -1, count)
+    scaled = hold(lax.stop_gradient(h) * jnp.array(matrices).transpose(2, 0, 1, 3))
+    coupling = -_BUTCHER[:, None, :, None, None] * scaled[:, :, None]
+    square = np.eye(STAGES * n)[..., None] + coupling.reshape(STAGES * n, STAGES * n, count)
+    by_node, by_forcing = _gauss_jordan(jnp.concatenate([square, scaled.reshape(STAGES * n, n, count)], axis=1), right)
+    by_node, by_forcing = by_node.reshape(STAGES, n, n, count), by_forcing.reshape(STAGES, n, -1, count)
+    gap = spline.nodes[:, :-1] + combine(WEIGHTS, spline.increments) - spline.nodes[:, 1:]
+    transfer = np.eye(n)[..., None] + combine(WEIGHTS, by_node)
+    offsets = combine(WEIGHTS, by_forcing).at[:, 0].add(gap)
+    return Condensed(transfer.transpose(2, 0, 1), offsets.transpose(2, 0, 1), by_node, by_forcing)
+
+
+def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
+    """Without pivoting: the matrix is near the identity or dominated by its stiff modes, and Newton mends the rest."""
+    size = len(table)
+
+    def clear(carry: tuple[Any, Any], k: Scalar, column: Scalar) -> tuple[Any, Any]:
+        factors = lax.dynamic_index_in_dim(carry[0], column, 1)
+        pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
+        weights = (factors - own) / pivot
+        return tuple(part - weights * hold(lax.dynamic_index_in_dim(part, k)) for part in carry)  # type: ignore[return-value]
+
+    # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.
+    for first in range(0, size, block := -(-size // 3)):
+        last = min(first + block, size)
+        table, right = lax.fori_loop(first, last, lambda k, carry, first=first: clear(carry, k, k - first), (table, right))
+        table = table[:, last - first :]
+    return table, right
+
+
+def errors(field: PiecewiseField, spline: Spline) -> Any:
+    """The error of each interval's polynomial, from how far its slope is from the field at both ends."""
+    ends = jnp.stack([spline.nodes[:, :-1], spline.nodes[:, 1:]])
+    own = combine(np.stack([_SLOPES[0], _SLOPES.sum(axis=0)]), spline.increments)
+
+    def miss(u: Vector, own: Vector, piece: Scalar, h: Scalar) -> Scalar:
+        defect = [h * f - x for f, x in zip(field(u, piece), own, strict=True)]
+        # A defect integrates to a 25th of itself, and to less along a stiff direction.
+        filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), 25.0, -h), hold(defect))
+        sizes = [jnp.fmin(jnp.abs(d) / 25, jnp.abs(x)) / (1 + jnp.abs(v) / 10) for d, x, v in zip(defect, filtered, u, strict=True)]
+        return jnp.max(jnp.stack(sizes))
+
+    each = jax.vmap(lambda u, own, piece, h: miss(tuple(u), tuple(own), piece, h), (-1, -1, 0, 0))
+    return jnp.max(jax.vmap(each, (0, 0, None, None))(ends, own, spline.pieces, spline.widths), axis=0)
+
+
+def demand(error: Any, widths: Any, tolerance: Scalar) -> Any:
+    """How many intervals each present one should become. Neighbours are graded, since an estimate can vanish by chance."""
+    mass = jnp.exp(jnp.log(jnp.minimum(error, 1.0) / (0.3 * tolerance)) / (STAGES + 1))
+    padded = jnp.pad(mass, 1, mode="edge")
+    return jnp.where(widths > 0, jnp.maximum(mass, 0.5 * jnp.maximum(padded[2:], padded[:-2])), 0.0)
+
+
+def interpolate(x: Any, xs: Any, ys: Any) -> Any:
+    """Piecewise linear, along the last axis of `ys`, and constant beyond the ends. `xs` may repeat values."""
+    index = interval_of(xs, x)
+    width = xs[index + 1] - xs[index]
+    fraction = jnp.clip(jnp.where(width > 0, (x - xs[index]) / jnp.where(width > 0, width, 1.0), 1.0), 0.0, 1.0)
+    return ys[..., index] + jnp.expand_dims(fraction, range(ys.ndim - 1)) * (ys[..., index + 1] - ys[..., index])
+
+
+def equidistribute(times: Any, cumulative: Any, starts: Any, end: Scalar, count: int) -> tuple[Any, Any]:
+    """A mesh of `count` intervals to `end` that share a `cumulative` mass equally, with a node at each of `starts`."""
+    edges = jnp.append(jnp.minimum(starts, end), end)
+    masses = interpolate(edges, times, cumulative)
+    first = jnp.arange(len(edges)) + jnp.round((count - len(starts)) * masses / masses[-1]).astype(int)
+    node = jnp.arange(count + 1)
+    piece = interval_of(first, node)
+    fraction = (node - first[piece]) / (first[piece + 1] - first[piece])
+    placed = interpolate(masses[piece] + fraction * (masses[piece + 1] - masses[piece]), cumulative, times)
+    placed = jnp.where(fraction == 0, edges[piece], jnp.clip(placed, edges[piece], edges[piece + 1]))
+    return placed.at[-1].set(end), piece[:-1].astype(jnp.int32)
+
+
+def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
+    """The fractions (len(signs), quantities, N), up to `reach`, at which sign times quantity is greatest in an interval."""
+
+    def values(fractions: Any) -> Any:
+        return jnp.stack(over_points(observe, jnp.moveaxis(spline.within(fractions), 0, -2), spline.pieces))
+
+    def vertex(centre: Any, spacing: Any, left: Any, middle: Any, right: Any) -> Any:
+        bend = 2 * middle - left - right
+        shift = jnp.where(bend > 0, (right - left) / (2 * bend), 2 * jnp.sign(right - left))
+        return jnp.clip(centre + spacing * jnp.clip(jnp.nan_to_num(shift), -30, 30), 0.0, reach[None, None])
+
+    factor, spacing = np.array(signs, float)[:, None, None], reach[None, None] / 8
+    coarse = factor[..., None] * hold(values(np.linspace(0, 1, 9)[:, None] * reach[None]))[None]
+    best = jnp.argmax(coarse, axis=2)
+    centre = jnp.clip(best, 1, 7)
+    neighbours = [jnp.take_along_axis(coarse, (centre + k)[:, :, None], axis=2)[:, :, 0] for k in (-1, 0, 1)]
+    rough = jnp.clip(vertex(centre * spacing, spacing, *neighbours), (best - 1) * spacing, (best + 1) * spacing)
+    rough = hold(rough)
+    fine = values(rough[None] + np.array([-1.0, 0.0, 1.0])[:, None, None, None] * spacing[None] / 100)
+    own = jnp.moveaxis(jnp.diagonal(fine, axis1=0, axis2=3), -1, 2)
+    return vertex(rough, spacing / 100, *(factor[None] * own))
+
+
+def extremes(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
+    """The least (sign -1) or greatest (sign 1) value of each quantity in each interval, differentiable in the spline."""
+    fractions = lax.stop_gradient(extreme_points(lax.stop_gradient(spline), observe, reach, signs))
+    values = jnp.stack(over_points(observe, jnp.moveaxis(spline.within(hold(fractions)), 0, -2), spline.pieces))
+    return jnp.moveaxis(jnp.diagonal(values, axis1=0, axis2=2), -1, 1)

@@ -1,0 +1,177 @@
+"""The discounted total of a payoff along a path that runs forward, differentiable in forward mode."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxepi.numerics import Field, Matrix, Scalar, Vector
+from jaxepi.numerics.charts import Chart
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, largest, total
+from jaxepi.numerics.linalg import UNROLLED, dot, jacobian, shifted, solve, spectral_scale
+from jaxepi.numerics.marching import ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
+from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
+from jaxepi.numerics.spectra import characteristic, eigenvalues, routh_column
+
+_SOLVER = Solver("dopri8")
+
+
+@dataclass(frozen=True)
+class Accrual:
+    """A payoff along a flow or a map, for a `length` of time that may be infinite. All act on the states themselves."""
+
+    field: Field
+    payoff: Callable[[Vector], Scalar]
+    inside: Callable[[Vector], Scalar]
+    discount: Scalar
+    length: Scalar
+    tolerance: Scalar
+    budget: Scalar
+    watched: int | None = None
+    """The state whose peak is wanted."""
+
+
+class Accrued(NamedTuple):
+    position: Vector
+    total: Scalar
+    weight: Scalar
+    """The discount factor at the end."""
+    peak: Scalar
+    flag: Scalar
+
+
+def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Differentiate a function of few scalars once per input that moves, however many directions the caller follows."""
+    wrapped = jax.custom_jvp(function)
+
+    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        leaves, structure = jax.tree.flatten(primals)
+        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+        def of_moving(values: dict[int, Scalar]) -> tuple[Any, Any]:
+            result = function(*structure.unflatten([values.get(k, x) for k, x in enumerate(leaves)]))
+            return result, result
+
+        slopes, result = jax.jacfwd(of_moving, has_aux=True)({k: leaves[k] for k in moving})
+        # An infinite slope must not spoil a direction in which its input stands still.
+        return result, jax.tree.map(lambda _, s: total(jnp.where(t == 0, 0.0, s[k] * t) for k, t in moving.items()), result, slopes)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def accrue_map(task: Accrual, z: Vector) -> Accrued:
+    def period(carry: tuple[Accrued, Scalar, Scalar]) -> tuple[Accrued, Scalar, Scalar]:
+        (z, value, weight, peak, _), count, turnover = carry
+        term, following = weight * task.payoff(z), tuple(task.field(z))
+        turnover += jnp.abs(term)
+        spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - task.discount) * turnover)
+        flag = jnp.where((count + 1 >= task.length) | spent, ARRIVED, jnp.where(count > 100 * task.budget, EXHAUSTED, RUNNING))
+        flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
+        peak = peak if task.watched is None else jnp.maximum(peak, following[task.watched])
+        return Accrued(following, value + term, weight * task.discount, peak, flag * 1.0), count + 1, turnover
+
+    zero = jnp.zeros_like(z[0])
+    first = Accrued(tuple(z), zero, zero + 1, z[task.watched or 0], zero + jnp.where(task.length > 0, RUNNING, ARRIVED))
+    return lax.while_loop(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
+
+
+class _Local(NamedTuple):
+    """The flow near a point, without derivatives."""
+
+    matrix: Matrix
+    gradient: Vector
+    pace: Scalar
+    settled: Scalar
+
+
+def _is_stable(matrix: Matrix, needed: Scalar) -> Scalar:
+    if len(matrix) <= UNROLLED:
+        return every(x > 0 for x in routh_column(characteristic(matrix), False))
+    return lax.cond(any_lane(needed), lambda: eigenvalues(matrix, False)[0][0] < 0, lambda: jnp.asarray(False))
+
+
+def _look_around(task: Accrual, chart: Chart, u: Vector, typical: Scalar) -> _Local:
+    """`settled` says that the path is so near a stable equilibrium that its linearisation serves from here on."""
+    z, n = chart.states(u), len(u)
+    frozen = [False if sign is None else sign == 0 for sign in chart.signs]
+    slope, matrix = task.field(z), jacobian(task.field, z)
+    matrix = hold([[jnp.where(frozen[i] | frozen[j], -task.discount * (i == j), matrix[i][j]) for j in range(n)] for i in range(n)])
+    gradient = [jnp.where(stuck, 0.0, x) for stuck, x in zip(frozen, jacobian(lambda z: [task.payoff(z)], z)[0], strict=True)]
+    distance, near = solve(matrix, slope), 100 * task.tolerance
+    close = every(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
+    close &= jnp.abs(dot(gradient, distance)) <= 10 * near * typical
+    # In logarithms, growth or decay at a steady rate is no reason for short steps.
+    rates = chart.rates(z, slope)
+    charted = [[x - rates[i] if i == j and chart.signs[i] is not None else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+    return lax.stop_gradient(_Local(matrix, gradient, spectral_scale(charted), close & _is_stable(matrix, lax.stop_gradient(close))))
+
+
+def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
+    """Integrates the total and the discount factor beside the states. `u` and the result's position are in the chart.
+
+    An infinite length ends at a stable equilibrium, with the tail of the linearised flow, or where the discount leaves
+    less than the tolerance.
+    """
+    n, endless, watched = len(u), jnp.isinf(task.length), task.watched
+
+    def field(x: Vector) -> Vector:
+        z = chart.states(x[:n])
+        return (*chart.rates(z, task.field(z)), x[-1] * task.payoff(z), -task.discount * x[-1])
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        time, x, slope, peak, flag, step, turnover, count = carry
+        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / task.discount))
+        local = _look_around(task, chart, lax.stop_gradient(x[:n]), (turnover + term) * task.discount)
+        spent = (weight < 1e-3 * task.tolerance) & (term <= 1e-2 * task.tolerance * turnover)
+        running = (flag == RUNNING) & ~(endless & local.settled) & ~spent
+        flag = jnp.where((flag == RUNNING) & ~running, ARRIVED, flag)
+
+        # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
+        step = lax.stop_gradient(jnp.fmin(step, jnp.minimum(0.6 / local.pace + 0.3 * time, 3 / local.pace)))
+        last = step >= task.length - time
+        h = jnp.where(last, task.length - time, step)
+        tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
+        allowed = [*(tolerance * (1 if s is not None else 1e-3 + jnp.abs(v)) for s, v in zip(chart.signs, x, strict=False))]
+        ahead, slope_ahead, errors = _SOLVER.step(field, x, slope, h, allowed)
+        allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])) + 1e-300, tolerance * weight]
+        error = hold(lax.stop_gradient(error_ratio(errors, allowed)))
+        inside = task.inside(chart.out(ahead[:n]))
+        good = (error <= 1) & inside
+        step = jnp.where(inside | ~(error <= 1), _SOLVER.next_step(h, error), h / 2)
+        if watched is not None:
+            # A step that passes a new peak is taken again, to end on it.
+            ends = (x[watched], slope[watched], ahead[watched], slope_ahead[watched])
+            offset, top = turning_point(h, *ends)
+            gain = top - jnp.maximum(ends[0], ends[2])
+            passed = good & (ends[1] > 0) & (ends[3] < 0) & (gain > 10 * task.tolerance) & (top + gain > peak)
+            good, step = good & ~passed, jnp.where(passed, offset, step)
+            peak = jnp.where(running & good & (ahead[watched] > peak), ahead[watched], peak)
+        moved = running & good
+        turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
+        time, x, slope = choose(moved, (time + h, tuple(ahead), tuple(slope_ahead)), (time, x, slope))
+        size = largest(jnp.abs(v) / s for v, s in zip(chart.out(x[:n]), chart.scales, strict=True))
+        stop = jnp.where((size < 1e6) & ~inside, LEFT_DOMAIN, BLEW_UP)
+        stuck = (step <= 1e-15 * time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
+        ended = jnp.where(moved & last, ARRIVED, jnp.where(stuck, stop, jnp.where(count >= task.budget, EXHAUSTED, RUNNING)))
+        return time, x, slope, peak, jnp.where(running, ended, flag), *lax.stop_gradient((step, turnover)), count + 1
+
+    zero = jnp.zeros_like(u[0])
+    start = (*u, zero, zero + 1)
+    slope = tuple(field(start))
+    flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
+    step = lax.stop_gradient(0.3 / largest([task.discount, *map(jnp.abs, slope[:n])]))
+    first = (zero, start, slope, u[watched or 0], flag, step, zero, 0)
+    _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(lambda carry: any_lane(carry[4] == RUNNING), advance, first)
+
+    typical = lax.stop_gradient(turnover * task.discount + jnp.abs(slope[n]))
+    local, z = _look_around(task, chart, lax.stop_gradient(x[:n]), typical), chart.states(x[:n])
+    drift = dot(local.gradient, solve(shifted(local.matrix, task.discount, -1.0), task.field(z)))
+    tail = (slope[n] + jnp.where(local.settled, x[-1] * drift, 0.0)) / task.discount
+    if watched is not None:
+        peak = chart.out([peak] * n)[watched]
+    return Accrued(x[:n], x[n] + jnp.where(endless, tail, 0.0), x[-1], peak, flag * 1.0)

@@ -1,0 +1,87 @@
+"""One step of a Diffrax solver, and the choice of the next.
+
+Explicit solvers are Diffrax's tableaus unrolled over scalars, which is several times faster in a batch than its
+loop over stages. Implicit ones take Diffrax's own step.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics.lanes import hold, total
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str = "dopri8"
+
+    @cached_property
+    def _diffrax(self) -> Any:
+        import diffrax
+
+        return getattr(diffrax, self.name.capitalize())
+
+    @property
+    def is_implicit(self) -> bool:
+        return bool(self._diffrax.tableau.implicit)
+
+    @property
+    def order(self) -> int:
+        """The power of the step to which its error estimate is proportional."""
+        return int(self.name[-1])
+
+    def step(self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector) -> tuple[Vector, Vector, Vector]:
+        """The state after `h`, the slope there, and the step's error. `allowed` is the error allowed in each state."""
+        if self.is_implicit:
+            return self._implicit_step(field, z, slope, h, allowed)
+        tableau = self._diffrax.tableau
+        slopes = [slope]
+
+        def combined(weights: Any) -> list[Scalar]:
+            return [h * total(float(w) * k[j] for w, k in zip(weights, slopes, strict=True) if w) for j in range(len(z))]
+
+        # In each of these tableaus the last stage is the result, and its slope the next step's first.
+        for weights in tableau.a_lower:
+            stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights), strict=True)))
+            slopes.append(hold(tuple(field(stage))))
+        return stage, slopes[-1], combined(tableau.b_error)
+
+    def _implicit_step(self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector) -> tuple[Any, Any, Any]:
+        import diffrax
+        import optimistix
+
+        # In units of the allowed error, one tolerance serves the Newton iteration of states of any size.
+        origin = jnp.stack(z)
+        unit = jnp.stack(allowed) + 1e-13 * jnp.abs(h * jnp.stack(slope))
+        term = diffrax.ODETerm(lambda t, y, args: h * jnp.stack(field(tuple(origin + unit * y))) / unit)
+        solver = self._diffrax(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm))
+        start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
+        state = solver.init(term, t0, t1, start, None)
+        change, error, _, _, result = solver.step(term, t0, t1, start, None, state, True)
+        end = tuple(origin + unit * change)
+        return end, tuple(field(end)), tuple(jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf))
+
+    def next_step(self, h: Scalar, error: Scalar) -> Scalar:
+        """`error` is that of a step `h`, over what was allowed."""
+        if self.order == 8:
+            shrink = jnp.sqrt(jnp.sqrt(jnp.sqrt(error)))
+        else:
+            shrink = jnp.exp(jnp.log(error) / self.order)
+        return h * jnp.where(jnp.isnan(error), 0.2, jnp.clip(0.85 / shrink, 0.2, 5.0))
+
+
+def error_ratio(errors: Vector, allowed: Vector) -> Scalar:
+    return jnp.sqrt(total((e / a) ** 2 for e, a in zip(errors, allowed, strict=True)) / len(errors))
+
+
+def turning_point(h: Scalar, q0: Scalar, d0: Scalar, q1: Scalar, d1: Scalar) -> tuple[Scalar, Scalar]:
+    """Where in (0, h) the cubic with these end values and slopes of opposite sign turns, and its value there."""
+    mean = (q1 - q0) / h
+    a, b = 3 * (d0 + d1 - 2 * mean), 6 * mean - 4 * d0 - 2 * d1
+    size = jnp.abs(d0) + jnp.abs(d1) + jnp.abs(mean)
+    a, b, c = a / size, b / size, d0 / size
+    x = jnp.clip(2 * c / (jnp.copysign(jnp.sqrt(jnp.maximum(b**2 - 4 * a * c, 0.0)), c) - b), 0.0, 1.0)
+    return x * h, q0 + h * size * x * (c + x * (b / 2 + x * a / 3))

@@ -1,0 +1,283 @@
+"""A window of the path that stays on an equilibrium's stable manifold, for flows by collocation and for maps by stacking.
+
+The window ends on the stable subspace. That is only nearly right, but the error it makes shrinks backward in time by
+the unstable roots. The sweep measures that shrinking, and so knows up to which node the window can be trusted.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.numerics import Field, Scalar, Vector, collocation
+from jaxepi.numerics.collocation import PiecewiseField, Spline
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest
+from jaxepi.numerics.linalg import jacobian, matmul, shifted, solve, spectral_scale
+from jaxepi.numerics.two_point import Swept, sweep
+
+NEAR = 1e-3
+"""The deviation within which a path has reached its target."""
+SOLVED, COARSE, FAILED = range(3)
+_REMESHINGS, _ROUNDS, _NEWTON_STEPS = 6, 80, 25
+
+
+@dataclass(frozen=True)
+class Target:
+    """An equilibrium, as the end of a path in chart coordinates."""
+
+    deviation: Field
+    """Of each state from the equilibrium, scaled to be of order one."""
+    rows: Any
+    """rows @ deviation = 0 on the stable subspace."""
+    on_subspace: Field
+    """The point of it with the given predetermined states."""
+    nearby: Vector
+    """A start from which the path is trivial."""
+    repulsion: Scalar
+    """The slowest growth rate of an unstable mode, in logarithms per unit of time."""
+    attraction: Scalar
+    frequency: Scalar
+
+    def distance(self, u: Vector) -> Scalar:
+        return largest(map(jnp.abs, self.deviation(u)))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`field` gives a flow's slope in a piece, or a map's next point from a period. Pieces begin at `starts`."""
+
+    field: PiecewiseField
+    starts: Any
+    start: Vector
+    jumps: tuple[int, ...]
+    target: Target
+    tolerance: Scalar
+    discount: Scalar
+    """The rate at which a payoff along the path will be discounted, or 0."""
+
+
+class Window(NamedTuple):
+    spline: Spline
+    flag: Scalar
+    trusted: Scalar
+    """The last node that the end condition leaves accurate."""
+    distance: Scalar
+    """The greatest from the target over the last quarter of the window."""
+    contraction: Scalar
+    """That over the greatest in the second quarter, both counted from the last switch."""
+    turns: Scalar
+
+
+def _solve_linear(problem: Problem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
+    def miss(u: Any) -> Any:
+        return matmul(problem.target.rows, jnp.stack(problem.target.deviation(tuple(u))))
+
+    rows = lax.stop_gradient(jax.jacfwd(miss)(nodes[:, -1]))
+    return sweep(transfer, offsets, jnp.stack(start) - nodes[:, 0], problem.jumps, rows, -miss(nodes[:, -1]))
+
+
+def _damping(swept: Swept, nodes: Any) -> tuple[Scalar, Scalar]:
+    """The size of a Newton step and the share of it to take. A logarithm that is far down may move far."""
+    size = jnp.max(jnp.abs(swept.change.T) / (1 + jnp.abs(nodes) / 4))
+    return size, lax.stop_gradient(jnp.minimum(1.0, 0.6 / size))
+
+
+def flow_step(problem: Problem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+    """One Newton step: the new spline, the step's size, and each interval's expansion."""
+    condensed = collocation.condense(problem.field, spline, widths)
+    swept = _solve_linear(problem, condensed.transfer, condensed.offsets[..., 0], spline.nodes, start)
+    size, damping = _damping(swept, spline.nodes)
+    return condensed.moved(spline, swept.change, (), damping), size, swept.expansion
+
+
+def map_step(problem: Problem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+    def linear(u: Vector, period: Scalar) -> tuple[Any, Any]:
+        return problem.field(u, period), lax.stop_gradient(jacobian(lambda u: problem.field(u, period), u))
+
+    following, matrices = collocation.over_points(linear, spline.nodes[:, :-1], spline.times[:-1])
+    offsets = (jnp.stack(following) - spline.nodes[:, 1:]).T
+    swept = _solve_linear(problem, jnp.array(matrices).transpose(2, 0, 1), offsets, spline.nodes, start)
+    size, damping = _damping(swept, spline.nodes)
+    return spline._replace(nodes=spline.nodes + damping * swept.change.T), size, swept.expansion
+
+
+def _newton(step: Callable[[Spline], Any], spline: Spline, goal: Scalar, wanted: Scalar) -> tuple[Spline, Scalar, Any]:
+    """The spline, the size of the last step taken, and the expansions."""
+
+    def unfinished(size: Scalar) -> Scalar:
+        return wanted & (size > goal)
+
+    def improve(carry: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
+        return choose(unfinished(carry[0][1]), step(carry[0][0]), carry[0]), carry[1] + 1
+
+    first = (spline, jnp.asarray(jnp.inf), jnp.ones(len(spline.pieces)))
+    return lax.while_loop(lambda c: any_lane(unfinished(c[0][1])) & (c[1] < _NEWTON_STEPS), improve, (first, 0))[0]
+
+
+def _least_span(problem: Problem) -> Scalar:
+    """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
+    forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
+    return jnp.maximum(forgetting, jnp.where(problem.discount > 0, 26 / problem.discount - problem.starts[-1], 0.0))
+
+
+def _sketch(problem: Problem, start: Vector, soonest: Scalar, latest: Scalar, room: int) -> tuple[Any, Any, Any]:
+    """A rough path with the jump variables held on the stable subspace: its times, points and cumulative steps."""
+    target, starts = problem.target, problem.starts
+    free = [k for k in range(len(start)) if k not in problem.jumps]
+
+    def complete(x: Vector) -> Vector:
+        return target.on_subspace([x[free.index(k)] if k in free else start[k] for k in range(len(start))])
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        t, x, h, done, record, count = carry
+        piece = jnp.sum(starts <= t) - 1 if len(starts) > 1 else 0
+        end = jnp.append(starts, latest)[piece + 1]
+
+        def reduced(x: Vector) -> Vector:
+            slope = problem.field(complete(x), piece)
+            return [slope[k] for k in free]
+
+        slope, matrix = hold((reduced(x), jacobian(reduced, x)))
+        pace = jnp.maximum(spectral_scale(matrix), target.repulsion)
+        swinging = target.distance(complete(x)) > 1e-7
+        h = jnp.minimum(jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, 0.4 / target.frequency, h))
+        h = jnp.minimum(h, end - t)
+        # Linearly implicit: the trapezoid keeps an oscillation's amplitude, and Euler damps what is stiff.
+        system = hold(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
+        ahead = hold(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
+        bends = solve(system, [a - b for a, b in zip(reduced(ahead), slope, strict=True)])
+        error = largest(h * jnp.abs(b) / (1 + jnp.abs(a) / 10) for a, b in zip(x, bends, strict=True)) / 0.05
+        moved = ~done & (error <= 1)
+        t, x = choose(moved, (jnp.where(h >= end - t, end, t + h), ahead), (t, x))
+        done |= (t >= latest) | ((t >= soonest) & (target.distance(complete(x)) < NEAR / 2))
+        record = lax.dynamic_update_index_in_dim(record, jnp.stack([t, moved * 1.0, *x]), count, 1)
+        return t, x, h * jnp.where(jnp.isnan(error), 0.25, jnp.clip(0.85 * lax.rsqrt(error), 0.2, 2.0)), done, record, count + 1
+
+    x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
+    record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
+    first = (zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
+    t, x, _, _, record, count = lax.while_loop(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first)
+    # A sketch that ran out of room stands still until the soonest end.
+    closing = jnp.stack([jnp.maximum(t, soonest), zero, *x])
+    record = jnp.where(jnp.arange(room)[None] < count, record, closing[:, None])
+    points = jnp.stack(jax.vmap(lambda x: complete(tuple(x)), 1)(record[2:]))
+    return record[0], points, jnp.cumsum(record[1]) + 4 * record[0] / record[0, -1]
+
+
+def _approach(problem: Problem, gradual: Scalar) -> tuple[Callable[[Scalar], Vector], Scalar]:
+    """The start as a function of progress from 0 to 1, and the first stride. Only a `gradual` one begins elsewhere."""
+    easy = choose(gradual, tuple(problem.target.nearby), tuple(problem.start))
+    gaps = [0.0 if k in problem.jumps else a - b for k, (a, b) in enumerate(zip(easy, problem.start, strict=True))]
+    stride = jnp.minimum(1.0, 0.3 / largest(map(jnp.abs, gaps)))
+    return lambda progress: tuple(x + (1 - progress) * gap for x, gap in zip(problem.start, gaps, strict=True)), stride
+
+
+class _Round(NamedTuple):
+    spline: Spline
+    expansion: Any
+    flag: Scalar
+    done: Scalar
+    progress: Scalar
+    stride: Scalar
+    remeshings: Scalar
+
+
+def _rounds(
+    problem: Problem, step: Callable[..., Any], guess: Spline, gradual: Scalar, hopeless: Scalar, refine: Callable[..., Any]
+) -> Window:
+    """Newton's method, round after round, while the start moves to where it belongs and the mesh is refined."""
+    start_at, stride = _approach(problem, gradual)
+    tight = 0.1 * jnp.sqrt(problem.tolerance)
+
+    def another(carry: tuple[_Round, Scalar]) -> tuple[_Round, Scalar]:
+        old, count = carry
+        progress = jnp.minimum(old.progress + old.stride, 1.0)
+        goal = jnp.where((progress == 1) & (old.progress == 1), tight, 0.03)
+        solved, size, expansion = _newton(lambda s: step(problem, s, s.widths, start_at(progress)), old.spline, goal, ~old.done)
+        converged = (size <= goal) & all_finite(solved.nodes)
+        accurate, refined = refine(solved)
+        finished = converged & (progress == 1) & (size <= tight) & accurate
+        remeshings = old.remeshings + (progress == 1)
+        good = _Round(
+            choose(finished, solved, refined),
+            expansion,
+            jnp.where(finished, SOLVED, jnp.where(progress == 1, COARSE, FAILED)),
+            finished | (remeshings > _REMESHINGS),
+            progress,
+            jnp.minimum(1.6 * old.stride, 1.0),
+            remeshings,
+        )
+        given_up = ~gradual | (old.progress == 1) | (old.stride < 1e-3 * stride)
+        bad = old._replace(done=given_up, stride=(progress - old.progress) / 3)
+        return choose(old.done, old, choose(converged, good, bad)), count + 1
+
+    zero = jnp.zeros_like(stride)
+    first = _Round(guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero)
+    last = lax.while_loop(lambda carry: any_lane(~carry[0].done) & (carry[1] < _ROUNDS), another, (first, 0))[0]
+    return _assess(problem, last.spline, last.expansion, last.flag)
+
+
+def _assess(problem: Problem, spline: Spline, expansion: Any, flag: Scalar) -> Window:
+    times, switch = spline.times, problem.starts[-1]
+    deviations = jnp.stack(jax.vmap(lambda u: problem.target.deviation(tuple(u)), 1)(spline.nodes))
+    distances, phase = jnp.max(jnp.abs(deviations), axis=0), (times - switch) / (times[-1] - switch)
+    late = jnp.max(jnp.where(phase >= 0.75, distances, 0.0))
+    early = jnp.max(jnp.where((jnp.append(phase[1:], 1.0) > 0.25) & (phase <= 0.5), distances, 0.0))
+    shrinking = jnp.append(lax.cumsum(jnp.log(expansion), reverse=True), 0.0)
+    spoilt = ~(jnp.log(late) - shrinking <= jnp.log(problem.tolerance))
+    trusted = jnp.where(jnp.any(spoilt), jnp.argmax(spoilt) - 1, len(times) - 1)
+    steps = jnp.diff(deviations, axis=1)
+    turns = jnp.max(jnp.sum((steps[:, 1:] * steps[:, :-1] < 0) & (phase[None, 1:-1] > 0), axis=1))
+    too_short = (trusted < 1) | (times[jnp.maximum(trusted, 0)] <= switch)
+    return Window(spline, jnp.where((flag == SOLVED) & too_short, COARSE, flag), trusted, late, late / early, turns)
+
+
+def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> Window:
+    """On `count` intervals. The window is as long as the approach to the target, or as `span`, if the mesh can bear it."""
+    target, starts, tolerance = problem.target, problem.starts, problem.tolerance
+    start = _approach(problem, gradual)[0](0.0)
+    least = _least_span(problem)
+    distance = target.distance(target.on_subspace(start))
+    at_rest = (distance < 1e-7) & (len(starts) == 1) & (target.attraction > 0)
+    bearable = jnp.where(at_rest, jnp.inf, 0.6 * count / target.frequency)
+    soonest = starts[-1] + jnp.maximum(least, jnp.minimum(span, bearable))
+    hopeless = ~(least < 2 * bearable)
+    latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, 1e4 * least))
+    times, points, steps = _sketch(problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + 160)
+    guess = collocation.fit(
+        lambda t: collocation.interpolate(t, times, points), *collocation.equidistribute(times, steps, starts, times[-1], count)
+    )
+
+    def refine(spline: Spline) -> tuple[Scalar, Spline]:
+        t, h = spline.times, spline.widths
+        error = collocation.errors(problem.field, spline)
+        # The discount needs intervals of its own, and so does the stretch in which the end condition must fade.
+        weighing = h * problem.discount / 2.5 * jnp.exp(-problem.discount * t[:-1] / 11)
+        fading = jnp.clip(t[1:] - (t[-1] - least), 0.0, h) * target.repulsion / 5
+        mass = jnp.maximum(collocation.demand(error, h, tolerance), jnp.maximum(weighing, fading))
+        cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
+        affordable = collocation.interpolate(jnp.array([count - len(starts) + 0.0]), cumulative, t)[0]
+        end = jnp.minimum(t[-1], jnp.maximum(jnp.maximum(affordable, 0.6 * t[-1]), starts[-1] + least))
+        refined = collocation.fit(lambda x: spline.at(x)[0], *collocation.equidistribute(t, cumulative, starts, end, count))
+        return (jnp.max(error) <= tolerance) & (jnp.max(weighing) < 1.5) & (jnp.max(fading) < 2), refined
+
+    return _rounds(problem, flow_step, guess, gradual, hopeless, refine)
+
+
+def map_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> Window:
+    """Over `count` periods."""
+    times = jnp.arange(count + 1.0)
+
+    def period(u: Vector, time: Scalar) -> tuple[Vector, Any]:
+        following = tuple(problem.target.on_subspace(problem.field(u, time)))
+        return choose(all_finite(following), following, u), jnp.stack(u)
+
+    start = tuple(problem.target.on_subspace(_approach(problem, gradual)[0](0.0)))
+    pieces = collocation.interval_of(jnp.append(problem.starts, jnp.inf), times[:-1]).astype(jnp.int32)
+    guess = Spline(times, pieces, lax.scan(period, start, times)[1].T, np.zeros((0, len(start), count)))
+    hopeless = problem.starts[-1] > 0.75 * count
+    return _rounds(problem, map_step, guess, gradual, hopeless, lambda spline: (jnp.asarray(True), spline))
