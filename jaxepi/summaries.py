@@ -11,7 +11,7 @@ from jaxepi.engine.grid import Chunks
 from jaxepi.errors import InputError
 
 _CELLS_AT_ONCE = 1 << 24
-_COUNTED = ("status", "regime", "outcome", "kind", "bound")
+_COUNTED = ("status", "regime", "outcome", "kind")
 _UNCOUNTED = {"regime": "undefined", "outcome": "undefined", "kind": "none"}
 
 

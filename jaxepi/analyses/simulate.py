@@ -12,10 +12,9 @@ from jaxepi.analyses.paths.forward import Forward
 from jaxepi.analyses.paths.records import Paths, Wanted
 from jaxepi.analyses.paths.saddle import Saddle
 from jaxepi.categories import Outcome, Status
-from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable
+from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable, put
 from jaxepi.engine.devices import Device
 from jaxepi.errors import InputError
-from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.system import Parameters, System
 
 _FLOAT32_RTOL = 1e-5
@@ -32,6 +31,14 @@ class Observe(Kernel):
 
     def __call__(self, p: Parameters, state: Any, shared: None) -> Any:
         return self.system.observe(tuple(state), p)
+
+
+def follow(
+    system: System, schedule: schedules.Schedule, wanted: Wanted, cells: Cells, device: Device, precision: str = "float64"
+) -> Paths:
+    if system.jumps:
+        return Saddle(system, schedule, wanted.rtol).follow(cells, device, wanted)
+    return Forward(system, schedule, wanted).follow(cells, device, precision)
 
 
 class SimulateAnalysis(ModelAnalysis):
@@ -58,7 +65,7 @@ class SimulateAnalysis(ModelAnalysis):
         self.precision = "float32" if quick and self.rtol >= _FLOAT32_RTOL else "float64"
         steps = self.by_parameter(schedule or {}, "schedule")
         self.schedule = schedules.declare(self, steps)
-        self.solver, self.atol, self.max_steps = Solver(solver), atol, max_steps
+        self.solver, self.atol, self.max_steps = solver, atol, max_steps
         self.batch = 128 if model.jump else 4096
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
         self.options |= {"atol": atol, "solver": solver, "max_steps": max_steps}
@@ -96,6 +103,9 @@ class SimulateAnalysis(ModelAnalysis):
             self.wants(*(name + suffix for name in names for suffix in ("_min", "_max"))),
             self.wants("outcome"),
             self.rtol,
+            self.atol,
+            self.solver,
+            self.max_steps,
         )
         paths = self._follow(cells, device, wanted)
         failed = np.where(paths.status == Status.OK, 0.0, np.nan)
@@ -112,11 +122,7 @@ class SimulateAnalysis(ModelAnalysis):
         return arrays
 
     def _follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
-        if self.model.jump:
-            return Saddle(self.system, self.schedule, self.rtol).follow(cells, device, wanted)
-        forward = Forward(self.system, self.schedule, wanted, self.solver, self.atol, self.max_steps)
-        paths = forward.follow(cells, device, self.precision)
+        paths = follow(self.system, self.schedule, wanted, cells, device, self.precision)
         if self.precision == "float32" and (again := np.flatnonzero(paths.status != Status.OK)).size:
-            for name, values in vars(forward.follow(cells.take(again), device, "float64")).items():
-                getattr(paths, name)[again] = values
+            put(vars(paths), again, vars(follow(self.system, self.schedule, wanted, cells.take(again), device)))
         return paths

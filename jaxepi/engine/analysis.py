@@ -78,6 +78,11 @@ def rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def join(trees: Iterable[Any]) -> Any:
+    """Trees of the same shape, with their cells one after another."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+
+
 def put(tree: Any, index: Any, values: Any) -> None:
     """The reverse of `rows`, in place."""
     for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):

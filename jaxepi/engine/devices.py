@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.analysis import Cells, Kernel
+from jaxepi.engine.analysis import Cells, Kernel, join
 from jaxepi.engine.programs import Program, executable
 from jaxepi.errors import InputError
 
@@ -45,7 +45,7 @@ class Device:
                 self.scale /= 2
                 continue
             done += count
-        return parts[0] if len(parts) == 1 else jax.tree.map(lambda *x: np.concatenate(x), *parts)
+        return parts[0] if len(parts) == 1 else join(parts)
 
     def execute(self, program: Program, arguments: Any) -> Any:
         return executable(program, arguments, self.hardware)(*arguments)

@@ -32,7 +32,7 @@ class Accrual:
     tolerance: Scalar
     budget: Scalar
     watched: int | None = None
-    """The state whose peak is wanted."""
+    """The state whose peak is wanted: the highest of its local maxima and its last value, but not its first."""
 
 
 class Accrued(NamedTuple):
@@ -76,7 +76,7 @@ def accrue_map(task: Accrual, z: Vector) -> Accrued:
         return Accrued(following, value + term, weight * task.discount, peak, flag * 1.0), count + 1, turnover
 
     zero = jnp.zeros_like(z[0])
-    first = Accrued(tuple(z), zero, zero + 1, z[task.watched or 0], zero + jnp.where(task.length > 0, RUNNING, ARRIVED))
+    first = Accrued(tuple(z), zero, zero + 1, zero, zero + jnp.where(task.length > 0, RUNNING, ARRIVED))
     return lax.while_loop(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
 
 
@@ -150,7 +150,7 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
             gain = top - jnp.maximum(ends[0], ends[2])
             passed = good & (ends[1] > 0) & (ends[3] < 0) & (gain > 10 * task.tolerance) & (top + gain > peak)
             good, step = good & ~passed, jnp.where(passed, offset, step)
-            peak = jnp.where(running & good & (ahead[watched] > peak), ahead[watched], peak)
+            peak = jnp.where(running & good & (ends[1] > 0) & (ahead[watched] > peak), ahead[watched], peak)
         moved = running & good
         turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
         time, x, slope = choose(moved, (time + h, tuple(ahead), tuple(slope_ahead)), (time, x, slope))
@@ -165,7 +165,7 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
     slope = tuple(field(start))
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
     step = lax.stop_gradient(0.3 / largest([task.discount, *map(jnp.abs, slope[:n])]))
-    first = (zero, start, slope, u[watched or 0], flag, step, zero, 0)
+    first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0)
     _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(lambda carry: any_lane(carry[4] == RUNNING), advance, first)
 
     typical = lax.stop_gradient(turnover * task.discount + jnp.abs(slope[n]))
@@ -173,5 +173,5 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
     drift = dot(local.gradient, solve(shifted(local.matrix, task.discount, -1.0), task.field(z)))
     tail = (slope[n] + jnp.where(local.settled, x[-1] * drift, 0.0)) / task.discount
     if watched is not None:
-        peak = chart.out([peak] * n)[watched]
+        peak = chart.out([jnp.maximum(peak, x[watched])] * n)[watched]
     return Accrued(x[:n], x[n] + jnp.where(endless, tail, 0.0), x[-1], peak, flag * 1.0)

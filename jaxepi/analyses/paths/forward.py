@@ -91,9 +91,6 @@ class Forward:
     system: System
     schedule: Schedule
     wanted: Wanted
-    solver: Solver
-    atol: float
-    max_steps: int | None
 
     def follow(self, cells: Cells, device: Device, precision: str) -> Paths:
         wanted, count = self.wanted, cells.count
@@ -129,18 +126,18 @@ class Forward:
     ) -> None:
         """Run stints on `walk`, in place, until no cell is running."""
         wanted, regrouping = self.wanted, False
-        budget = (100_000.0, 1000.0) if self.max_steps is None else (float(self.max_steps), 0.0)
+        budget = (100_000.0, 1000.0) if wanted.max_steps is None else (float(wanted.max_steps), 0.0)
         while (walk.flag == RUNNING).any():
             for logarithmic in (False, True):
                 index = np.flatnonzero((walk.flag == RUNNING) & (in_logs == logarithmic))
                 if not index.size:
                     continue
-                kernel = March(self.system, self.solver, wanted.quantities, len(wanted.times), logarithmic)
+                kernel = March(self.system, Solver(wanted.solver), wanted.quantities, len(wanted.times), logarithmic)
                 lanes = device.program(kernel, cells, index.size).lanes
                 if regrouping:
                     index = index[np.argsort((walk.time[index] - own[1][index]) / np.maximum(walk.step[index], 1e-300))]
                 stragglers = np.int32(lanes // 4 if index.size > 2 * lanes or index.size > 1024 else 0)
-                stint = Stint(wanted.times, wanted.rtol, self.atol, *budget, stragglers)
+                stint = Stint(wanted.times, wanted.rtol, wanted.atol, *budget, stragglers)
                 put(walk, index, device.run(kernel, cells.take(index), rows((walk, signs, *own), index), stint, precision))
             regrouping = True
             if precision == "float64" and (tiny := walk.flag == TINY).any():

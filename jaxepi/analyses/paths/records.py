@@ -30,6 +30,9 @@ class Wanted:
     extremes: bool
     outcome: bool
     rtol: float
+    atol: float = 0.0
+    solver: str = "dopri8"
+    max_steps: int | None = None
 
 
 @dataclass

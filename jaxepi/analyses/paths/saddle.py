@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxepi.analyses.equilibria import Rest, Rests, find_roots
@@ -13,12 +12,13 @@ from jaxepi.analyses.paths.records import Paths, Wanted
 from jaxepi.analyses.paths.schedule import Schedule
 from jaxepi.analyses.paths.windows import Aim, Doomed, Read, Solve
 from jaxepi.categories import Outcome, Status
-from jaxepi.engine.analysis import Cells, rows
+from jaxepi.engine.analysis import Cells, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.numerics.saddle import COARSE, NEAR, SOLVED, Window
 from jaxepi.system import System
 
 _MOST_WINDOWS = 10_000
+Check = Callable[[Aim, Window], Any]
 
 
 class Solved(NamedTuple):
@@ -44,9 +44,9 @@ class Opening(NamedTuple):
     groups: list[Solved]
 
 
-def is_converging(window: Window, attraction: Any, xp: Any = np) -> Any:
+def _is_converging(window: Window, attraction: np.ndarray) -> Any:
     """Whether the path is at its target, or near it and closing in much as the linearisation says."""
-    expected = xp.exp(-0.15 * attraction * (window.spline.times[..., -1]))
+    expected = np.exp(-0.15 * attraction * window.spline.times[:, -1])
     return (window.distance < NEAR) | ((window.distance < 0.05) & (window.contraction <= expected))
 
 
@@ -64,7 +64,7 @@ class Saddle:
         second = 192 + 8 * (self.schedule.count - 1)
         return [(first, False), (second, False), (second, True), (4 * second, False), (4 * second, True)]
 
-    def _solve(self, cells: Cells, aim: Aim, device: Device, suffices: Callable[[Solved], Any] | None = None) -> Iterator[Solved]:
+    def _solve(self, cells: Cells, aim: Aim, device: Device, suffices: Check = lambda aim, window: True) -> Iterator[Solved]:
         """With more effort for those that need it. Only a mesh that was too coarse earns the largest."""
         pending, coarse = np.ones(cells.count, bool), np.ones(cells.count, bool)
         efforts = self._efforts()
@@ -74,13 +74,13 @@ class Saddle:
                 own = rows(aim, index)._replace(gradual=np.full(index.size, gradual))
                 solved = Solved(index, own, *device.run(Solve(self.system, self.schedule, intervals), cells.take(index), own))
                 flag = solved.window.flag
-                good = (flag == SOLVED) & (True if suffices is None else suffices(solved))
+                good = (flag == SOLVED) & suffices(own, solved.window)
                 pending[index[good]] = False
                 coarse[index] = (flag <= COARSE) | (coarse[index] & gradual & (intervals > efforts[2][0]))
                 if good.any():
                     yield solved if good.all() else rows(solved, good)
 
-    def open(self, cells: Cells, device: Device, discount: Any = 0.0, suffices: Callable[[Solved], Any] | None = None) -> Opening:
+    def open(self, cells: Cells, device: Device, discount: Any = 0.0, suffices: Check = lambda aim, window: True) -> Opening:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
         last = self.schedule.cells_during(cells, self.schedule.count - 1)
@@ -115,7 +115,7 @@ class Saddle:
         jumps = np.full((cell.size, len(system.jumps)), np.nan)
         for index, own, window, inside in groups:
             rates = np.log(np.hypot(own.rest.real, own.rest.imaginary) + 1e-300) if system.is_map else own.rest.real
-            sure = own.rest.attracts & is_converging(window, -rates[:, len(system.jumps) :].max(axis=1))
+            sure = own.rest.attracts & _is_converging(window, -rates[:, len(system.jumps) :].max(axis=1))
             circling = ~sure & focus[cell[index], which[index]] & (window.turns >= 3)
             look_for_cycles(cell[index][circling])
             circling &= cycles.found[cell[index]]
@@ -147,7 +147,7 @@ class Saddle:
         paths.status, paths.outcome, paths.stopped, _, groups = self.open(cells, device)
         for _ in range(_MOST_WINDOWS):
             unfinished = [self._read(group, cells, device, wanted, paths) for group in groups]
-            index, aim = jax.tree.map(lambda *x: np.concatenate(x), *unfinished) if groups else (np.zeros(0, int), None)
+            index, aim = join(unfinished) if groups else (np.zeros(0, int), None)
             if not index.size:
                 break
             paths.status[index] = Status.NOT_CONVERGED

@@ -1,0 +1,125 @@
+"""Optax transformations that need no learning rate, for a loss that is evaluated outside them.
+
+Each update takes the loss and gradient at the point last proposed, and proposes the next. An infinite loss marks a
+point that is not allowed. Both keep their best point in the state, and set `done` when they can do no better.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax
+
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.lanes import choose
+
+FLAT = 1e-11
+"""A slope across the whole range, relative to the loss, that is mere round-off."""
+WIDTH = 1e-9
+
+
+class Sample(NamedTuple):
+    x: Any
+    loss: Scalar
+    slope: Any
+
+
+def downhill(sample: Sample, mild: Scalar, xp: Any = jnp) -> Scalar:
+    """The sign of the way down, or on a flat stretch of the way to `mild`."""
+    steep = xp.isfinite(sample.slope) & (xp.abs(sample.slope) > FLAT * xp.abs(sample.loss))
+    return xp.where(steep, -xp.sign(sample.slope), xp.sign(mild - sample.x))
+
+
+class Bracket(NamedTuple):
+    """A minimum lies between `best` and `other`. The latter's loss is NaN while it is still the end of the range."""
+
+    best: Sample
+    other: Sample
+    latest: Sample
+    steps: tuple[Scalar, Scalar]
+    done: Scalar
+
+
+def bracketing() -> optax.GradientTransformationExtraArgs:
+    """Minimise over [0, 1] by Brent's safeguarded secant on the slope, with the loss to keep it honest.
+
+    Only signs decide which part of the bracket is kept, so kinks, jumps, corners and forbidden points do no harm.
+    Its extra arguments are the `noise` of the loss, relative to it, the `mild` point, and the first step's `reach`.
+    """
+
+    def init(x: Scalar) -> Bracket:
+        unknown = Sample(x, x * jnp.nan, x * jnp.nan)
+        return Bracket(unknown, unknown, unknown, (x * 0 + 1, x * 0 + 1), x != x)
+
+    def update(slope: Scalar, state: Bracket, x: Any = None, **extra: Any) -> tuple[Scalar, Bracket]:
+        trial, mild = Sample(x, extra["value"], slope), extra["mild"]
+        way, first = downhill(trial, mild), jnp.isnan(state.best.loss)
+        worse = ~(trial.loss <= state.best.loss + extra["noise"] * jnp.abs(state.best.loss))
+        onward = way == jnp.sign(state.other.x - state.best.x)
+        best, other = choose(worse, (state.best, trial), (trial, choose(onward, state.other, state.best)))
+        best, other = choose(first, (trial, Sample(jnp.where(way > 0, 1.0, 0.0), x * jnp.nan, x * jnp.nan)), (best, other))
+        gap = other.x - best.x
+
+        partner = choose(worse, trial, state.latest)
+        secant = best.slope * (partner.x - best.x) / (best.slope - partner.slope)
+        secant = jnp.where(jnp.abs(secant) < WIDTH / 2, jnp.sign(gap) * WIDTH / 2, secant)
+        trusted = (secant / gap > 0) & (secant / gap < 0.75) & (jnp.abs(secant) < jnp.abs(state.steps[0]) / 2)
+        step = jnp.where(trusted, secant, gap / 2)
+        reach = jnp.where(first, extra["reach"], 3 * jnp.abs(state.steps[1]))
+        step = jnp.where(jnp.isnan(other.loss), jnp.clip(gap, -reach, reach), step)
+        to_mild = (jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss)) & ((mild - best.x) / step > 0) & ((mild - best.x) / step < 1)
+        proposal = jnp.where(to_mild, mild, best.x + step)
+        done = (jnp.abs(gap) <= WIDTH) | (downhill(best, mild) == 0) | ~jnp.isfinite(best.loss)
+        history = (jnp.where(trusted | jnp.isnan(other.loss), state.steps[1], step), step)
+        return proposal - x, Bracket(best, other, trial, history, done)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+class Descent(NamedTuple):
+    best: Sample
+    free: Any
+    direction: Any
+    length: Scalar
+    scale: Scalar
+    """The inverse curvature last seen, which sizes the first step after the memory is cleared."""
+    memory: Any
+    done: Scalar
+
+
+def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
+    """Optax's L-BFGS direction on the variables that no bound holds, with a backtracking search along its projection.
+
+    Its extra arguments are the `noise` of the loss, relative to it, and the `upper` corner of a box from 0.
+    """
+    lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * size + 4, 48))
+
+    def init(x: Any) -> Descent:
+        zero = jnp.zeros_like(x[0])
+        return Descent(Sample(x, zero * jnp.nan, 0 * x), x == x, 0 * x, zero + 1, zero, lbfgs.init(x), zero != zero)
+
+    def update(slope: Any, state: Descent, x: Any = None, **extra: Any) -> tuple[Any, Descent]:
+        old, loss, upper = state.best, extra["value"], extra["upper"]
+        slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
+        move, first = x - old.x, jnp.isnan(old.loss)
+        promised, now = jnp.sum(old.slope * move), jnp.sum(slope * move)
+        # Near the minimum the loss drowns in its noise, and only the slope can tell a good step.
+        level = (loss <= old.loss + extra["noise"] * jnp.abs(old.loss)) & (now <= -0.8 * promised)
+        accepted = first | ((promised < 0) & ((loss <= old.loss + 1e-4 * promised) | level))
+
+        free = ~(((x <= 0) & (slope > 0)) | ((x >= upper) & (slope < 0)))
+        pull, change = jnp.where(free, slope, 0.0), jnp.where(free, slope - old.slope, 0.0)
+        convex = now - promised > 0
+        scale = jnp.where(convex, jnp.minimum((now - promised) / jnp.sum(change**2), 1e3 * state.scale), 4 * state.scale)
+        scale = jnp.where(first, 0.01 * jnp.min(upper) / (jnp.max(jnp.abs(pull)) + 1e-300), scale)
+        afresh = first | ~convex | jnp.any(free != state.free)
+        direction, memory = lbfgs.update(pull, choose(afresh, lbfgs.init(x), state.memory), x)
+        direction = -jnp.where(afresh, scale * pull, jnp.where(free, direction, 0.0))
+        direction /= jnp.maximum(1.0, 4 * jnp.max(jnp.abs(direction) / upper))
+        ahead = Descent(Sample(x, loss, slope), free, direction, jnp.ones_like(loss), scale, memory, state.done)
+        state = choose(accepted, ahead, state._replace(length=0.3 * state.length))
+
+        proposal = jnp.clip(state.best.x + state.length * state.direction, 0.0, upper)
+        stalled = ~(jnp.max(jnp.abs(proposal - state.best.x) / upper) > WIDTH / 100) | ~jnp.isfinite(state.best.loss)
+        return proposal - x, state._replace(done=stalled)
+
+    return optax.GradientTransformationExtraArgs(init, update)
