@@ -44,6 +44,18 @@ class Estimate:
     compile_seconds: float
     device: str
 
+    def __str__(self) -> str:
+        size = f"{self.nbytes / 1e9:,.1f} GB" if self.nbytes >= 1e9 else f"{self.nbytes / 1e6:.3g} MB"
+        time = (
+            f"{self.seconds / 3600:.1f} h"
+            if self.seconds > 7200
+            else f"{self.seconds:,.{max(0, 2 - len(str(int(self.seconds))))}f} s"
+        )
+        return (
+            f"cells        {self.cells:,}\noutput size  {size} before compression\n"
+            f"time         about {time} ({self.device}), besides writing and {self.compile_seconds:.0f} s of compiling"
+        )
+
 
 class Study:
     def __init__(self, verb: str, model: Model | str, given: Mapping[str, Any], declared: Mapping[str, Option]) -> None:
@@ -72,6 +84,7 @@ class Study:
             "model": self.model.name,
             "model_origin": "built-in" if is_built_in(self.model) else "user",
             "model_fingerprint": setup.system.fingerprint,
+            "time_domain": "discrete" if self.model.is_map else "continuous",
             "states": " ".join(self.model.states),
             "request": json.dumps(request),
             "parameters": json.dumps(fixed),
@@ -114,7 +127,9 @@ class Study:
         choice = self.options.get("device", "auto")
         if "scheduler" in self.options:
             client = stack.enter_context(cluster.connected(self.options["scheduler"]))
-            execute = partial(cluster.run_on_cluster, client=client, choice=choice, modules=_private_modules(self.model))
+            execute = partial(
+                cluster.run_on_cluster, client=client, choice=choice, modules=_private_modules(self.model)
+            )
             return *cluster.survey(client, choice), execute
         local = devices.select(choice)
         if choice == "auto" and local[0].hardware.platform == "cpu":

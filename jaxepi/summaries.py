@@ -46,7 +46,9 @@ def summary(result: xr.Dataset) -> Summary:
         raise InputError("This dataset is not a result of jaxepi.")
     cells, attrs = math.prod(result["status"].shape), result.attrs
     title = f"{attrs['analysis']} of {attrs['model']}: {cells:,} cell{'s' * (cells != 1)}"
-    counts = {name: _count(result[name]) for name in _COUNTED if name in result and "flag_meanings" in result[name].attrs}
+    counts = {
+        name: _count(result[name]) for name in _COUNTED if name in result and "flag_meanings" in result[name].attrs
+    }
     sampled = "sample" in json.loads(attrs["request"])
     return Summary(f"{title} ({attrs['device']}, {attrs['precision']})", cells, counts, sampled)
 
@@ -58,4 +60,6 @@ def _count(array: xr.DataArray) -> dict[str, int]:
     for index in range(len(chunks)):
         codes = array.variable[chunks.region(index)].values
         totals += [np.count_nonzero(codes == code) for code in range(len(words))]
-    return {word: int(n) for word, n in zip(words, totals, strict=True) if n and word != _UNCOUNTED.get(str(array.name))}
+    return {
+        word: int(n) for word, n in zip(words, totals, strict=True) if n and word != _UNCOUNTED.get(str(array.name))
+    }

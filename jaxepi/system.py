@@ -60,7 +60,11 @@ class System:
         for k in self.jumps:
             # A jump variable that only scales itself, like consumption, could rest at 0, against transversality.
             if self.domains[k].contains(0.0) and model.states[self.states[k]].default > 0 and self.proportional[k]:
-                self.domains = (*self.domains[:k], replace(self.domains[k], low=0.0, has_low=False), *self.domains[k + 1 :])
+                self.domains = (
+                    *self.domains[:k],
+                    replace(self.domains[k], low=0.0, has_low=False),
+                    *self.domains[k + 1 :],
+                )
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
@@ -94,7 +98,9 @@ class System:
         return (*z, *(self.evaluate(quantity.function, z, p) for quantity in self.model.observables.values()))
 
     def initial(self, p: Parameters) -> tuple[Scalar, ...]:
-        return tuple(jnp.asarray(p.get(INITIAL + name, state.default), float) for name, state in self.model.states.items())
+        return tuple(
+            jnp.asarray(p.get(INITIAL + name, state.default), float) for name, state in self.model.states.items()
+        )
 
     def contains(self, z: Vector) -> Scalar:
         return every(domain.contains(x) for domain, x in zip(self.domains, z, strict=True))

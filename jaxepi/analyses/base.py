@@ -21,7 +21,9 @@ class Setup:
     has_grid: bool = True
 
 
-def labelled(entry: Parameter | Quantity, dims: tuple[str, ...] = (), prefix: str = "", dtype: str = "float64") -> Variable:
+def labelled(
+    entry: Parameter | Quantity, dims: tuple[str, ...] = (), prefix: str = "", dtype: str = "float64"
+) -> Variable:
     return Variable(f"{prefix}{entry.description}".strip() if entry.description else "", dims, dtype, entry.symbol)
 
 
@@ -47,7 +49,10 @@ class ModelAnalysis(Analysis):
 
     def add_dimension(self, name: str, values: Iterable[Any], description: str = "", symbol: str = "") -> None:
         array = np.array(list(values))
-        self.coords[name] = (array.astype(object) if array.dtype.kind == "U" else array, Variable(description, symbol=symbol))
+        self.coords[name] = (
+            array.astype(object) if array.dtype.kind == "U" else array,
+            Variable(description, symbol=symbol),
+        )
 
     def keep(self, names: Iterable[str]) -> None:
         kept = {"status", *(resolve(name, dict.fromkeys(self.variables), "variable", "in keep") for name in names)}
@@ -59,7 +64,9 @@ class ModelAnalysis(Analysis):
     def by_parameter(self, given: Mapping[str, Any], option: str) -> dict[str, Any]:
         for state in self.model.jump:
             if INITIAL + state in given:
-                raise InputError(f"{state} is a jump variable: the saddle path sets it, so there is no {INITIAL}{state}.")
+                raise InputError(
+                    f"{state} is a jump variable: the saddle path sets it, so there is no {INITIAL}{state}."
+                )
         return resolve_keys(given, self.parameters, "parameter", f"in {option}")
 
     def parameter_names(self, names: Iterable[str], option: str) -> tuple[str, ...]:

@@ -25,7 +25,9 @@ class MapCycle(Kernel):
 
     def __call__(self, p: Parameters, data: None, phases: Any) -> tuple[Any, ...]:
         system = self.system
-        period, points, monodromy = map_cycle(lambda z: system.advance(z, p), system.initial(p), np.array(system.scales))
+        period, points, monodromy = map_cycle(
+            lambda z: system.advance(z, p), system.initial(p), np.array(system.scales)
+        )
         values = jnp.stack(jax.vmap(lambda z: system.observe(tuple(z), p))(points), axis=1)
         inside = jnp.all(system.contains(tuple(points.T)))
         own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
@@ -81,5 +83,7 @@ class CyclesAnalysis(ModelAnalysis):
             "multiplier_imag": cycles.multipliers.imag,
         }
         for k, name in enumerate(self.quantities):
-            arrays.update({name: cycles.orbit[..., k], name + "_min": cycles.lows[:, k], name + "_max": cycles.highs[:, k]})
+            arrays.update(
+                {name: cycles.orbit[..., k], name + "_min": cycles.lows[:, k], name + "_max": cycles.highs[:, k]}
+            )
         return arrays

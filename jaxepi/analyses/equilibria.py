@@ -136,7 +136,9 @@ def rests(system: System, p: Parameters, roots: Any = None, frozen: Vector | Non
         matrix = linearise(system, tuple(state), p)
         if frozen is not None:
             decay = 0.5 if system.is_map else -spectral_scale(matrix) - 1e-3
-            matrix = [[jnp.where(held[i] | held[j], decay * (i == j), matrix[i][j]) for j in range(n)] for i in range(n)]
+            matrix = [
+                [jnp.where(held[i] | held[j], decay * (i == j), matrix[i][j]) for j in range(n)] for i in range(n)
+            ]
         spectrum = eigenvalues(matrix, system.is_map)
         rates = [jnp.inf, *(growth(root, system.is_map) for root in spectrum), -jnp.inf]
         neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), 1e-3)

@@ -41,7 +41,12 @@ class Homotopy(NamedTuple):
 
 
 def _states(system: System, signs: Any, u: Vector) -> Vector:
-    return hold(tuple(jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -300, 300))) for x, s, k in zip(u, signs, system.scales, strict=True)))
+    return hold(
+        tuple(
+            jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -300, 300)))
+            for x, s, k in zip(u, signs, system.scales, strict=True)
+        )
+    )
 
 
 def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Family:
@@ -50,7 +55,10 @@ def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Famil
         slopes = system.advance(z, {name: p[name] + x * shift for name, shift in homotopy.shift.items()})
         offset = [a - b for a, b in zip(u, homotopy.centre, strict=True)]
         parts = zip(slopes, z, homotopy.signs, system.scales, homotopy.damping, strict=True)
-        return [slope / jnp.where(sign == 0, scale, state) + x * dot(row, offset) for slope, state, sign, scale, row in parts]
+        return [
+            slope / jnp.where(sign == 0, scale, state) + x * dot(row, offset)
+            for slope, state, sign, scale, row in parts
+        ]
 
     return field
 
@@ -94,7 +102,11 @@ class Trace(_OrbitKernel):
             return self.system.observe(_states(self.system, signs, u), p)
 
         lows, highs = collocation.extremes(spline, observe, jnp.ones(self.intervals), (-1, 1))
-        return lows.min(axis=1), highs.max(axis=1), jnp.stack(collocation.over_points(observe, *spline.at(phases)), axis=1)
+        return (
+            lows.min(axis=1),
+            highs.max(axis=1),
+            jnp.stack(collocation.over_points(observe, *spline.at(phases)), axis=1),
+        )
 
 
 @dataclass
@@ -116,7 +128,16 @@ class Cycles:
         no, width = np.zeros(count, bool), len(system.quantities)
         multipliers = np.full((count, len(system.states)), complex(np.nan, np.nan))
         extremes = np.full((count, width), np.nan)
-        return cls(no, no.copy(), np.full(count, np.nan), multipliers, no.copy(), extremes, extremes.copy(), np.full((count, phases, width), np.nan))
+        return cls(
+            no,
+            no.copy(),
+            np.full(count, np.nan),
+            multipliers,
+            no.copy(),
+            extremes,
+            extremes.copy(),
+            np.full((count, phases, width), np.nan),
+        )
 
     def put(self, index: np.ndarray, other: "Cycles") -> None:
         put(vars(self), index, vars(other))
@@ -129,7 +150,9 @@ def by_modulus(matrices: np.ndarray) -> np.ndarray:
 
 def _multipliers(transfer: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
-        return by_modulus(np.nan_to_num(reduce(lambda product, step: step @ product, transfer.swapaxes(0, 1)), posinf=0, neginf=0))
+        return by_modulus(
+            np.nan_to_num(reduce(lambda product, step: step @ product, transfer.swapaxes(0, 1)), posinf=0, neginf=0)
+        )
 
 
 def nontrivial(multipliers: np.ndarray) -> np.ndarray:
@@ -173,12 +196,19 @@ class _Finder:
     def _plain(self, z: np.ndarray) -> tuple[Homotopy, np.ndarray]:
         """No homotopy at all, in the chart that suits the states `z`, and their coordinates there."""
         system, (count, n) = self.system, z.shape
-        keeps_sign = [own or (domain.low == 0 and not domain.has_low) for own, domain in zip(system.proportional, system.domains, strict=True)]
+        keeps_sign = [
+            own or (domain.low == 0 and not domain.has_low)
+            for own, domain in zip(system.proportional, system.domains, strict=True)
+        ]
         signs = np.sign(z) * keeps_sign
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))
-        return Homotopy(signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in system.model.parameters}), u
+        return Homotopy(
+            signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in system.model.parameters}
+        ), u
 
-    def _correct(self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: Any, distance: Any, patience: int) -> Corrected:
+    def _correct(
+        self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: Any, distance: Any, patience: int
+    ) -> Corrected:
         kernel = Correct(self.system, self.intervals)
         return jax.tree.map(np.array, self.device.run(kernel, cells, (homotopy, orbit, normal, distance), patience))
 
@@ -196,7 +226,9 @@ class _Finder:
         good &= (np.abs(others - 1) > 1e-8).all(axis=1)
         return good & (((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)), landed
 
-    def _follow(self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray, side: np.ndarray, stride: float) -> Iterator[Any]:
+    def _follow(
+        self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray, side: np.ndarray, stride: float
+    ) -> Iterator[Any]:
         """Pseudo-arclength continuation from a guess, until the homotopy's parameter leaves `side` of 0 at a good cycle."""
         index, distance, side = np.arange(cells.count), np.zeros(cells.count), side.copy()
         orbit, normal, first_period = jax.tree.map(np.array, orbit), normal.copy(), orbit.log_period
@@ -238,7 +270,9 @@ class _Finder:
         system = self.system
         rest: Rest = self.device.run(Rests(system, False), cells, find_roots(system, cells, self.device)[0])
         with np.errstate(all="ignore"):
-            damping = np.where(rest.exists[..., None] & (rest.imaginary > 0), np.abs(rest.real / rest.imaginary), np.inf)
+            damping = np.where(
+                rest.exists[..., None] & (rest.imaginary > 0), np.abs(rest.real / rest.imaginary), np.inf
+            )
         left = np.ones(cells.count, bool)
         ranking = np.argsort(damping.reshape(cells.count, -1), axis=1)
         for which, mode in (np.unravel_index(column, damping.shape[1:]) for column in ranking.T[:3]):
@@ -264,7 +298,9 @@ class _Finder:
         stages = mesh[:-1] + collocation.ABSCISSAE[:, None] / self.intervals
         nodes = centre[..., None] + _FIRST_AMPLITUDE * (right[..., None] * np.exp(2j * np.pi * mesh)).real
         slopes = _FIRST_AMPLITUDE * (2j * np.pi * right[:, None, :, None] * np.exp(2j * np.pi * stages)[:, None]).real
-        spline = Spline(np.tile(mesh, (count, 1)), np.zeros((count, self.intervals), "int32"), nodes, slopes / self.intervals)
+        spline = Spline(
+            np.tile(mesh, (count, 1)), np.zeros((count, self.intervals), "int32"), nodes, slopes / self.intervals
+        )
         normal = np.column_stack([right.real / np.linalg.norm(right.real, axis=1)[:, None], np.zeros((count, 2))])
         orbit = Orbit(spline, np.log(2 * np.pi / root.imag), -root.real / root.imag)
         return homotopy._replace(damping=damping), orbit, normal, np.sign(orbit.parameter)
@@ -283,7 +319,9 @@ class _Finder:
         shift = {name: value - cells[name] for name, value in reference.items()}
         homotopy = homotopy._replace(damping=np.zeros_like(homotopy.damping), shift=shift)
         normal = -np.tile(np.eye(len(model.states) + 2)[-1], (cells.count, 1))
-        yield from self._follow(cells, homotopy, orbit._replace(parameter=np.ones(cells.count)), normal, np.ones(cells.count), 0.02)
+        yield from self._follow(
+            cells, homotopy, orbit._replace(parameter=np.ones(cells.count)), normal, np.ones(cells.count), 0.02
+        )
 
 
 def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, attracting: bool = False) -> Cycles:
@@ -303,10 +341,14 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
             good = (landed.error <= _ACCURACY) & (np.abs(multipliers - 1).min(axis=1) < 1e-5)
             finer[index[~good]] = cycles.unsure[index[~good]] = True
             data = (homotopy.signs, landed.orbit.spline)
-            lows, highs, orbit = device.run(Trace(system, intervals), cells.take(index), data, np.linspace(0, 1, phases))
+            lows, highs, orbit = device.run(
+                Trace(system, intervals), cells.take(index), data, np.linspace(0, 1, phases)
+            )
             states = range(len(system.states))
             good &= np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
-            folded = _is_folded(landed.transfer, system.jumps) if attracting and system.jumps else np.zeros(index.size, bool)
+            folded = (
+                _is_folded(landed.transfer, system.jumps) if attracting and system.jumps else np.zeros(index.size, bool)
+            )
             own = Cycles(good, ~good, np.exp(landed.orbit.log_period), multipliers, folded, lows, highs, orbit)
             put(vars(cycles), index[good], rows(vars(own), good))
         pending = np.flatnonzero(finer)

@@ -34,7 +34,12 @@ class Observe(Kernel):
 
 
 def follow(
-    system: System, schedule: schedules.Schedule, wanted: Wanted, cells: Cells, device: Device, precision: str = "float64"
+    system: System,
+    schedule: schedules.Schedule,
+    wanted: Wanted,
+    cells: Cells,
+    device: Device,
+    precision: str = "float64",
 ) -> Paths:
     if system.jumps:
         return Saddle(system, schedule, wanted.rtol).follow(cells, device, wanted)
@@ -57,7 +62,9 @@ class SimulateAnalysis(ModelAnalysis):
         model = self.model
         self.until = until or (times[-1] if times else 100.0)
         self.times = self._times(times)
-        quick = setup.precision == "float32" and not model.jump and not model.is_map and not solver.startswith("kvaerno")
+        quick = (
+            setup.precision == "float32" and not model.jump and not model.is_map and not solver.startswith("kvaerno")
+        )
         self.rtol = rtol or (_FLOAT32_RTOL if quick else 1e-8 if model.jump else 1e-9)
         least = 1e-12 if model.jump else 1e-14
         if not least <= self.rtol <= 1e-2:
@@ -81,7 +88,9 @@ class SimulateAnalysis(ModelAnalysis):
 
     def _times(self, times: Sequence[float] | None) -> np.ndarray:
         if times and times[-1] > self.until:
-            raise InputError(f"times runs to {times[-1]:g}, beyond until = {self.until:g}. It lists times, not their number.")
+            raise InputError(
+                f"times runs to {times[-1]:g}, beyond until = {self.until:g}. It lists times, not their number."
+            )
         chosen = np.linspace(0, self.until, 101) if times is None else np.array(times)
         if not self.model.is_map:
             return chosen

@@ -53,7 +53,9 @@ class Survey(Kernel):
         reports = over_equilibria(system, roots, lambda locate: self._describe(locate, p, True), self.reported)
         if self.judged:
             reports += over_equilibria(system, roots, lambda locate: self._describe(locate, p, False), self.judged)
-        thresholds = {name: system.evaluate(system.model.thresholds[name].function, None, p) for name in self.thresholds}
+        thresholds = {
+            name: system.evaluate(system.model.thresholds[name].function, None, p) for name in self.thresholds
+        }
         return {"reports": reports, "thresholds": thresholds}
 
     def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
@@ -157,7 +159,9 @@ class StabilityAnalysis(ModelAnalysis):
         roots, crowded = find_roots(self.system, cells, device)
         outputs = device.run(survey, cells, roots, dtype=precision)
         verdicts = np.stack([report.pop("verdict") for report in outputs["reports"]])
-        values = {key: np.array([report[key] for report in outputs["reports"][:shown]]) for key in outputs["reports"][0]}
+        values = {
+            key: np.array([report[key] for report in outputs["reports"][:shown]]) for key in outputs["reports"][0]
+        }
         if survey.spectrum and "eigenvalue_real" not in values:
             blank = np.full((shown, len(self.model.states), cells.count), np.nan)
             values.update(eigenvalue_real=blank, eigenvalue_imag=blank.copy())

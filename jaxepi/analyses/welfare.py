@@ -13,13 +13,19 @@ from jaxepi.engine.devices import Device
 
 class WelfareAnalysis(ModelAnalysis):
     def __init__(
-        self, setup: Setup, objective: str | None = None, wrt: Sequence[str] = (), schedule: Mapping[str, Any] | None = None
+        self,
+        setup: Setup,
+        objective: str | None = None,
+        wrt: Sequence[str] = (),
+        schedule: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(setup)
         steps = self.by_parameter(schedule or {}, "schedule")
         self.goal = goal = goal_of(self, objective, schedules.declare(self, steps))
         named = self.parameter_names(wrt, "wrt")
-        self.wrt = tuple(dict.fromkeys(x for name in named for x in (goal.schedule.levels(name) if name in steps else [name])))
+        self.wrt = tuple(
+            dict.fromkeys(x for name in named for x in (goal.schedule.levels(name) if name in steps else [name]))
+        )
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))

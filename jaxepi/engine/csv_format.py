@@ -28,8 +28,10 @@ def _in_table(array: Any) -> bool:
 
 
 def table_dims(dataset: xr.Dataset) -> list[str]:
-    arrays = [dataset["status"], *filter(_in_table, dataset.data_vars.values())]
-    return list(dict.fromkeys(str(dim) for array in sorted(arrays, key=lambda array: -array.ndim) for dim in array.dims))
+    arrays = filter(_in_table, dataset.data_vars.values())
+    return list(
+        dict.fromkeys(str(dim) for array in sorted(arrays, key=lambda array: -array.ndim) for dim in array.dims)
+    )
 
 
 def table(dataset: xr.Dataset) -> pd.DataFrame:
@@ -53,7 +55,9 @@ def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
     dims = table_dims(dataset)
     shown = dataset
     if "scenario" in dataset.coords:
-        shown = dataset.assign_coords(scenario=dataset["scenario"].copy(data=[*map(_as_text, dataset["scenario"].values)]))
+        shown = dataset.assign_coords(
+            scenario=dataset["scenario"].copy(data=[*map(_as_text, dataset["scenario"].values)])
+        )
     chunks = Chunks.of(tuple(dataset.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
     plain = "scenario" not in dataset.coords or all(name.isascii() for name in dataset["scenario"].values)

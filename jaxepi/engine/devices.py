@@ -108,7 +108,9 @@ def select(choice: str) -> list[Device]:
         # Two threads a GPU: one prepares and collects while the other's kernel runs.
         return [Device(gpu, _capacity(gpu), stop) for _ in range(2) for gpu in found]
     if choice == "gpu":
-        raise InputError("No GPU was found. Install jaxepi's cuda12 or cuda13 extra where there is one, or use the CPU.")
+        raise InputError(
+            "No GPU was found. Install jaxepi's cuda12 or cuda13 extra where there is one, or use the CPU."
+        )
     cpus = jax.local_devices(backend="cpu")
     return [Device(cpus[k % len(cpus)], 1.0, stop) for k in range(max(cores(), len(cpus)))]
 
@@ -123,4 +125,6 @@ def describe(devices: list[Device]) -> str:
     first = devices[0].hardware
     if first.platform != "cpu":
         return f"gpu: {len(hardware)} x {first.device_kind}"
-    return f"cpu: {len(hardware)} devices" if len(hardware) > 1 else f"cpu: {len(devices)} core{'s' * (len(devices) > 1)}"
+    return (
+        f"cpu: {len(hardware)} devices" if len(hardware) > 1 else f"cpu: {len(devices)} core{'s' * (len(devices) > 1)}"
+    )

@@ -51,7 +51,9 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if version is None or "status" not in dataset:
         raise InputError(f"{location} is not a result of jaxepi.")
     if version > FORMAT_VERSION:
-        raise InputError(f"{location} has format version {version}. Upgrade jaxepi, which reads up to {FORMAT_VERSION}.")
+        raise InputError(
+            f"{location} has format version {version}. Upgrade jaxepi, which reads up to {FORMAT_VERSION}."
+        )
     dataset.attrs["format_version"] = int(version)
     for array in dataset.data_vars.values():
         if "flag_values" in array.attrs:

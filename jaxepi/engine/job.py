@@ -92,7 +92,9 @@ class Memory:
             array[region] = arrays[name].reshape(extent(region) + arrays[name].shape[1:])
 
 
-def run_locally(job: Job, sink: Sink, todo: Iterable[int], devices: list[Device], advance: Callable[[int], Any]) -> None:
+def run_locally(
+    job: Job, sink: Sink, todo: Iterable[int], devices: list[Device], advance: Callable[[int], Any]
+) -> None:
     """Compute the chunks `todo` with a thread per device handle. A thread that finishes takes the next."""
     queue, taking, stop = iter(todo), Lock(), devices[0].stop
 

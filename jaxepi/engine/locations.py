@@ -14,6 +14,9 @@ import fsspec
 from jaxepi.errors import InputError
 
 
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
 @dataclass(frozen=True)
 class Location:
     text: str

@@ -60,10 +60,14 @@ class Program:
             return cut(varied, axis), cut(data, 0), fixed, shared
 
         def run(k: Any, outputs: Any) -> Any:
-            return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, k, 0), outputs, tile(*inputs(k)))
+            return jax.tree.map(
+                lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, k, 0), outputs, tile(*inputs(k))
+            )
 
         empty = jax.tree.map(lambda x: jnp.zeros((self.tiles, *x.shape), x.dtype), tile.eval_shape(*inputs(0)))
-        return jax.tree.map(lambda x: x.reshape(self.tiles * self.lanes, *x.shape[2:]), lax.fori_loop(0, used, run, empty))
+        return jax.tree.map(
+            lambda x: x.reshape(self.tiles * self.lanes, *x.shape[2:]), lax.fori_loop(0, used, run, empty)
+        )
 
     def trace(self, arguments: Any, platform_name: str) -> Any:
         token = target_platform.set(platform_name)
@@ -104,7 +108,9 @@ def _build(program: Program, arguments: Any, device: Any, file: Path | None) -> 
         # A missing, damaged or foreign entry only costs a compile.
         with suppress(Exception):
             parts = pickle.loads(file.read_bytes())
-            loaded = serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+            loaded = serialize_executable.deserialize_and_load(
+                *parts, backend=device.client, execution_devices=[device]
+            )
             tally.loaded += 1
             return loaded
     sharding = jax.sharding.SingleDeviceSharding(device)
@@ -138,7 +144,14 @@ def _environment() -> str:
     """Everything besides the kernel and its shapes that decides the machine code."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for pattern in ("model.py", "system.py", "categories.py", "engine/programs.py", "numerics/*.py", "analyses/**/*.py"):
+    for pattern in (
+        "model.py",
+        "system.py",
+        "categories.py",
+        "engine/programs.py",
+        "numerics/*.py",
+        "analyses/**/*.py",
+    ):
         for source in sorted(package.glob(pattern)):
             digest.update(source.read_bytes())
     processor = platform.node()

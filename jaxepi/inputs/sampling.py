@@ -77,5 +77,7 @@ def draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str =
         for (name, value), column in zip(distributions.items(), quantiles.T, strict=True):
             columns[name] = np.asarray(_frozen(value).ppf(column), float)
             if not np.isfinite(columns[name]).all():
-                raise InputError(f"The distribution of {name!r}, {describe_distribution(value)}, has impossible arguments.")
+                raise InputError(
+                    f"The distribution of {name!r}, {describe_distribution(value)}, has impossible arguments."
+                )
     return columns

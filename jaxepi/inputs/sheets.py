@@ -98,7 +98,9 @@ def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) 
     import openpyxl
 
     def value(cell: Any) -> Any:
-        is_share = cell.data_type == "n" and cell.value is not None and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+        is_share = (
+            cell.data_type == "n" and cell.value is not None and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
+        )
         return Share(cell.value) if is_share else cell.value
 
     try:

@@ -99,7 +99,9 @@ class _Table:
             columns[name] = self._numbers(position)
         scenarios = self._scenarios(others)
         if not columns:
-            raise InputError(f"No column of {self.source} names a parameter. Choose from: {', '.join(self.parameters)}.")
+            raise InputError(
+                f"No column of {self.source} names a parameter. Choose from: {', '.join(self.parameters)}."
+            )
         return Points(columns, scenarios)
 
     def _check_rows(self) -> None:
@@ -107,7 +109,9 @@ class _Table:
             raise InputError(f"There are no rows under the header of {self.source}.")
         for number, row in self.above:
             if sum(map(self._is_number, row)) >= max(1, len(self.headers) - 1) and len(row) >= len(self.headers):
-                raise InputError(f"{self.source}, row {number}: numbers stand above the header in row {self.header_row}.")
+                raise InputError(
+                    f"{self.source}, row {number}: numbers stand above the header in row {self.header_row}."
+                )
         for number, row in self.rows:
             if len(row) > len(self.headers):
                 hint = " Is a decimal comma or a name with a comma not in quotes?" if self.delimiter == "," else ""
@@ -123,7 +127,9 @@ class _Table:
 
     @staticmethod
     def _is_number(cell: Any) -> bool:
-        return from_text(cell.replace(",", ".")) is not None if isinstance(cell, str) else isinstance(cell, Real | Share)
+        return (
+            from_text(cell.replace(",", ".")) is not None if isinstance(cell, str) else isinstance(cell, Real | Share)
+        )
 
     @cached_property
     def _decimal_marks(self) -> set[str]:

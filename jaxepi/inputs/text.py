@@ -27,7 +27,9 @@ def read_bytes(path: Path, limit: int, what: str) -> bytes:
     return content
 
 
-def decode(content: bytes, path: Path, encoding: str | None = None, is_greek: Callable[[str], bool] | None = None) -> str:
+def decode(
+    content: bytes, path: Path, encoding: str | None = None, is_greek: Callable[[str], bool] | None = None
+) -> str:
     """Unicode in any form is recognised. A file cannot name its code page, so the one taken is reported.
 
     `is_greek` says whether a reading in the Greek code page makes sense of the file.

@@ -133,7 +133,9 @@ asymptomatic = Model(
     observables={
         "k": Quantity(capital, "capital per worker", "k"),
         "l": Quantity(lambda z, p: labour(z.i, p), "labour", "l"),
-        "mu": Quantity(lambda z, p: power(z.c, -p.epsilon) * power_from_zero(z.i, empathy(p)), "marginal utility", r"\mu"),
+        "mu": Quantity(
+            lambda z, p: power(z.c, -p.epsilon) * power_from_zero(z.i, empathy(p)), "marginal utility", r"\mu"
+        ),
         "R0": Quantity(lambda z, p: reproduction(capital(z, p), p), "reproduction number", "R_0"),
     },
     thresholds={

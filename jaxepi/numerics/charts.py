@@ -22,7 +22,9 @@ class Chart:
 
     @classmethod
     def through(cls, z: Vector, logarithmic: Sequence[bool], scales: Sequence[float]) -> "Chart":
-        return cls([jnp.sign(lax.stop_gradient(x)) if log else None for x, log in zip(z, logarithmic, strict=True)], scales)
+        return cls(
+            [jnp.sign(lax.stop_gradient(x)) if log else None for x, log in zip(z, logarithmic, strict=True)], scales
+        )
 
     def into(self, z: Vector) -> tuple[Scalar, ...]:
         return tuple(
@@ -58,7 +60,10 @@ class Chart:
 
         def pulled(u: Vector) -> Vector:
             z = step(self.out(u))
-            kept = (x if sign is None else jnp.where(sign * x < 0, jnp.nan, x) for x, sign in zip(z, self.signs, strict=True))
+            kept = (
+                x if sign is None else jnp.where(sign * x < 0, jnp.nan, x)
+                for x, sign in zip(z, self.signs, strict=True)
+            )
             return self.into(tuple(kept))
 
         return pulled

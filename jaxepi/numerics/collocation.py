@@ -74,7 +74,10 @@ def _horner(constant: Any, coefficients: list[Any], x: Any) -> Any:
 def combine(weights: np.ndarray, stages: Any) -> Any:
     """Sums over the first axis of `stages`, with a vector of weights or with each row of a matrix."""
     shape = (*weights.shape[:-1], *(1,) * (stages.ndim - 1))
-    return total(weights[..., j].reshape(shape) * stages[j].reshape((1,) * (weights.ndim - 1) + stages.shape[1:]) for j in range(len(stages)))
+    return total(
+        weights[..., j].reshape(shape) * stages[j].reshape((1,) * (weights.ndim - 1) + stages.shape[1:])
+        for j in range(len(stages))
+    )
 
 
 def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: Any) -> Any:
@@ -109,10 +112,14 @@ class Condensed(NamedTuple):
         change = change.T
         increments = total(self.by_node[:, :, j] * change[None, None, j, :-1] for j in range(len(change)))
         increments += total(self.by_forcing[:, :, j] * amount for j, amount in enumerate([1.0, *amounts]))
-        return spline._replace(nodes=spline.nodes + damping * change, increments=spline.increments + damping * increments)
+        return spline._replace(
+            nodes=spline.nodes + damping * change, increments=spline.increments + damping * increments
+        )
 
 
-def condense(field: PiecewiseField, spline: Spline, widths: Any, forcings: Callable[..., Any] | None = None) -> Condensed:
+def condense(
+    field: PiecewiseField, spline: Spline, widths: Any, forcings: Callable[..., Any] | None = None
+) -> Condensed:
     """Only the residual carries derivatives, so a step from a solution carries the implicit ones.
 
     `forcings(u, slope)` lists the changes of the slope per unit of each further unknown.
@@ -121,7 +128,9 @@ def condense(field: PiecewiseField, spline: Spline, widths: Any, forcings: Calla
 
     def linear(u: Vector, piece: Scalar) -> tuple[Any, Any]:
         slope = field(u, piece)
-        return [slope, *(forcings(u, slope) if forcings else ())], lax.stop_gradient(jacobian(lambda u: field(u, piece), u))
+        return [slope, *(forcings(u, slope) if forcings else ())], lax.stop_gradient(
+            jacobian(lambda u: field(u, piece), u)
+        )
 
     columns, matrices = hold(over_points(linear, hold(spline.stages), spline.pieces))
     h = widths[None, None, None]
@@ -151,7 +160,9 @@ def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
     # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.
     for first in range(0, size, block := -(-size // 3)):
         last = min(first + block, size)
-        table, right = lax.fori_loop(first, last, lambda k, carry, first=first: clear(carry, k, k - first), (table, right))
+        table, right = lax.fori_loop(
+            first, last, lambda k, carry, first=first: clear(carry, k, k - first), (table, right)
+        )
         table = table[:, last - first :]
     return table, right
 
@@ -165,7 +176,10 @@ def errors(field: PiecewiseField, spline: Spline) -> Any:
         defect = [h * f - x for f, x in zip(field(u, piece), own, strict=True)]
         # A defect integrates to a 25th of itself, and to less along a stiff direction.
         filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), 25.0, -h), hold(defect))
-        sizes = [jnp.fmin(jnp.abs(d) / 25, jnp.abs(x)) / (1 + jnp.abs(v) / 10) for d, x, v in zip(defect, filtered, u, strict=True)]
+        sizes = [
+            jnp.fmin(jnp.abs(d) / 25, jnp.abs(x)) / (1 + jnp.abs(v) / 10)
+            for d, x, v in zip(defect, filtered, u, strict=True)
+        ]
         return jnp.max(jnp.stack(sizes))
 
     each = jax.vmap(lambda u, own, piece, h: miss(tuple(u), tuple(own), piece, h), (-1, -1, 0, 0))

@@ -61,7 +61,9 @@ def follow(
         smooth = (jnp.sum(onward * heading) > 0.97) & (jnp.max(jnp.abs(ahead - aimed) / units) < 0.3 * length)
         moved = ~done & reached & smooth
         x, heading = choose(moved, (ahead, onward), (x, heading))
-        length = jnp.where(moved, jnp.minimum(1.6 * length, 1 / 12 / jnp.maximum(jnp.abs(heading[-1]), 0.4)), length / 3)
+        length = jnp.where(
+            moved, jnp.minimum(1.6 * length, 1 / 12 / jnp.maximum(jnp.abs(heading[-1]), 0.4)), length / 3
+        )
         left = lands | (x[-1] < low) | (x[-1] > high) | ~inside(x[:-1]) | (jnp.max(jnp.abs(x[:-1]) / scales) > 1e6)
         done |= (moved & left) | (length < 1e-7)
         return x, heading, length, done, lax.dynamic_update_index_in_dim(points, x, count, 0), count + 1

@@ -56,7 +56,9 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         worse = ~(trial.loss <= state.best.loss + extra["noise"] * jnp.abs(state.best.loss))
         onward = way == jnp.sign(state.other.x - state.best.x)
         best, other = choose(worse, (state.best, trial), (trial, choose(onward, state.other, state.best)))
-        best, other = choose(first, (trial, Sample(jnp.where(way > 0, 1.0, 0.0), x * jnp.nan, x * jnp.nan)), (best, other))
+        best, other = choose(
+            first, (trial, Sample(jnp.where(way > 0, 1.0, 0.0), x * jnp.nan, x * jnp.nan)), (best, other)
+        )
         gap = other.x - best.x
 
         partner = choose(worse, trial, state.latest)
@@ -66,7 +68,11 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         step = jnp.where(trusted, secant, gap / 2)
         reach = jnp.where(first, extra["reach"], 3 * jnp.abs(state.steps[1]))
         step = jnp.where(jnp.isnan(other.loss), jnp.clip(gap, -reach, reach), step)
-        to_mild = (jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss)) & ((mild - best.x) / step > 0) & ((mild - best.x) / step < 1)
+        to_mild = (
+            (jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss))
+            & ((mild - best.x) / step > 0)
+            & ((mild - best.x) / step < 1)
+        )
         proposal = jnp.where(to_mild, mild, best.x + step)
         done = (jnp.abs(gap) <= WIDTH) | (downhill(best, mild) == 0) | ~jnp.isfinite(best.loss)
         history = (jnp.where(trusted | jnp.isnan(other.loss), state.steps[1], step), step)
@@ -109,7 +115,9 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
         free = ~(((x <= 0) & (slope > 0)) | ((x >= upper) & (slope < 0)))
         pull, change = jnp.where(free, slope, 0.0), jnp.where(free, slope - old.slope, 0.0)
         convex = now - promised > 0
-        scale = jnp.where(convex, jnp.minimum((now - promised) / jnp.sum(change**2), 1e3 * state.scale), 4 * state.scale)
+        scale = jnp.where(
+            convex, jnp.minimum((now - promised) / jnp.sum(change**2), 1e3 * state.scale), 4 * state.scale
+        )
         scale = jnp.where(first, 0.01 * jnp.min(upper) / (jnp.max(jnp.abs(pull)) + 1e-300), scale)
         afresh = first | ~convex | jnp.any(free != state.free)
         direction, memory = lbfgs.update(pull, choose(afresh, lbfgs.init(x), state.memory), x)

@@ -58,7 +58,9 @@ def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
 
         slopes, result = jax.jacfwd(of_moving, has_aux=True)({k: leaves[k] for k in moving})
         # An infinite slope must not spoil a direction in which its input stands still.
-        return result, jax.tree.map(lambda _, s: total(jnp.where(t == 0, 0.0, s[k] * t) for k, t in moving.items()), result, slopes)
+        return result, jax.tree.map(
+            lambda _, s: total(jnp.where(t == 0, 0.0, s[k] * t) for k, t in moving.items()), result, slopes
+        )
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
@@ -70,7 +72,9 @@ def accrue_map(task: Accrual, z: Vector) -> Accrued:
         term, following = weight * task.payoff(z), tuple(task.field(z))
         turnover += jnp.abs(term)
         spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - task.discount) * turnover)
-        flag = jnp.where((count + 1 >= task.length) | spent, ARRIVED, jnp.where(count > 100 * task.budget, EXHAUSTED, RUNNING))
+        flag = jnp.where(
+            (count + 1 >= task.length) | spent, ARRIVED, jnp.where(count > 100 * task.budget, EXHAUSTED, RUNNING)
+        )
         flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
         peak = peak if task.watched is None else jnp.maximum(peak, following[task.watched])
         return Accrued(following, value + term, weight * task.discount, peak, flag * 1.0), count + 1, turnover
@@ -100,15 +104,27 @@ def _look_around(task: Accrual, chart: Chart, u: Vector, typical: Scalar) -> _Lo
     z, n = chart.states(u), len(u)
     frozen = [False if sign is None else sign == 0 for sign in chart.signs]
     slope, matrix = task.field(z), jacobian(task.field, z)
-    matrix = hold([[jnp.where(frozen[i] | frozen[j], -task.discount * (i == j), matrix[i][j]) for j in range(n)] for i in range(n)])
-    gradient = [jnp.where(stuck, 0.0, x) for stuck, x in zip(frozen, jacobian(lambda z: [task.payoff(z)], z)[0], strict=True)]
+    matrix = hold(
+        [
+            [jnp.where(frozen[i] | frozen[j], -task.discount * (i == j), matrix[i][j]) for j in range(n)]
+            for i in range(n)
+        ]
+    )
+    gradient = [
+        jnp.where(stuck, 0.0, x) for stuck, x in zip(frozen, jacobian(lambda z: [task.payoff(z)], z)[0], strict=True)
+    ]
     distance, near = solve(matrix, slope), 100 * task.tolerance
     close = every(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
     close &= jnp.abs(dot(gradient, distance)) <= 10 * near * typical
     # In logarithms, growth or decay at a steady rate is no reason for short steps.
     rates = chart.rates(z, slope)
-    charted = [[x - rates[i] if i == j and chart.signs[i] is not None else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
-    return lax.stop_gradient(_Local(matrix, gradient, spectral_scale(charted), close & _is_stable(matrix, lax.stop_gradient(close))))
+    charted = [
+        [x - rates[i] if i == j and chart.signs[i] is not None else x for j, x in enumerate(row)]
+        for i, row in enumerate(matrix)
+    ]
+    return lax.stop_gradient(
+        _Local(matrix, gradient, spectral_scale(charted), close & _is_stable(matrix, lax.stop_gradient(close)))
+    )
 
 
 def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
@@ -136,7 +152,9 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         last = step >= task.length - time
         h = jnp.where(last, task.length - time, step)
         tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
-        allowed = [*(tolerance * (1 if s is not None else 1e-3 + jnp.abs(v)) for s, v in zip(chart.signs, x, strict=False))]
+        allowed = [
+            *(tolerance * (1 if s is not None else 1e-3 + jnp.abs(v)) for s, v in zip(chart.signs, x, strict=False))
+        ]
         ahead, slope_ahead, errors = _SOLVER.step(field, x, slope, h, allowed)
         allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])) + 1e-300, tolerance * weight]
         error = hold(lax.stop_gradient(error_ratio(errors, allowed)))
@@ -157,7 +175,9 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         size = largest(jnp.abs(v) / s for v, s in zip(chart.out(x[:n]), chart.scales, strict=True))
         stop = jnp.where((size < 1e6) & ~inside, LEFT_DOMAIN, BLEW_UP)
         stuck = (step <= 1e-15 * time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
-        ended = jnp.where(moved & last, ARRIVED, jnp.where(stuck, stop, jnp.where(count >= task.budget, EXHAUSTED, RUNNING)))
+        ended = jnp.where(
+            moved & last, ARRIVED, jnp.where(stuck, stop, jnp.where(count >= task.budget, EXHAUSTED, RUNNING))
+        )
         return time, x, slope, peak, jnp.where(running, ended, flag), *lax.stop_gradient((step, turnover)), count + 1
 
     zero = jnp.zeros_like(u[0])
@@ -166,7 +186,9 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
     step = lax.stop_gradient(0.3 / largest([task.discount, *map(jnp.abs, slope[:n])]))
     first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0)
-    _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(lambda carry: any_lane(carry[4] == RUNNING), advance, first)
+    _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(
+        lambda carry: any_lane(carry[4] == RUNNING), advance, first
+    )
 
     typical = lax.stop_gradient(turnover * task.discount + jnp.abs(slope[n]))
     local, z = _look_around(task, chart, lax.stop_gradient(x[:n]), typical), chart.states(x[:n])

@@ -130,9 +130,15 @@ def iterate(course: Course, walk: Walk, stint: Stint) -> Walk:
         exploded = ~(course.size(z) < 1e150) & (all_finite(z) | (course.size(walk.position) > 1e6))
         stopped = jnp.where(exploded, BLEW_UP, jnp.where(course.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
         moved, change = running & (stopped == RUNNING), tuple(a - b for a, b in zip(z, walk.position, strict=True))
-        walk = walk._replace(time=walk.time + running, steps=walk.steps + running, position=choose(moved, z, walk.position))
-        ended = jnp.where(walk.time >= course.length, ARRIVED, jnp.where(_overspent(walk, course, stint), EXHAUSTED, RUNNING))
-        walk = walk._replace(flag=jnp.where(moved, ended, jnp.where(running, stopped, walk.flag)).astype(walk.flag.dtype))
+        walk = walk._replace(
+            time=walk.time + running, steps=walk.steps + running, position=choose(moved, z, walk.position)
+        )
+        ended = jnp.where(
+            walk.time >= course.length, ARRIVED, jnp.where(_overspent(walk, course, stint), EXHAUSTED, RUNNING)
+        )
+        walk = walk._replace(
+            flag=jnp.where(moved, ended, jnp.where(running, stopped, walk.flag)).astype(walk.flag.dtype)
+        )
         walk = _count_turns(visit(walk, moved), moved, motion, change, course.origin + walk.time)
         return walk, change, iteration + 1
 
@@ -190,11 +196,15 @@ def integrate(course: Course, solver: Solver, walk: Walk, stint: Stint) -> Walk:
         there = there._replace(time=jnp.where(trying & (walk.step >= left), course.length, there.time))
         step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
         time, position, slope = choose(moved, there, here)
-        walk = walk._replace(time=time, position=position, step=jnp.where(trying, step, walk.step), steps=walk.steps + trying)
+        walk = walk._replace(
+            time=time, position=position, step=jnp.where(trying, step, walk.step), steps=walk.steps + trying
+        )
 
         size = course.size(position)
         stuck = step <= 4 * eps * time + 1e-300
-        flag = jnp.where(_overspent(walk, course, stint), EXHAUSTED, jnp.where(course.too_small(position), TINY, RUNNING))
+        flag = jnp.where(
+            _overspent(walk, course, stint), EXHAUSTED, jnp.where(course.too_small(position), TINY, RUNNING)
+        )
         flag = jnp.where(stuck, jnp.where((size < 1e6) & (~inside | jnp.isnan(error)), LEFT_DOMAIN, BLEW_UP), flag)
         flag = jnp.where(size > huge, BLEW_UP, jnp.where(time >= course.length, ARRIVED, flag))
         walk = walk._replace(flag=jnp.where(trying, flag, walk.flag).astype(walk.flag.dtype))
@@ -238,5 +248,8 @@ def _first_step(course: Course, solver: Solver, point: _Point, stint: Stint) -> 
     assert course.allowance
     terms = course.allowance(point.position, jnp.zeros_like(point.time))
     allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
-    times = (jnp.where(every([x != 0, f != 0]), a / stint.rtol / jnp.abs(f), jnp.inf) for x, a, f in zip(point.position, allowed, point.slope, strict=True))
+    times = (
+        jnp.where(every([x != 0, f != 0]), a / stint.rtol / jnp.abs(f), jnp.inf)
+        for x, a, f in zip(point.position, allowed, point.slope, strict=True)
+    )
     return largest([jnp.fmin(smallest(times) * stint.rtol ** (1 / solver.order), 0.01 * course.length), 1e-30])

@@ -56,7 +56,9 @@ def lyapunov(field: Expansion, root: np.ndarray, is_map: bool) -> tuple[np.ndarr
     left, q = field.eigenvectors(root)
     mean = field.resolve(float(is_map), field.bilinear(q, q.conj()))
     double = field.resolve(root**2 if is_map else 2 * root, field.bilinear(q, q))
-    value, error = _project(left, [field.trilinear(q, q, q.conj()), 2 * field.bilinear(q, mean), field.bilinear(q.conj(), double)])
+    value, error = _project(
+        left, [field.trilinear(q, q, q.conj()), 2 * field.bilinear(q, mean), field.bilinear(q.conj(), double)]
+    )
     return (value / root if is_map else value).real, error
 
 
@@ -71,5 +73,9 @@ def at_zero_root(field: Expansion, is_map: bool) -> tuple[np.ndarray, np.ndarray
     left, right = field.null_vectors(float(is_map))
     pushes = np.abs(np.einsum("ei,eik->ek", left, field.by_parameter)).max(axis=1)
     bend = np.abs((left * field.bilinear(right, right)).sum(axis=1))
-    size = sum(np.abs(x).reshape(len(left), -1).max(axis=1) for x in (field.shifted(float(is_map)), field.second, field.third))
-    return pushes <= 1e-7 * np.minimum(size, 1e3 * np.abs(field.by_parameter).max(axis=(1, 2)) + 1e-2 * size), bend <= 1e-7 * size
+    size = sum(
+        np.abs(x).reshape(len(left), -1).max(axis=1) for x in (field.shifted(float(is_map)), field.second, field.third)
+    )
+    return pushes <= 1e-7 * np.minimum(
+        size, 1e3 * np.abs(field.by_parameter).max(axis=(1, 2)) + 1e-2 * size
+    ), bend <= 1e-7 * size

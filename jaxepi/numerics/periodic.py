@@ -102,7 +102,9 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
     nodes = orbit.spline.nodes
     orbit = orbit._replace(spline=orbit.spline._replace(nodes=nodes.at[:, -1].set(nodes[:, 0])))
     first = (orbit, jnp.asarray(jnp.inf), jnp.zeros((len(orbit.spline.pieces), n, n)))
-    found, size, transfer = lax.while_loop(lambda c: any_lane(c[0][1] > 1e-9) & (c[1] < patience), improve, (first, 0))[0]
+    found, size, transfer = lax.while_loop(lambda c: any_lane(c[0][1] > 1e-9) & (c[1] < patience), improve, (first, 0))[
+        0
+    ]
 
     spline = found.spline
     error = collocation.errors(scaled(found, found.parameter), spline)
@@ -130,7 +132,9 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
         return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.stack([t, (error <= 1) * 1.0, *u])
 
     zero = jnp.zeros_like(start[0])
-    (_, _, slope, h), record = lax.scan(advance, (zero, tuple(start), tuple(field(start)), zero + 1e-4), length=_SETTLING_STEPS)
+    (_, _, slope, h), record = lax.scan(
+        advance, (zero, tuple(start), tuple(field(start)), zero + 1e-4), length=_SETTLING_STEPS
+    )
     record = record[-_RECORDED_STEPS:].T
     times, steps, offsets = record[0], jnp.cumsum(record[1]), record[2:] - record[2:, -1:]
     height = matmul(offsets.T, jnp.stack(slope))
@@ -147,7 +151,9 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     cumulative = jnp.maximum(steps - collocation.interpolate(jnp.zeros(1), phases, steps)[0], 0.0)
     mesh = collocation.equidistribute(jnp.maximum(phases, 0.0), cumulative, jnp.zeros(1), 1.0, count)
     spline = collocation.fit(lambda s: collocation.interpolate(s, phases, record[2:]), *mesh)
-    moving = (h > 1e-12 * times[-1]) & (jnp.max(jnp.abs(jnp.clip(record[2:], -40, 40) - jnp.clip(record[2:, -1:], -40, 40))) > 1e-6)
+    moving = (h > 1e-12 * times[-1]) & (
+        jnp.max(jnp.abs(jnp.clip(record[2:], -40, 40) - jnp.clip(record[2:, -1:], -40, 40))) > 1e-6
+    )
     return Orbit(spline, jnp.log(period), zero), closeness[index], moving & (jnp.max(record[2:, -1]) < 200)
 
 

@@ -41,7 +41,9 @@ class Solver:
         slopes = [slope]
 
         def combined(weights: Any) -> list[Scalar]:
-            return [h * total(float(w) * k[j] for w, k in zip(weights, slopes, strict=True) if w) for j in range(len(z))]
+            return [
+                h * total(float(w) * k[j] for w, k in zip(weights, slopes, strict=True) if w) for j in range(len(z))
+            ]
 
         # In each of these tableaus the last stage is the result, and its slope the next step's first.
         for weights in tableau.a_lower:
@@ -49,7 +51,9 @@ class Solver:
             slopes.append(hold(tuple(field(stage))))
         return stage, slopes[-1], combined(tableau.b_error)
 
-    def _implicit_step(self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector) -> tuple[Any, Any, Any]:
+    def _implicit_step(
+        self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector
+    ) -> tuple[Any, Any, Any]:
         import diffrax
         import optimistix
 

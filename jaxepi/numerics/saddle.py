@@ -144,7 +144,9 @@ def _sketch(problem: Problem, start: Vector, soonest: Scalar, latest: Scalar, ro
         slope, matrix = hold((reduced(x), jacobian(reduced, x)))
         pace = jnp.maximum(spectral_scale(matrix), target.repulsion)
         swinging = target.distance(complete(x)) > 1e-7
-        h = jnp.minimum(jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, 0.4 / target.frequency, h))
+        h = jnp.minimum(
+            jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, 0.4 / target.frequency, h)
+        )
         h = jnp.minimum(h, end - t)
         # Linearly implicit: the trapezoid keeps an oscillation's amplitude, and Euler damps what is stiff.
         system = hold(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
@@ -155,7 +157,14 @@ def _sketch(problem: Problem, start: Vector, soonest: Scalar, latest: Scalar, ro
         t, x = choose(moved, (jnp.where(h >= end - t, end, t + h), ahead), (t, x))
         done |= (t >= latest) | ((t >= soonest) & (target.distance(complete(x)) < NEAR / 2))
         record = lax.dynamic_update_index_in_dim(record, jnp.stack([t, moved * 1.0, *x]), count, 1)
-        return t, x, h * jnp.where(jnp.isnan(error), 0.25, jnp.clip(0.85 * lax.rsqrt(error), 0.2, 2.0)), done, record, count + 1
+        return (
+            t,
+            x,
+            h * jnp.where(jnp.isnan(error), 0.25, jnp.clip(0.85 * lax.rsqrt(error), 0.2, 2.0)),
+            done,
+            record,
+            count + 1,
+        )
 
     x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
@@ -187,7 +196,12 @@ class _Round(NamedTuple):
 
 
 def _rounds(
-    problem: Problem, step: Callable[..., Any], guess: Spline, gradual: Scalar, hopeless: Scalar, refine: Callable[..., Any]
+    problem: Problem,
+    step: Callable[..., Any],
+    guess: Spline,
+    gradual: Scalar,
+    hopeless: Scalar,
+    refine: Callable[..., Any],
 ) -> Window:
     """Newton's method, round after round, while the start moves to where it belongs and the mesh is refined."""
     start_at, stride = _approach(problem, gradual)
@@ -197,7 +211,9 @@ def _rounds(
         old, count = carry
         progress = jnp.minimum(old.progress + old.stride, 1.0)
         goal = jnp.where((progress == 1) & (old.progress == 1), tight, 0.03)
-        solved, size, expansion = _newton(lambda s: step(problem, s, s.widths, start_at(progress)), old.spline, goal, ~old.done)
+        solved, size, expansion = _newton(
+            lambda s: step(problem, s, s.widths, start_at(progress)), old.spline, goal, ~old.done
+        )
         converged = (size <= goal) & all_finite(solved.nodes)
         accurate, refined = refine(solved)
         finished = converged & (progress == 1) & (size <= tight) & accurate
@@ -216,7 +232,9 @@ def _rounds(
         return choose(old.done, old, choose(converged, good, bad)), count + 1
 
     zero = jnp.zeros_like(stride)
-    first = _Round(guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero)
+    first = _Round(
+        guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero
+    )
     last = lax.while_loop(lambda carry: any_lane(~carry[0].done) & (carry[1] < _ROUNDS), another, (first, 0))[0]
     return _assess(problem, last.spline, last.expansion, last.flag)
 
@@ -249,7 +267,8 @@ def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> 
     latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, 1e4 * least))
     times, points, steps = _sketch(problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + 160)
     guess = collocation.fit(
-        lambda t: collocation.interpolate(t, times, points), *collocation.equidistribute(times, steps, starts, times[-1], count)
+        lambda t: collocation.interpolate(t, times, points),
+        *collocation.equidistribute(times, steps, starts, times[-1], count),
     )
 
     def refine(spline: Spline) -> tuple[Scalar, Spline]:
@@ -262,7 +281,9 @@ def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> 
         cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
         affordable = collocation.interpolate(jnp.array([count - len(starts) + 0.0]), cumulative, t)[0]
         end = jnp.minimum(t[-1], jnp.maximum(jnp.maximum(affordable, 0.6 * t[-1]), starts[-1] + least))
-        refined = collocation.fit(lambda x: spline.at(x)[0], *collocation.equidistribute(t, cumulative, starts, end, count))
+        refined = collocation.fit(
+            lambda x: spline.at(x)[0], *collocation.equidistribute(t, cumulative, starts, end, count)
+        )
         return (jnp.max(error) <= tolerance) & (jnp.max(weighing) < 1.5) & (jnp.max(fading) < 2), refined
 
     return _rounds(problem, flow_step, guess, gradual, hopeless, refine)

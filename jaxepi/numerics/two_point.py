@@ -54,7 +54,9 @@ def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: A
     (rows, values), (*conditions, expansion) = lax.scan(back, last, (transfer, offsets), reverse=True)
     index = np.array(jumps)
     given = start.at[index].set(0.0)
-    first = given.at[index].set(jnp.stack(solve([list(row) for row in rows[:, index]], list(values - matmul(rows, given)))))
+    first = given.at[index].set(
+        jnp.stack(solve([list(row) for row in rows[:, index]], list(values - matmul(rows, given))))
+    )
     return Swept(jnp.concatenate([first[None], lax.scan(forth, first, (transfer, offsets, *conditions))[1]]), expansion)
 
 

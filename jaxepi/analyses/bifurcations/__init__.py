@@ -47,7 +47,12 @@ class BifurcationsAnalysis(ModelAnalysis):
         self.names, self.scan = self.equilibrium_names(equilibria), scan
         self.room = max_events or (8 if on_a_line else 8 * scan)
         diagram = envelope or (not setup.has_grid if diagram is None else diagram)
-        self.options = {"along": self.ranges, "equilibria": equilibria and self.names, "scan": scan, "max_events": self.room}
+        self.options = {
+            "along": self.ranges,
+            "equilibria": equilibria and self.names,
+            "scan": scan,
+            "max_events": self.room,
+        }
         self.options |= {"diagram": diagram, "envelope": envelope}
         self.batch = max(1, (1 << 17 if model.equilibria else 1 << 12) // scan ** len(self.ranges))
         self.drawn: list[tuple[str, ModelAnalysis, tuple[str, ...]]] = []
@@ -76,10 +81,22 @@ class BifurcationsAnalysis(ModelAnalysis):
         parts: list[tuple[str, ModelAnalysis, list[str], int]] = [
             ("branch_", StabilityAnalysis(setup, self.options["equilibria"]), [*states, "stability"], 801)
             if on_a_line
-            else ("map_", StabilityAnalysis(setup), ["regime", "stability", "oscillatory"], 300 if self.model.equilibria else 100)
+            else (
+                "map_",
+                StabilityAnalysis(setup),
+                ["regime", "stability", "oscillatory"],
+                300 if self.model.equilibria else 100,
+            )
         ]
         if envelope:
-            parts.append(("cycle_", CyclesAnalysis(setup), [*(s + end for s in states for end in ("_min", "_max")), "stability"], 101))
+            parts.append(
+                (
+                    "cycle_",
+                    CyclesAnalysis(setup),
+                    [*(s + end for s in states for end in ("_min", "_max")), "stability"],
+                    101,
+                )
+            )
         for prefix, analysis, names, count in parts:
             analysis.keep(names)
             dims = tuple(f"{DIAGRAM}{prefix}{name}" for name in self.ranges)
@@ -105,7 +122,9 @@ class BifurcationsAnalysis(ModelAnalysis):
         ranges = {name: self._searched(name) for name in self.ranges}
         if len(ranges) == 1:
             [(name, (low, high))] = ranges.items()
-            events, unfinished = on_line(Line(self.system, cells, device, name, low, high), self.names, self.scan, {name: high - low})
+            events, unfinished = on_line(
+                Line(self.system, cells, device, name, low, high), self.names, self.scan, {name: high - low}
+            )
         else:
             events, unfinished = Plane(self.system, cells, device, ranges, self.scan).events(self.names)
         arrays = self.blank(cells.count)
@@ -123,6 +142,11 @@ class BifurcationsAnalysis(ModelAnalysis):
             if self.wants(*(prefix + name for name in analysis.variables)):
                 axes = np.meshgrid(*(self.coords[dim][0] for dim in dims), indexing="ij")
                 grid = {name: np.tile(axis.ravel(), cells.count) for name, axis in zip(self.ranges, axes, strict=True)}
-                drawn = analysis.compute(cells.take(np.repeat(np.arange(cells.count), axes[0].size)).assign(grid), device)
-                arrays |= {prefix + name: drawn[name].reshape(cells.count, *axes[0].shape, *analysis.shape(name)) for name in analysis.variables}
+                drawn = analysis.compute(
+                    cells.take(np.repeat(np.arange(cells.count), axes[0].size)).assign(grid), device
+                )
+                arrays |= {
+                    prefix + name: drawn[name].reshape(cells.count, *axes[0].shape, *analysis.shape(name))
+                    for name in analysis.variables
+                }
         return arrays

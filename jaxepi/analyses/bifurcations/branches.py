@@ -38,13 +38,19 @@ def _describe(system: System, z: Vector, margin: Scalar, p: Parameters) -> tuple
 
     def test(factors: list[tuple[Scalar, Scalar]]) -> Scalar:
         negative = total([0, *((x < 0) & (y == 0) for x, y in factors)]) % 2
-        return (1 - 2 * negative) * jnp.sqrt(smallest(x**2 + y**2 for x, y in factors)) if factors else jnp.ones_like(z[0])
+        return (
+            (1 - 2 * negative) * jnp.sqrt(smallest(x**2 + y**2 for x, y in factors)) if factors else jnp.ones_like(z[0])
+        )
 
     pairs = [
         (a * c - b * d - 1, jnp.where((a == c) & (b == -d), 0.0, a * d + b * c)) if system.is_map else (a + c, b + d)
         for (a, b), (c, d) in combinations(roots, 2)
     ]
-    tests = [test([(x - centre, y) for x, y in roots]), test(pairs), test([(x + 1, y) for x, y in roots if system.is_map])]
+    tests = [
+        test([(x - centre, y) for x, y in roots]),
+        test(pairs),
+        test([(x + 1, y) for x, y in roots if system.is_map]),
+    ]
     exists = (margin > 0) & system.contains(z) & all_finite(tests)
     unstable = total(jnp.asarray(growth(root, system.is_map) > 0, jnp.int8) for root in roots)
     return tuple(z), exists, (*tests, margin), unstable, jnp.sqrt(largest(x**2 + y**2 for x, y in roots))
@@ -118,7 +124,10 @@ class ClosedBranches:
         line, which = self.line, self.equilibrium[branch]
         groups = [np.flatnonzero(which == k) for k in np.unique(which)]
         kernels = [OnClosedForm(line.system, line.system.model.equilibrium_names[which[own[0]]]) for own in groups]
-        parts = [_sample(place[own], line.device.run(kernel, line.at(self.cell[branch[own]], place[own]))) for kernel, own in zip(kernels, groups, strict=True)]
+        parts = [
+            _sample(place[own], line.device.run(kernel, line.at(self.cell[branch[own]], place[own])))
+            for kernel, own in zip(kernels, groups, strict=True)
+        ]
         joined, order = join(parts), np.concatenate(groups)
         return joined if (np.diff(order) > 0).all() else rows(joined, np.argsort(order))
 
@@ -151,7 +160,9 @@ class Follow(_OnCurve):
         def inside(z: Any) -> Scalar:
             return self.system.nearly_contains(tuple(z), 1e-12)
 
-        return continuation.follow(self.curve(p, shared[0]), *data, np.array(self.system.scales), inside, shared[1], _ROOM)
+        return continuation.follow(
+            self.curve(p, shared[0]), *data, np.array(self.system.scales), inside, shared[1], _ROOM
+        )
 
 
 @dataclass(frozen=True)
@@ -173,7 +184,9 @@ class FollowedBranches:
         # Uneven, so that no edge falls on the round number at which a bifurcation is likely to be.
         edges = np.linspace(0, 1, _SLABS + 1)
         edges[1:-1] += (np.sqrt(2) - 1.3) / _SLABS
-        roots, crowded = find_roots(system, line.at(np.repeat(np.arange(count), len(edges)), np.tile(edges, count)), line.device)
+        roots, crowded = find_roots(
+            system, line.at(np.repeat(np.arange(count), len(edges)), np.tile(edges, count)), line.device
+        )
         assert roots is not None
         roots = roots.reshape(count, len(edges), *roots.shape[1:])
         cell, edge, slot = (np.tile(x, 2) for x in np.nonzero(np.isfinite(roots[..., 0])))
@@ -193,16 +206,22 @@ class FollowedBranches:
         order = np.argsort(repeats, axis=1, kind="stable")[:, : max(3, (~repeats).sum(axis=1).max())]
         order = np.maximum.accumulate(np.where(np.take_along_axis(repeats, order, axis=1), 0, order), axis=1)
         flat = np.take_along_axis(points, order[..., None], axis=1).reshape(-1, points.shape[-1])
-        samples = self._project(np.repeat(np.arange(len(cell)), order.shape[1]), flat, np.eye(flat.shape[1])[np.full(len(flat), -1)])
+        samples = self._project(
+            np.repeat(np.arange(len(cell)), order.shape[1]), flat, np.eye(flat.shape[1])[np.full(len(flat), -1)]
+        )
         self.samples = Sample(*(x.reshape(*order.shape, *x.shape[1:]) for x in samples))
 
     def _units(self, point: np.ndarray) -> np.ndarray:
-        return np.concatenate([np.abs(point[..., :-1]) + self.line.system.scales, np.ones((*point.shape[:-1], 1))], axis=-1)
+        return np.concatenate(
+            [np.abs(point[..., :-1]) + self.line.system.scales, np.ones((*point.shape[:-1], 1))], axis=-1
+        )
 
     def _project(self, branch: np.ndarray, point: np.ndarray, normal: np.ndarray) -> Sample:
         line = self.line
         kernel, data = Project(line.system, line.name), (point, normal, self._units(point))
-        return _sample(*line.device.run(kernel, line.cells.take(self.cell[branch]), data, np.array([line.low, line.high])))
+        return _sample(
+            *line.device.run(kernel, line.cells.take(self.cell[branch]), data, np.array([line.low, line.high]))
+        )
 
     def _chord(self, a: Sample, b: Sample) -> tuple[np.ndarray, np.ndarray]:
         start, end = (np.concatenate([x.state, x.place[..., None]], axis=-1) for x in (a, b))

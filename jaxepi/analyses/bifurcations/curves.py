@@ -52,7 +52,9 @@ class Plane:
         for k, (name, other) in enumerate([list(self.ranges), list(self.ranges)[::-1]]):
             levels = np.tile(self.ranges[other][0] + lattice * self.spans[other], self.cells.count)
             cells = self.cells.take(np.repeat(np.arange(self.cells.count), len(lattice))).assign({other: levels})
-            events, missing = on_line(Line(self.system, cells, self.device, name, *self.ranges[name]), names, self.scan, self.spans)
+            events, missing = on_line(
+                Line(self.system, cells, self.device, name, *self.ranges[name]), names, self.scan, self.spans
+            )
             values = np.column_stack([events.values[:, 0], levels[events.cell]])[:, :: 1 - 2 * k]
             found.append(events._replace(cell=events.cell // len(lattice), values=values))
             unfinished.append(missing // len(lattice))
@@ -69,7 +71,9 @@ class Plane:
 
         def gap(pair: tuple[int, int]) -> float:
             a, b = points.state[list(pair)]
-            return np.linalg.norm(places[pair[0]] - places[pair[1]]) + np.linalg.norm((a - b) / (np.abs(a) + np.abs(b) + self.system.scales))
+            return np.linalg.norm(places[pair[0]] - places[pair[1]]) + np.linalg.norm(
+                (a - b) / (np.abs(a) + np.abs(b) + self.system.scales)
+            )
 
         links: dict[int, list[int]] = {k: [] for k in range(len(places))}
         for members in squares.values():
@@ -111,8 +115,12 @@ class Plane:
         turns = spirals & same_curve & (points.lyapunov * np.roll(points.lyapunov, -1) < 0)
         searches: list[tuple[Kind, Condition, np.ndarray]] = [(Kind.BAUTIN, bautin, turns), (Kind.CUSP, cusp, folds)]
         if len(self.system.states) > 1:
-            searches.insert(0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), (spirals & is_end) | folds))
-        found = [self._solve(kind, condition, rows(points, seeds)) for kind, condition, seeds in searches if seeds.any()]
+            searches.insert(
+                0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), (spirals & is_end) | folds)
+            )
+        found = [
+            self._solve(kind, condition, rows(points, seeds)) for kind, condition, seeds in searches if seeds.any()
+        ]
         return [merged(events, self.system, np.array(list(self.spans.values()))) for events in found]
 
     def _expand(self, cell: np.ndarray, unknowns: np.ndarray) -> Expansion:
@@ -134,9 +142,16 @@ class Plane:
             field, state = self._expand(seeds.cell[own], points), points[:, 2:]
             with np.errstate(all="ignore"):
                 slope = np.diagonal(field.first, axis1=1, axis2=2)
-                ratio = np.where(np.abs(state) > 1e-14 * at_seed.units[own], field.value * field.units / state, slope) - system.is_map
-                rest = np.where(divided[own], ratio, (field.value * field.units - system.is_map * state) / at_seed.units[own])
-                residual = np.nan_to_num(np.column_stack([rest, condition(field, rows(at_seed, own))]), posinf=0, neginf=0)
+                ratio = (
+                    np.where(np.abs(state) > 1e-14 * at_seed.units[own], field.value * field.units / state, slope)
+                    - system.is_map
+                )
+                rest = np.where(
+                    divided[own], ratio, (field.value * field.units - system.is_map * state) / at_seed.units[own]
+                )
+                residual = np.nan_to_num(
+                    np.column_stack([rest, condition(field, rows(at_seed, own))]), posinf=0, neginf=0
+                )
             residual = residual.reshape(active.size, len(offsets), size)
             matrix = (residual[:, 1 : size + 1] - residual[:, size + 1 :]).swapaxes(1, 2) / 2e-6
             weights = 1 / (np.abs(matrix).max(axis=2, keepdims=True) + 1e-300)

@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.analyses.bifurcations.branches import FLIP, MARGIN, PAIR, ZERO, Branches, ClosedBranches, FollowedBranches, Line, Sample
+from jaxepi.analyses.bifurcations.branches import (
+    FLIP,
+    MARGIN,
+    PAIR,
+    ZERO,
+    Branches,
+    ClosedBranches,
+    FollowedBranches,
+    Line,
+    Sample,
+)
 from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.analysis import Cells, Kernel, join, rows
 from jaxepi.engine.devices import Device
@@ -33,7 +43,9 @@ class Events(NamedTuple):
     curve: np.ndarray
 
     @classmethod
-    def at(cls, cell: np.ndarray, kind: Any, values: np.ndarray, state: np.ndarray, equilibrium: np.ndarray) -> "Events":
+    def at(
+        cls, cell: np.ndarray, kind: Any, values: np.ndarray, state: np.ndarray, equilibrium: np.ndarray
+    ) -> "Events":
         unknown = np.full(len(cell), np.nan)
         kinds, criticality = np.full(len(cell), kind, "int8"), np.zeros(len(cell), "int8")
         return cls(cell, kinds, values, state, equilibrium, unknown, unknown.copy(), criticality, unknown.copy())
@@ -49,7 +61,9 @@ class Expand(Kernel):
         return (32, 16) if len(self.system.states) <= 6 else (2, 8)
 
     def __call__(self, p: Parameters, state: Any, spans: Any) -> Expansion:
-        units = jnp.abs(state) + jnp.minimum(np.array(self.system.scales), 1.0) * (jnp.abs(state) < 1e-3 * np.array(self.system.scales))
+        units = jnp.abs(state) + jnp.minimum(np.array(self.system.scales), 1.0) * (
+            jnp.abs(state) < 1e-3 * np.array(self.system.scales)
+        )
 
         def field(u: Any, moves: Any) -> Any:
             moved = {name: p[name] + move for name, move in zip(self.names, moves * spans, strict=True)}
@@ -141,15 +155,21 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
     """The events of every cell, and the cells in which some may be missing. `spans` are the ranges' lengths."""
     system = line.system
     branches: Branches = ClosedBranches(line, names, scan) if system.model.equilibria else FollowedBranches(line, scan)
-    nothing = Events.at(np.zeros(0, int), Kind.NONE, np.zeros((0, 1)), np.zeros((0, len(system.states))), np.zeros(0, int))
+    nothing = Events.at(
+        np.zeros(0, int), Kind.NONE, np.zeros((0, 1)), np.zeros((0, len(system.states))), np.zeros(0, int)
+    )
     if not len(branches.cell):
         return nothing, branches.unfinished
     samples = branches.samples
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         # The geometric mean, since the spectrum may blow up toward a pole.
-        radius = np.exp(np.where(samples.exists, np.log(samples.radius + 1e-300), 0.0).sum(axis=1) / samples.exists.sum(axis=1))
+        radius = np.exp(
+            np.where(samples.exists, np.log(samples.radius + 1e-300), 0.0).sum(axis=1) / samples.exists.sum(axis=1)
+        )
         # A test that is zero all along a branch, as in a conservative model, changes sign by round-off alone.
-        heard = ~(np.where(samples.exists[..., None], np.abs(samples.tests), 0.0).max(axis=1) <= 1e-12 * radius[:, None])
+        heard = ~(
+            np.where(samples.exists[..., None], np.abs(samples.tests), 0.0).max(axis=1) <= 1e-12 * radius[:, None]
+        )
         heard[:, MARGIN] = True
         branch, a, b = _bracket(branches, heard)
         branch, a, b = rows((branch, a, b), a.exists | b.exists)
@@ -162,14 +182,20 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
         share = np.where((here * there < 0) & (branches.resolution > 1e-12), here / (here - there), 0.0)
         place = a.place + share * (b.place - a.place)
         state = np.where((share > 0)[:, None], a.state + share[:, None] * (b.state - a.state), a.state)
-        small = np.abs(here) <= _SMALL * np.fmax(np.fmax(radius[branch], a.radius * (len(system.states) > 1)), float(system.is_map)) * (1 + 1e8 * branches.resolution)
+        small = np.abs(here) <= _SMALL * np.fmax(
+            np.fmax(radius[branch], a.radius * (len(system.states) > 1)), float(system.is_map)
+        ) * (1 + 1e8 * branches.resolution)
         # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
         small &= b.exists | (test == ZERO)
-    events = Events.at(branches.cell[branch], Kind.NONE, line.value(place)[:, None], state, branches.equilibrium[branch])
+    events = Events.at(
+        branches.cell[branch], Kind.NONE, line.value(place)[:, None], state, branches.equilibrium[branch]
+    )
     events, test, place = rows((events, test, place), small)
     if not test.size:
         return nothing, branches.unfinished
-    name_events(events, test, expand(system, line.at(events.cell, place), line.device, events.state, spans), system.is_map)
+    name_events(
+        events, test, expand(system, line.at(events.cell, place), line.device, events.state, spans), system.is_map
+    )
     return merged(rows(events, events.kind != Kind.NONE), system, np.array([line.high - line.low])), branches.unfinished
 
 
@@ -180,7 +206,9 @@ def name_events(events: Events, test: np.ndarray, field: Expansion, is_map: bool
         degenerate = ~(np.abs(value) > error)
         events.lyapunov[own] = np.where(degenerate, 0.0, value)
         sides = [degenerate, value * stable_sign > 0]
-        events.criticality[own] = np.select(sides, [Criticality.DEGENERATE, Criticality.SUPERCRITICAL], Criticality.SUBCRITICAL)
+        events.criticality[own] = np.select(
+            sides, [Criticality.DEGENERATE, Criticality.SUPERCRITICAL], Criticality.SUBCRITICAL
+        )
 
     if (own := np.flatnonzero(test == ZERO)).size:
         crossing, no_quadratic = normal_forms.at_zero_root(rows(field, own), is_map)
@@ -209,7 +237,13 @@ def merged(events: Events, system: System, spans: np.ndarray) -> Events:
         beside = (a.cell == b.cell) & (np.abs(a.values[:, 0] - b.values[:, 0]) <= 1e-6 * spans[0])
         if not beside.any():
             break
-        same = beside & (a.kind == b.kind) & (np.abs(a.values - b.values) <= np.where(a.kind > Kind.NEIMARK_SACKER, 1e-6, 2e-9)[:, None] * spans).all(axis=1)
+        same = (
+            beside
+            & (a.kind == b.kind)
+            & (np.abs(a.values - b.values) <= np.where(a.kind > Kind.NEIMARK_SACKER, 1e-6, 2e-9)[:, None] * spans).all(
+                axis=1
+            )
+        )
         same &= (np.abs(a.state - b.state) <= 1e-4 * (np.abs(a.state) + system.scales)).all(axis=1)
         later = b.equilibrium >= a.equilibrium
         repeated[lag:] |= same & later

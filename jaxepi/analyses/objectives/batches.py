@@ -36,7 +36,11 @@ def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watch
     model = analysis.model
     if not model.objectives:
         raise InputError(f"Model {model.name!r} has no objectives. Give it one with objectives=.")
-    chosen = next(iter(model.objectives)) if name is None else resolve(name, model.objectives, "objective", f"of {model.name}")
+    chosen = (
+        next(iter(model.objectives))
+        if name is None
+        else resolve(name, model.objectives, "objective", f"of {model.name}")
+    )
     goal = Goal(analysis.system, chosen, schedule, watches_peak)
     if schedule.names and not goal.follows_path:
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
@@ -99,7 +103,9 @@ def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = ()
     count, peaks = cells.count, goal.schedule.count * goal.watches_peak
     blank = Value(np.full(count, np.nan), np.full((count, peaks), np.nan))
     slopes = Value(*(np.full((*x.shape, len(wrt)), np.nan) for x in blank))
-    result = Evaluation(blank, slopes, np.full(count, Status.NOT_CONVERGED, "int8"), np.full(count, -1), np.zeros(count, "int8"))
+    result = Evaluation(
+        blank, slopes, np.full(count, Status.NOT_CONVERGED, "int8"), np.full(count, -1), np.zeros(count, "int8")
+    )
     if not goal.follows_path:
         value, slopes, (status, equilibrium) = device.run(AtRest(goal, wrt), cells)
         put(result[:4], slice(None), (value, slopes, status, equilibrium))

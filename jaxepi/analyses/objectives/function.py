@@ -27,7 +27,11 @@ from jaxepi.system import Parameters, system_of
 
 
 def welfare_function(
-    model: Model | str, objective: str | None = None, *, schedule: Mapping[str, Any] | None = None, intervals: int | None = None
+    model: Model | str,
+    objective: str | None = None,
+    *,
+    schedule: Mapping[str, Any] | None = None,
+    intervals: int | None = None,
 ) -> Callable[..., Any]:
     """The objective of `jaxepi.welfare` as `f(parameters)` or `f(name=value, ...)`, in pure JAX.
 
@@ -56,12 +60,16 @@ def welfare_function(
                 raise InputError(f"{name} follows the schedule. Set its levels: {name}_0, {name}_1 and so on.")
             if jnp.shape(value):
                 raise InputError(f"{name} must be a scalar; got the shape {jnp.shape(value)}. Use jax.vmap for many.")
-        return pure({name: jnp.asarray(given.get(name, entry.default), float) for name, entry in analysis.parameters.items()})
+        return pure(
+            {name: jnp.asarray(given.get(name, entry.default), float) for name, entry in analysis.parameters.items()}
+        )
 
     return welfare
 
 
-def pure_objective(goal: Goal, parameters: Mapping[str, Any], intervals: int | None = None) -> Callable[[Parameters], Scalar]:
+def pure_objective(
+    goal: Goal, parameters: Mapping[str, Any], intervals: int | None = None
+) -> Callable[[Parameters], Scalar]:
     """Forward mode finds the gradient, and a linear rule hands it to whichever mode asks."""
     count = intervals or (1024 if goal.system.is_map else 192 + 8 * (goal.schedule.count - 1))
 
@@ -102,7 +110,9 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     last = goal.schedule.during(p, -1)
     rest = rests(system, last, None, frozen_states(system, last))
     target, zero = rows(rest, jnp.argmax(rest.attracts)), jnp.zeros(())
-    aim = Aim(target, zero, jnp.full(len(system.states), jnp.nan), zero + SADDLE_TOLERANCE, goal.rate(p), jnp.asarray(False))
+    aim = Aim(
+        target, zero, jnp.full(len(system.states), jnp.nan), zero + SADDLE_TOLERANCE, goal.rate(p), jnp.asarray(False)
+    )
     window, inside = Solve(system, goal.schedule, intervals)(p, aim)
     solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(aim, window, jnp)

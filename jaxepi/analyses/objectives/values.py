@@ -70,7 +70,10 @@ class Goal:
         """A formula or a steady objective, with its status and the number of its equilibrium (-1 for none)."""
         system, objective = self.system, self.objective
         if objective.formula:
-            return Value(system.evaluate(objective.formula, None, p), jnp.zeros(0)), (jnp.asarray(Status.OK), jnp.asarray(-1))
+            return Value(system.evaluate(objective.formula, None, p), jnp.zeros(0)), (
+                jnp.asarray(Status.OK),
+                jnp.asarray(-1),
+            )
 
         def describe(locate: Locate) -> tuple[Scalar, Scalar]:
             z, margin = locate(p)
@@ -110,9 +113,13 @@ class Goal:
 
         def piece(carry: Accrued, step: tuple[Scalar, Scalar]) -> tuple[Accrued, Scalar]:
             q = {name: x for name, x in schedule.during(p, step[0]).items() if name in system.model.parameters}
-            own = accrue(carry.position, jnp.where(carry.flag == ARRIVED, step[1], 0.0), q, chart.signs, tolerance, budget)
+            own = accrue(
+                carry.position, jnp.where(carry.flag == ARRIVED, step[1], 0.0), q, chart.signs, tolerance, budget
+            )
             flag = jnp.where(carry.flag == ARRIVED, own.flag, carry.flag)
-            ahead = Accrued(own.position, carry.total + carry.weight * own.total, carry.weight * own.weight, carry.peak, flag)
+            ahead = Accrued(
+                own.position, carry.total + carry.weight * own.total, carry.weight * own.weight, carry.peak, flag
+            )
             return ahead, own.peak
 
         zero = jnp.zeros(())
@@ -149,7 +156,9 @@ class Goal:
             end = tuple(spline.nodes[:, -1])
             last, change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))
             # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
-            lag = rate - jnp.where((last != 0) & (window.distance < saddle.NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
+            lag = rate - jnp.where(
+                (last != 0) & (window.distance < saddle.NEAR), change / jnp.where(last == 0, 1.0, last), 0.0
+            )
             tail = jnp.exp(-rate * (left[-1] + widths[-1])) * last / jnp.where(lag > 0, lag, rate)
             welfare = jnp.sum(widths * collocation.combine(collocation.WEIGHTS, terms))
             welfare += jnp.where((lag > 0) | (jnp.abs(tail) < 1e-10 * jnp.abs(welfare)), tail, jnp.sign(last) * jnp.inf)
@@ -158,10 +167,14 @@ class Goal:
             ends = chart.out(tuple(spline.nodes))[watched]
             highs = ends[1:]
             if not system.is_map:
-                tops = collocation.extremes(spline, lambda u, _: [chart.out(u)[watched]], jnp.ones(len(highs)), (1,))[0, 0]
+                tops = collocation.extremes(spline, lambda u, _: [chart.out(u)[watched]], jnp.ones(len(highs)), (1,))[
+                    0, 0
+                ]
                 closes = jnp.append(jnp.diff(spline.pieces) > 0, True)
                 highs = jnp.where(tops > ends[:-1] * (1 + 1e-12), tops, jnp.where(closes, highs, 0.0))
-            own = (jnp.arange(len(highs)) < window.trusted)[None] & (spline.pieces[None] == jnp.arange(schedule.count)[:, None])
+            own = (jnp.arange(len(highs)) < window.trusted)[None] & (
+                spline.pieces[None] == jnp.arange(schedule.count)[:, None]
+            )
             peaks = jnp.max(jnp.where(own, highs[None], 0.0), axis=1)
         return Value(welfare, peaks), jnp.asarray(Status.OK)
 

@@ -83,7 +83,11 @@ class March(Kernel):
             allowance,
             too_small,
         )
-        return marching.iterate(course, walk, stint) if system.is_map else marching.integrate(course, self.solver, walk, stint)
+        return (
+            marching.iterate(course, walk, stint)
+            if system.is_map
+            else marching.integrate(course, self.solver, walk, stint)
+        )
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,13 @@ class Forward:
         wanted, count = self.wanted, cells.count
         paths = Paths.blank(count, len(self.system.states), wanted)
         start = [cells[INITIAL + name] for name in self.system.states]
-        walk = Walk(np.zeros(count), np.zeros(count), np.zeros(count), np.full(count, ARRIVED, "int32"), tuple(x.copy() for x in start))
+        walk = Walk(
+            np.zeros(count),
+            np.zeros(count),
+            np.zeros(count),
+            np.full(count, ARRIVED, "int32"),
+            tuple(x.copy() for x in start),
+        )
         if len(wanted.times):
             walk = walk._replace(next_save=np.zeros(count, "int32"), saved=paths.saved)
         if wanted.extremes:
@@ -108,7 +118,12 @@ class Forward:
         for piece in range(self.schedule.count):
             begin, end = edges[:, piece], edges[:, piece + 1]
             entering = (walk.flag == ARRIVED) & (begin <= wanted.until) & (end > begin)
-            origin[entering], walk.time[entering], walk.step[entering], walk.flag[entering] = begin[entering], 0, 0, RUNNING
+            origin[entering], walk.time[entering], walk.step[entering], walk.flag[entering] = (
+                begin[entering],
+                0,
+                0,
+                RUNNING,
+            )
             own = (origin, np.minimum(end, wanted.until) - begin, np.searchsorted(wanted.times, end).astype("int32"))
             self._finish(self.schedule.cells_during(cells, piece), device, precision, walk, signs, in_logs, own)
         paths.status, paths.outcome = ending(walk.flag)
@@ -118,7 +133,9 @@ class Forward:
             paths.final[in_logs, k] = (signs[k] * np.exp(np.where(in_logs, paths.final[:, k], 0)))[in_logs]
         if wanted.outcome:
             ok = paths.status == Status.OK
-            paths.outcome[ok] = self._outcome(self.schedule.cells_at(cells, wanted.until), device, paths.final, walk)[ok]
+            paths.outcome[ok] = self._outcome(self.schedule.cells_at(cells, wanted.until), device, paths.final, walk)[
+                ok
+            ]
         return paths
 
     def _finish(
@@ -138,7 +155,11 @@ class Forward:
                     index = index[np.argsort((walk.time[index] - own[1][index]) / np.maximum(walk.step[index], 1e-300))]
                 stragglers = np.int32(lanes // 4 if index.size > 2 * lanes or index.size > 1024 else 0)
                 stint = Stint(wanted.times, wanted.rtol, wanted.atol, *budget, stragglers)
-                put(walk, index, device.run(kernel, cells.take(index), rows((walk, signs, *own), index), stint, precision))
+                put(
+                    walk,
+                    index,
+                    device.run(kernel, cells.take(index), rows((walk, signs, *own), index), stint, precision),
+                )
             regrouping = True
             if precision == "float64" and (tiny := walk.flag == TINY).any():
                 for k in np.flatnonzero(self.system.proportional):
@@ -156,4 +177,6 @@ class Forward:
             reached = rest.exists & ((near & rest.attracts) | (gap <= 1e-12 * np.abs(rest.state)).all(axis=2))
         nearest = np.where(reached, (gap / scales).max(axis=2), np.inf).argmin(axis=1)
         swinging = (np.max(walk.turns or 0, axis=0) >= 3) & (walk.last_turn > self.wanted.until / 2)
-        return np.where(reached.any(axis=1), len(Outcome) + nearest, np.where(swinging, Outcome.OSCILLATING, Outcome.TRANSIENT))
+        return np.where(
+            reached.any(axis=1), len(Outcome) + nearest, np.where(swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
+        )

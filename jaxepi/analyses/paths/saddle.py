@@ -64,7 +64,9 @@ class Saddle:
         second = 192 + 8 * (self.schedule.count - 1)
         return [(first, False), (second, False), (second, True), (4 * second, False), (4 * second, True)]
 
-    def _solve(self, cells: Cells, aim: Aim, device: Device, suffices: Check = lambda aim, window: True) -> Iterator[Solved]:
+    def _solve(
+        self, cells: Cells, aim: Aim, device: Device, suffices: Check = lambda aim, window: True
+    ) -> Iterator[Solved]:
         """With more effort for those that need it. Only a mesh that was too coarse earns the largest."""
         pending, coarse = np.ones(cells.count, bool), np.ones(cells.count, bool)
         efforts = self._efforts()
@@ -72,7 +74,9 @@ class Saddle:
             index = np.flatnonzero(pending & (coarse | (intervals <= efforts[2][0])))
             if index.size:
                 own = rows(aim, index)._replace(gradual=np.full(index.size, gradual))
-                solved = Solved(index, own, *device.run(Solve(self.system, self.schedule, intervals), cells.take(index), own))
+                solved = Solved(
+                    index, own, *device.run(Solve(self.system, self.schedule, intervals), cells.take(index), own)
+                )
                 flag = solved.window.flag
                 good = (flag == SOLVED) & suffices(own, solved.window)
                 pending[index[good]] = False
@@ -80,7 +84,9 @@ class Saddle:
                 if good.any():
                     yield solved if good.all() else rows(solved, good)
 
-    def open(self, cells: Cells, device: Device, discount: Any = 0.0, suffices: Check = lambda aim, window: True) -> Opening:
+    def open(
+        self, cells: Cells, device: Device, discount: Any = 0.0, suffices: Check = lambda aim, window: True
+    ) -> Opening:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
         last = self.schedule.cells_during(cells, self.schedule.count - 1)
@@ -122,7 +128,9 @@ class Saddle:
             many[cell[index][circling & cycles.folded[cell[index]]]] = True
             # Sampled maxima of a barely damped spiral differ by a few per cent.
             closing = sure | (own.rest.attracts & (window.contraction < 1.03))
-            end = np.where(circling, Outcome.OSCILLATING, np.where(closing, len(Outcome) + which[index], Outcome.UNDEFINED))
+            end = np.where(
+                circling, Outcome.OSCILLATING, np.where(closing, len(Outcome) + which[index], Outcome.UNDEFINED)
+            )
             ends[index] = np.where(inside, end, Outcome.LEFT_DOMAIN)
             jumps[index] = window.spline.nodes[:, system.jumps, 0]
 
@@ -139,7 +147,9 @@ class Saddle:
         many &= np.isnan(stopped)
         status[many], outcome[many], chosen[many] = Status.NO_SOLUTION, Outcome.NOT_UNIQUE, -1
         kept = [rows(group, np.isin(group.index, chosen)) for group in groups]
-        return Opening(status, outcome, stopped, cycles, [g._replace(index=cell[g.index]) for g in kept if g.index.size])
+        return Opening(
+            status, outcome, stopped, cycles, [g._replace(index=cell[g.index]) for g in kept if g.index.size]
+        )
 
     def follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
         """Window after window, each from the last trusted node of the one before. None depends on the horizon."""
@@ -151,15 +161,23 @@ class Saddle:
             if not index.size:
                 break
             paths.status[index] = Status.NOT_CONVERGED
-            groups = [rows(g, g.inside)._replace(index=index[g.index[g.inside]]) for g in self._solve(cells.take(index), aim, device) if g.inside.any()]
+            groups = [
+                rows(g, g.inside)._replace(index=index[g.index[g.inside]])
+                for g in self._solve(cells.take(index), aim, device)
+                if g.inside.any()
+            ]
         paths.outcome[paths.status == Status.NOT_CONVERGED] = Outcome.UNDEFINED
         return paths
 
-    def _read(self, group: Solved, cells: Cells, device: Device, wanted: Wanted, paths: Paths) -> tuple[np.ndarray, Aim]:
+    def _read(
+        self, group: Solved, cells: Cells, device: Device, wanted: Wanted, paths: Paths
+    ) -> tuple[np.ndarray, Aim]:
         """Add a group's windows to `paths`. Returns the cells that need another, and its aim."""
         (index, aim, window, _), each = group, np.arange(len(group.index))
         reach = aim.origin + window.spline.times[each, window.trusted]
-        kernel = Read(self.system, self.schedule, group.intervals, wanted.quantities, len(wanted.times), wanted.extremes)
+        kernel = Read(
+            self.system, self.schedule, group.intervals, wanted.quantities, len(wanted.times), wanted.extremes
+        )
         data = (window.spline, aim.origin, np.minimum(reach, wanted.until) - aim.origin)
         read = device.run(kernel, cells.take(index), data, wanted.times)
         paths.final[index], paths.status[index] = read["final"], Status.OK

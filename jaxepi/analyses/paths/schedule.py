@@ -47,7 +47,9 @@ class Schedule:
 
     def edges(self, cells: Cells) -> np.ndarray:
         """Each cell's start times, with infinity after the last."""
-        return np.column_stack([np.zeros(cells.count), *(cells[name] for name in self.switches), np.full(cells.count, np.inf)])
+        return np.column_stack(
+            [np.zeros(cells.count), *(cells[name] for name in self.switches), np.full(cells.count, np.inf)]
+        )
 
     def cells_during(self, cells: Cells, piece: Any) -> Cells:
         """With the levels of a piece, which may differ from cell to cell."""
@@ -62,7 +64,9 @@ class Schedule:
         return (np.diff(edges) >= 0).all(axis=1) & ((edges == np.round(edges)).all(axis=1) | (not whole_periods))
 
 
-def declare(analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float]]], option: str = "schedule") -> Schedule:
+def declare(
+    analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float]]], option: str = "schedule"
+) -> Schedule:
     """Give an analysis the parameters of a schedule, from [start, level] pairs by parameter name."""
     model = analysis.model
     dates = sorted({start for pairs in steps.values() for start, _ in pairs})
@@ -71,7 +75,10 @@ def declare(analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float
         raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
     if model.is_map and any(date != round(date) for date in dates):
         raise InputError(f"{model.name} is a map, so the times in {option} must be whole periods.")
-    added = {name: Parameter(date, "[0, inf)", f"start of piece {k}", f"t_{{{k}}}") for k, (name, date) in enumerate(zip(schedule.switches, dates[1:], strict=True), 1)}
+    added = {
+        name: Parameter(date, "[0, inf)", f"start of piece {k}", f"t_{{{k}}}")
+        for k, (name, date) in enumerate(zip(schedule.switches, dates[1:], strict=True), 1)
+    }
     for name, pairs in steps.items():
         # Other parameters may enter marginal utility, and a switch would then move the jump variables.
         if name.startswith(INITIAL) or (model.jump and model.policies and name not in model.policies):
@@ -81,7 +88,9 @@ def declare(analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float
         for k, (level_name, date) in enumerate(zip(schedule.levels(name), dates, strict=True)):
             level = [level for start, level in pairs if start <= date][-1]
             analysis.check_value(name, level)
-            added[level_name] = replace(entry, default=level, description=f"{entry.description or name} in piece {k}", symbol="")
+            added[level_name] = replace(
+                entry, default=level, description=f"{entry.description or name} in piece {k}", symbol=""
+            )
         analysis.controlled.setdefault(name, option)
     if clash := set(added) & set(analysis.parameters):
         raise InputError(f"{option} needs the name {clash.pop()!r}, which is already a parameter of {model.name}.")

@@ -36,7 +36,9 @@ class Aim(NamedTuple):
 
 def chart_of(system: System, p: Parameters) -> Chart:
     positive = [domain.low == 0 and not domain.has_low for domain in system.domains]
-    keeps_sign = [not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(positive))]
+    keeps_sign = [
+        not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(positive))
+    ]
     return Chart.through(system.initial(p), np.logical_or(positive, keeps_sign).tolist(), system.scales)
 
 
@@ -44,7 +46,10 @@ def _target(system: System, chart: Chart, rest: Rest, start: Vector) -> Target:
     """Deviations are logarithmic, except in states that may be 0 at the target or on the way to it."""
     m, state = len(system.jumps), tuple(rest.state)
     in_logs = [domain.low == 0 and not domain.has_low for domain in system.domains]
-    units = [x if log else jnp.maximum(jnp.abs(x), max(s, 1.0)) for x, log, s in zip(state, in_logs, system.scales, strict=True)]
+    units = [
+        x if log else jnp.maximum(jnp.abs(x), max(s, 1.0))
+        for x, log, s in zip(state, in_logs, system.scales, strict=True)
+    ]
 
     def deviation(u: Vector) -> Vector:
         parts = zip(u, chart.out(u), state, units, in_logs, strict=True)
@@ -53,7 +58,11 @@ def _target(system: System, chart: Chart, rest: Rest, start: Vector) -> Target:
     rates = jnp.log(jnp.hypot(rest.real, rest.imaginary)) if system.is_map else rest.real
     # Round an unstable focus the path heads for a cycle, so the spiral counts among the modes that it may excite.
     spiralling = ~rest.attracts & (rest.imaginary != 0)
-    order = jnp.argsort(jnp.where(spiralling, jnp.minimum(growth((rest.real, rest.imaginary), system.is_map), 0.0), rates), descending=True, stable=True)
+    order = jnp.argsort(
+        jnp.where(spiralling, jnp.minimum(growth((rest.real, rest.imaginary), system.is_map), 0.0), rates),
+        descending=True,
+        stable=True,
+    )
     real, imaginary, rates = rest.real[order], rest.imaginary[order], rates[order]
     scaled = rest.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
     rows = annihilator(scaled, real[m:], imaginary[m:], m)
@@ -143,12 +152,17 @@ class Read(Kernel):
 
         local = jnp.append(jnp.clip(times - origin, 0.0, end), end)
         pieces = jnp.append(spline.pieces, spline.pieces[-1])
-        points, at = (spline.nodes[:, local.astype(int)], pieces[local.astype(int)]) if system.is_map else spline.at(local)
+        points, at = (
+            (spline.nodes[:, local.astype(int)], pieces[local.astype(int)]) if system.is_map else spline.at(local)
+        )
         read = {"final": jnp.stack(chart.out(tuple(points[:, -1]), -jnp.inf))}
         if self.saves:
             read["saved"] = jnp.stack(collocation.over_points(observe, points[:, :-1], at[:-1]), axis=1)
         if self.extremes and system.is_map:
-            values, counted = jnp.stack(collocation.over_points(observe, spline.nodes, pieces))[None], spline.times <= end
+            values, counted = (
+                jnp.stack(collocation.over_points(observe, spline.nodes, pieces))[None],
+                spline.times <= end,
+            )
         elif self.extremes:
             counted = (spline.times[:-1] <= end) & (spline.widths > 0)
             reach = jnp.where(counted, jnp.minimum((end - spline.times[:-1]) / spline.widths, 1.0), 0.0)

@@ -59,8 +59,12 @@ class TuneAnalysis(ModelAnalysis):
             raise InputError(f"tune needs a policy with its bounds, such as {next(iter(model.policies), 'NAME')}=0:1.")
         self.ranges = self.control(policy, "policy")
         self.baselines = {name for name in self.ranges if model.policies.get(name) is None}
-        middles = {name: [(start, (low + high) / 2) for start in pieces or ()] for name, (low, high) in self.ranges.items()}
-        self.goal = goal_of(self, objective, schedules.declare(self, middles if pieces else {}, "pieces"), max_peak is not None)
+        middles = {
+            name: [(start, (low + high) / 2) for start in pieces or ()] for name, (low, high) in self.ranges.items()
+        }
+        self.goal = goal_of(
+            self, objective, schedules.declare(self, middles if pieces else {}, "pieces"), max_peak is not None
+        )
         self.pieces, self.require_stable, self.max_peak = pieces, require_stable, max_peak
         if pieces:
             self.controlled |= dict.fromkeys(set(self.parameters) - set(model.parameters), "pieces")
@@ -77,8 +81,19 @@ class TuneAnalysis(ModelAnalysis):
             raise InputError(f"scan needs at least 3 points per policy, and at most {_MOST_SCANNED:,} in all.")
         effort *= ((draws or 32) if distributions else 1) * (8 if pieces else 1)
         self.batch = max(1, (1 << 17 if not self.goal.follows_path else 1 << 11 if model.jump else 1 << 14) // effort)
-        self.options = {"policy": self.ranges, "objective": self.goal.name, "pieces": pieces, "require_stable": require_stable}
-        self.options |= {"max_peak": max_peak, "draws": draws, "tail": tail, "iterations": iterations, "scan": self.scan}
+        self.options = {
+            "policy": self.ranges,
+            "objective": self.goal.name,
+            "pieces": pieces,
+            "require_stable": require_stable,
+        }
+        self.options |= {
+            "max_peak": max_peak,
+            "draws": draws,
+            "tail": tail,
+            "iterations": iterations,
+            "scan": self.scan,
+        }
         self.options["uncertain"] = {name: describe_distribution(each) for name, each in distributions.items()} or None
         self.options["optimizer"] = self.custom and self.custom[1]
         self.options["diagram"] = not setup.has_grid if diagram is None else diagram
@@ -123,16 +138,25 @@ class TuneAnalysis(ModelAnalysis):
         elif not self.pieces and len(self.ranges) <= 2:
             for name, bounds in self.ranges.items():
                 entry = self.parameters[name]
-                self.add_dimension(DIAGRAM + name, np.linspace(*bounds, 161 if len(self.ranges) == 1 else 33), entry.description, entry.symbol)
+                self.add_dimension(
+                    DIAGRAM + name,
+                    np.linspace(*bounds, 161 if len(self.ranges) == 1 else 33),
+                    entry.description,
+                    entry.symbol,
+                )
             dims = tuple(DIAGRAM + name for name in self.ranges)
             self.add("curve_welfare", Variable(f"welfare ({self.goal.name})", dims, symbol="W"))
             self.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
 
     def compute(self, cells: Cells, device: Device) -> Arrays:
         domains = {name: self.parameters[name].interval for name in self.ranges}
-        land = Landscape(self.goal, cells, device, self.ranges, domains, self.draws, self.tail, self.require_stable, self.max_peak)
+        land = Landscape(
+            self.goal, cells, device, self.ranges, domains, self.draws, self.tail, self.require_stable, self.max_peak
+        )
         everyone, idle = np.arange(cells.count), self.model.policies
-        baseline = np.column_stack([cells[name] if name in self.baselines else np.full(cells.count, idle[name]) for name in self.ranges])
+        baseline = np.column_stack(
+            [cells[name] if name in self.baselines else np.full(cells.count, idle[name]) for name in self.ranges]
+        )
         mild = np.clip((baseline - land.low) / land.span, 0, 1) * [name in idle for name in self.ranges]
         search = Search(land, mild, self.scan, self.iterations, self.custom)
         constant, thorough = search.constant()
@@ -143,7 +167,8 @@ class TuneAnalysis(ModelAnalysis):
             "status": best.status,
             "welfare": np.where(found, best.welfare, np.nan),
             "constant_welfare": np.where(found, constant.welfare, np.nan),
-            "optimum": np.where(thorough & (not self.pieces), Optimum.GLOBAL, Optimum.LOCAL) * (best.status == Status.OK),
+            "optimum": np.where(thorough & (not self.pieces), Optimum.GLOBAL, Optimum.LOCAL)
+            * (best.status == Status.OK),
             "residual": best.residual,
             "at_bound": bounds.any(axis=1),
         }
@@ -156,9 +181,14 @@ class TuneAnalysis(ModelAnalysis):
             arrays |= self._gains(land.at_policies(everyone, baseline).welfare, arrays["welfare"], cells, device)
         if self.wants("curve_welfare", "curve_allowed"):
             arrays |= self._curves(land)
-        for name, levels in (("path_optimal", policies), ("path_constant", np.repeat(land.policies(constant.x), final.repeats, axis=1))):
+        for name, levels in (
+            ("path_optimal", policies),
+            ("path_constant", np.repeat(land.policies(constant.x), final.repeats, axis=1)),
+        ):
             if self.wants(name):
-                arrays[name] = np.where(found[:, None], self._prevalence(final, np.where(found[:, None], levels, final.low)), np.nan)
+                arrays[name] = np.where(
+                    found[:, None], self._prevalence(final, np.where(found[:, None], levels, final.low)), np.nan
+                )
         return arrays
 
     def _gains(self, baseline: np.ndarray, welfare: np.ndarray, cells: Cells, device: Device) -> Arrays:
@@ -167,7 +197,11 @@ class TuneAnalysis(ModelAnalysis):
         if self.wants("consumption_equivalent"):
             # No one share of consumption serves if preferences themselves are uncertain.
             first, second = (
-                device.run(Equivalent(self.goal), cells.assign({name: x[k] for name, x in self.draws.items()}), (welfare, baseline))
+                device.run(
+                    Equivalent(self.goal),
+                    cells.assign({name: x[k] for name, x in self.draws.items()}),
+                    (welfare, baseline),
+                )
                 for k in (0, -1)
             )
             arrays["consumption_equivalent"] = np.where(first == second, first, np.nan)

@@ -83,7 +83,9 @@ class Landscape:
     def at_policies(self, index: np.ndarray, policies: np.ndarray, rough: bool = False) -> Survey:
         draws = max(map(len, self.draws.values()), default=1)
         step = max(1, _AT_ONCE // (draws * self.goal.schedule.count))
-        parts = [self._survey(index[k : k + step], policies[k : k + step], draws, rough) for k in range(0, len(index), step)]
+        parts = [
+            self._survey(index[k : k + step], policies[k : k + step], draws, rough) for k in range(0, len(index), step)
+        ]
         return join(parts)
 
     def _survey(self, index: np.ndarray, policies: np.ndarray, draws: int, rough: bool) -> Survey:
@@ -91,8 +93,14 @@ class Landscape:
         domains = [self.domains[name] for name in self.ranges for _ in range(self.repeats)]
         valid = np.all([domain.contains(column) for domain, column in zip(domains, policies.T, strict=True)], axis=0)
         policies = np.where(valid[:, None], policies, self.low + self.span / 2)
-        chosen = {name: np.repeat(column, draws) for names, column in zip(self.targets, policies.T, strict=True) for name in names}
-        cells = self.cells.take(np.repeat(index, draws)).assign(chosen | {k: np.tile(x, count) for k, x in self.draws.items()})
+        chosen = {
+            name: np.repeat(column, draws)
+            for names, column in zip(self.targets, policies.T, strict=True)
+            for name in names
+        }
+        cells = self.cells.take(np.repeat(index, draws)).assign(
+            chosen | {k: np.tile(x, count) for k, x in self.draws.items()}
+        )
         result = evaluate(self.goal, cells, self.device, tuple(chosen), rough)
 
         def by_coordinate(slopes: np.ndarray) -> np.ndarray:

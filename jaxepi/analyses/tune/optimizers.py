@@ -74,7 +74,9 @@ def parse_optimizer(given: Any) -> tuple[Any, str]:
     """A user's transformation, from itself or from 'name:rate', and a label that tells it from any other."""
     if isinstance(given, str):
         if given.startswith(CUSTOM):
-            raise InputError("This request used an Optax object, which a result cannot hold. Pass it again as optimizer=.")
+            raise InputError(
+                "This request used an Optax object, which a result cannot hold. Pass it again as optimizer=."
+            )
         name, _, rate = given.partition(":")
         name = resolve(name, dict.fromkeys(_NAMED), "optimizer")
         if not rate and name != "lbfgs":
@@ -98,7 +100,13 @@ def run_custom(
 ) -> np.ndarray:
     """The best point that a user's optimiser visits. It works on the policies in their own units."""
     plain = not (land.draws or land.require_stable or land.max_peak)
-    goal, parameters, targets, low, span = land.goal, land.goal.system.model.parameters, land.targets, land.low, land.span
+    goal, parameters, targets, low, span = (
+        land.goal,
+        land.goal.system.model.parameters,
+        land.targets,
+        land.low,
+        land.span,
+    )
 
     def loss_of(p: Parameters) -> Callable[[Any], Any]:
         def value(policies: Any) -> Any:
@@ -122,7 +130,9 @@ def run_custom(
         steepness, before = np.abs(pull).max(axis=1), rows(previous, active)
         with np.errstate(all="ignore"):
             rise = np.nan_to_num((now.loss - best.loss[active]) / np.abs(now.loss), nan=0.0)
-            better = np.isfinite(now.loss) & np.where(np.abs(rise) <= land.noise, steepness <= np.abs(best.slope[active]).max(axis=1), rise < 0)
+            better = np.isfinite(now.loss) & np.where(
+                np.abs(rise) <= land.noise, steepness <= np.abs(best.slope[active]).max(axis=1), rise < 0
+            )
             distance = steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.slope - before.slope).max(axis=1)
         put(best, active[better], rows(now._replace(slope=pull), better))
         put(previous, active, now)

@@ -41,14 +41,22 @@ class Search:
         """Each cell's best constant policy, and whether all of the box could be scanned."""
         land, count, size = self.land, *self.mild.shape
         points = np.array(list(itertools.product(np.linspace(0, 1, self.scan), repeat=size)))
-        scanned = land.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=land.max_peak is None)
+        scanned = land.at(
+            np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=land.max_peak is None
+        )
         scanned = Survey(*(x.reshape(count, len(points), *x.shape[1:]) for x in scanned))
         unsolved = (scanned.status == Status.NOT_CONVERGED).any(axis=1)
         failure = np.where((scanned.status == Status.OK).any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1))
-        best = Found(np.full((count, size), np.nan), np.full(count, -np.inf), np.full(count, np.nan), failure.astype("int8"))
+        best = Found(
+            np.full((count, size), np.nan), np.full(count, -np.inf), np.full(count, np.nan), failure.astype("int8")
+        )
         cell, start = self._hills(scanned, points)
         if cell.size:
-            found = self._line(cell, points[start], 0, 1 / (self.scan - 1)) if size == 1 and not self.custom else self._climb(cell, points[start])
+            found = (
+                self._line(cell, points[start], 0, 1 / (self.scan - 1))
+                if size == 1 and not self.custom
+                else self._climb(cell, points[start])
+            )
             rank = np.arange(cell.size) - np.searchsorted(cell, cell)
             for own in (np.flatnonzero(rank == k) for k in range(rank.max() + 1)):
                 at, new = cell[own], rows(found, own)
@@ -63,7 +71,12 @@ class Search:
     def schedule(self, constant: Found) -> Found:
         """From the best constant policy, which stands wherever the schedule does no better."""
         pieces = self.land.goal.schedule.count
-        best = constant._replace(x=np.repeat(constant.x, pieces, axis=1), residual=constant.residual.copy(), status=constant.status.copy(), welfare=constant.welfare.copy())
+        best = constant._replace(
+            x=np.repeat(constant.x, pieces, axis=1),
+            residual=constant.residual.copy(),
+            status=constant.status.copy(),
+            welfare=constant.welfare.copy(),
+        )
         if (cell := np.flatnonzero(np.isfinite(constant.welfare))).size:
             search = replace(self, land=replace(self.land, per_piece=True), mild=np.repeat(self.mild, pieces, axis=1))
             found = search._climb(cell, best.x[cell])
@@ -78,7 +91,9 @@ class Search:
         shape = (count, *(self.scan,) * size)
         level, is_hill = welfare.reshape(shape), np.isfinite(welfare).reshape(shape)
         for k in range(size):
-            way = downhill(Sample(points[:, k], -welfare, -scanned.slope[..., k]), self.mild[:, k, None], np).reshape(shape)
+            way = downhill(Sample(points[:, k], -welfare, -scanned.slope[..., k]), self.mild[:, k, None], np).reshape(
+                shape
+            )
             position = np.indices(shape)[k + 1]
             toward = np.clip(position + way.astype(int), 0, self.scan - 1)
             next_level, next_way = (np.take_along_axis(x, toward, axis=k + 1) for x in (level, way))
@@ -87,7 +102,9 @@ class Search:
                 meets = (next_way == -way) & ((next_level < level) | ((next_level == level) & (way > 0)))
             is_hill &= (toward == position) | lower | meets
         is_hill = is_hill.reshape(count, -1)
-        is_hill[np.arange(count), welfare.argmax(axis=1)] |= np.isfinite(welfare.max(axis=1)) & ((size > 1) | ~is_hill.any(axis=1))
+        is_hill[np.arange(count), welfare.argmax(axis=1)] |= np.isfinite(welfare.max(axis=1)) & (
+            (size > 1) | ~is_hill.any(axis=1)
+        )
         order = np.argsort(np.where(is_hill, -welfare, np.inf), axis=1, kind="stable")[:, :_HILLS]
         cell, rank = np.nonzero(np.take_along_axis(is_hill, order, axis=1))
         return cell, order[cell, rank]
@@ -103,7 +120,11 @@ class Search:
             blocked[active[failed]] = survey.status[failed] == Status.NOT_CONVERGED
             return -survey.allowed_welfare, np.where(failed, np.nan, -survey.slope[:, k])
 
-        extra = {"noise": np.full(len(cell), land.noise), "mild": self.mild[cell, k], "reach": np.full(len(cell), reach)}
+        extra = {
+            "noise": np.full(len(cell), land.noise),
+            "mild": self.mild[cell, k],
+            "reach": np.full(len(cell), reach),
+        }
         state = optimizers.run(optimizers.BRACKETING, land.device, loss, x[:, k], self.iterations, extra)
         x[:, k] = np.clip(state.best.x, 0, 1)
         width = np.where(downhill(state.best, extra["mild"], np) == 0, 0.0, np.abs(state.other.x - state.best.x))
@@ -115,7 +136,9 @@ class Search:
         """In several variables at once. Constraints enter by an augmented Lagrangian, whose multipliers each round mends."""
         land, x, merit = self.land, start.copy(), _Merit(self.land, cell, start)
         tolerance = SCHEDULE_TOLERANCE if land.per_piece else TOLERANCE
-        result = Found(x, np.full(len(cell), -np.inf), np.full(len(cell), np.inf), np.full(len(cell), Status.NOT_CONVERGED))
+        result = Found(
+            x, np.full(len(cell), -np.inf), np.full(len(cell), np.inf), np.full(len(cell), Status.NOT_CONVERGED)
+        )
         active, exact = np.arange(len(cell)), not (self.custom or land.per_piece)
         for _ in range(16 if merit.multipliers.size else 1 if self.custom else 3):
             x[active] = self._descend(cell[active], lambda own, x, active=active: merit(active[own], x), x[active])
@@ -151,12 +174,21 @@ class Search:
             upper = np.tile(np.sqrt(np.maximum(weights, 1e-12)), len(land.ranges))
 
         def scaled(active: np.ndarray, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            point[:] = np.clip(np.where(np.abs(point) < 1e-15, 0.0, np.where(point > upper[active] * (1 - 1e-15), upper[active], point)), 0, None)
+            point[:] = np.clip(
+                np.where(
+                    np.abs(point) < 1e-15, 0.0, np.where(point > upper[active] * (1 - 1e-15), upper[active], point)
+                ),
+                0,
+                None,
+            )
             value, slope = loss(active, point / upper[active])
             return value, slope / upper[active]
 
         extra = {"noise": np.full(len(cell), land.noise), "upper": upper}
-        return optimizers.run(optimizers.lbfgs(x.shape[1]), land.device, scaled, x * upper, self.iterations, extra).best.x / upper
+        return (
+            optimizers.run(optimizers.lbfgs(x.shape[1]), land.device, scaled, x * upper, self.iterations, extra).best.x
+            / upper
+        )
 
     def _residual(self, merit: "_Merit", own: np.ndarray, x: np.ndarray) -> np.ndarray:
         """From the slopes just beside x, so that a kink passes and a stationary minimum does not."""
@@ -179,7 +211,9 @@ class Search:
                 distance = np.where(there > flat, distance, np.where(here > flat, np.minimum(distance, probe), 0.0))
                 distance = np.where(np.isfinite(loss[:, beside]), np.minimum(distance, room), np.minimum(room, WIDTH))
                 # A late piece may be far from its optimum and still change nothing that can be computed.
-                worthless = land.per_piece & (np.maximum(here, there) * distance <= 1e-3 * land.noise * np.abs(loss[:, :1]))
+                worthless = land.per_piece & (
+                    np.maximum(here, there) * distance <= 1e-3 * land.noise * np.abs(loss[:, :1])
+                )
                 residual = np.maximum(residual, np.where(worthless, 0.0, distance * land.span).max(axis=1))
             escapes = (loss[:, 2 * size + 1 :] < loss[:, :1] - 10 * land.noise * np.abs(loss[:, :1])).any(axis=1)
         return np.where(np.isfinite(loss[:, 0]), np.maximum(residual, escapes * _POLL * land.span.max()), np.inf)
@@ -193,7 +227,9 @@ class _Merit:
         survey = land.at(cell, start)
         self.record, self.record_at = survey.allowed_welfare, start.copy()
         self.size = np.abs(survey.welfare) + np.nan_to_num(np.abs(survey.slope)).sum(axis=1) + 1e-300
-        self.units = np.nan_to_num(np.abs(survey.constraints)) + np.nan_to_num(np.abs(survey.constraint_slopes)).sum(axis=2)
+        self.units = np.nan_to_num(np.abs(survey.constraints)) + np.nan_to_num(np.abs(survey.constraint_slopes)).sum(
+            axis=2
+        )
         self.units = np.clip(self.units, 1e-12, 1.0)
         self.multipliers = np.zeros(survey.constraints.shape)
         self.stiffness, self.violation = 10 * self.size / max(1, self.multipliers.shape[1]), np.full(len(cell), np.inf)

@@ -1,0 +1,143 @@
+"""Figures: a result in, a Matplotlib figure out."""
+
+import os
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxepi.engine.files import open_result
+from jaxepi.engine.locations import FIGURE_SUFFIXES, Location
+from jaxepi.errors import InputError
+from jaxepi.figures import bifurcations, equilibria, grids, paths, policies, style
+from jaxepi.inputs.names import resolve
+from jaxepi.inputs.numbers import number
+from jaxepi.model import Model
+from jaxepi.replay import model_of
+
+_Drawer = Callable[..., Figure]
+
+
+def plot(
+    result: xr.Dataset | str | os.PathLike[str],
+    variable: str | None = None,
+    *,
+    kind: str | None = None,
+    select: Mapping[str, Any] | None = None,
+    model: Model | str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+) -> Figure:
+    """Draw a result, or the one in a file. A large or lazy result is thinned to what a figure can show.
+
+    Args:
+        variable: what to show over the grid, in place of the verb's usual figure.
+        kind: another of the verb's figures, such as "phase" or "fan".
+        select: a value for each dimension to cut, such as {"pi": 0.5, "equilibrium": "endemic"}. The nearest is taken.
+        model: a user's model, for the nullclines of a phase portrait from a stored result.
+        out: a .png, .pdf or .svg file to write.
+    """
+    if out is not None:
+        Location.of(out).check_writable(FIGURE_SUFFIXES, overwrite)
+    result = open_result(result) if isinstance(result, str | os.PathLike) else result
+    if not isinstance(result, xr.Dataset) or "status" not in result or "analysis" not in result.attrs:
+        raise InputError("plot takes a whole result of jaxepi, with its status and attributes.")
+    result, captions = _selected(result, select or {})
+    if variable is not None:
+        variable = resolve(variable, dict.fromkeys(map(str, result.data_vars)), "variable")
+    flat = result.squeeze([dim for dim in grids.grid_dims(result) if result.sizes[dim] == 1])
+    choices = _figures(flat, variable)
+    chosen = next(iter(choices)) if kind is None else resolve(kind, choices, "kind", "of figure for this result")
+    if chosen not in ("fan", "series", "phase"):
+        flat, cuts = grids.thinned(result)
+        captions += cuts
+    with matplotlib.rc_context(style.RC):
+        figure = choices[chosen](
+            flat, variable=variable, model=model or (model_of(result) if chosen == "phase" else None)
+        )
+        title = ",  ".join(filter(None, [figure.get_suptitle(), *captions]))
+        figure.suptitle(title, fontsize=9).set_in_layout(bool(title))
+        # Ticks are made on the first draw, which must see the style.
+        figure.draw_without_rendering()
+    if out is not None:
+        save(figure, Location.of(out), overwrite)
+    return figure
+
+
+def save(figure: Figure, location: Location, overwrite: bool) -> None:
+    with location.writing(overwrite) as file, matplotlib.rc_context(style.RC):
+        figure.savefig(file, format=location.suffix[1:], dpi=220)
+
+
+def _selected(result: xr.Dataset, select: Mapping[str, Any]) -> tuple[xr.Dataset, list[str]]:
+    captions = []
+    for name, value in select.items():
+        dim = resolve(
+            "point" if name == "scenario" else name, dict.fromkeys(map(str, result.dims)), "dimension", "in select"
+        )
+        values = result["scenario" if name == "scenario" and name in result.coords else dim].values
+        if values.dtype.kind in "OU":
+            position = list(values).index(resolve(value, dict.fromkeys(values), name))
+        else:
+            position = int(np.abs(values - number(value, f"select {name}")).argmin())
+        result = result.isel({dim: position})
+        captions.append(grids.caption(result, dim))
+    return result, captions
+
+
+def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
+    """The figures that a result holds enough for, the most telling first."""
+    dims, verb = grids.grid_dims(result), result.attrs["analysis"]
+    on_a_line = len(dims) == 1 and dims != ["point"]
+
+    def has(*names: str) -> bool:
+        return all(name in result for name in names)
+
+    offers: list[tuple[str, _Drawer, Any]] = []
+    usual: list[str] = []
+    if verb == "stability":
+        offers = [
+            ("spectrum", equilibria.spectrum, not dims and has("eigenvalue_real", "eigenvalue_imag")),
+            ("branches", equilibria.branches, on_a_line and has("stability") and equilibria.states_in(result)),
+            ("regime", equilibria.regime_map, has("regime")),
+        ]
+    elif verb == "simulate":
+        timed = "time" in (result[variable] if variable else result).dims
+        offers = [
+            ("fan", paths.fan, timed and result["status"].size > paths.MOST_LINES),
+            ("series", paths.series, timed),
+            ("phase", paths.phase, timed),
+            ("outcome", lambda result, **_: grids.draw_variable(result, "outcome"), has("outcome")),
+        ]
+    elif verb == "tune":
+        usual = policies.policy_names(result)
+        offers = [
+            ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare")),
+            ("schedule", policies.schedule, usual and not dims and "piece" in result.dims),
+        ]
+    elif verb == "bifurcations":
+        complete = has("kind", "criticality", *bifurcations.along(result))
+        drawable = has("curve") or (
+            has("branch_stability") and equilibria.states_in(result) == equilibria.states_in(result, "branch_")
+        )
+        offers = [
+            ("diagram", bifurcations.diagram, complete and not dims and drawable),
+            ("events", bifurcations.events, complete),
+        ]
+    elif verb == "cycles":
+        offers = [
+            ("orbit", bifurcations.orbit, not dims and has("period") and equilibria.states_in(result)),
+            (
+                "envelope",
+                bifurcations.envelope,
+                on_a_line and has("period", "stability") and equilibria.states_in(result, suffix="_min"),
+            ),
+        ]
+    shown = variable or [*usual, *(str(name) for name in result.data_vars if name != "status"), "status"][0]
+    found = {
+        name: drawer for name, drawer, possible in offers if possible and (not variable or name in ("fan", "series"))
+    }
+    return {**found, "variable": lambda result, **_: grids.draw_variable(result, shown)}

@@ -1,0 +1,225 @@
+"""Figures of bifurcations and cycles: diagrams in one and two parameters, envelopes, and the orbit itself."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from jaxepi.categories import Criticality, Kind, Stability
+from jaxepi.engine.csv_format import DIAGRAM
+from jaxepi.errors import InputError
+from jaxepi.figures import grids, style
+from jaxepi.figures.equilibria import branch_panels, states_in
+
+_MARKS = {
+    Kind.FOLD: ("F", "s"),
+    Kind.TRANSCRITICAL: ("T", "D"),
+    Kind.HOPF: ("H", "o"),
+    Kind.FLIP: ("PD", "^"),
+    Kind.NEIMARK_SACKER: ("NS", "o"),
+    Kind.BOGDANOV_TAKENS: ("BT", "s"),
+    Kind.BAUTIN: ("GH", "o"),
+    Kind.CUSP: ("CP", "^"),
+}
+_DASHES = {Kind.FOLD: (0, (5, 1.5, 1, 1.5)), Kind.TRANSCRITICAL: (0, (1, 1.5)), Kind.FLIP: (0, (6, 2))}
+
+
+def along(result: xr.Dataset) -> list[str]:
+    return list(json.loads(result.attrs["request"])["options"]["along"])
+
+
+def _mark(axes: Any, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
+    letters, marker = _MARKS[kind]
+    axes.plot(
+        x, y, marker, ms=5, mfc="white", mec=style.INK, zorder=5, label=f"{letters}: {style.phrase(kind.name.lower())}"
+    )
+    for point in zip(x, y, strict=True):
+        side = -1 if kind in (Kind.FOLD, Kind.BAUTIN) else 1
+        axes.annotate(
+            letters,
+            point,
+            (5 * side, 5 if kind != Kind.BAUTIN else -11),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            fontsize=8,
+        )
+
+
+def _draw_envelope(axes: Any, x: np.ndarray, lows: np.ndarray, highs: np.ndarray, stability: np.ndarray) -> None:
+    axes.fill_between(x, lows, highs, color=style.ORANGE, alpha=0.25, lw=0)
+    for own, dashes in ((stability == Stability.STABLE, "-"), (stability != Stability.STABLE, (0, (3, 2)))):
+        for values in (lows, highs):
+            axes.plot(
+                x, np.where(own | np.append(False, own[:-1]), values, np.nan), color=style.ORANGE, ls=dashes, lw=1.2
+            )
+
+
+def diagram(result: xr.Dataset, **_: Any) -> Figure:
+    if grids.grid_dims(result):
+        raise InputError("A bifurcation diagram is drawn for one cell. Choose it with select.")
+    return _on_a_line(result) if len(along(result)) == 1 else _on_a_plane(result)
+
+
+def _on_a_line(result: xr.Dataset) -> Figure:
+    [name], states = along(result), states_in(result, "branch_")
+    if not states:
+        raise InputError("This result holds no branches. Compute it with diagram=True (--diagram).")
+    branches = [result["branch_" + state].rename(state) for state in states]
+    x = result[f"{DIAGRAM}branch_{name}"].rename(name)
+    figure, panels, handles = branch_panels(x, branches, result["branch_stability"], DIAGRAM + "equilibrium")
+    kinds = result["kind"].values
+    for axes, state in zip(panels, states, strict=True):
+        if f"cycle_{state}_min" in result:
+            parts = [
+                result[key].values
+                for key in (f"{DIAGRAM}cycle_{name}", f"cycle_{state}_min", f"cycle_{state}_max", "cycle_stability")
+            ]
+            # A cycle is born with no size at a Hopf point or a flip.
+            for k in np.flatnonzero(
+                np.isin(result["criticality"], (Criticality.SUPERCRITICAL, Criticality.SUBCRITICAL))
+            ):
+                at, level = np.searchsorted(parts[0], float(result[name][k])), float(result[state][k])
+                beside = parts[3][max(at - 1, 0) : at + 1].max()
+                parts = [
+                    np.insert(part, at, new)
+                    for part, new in zip(parts, (result[name][k], level, level, beside), strict=True)
+                ]
+            _draw_envelope(axes, *parts)
+        for kind in map(Kind, np.unique(kinds[kinds != Kind.NONE])):
+            _mark(axes, kind, result[name].values[kinds == kind], result[state].values[kinds == kind])
+        axes.margins(x=0, y=0.14)
+    if "cycle_stability" in result and result["cycle_stability"].any():
+        handles.append(Patch(facecolor=(style.ORANGE, 0.25), edgecolor=style.ORANGE, label="range of the cycle"))
+    style.legend(figure, handles)
+    return figure
+
+
+def _on_a_plane(result: xr.Dataset) -> Figure:
+    figure, [[axes]] = style.panels(height=5.0)
+    ranges = json.loads(result.attrs["request"])["options"]["along"]
+    x, y = (result[name] for name in ranges)
+    handles, kinds = [], result["kind"].values
+    if "map_regime" in result:
+        regime = grids.regimes(
+            result["map_regime"], result["map_stability"], result["map_oscillatory"], None, DIAGRAM + "equilibrium"
+        )
+        palette = grids.Palette(regime, tint=0.45)
+        grids.draw_map(axes, regime, palette)
+        handles = palette.patches()
+    places = np.column_stack([x / np.ptp(ranges[x.name]), y / np.ptp(ranges[y.name])])
+    for curve in np.unique(result["curve"].dropna("event")):
+        own = np.flatnonzero(result["curve"].values == curve)
+        kind = Kind(kinds[own[0]])
+        own = _through_special_points(own, kinds, places)
+        name, subcritical = (
+            style.phrase(kind.name.lower()),
+            result["criticality"].values[own] == Criticality.SUBCRITICAL,
+        )
+        subcritical = subcritical[1:] | subcritical[:-1]
+        for segments, text, dashes in (
+            (~subcritical, name, _DASHES.get(kind, "-")),
+            (subcritical, f"{name}, subcritical", (0, (3, 1.5))),
+        ):
+            if segments.any():
+                shown = np.append(segments, False) | np.append(False, segments)
+                axes.plot(
+                    np.where(shown, x.values[own], np.nan),
+                    y.values[own],
+                    color=style.INK,
+                    lw=1.2,
+                    ls=dashes,
+                    label=text,
+                )
+    for kind in map(Kind, np.unique(kinds[kinds >= Kind.BOGDANOV_TAKENS])):
+        _mark(axes, kind, x.values[kinds == kind], y.values[kinds == kind])
+    axes.set(xlabel=style.label(x), ylabel=style.label(y), xlim=ranges[x.name], ylim=ranges[y.name])
+    style.legend(figure, handles)
+    return figure
+
+
+def _through_special_points(own: np.ndarray, kinds: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """A curve's events, with the points of codimension two that lie on it or end it."""
+    related = (Kind.CUSP,) if kinds[own[0]] == Kind.FOLD else (Kind.BAUTIN, Kind.BOGDANOV_TAKENS)
+    for special in np.flatnonzero(np.isin(kinds, related)) if kinds[own[0]] != Kind.TRANSCRITICAL else ():
+        distances = np.linalg.norm(places[own] - places[special], axis=1)
+        detours = distances[1:] + distances[:-1] - np.linalg.norm(np.diff(places[own], axis=0), axis=1)
+        if distances.min() < 0.05:
+            own = np.insert(own, np.argmin([distances[0], *detours, distances[-1]]), special)
+    return own
+
+
+def events(result: xr.Dataset, **_: Any) -> Figure:
+    """Where the events lie, against a grid of one dimension. Over a larger grid, the first event."""
+    name, dims = along(result)[0], grids.grid_dims(result)
+    if len(dims) != 1 or dims == ["point"]:
+        return grids.draw_variable(result, name)
+    figure, [[axes]] = style.panels(height=3.6)
+    x, kinds = result[dims[0]], result["kind"].values
+    present = [Kind(code) for code in np.unique(kinds[kinds != Kind.NONE])]
+    for kind, colour in zip(present, style.CYCLE * 2, strict=False):
+        cell, event = np.nonzero(kinds == kind)
+        axes.plot(
+            x.values[cell],
+            result[name].values[cell, event],
+            _MARKS[kind][1],
+            ms=3,
+            mew=0,
+            color=colour,
+            label=style.phrase(kind.name.lower()),
+        )
+    axes.set(xlabel=style.label(x), ylabel=style.label(result[name]), xscale=style.scale_of(x.values))
+    style.legend(figure)
+    return figure
+
+
+def envelope(result: xr.Dataset, **_: Any) -> Figure:
+    states, [dim] = states_in(result, suffix="_min"), grids.grid_dims(result)
+    result = result.sortby(dim)
+    figure, grid = style.panels(len(states) + 1, sharex=True)
+    for axes, state in zip(grid.flat, states, strict=False):
+        _draw_envelope(axes, *(result[key].values for key in (dim, state + "_min", state + "_max", "stability")))
+        axes.set_ylabel(style.label(result[state + "_min"]).removeprefix("least ").removesuffix("_min"))
+    grids.draw_line(grid[-1, 0], result["period"], color=style.BLUE)
+    figure.align_ylabels()
+    return figure
+
+
+def orbit(result: xr.Dataset, **_: Any) -> Figure:
+    """In up to three states, and over one period."""
+    if grids.grid_dims(result):
+        raise InputError("An orbit is drawn for one cell. Choose it with select.")
+    if result["period"].isnull():
+        raise InputError("This cell has no cycle to draw.")
+    states = [result[name] for name in states_in(result)[:3]]
+    figure = style.Picture(figsize=(8.2 if len(states) > 1 else 5.6, 3.9), layout="constrained")
+    cells = figure.add_gridspec(len(states), 2 if len(states) > 1 else 1, width_ratios=[1.35, 1][: len(states)])
+    if len(states) > 1:
+        axes: Any = figure.add_subplot(cells[:, 0], projection="3d" if len(states) == 3 else None)
+        axes.plot(
+            *(state.values for state in states),
+            "o" if result.attrs["time_domain"] == "discrete" else "-",
+            color=style.BLUE,
+        )
+        axes.set(**{f"{axis}label": style.label(state) for axis, state in zip("xyz", states, strict=False)})
+        axes.locator_params(nbins=4)
+        if len(states) == 3:
+            floor = float(states[2].min() - 0.15 * np.ptp(states[2].values))
+            axes.plot(states[0].values, states[1].values, floor, color=style.GREY, lw=0.8)
+            axes.set_zlim(bottom=floor)
+            axes.set_box_aspect(None, zoom=0.88)
+    for k, state in enumerate(states):
+        axes = figure.add_subplot(cells[k, -1])
+        axes.plot(
+            result["phase"] * result["period"],
+            state,
+            color=style.BLUE,
+            drawstyle="steps-post" if result.attrs["time_domain"] == "discrete" else "default",
+        )
+        axes.set(ylabel=style.symbol(state), xlabel="time  $t$" if k == len(states) - 1 else "")
+        axes.margins(x=0)
+        axes.tick_params(labelbottom=k == len(states) - 1)
+    figure.suptitle(f"cycle of period {float(result['period']):.6g}")
+    return figure

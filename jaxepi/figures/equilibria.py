@@ -1,0 +1,110 @@
+"""Figures of equilibria: regime maps, branches along a parameter, and spectra."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jaxepi.categories import Stability
+from jaxepi.figures import grids, style
+
+
+def regime_map(result: xr.Dataset, **_: Any) -> Figure:
+    parts = [result[name].load() if name in result else None for name in ("stability", "oscillatory")]
+    return grids.draw(
+        grids.regimes(result["regime"].load(), parts[0], parts[1], result["status"].load(), "equilibrium")
+    )
+
+
+def draw_branches(
+    axes: Any, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], named: bool
+) -> None:
+    """`values` and `stability` have a column per equilibrium. Unnamed ones change column where their number changes."""
+    attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
+    count = np.isfinite(values).sum(axis=1)
+    cuts = [] if named else np.flatnonzero(np.diff(count)) + 1
+    for k, colour in enumerate(colours):
+        # Each style runs on to the next point, so that a branch has no gap where its stability changes.
+        for own, dashes in ((attracts[:, k], "-"), (~attracts[:, k], (0, (3, 2)))):
+            y = np.where(own | np.append(False, own[:-1]), values[:, k], np.nan)
+            axes.plot(
+                np.insert(x, cuts, np.nan),
+                np.insert(y, cuts, np.nan),
+                color=colour,
+                ls=dashes,
+                lw=1.6 if dashes == "-" else 1.1,
+            )
+
+
+def branch_panels(
+    x: xr.DataArray, states: list[xr.DataArray], stability: xr.DataArray, dim: str
+) -> tuple[Figure, list[Any], list[Any]]:
+    """A panel per state, with its axes and the entries of the legend."""
+    figure, grid = style.panels(len(states), sharex=True, height=3.4)
+    order, names = np.argsort(x.values), list(stability[dim].values)
+    classes = stability.transpose(..., dim).values[order]
+    present = np.flatnonzero((classes != Stability.ABSENT).any(axis=0))
+    named = not str(names[0]).startswith("equilibrium_")
+    colours = style.colours([names[k] for k in present]) if named else [style.BLUE] * len(present)
+    for axes, state in zip(grid.flat, states, strict=True):
+        draw_branches(
+            axes,
+            x.values[order],
+            state.transpose(..., dim).values[order][:, present],
+            classes[:, present],
+            colours,
+            named,
+        )
+        axes.set(ylabel=style.label(state), xscale=style.scale_of(x.values[order]))
+    grid[-1, 0].set_xlabel(style.label(x))
+    figure.align_ylabels()
+    handles = [
+        Line2D([], [], color=colour, lw=5, label=style.phrase(names[k]))
+        for k, colour in zip(present, colours, strict=True)
+        if named
+    ]
+    handles += [
+        Line2D([], [], color=style.INK, label="stable"),
+        Line2D([], [], color=style.INK, ls=(0, (3, 2)), lw=1.1, label="unstable"),
+    ]
+    return figure, list(grid.flat), handles
+
+
+def states_in(result: xr.Dataset, prefix: str = "", suffix: str = "") -> list[str]:
+    return [name for name in result.attrs["states"].split() if prefix + name + suffix in result]
+
+
+def branches(result: xr.Dataset, **_: Any) -> Figure:
+    result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
+    states = [result[name] for name in states_in(result)]
+    figure, _axes, handles = branch_panels(
+        result[grids.grid_dims(result)[0]], states, result["stability"], "equilibrium"
+    )
+    style.legend(figure, handles)
+    return figure
+
+
+def spectrum(result: xr.Dataset, **_: Any) -> Figure:
+    figure, [[axes]] = style.panels()
+    result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
+    names = [
+        name for name in result["equilibrium"].values if result["eigenvalue_real"].sel(equilibrium=name).notnull().any()
+    ]
+    if result.attrs["time_domain"] == "discrete":
+        angle = np.linspace(0, 2 * np.pi, 200)
+        axes.plot(np.cos(angle), np.sin(angle), color=style.GREY, lw=0.8)
+        axes.set_aspect("equal", "datalim")
+    else:
+        axes.axvline(0, color=style.GREY, lw=0.8)
+    axes.axhline(0, color=style.PALE, lw=0.8, zorder=0)
+    for name, colour, marker in zip(names, style.colours(names), "os^Dv" * len(names), strict=False):
+        own = result.sel(equilibrium=name)
+        verdict = f": {Stability.words()[int(own['stability'])]}" if "stability" in own else ""
+        axes.plot(
+            own["eigenvalue_real"], own["eigenvalue_imag"], marker, color=colour, label=style.phrase(name) + verdict
+        )
+    axes.set(xlabel="real part of the eigenvalue", ylabel="imaginary part")
+    style.legend(figure, columns=2)
+    return figure

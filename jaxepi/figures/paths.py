@@ -1,0 +1,141 @@
+"""Figures of paths: time series, quantile fans and phase portraits."""
+
+import itertools
+import json
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxepi.categories import Stability
+from jaxepi.errors import InputError
+from jaxepi.figures import grids, style
+from jaxepi.figures.equilibria import states_in
+from jaxepi.model import INITIAL, Model
+from jaxepi.models import get_model
+from jaxepi.system import system_of
+from jaxepi.verbs import stability
+
+MOST_LINES = 12
+_FAN_PATHS = 20_000
+
+
+def timed(result: xr.Dataset) -> list[str]:
+    return states_in(result) or [str(name) for name, array in result.data_vars.items() if "time" in array.dims]
+
+
+def _members(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
+    """Up to `MOST_LINES` cells from all over the grid, each with its caption."""
+    dims = grids.grid_dims(result)
+    each = max(2, int(MOST_LINES ** (1 / max(1, len(dims))) + 1e-9))
+    whole = result["status"].size <= MOST_LINES
+    choices = (
+        range(n) if whole else np.unique(np.linspace(0, n - 1, each).round().astype(int))
+        for n in result["status"].shape
+    )
+    members = [result.isel(dict(zip(dims, choice, strict=True))) for choice in itertools.product(*choices)]
+    return [(",  ".join(grids.caption(member, dim) for dim in dims), member) for member in members]
+
+
+def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Figure, list[tuple[Any, str]]]:
+    names = [variable] if variable else timed(result)
+    figure, grid = style.panels(len(names), sharex=True, height=3.2)
+    schedule = json.loads(result.attrs["request"])["options"].get("schedule") or {}
+    switches = [
+        value
+        for name, value in json.loads(result.attrs["parameters"]).items()
+        if schedule and name.startswith("switch_")
+    ]
+    for axes, name in zip(grid.flat, names, strict=True):
+        axes.set_ylabel(style.label(result[name]))
+        axes.margins(x=0)
+        for date in switches if len(switches) < 10 else ():
+            axes.axvline(date, color=style.GREY, lw=0.7, ls=":", label="switch of policy")
+    grid[-1, 0].set_xlabel(style.label(result["time"]))
+    figure.align_ylabels()
+    return figure, list(zip(grid.flat, names, strict=True))
+
+
+def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
+    figure, panels = _time_panels(result, variable)
+    members = _members(result)
+    dots = (
+        {"marker": "o", "ms": 2.5, "lw": 1}
+        if result.attrs["time_domain"] == "discrete" and result.sizes["time"] < 60
+        else {}
+    )
+    for axes, name in panels:
+        for (caption, member), colour in zip(members, style.ramp(len(members)), strict=True):
+            axes.plot(result["time"], member[name], color=colour, label=caption or None, **dots)
+    style.legend(figure, columns=2 if len(grids.grid_dims(result)) > 1 else 3)
+    return figure
+
+
+def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
+    dims = grids.grid_dims(result)
+    stride = int(np.ceil((result["status"].size / _FAN_PATHS) ** (1 / max(1, len(dims)))))
+    result = result.isel({dim: slice(_FAN_PATHS) if dims == ["point"] else slice(None, None, stride) for dim in dims})
+    figure, panels = _time_panels(result, variable)
+    for axes, name in panels:
+        paths = result[name].transpose(..., "time").values.reshape(-1, result.sizes["time"])
+        whole = paths[np.isfinite(paths).all(axis=1)]
+        if not len(whole):
+            raise InputError("No path of this result reaches its last time, so there are no quantiles to draw.")
+        low, lower, median, upper, high = np.quantile(whole, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0)
+        axes.fill_between(result["time"], low, high, color=style.BLUE, alpha=0.18, lw=0, label="5% to 95%")
+        axes.fill_between(result["time"], lower, upper, color=style.BLUE, alpha=0.35, lw=0, label="25% to 75%")
+        axes.plot(result["time"], median, color=style.BLUE, label="median")
+    left_out = f", without {len(paths) - len(whole):,} that failed" if len(whole) < len(paths) else ""
+    figure.suptitle(f"{len(whole):,} paths{left_out}")
+    style.legend(figure)
+    return figure
+
+
+def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Figure:
+    """In the last two states. Nullclines and equilibria need the model, and one calibration for all paths."""
+    names = states_in(result)[-2:]
+    if len(names) < 2:
+        raise InputError("A phase portrait needs the paths of two states.")
+    figure, [[axes]] = style.panels(height=4.4)
+    members = _members(result)
+    varied = [str(name) for name in result.coords if name not in ("time", "point", "scenario")]
+    one_calibration = all(name.startswith(INITIAL) for name in varied)
+    for (caption, member), colour in zip(members, style.ramp(len(members)), strict=True):
+        x, y = (member[name].values for name in names)
+        look = {"color": style.BLUE} if one_calibration else {"color": colour, "label": caption}
+        axes.plot(x, y, lw=0.9, **look)
+        axes.plot(x[0], y[0], "s", ms=3, color=look["color"], label="start" if one_calibration else None)
+    axes.set(xlabel=style.label(result[names[0]]), ylabel=style.label(result[names[1]]))
+    axes.margins(0.08)
+    if model and one_calibration and not json.loads(result.attrs["request"])["options"].get("schedule"):
+        _draw_field(axes, get_model(model), json.loads(result.attrs["parameters"]), [result[name] for name in names])
+    style.legend(figure)
+    return figure
+
+
+def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr.DataArray]) -> None:
+    """With further states, the nullclines are cuts through the first stable equilibrium."""
+    system, names = system_of(model), [str(array.name) for array in shown]
+    limits = axes.get_xlim(), axes.get_ylim()
+    rest = stability(model, fix=fixed, keep=["stability", *system.states], progress=False)
+    stable, exists = rest["stability"].values == Stability.STABLE, rest["stability"].values != Stability.ABSENT
+    for own, face, word in (
+        (stable, style.INK, "stable equilibrium"),
+        (exists & ~stable, "white", "unstable equilibrium"),
+    ):
+        x, y = (rest[name].values[own] for name in names)
+        if ((x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])).any():
+            axes.plot(x, y, "o", ms=6, mfc=face, mec=style.INK, label=word, zorder=5)
+    plane = dict(zip(names, np.meshgrid(*(np.linspace(*ends, 300) for ends in limits)), strict=True))
+    anchor = rest.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
+    z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), (300, 300)).ravel() for name in system.states)
+    with jax.enable_x64(True):
+        slopes = jax.jit(jax.vmap(lambda z: system.residual(z, {**model.defaults, **fixed})))(z)
+    for array, colour in zip(shown, (style.VERMILION, style.GREEN), strict=True):
+        slope = np.where(system.contains(z), slopes[system.states.index(str(array.name))], np.nan).reshape(300, 300)
+        if (slope < 0).any() and (slope > 0).any():
+            axes.contour(*plane.values(), slope, [0], colors=colour, linewidths=1.1, linestyles="--")
+            axes.plot([], [], "--", color=colour, lw=1.1, label=f"{style.symbol(array)} at rest")
+    axes.set(xlim=limits[0], ylim=limits[1])
