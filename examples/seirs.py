@@ -7,22 +7,19 @@ import jaxepi
 from jaxepi import Objective, Parameter
 
 
-def activity(z, p):
-    return (1 - p.lockdown) / (1 + p.caution * z.fear)
-
-
 def output(z, p):
-    return z.k**p.alpha * (activity(z, p) * (1 - z.i)) ** (1 - p.alpha)
+    return z.activity * (1 - z.i)
 
 
 def field(z, p):
-    infections = p.beta * activity(z, p) ** 2 * (1 - z.e - z.i - z.r) * z.i
+    infections = p.beta * z.activity**2 * (1 - z.e - z.i - z.r) * z.i
+    wished = (1 - p.lockdown) / (1 + p.caution * z.fear)
     return {
         "e": infections - p.sigma * z.e,
         "i": p.sigma * z.e - p.gamma * z.i,
         "r": p.gamma * z.i - p.omega * z.r,
         "fear": (z.i - z.fear) / p.delay,
-        "k": p.delta * (output(z, p) - z.k),
+        "activity": (wished - z.activity) / p.inertia,
     }
 
 
@@ -33,7 +30,7 @@ model = jaxepi.Model(
         "i": Parameter(0.001, "[0, 1]", "infective", "i"),
         "r": Parameter(0.1, "[0, 1]", "immune", "r"),
         "fear": Parameter(0.001, "[0, 1]", "perceived illness", "f"),
-        "k": Parameter(1.0, "(0, inf)", "capital", "k"),
+        "activity": Parameter(0.6, "[0, 1]", "activity", "a"),
     },
     parameters={
         "lockdown": Parameter(0.0, "[0, 1)", "lockdown", r"\lambda"),
@@ -43,14 +40,13 @@ model = jaxepi.Model(
         "omega": Parameter(0.1, "(0, inf)", "loss of immunity", r"\omega"),
         "caution": Parameter(200.0, "[0, inf)", "response of activity to fear"),
         "delay": Parameter(2.0, "(0, inf)", "weeks that fear lags illness"),
-        "alpha": Parameter(0.3, "(0, 1)", "capital share", r"\alpha"),
-        "delta": Parameter(0.02, "(0, inf)", "turnover of capital", r"\delta"),
+        "inertia": Parameter(6.0, "(0, inf)", "weeks that activity takes to adjust"),
         "chi": Parameter(100.0, "[0, inf)", "cost of illness", r"\chi"),
         "rho": Parameter(0.01, "(0, inf)", "discount rate", r"\rho"),
     },
     field=field,
-    max_equilibria=3,
-    observables={"activity": activity, "output": output},
+    max_equilibria=2,
+    observables={"output": output},
     objectives={"discounted": Objective(lambda z, p: output(z, p) - p.chi * z.i, discount=lambda p: p.rho)},
     policies={"lockdown": 0.0},
     prevalence="i",

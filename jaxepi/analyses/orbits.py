@@ -67,6 +67,7 @@ def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Famil
 class _OrbitKernel(Kernel):
     system: System
     intervals: int
+    large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
@@ -238,7 +239,7 @@ class _Finder:
             step = self._correct(cells.take(index), *rows((homotopy, orbit, normal, distance), index), 7)
             length = np.linalg.norm(step.displacement, axis=1)
             began = distance[index] == 0
-            moved = step.converged & (began | (length < 1.5 * distance[index]))
+            moved = step.converged & (began | (length < 1.5 * distance[index] + 0.03))
             put(orbit, index[moved], rows(step.remeshed, moved))
             normal[index[moved & ~began]] = step.displacement[moved & ~began] / length[moved & ~began, None]
             distance[index] = np.where(moved, np.clip(1.7 * distance[index], stride * began, 0.5), distance[index] / 3)

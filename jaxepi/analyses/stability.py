@@ -39,14 +39,11 @@ class Survey(Kernel):
     derivatives: tuple[tuple[str, str], ...]
     thresholds: tuple[str, ...]
     spectrum: bool
+    specialised = True
 
     @property
     def tiling(self) -> tuple[int, int]:
         return (1024, 64) if self.system.model.equilibria else (64, 16)
-
-    @property
-    def specialised(self) -> bool:
-        return True
 
     def __call__(self, p: Parameters, roots: Any, shared: None) -> dict[str, Any]:
         system = self.system

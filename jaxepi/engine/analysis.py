@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -93,15 +93,16 @@ def put(tree: Any, index: Any, values: Any) -> None:
 class Kernel(ABC):
     """A pure JAX function of one cell. Its fields are static: equal kernels share one compiled program."""
 
+    specialised: ClassVar[bool] = False
+    """Whether fixed parameters stay scalars. That is faster, but compiles anew for each set of varied ones."""
+    large: ClassVar[bool] = False
+    """Whether it is hundreds of small loops, which the CPU compiler of JAX 0.10 handles best in its older way."""
+
     @property
     def tiling(self) -> tuple[int, int]:
         """On a CPU core: how many cells run side by side within its cache, and how many such tiles make a call."""
         return 64, 16
 
-    @property
-    def specialised(self) -> bool:
-        """Whether fixed parameters stay scalars. That is faster, but compiles anew for each set of varied ones."""
-        return False
 
     @abstractmethod
     def __call__(self, p: dict[str, Any], data: Any, shared: Any) -> Any:

@@ -116,13 +116,23 @@ def _build(program: Program, arguments: Any, device: Any, file: Path | None) -> 
     sharding = jax.sharding.SingleDeviceSharding(device)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
     lowered = program.trace(shapes, device.platform).lower()
-    compiled = lowered.compile()
+    compiled = lowered.compile(_cpu_options(program.kernel) if device.platform == "cpu" else None)
     tally.compiled += 1
     # JAX readies LAPACK while it lowers, so a program that calls it cannot simply be loaded.
     if file and "lapack_" not in lowered.as_text():
         with suppress(Exception):
             _store(file, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled
+
+
+def _cpu_options(kernel: Kernel) -> dict[str, Any]:
+    """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another cannot compile those that stay."""
+    options: dict[str, Any] = {}
+    if jax.__version_info__ < (0, 12):
+        options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
+    if jax.__version_info__ < (0, 11) and kernel.large:
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options
 
 
 def cache_folder() -> Path | None:

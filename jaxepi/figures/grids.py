@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import ListedColormap, Normalize, to_rgb
+from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -87,10 +87,10 @@ class Palette:
             self.options: dict[str, Any] = {"cmap": colour_map, "norm": Normalize(-0.5, len(self.words) - 0.5)}
         else:
             finite = array.values[np.isfinite(array.values)]
-            self.options = {
-                "cmap": "viridis",
-                "norm": Normalize(*((finite.min(), finite.max()) if finite.size else (0, 1))),
-            }
+            low, high = (finite.min(), finite.max()) if finite.size else (0, 1)
+            self.options = {"cmap": "viridis", "norm": Normalize(low, high)}
+            if low < 0 < high and array.attrs.get("long_name", "").startswith("derivative"):
+                self.options = {"cmap": "RdBu", "norm": TwoSlopeNorm(0, low, high)}
 
     def patches(self) -> list[Patch]:
         return [

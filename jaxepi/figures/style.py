@@ -143,6 +143,7 @@ def legend(figure: Figure, handles: Sequence[Any] = (), columns: int = 3) -> Non
     found = [*handles, *(handle for axes in figure.axes for handle in axes.get_legend_handles_labels()[0])]
     entries = {handle.get_label(): handle for handle in found}
     if entries:
+        columns = len(entries) if sum(len(text) + 8 for text in entries) < 13 * figure.get_figwidth() else columns
         figure.legend(
             entries.values(), entries, loc="outside lower center", ncols=min(columns, len(entries)), columnspacing=1.4
         )

@@ -154,7 +154,7 @@ def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
     def clear(carry: tuple[Any, Any], k: Scalar, column: Scalar) -> tuple[Any, Any]:
         factors = lax.dynamic_index_in_dim(carry[0], column, 1)
         pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
-        weights = (factors - own) / pivot
+        weights = hold((factors - own) / pivot)
         return tuple(part - weights * hold(lax.dynamic_index_in_dim(part, k)) for part in carry)  # type: ignore[return-value]
 
     # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.

@@ -4,14 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, largest, total
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, largest
 from jaxepi.numerics.linalg import UNROLLED, dot, jacobian, shifted, solve, spectral_scale
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
@@ -42,28 +40,6 @@ class Accrued(NamedTuple):
     """The discount factor at the end."""
     peak: Scalar
     flag: Scalar
-
-
-def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Differentiate a function of few scalars once per input that moves, however many directions the caller follows."""
-    wrapped = jax.custom_jvp(function)
-
-    def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
-        leaves, structure = jax.tree.flatten(primals)
-        moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
-
-        def of_moving(values: dict[int, Scalar]) -> tuple[Any, Any]:
-            result = function(*structure.unflatten([values.get(k, x) for k, x in enumerate(leaves)]))
-            return result, result
-
-        slopes, result = jax.jacfwd(of_moving, has_aux=True)({k: leaves[k] for k in moving})
-        # An infinite slope must not spoil a direction in which its input stands still.
-        return result, jax.tree.map(
-            lambda _, s: total(jnp.where(t == 0, 0.0, s[k] * t) for k, t in moving.items()), result, slopes
-        )
-
-    wrapped.defjvp(rule, symbolic_zeros=True)
-    return wrapped
 
 
 def accrue_map(task: Accrual, z: Vector) -> Accrued:

@@ -17,26 +17,15 @@ LANE = "lane"
 target_platform: ContextVar[str | None] = ContextVar("target_platform", default=None)
 """The platform that the code being traced will run on, where that is not JAX's default one."""
 
-_BARRIERS_STOP_FUSION = jax.__version_info__ >= (0, 12)
-
 
 def hold(values: Any) -> Any:
     """The identity, but on the CPU the values are computed once and stored.
 
-    XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages costs the
-    square of its length. Older versions drop barriers before they fuse, but never copy a division.
+    XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages would cost
+    the square of its length. Its GPU backend shares such work by itself.
     """
-    if (target_platform.get() or jax.default_backend()) != "cpu":
-        return values
-
-    def store(x: Scalar) -> Scalar:
-        x = lax.optimization_barrier(x)
-        if _BARRIERS_STOP_FUSION or not jnp.issubdtype(x.dtype, jnp.floating):
-            return x
-        one = jnp.ones((), x.dtype)
-        return lax.optimization_barrier(x / lax.optimization_barrier(jnp.where(x > 0, one, one)))
-
-    return jax.tree.map(store, values)
+    on_cpu = (target_platform.get() or jax.default_backend()) == "cpu"
+    return jax.tree.map(lax.optimization_barrier, values) if on_cpu else values
 
 
 @jax.custom_batching.custom_vmap

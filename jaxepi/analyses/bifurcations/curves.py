@@ -114,10 +114,13 @@ class Plane:
         spirals, folds = np.isin(points.kind, (Kind.HOPF, Kind.NEIMARK_SACKER)), points.kind == Kind.FOLD
         turns = spirals & same_curve & (points.lyapunov * np.roll(points.lyapunov, -1) < 0)
         searches: list[tuple[Kind, Condition, np.ndarray]] = [(Kind.BAUTIN, bautin, turns), (Kind.CUSP, cusp, folds)]
-        if len(self.system.states) > 1:
-            searches.insert(
-                0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), (spirals & is_end) | folds)
-            )
+        if len(self.system.states) > 1 and len(points.cell):
+            # A second root crosses zero between two points of a fold curve. One that vanishes where the model drops
+            # its equilibrium, and the curve ends, makes no such point.
+            field = self._expand(points.cell, np.column_stack([points.values, points.state]))
+            second = lowest_coefficients(field)[:, 0]
+            seeds = (spirals & is_end) | (folds & same_curve & (second * np.roll(second, -1) <= 0))
+            searches.insert(0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), seeds))
         found = [
             self._solve(kind, condition, rows(points, seeds)) for kind, condition, seeds in searches if seeds.any()
         ]

@@ -76,6 +76,7 @@ class AlongPath(_Objective):
 @dataclass(frozen=True)
 class AlongWindow(_Objective):
     intervals: int
+    large = True
 
     @property
     def tiling(self) -> tuple[int, int]:

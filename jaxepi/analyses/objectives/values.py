@@ -15,7 +15,8 @@ from jaxepi.categories import Status
 from jaxepi.model import INITIAL, Objective
 from jaxepi.numerics import Scalar, Vector, collocation, saddle
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.discounting import Accrual, Accrued, accrue_flow, accrue_map, forward_mode
+from jaxepi.numerics.discounting import Accrual, Accrued, accrue_flow, accrue_map
+from jaxepi.numerics.derivatives import forward_mode
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, LEFT_DOMAIN
 from jaxepi.numerics.saddle import Window
 from jaxepi.system import Parameters, System

@@ -70,8 +70,12 @@ class Saddle:
         """With more effort for those that need it. Only a mesh that was too coarse earns the largest."""
         pending, coarse = np.ones(cells.count, bool), np.ones(cells.count, bool)
         efforts = self._efforts()
+        # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
+        repulsion = np.where(aim.rest.imaginary == 0, aim.rest.real, 0.0).max(axis=1)
+        angle = aim.rest.imaginary.max(axis=1) * 15 / np.where(repulsion > 0, repulsion, np.inf) * (not self.system.is_map)
         for intervals, gradual in efforts:
-            index = np.flatnonzero(pending & (coarse | (intervals <= efforts[2][0])))
+            promising = (angle < 0.4 * intervals) | (intervals > efforts[0][0])
+            index = np.flatnonzero(pending & promising & (coarse | (intervals <= efforts[2][0])))
             if index.size:
                 own = rows(aim, index)._replace(gradual=np.full(index.size, gradual))
                 solved = Solved(

@@ -114,6 +114,7 @@ class Solve(Kernel):
     system: System
     schedule: Schedule
     intervals: int
+    large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
@@ -138,6 +139,7 @@ class Read(Kernel):
     quantities: tuple[int, ...]
     saves: int
     extremes: bool
+    large = True
 
     @property
     def tiling(self) -> tuple[int, int]:

@@ -1,0 +1,54 @@
+"""Timing, for all benchmarks. A figure is the best of several warm runs, with tool and peer taking turns."""
+
+import platform
+import resource
+import time
+from pathlib import Path
+
+import jax
+
+from jaxepi.engine import devices
+from jaxepi.engine.programs import tally
+
+
+def seconds(function):
+    started = time.perf_counter()
+    function()
+    return time.perf_counter() - started
+
+
+def race(*functions, rounds=5):
+    """The best time of each. Taking turns spreads the machine's slow spells over all of them."""
+    for function in functions:
+        function()
+    return [min(times) for times in zip(*([seconds(f) for f in functions] for _ in range(rounds)), strict=True)]
+
+
+def loosest(error_at, tolerances, goal):
+    """The first of `tolerances` whose error is within `goal`, and that error."""
+    for tolerance in tolerances:
+        if (error := error_at(tolerance)) <= goal:
+            return tolerance, error
+    raise RuntimeError(f"No tolerance reaches {goal:g}; the last error was {error:g}.")
+
+
+def compiling(function):
+    """The seconds that a first call spends compiling, or loading from the cache if that is on."""
+    before = tally.seconds
+    function()
+    return tally.seconds - before
+
+
+def report(label, value, target=None):
+    print(f"  {label:66}{value}" + (f"   (target: {target})" if target else ""), flush=True)
+
+
+def peak_memory():
+    return f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.2f} GB"
+
+
+def begin(title):
+    info = Path("/proc/cpuinfo")
+    names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    machine = f"{names[0] if names else platform.machine()}, {devices.describe(devices.select('auto'))}"
+    print(f"{title}  [{machine}, JAX {jax.__version__}, Python {platform.python_version()}]", flush=True)

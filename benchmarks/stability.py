@@ -1,0 +1,90 @@
+"""Stability maps against vmapped LAPACK and a NumPy loop, every model's full map, and the wait for the first figure."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import begin, compiling, race, report, seconds
+
+import jaxepi
+from jaxepi.system import system_of
+
+VARY = {"lockdown": np.linspace(0, 0.11, 1024), "eta": np.linspace(1, 8, 1024)}
+CELLS = 1024**2
+MAPS = {
+    "predator_prey": {"beta": (2, 40), "kappa": (0.5, 20)},
+    "altruism": {"lockdown": (0, 0.9), "R0": (1.1, 4)},
+    "altruism_growth": {"lockdown": (0, 0.9), "R0": (1.1, 4)},
+    "asymptomatic": {"lockdown": (0, 0.15), "eta": (1, 8)},
+    "feedback": {"gamma": (0.1, 8), "b": (0.05, 0.6)},
+}
+
+
+def jacobian(lockdown, eta):
+    system = system_of(jaxepi.get_model("asymptomatic"))
+    p = {**system.model.defaults, "lockdown": lockdown, "eta": eta}
+    return jax.jacfwd(lambda z: jnp.stack(system.advance(tuple(z), p)))(jnp.stack(system.closed_form("endemic", p)[0]))
+
+
+def numpy_eigenvalues(lockdown, eta):
+    """One cell as a script would do it, with a complex-step Jacobian."""
+
+    def field(c, h, i):
+        k = h / ((1 - lockdown) * (1 - 0.8 * i))
+        g = 0.16 * k**0.15 * (1 - lockdown) * (1 - i) / (1 - 0.8 * i) - 0.17
+        return np.array([c * (0.3 * k**-0.7 - 0.125 + eta * g) / 2, h * k**-0.7 - 0.1 * h - c, i * g])
+
+    k = 2.4 ** (1 / 0.7)
+    excess = 0.16 * k**0.15 * (1 - lockdown) / 0.17 - 1
+    i = excess / (excess + 0.2)
+    l = (1 - lockdown) * (1 - 0.8 * i)
+    z = np.array([l * (k**0.3 - 0.1 * k), l * k, i])
+    return np.linalg.eigvals(np.array([field(*(z + 1e-20j * e)).imag / 1e-20 for e in np.eye(3)]).T)
+
+
+def cold_start():
+    sweep = Path(__file__).parents[1] / "sweeps" / "asymptomatic-regimes.toml"
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "jaxepi", "run", sweep, "-o", "map.nc", "--plot", "map.png", "--overwrite"]
+        run = partial(subprocess.run, cwd=folder, env={**os.environ, "JAXEPI_CACHE_DIR": folder}, check=True, capture_output=True)
+        report("command to figure, a million cells: empty cache", f"{seconds(lambda: run(command)):.1f} s")
+        report("the same with the cache of the first run", f"{seconds(lambda: run(command)):.1f} s")
+        report("jaxepi --help", f"{seconds(lambda: run([*command[:3], '--help'])):.2f} s")
+
+
+def main():
+    begin("Stability: the endemic state of asymptomatic on 1024 x 1024 cells")
+    jax.config.update("jax_enable_x64", True)
+    lockdown, eta = (x.ravel() for x in np.meshgrid(*VARY.values(), indexing="ij"))
+    plain = jax.jit(jax.vmap(lambda *cell: jnp.linalg.eigvals(jacobian(*cell))))
+    ours = partial(jaxepi.stability, "asymptomatic", vary=VARY, equilibria=["endemic"], progress=False)
+    spectra = partial(ours, keep=["n_unstable", "eigenvalue_real", "eigenvalue_imag"])
+    report("compiling, with eigenvalues", f"{compiling(spectra):.1f} s")
+    found, exact = spectra(), np.asarray(plain(lockdown, eta))
+    roots = (found.eigenvalue_real + 1j * found.eigenvalue_imag).values.reshape(-1, 3)
+    report("greatest relative difference from LAPACK", f"{np.abs(np.sort(roots) / np.sort(exact) - 1).max():.1e}")
+    assert (found.n_unstable.values.ravel() == (exact.real > 0).sum(axis=1)).all()
+    calls = [lambda: plain(lockdown, eta).block_until_ready(), spectra, partial(ours, keep=["n_unstable"]), ours]
+    peer, with_roots, count, everything = race(*calls, rounds=7)
+    report("jit(vmap(eigvals(jacfwd)))", f"{peer / CELLS * 1e9:.0f} ns a cell")
+    report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times", "15")
+    report("n_unstable alone", f"{count / CELLS * 1e9:.0f} ns a cell, {peer / count:.1f} times", "50")
+    report("every variable, with the regime from all three equilibria", f"{everything / CELLS * 1e9:.0f} ns a cell, {peer / everything:.1f} times")
+    [loop] = race(lambda: [numpy_eigenvalues(*cell) for cell in zip(lockdown[::500], eta[::500], strict=True)], rounds=3)
+    loop /= len(eta[::500])
+    report("a NumPy loop", f"{loop * 1e9:,.0f} ns a cell, {loop * CELLS / with_roots:.0f} times ours")
+    for model, ranges in MAPS.items():
+        full = partial(jaxepi.stability, model, vary={k: np.linspace(*ends, 1024) for k, ends in ranges.items()}, progress=False)
+        first = compiling(full)
+        report(f"{model}: all equilibria and variables", f"{race(full, rounds=3)[0] / CELLS * 1e9:.0f} ns a cell, {first:.1f} s to compile")
+    cold_start()
+
+
+if __name__ == "__main__":
+    main()

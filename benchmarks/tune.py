@@ -1,0 +1,78 @@
+"""The optimal lockdown against SciPy's bounded minimiser over solve_ivp, and what a gradient costs."""
+
+import math
+from functools import partial
+
+import numpy as np
+from harness import begin, compiling, loosest, peak_memory, race, report
+from scipy.integrate import solve_ivp
+from scipy.optimize import minimize_scalar
+
+import jaxepi
+
+GOAL = 1e-6
+POLICY = {"lockdown": (0, 1)}
+PIECES = np.arange(40.0)
+
+
+def axes(count=64):
+    return {"alpha": np.linspace(0.05, 0.9, count), "R0": np.linspace(1.5, 4, count)}
+
+
+def scipy_optimum(alpha, r0, tolerance, method="LSODA", xatol=GOAL):
+    """LSODA is the quickest of solve_ivp's methods here, since the problem is stiff over so long a horizon."""
+
+    def loss(lockdown):
+        spread = 6 * r0 * (1 - lockdown)
+
+        def field(t, z):
+            x = min(math.exp(min(z[0], 0)), 1 - 1e-12)
+            return spread * (1 - x) - 6, math.exp(-0.01 * t) * math.log1p(-x)
+
+        path = solve_ivp(field, (0, 2500), [math.log(0.001), 0], method, rtol=tolerance, atol=tolerance)
+        return -path.y[1, -1] - 100 * (1 - alpha) * math.log1p(-lockdown)
+
+    return minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": xatol}).x
+
+
+def gradient_costs():
+    schedule = {"lockdown": dict.fromkeys(PIECES, 0.55)}
+    cases = {
+        "altruism, lockdown": ("altruism", 64, ["lockdown"], None),
+        "altruism, five parameters": ("altruism", 64, ["lockdown", "R0", "r", "alpha", "theta"], None),
+        "altruism, 40 levels of a schedule": ("altruism", 32, ["lockdown"], schedule),
+        "altruism_growth, lockdown": ("altruism_growth", 24, ["lockdown"], None),
+        "altruism_growth, 40 levels of a schedule": ("altruism_growth", 16, ["lockdown"], schedule),
+    }
+    for label, (model, count, wrt, steps) in cases.items():
+        value = partial(jaxepi.welfare, model, vary=axes(count), schedule=steps, progress=False)
+        alone, both = race(value, partial(value, wrt=wrt))
+        report(f"value and gradient: {label}", f"{both / alone:.1f} values of {alone / count**2 * 1e6:.0f} µs", "4")
+
+
+def main():
+    begin("Tuning: the optimal lockdown of altruism on 64 x 64 cells")
+    ours = partial(jaxepi.tune, "altruism", vary=axes(), policy=POLICY, progress=False)
+    report("compiling", f"{compiling(ours):.1f} s")
+    cells = np.stack(np.meshgrid(*axes().values(), indexing="ij"), axis=-1).reshape(-1, 2)[::131]
+
+    def loop(tolerance, **options):
+        return np.array([scipy_optimum(*cell, tolerance, **options) for cell in cells])
+
+    exact = loop(1e-13, xatol=1e-9)
+    tolerance, error = loosest(lambda tolerance: np.abs(loop(tolerance) - exact).max(), [10.0**-k for k in range(4, 13)], GOAL)
+    own, peer = race(ours, partial(loop, tolerance), rounds=3)
+    own, peer, own_error = own / 4096, peer / len(cells), np.abs(ours().lockdown.values.ravel()[::131] - exact).max()
+    report(f"SciPy, tolerance {tolerance:.0e}, error {error:.0e}", f"{peer * 1e3:.0f} ms a cell")
+    report(f"jaxepi, error {own_error:.0e}", f"{own * 1e3:.3f} ms a cell, {peer / own:.0f} times", "100")
+    report("peak memory so far", peak_memory())
+    for label, model, count, pieces in (("altruism_growth", "altruism_growth", 16, None), ("altruism, 40 pieces", "altruism", 8, PIECES)):
+        run = partial(jaxepi.tune, model, vary=axes(count), policy={"lockdown": (0, 0.95)}, pieces=pieces, progress=False)
+        first, ok = compiling(run), int((run().status == 1).sum())
+        time = race(run, rounds=1)[0] / count**2
+        report(f"{label}: {ok} of {count**2} cells ok", f"{time * 1e3:.1f} ms a cell, {first:.0f} s to compile, {peak_memory()} peak")
+    gradient_costs()
+
+
+if __name__ == "__main__":
+    main()
