@@ -49,6 +49,10 @@ def peak_memory():
 
 def begin(title):
     info = Path("/proc/cpuinfo")
-    names = [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line.partition(":")[2].strip() for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     machine = f"{names[0] if names else platform.machine()}, {devices.describe(devices.select('auto'))}"
     print(f"{title}  [{machine}, JAX {jax.__version__}, Python {platform.python_version()}]", flush=True)

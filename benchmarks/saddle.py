@@ -17,7 +17,9 @@ def axes(rows=32):
 
 
 def ours(tolerance, rows=32, until=100):
-    result = jaxepi.simulate("altruism_growth", vary=axes(rows), times=[0], until=until, keep=["c"], rtol=tolerance, progress=False)
+    result = jaxepi.simulate(
+        "altruism_growth", vary=axes(rows), times=[0], until=until, keep=["c"], rtol=tolerance, progress=False
+    )
     return result.c.values.ravel()
 
 
@@ -36,7 +38,10 @@ def scipy_path(lockdown, init_k, tolerance, horizon=300):
         return np.array([a[0] - np.log(INIT_X), a[1] - np.log(init_k), b[1] - np.log(steady_k)])
 
     t = np.append(0, np.geomspace(0.02, horizon, 50))
-    log_x = -np.logaddexp(-growth * t - np.log(INIT_X), np.log(spread / abs(growth) * -np.expm1(-abs(growth) * t) + 1e-300) + max(-growth, 0) * t)
+    log_x = -np.logaddexp(
+        -growth * t - np.log(INIT_X),
+        np.log(spread / abs(growth) * -np.expm1(-abs(growth) * t) + 1e-300) + max(-growth, 0) * t,
+    )
     log_k = np.log(steady_k) + np.log(init_k / steady_k) * np.exp(-0.03 * t)
     log_c = np.log(((DELTA + THETA) / PHI - DELTA) * steady_k) + 0.6 * (log_k - np.log(steady_k))
     solution = solve_bvp(field, ends, t, np.array([log_x, log_k, log_c]), tol=tolerance, max_nodes=100_000)
@@ -58,8 +63,15 @@ def main():
     own, peer, default = race(partial(ours, tolerance), partial(loop, peer_tolerance), partial(ours, None))
     own, default, peer = own / 1024, default / 1024, peer / len(cells)
     report(f"solve_bvp, tolerance {peer_tolerance:.0e}, error {peer_error:.0e}", f"{peer * 1e3:.1f} ms a path")
-    report(f"jaxepi, tolerance {tolerance:.0e}, error {error:.0e}", f"{own * 1e3:.3f} ms a path, {peer / own:.0f} times", "30")
-    report(f"jaxepi, default tolerance, error {np.abs(ours(None)[::13] / exact - 1).max():.0e}", f"{default * 1e3:.3f} ms a path")
+    report(
+        f"jaxepi, tolerance {tolerance:.0e}, error {error:.0e}",
+        f"{own * 1e3:.3f} ms a path, {peer / own:.0f} times",
+        "30",
+    )
+    report(
+        f"jaxepi, default tolerance, error {np.abs(ours(None)[::13] / exact - 1).max():.0e}",
+        f"{default * 1e3:.3f} ms a path",
+    )
     base, more, longer = race(*(partial(ours, tolerance, **o) for o in ({}, {"rows": 320}, {"until": 1000})), rounds=3)
     report("ten times the cells", f"{more / base:.1f} times the time")
     report("ten times the horizon", f"{longer / base:.1f} times the time")

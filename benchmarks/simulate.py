@@ -1,4 +1,4 @@
-"""Forward paths of predator_prey against plain Diffrax and heyoka, each at its loosest tolerance for an error of 1e-6."""
+"""Forward paths of predator_prey against plain Diffrax and heyoka, each tuned to an error of 1e-6."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -38,7 +38,9 @@ def one_path(beta, kappa, tolerance):
 
     control = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-3)
     term = diffrax.ODETerm(field)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 100, None, jnp.array(START), stepsize_controller=control, max_steps=20_000).ys[0]
+    return diffrax.diffeqsolve(
+        term, diffrax.Tsit5(), 0, 100, None, jnp.array(START), stepsize_controller=control, max_steps=20_000
+    ).ys[0]
 
 
 ensemble = jax.jit(jax.vmap(one_path, (0, 0, None)))
@@ -82,7 +84,9 @@ def main():
     chosen = {}
     for name, tool in tools.items():
         tried = TOLERANCES[10:] if tool is plain else TOLERANCES
-        chosen[tool], error = loosest(lambda tolerance, tool=tool: np.abs(tool(tolerance) / exact - 1).max(), tried, 1e-6)
+        chosen[tool], error = loosest(
+            lambda tolerance, tool=tool: np.abs(tool(tolerance) / exact - 1).max(), tried, 1e-6
+        )
         report(f"{name}: tolerance and error", f"{chosen[tool]:.1e}, {error:.1e}")
     tolerance, peer_tolerance, taylor_tolerance = chosen.values()
     widths = (8, 16, 32)
@@ -92,8 +96,14 @@ def main():
     report("jaxepi", f"{own * each:.2f} µs a path")
     report("vmap(diffeqsolve)", f"{peer * each:.0f} µs a path, jaxepi {peer / own:.0f} times as fast", "25")
     for width, time in zip(widths, taylors, strict=True):
-        report(f"heyoka, width {width}", f"{time * each:.2f} µs a path, jaxepi {time / own:.2f} times as fast", "1" * (width == 8))
-    base, cells, horizon, full = race(*(partial(ours, tolerance, **o) for o in ({}, {"rows": 1280}, {"until": 1000}, {"keep": None})), rounds=3)
+        report(
+            f"heyoka, width {width}",
+            f"{time * each:.2f} µs a path, jaxepi {time / own:.2f} times as fast",
+            "1" * (width == 8),
+        )
+    base, cells, horizon, full = race(
+        *(partial(ours, tolerance, **o) for o in ({}, {"rows": 1280}, {"until": 1000}, {"keep": None})), rounds=3
+    )
     report("ten times the cells", f"{cells / base:.1f} times the time")
     report("ten times the horizon", f"{horizon / base:.1f} times the time")
     report("with 101 saved times, extremes and outcome", f"{full * each:.1f} µs a path")

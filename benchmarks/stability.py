@@ -52,7 +52,9 @@ def cold_start():
     sweep = Path(__file__).parents[1] / "sweeps" / "asymptomatic-regimes.toml"
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "jaxepi", "run", sweep, "-o", "map.nc", "--plot", "map.png", "--overwrite"]
-        run = partial(subprocess.run, cwd=folder, env={**os.environ, "JAXEPI_CACHE_DIR": folder}, check=True, capture_output=True)
+        run = partial(
+            subprocess.run, cwd=folder, env={**os.environ, "JAXEPI_CACHE_DIR": folder}, check=True, capture_output=True
+        )
         report("command to figure, a million cells: empty cache", f"{seconds(lambda: run(command)):.1f} s")
         report("the same with the cache of the first run", f"{seconds(lambda: run(command)):.1f} s")
         report("jaxepi --help", f"{seconds(lambda: run([*command[:3], '--help'])):.2f} s")
@@ -75,14 +77,24 @@ def main():
     report("jit(vmap(eigvals(jacfwd)))", f"{peer / CELLS * 1e9:.0f} ns a cell")
     report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times", "15")
     report("n_unstable alone", f"{count / CELLS * 1e9:.0f} ns a cell, {peer / count:.1f} times", "50")
-    report("every variable, with the regime from all three equilibria", f"{everything / CELLS * 1e9:.0f} ns a cell, {peer / everything:.1f} times")
-    [loop] = race(lambda: [numpy_eigenvalues(*cell) for cell in zip(lockdown[::500], eta[::500], strict=True)], rounds=3)
+    report(
+        "every variable, with the regime from all three equilibria",
+        f"{everything / CELLS * 1e9:.0f} ns a cell, {peer / everything:.1f} times",
+    )
+    [loop] = race(
+        lambda: [numpy_eigenvalues(*cell) for cell in zip(lockdown[::500], eta[::500], strict=True)], rounds=3
+    )
     loop /= len(eta[::500])
     report("a NumPy loop", f"{loop * 1e9:,.0f} ns a cell, {loop * CELLS / with_roots:.0f} times ours")
     for model, ranges in MAPS.items():
-        full = partial(jaxepi.stability, model, vary={k: np.linspace(*ends, 1024) for k, ends in ranges.items()}, progress=False)
+        full = partial(
+            jaxepi.stability, model, vary={k: np.linspace(*ends, 1024) for k, ends in ranges.items()}, progress=False
+        )
         first = compiling(full)
-        report(f"{model}: all equilibria and variables", f"{race(full, rounds=3)[0] / CELLS * 1e9:.0f} ns a cell, {first:.1f} s to compile")
+        report(
+            f"{model}: all equilibria and variables",
+            f"{race(full, rounds=3)[0] / CELLS * 1e9:.0f} ns a cell, {first:.1f} s to compile",
+        )
     cold_start()
 
 

@@ -60,17 +60,27 @@ def main():
         return np.array([scipy_optimum(*cell, tolerance, **options) for cell in cells])
 
     exact = loop(1e-13, xatol=1e-9)
-    tolerance, error = loosest(lambda tolerance: np.abs(loop(tolerance) - exact).max(), [10.0**-k for k in range(4, 13)], GOAL)
+    tolerance, error = loosest(
+        lambda tolerance: np.abs(loop(tolerance) - exact).max(), [10.0**-k for k in range(4, 13)], GOAL
+    )
     own, peer = race(ours, partial(loop, tolerance), rounds=3)
     own, peer, own_error = own / 4096, peer / len(cells), np.abs(ours().lockdown.values.ravel()[::131] - exact).max()
     report(f"SciPy, tolerance {tolerance:.0e}, error {error:.0e}", f"{peer * 1e3:.0f} ms a cell")
     report(f"jaxepi, error {own_error:.0e}", f"{own * 1e3:.3f} ms a cell, {peer / own:.0f} times", "100")
     report("peak memory so far", peak_memory())
-    for label, model, count, pieces in (("altruism_growth", "altruism_growth", 16, None), ("altruism, 40 pieces", "altruism", 8, PIECES)):
-        run = partial(jaxepi.tune, model, vary=axes(count), policy={"lockdown": (0, 0.95)}, pieces=pieces, progress=False)
+    for label, model, count, pieces in (
+        ("altruism_growth", "altruism_growth", 16, None),
+        ("altruism, 40 pieces", "altruism", 8, PIECES),
+    ):
+        run = partial(
+            jaxepi.tune, model, vary=axes(count), policy={"lockdown": (0, 0.95)}, pieces=pieces, progress=False
+        )
         first, ok = compiling(run), int((run().status == 1).sum())
         time = race(run, rounds=1)[0] / count**2
-        report(f"{label}: {ok} of {count**2} cells ok", f"{time * 1e3:.1f} ms a cell, {first:.0f} s to compile, {peak_memory()} peak")
+        report(
+            f"{label}: {ok} of {count**2} cells ok",
+            f"{time * 1e3:.1f} ms a cell, {first:.0f} s to compile, {peak_memory()} peak",
+        )
     gradient_costs()
 
 

@@ -54,9 +54,9 @@ def prepare(source: Source, model: Model | str | None, overrides: Mapping[str, A
     if not isinstance(figure, dict):
         raise InputError("In a sweep file, [plot] is a table of figure options. Name the figure's file with --plot.")
     study = Study(verb, model or named, _overridden(entries, overrides), options_of(verb))
-    if stored is not None and study.attrs["model_origin"] == "user":
-        if study.attrs["model_fingerprint"] != stored.attrs["model_fingerprint"]:
-            log.warning("The model, or the JAX that traced it, has changed since the result was computed.")
+    was_own = stored is not None and stored.attrs["model_origin"] == "user"
+    if stored is not None and was_own and study.attrs["model_fingerprint"] != stored.attrs["model_fingerprint"]:
+        log.warning("The model, or the JAX that traced it, has changed since the result was computed.")
     return study, figure
 
 

@@ -28,7 +28,8 @@ class Outcome:
         return self.error <= _TOLERANCE and (self.difference is None or self.difference <= _TOLERANCE)
 
     def __str__(self) -> str:
-        line = f"{'ok    ' if self.passed else 'FAILED'} {self.name:18}{self.cells / self.seconds:>13,.0f} cells/s   error {self.error:.0e}"
+        verdict, rate = "ok" if self.passed else "FAILED", self.cells / self.seconds
+        line = f"{verdict:7}{self.name:18}{rate:>13,.0f} cells/s   error {self.error:.0e}"
         if self.cpu_seconds is None:
             return line
         return f"{line}   off the CPU by {self.difference:.0e}   speed-up {self.cpu_seconds / self.seconds:.1f}"

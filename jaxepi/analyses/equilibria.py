@@ -82,7 +82,7 @@ def find_roots(system: System, cells: Cells, device: Device) -> tuple[np.ndarray
 def over_equilibria(
     system: System, roots: Any, describe: Callable[[Locate], Any], names: Sequence[str] | None = None
 ) -> list[Any]:
-    """`describe` each equilibrium among `names`. `roots` comes from `search`, or is None where there are closed forms."""
+    """`describe` each equilibrium among `names`. `roots` comes from `search`, or is None for closed forms."""
     every_name = system.model.equilibrium_names
     names = every_name if names is None else names
     if roots is None:

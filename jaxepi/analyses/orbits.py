@@ -161,9 +161,9 @@ def nontrivial(multipliers: np.ndarray) -> np.ndarray:
 
 
 def _is_folded(transfer: np.ndarray, jumps: tuple[int, ...]) -> np.ndarray:
-    """Carry the rows that forbid the unstable modes backward round the orbit, and watch their block of jump variables."""
+    """Carry the rows that forbid the unstable modes back round the orbit, and watch their jump variables' block."""
     count, intervals, n, _ = transfer.shape
-    basis, signs = np.tile(np.random.default_rng(0).normal(size=(n, len(jumps))), (count, 1, 1)), []
+    basis = np.tile(np.random.default_rng(0).normal(size=(n, len(jumps))), (count, 1, 1))
     for _ in range(40):
         before, signs = basis, []
         for k in reversed(range(intervals)):
@@ -207,20 +207,18 @@ class _Finder:
             signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in system.model.parameters}
         ), u
 
-    def _correct(
-        self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: Any, distance: Any, patience: int
-    ) -> Corrected:
+    def _correct(self, cells: Cells, data: tuple[Homotopy, Orbit, Any, Any], patience: int) -> Corrected:
         kernel = Correct(self.system, self.intervals)
-        return jax.tree.map(np.array, self.device.run(kernel, cells, (homotopy, orbit, normal, distance), patience))
+        return jax.tree.map(np.array, self.device.run(kernel, cells, data, patience))
 
     def _land(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> tuple[np.ndarray, Corrected]:
         """The cell's own orbit nearest to this one, and whether it is an isolated cycle of the wanted kind."""
         normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
-        landed = self._correct(cells, homotopy, orbit, normal, -orbit.parameter, 30)
+        landed = self._correct(cells, (homotopy, orbit, normal, -orbit.parameter), 30)
         for _ in range(4):
             if (rough := np.flatnonzero(landed.converged & (landed.error > 1e-10))).size:
-                own = rows((homotopy, landed.remeshed, normal), rough)
-                put(landed, rough, self._correct(cells.take(rough), *own, np.zeros(rough.size), 30))
+                own = rows((homotopy, landed.remeshed, normal, np.zeros(cells.count)), rough)
+                put(landed, rough, self._correct(cells.take(rough), own, 30))
         others = nontrivial(_multipliers(landed.transfer))
         with np.errstate(invalid="ignore"):
             good = landed.converged & (np.ptp(landed.orbit.spline.nodes, axis=2).max(axis=1) > 1e-6)
@@ -230,13 +228,13 @@ class _Finder:
     def _follow(
         self, cells: Cells, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray, side: np.ndarray, stride: float
     ) -> Iterator[Any]:
-        """Pseudo-arclength continuation from a guess, until the homotopy's parameter leaves `side` of 0 at a good cycle."""
+        """Pseudo-arclength continuation, until the homotopy's parameter leaves `side` of 0 at a good cycle."""
         index, distance, side = np.arange(cells.count), np.zeros(cells.count), side.copy()
         orbit, normal, first_period = jax.tree.map(np.array, orbit), normal.copy(), orbit.log_period
         for _ in range(_MOST_STEPS):
             if not index.size:
                 return
-            step = self._correct(cells.take(index), *rows((homotopy, orbit, normal, distance), index), 7)
+            step = self._correct(cells.take(index), rows((homotopy, orbit, normal, distance), index), 7)
             length = np.linalg.norm(step.displacement, axis=1)
             began = distance[index] == 0
             moved = step.converged & (began | (length < 1.5 * distance[index] + 0.03))

@@ -180,7 +180,7 @@ class StabilityAnalysis(ModelAnalysis):
                     values["eigenvalue_imag"][k, :, present] = spectrum.eigenvalues.imag
         values.update(self._classify(verdicts, marginal, names))
         if self.wants("oscillatory"):
-            values["oscillatory"] = (values["eigenvalue_imag"] > 0).any(axis=1)
+            values["oscillatory"] = np.asarray((values["eigenvalue_imag"] > 0).any(axis=1))
         values["status"][crowded] = Status.NOT_CONVERGED
         arrays = {key: np.moveaxis(x, -1, 0) for key, x in {**values, **outputs["thresholds"]}.items()}
         if doubtful.size and precision == "float32":

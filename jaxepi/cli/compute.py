@@ -147,7 +147,7 @@ def _show(result: Any) -> None:
         elif len(frame):
             # One wide row reads better as a column.
             frame = frame.map(lambda x: f"{x:.10g}" if isinstance(x, float) else x)
-            tall = frame.shape[1] > 7 and len(frame) <= 5 or not dims
+            tall = (frame.shape[1] > 7 and len(frame) <= 5) or not dims
             click.echo((frame.T.to_string(header=False) if tall else frame.to_string(index=False)) + "\n")
     if hidden:
         click.echo("Too many values to print. Save them with -o FILE.\n")

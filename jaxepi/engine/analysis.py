@@ -103,7 +103,6 @@ class Kernel(ABC):
         """On a CPU core: how many cells run side by side within its cache, and how many such tiles make a call."""
         return 64, 16
 
-
     @abstractmethod
     def __call__(self, p: dict[str, Any], data: Any, shared: Any) -> Any:
         """`p` holds the cell's parameters, `data` whatever else is its own, and `shared` what all cells have."""

@@ -26,7 +26,7 @@ class Device:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def run(self, kernel: Kernel, cells: Cells, data: Any = None, shared: Any = None, dtype: str = "float64") -> Any:
-        """The kernel's outputs for at least one cell, as NumPy arrays with the cells first, like the leaves of `data`."""
+        """The kernel's outputs for one cell or more, as NumPy arrays with the cells first, as in `data`."""
         parts, done = [], 0
         while done < cells.count:
             if self.stop.is_set():

@@ -44,7 +44,7 @@ class Grid:
 
     @property
     def coords(self) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
-        coords = {}
+        coords: dict[str, tuple[str, np.ndarray, dict[str, str]]] = {}
         for axis in self.axes:
             if axis.name not in axis.columns:
                 coords[axis.name] = (axis.name, np.arange(len(axis)), {})

@@ -13,7 +13,6 @@ import fsspec
 
 from jaxepi.errors import InputError
 
-
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 

@@ -107,9 +107,9 @@ def _build(program: Program, arguments: Any, device: Any, file: Path | None) -> 
     if file:
         # A missing, damaged or foreign entry only costs a compile.
         with suppress(Exception):
-            parts = pickle.loads(file.read_bytes())
+            code, inputs, outputs = pickle.loads(file.read_bytes())
             loaded = serialize_executable.deserialize_and_load(
-                *parts, backend=device.client, execution_devices=[device]
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
             )
             tally.loaded += 1
             return loaded

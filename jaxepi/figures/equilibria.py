@@ -24,7 +24,7 @@ def draw_branches(
     """`values` and `stability` have a column per equilibrium. Unnamed ones change column where their number changes."""
     attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
     count = np.isfinite(values).sum(axis=1)
-    cuts = [] if named else np.flatnonzero(np.diff(count)) + 1
+    cuts = np.zeros(0, int) if named else np.flatnonzero(np.diff(count)) + 1
     for k, colour in enumerate(colours):
         # Each style runs on to the next point, so that a branch has no gap where its stability changes.
         for own, dashes in ((attracts[:, k], "-"), (~attracts[:, k], (0, (3, 2)))):

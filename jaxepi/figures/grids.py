@@ -23,7 +23,8 @@ def grid_dims(result: xr.Dataset) -> list[str]:
 
 def thinned(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """No more cells than a figure can show, still lazy, and captions for the dimensions that were cut to one value."""
-    dims, cuts = grid_dims(result), {}
+    dims = grid_dims(result)
+    cuts: dict[str, Any] = {}
     shown = sorted((dim for dim in dims if result.sizes[dim] > 1), key=lambda dim: dim == "point")
     flat = 1 if shown[:1] == ["point"] else min(2, len([dim for dim in shown if dim != "point"]))
     for position, dim in enumerate([*shown, *(dim for dim in dims if dim not in shown)]):
@@ -177,7 +178,7 @@ def draw(array: xr.DataArray) -> Figure:
         _draw_points(figure, axes, array)
     elif len(dims) > 1:
         for k, colour in enumerate(style.ramp(array.sizes["point"])):
-            part = array.isel({dim: 0 for dim in dims[1:-1]} | {"point": k})
+            part = array.isel(dict.fromkeys(dims[1:-1], 0) | {"point": k})
             draw_line(axes, part, color=colour, label=caption(part, "point"))
         style.legend(figure)
     elif dims:

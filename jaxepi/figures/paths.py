@@ -128,7 +128,7 @@ def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr
         x, y = (rest[name].values[own] for name in names)
         if ((x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])).any():
             axes.plot(x, y, "o", ms=6, mfc=face, mec=style.INK, label=word, zorder=5)
-    plane = dict(zip(names, np.meshgrid(*(np.linspace(*ends, 300) for ends in limits)), strict=True))
+    plane = dict(zip(names, np.meshgrid(*(np.linspace(low, high, 300) for low, high in limits)), strict=True))
     anchor = rest.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
     z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), (300, 300)).ravel() for name in system.states)
     with jax.enable_x64(True):

@@ -25,7 +25,7 @@ def axis(value: Any, what: str) -> "np.ndarray":
         return _spaced(value, what)
     if isinstance(value, set | frozenset):
         value = sorted(value)
-    if hasattr(value, "__len__") and getattr(value, "ndim", 1):
+    if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0:
         _check_length(len(value), what)
     if isinstance(value, list | tuple):
         value = [number(x, f"Each value of {what}") for x in value]

@@ -109,9 +109,7 @@ class _Table:
             raise InputError(f"There are no rows under the header of {self.source}.")
         for number, row in self.above:
             if sum(map(self._is_number, row)) >= max(1, len(self.headers) - 1) and len(row) >= len(self.headers):
-                raise InputError(
-                    f"{self.source}, row {number}: numbers stand above the header in row {self.header_row}."
-                )
+                raise InputError(f"{self.source}, row {number}: numbers stand above the header.")
         for number, row in self.rows:
             if len(row) > len(self.headers):
                 hint = " Is a decimal comma or a name with a comma not in quotes?" if self.delimiter == "," else ""

@@ -187,7 +187,7 @@ def errors(field: PiecewiseField, spline: Spline) -> Any:
 
 
 def demand(error: Any, widths: Any, tolerance: Scalar) -> Any:
-    """How many intervals each present one should become. Neighbours are graded, since an estimate can vanish by chance."""
+    """How many intervals each should become. Neighbours are graded, since an estimate can vanish by chance."""
     mass = jnp.exp(jnp.log(jnp.minimum(error, 1.0) / (0.3 * tolerance)) / (STAGES + 1))
     padded = jnp.pad(mass, 1, mode="edge")
     return jnp.where(widths > 0, jnp.maximum(mass, 0.5 * jnp.maximum(padded[2:], padded[:-2])), 0.0)
@@ -215,7 +215,7 @@ def equidistribute(times: Any, cumulative: Any, starts: Any, end: Scalar, count:
 
 
 def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
-    """The fractions (len(signs), quantities, N), up to `reach`, at which sign times quantity is greatest in an interval."""
+    """The fractions (signs, quantities, N) of each interval, up to `reach`, where sign times quantity is greatest."""
 
     def values(fractions: Any) -> Any:
         return jnp.stack(over_points(observe, jnp.moveaxis(spline.within(fractions), 0, -2), spline.pieces))
@@ -238,7 +238,7 @@ def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], 
 
 
 def extremes(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
-    """The least (sign -1) or greatest (sign 1) value of each quantity in each interval, differentiable in the spline."""
+    """The least (sign -1) or greatest (sign 1) value of each quantity in each interval, with its derivative."""
     fractions = lax.stop_gradient(extreme_points(lax.stop_gradient(spline), observe, reach, signs))
     values = jnp.stack(over_points(observe, jnp.moveaxis(spline.within(hold(fractions)), 0, -2), spline.pieces))
     return jnp.moveaxis(jnp.diagonal(values, axis1=0, axis2=2), -1, 1)

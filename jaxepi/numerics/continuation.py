@@ -37,7 +37,7 @@ def follow(
 ) -> tuple[Any, Scalar]:
     """From `start` toward the parameter value `goal`, until the curve leaves the slab between the two, or the domain.
 
-    Returns `room` points, the last one repeated, and whether it ended by itself. `stride` limits a step in the parameter.
+    Returns `room` points, the last repeated, and whether it ended by itself. `stride` limits the parameter's steps.
     """
     low, high = jnp.minimum(start[-1], goal), jnp.maximum(start[-1], goal)
     across = np.eye(len(start))[-1]

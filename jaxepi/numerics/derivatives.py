@@ -18,7 +18,9 @@ def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(primals)
         moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
-        result, slopes = _linearised(lambda *leaves: function(*structure.unflatten(leaves)), list(moving))(*leaves)
+        result, slopes = _linearised(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), list(moving))(
+            *leaves
+        )
 
         def change(slope: Any) -> Scalar:
             # An infinite slope must not spoil a direction in which its input stands still.

@@ -113,7 +113,7 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
 
     def field(x: Vector) -> Vector:
         z = chart.states(x[:n])
-        return (*chart.rates(z, task.field(z)), x[-1] * task.payoff(z), -task.discount * x[-1])
+        return (*chart.rates(z, task.field(z)), x[-1] * hold(task.payoff(z)), -task.discount * x[-1])
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         time, x, slope, peak, flag, step, turnover, count = carry

@@ -36,7 +36,7 @@ def isoelastic(log_x: Scalar, exponent: Scalar) -> Scalar:
     """
     logarithmic = exponent == 0
     safe = jnp.where(logarithmic, 1.0, exponent)
-    bend = exponent * jnp.where(jnp.isfinite(log_x), log_x, 0.0) ** 2 / 2
+    bend = exponent * jnp.clip(log_x, -1e100, 1e100) ** 2 / 2
     return jnp.where(logarithmic, log_x + bend, jnp.exp(safe * log_x) / safe)
 
 

@@ -146,7 +146,8 @@ def iterate(course: Course, walk: Walk, stint: Stint) -> Walk:
         return (_crowd(carry[0].flag == RUNNING) > stint.stragglers) & (carry[2] < 50 * _ITERATIONS_PER_STINT)
 
     walk = visit(walk._replace(flag=jnp.where(course.length > 0, walk.flag, ARRIVED)), jnp.asarray(True))
-    return lax.while_loop(unfinished, period, (walk, tuple(map(jnp.zeros_like, walk.position)), 0))[0]
+    at_rest: Vector = tuple(map(jnp.zeros_like, walk.position))
+    return lax.while_loop(unfinished, period, (walk, at_rest, 0))[0]
 
 
 def integrate(course: Course, solver: Solver, walk: Walk, stint: Stint) -> Walk:

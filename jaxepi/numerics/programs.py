@@ -55,7 +55,7 @@ def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = Non
         for value, pair in zip(values, results, strict=True)
     ]
     structure = jax.tree.structure(shapes)
-    return structure.unflatten(values), structure.unflatten(bounds)
+    return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, bounds)
 
 
 def _is_float(x: Scalar) -> bool:

@@ -1,4 +1,4 @@
-"""A window of the path that stays on an equilibrium's stable manifold, for flows by collocation and for maps by stacking.
+"""A window of the path on an equilibrium's stable manifold: by collocation for flows, by stacked time for maps.
 
 The window ends on the stable subspace. That is only nearly right, but the error it makes shrinks backward in time by
 the unstable roots. The sweep measures that shrinking, and so knows up to which node the window can be trusted.
@@ -255,7 +255,7 @@ def _assess(problem: Problem, spline: Spline, expansion: Any, flag: Scalar) -> W
 
 
 def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> Window:
-    """On `count` intervals. The window is as long as the approach to the target, or as `span`, if the mesh can bear it."""
+    """On `count` intervals: as long as the approach to the target, or as `span`, if the mesh can bear it."""
     target, starts, tolerance = problem.target, problem.starts, problem.tolerance
     start = _approach(problem, gradual)[0](0.0)
     least = _least_span(problem)
@@ -297,7 +297,7 @@ def map_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> W
         following = tuple(problem.target.on_subspace(problem.field(u, time)))
         return choose(all_finite(following), following, u), jnp.stack(u)
 
-    start = tuple(problem.target.on_subspace(_approach(problem, gradual)[0](0.0)))
+    start: Vector = tuple(problem.target.on_subspace(_approach(problem, gradual)[0](0.0)))
     pieces = collocation.interval_of(jnp.append(problem.starts, jnp.inf), times[:-1]).astype(jnp.int32)
     guess = Spline(times, pieces, lax.scan(period, start, times)[1].T, np.zeros((0, len(start), count)))
     hopeless = problem.starts[-1] > 0.75 * count

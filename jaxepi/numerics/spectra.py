@@ -97,7 +97,7 @@ def ordered(roots: list[Root], is_map: bool) -> list[Root]:
 def polynomial_roots(coefficients: Vector) -> list[Root]:
     if len(coefficients) == 1:
         return [(-coefficients[0], jnp.zeros_like(coefficients[0]))]
-    solver = {2: _quadratic, 3: _cubic, 4: _quartic}[len(coefficients)]
+    solver: Any = {2: _quadratic, 3: _cubic, 4: _quartic}[len(coefficients)]
     return hold(solver(*coefficients))
 
 

@@ -21,7 +21,7 @@ class Swept(NamedTuple):
 def orthonormalise(rows: Sequence[Any], values: Sequence[Scalar]) -> tuple[Any, Any, Scalar]:
     """The conditions rows @ x = values with orthonormal rows, and the least length that a row had."""
     done: list[tuple[Any, Scalar]] = []
-    least = jnp.inf
+    least: Scalar = jnp.inf
     for row, value in zip(rows, values, strict=True):
         for unit, known in done:
             overlap = total(row * unit)

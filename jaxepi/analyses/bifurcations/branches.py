@@ -105,7 +105,8 @@ class OnClosedForm(Kernel):
         return 256, 32
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Any:
-        return _describe(self.system, *hold(self.system.closed_form(self.name, p)), p)
+        z, margin = hold(self.system.closed_form(self.name, p))
+        return _describe(self.system, z, margin, p)
 
 
 class ClosedBranches:

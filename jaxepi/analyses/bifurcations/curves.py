@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -69,7 +70,7 @@ class Plane:
             for square in {(touched[i][k, 0], touched[j][k, 1]) for i in (0, 1) for j in (0, 1)}:
                 squares[points.cell[k], points.kind[k], square].append(k)
 
-        def gap(pair: tuple[int, int]) -> float:
+        def gap(pair: tuple[int, int]) -> Any:
             a, b = points.state[list(pair)]
             return np.linalg.norm(places[pair[0]] - places[pair[1]]) + np.linalg.norm(
                 (a - b) / (np.abs(a) + np.abs(b) + self.system.scales)

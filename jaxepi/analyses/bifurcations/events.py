@@ -72,7 +72,8 @@ class Expand(Kernel):
         origin = (jnp.zeros_like(state), jnp.zeros_like(spans))
         first = jax.jacfwd(field)
         second = jax.jacfwd(first)
-        return Expansion(units, *(f(*origin) for f in (field, first, second, jax.jacfwd(second), jax.jacfwd(field, 1))))
+        derivatives = (field, first, second, jax.jacfwd(second), jax.jacfwd(field, 1))
+        return Expansion._make([units, *(f(*origin) for f in derivatives)])
 
 
 def expand(system: System, cells: Cells, device: Device, state: np.ndarray, spans: dict[str, float]) -> Expansion:

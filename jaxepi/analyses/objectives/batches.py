@@ -127,7 +127,7 @@ def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...]
     result.status[:], result.outcome[:] = opening.status, opening.outcome
     for group in opening.groups:
         kernel = AlongWindow(goal, wrt, group.intervals)
-        put(result[:3], group.index, device.run(kernel, cells.take(group.index), (group.aim, group.window)))
+        put(result[:3], group.members, device.run(kernel, cells.take(group.members), (group.aim, group.window)))
     if goal.watches_peak:
         # A path that spirals out to a cycle peaks beyond its first window.
         highs = opening.cycles.highs[:, goal.watched]

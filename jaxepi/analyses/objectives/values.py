@@ -15,8 +15,8 @@ from jaxepi.categories import Status
 from jaxepi.model import INITIAL, Objective
 from jaxepi.numerics import Scalar, Vector, collocation, saddle
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.discounting import Accrual, Accrued, accrue_flow, accrue_map
 from jaxepi.numerics.derivatives import forward_mode
+from jaxepi.numerics.discounting import Accrual, Accrued, accrue_flow, accrue_map
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, LEFT_DOMAIN
 from jaxepi.numerics.saddle import Window
 from jaxepi.system import Parameters, System
@@ -30,7 +30,7 @@ SADDLE_TOLERANCE = 1e-6
 class Value(NamedTuple):
     welfare: Scalar
     peaks: Any
-    """The peak of prevalence in each piece, if watched. A piece's first value is left out, since it would make a kink."""
+    """The peak of prevalence in each piece, if watched. Its first value would make a kink, and is left out."""
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Goal:
 
     system: System
     name: str
-    schedule: Schedule = Schedule()
+    schedule: Schedule
     watches_peak: bool = False
 
     @property

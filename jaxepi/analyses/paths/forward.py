@@ -27,7 +27,7 @@ _REACHED = 1e-3
 
 @dataclass(frozen=True)
 class March(Kernel):
-    """A stint. Proportional states are integrated as they are, which is faster, until one is tiny; then as logarithms."""
+    """A stint. Proportional states go into logarithms, which are slower, only once one of them is tiny."""
 
     system: System
     solver: Solver
@@ -53,7 +53,7 @@ class March(Kernel):
             return system.advance(z, p)
 
         def allowance(u: Vector, h: Scalar) -> list[tuple[Scalar, Scalar]]:
-            """Errors are relative. A state that can pass 0 is also allowed `atol`, and the round-off of its own slope."""
+            """Relative. A state that can pass 0 is also allowed `atol`, and the round-off of its own slope."""
             noise = u if all(system.proportional) else with_round_off(field, tuple(states(u)))[1]
             return [
                 (stint.rtol, 4 * float(limits.eps))
@@ -129,7 +129,7 @@ class Forward:
         paths.status, paths.outcome = ending(walk.flag)
         paths.stopped = origin + walk.time
         paths.final = np.array(walk.position).T
-        for k in np.flatnonzero(self.system.proportional) if in_logs.any() else ():
+        for k in np.flatnonzero(self.system.proportional).tolist() if in_logs.any() else ():
             paths.final[in_logs, k] = (signs[k] * np.exp(np.where(in_logs, paths.final[:, k], 0)))[in_logs]
         if wanted.outcome:
             ok = paths.status == Status.OK
@@ -162,7 +162,7 @@ class Forward:
                 )
             regrouping = True
             if precision == "float64" and (tiny := walk.flag == TINY).any():
-                for k in np.flatnonzero(self.system.proportional):
+                for k in np.flatnonzero(self.system.proportional).tolist():
                     x = walk.position[k][tiny]
                     signs[k][tiny], walk.position[k][tiny] = np.sign(x), np.log(np.where(x == 0, 1.0, np.abs(x)))
                 in_logs[tiny], walk.flag[tiny] = True, RUNNING

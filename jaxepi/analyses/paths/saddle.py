@@ -22,9 +22,9 @@ Check = Callable[[Aim, Window], Any]
 
 
 class Solved(NamedTuple):
-    """Windows with the same number of intervals, for the cells at `index`."""
+    """Windows with the same number of intervals, for the cells at `members`."""
 
-    index: np.ndarray
+    members: np.ndarray
     aim: Aim
     window: Window
     inside: np.ndarray
@@ -72,7 +72,9 @@ class Saddle:
         efforts = self._efforts()
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
         repulsion = np.where(aim.rest.imaginary == 0, aim.rest.real, 0.0).max(axis=1)
-        angle = aim.rest.imaginary.max(axis=1) * 15 / np.where(repulsion > 0, repulsion, np.inf) * (not self.system.is_map)
+        angle = (
+            aim.rest.imaginary.max(axis=1) * 15 / np.where(repulsion > 0, repulsion, np.inf) * (not self.system.is_map)
+        )
         for intervals, gradual in efforts:
             promising = (angle < 0.4 * intervals) | (intervals > efforts[0][0])
             index = np.flatnonzero(pending & promising & (coarse | (intervals <= efforts[2][0])))
@@ -150,9 +152,9 @@ class Saddle:
         status[chosen >= 0], outcome[chosen >= 0] = Status.OK, ends[chosen[chosen >= 0]]
         many &= np.isnan(stopped)
         status[many], outcome[many], chosen[many] = Status.NO_SOLUTION, Outcome.NOT_UNIQUE, -1
-        kept = [rows(group, np.isin(group.index, chosen)) for group in groups]
+        kept = [rows(group, np.isin(group.members, chosen)) for group in groups]
         return Opening(
-            status, outcome, stopped, cycles, [g._replace(index=cell[g.index]) for g in kept if g.index.size]
+            status, outcome, stopped, cycles, [g._replace(members=cell[g.members]) for g in kept if g.members.size]
         )
 
     def follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
@@ -160,13 +162,14 @@ class Saddle:
         paths = Paths.blank(cells.count, len(self.system.states), wanted)
         paths.status, paths.outcome, paths.stopped, _, groups = self.open(cells, device)
         for _ in range(_MOST_WINDOWS):
-            unfinished = [self._read(group, cells, device, wanted, paths) for group in groups]
-            index, aim = join(unfinished) if groups else (np.zeros(0, int), None)
+            if not groups:
+                break
+            index, aim = join(self._read(group, cells, device, wanted, paths) for group in groups)
             if not index.size:
                 break
             paths.status[index] = Status.NOT_CONVERGED
             groups = [
-                rows(g, g.inside)._replace(index=index[g.index[g.inside]])
+                rows(g, g.inside)._replace(members=index[g.members[g.inside]])
                 for g in self._solve(cells.take(index), aim, device)
                 if g.inside.any()
             ]
@@ -177,7 +180,7 @@ class Saddle:
         self, group: Solved, cells: Cells, device: Device, wanted: Wanted, paths: Paths
     ) -> tuple[np.ndarray, Aim]:
         """Add a group's windows to `paths`. Returns the cells that need another, and its aim."""
-        (index, aim, window, _), each = group, np.arange(len(group.index))
+        (index, aim, window, _), each = group, np.arange(len(group.members))
         reach = aim.origin + window.spline.times[each, window.trusted]
         kernel = Read(
             self.system, self.schedule, group.intervals, wanted.quantities, len(wanted.times), wanted.extremes

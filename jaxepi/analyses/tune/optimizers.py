@@ -139,7 +139,7 @@ def run_custom(
         going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
         if not (active := active[going]).size:
             break
-        data = (land.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span, {})
+        data: Any = (land.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span, {})
         policies, moved = land.device.run(optimizer, cells.take(active), data, {})
         put((x, state), active, (np.clip(np.nan_to_num((policies - low) / span), 0, 1), moved))
     return best.x

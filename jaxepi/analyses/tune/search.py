@@ -1,4 +1,4 @@
-"""The search for the best policy: a scan of the whole box, a climb from each of its best hills, and a check of the top."""
+"""The search for the best policy: a scan of the box, a climb from each of its best hills, and a check of the top."""
 
 import itertools
 from dataclasses import dataclass, replace
@@ -133,7 +133,7 @@ class Search:
         return Found(x, -state.best.loss, width * land.span[k], np.where(converged, Status.OK, Status.NOT_CONVERGED))
 
     def _climb(self, cell: np.ndarray, start: np.ndarray) -> Found:
-        """In several variables at once. Constraints enter by an augmented Lagrangian, whose multipliers each round mends."""
+        """In several variables at once, with constraints in an augmented Lagrangian that each round mends."""
         land, x, merit = self.land, start.copy(), _Merit(self.land, cell, start)
         tolerance = SCHEDULE_TOLERANCE if land.per_piece else TOLERANCE
         result = Found(
@@ -141,7 +141,7 @@ class Search:
         )
         active, exact = np.arange(len(cell)), not (self.custom or land.per_piece)
         for _ in range(16 if merit.multipliers.size else 1 if self.custom else 3):
-            x[active] = self._descend(cell[active], lambda own, x, active=active: merit(active[own], x), x[active])
+            x[active] = self._descend(cell[active], merit.among(active), x[active])
             survey = land.at(cell[active], x[active])
             settled, inside = merit.is_settled(active, survey), np.isfinite(survey.allowed_welfare)
             if exact and (own := active[settled & inside]).size:
@@ -220,7 +220,7 @@ class Search:
 
 
 class _Merit:
-    """The loss of each search: minus welfare, with a penalty on its constraints. It remembers the best allowed point."""
+    """Each search's loss: minus welfare, with a penalty on its constraints. It remembers the best allowed point."""
 
     def __init__(self, land: Landscape, cell: np.ndarray, start: np.ndarray) -> None:
         self.land, self.cell = land, cell
@@ -231,7 +231,7 @@ class _Merit:
             axis=2
         )
         self.units = np.clip(self.units, 1e-12, 1.0)
-        self.multipliers = np.zeros(survey.constraints.shape)
+        self.multipliers: np.ndarray = np.zeros(survey.constraints.shape)
         self.stiffness, self.violation = 10 * self.size / max(1, self.multipliers.shape[1]), np.full(len(cell), np.inf)
 
     def _excess(self, own: np.ndarray, survey: Survey) -> np.ndarray:
@@ -249,6 +249,9 @@ class _Merit:
             penalty = (forces**2 - self.multipliers[own] ** 2).sum(axis=1) / (2 * self.stiffness[own])
             push = ((forces / self.units[own])[..., None] * np.nan_to_num(survey.constraint_slopes)).sum(axis=1)
             return np.nan_to_num(penalty - survey.welfare, nan=np.inf, posinf=np.inf), push - survey.slope
+
+    def among(self, searches: np.ndarray) -> optimizers.Loss:
+        return lambda own, x: self(searches[own], x)
 
     def _violation(self, own: np.ndarray, survey: Survey) -> np.ndarray:
         slack = np.maximum(self._excess(own, survey), -self.multipliers[own] / self.stiffness[own, None])
