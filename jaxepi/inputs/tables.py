@@ -114,7 +114,7 @@ class _Table:
             if len(row) > len(self.headers):
                 hint = " Is a decimal comma or a name with a comma not in quotes?" if self.delimiter == "," else ""
                 raise InputError(
-                    f"{self.source}, row {number}, column {len(row)}: {shortened(row[-1])} has no header above it.{hint}"
+                    f"{self.source}, row {number}, column {len(row)}: {shortened(row[-1])} has no header.{hint}"
                 )
 
     def _cells(self, position: int) -> list[Any]:

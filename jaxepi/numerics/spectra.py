@@ -6,6 +6,7 @@ Everything here comes with a test of its own accuracy. `lapack.py` settles the f
 from functools import cache
 from itertools import combinations, pairwise
 from math import comb
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax

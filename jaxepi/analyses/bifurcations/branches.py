@@ -94,6 +94,9 @@ class Branches(Protocol):
 
     def distance(self, a: Sample, b: Sample) -> np.ndarray: ...
 
+    def go_on(self, branch: np.ndarray, a: Sample, b: Sample) -> np.ndarray:
+        """Whether the equilibrium exists on both sides of a tiny interval."""
+
 
 @dataclass(frozen=True)
 class OnClosedForm(Kernel):
@@ -137,6 +140,10 @@ class ClosedBranches:
 
     def distance(self, a: Sample, b: Sample) -> np.ndarray:
         return np.abs(b.place - a.place)
+
+    def go_on(self, branch: np.ndarray, a: Sample, b: Sample) -> np.ndarray:
+        sides = (self._at(branch, np.clip(a.place + side, 0, 1)).exists for side in (-1e-11, 1e-11))
+        return np.logical_and(*sides) if branch.size else b.exists
 
 
 @dataclass(frozen=True)
@@ -236,3 +243,6 @@ class FollowedBranches:
     def distance(self, a: Sample, b: Sample) -> np.ndarray:
         start, chord = self._chord(a, b)
         return np.linalg.norm(chord / self._units(start), axis=-1)
+
+    def go_on(self, branch: np.ndarray, a: Sample, b: Sample) -> np.ndarray:
+        return b.exists

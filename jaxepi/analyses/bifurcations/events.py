@@ -187,7 +187,7 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
             np.fmax(radius[branch], a.radius * (len(system.states) > 1)), float(system.is_map)
         ) * (1 + 1e8 * branches.resolution)
         # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
-        small &= b.exists | (test == ZERO)
+        small &= (test == ZERO) | branches.go_on(branch, a, b)
     events = Events.at(
         branches.cell[branch], Kind.NONE, line.value(place)[:, None], state, branches.equilibrium[branch]
     )
@@ -238,15 +238,12 @@ def merged(events: Events, system: System, spans: np.ndarray) -> Events:
         beside = (a.cell == b.cell) & (np.abs(a.values[:, 0] - b.values[:, 0]) <= 1e-6 * spans[0])
         if not beside.any():
             break
-        same = (
-            beside
-            & (a.kind == b.kind)
-            & (np.abs(a.values - b.values) <= np.where(a.kind > Kind.NEIMARK_SACKER, 1e-6, 2e-9)[:, None] * spans).all(
-                axis=1
-            )
-        )
+        # The side branches of a pitchfork turn where they meet the main one, and that is no fold.
+        pitchfork = (np.minimum(a.kind, b.kind) == Kind.FOLD) & (np.maximum(a.kind, b.kind) == Kind.TRANSCRITICAL)
+        near = np.where(pitchfork | (a.kind > Kind.NEIMARK_SACKER), 1e-6, 2e-9)[:, None] * spans
+        same = beside & ((a.kind == b.kind) | pitchfork) & (np.abs(a.values - b.values) <= near).all(axis=1)
         same &= (np.abs(a.state - b.state) <= 1e-4 * (np.abs(a.state) + system.scales)).all(axis=1)
-        later = b.equilibrium >= a.equilibrium
+        later = np.where(pitchfork, b.kind == Kind.FOLD, b.equilibrium >= a.equilibrium)
         repeated[lag:] |= same & later
         repeated[:-lag] |= same & ~later
     return rows(events, ~repeated)

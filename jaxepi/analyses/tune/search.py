@@ -232,7 +232,10 @@ class _Merit:
         )
         self.units = np.clip(self.units, 1e-12, 1.0)
         self.multipliers: np.ndarray = np.zeros(survey.constraints.shape)
-        self.stiffness, self.violation = 10 * self.size / max(1, self.multipliers.shape[1]), np.full(len(cell), np.inf)
+        self.stiffness, self.violation = (
+            10 * self.size / max(1, survey.constraints.shape[1]),
+            np.full(len(cell), np.inf),
+        )
 
     def _excess(self, own: np.ndarray, survey: Survey) -> np.ndarray:
         return survey.constraints / self.units[own] + _INSIDE

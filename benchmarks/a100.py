@@ -1,0 +1,124 @@
+"""Kernels compiled for an A100 without one, against plain JAX and Diffrax. Nothing here runs on a GPU or is timed.
+
+It needs the cuda12 extra, about 6 GB:  pip install ".[cuda12]" && python benchmarks/a100.py
+"""
+
+import os
+import re
+from dataclasses import replace
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+from harness import report
+from jax.experimental import topologies
+
+import jaxepi
+from jaxepi.engine.devices import Device
+
+A100 = """
+gpu_device_info {
+  cuda_compute_capability { major: 8 }
+  core_count: 108  fpus_per_core: 64  clock_rate_ghz: 1.41
+  threads_per_warp: 32  threads_per_block_limit: 1024  threads_per_core_limit: 2048
+  block_dim_limit_x: 2147483647  block_dim_limit_y: 65535  block_dim_limit_z: 65535
+  registers_per_core_limit: 65536  registers_per_block_limit: 65536
+  shared_memory_per_block: 49152  shared_memory_per_block_optin: 166912  shared_memory_per_core: 167936
+  device_memory_size: 85000000000  memory_bandwidth: 2039000000000  l2_cache_size: 41943040
+}
+platform_name: "CUDA"
+device_description_str: "A100 80GB"
+"""
+CELLS = 16_384
+DEVICE = topologies.get_topology_desc("a100", "cuda", target_config=A100, topology="1x1x1").devices[0]
+
+
+def on_device(shape, dtype="float64"):
+    return jax.ShapeDtypeStruct(shape, dtype, sharding=jax.sharding.SingleDeviceSharding(DEVICE))
+
+
+def measure(label, lowered, cells=CELLS, stages=None):
+    """Kernels in one pass of the main loop, and the bytes of inputs, outputs and scratch for each cell."""
+    compiled = lowered.compile()
+    text, memory = compiled.as_text(), compiled.memory_analysis()
+    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+
+    def launches(name):
+        """A loop over Runge-Kutta stages inside the step runs once per stage."""
+        inner = sum(launches(body) for body in re.findall(r"body=%?([\w.-]+)", bodies[name]))
+        return bodies[name].count(" fusion(") + (stages or 1) * inner
+
+    loops = re.findall(r"body=%?([\w.-]+)", text)
+    step = f", {max(map(launches, loops))} a step" if stages else ""
+    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    report(label, f"{text.count(' fusion(')} fused kernels{step}, {size / cells:,.0f} bytes a cell")
+
+
+def ours(kernel_name, run, cells=CELLS):
+    """The kernel of that name, as `run` uses it, in one tile of `cells`."""
+    seen, execute = [], Device.execute
+    Device.execute = lambda self, *call: seen.append(call) or execute(self, *call)
+    run()
+    Device.execute = execute
+    program, (varied, data, *rest) = next(call for call in seen if type(call[0].kernel).__name__ == kernel_name)
+
+    def widened(tree):
+        return jax.tree.map(lambda x: on_device((cells, *x.shape[1:]), x.dtype), tree)
+
+    varied = widened(varied) if isinstance(varied, tuple) else on_device((len(varied), cells))
+    arguments = (varied, widened(data), *jax.tree.map(lambda x: on_device(x.shape, x.dtype), rest))
+    return replace(program, lanes=cells, tiles=1).trace(arguments, "gpu").lower()
+
+
+def plain(solver):
+    def path(beta, kappa):
+        def field(t, z, args):
+            return jnp.stack([z[0] * (1 - 1.2 * z[0] - kappa * z[1]), beta * z[1] * (1.5 * z[0] + 1.3 * z[1] - 1)])
+
+        control = diffrax.PIDController(rtol=1e-8, atol=1e-11)
+        return diffrax.diffeqsolve(
+            diffrax.ODETerm(field),
+            solver,
+            0,
+            100,
+            None,
+            jnp.array([0.7, 0.03]),
+            stepsize_controller=control,
+            throw=False,
+        ).ys[0]
+
+    return jax.jit(jax.vmap(path)).lower(on_device((CELLS,)), on_device((CELLS,)))
+
+
+def main():
+    print(f"Compiled for an A100, JAX {jax.__version__}")
+    jax.config.update("jax_enable_x64", True)
+    paths = {"vary": {"beta": [2, 26], "kappa": [10, 20]}, "keep": ["y_final", "i_final"]}
+    for name, solver, stages in (("tsit5", diffrax.Tsit5(), 6), ("dopri8", diffrax.Dopri8(), 13)):
+        measure(f"vmap(diffeqsolve), {name}", plain(solver), stages=stages)
+        measure(
+            f"simulate, {name}",
+            ours("March", lambda name=name: jaxepi.simulate("predator_prey", solver=name, **paths)),
+            stages=stages,
+        )
+    grid = {"vary": {"lockdown": np.array([0, 0.1]), "eta": [1, 2]}, "equilibria": ["endemic"]}
+    measure(
+        "stability, with eigenvalues",
+        ours("Survey", lambda: jaxepi.stability("asymptomatic", keep=["eigenvalue_real", "eigenvalue_imag"], **grid)),
+    )
+    measure(
+        "welfare and tune, with a gradient", ours("AlongPath", lambda: jaxepi.welfare("altruism", wrt=["lockdown"]))
+    )
+    measure("a saddle path", ours("Solve", lambda: jaxepi.simulate("altruism_growth"), 1024), 1024)
+    measure(
+        "bifurcations",
+        ours("OnClosedForm", lambda: jaxepi.bifurcations("asymptomatic", along={"eta": (1, 5)}, diagram=False)),
+    )
+    measure("cycles", ours("Correct", lambda: jaxepi.cycles("asymptomatic", fix={"eta": 3.9}), 1024), 1024)
+
+
+if __name__ == "__main__":
+    main()

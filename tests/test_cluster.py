@@ -1,0 +1,78 @@
+import json
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+import xarray as xr
+from distributed import Client
+from support import BRUSSELATOR
+
+import jaxepi
+
+DASK = [sys.executable, "-m", "dask"]
+LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+VARY = {"lockdown": "0:1:100", "R0": "1.5:4:200"}
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    home = tmp_path_factory.mktemp("cluster")
+    file, quiet = home / "scheduler.json", {"cwd": home, "stderr": subprocess.DEVNULL}
+    processes = [subprocess.Popen([*DASK, "scheduler", *LOOPBACK, "--port", "0", "--scheduler-file", file], **quiet)]
+    try:
+        deadline = time.monotonic() + 120
+        while not (file.exists() and file.read_text().endswith("}")):
+            assert time.monotonic() < deadline
+            time.sleep(0.1)
+        address = json.loads(file.read_text())["address"]
+        processes += [
+            subprocess.Popen([*DASK, "worker", address, *LOOPBACK, "--nthreads", "1", "--no-nanny"], **quiet)
+            for _ in range(2)
+        ]
+        with Client(address, set_as_default=False) as client:
+            client.wait_for_workers(2, timeout=120)
+            yield address, client, processes[1:]
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+
+
+@pytest.mark.parametrize(
+    ("verb", "model", "request_"),
+    [
+        ("stability", "altruism", {"vary": VARY, "chunk": 3000}),
+        ("simulate", "altruism", {"vary": {"lockdown": [0.1, 0.5, 0.6]}, "chunk": 1}),
+        ("welfare", "altruism", {"vary": {"lockdown": [0.1, 0.9]}, "wrt": ["lockdown"], "chunk": 1}),
+        ("tune", "feedback", {"vary": {"v": [2, 3]}, "policy": {"gamma": (0, 4)}, "chunk": 1}),
+        ("bifurcations", "altruism", {"vary": {"R0": [2, 3]}, "along": {"lockdown": (0, 1)}, "chunk": 1}),
+        ("cycles", "feedback", {}),
+    ],
+)
+def test_every_verb_gives_the_local_result(cluster, verb, model, request_):
+    local = getattr(jaxepi, verb)(model, **request_)
+    remote = getattr(jaxepi, verb)(model, **request_, scheduler=cluster[1])
+    xr.testing.assert_equal(remote, local)
+    assert remote.attrs["device"].startswith("dask: 2 workers")
+
+
+def test_a_model_from_a_module_that_workers_lack_reaches_them(cluster, folder):
+    request = {"vary": {"b": [1, 3]}, "chunk": 1}
+    local = jaxepi.stability(BRUSSELATOR, **request)
+    xr.testing.assert_equal(jaxepi.stability(BRUSSELATOR, **request, scheduler=cluster[0], out="map.zarr"), local)
+
+
+def test_a_killed_worker_costs_only_time(cluster, folder):
+    def kill_one():
+        deadline = time.monotonic() + 120
+        while len(list(Path("map.zarr").glob("status/c/*"))) < 10 and time.monotonic() < deadline:
+            time.sleep(0.01)
+        cluster[2][0].kill()
+
+    threading.Thread(target=kill_one).start()
+    remote = jaxepi.stability("altruism", vary=VARY, chunk=200, scheduler=cluster[0], out="map.zarr")
+    assert cluster[2][0].poll() is not None
+    xr.testing.assert_equal(remote, jaxepi.stability("altruism", vary=VARY))

@@ -1,0 +1,44 @@
+"""What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
+
+import re
+from dataclasses import replace
+
+import jax
+import pytest
+from support import MODELS
+
+import jaxepi
+from jaxepi.engine.devices import Device
+
+POLICIES = {
+    "predator_prey": {"kappa": (10, 20)},
+    "asymptomatic": {"lockdown": (0.13, 0.3)},
+    "feedback": {"gamma": (0.5, 2)},
+}
+CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta": 3.9}}
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, monkeypatch):
+    programs, execute = {}, Device.execute
+
+    def recording(self, program, arguments):
+        programs.setdefault(
+            replace(program.kernel, intervals=0) if hasattr(program.kernel, "intervals") else program.kernel,
+            (program, arguments),
+        )
+        return execute(self, program, arguments)
+
+    monkeypatch.setattr(Device, "execute", recording)
+    policy = POLICIES.get(model, {"lockdown": (0, 0.9)})
+    jaxepi.stability(model, points={name: [low] for name, (low, _) in policy.items()})
+    jaxepi.simulate(model)
+    jaxepi.welfare(model, objective="discounted", wrt=list(policy))
+    jaxepi.tune(model, objective="discounted", policy=policy, scan=5, diagram=False)
+    jaxepi.bifurcations(model, along={name: (0, 0.9 if name == "lockdown" else 30) for name in policy}, diagram=False)
+    jaxepi.cycles(model, fix=CYCLING.get(model))
+    assert len(programs) >= 7
+    for program, arguments in programs.values():
+        with jax.enable_x64(True):
+            text = program.trace(arguments, "gpu").lower(lowering_platforms=("cuda",)).as_text()
+        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
