@@ -12,7 +12,8 @@ from jaxepi.replay import prepare
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys; from jaxepi.cli import execute; execute(['tune', '--help']); print(sorted({'jax', 'numpy', 'xarray'} & set(sys.modules)))"
+    code = "import sys; from jaxepi.cli import execute; execute(['tune', '--help']);"
+    code += "print(sorted({'jax', 'numpy', 'xarray'} & set(sys.modules)))"
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout
     assert "--require-stable" in output and output.endswith("[]\n")
 
@@ -34,7 +35,8 @@ def test_flags_sweep_files_and_python_agree(folder, capsys):
     printed = capsys.readouterr()
     assert "disease_free" in printed.out and "100%" in printed.err and Path("flags.png").stat().st_size > 5000
     Path("sweep.toml").write_text(
-        'model = "altruism"\nanalysis = "stability"\n[vary]\nlockdown = "0:0.9:4"\nR0 = [1]\nr = [1]\n[options]\nkeep = ["regime"]'
+        'model = "altruism"\nanalysis = "stability"\n[vary]\n'
+        'lockdown = "0:0.9:4"\nR0 = [1]\nr = [1]\n[options]\nkeep = ["regime"]'
     )
     assert execute(["run", "sweep.toml", "--vary", "R0=2,3", "--fix", "r=3", "-o", "sweep.nc"]) == 0
     direct = jaxepi.stability("altruism", vary={"lockdown": "0:0.9:4", "R0": [2, 3]}, fix={"r": 3}, keep=["regime"])

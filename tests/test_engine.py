@@ -69,7 +69,8 @@ def test_new_values_and_sizes_compile_nothing():
 def test_a_second_process_loads_the_kernel_and_no_setting_changes(tmp_path):
     code = (
         "import jax; settings = dict(jax.config.values); import jaxepi; from jaxepi.engine.programs import tally;"
-        "d = jaxepi.stability('altruism'); print(tally.compiled, tally.loaded, d.x.dtype, settings == jax.config.values)"
+        "d = jaxepi.stability('altruism');"
+        "print(tally.compiled, tally.loaded, d.x.dtype, settings == jax.config.values)"
     )
     assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["1", "0", "float64", "True"]
     assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["0", "1", "float64", "True"]
@@ -104,7 +105,7 @@ def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
 
     monkeypatch.setattr(devices.Device, "execute", small_memory)
     xr.testing.assert_allclose(jaxepi.stability("altruism", vary=VARY), whole, rtol=1e-14)
-    assert sizes[-3:] == [16] * 3
+    assert sizes[0] > 1000 and sizes.count(16) == 3
 
 
 def test_a_gpu_takes_one_tile_sized_to_its_memory(monkeypatch):

@@ -141,7 +141,13 @@ def test_flag_values():
             axis(text, "x")
 
 
-SWEEP = 'model = "altruism"\nanalysis = "stability"\n[vary]\nlockdown = { start = 0, stop = 0.5, num = 3 }\n[fix]\nalpha = 0.25\n'
+SWEEP = """model = "altruism"
+analysis = "stability"
+[vary]
+lockdown = { start = 0, stop = 0.5, num = 3 }
+[fix]
+alpha = 0.25
+"""
 
 
 @pytest.mark.parametrize(

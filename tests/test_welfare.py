@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -24,9 +26,7 @@ def check_gradient(model, name, values, rtol=2e-6, step=1e-6, wrt=None, **reques
 
 def integral(function):
     edges = [0, 1, 3, 10, 30, 100, 300, 1000, 4000]
-    return sum(
-        quad(function, a, b, epsabs=1e-12, epsrel=1e-12, limit=200)[0] for a, b in zip(edges, edges[1:], strict=False)
-    )
+    return sum(quad(function, a, b, epsabs=1e-12, epsrel=1e-12, limit=200)[0] for a, b in pairwise(edges))
 
 
 def test_altruism_agrees_with_quadrature_of_the_closed_form():

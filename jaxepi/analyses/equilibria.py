@@ -40,10 +40,15 @@ def starting_points(system: System) -> np.ndarray:
         elif np.isfinite(domain.low) or np.isfinite(domain.high):
             points[:, k] = domain.low + size if np.isfinite(domain.low) else domain.high - size
         else:
-            points[:, k] = size * np.where((np.arange(count) >= 16) & (random.random(count) < 0.6), -1, 1)
-        if domain.contains(0.0):
+            points[:, k] = size * np.where((np.arange(count) % 3 > 0) & (random.random(count) < 0.6), -1, 1)
+        if domain.contains(0.0) and not system.proportional[k]:
             points[3::4, k] *= random.random(count // 4) < 0.5
             points[1, k] = 0.0
+    # Each set of proportional states at 0 is an invariant face, with equilibria of its own. Half the starts go there.
+    vanishing = [k for k in range(n) if system.proportional[k] and system.domains[k].contains(0.0)]
+    faces = 1 + np.arange(count // 2) % max(1, 2 ** min(len(vanishing), 30) - 1)
+    for bit, k in enumerate(vanishing):
+        points[count // 2 :, k] *= (faces >> bit) & 1 == 0
     return points
 
 
@@ -54,7 +59,12 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
     positive = [domain.low == 0 for domain in system.domains]
 
     def attempt(start: Any) -> tuple[Any, Scalar]:
-        root, found = newton(lambda z: system.residual(z, p), tuple(start), system.scales, positive)
+        def residual(z: Vector) -> Vector:
+            """Off its face, a proportional state is divided out, or the face's equilibria would draw every start."""
+            parts = zip(system.residual(z, p), z, start, system.proportional, strict=True)
+            return [value / jnp.where(first == 0, 1.0, x) if own else value for value, x, first, own in parts]
+
+        root, found = newton(residual, tuple(start), system.scales, positive)
         return root, found & system.contains(tuple(root))
 
     return distinct(*jax.vmap(attempt)(starts), system.scales, system.model.max_equilibria)

@@ -84,14 +84,17 @@ def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
 def read(stream: IO[bytes], sidecar: bytes) -> xr.Dataset:
     description = json.loads(sidecar)
     rows = description["rows"]
-    frame = pd.read_csv(stream, float_precision="round_trip", skip_blank_lines=False)
+    # As text, because pandas' own parser may be off in the last digit.
+    frame = pd.read_csv(stream, dtype=object, keep_default_na=False, skip_blank_lines=False)
     if len(frame) != np.prod(list(rows.values())):
         raise ValueError("rows were added or removed since it was written")
 
     def restore(name: str, entry: dict[str, Any]) -> xr.Variable:
         if "data" in entry:
             return xr.Variable(entry["dims"], np.array(entry["data"], entry["dtype"]), entry["attrs"])
-        column = frame[name].to_numpy()
+        column = frame[name].replace("", "nan").to_numpy()
+        if entry["dtype"] == "|b1":
+            column = np.isin(column, ("True", "TRUE"))
         if "flag_meanings" in entry["attrs"]:
             column = pd.Index(entry["attrs"]["flag_meanings"].split()).get_indexer(column)
             if (column < 0).any():
@@ -103,7 +106,7 @@ def read(stream: IO[bytes], sidecar: bytes) -> xr.Dataset:
     for name, coord in coords.items():
         if coord.dtype.kind in "fi" and name in frame:
             expected = coord.set_dims(rows).transpose(*rows).values.reshape(-1)
-            if not np.allclose(frame[name], expected, rtol=1e-12, atol=0):
+            if not np.allclose(frame[name].to_numpy().astype(float), expected, rtol=1e-12, atol=0):
                 raise ValueError("its rows were reordered or edited since it was written")
     variables = {name: restore(name, entry) for name, entry in description["variables"].items()}
     return xr.Dataset(variables, coords, description["attrs"])

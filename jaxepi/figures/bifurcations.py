@@ -203,8 +203,11 @@ def orbit(result: xr.Dataset, **_: Any) -> Figure:
             "o" if result.attrs["time_domain"] == "discrete" else "-",
             color=style.BLUE,
         )
-        axes.set(**{f"{axis}label": style.label(state) for axis, state in zip("xyz", states, strict=False)})
-        axes.locator_params(nbins=4)
+        for axis, state in zip("xyz", states, strict=False):
+            text, padding = (style.symbol(state), 10) if len(states) == 3 else (style.label(state), 4)
+            getattr(axes, f"set_{axis}label")(text, labelpad=padding)
+        axes.ticklabel_format(style="plain")
+        axes.locator_params(nbins=3)
         if len(states) == 3:
             floor = float(states[2].min() - 0.15 * np.ptp(states[2].values))
             axes.plot(states[0].values, states[1].values, floor, color=style.GREY, lw=0.8)
@@ -218,7 +221,7 @@ def orbit(result: xr.Dataset, **_: Any) -> Figure:
             color=style.BLUE,
             drawstyle="steps-post" if result.attrs["time_domain"] == "discrete" else "default",
         )
-        axes.set(ylabel=style.symbol(state), xlabel="time  $t$" if k == len(states) - 1 else "")
+        axes.set(ylabel=style.label(state).replace("  ", "\n"), xlabel="time  $t$" if k == len(states) - 1 else "")
         axes.margins(x=0)
         axes.tick_params(labelbottom=k == len(states) - 1)
     figure.suptitle(f"cycle of period {float(result['period']):.6g}")

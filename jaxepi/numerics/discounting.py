@@ -89,7 +89,7 @@ def _look_around(task: Accrual, chart: Chart, u: Vector, typical: Scalar) -> _Lo
     gradient = [
         jnp.where(stuck, 0.0, x) for stuck, x in zip(frozen, jacobian(lambda z: [task.payoff(z)], z)[0], strict=True)
     ]
-    distance, near = solve(matrix, slope), 100 * task.tolerance
+    distance, near = solve(matrix, slope), task.tolerance
     close = every(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
     close &= jnp.abs(dot(gradient, distance)) <= 10 * near * typical
     # In logarithms, growth or decay at a steady rate is no reason for short steps.
