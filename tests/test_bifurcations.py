@@ -126,7 +126,10 @@ def test_lorenz_has_its_published_hopf_points():
     def field(z, p):
         return {"x": 10 * (z.y - z.x), "y": z.x * (p.rho - z.w) - z.y, "w": z.x * z.y - 8 / 3 * z.w}
 
-    table = events(jaxepi.Model("lorenz", {"x": 1.0, "y": 1.0, "w": 1.0}, {"rho": 28.0}, field), {"rho": (0.3, 30)})
+    lorenz = jaxepi.Model("lorenz", {"x": 1.0, "y": 1.0, "w": 1.0}, {"rho": 28.0}, field)
+    found = jaxepi.stability(lorenz, vary={"rho": np.geomspace(1.01, 500, 300)}, keep=["exists"])
+    assert (found.exists.sum("equilibrium") == 3).all()
+    table = events(lorenz, {"rho": (0.3, 30)})
     assert table.kind.tolist() == ["transcritical", "hopf", "hopf"] and set(table.criticality[1:]) == {"subcritical"}
     close(table.rho, [1, 470 / 19, 470 / 19])
 

@@ -85,12 +85,14 @@ def test_code_pages_are_reported_and_can_be_named(tmp_path, caplog):
         ("lockdwn,R0\n0.1,2\n", "Did you mean 'lockdown'"),
         ("lockdown,λ\n0.1,0.2\n", "second column"),
         ("r,R0\n", "no rows"),
+        ("name,r\na,1\nb,2\nTotal,3\n", "row 4.*no scenario"),
+        ("name,r\nМосква,1\n".encode("cp1251"), "line 2.*encoding"),
         ('name,r\n"open,1\nnext,2\n', "quotes"),
         (b"PK\x03\x04broken", "xlsx"),
         (workbook([["r"], [pd.Timestamp("2026-02-01")]]), "row 2, column 'r'.*not a number"),
         (workbook([["r", "R0"], ["=1+1", 2]]), "never calculated"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_an_ambiguous_table_is_refused_with_its_place(content, cause, tmp_path):
     with pytest.raises(jaxepi.InputError, match=cause):

@@ -27,10 +27,10 @@ NEUTRAL = 1e-11
 """The growth rate, relative to the spectrum, within which a path's destination is given the benefit of the doubt."""
 
 
-def starting_points(system: System) -> np.ndarray:
+def starting_points(system: System, seed: int) -> np.ndarray:
     """Spread over five orders of magnitude round the initial values, with every sign that the domains allow."""
     n, count = len(system.states), 48
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     u = (np.argsort(random.random((count, n)), axis=0) + 0.5) / count
     points = np.empty((count, n))
     for k, (domain, scale) in enumerate(zip(system.domains, system.scales, strict=True)):
@@ -40,7 +40,7 @@ def starting_points(system: System) -> np.ndarray:
         elif np.isfinite(domain.low) or np.isfinite(domain.high):
             points[:, k] = domain.low + size if np.isfinite(domain.low) else domain.high - size
         else:
-            points[:, k] = size * np.where((np.arange(count) % 3 > 0) & (random.random(count) < 0.6), -1, 1)
+            points[:, k] = size * np.where((np.arange(count) >> (1 + k % 4)) % 2, -1, 1)
         if domain.contains(0.0) and not system.proportional[k]:
             points[3::4, k] *= random.random(count // 4) < 0.5
             points[1, k] = 0.0
@@ -55,7 +55,7 @@ def starting_points(system: System) -> np.ndarray:
 def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
     """Equilibria as rows in lexicographic order, NaN where there are fewer, and whether there were more than fit."""
     p = lax.stop_gradient(p)
-    starts = jnp.asarray(starting_points(system), float).at[0].set(jnp.stack(system.initial(p)))
+    starts = jnp.asarray(starting_points(system, 0), float).at[0].set(jnp.stack(system.initial(p)))
     positive = [domain.low == 0 for domain in system.domains]
 
     def attempt(start: Any) -> tuple[Any, Scalar]:
@@ -67,7 +67,15 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
         root, found = newton(residual, tuple(start), system.scales, positive)
         return root, found & system.contains(tuple(root))
 
-    return distinct(*jax.vmap(attempt)(starts), system.scales, system.model.max_equilibria)
+    def round_of(starts: Any, _: None) -> tuple[Any, Any]:
+        """The second round starts at the size of what the first has found, which the initial values may not show."""
+        roots, found = jax.vmap(attempt)(starts)
+        sizes = jnp.max(jnp.where(found[:, None], jnp.abs(roots), 0.0), axis=0) / np.maximum(system.scales, 1)
+        scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
+        return starting_points(system, 1) * jnp.where(scalable & (sizes > 0), sizes, 1.0)[None], (roots, found)
+
+    roots, found = lax.scan(round_of, starts, length=2)[1]
+    return distinct(roots.reshape(-1, roots.shape[-1]), found.ravel(), system.scales, system.model.max_equilibria)
 
 
 @dataclass(frozen=True)

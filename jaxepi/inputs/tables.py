@@ -20,6 +20,7 @@ from jaxepi.inputs.numbers import PLAIN, from_text, shortened, tidy
 from jaxepi.inputs.sheets import Share, Sheet, is_empty
 
 _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "case", "id"}
+_FOOTERS = {"total", "totals", "grandtotal", "sum"}
 _PERCENT_HEADER = re.compile(r"[\s_]*([(\[]\s*(in\s*)?(%|percent|pct)\s*[)\]]|(\bin\s*)?%)$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}\s*%?")
 _DECIMAL = re.compile(r"[+-]?[0-9]*([.,])[0-9]+([eE][+-]?[0-9]+)?\s*%?")
@@ -101,6 +102,10 @@ class _Table:
         if not columns:
             raise InputError(
                 f"No column of {self.source} names a parameter. Choose from: {', '.join(self.parameters)}."
+            )
+        if scenarios is not None and len(scenarios) > 2 and fold(scenarios[-1]).rstrip(":") in _FOOTERS:
+            raise InputError(
+                f"{self.source}, row {self.rows[-1][0]}: {scenarios[-1]!r} is no scenario. Remove the row."
             )
         return Points(columns, scenarios)
 
@@ -193,4 +198,4 @@ class _Table:
         if chosen < 0:
             return None
         names = (cell.value if isinstance(cell, Share) else cell for cell in self._cells(chosen))
-        return np.array(["" if name is None else str(name).strip() for name in names], object)
+        return np.array(["" if name is None else str(name).replace("\xa0", " ").strip() for name in names], object)

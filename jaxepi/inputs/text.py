@@ -2,6 +2,7 @@
 
 import codecs
 import logging
+import re
 from collections.abc import Callable
 from pathlib import Path
 
@@ -45,8 +46,11 @@ def decode(
         line = content[: error.start].count(b"\n") + 1
         page = "cp1253" if is_greek and is_greek(content.decode("cp1253", "replace")) else "cp1252"
         text = content.decode(page, "replace")
-        if marked or encoding or "\ufffd" in text:
-            raise InputError(f"{path}, line {line}, is not {error.encoding} text. Save the file as UTF-8.") from None
+        # Western text has no runs of accented letters. Other scripts do, and so does UTF-8 with a stray byte.
+        garbled = page == "cp1252" and re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|[\x81\x83]", content)
+        if marked or encoding or garbled or "\ufffd" in text:
+            advice = "Save it as UTF-8, or name a table's code page with encoding (--encoding)."
+            raise InputError(f"{path}, line {line}, is not {error.encoding} text. {advice}") from None
         logging.getLogger("jaxepi").warning(
             f"{path} is not Unicode from line {line} on, and was read as {page}. If names look wrong, save it as UTF-8."
         )
