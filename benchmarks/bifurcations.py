@@ -1,6 +1,7 @@
 """The Hopf point of asymptomatic and its coefficient in 10,000 calibrations, against a loop over JaxCont."""
 
 from functools import partial
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,9 @@ def parameters(eta, cell):
 
 
 def field(z, eta, cell):
-    return jnp.stack(SYSTEM.advance(tuple(z), parameters(eta, cell)))
+    # JaxCont differentiates along complex vectors, which only the bare equations accept.
+    states = SimpleNamespace(**dict(zip(SYSTEM.states, z, strict=True)))
+    return jnp.stack(list(SYSTEM.model.field(states, SimpleNamespace(**parameters(eta, cell))).values()))
 
 
 start = jax.jit(lambda cell: jnp.stack(SYSTEM.closed_form("endemic", parameters(1.0, cell))[0]))

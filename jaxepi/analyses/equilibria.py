@@ -58,24 +58,40 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
     starts = jnp.asarray(starting_points(system, 0), float).at[0].set(jnp.stack(system.initial(p)))
     positive = [domain.low == 0 for domain in system.domains]
 
-    def attempt(start: Any) -> tuple[Any, Scalar]:
+    room = system.model.max_equilibria
+
+    def attempt(start: Any, known: Any) -> tuple[Any, Scalar]:
         def residual(z: Vector) -> Vector:
-            """Off its face, a proportional state is divided out, or the face's equilibria would draw every start."""
+            """Known roots repel, and a proportional state is divided out, or its face would draw every start."""
+            gaps = (jnp.stack(z)[None] - jnp.nan_to_num(known)) / (
+                jnp.nan_to_num(jnp.abs(known)) + sizes_of(known)[None]
+            )
+            repulsion = jnp.exp(
+                jnp.sum(jnp.where(jnp.isnan(known[:, 0]), 0.0, jnp.log(1 + 1 / (jnp.sum(gaps**2, axis=1) + 1e-30))))
+            )
             parts = zip(system.residual(z, p), z, start, system.proportional, strict=True)
-            return [value / jnp.where(first == 0, 1.0, x) if own else value for value, x, first, own in parts]
+            return [
+                repulsion * value / (jnp.where(first == 0, 1.0, x) if own else 1.0) for value, x, first, own in parts
+            ]
 
         root, found = newton(residual, tuple(start), system.scales, positive)
         return root, found & system.contains(tuple(root))
 
-    def round_of(starts: Any, _: None) -> tuple[Any, Any]:
-        """The second round starts at the size of what the first has found, which the initial values may not show."""
-        roots, found = jax.vmap(attempt)(starts)
-        sizes = jnp.max(jnp.where(found[:, None], jnp.abs(roots), 0.0), axis=0) / np.maximum(system.scales, 1)
-        scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
-        return starting_points(system, 1) * jnp.where(scalable & (sizes > 0), sizes, 1.0)[None], (roots, found)
+    def sizes_of(known: Any) -> Any:
+        return jnp.maximum(jnp.max(jnp.nan_to_num(jnp.abs(known)), axis=0), np.array(system.scales))
 
-    roots, found = lax.scan(round_of, starts, length=2)[1]
-    return distinct(roots.reshape(-1, roots.shape[-1]), found.ravel(), system.scales, system.model.max_equilibria)
+    def round_of(carry: tuple[Any, Scalar], starts: Any) -> tuple[Any, None]:
+        """Later rounds start at the size of what has been found, which the initial values may not show."""
+        known, crowded = carry
+        scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
+        growth = jnp.where(scalable, jnp.maximum(sizes_of(known) / np.maximum(system.scales, 1), 1.0), 1.0)
+        roots, found = jax.vmap(attempt, (0, None))(starts * growth[None], known)
+        usable = jnp.concatenate([jnp.isfinite(known[:, 0]), found])
+        known, more = distinct(jnp.concatenate([known, roots]), usable, system.scales, room)
+        return (known, crowded | more), None
+
+    nothing = (jnp.full((room, len(system.states)), jnp.nan), jnp.asarray(False))
+    return lax.scan(round_of, nothing, jnp.stack([starts, *(starting_points(system, seed) for seed in (1, 2))]))[0]
 
 
 @dataclass(frozen=True)

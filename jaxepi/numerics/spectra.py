@@ -118,7 +118,7 @@ def are_accurate(roots: list[Root], coefficients: Vector, sizes: Vector) -> Scal
         allowed = (eps**0.68 * modulus) ** 2
         for other, (u, v) in enumerate(roots):
             allowed = allowed if other == k else allowed * ((x - u) ** 2 + (y - v) ** 2)
-        checks.append((real**2 + imaginary**2 + (eps * noise) ** 2 < allowed) & jnp.isfinite(allowed))
+        checks.append(hold((real**2 + imaginary**2 + (eps * noise) ** 2 < allowed) & (allowed < jnp.inf)))
     return every(checks)
 
 
@@ -141,10 +141,10 @@ def _outer_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     cube_root = jnp.exp(jnp.log(jnp.abs(q).astype(jnp.float32)) / 3).astype(q.dtype)
     reach = jnp.maximum(cube_root, jnp.sqrt(jnp.abs(p)))
     t = jnp.where(p < 0, 1.3 * reach, jnp.minimum(cube_root, _divide(jnp.abs(q), p) + jnp.where(p == 0, reach, 0.0)))
-    t = -jnp.copysign(t, q)
+    t = hold(-jnp.copysign(t, q))
     for _ in range(3):
         value, slope = (t**2 + p) * t + q, 3 * t**2 + p
-        t = t - _divide(value * slope, slope**2 - 3 * t * value)
+        t = hold(t - _divide(value * slope, slope**2 - 3 * t * value))
     x = hold(t - a / 3)
     # The shift cost a small root its last digits.
     return hold(x - _divide(((x + a) * x + b) * x + c, (3 * x + 2 * a) * x + b))
