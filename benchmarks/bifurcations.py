@@ -44,7 +44,8 @@ def peer(cell):
     z, eta, q1, q2, frequency, _ = jaxcont.hopf_point(
         field, branch.states[first], branch.params[first], cell, tol=1e-11
     )
-    return eta, jaxcont.lyapunov_coefficient(field, z, eta, q1, q2, frequency, cell) * jnp.abs(frequency)
+    # In JaxCont's scaling the coefficient is MatCont's over twice the frequency.
+    return eta, 2 * jnp.abs(frequency) * jaxcont.lyapunov_coefficient(field, z, eta, q1, q2, frequency, cell)
 
 
 def as_documented(cell):

@@ -85,7 +85,11 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
         known, crowded = carry
         scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
         growth = jnp.where(scalable, jnp.maximum(sizes_of(known) / np.maximum(system.scales, 1), 1.0), 1.0)
-        roots, found = jax.vmap(attempt, (0, None))(starts * growth[None], known)
+        # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
+        signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
+        mirrored = (np.arange(len(starts)) % 2 == 1)[:, None] & signed[None] & jnp.isfinite(known[0, 0])
+        starts = jnp.where(mirrored, 1.05 * jnp.sign(starts) * sizes_of(known)[None], starts * growth[None])
+        roots, found = jax.vmap(attempt, (0, None))(starts, known)
         usable = jnp.concatenate([jnp.isfinite(known[:, 0]), found])
         known, more = distinct(jnp.concatenate([known, roots]), usable, system.scales, room)
         return (known, crowded | more), None
