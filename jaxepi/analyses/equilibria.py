@@ -87,7 +87,7 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
         growth = jnp.where(scalable, jnp.maximum(sizes_of(known) / np.maximum(system.scales, 1), 1.0), 1.0)
         # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
         signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
-        mirrored = (np.arange(len(starts)) % 2 == 1)[:, None] & signed[None] & jnp.isfinite(known[0, 0])
+        mirrored = (np.arange(len(starts)) % 2 == 0)[:, None] & signed[None] & jnp.isfinite(known[0, 0])
         starts = jnp.where(mirrored, 1.05 * jnp.sign(starts) * sizes_of(known)[None], starts * growth[None])
         roots, found = jax.vmap(attempt, (0, None))(starts, known)
         usable = jnp.concatenate([jnp.isfinite(known[:, 0]), found])
@@ -95,7 +95,7 @@ def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
         return (known, crowded | more), None
 
     nothing = (jnp.full((room, len(system.states)), jnp.nan), jnp.asarray(False))
-    return lax.scan(round_of, nothing, jnp.stack([starts, *(starting_points(system, seed) for seed in (1, 2))]))[0]
+    return lax.scan(round_of, nothing, jnp.stack([starts, *(starting_points(system, seed) for seed in (1, 2, 3))]))[0]
 
 
 @dataclass(frozen=True)
