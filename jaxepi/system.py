@@ -121,6 +121,11 @@ class System:
         margin = self.evaluate(equilibrium.exists, None, p) if equilibrium.exists else jnp.asarray(1.0)
         return self._by_state(equilibrium.state(Names("parameter", p))), margin
 
+    @property
+    def positive(self) -> tuple[bool, ...]:
+        """For each state, whether its domain keeps it above 0."""
+        return tuple(domain.low == 0 and not domain.has_low for domain in self.domains)
+
     @cached_property
     def proportional(self) -> tuple[bool, ...]:
         """For each state, whether it changes in proportion to itself, so that 0 is neither reached nor left."""

@@ -197,11 +197,7 @@ class _Finder:
     def _plain(self, z: np.ndarray) -> tuple[Homotopy, np.ndarray]:
         """No homotopy at all, in the chart that suits the states `z`, and their coordinates there."""
         system, (count, n) = self.system, z.shape
-        keeps_sign = [
-            own or (domain.low == 0 and not domain.has_low)
-            for own, domain in zip(system.proportional, system.domains, strict=True)
-        ]
-        signs = np.sign(z) * keeps_sign
+        signs = np.sign(z) * np.logical_or(system.proportional, system.positive)
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))
         return Homotopy(
             signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in system.model.parameters}

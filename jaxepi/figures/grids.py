@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from jaxepi.categories import Status
 from jaxepi.figures import style
 
-_PIXELS, _DOTS, _FACETS = 1200, 50_000, (3, 3)
+_PIXELS, _DOTS, _COLUMNS = 1200, 50_000, 3
 _MOST_NAMED = 40
 
 
@@ -132,7 +132,7 @@ def draw_map(axes: Any, array: xr.DataArray, palette: Palette, **options: Any) -
 
 def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Figure, list[tuple[Any, xr.DataArray]]]:
     choices = list(itertools.product(*(range(array.sizes[dim]) for dim in dims)))
-    columns = array.sizes[dims[-1]] if len(dims) == 2 else 2 if len(choices) == 4 else min(len(choices), _FACETS[1])
+    columns = array.sizes[dims[-1]] if len(dims) == 2 else 2 if len(choices) == 4 else min(len(choices), _COLUMNS)
     figure, grid = style.panels(
         -(-len(choices) // columns), columns, 3.9 if columns == 1 else 3.2, sharex=True, sharey=True
     )

@@ -18,6 +18,7 @@ from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.analysis import Cells, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.numerics import normal_forms
+from jaxepi.numerics.lapack import growth
 from jaxepi.numerics.normal_forms import Expansion
 from jaxepi.system import System
 
@@ -108,7 +109,7 @@ class Plane:
         def bautin(field: Expansion, seed: Expansion) -> np.ndarray:
             root = critical_pair(field, is_map)
             coefficient = normal_forms.lyapunov(field, np.where(np.isnan(root), 1j, root), is_map)[0]
-            return np.column_stack([np.abs(root) - 1 if is_map else root.real, coefficient])
+            return np.column_stack([growth(root, is_map), coefficient])
 
         same_curve = np.append((np.diff(points.curve) == 0) & (np.diff(points.cell) == 0), False)[: len(points.cell)]
         is_end = ~same_curve | ~np.roll(same_curve, 1)

@@ -23,6 +23,7 @@ from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.analysis import Cells, Kernel, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.numerics import normal_forms
+from jaxepi.numerics.lapack import growth
 from jaxepi.numerics.normal_forms import Expansion
 from jaxepi.system import Parameters, System
 
@@ -84,7 +85,7 @@ def expand(system: System, cells: Cells, device: Device, state: np.ndarray, span
 def critical_pair(field: Expansion, is_map: bool) -> np.ndarray:
     """The complex root in the upper half-plane that lies nearest the boundary of stability. NaN if all are real."""
     roots = np.linalg.eigvals(field.first).astype(complex)
-    distance = np.where(roots.imag > 0, np.abs(np.abs(roots) - 1 if is_map else roots.real), np.inf)
+    distance = np.where(roots.imag > 0, np.abs(growth(roots, is_map)), np.inf)
     return np.where(np.isfinite(distance.min(axis=1)), roots[np.arange(len(roots)), distance.argmin(axis=1)], np.nan)
 
 
@@ -219,7 +220,7 @@ def name_events(events: Events, test: np.ndarray, field: Expansion, is_map: bool
         events.kind[own], events.frequency[own] = Kind.FLIP, np.pi
         grade(own, *normal_forms.flip(rows(field, own)), 1)
     root = critical_pair(field, is_map)
-    off = np.abs(np.abs(root) - 1 if is_map else root.real)
+    off = np.abs(growth(root, is_map))
     if (own := np.flatnonzero((test == PAIR) & (off <= 1e-6 * root.imag))).size:
         events.kind[own] = Kind.NEIMARK_SACKER if is_map else Kind.HOPF
         events.frequency[own] = np.angle(root[own]) if is_map else root[own].imag

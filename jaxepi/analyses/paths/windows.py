@@ -35,17 +35,16 @@ class Aim(NamedTuple):
 
 
 def chart_of(system: System, p: Parameters) -> Chart:
-    positive = [domain.low == 0 and not domain.has_low for domain in system.domains]
     keeps_sign = [
-        not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(positive))
+        not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(system.states))
     ]
-    return Chart.through(system.initial(p), np.logical_or(positive, keeps_sign).tolist(), system.scales)
+    return Chart.through(system.initial(p), np.logical_or(system.positive, keeps_sign).tolist(), system.scales)
 
 
 def _target(system: System, chart: Chart, rest: Rest, start: Vector) -> Target:
     """Deviations are logarithmic, except in states that may be 0 at the target or on the way to it."""
     m, state = len(system.jumps), tuple(rest.state)
-    in_logs = [domain.low == 0 and not domain.has_low for domain in system.domains]
+    in_logs = system.positive
     units = [
         x if log else jnp.maximum(jnp.abs(x), max(s, 1.0))
         for x, log, s in zip(state, in_logs, system.scales, strict=True)

@@ -10,7 +10,7 @@ from jaxepi.analyses.equilibria import Rests, find_roots
 from jaxepi.analyses.objectives.batches import evaluate
 from jaxepi.analyses.objectives.values import Goal
 from jaxepi.categories import Status
-from jaxepi.engine.analysis import Cells, join, put, rows
+from jaxepi.engine.analysis import Cells, join
 from jaxepi.engine.devices import Device
 from jaxepi.model import INITIAL, Interval
 
@@ -137,9 +137,9 @@ class Landscape:
 
         value, slopes = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))
         if len(self.span) > 1 and (index := np.flatnonzero(np.isfinite(value))).size:
-            own, equilibrium = last.take(index), rows(equilibrium, index)
+            own, equilibrium = last.take(index), equilibrium[index]
             for k, (name, (low, high)) in enumerate(self.ranges.items()):
                 ends = [np.clip(own[name] + side * 1e-6 * (high - low), low, high) for side in (-1, 1)]
                 below, above = (margin(own.assign({name: end}), equilibrium) for end in ends)
-                put(slopes, (index, (k + 1) * self.repeats - 1), (above - below) / (ends[1] - ends[0]) * (high - low))
+                slopes[index, (k + 1) * self.repeats - 1] = (above - below) / (ends[1] - ends[0]) * (high - low)
         return value + _STABILITY_MARGIN, np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
