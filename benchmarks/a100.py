@@ -101,18 +101,18 @@ def main():
         measure(f"vmap(diffeqsolve), {name}", plain(solver), stages=stages)
         measure(
             f"simulate, {name}",
-            ours("March", lambda name=name: jaxepi.simulate("predator_prey", solver=name, **paths)),
+            ours("Integrate", lambda name=name: jaxepi.simulate("predator_prey", solver=name, **paths)),
             stages=stages,
         )
     grid = {"vary": {"lockdown": np.array([0, 0.1]), "eta": [1, 2]}, "equilibria": ["endemic"]}
     measure(
         "stability, with eigenvalues",
-        ours("Survey", lambda: jaxepi.stability("asymptomatic", keep=["eigenvalue_real", "eigenvalue_imag"], **grid)),
+        ours("Classify", lambda: jaxepi.stability("asymptomatic", keep=["eigenvalue_real", "eigenvalue_imag"], **grid)),
     )
     measure(
         "welfare and tune, with a gradient", ours("AlongPath", lambda: jaxepi.welfare("altruism", wrt=["lockdown"]))
     )
-    measure("a saddle path", ours("Solve", lambda: jaxepi.simulate("altruism_growth"), 1024), 1024)
+    measure("a saddle path", ours("SolveWindow", lambda: jaxepi.simulate("altruism_growth"), 1024), 1024)
     measure(
         "bifurcations",
         ours("OnClosedForm", lambda: jaxepi.bifurcations("asymptomatic", along={"eta": (1, 5)}, diagram=False)),

@@ -10,7 +10,7 @@ import numpy as np
 from harness import begin, compiling, race, report
 
 import jaxepi
-from jaxepi.system import system_of
+from jaxepi.modelling.checks import system_of
 
 VARY = {"lockdown": np.linspace(0.06, 0.105, 100), "pi": np.linspace(0.5, 0.55, 100)}
 SYSTEM = system_of(jaxepi.get_model("asymptomatic"))

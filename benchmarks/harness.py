@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 
 from jaxepi.engine import devices
-from jaxepi.engine.programs import tally
+from jaxepi.engine.compilation import tally
 
 
 def seconds(function):

@@ -13,7 +13,7 @@ import numpy as np
 from harness import begin, compiling, race, report, seconds
 
 import jaxepi
-from jaxepi.system import system_of
+from jaxepi.modelling.checks import system_of
 
 VARY = {"lockdown": np.linspace(0, 0.11, 1024), "eta": np.linspace(1, 8, 1024)}
 CELLS = 1024**2

@@ -4,29 +4,26 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxepi.errors import InputError
-from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
+from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
 from jaxepi.models import get_model
-from jaxepi.verbs import bifurcations, cycles, simulate, stability, tune, welfare
+from jaxepi.verbs import bifurcations, cycles, dry_run, run, simulate, stability, tune, welfare
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:
-    from jaxepi.analyses.objectives.function import welfare_function
-    from jaxepi.engine.csv_format import table, words
-    from jaxepi.engine.files import open_result as open
     from jaxepi.figures import plot
-    from jaxepi.replay import dry_run, run
-    from jaxepi.summaries import summary
+    from jaxepi.requests.functions import welfare_function
+    from jaxepi.results.files import open_result as open
+    from jaxepi.results.summaries import summary
+    from jaxepi.results.words import table, words
 
 # These import JAX, xarray or Matplotlib, so they load on first use.
 _LAZY = {
-    "dry_run": ("replay", "dry_run"),
-    "open": ("engine.files", "open_result"),
+    "open": ("results.files", "open_result"),
     "plot": ("figures", "plot"),
-    "run": ("replay", "run"),
-    "summary": ("summaries", "summary"),
-    "table": ("engine.csv_format", "table"),
-    "welfare_function": ("analyses.objectives.function", "welfare_function"),
-    "words": ("engine.csv_format", "words"),
+    "summary": ("results.summaries", "summary"),
+    "table": ("results.words", "table"),
+    "welfare_function": ("requests.functions", "welfare_function"),
+    "words": ("results.words", "words"),
 }
 
 __all__ = [

@@ -3,13 +3,12 @@
 Nothing heavy is imported here, so that `--help` is quick.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
 from jaxepi.inputs.numbers import count, non_negative, positive
-from jaxepi.model import Model
-from jaxepi.options import (
+from jaxepi.inputs.options import (
     SHARED,
     Names,
     Option,
@@ -29,9 +28,13 @@ from jaxepi.options import (
     switch,
     text,
 )
+from jaxepi.modelling.model import Model
 
 if TYPE_CHECKING:
     from xarray import Dataset
+
+    from jaxepi.requests.replay import Source
+    from jaxepi.requests.study import Estimate, Study
 else:
     Dataset = Any
 
@@ -40,7 +43,7 @@ SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
 ObjectiveName = Annotated[str | None, Option(text, "What to maximise. Default: the model's first objective.", "NAME")]
 Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
 Equilibria = Annotated[Names, name_list("The equilibria to report. Default: all.")]
-Schedule = Annotated[
+ScheduleOption = Annotated[
     Table, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
 ]
 Diagram = Annotated[bool | None, Option(switch, "Also store the curves that a figure needs. Default: without a grid.")]
@@ -66,7 +69,7 @@ def simulate(
     *,
     until: Annotated[float | None, Option(positive, "The last time. Default: the last of times, or 100.", "T")] = None,
     times: Annotated[Any, Option(dates, "Times to save. Default: 101.", "START:STOP:NUM|A,B,C")] = None,
-    schedule: Schedule = None,
+    schedule: ScheduleOption = None,
     rtol: Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")] = None,
     atol: Annotated[float | None, Option(non_negative, "Absolute error allowed besides. Default 0.", "TOL")] = None,
     solver: Annotated[str | None, Option(one_of(*SOLVERS), "Kvaerno's are for stiff flows.", "|".join(SOLVERS))] = None,
@@ -87,7 +90,7 @@ def welfare(
     *,
     objective: ObjectiveName = None,
     wrt: Derivatives = None,
-    schedule: Schedule = None,
+    schedule: ScheduleOption = None,
     **shared: Unpack[Shared],
 ) -> Dataset:
     """Evaluate an objective over the infinite horizon, and its gradient.
@@ -169,6 +172,28 @@ def options_of(verb: str) -> dict[str, Option]:
 
 
 def _run(verb: str, model: Model | str, shared: Shared, **own: Any) -> Dataset:
-    from jaxepi.study import Study
+    from jaxepi.requests.study import Study
 
     return Study(verb, model, {**own, **shared}, options_of(verb)).run()
+
+
+def run(source: "Source", model: Model | str | None = None, **overrides: Any) -> Dataset:
+    """Run a sweep file, or repeat the request stored in a result. Options given here replace the stored ones.
+
+    A result never brings code with it, so one made with your own model needs that `model` again.
+    """
+    return prepare(source, model, overrides)[0].run()
+
+
+def dry_run(source: "Source", model: Model | str | None = None, **overrides: Any) -> "Estimate":
+    """The cells, size and measured time of what `run` would do. Nothing is written."""
+    return prepare(source, model, overrides)[0].estimate()
+
+
+def prepare(
+    source: "Source", model: Model | str | None, overrides: Mapping[str, Any]
+) -> tuple["Study", dict[str, Any]]:
+    """The study that a sweep file or a result describes, and the options of its figure."""
+    from jaxepi.requests.replay import read_request
+
+    return read_request(source, model, overrides, {verb: options_of(verb) for verb in VERBS})

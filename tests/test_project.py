@@ -16,23 +16,27 @@ import pytest
 from support import ROOT
 
 from jaxepi.cli import execute
+from jaxepi.verbs import VERBS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
-    ["version", "errors", "categories", "numerics"],
-    ["model"],
-    ["models", "inputs"],
-    ["system", "engine", "options"],
-    ["analyses", "summaries"],
-    ["layout"],
-    ["study"],
+    ["version", "errors", "categories"],
+    ["numerics"],
+    ["modelling"],
+    ["models"],
+    ["inputs"],
+    ["engine"],
+    ["results"],
+    ["solvers"],
+    ["analyses"],
+    ["requests"],
     ["verbs"],
-    ["replay", "selfcheck"],
     ["figures"],
     ["papers"],
     ["cli"],
     ["__init__", "__main__"],
 ]
+VERB_MODULES = {f"jaxepi.analyses.{verb}" for verb in VERBS}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
@@ -51,7 +55,7 @@ def test_the_manuals_examples_run_and_its_links_hold(page, folder):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
-@pytest.mark.parametrize("module", ["model", "verbs", "analyses.objectives.function"])
+@pytest.mark.parametrize("module", ["modelling.model", "verbs", "requests.functions"])
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"jaxepi.{module}"))
     assert outcome.attempted and not outcome.failed
@@ -79,21 +83,38 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     )
 
 
+def imports_by_module():
+    """Every import within the package, also those inside functions and those made only for types."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "jaxepi").rglob("*.py")
+    }
+
+    def targets(node):
+        if isinstance(node, ast.Import):
+            return [alias.name for alias in node.names]
+        if isinstance(node, ast.ImportFrom):
+            return [name if (name := f"{node.module}.{alias.name}") in files else node.module for alias in node.names]
+        return []
+
+    trees = {module: ast.parse(file.read_text(encoding="utf-8")) for module, file in files.items()}
+    return {
+        module: {target for node in ast.walk(tree) for target in targets(node) if target in files}
+        for module, tree in trees.items()
+    }
+
+
 def test_imports_point_down_and_never_in_a_circle():
-    level = {name: k for k, names in enumerate(LAYERS) for name in names}
-    imports = {}
-    for file in (ROOT / "jaxepi").rglob("*.py"):
-        parts, tree = file.relative_to(ROOT).with_suffix("").parts, ast.parse(file.read_text(encoding="utf-8"))
-        own = {
-            node.module
-            for node in ast.walk(tree)
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxepi.")
-        }
-        for module in own:
-            target = module.split(".")[1]
-            assert target == parts[1] or level[target] < level[parts[1]] or level[target] == 0, (
-                f"{file} imports {module}"
+    level, imports = {name: k for k, names in enumerate(LAYERS) for name in names}, imports_by_module()
+
+    def layer(module):
+        return f"{module}.__init__".split(".")[1]
+
+    for module, targets in imports.items():
+        for target in targets:
+            assert level[layer(target)] <= level[layer(module)], f"{module} imports {target}"
+            assert not (module in VERB_MODULES and target in VERB_MODULES), f"{module} imports another verb"
+            assert not (layer(module) in ("solvers", "analyses") and layer(target) == "models"), (
+                f"{module} names a model"
             )
-        assert parts[1] != "analyses" or not any(module.startswith("jaxepi.models.") for module in own)
-        imports[".".join(parts)] = {node.module for node in tree.body if isinstance(node, ast.ImportFrom)}
     assert list(graphlib.TopologicalSorter(imports).static_order())

@@ -1,4 +1,4 @@
-"""One module or package per verb: its outputs, and the kernels that compute them. No analysis names a model."""
+"""One file per verb: its options, its variables, and its calls to solvers. No verb imports another."""
 
 import importlib
 from typing import Any

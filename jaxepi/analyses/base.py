@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.analysis import STATUS, Analysis, Variable
+from jaxepi.engine.analysis import Analysis
+from jaxepi.engine.variables import STATUS, Variable
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve, resolve_keys
-from jaxepi.model import INITIAL, Parameter, Quantity
-from jaxepi.system import System
+from jaxepi.modelling.model import INITIAL, Parameter, Quantity
+from jaxepi.modelling.system import System
 
 
 @dataclass(frozen=True)

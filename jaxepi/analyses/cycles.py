@@ -1,56 +1,16 @@
 """The verb `cycles`: a periodic orbit in each cell, with its period, extremes and multipliers."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.analyses.orbits import Cycles, by_modulus, find_cycles, nontrivial
 from jaxepi.categories import Stability, Status
-from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
+from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.numerics.periodic import map_cycle
-from jaxepi.system import Parameters, System
+from jaxepi.solvers.orbits.cycles import cycles_of, stability_of
 
 _MOST_PHASES = 100_000
-
-
-@dataclass(frozen=True)
-class MapCycle(Kernel):
-    system: System
-
-    def __call__(self, p: Parameters, data: None, phases: Any) -> tuple[Any, ...]:
-        system = self.system
-        period, points, monodromy = map_cycle(
-            lambda z: system.advance(z, p), system.initial(p), np.array(system.scales)
-        )
-        values = jnp.stack(jax.vmap(lambda z: system.observe(tuple(z), p))(points), axis=1)
-        inside = jnp.all(system.contains(tuple(points.T)))
-        own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
-        orbit = values[jnp.floor(phases * period + 1e-9).astype(int) % jnp.maximum(period, 1)]
-        return period * inside, monodromy, own.min(axis=0), own.max(axis=0), orbit
-
-
-def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> Cycles:
-    if not system.is_map:
-        return find_cycles(system, cells, device, phases)
-    cycles = Cycles.blank(system, cells.count, phases)
-    period, monodromy, lows, highs, orbit = device.run(MapCycle(system), cells, None, np.linspace(0, 1, phases))
-    cycles.found = found = (period > 0) & np.isfinite(monodromy).all(axis=(1, 2))
-    cycles.period[found], cycles.multipliers[found] = period[found], by_modulus(monodromy[found])
-    cycles.lows[found], cycles.highs[found], cycles.orbit[found] = lows[found], highs[found], orbit[found]
-    return cycles
-
-
-def stability_of(system: System, cycles: Cycles) -> np.ndarray:
-    moduli = np.abs(cycles.multipliers if system.is_map else nontrivial(cycles.multipliers))
-    excess = (moduli > 1).sum(axis=1) - len(system.jumps)
-    classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
-    return np.where((np.abs(moduli - 1) < 1e-8).any(axis=1), Stability.MARGINAL, classes) * cycles.found
 
 
 class CyclesAnalysis(ModelAnalysis):

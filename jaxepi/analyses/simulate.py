@@ -1,49 +1,22 @@
 """The verb `simulate`: each cell's path, its final and extreme values, and where it ends."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.analyses.paths import schedule as schedules
-from jaxepi.analyses.paths.forward import Forward
-from jaxepi.analyses.paths.records import Paths, Wanted
-from jaxepi.analyses.paths.saddle import Saddle
+from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.categories import Outcome, Status
-from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable, put
+from jaxepi.engine.cells import Cells, put
 from jaxepi.engine.devices import Device
+from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.system import Parameters, System
+from jaxepi.solvers.paths.follow import Observe, follow
+from jaxepi.solvers.paths.records import Paths, Wanted
 
 _FLOAT32_RTOL = 1e-5
 _SUFFIXES = {"_final": "final ", "_min": "least ", "_max": "greatest "}
-
-
-@dataclass(frozen=True)
-class Observe(Kernel):
-    system: System
-
-    @property
-    def tiling(self) -> tuple[int, int]:
-        return 256, 16
-
-    def __call__(self, p: Parameters, state: Any, shared: None) -> Any:
-        return self.system.observe(tuple(state), p)
-
-
-def follow(
-    system: System,
-    schedule: schedules.Schedule,
-    wanted: Wanted,
-    cells: Cells,
-    device: Device,
-    precision: str = "float64",
-) -> Paths:
-    if system.jumps:
-        return Saddle(system, schedule, wanted.rtol).follow(cells, device, wanted)
-    return Forward(system, schedule, wanted).follow(cells, device, precision)
 
 
 class SimulateAnalysis(ModelAnalysis):
@@ -71,7 +44,7 @@ class SimulateAnalysis(ModelAnalysis):
             raise InputError(f"rtol must lie between {least:g} and 0.01 for {model.name}; got {self.rtol:g}.")
         self.precision = "float32" if quick and self.rtol >= _FLOAT32_RTOL else "float64"
         steps = self.by_parameter(schedule or {}, "schedule")
-        self.schedule = schedules.declare(self, steps)
+        self.schedule = declare_schedule(self, steps)
         self.solver, self.atol, self.max_steps = solver, atol, max_steps
         self.batch = 128 if model.jump else 4096
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}

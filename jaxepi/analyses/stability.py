@@ -5,110 +5,20 @@ polynomial. It carries error bounds, and hands whatever they leave in doubt to L
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.analyses.equilibria import Locate, find_roots, linearise, over_equilibria
 from jaxepi.categories import Regime, Stability, Status
-from jaxepi.engine.analysis import Arrays, Cells, Kernel, Variable
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
-from jaxepi.numerics import lapack, spectra
-from jaxepi.numerics.lanes import hold
+from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.numerics import lapack
 from jaxepi.numerics.linalg import UNROLLED
-from jaxepi.numerics.programs import with_round_off
-from jaxepi.system import Parameters, System
+from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, DOUBTFUL, Classify, Jacobians
+from jaxepi.solvers.equilibria.search import find_roots
 
-# A verdict is the number of unstable roots, or one of these.
-_ABSENT, _DOUBTFUL, _BROKEN = -1, -2, -3
 _SPECTRAL = ("eigenvalue_real", "eigenvalue_imag", "oscillatory")
-
-
-@dataclass(frozen=True)
-class Survey(Kernel):
-    """A verdict on each of `judged` and `reported`, and for the latter the values asked for."""
-
-    system: System
-    reported: tuple[str, ...]
-    judged: tuple[str, ...]
-    quantities: tuple[str, ...]
-    derivatives: tuple[tuple[str, str], ...]
-    thresholds: tuple[str, ...]
-    spectrum: bool
-    specialised = True
-
-    @property
-    def tiling(self) -> tuple[int, int]:
-        return (1024, 64) if self.system.model.equilibria else (64, 16)
-
-    def __call__(self, p: Parameters, roots: Any, shared: None) -> dict[str, Any]:
-        system = self.system
-        reports = over_equilibria(system, roots, lambda locate: self._describe(locate, p, True), self.reported)
-        if self.judged:
-            reports += over_equilibria(system, roots, lambda locate: self._describe(locate, p, False), self.judged)
-        thresholds = {
-            name: system.evaluate(system.model.thresholds[name].function, None, p) for name in self.thresholds
-        }
-        return {"reports": reports, "thresholds": thresholds}
-
-    def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
-        system, small = self.system, len(self.system.states) <= UNROLLED
-
-        z, margin = locate(p)
-        exists = (margin > 0) & system.contains(z)
-        count, sure = 0, False
-        values: dict[str, Any] = {}
-        if small:
-            matrix = hold(linearise(system, z, p))
-            count, sure = spectra.count_unstable(matrix, system.is_map)
-        if small and in_full and self.spectrum:
-            coefficients = hold(spectra.characteristic(matrix))
-            roots = spectra.polynomial_roots(coefficients)
-            sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
-            real, imaginary = zip(*spectra.ordered(roots, system.is_map), strict=True)
-            values.update(eigenvalue_real=real, eigenvalue_imag=imaginary)
-        if in_full:
-            observed = dict(zip(system.quantities, system.observe(z, p), strict=True))
-            values.update({name: observed[name] for name in self.quantities})
-            values.update(self._derivatives(locate, p))
-        verdict = jnp.where(exists, jnp.where(sure, count, _DOUBTFUL), _ABSENT)
-        on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** 0.6)
-        verdict = jnp.where(on_edge, _DOUBTFUL, verdict)
-        blank = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan))
-        return {"verdict": verdict.astype(jnp.int8), **jax.tree.map(lambda x: x * blank, values)}
-
-    def _derivatives(self, locate: Locate, p: Parameters) -> dict[str, Any]:
-        def observe(name: str, value: Any) -> dict[str, Any]:
-            moved = {**p, name: value}
-            return dict(zip(self.system.quantities, self.system.observe(locate(moved)[0], moved), strict=True))
-
-        slopes = {
-            name: jax.jvp(lambda x, name=name: observe(name, x), (p[name],), (jnp.ones_like(p[name]),))[1]
-            for name in dict.fromkeys(name for _, name in self.derivatives)
-        }
-        return {f"d{quantity}_d{name}": slopes[name][quantity] for quantity, name in self.derivatives}
-
-
-@dataclass(frozen=True)
-class Jacobians(Kernel):
-    """The careful look at each equilibrium: whether it exists, its Jacobian, and the round-off in each entry."""
-
-    system: System
-
-    def __call__(self, p: Parameters, roots: Any, shared: None) -> list[Any]:
-        def describe(locate: Locate) -> Any:
-            def decisive(p: Parameters) -> Any:
-                z, margin = locate(p)
-                return z, margin, linearise(self.system, z, p)
-
-            (z, margin, matrix), (_, margin_error, errors) = with_round_off(decisive, p)
-            return (margin > margin_error) & self.system.contains(z), jnp.array(matrix), jnp.array(errors)
-
-        return over_equilibria(self.system, roots, describe)
 
 
 class StabilityAnalysis(ModelAnalysis):
@@ -143,7 +53,7 @@ class StabilityAnalysis(ModelAnalysis):
 
     def _compute(self, cells: Cells, device: Device, precision: str) -> Arrays:
         others = [name for name in self.model.equilibrium_names if name not in self.reported]
-        survey = Survey(
+        kernel = Classify(
             self.system,
             self.reported,
             tuple(others) if self.wants("regime") else (),
@@ -152,30 +62,30 @@ class StabilityAnalysis(ModelAnalysis):
             tuple(filter(self.wants, self.model.thresholds)),
             self.wants(*_SPECTRAL),
         )
-        names, shown = survey.reported + survey.judged, len(survey.reported)
+        names, shown = kernel.reported + kernel.judged, len(kernel.reported)
         roots, crowded = find_roots(self.system, cells, device)
-        outputs = device.run(survey, cells, roots, dtype=precision)
+        outputs = device.run(kernel, cells, roots, dtype=precision)
         verdicts = np.stack([report.pop("verdict") for report in outputs["reports"]])
         values = {
             key: np.array([report[key] for report in outputs["reports"][:shown]]) for key in outputs["reports"][0]
         }
-        if survey.spectrum and "eigenvalue_real" not in values:
+        if kernel.spectrum and "eigenvalue_real" not in values:
             blank = np.full((shown, len(self.model.states), cells.count), np.nan)
             values.update(eigenvalue_real=blank, eigenvalue_imag=blank.copy())
         marginal = np.zeros(verdicts.shape, bool)
-        doubtful = np.flatnonzero((verdicts == _DOUBTFUL).any(axis=0))
+        doubtful = np.flatnonzero((verdicts == DOUBTFUL).any(axis=0))
         if doubtful.size and precision == "float64":
             found = device.run(Jacobians(self.system), cells.take(doubtful), None if roots is None else roots[doubtful])
             for k, name in enumerate(names):
-                asked = verdicts[k, doubtful] == _DOUBTFUL
+                asked = verdicts[k, doubtful] == DOUBTFUL
                 exists, matrices, errors = (x[asked] for x in found[self.model.equilibrium_names.index(name)])
                 spectrum = lapack.judge(matrices[exists], errors[exists], self.system.is_map)
                 present, absent = doubtful[asked][exists], doubtful[asked][~exists]
-                verdicts[k, present] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), _BROKEN, spectrum.n_unstable)
-                verdicts[k, absent], marginal[k, present] = _ABSENT, spectrum.marginal
+                verdicts[k, present] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), BROKEN, spectrum.n_unstable)
+                verdicts[k, absent], marginal[k, present] = ABSENT, spectrum.marginal
                 for array in values.values() if k < shown else ():
                     array[k, ..., absent] = np.nan
-                if survey.spectrum and k < shown:
+                if kernel.spectrum and k < shown:
                     values["eigenvalue_real"][k, :, present] = spectrum.eigenvalues.real
                     values["eigenvalue_imag"][k, :, present] = spectrum.eigenvalues.imag
         values.update(self._classify(verdicts, marginal, names))
@@ -194,9 +104,9 @@ class StabilityAnalysis(ModelAnalysis):
         """Plain arithmetic on bytes, because NumPy's `where` and `select` would take longer than the kernel."""
         jumps, shown, byte = len(self.system.jumps), len(self.reported), np.int8
         hyperbolic = (verdicts >= 0) & ~marginal
-        broken = (verdicts == _BROKEN).any(axis=0)
+        broken = (verdicts == BROKEN).any(axis=0)
         values = {"status": byte(Status.OK) + broken * byte(Status.DIVERGED - Status.OK)}
-        values["exists"] = verdicts[:shown] != _ABSENT
+        values["exists"] = verdicts[:shown] != ABSENT
         if self.wants("n_unstable"):
             values["n_unstable"] = verdicts[:shown].astype("float32")
             np.copyto(values["n_unstable"], np.nan, where=verdicts[:shown] < 0)

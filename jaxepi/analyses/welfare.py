@@ -4,11 +4,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi.analyses.base import ModelAnalysis, Setup
-from jaxepi.analyses.objectives.batches import evaluate, goal_of
-from jaxepi.analyses.paths import schedule as schedules
+from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.categories import Outcome
-from jaxepi.engine.analysis import Arrays, Cells, Variable
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
+from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.solvers.objectives.batches import evaluate
 
 
 class WelfareAnalysis(ModelAnalysis):
@@ -21,7 +22,7 @@ class WelfareAnalysis(ModelAnalysis):
     ) -> None:
         super().__init__(setup)
         steps = self.by_parameter(schedule or {}, "schedule")
-        self.goal = goal = goal_of(self, objective, schedules.declare(self, steps))
+        self.goal = goal = goal_of(self, objective, declare_schedule(self, steps))
         named = self.parameter_names(wrt, "wrt")
         self.wrt = tuple(
             dict.fromkeys(x for name in named for x in (goal.schedule.levels(name) if name in steps else [name]))

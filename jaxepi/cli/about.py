@@ -31,8 +31,8 @@ def _print_table(title: str, columns: list[str], rows: list[list[Any]]) -> None:
 @click.argument("name", required=False)
 def models(name: str | None) -> None:
     """List the models, or describe one: a built-in NAME, or file.py:name."""
+    from jaxepi.modelling.checks import system_of
     from jaxepi.models import NAMES, get_model
-    from jaxepi.system import system_of
 
     if name is None:
         rows = [
@@ -67,8 +67,8 @@ def models(name: str | None) -> None:
 def info() -> None:
     """Show the devices, the versions and the cache of compiled kernels."""
     from jaxepi.engine import devices
-    from jaxepi.engine.programs import cache_folder
-    from jaxepi.study import versions
+    from jaxepi.engine.compilation import cache_folder
+    from jaxepi.requests.study import versions
 
     found = {devices.describe(devices.select(choice)): None for choice in ("auto", "cpu")}
     lines = {
@@ -83,7 +83,7 @@ def info() -> None:
 @click.option("--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="The device to check.")
 def check(device: str) -> int:
     """Confirm that the GPU agrees with the CPU and with exact values, and show its speed-up."""
-    from jaxepi.selfcheck import checks, choose
+    from jaxepi.cli.check import checks, choose
 
     device = choose(device)
     if device == "cpu":

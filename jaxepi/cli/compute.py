@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from jaxepi.options import SHARED, Option, anything, by_name, parse, switch, text
+from jaxepi.inputs.options import SHARED, Option, anything, by_name, parse, switch, text
 from jaxepi.verbs import VERBS, options_of
 
 if TYPE_CHECKING:
-    from jaxepi.study import Study
+    from jaxepi.requests.study import Study
 
 _FIGURE = {
     "variable": Option(text, "The variable to show, in place of the usual figure.", "NAME"),
@@ -66,7 +66,7 @@ def _talking() -> Iterator[None]:
 
 def verb_command(verb: str) -> click.Command:
     def callback(model: str, figure: str | None, dry_run: bool, **flags: Any) -> None:
-        from jaxepi.study import Study
+        from jaxepi.requests.study import Study
 
         with _talking():
             _carry_out(Study(verb, model, _given(flags), options_of(verb)), figure, {}, dry_run)
@@ -82,7 +82,7 @@ def verb_command(verb: str) -> click.Command:
 @click.option("--model", metavar="FILE.py:NAME", help="Your own model, which a result never brings with it.")
 def run(source: str, model: str | None, figure: str | None, dry_run: bool, **flags: Any) -> None:
     """Run a sweep file, or repeat the request stored in a result. Flags replace what it says."""
-    from jaxepi.replay import prepare
+    from jaxepi.verbs import prepare
 
     with _talking():
         study, figure_options = prepare(source, model, _given(flags))
@@ -106,8 +106,8 @@ def plot(result: str, out: str | None, model: str | None, overwrite: bool, **fla
 
 
 def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, Any], dry_run: bool) -> None:
-    from jaxepi.engine.locations import FIGURE_SUFFIXES, Location
-    from jaxepi.summaries import summary
+    from jaxepi.results.locations import FIGURE_SUFFIXES, Location
+    from jaxepi.results.summaries import summary
 
     if figure:
         Location.of(figure).check_writable(FIGURE_SUFFIXES, study.overwrite)
@@ -130,7 +130,7 @@ def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, 
 
 def _show(result: Any) -> None:
     """A small result in full, with each group of variables that share their dimensions as one table."""
-    from jaxepi.engine.csv_format import DIAGRAM, table
+    from jaxepi.results.words import DIAGRAM, table
 
     groups: dict[tuple[str, ...], list[str]] = {}
     for name, array in result.data_vars.items():

@@ -1,1 +1,1 @@
-"""Grids, batches, devices, clusters and stores. The engine runs any analysis and knows none."""
+"""Grids, devices, compiled kernels, jobs and Dask. The engine knows no solver, and writes to any `Sink`."""

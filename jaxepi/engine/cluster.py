@@ -8,10 +8,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from jaxepi.engine import devices
-from jaxepi.engine.analysis import Arrays
 from jaxepi.engine.grid import Region
 from jaxepi.engine.job import Job, Sink
-from jaxepi.engine.store import Store
+from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.version import __version__
 
@@ -44,7 +43,7 @@ def connected(scheduler: Any) -> Iterator[Any]:
             client.close()
 
 
-def survey(client: Any, choice: str) -> tuple[str, int, float]:
+def describe_workers(client: Any, choice: str) -> tuple[str, int, float]:
     """A description of the workers, their number of threads, and the smallest scale of their devices."""
     answers = client.run(_introduce, choice, on_error="ignore")
     for address, (version, description, _) in answers.items():
@@ -73,18 +72,16 @@ def _chunk(parcel: bytes, name: str, region: Region, choice: str) -> Arrays | No
     if getattr(_threads, "name", None) != name:
         found = devices.select(choice)
         _threads.device = found[next(_thread_numbers) % len(found)]
-        _threads.job, _threads.store = cloudpickle.loads(parcel)
+        _threads.job, _threads.sink = cloudpickle.loads(parcel)
         _threads.name = name
     arrays = _threads.job.compute(region, _threads.device)
-    if _threads.store is None:
+    if _threads.sink is None:
         return {key: arrays[key] for key in _threads.job.analysis.variables}
-    if not _threads.store.location.exists():
-        raise InputError(f"A Dask worker cannot see {_threads.store.location}. Use a shared folder or a URL.")
-    _threads.store.write(region, arrays)
+    _threads.sink.write(region, arrays)
     return None
 
 
-def _pack(job: Job, store: Store | None, by_value: list[Any]) -> bytes:
+def _pack(job: Job, sink: Sink | None, by_value: list[Any]) -> bytes:
     """Workers may lack the modules that define a user's model, so those travel whole."""
     import cloudpickle
 
@@ -92,7 +89,7 @@ def _pack(job: Job, store: Store | None, by_value: list[Any]) -> bytes:
     for module in fresh:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps((job, store))
+        return cloudpickle.dumps((job, sink))
     finally:
         for module in fresh:
             cloudpickle.unregister_pickle_by_value(module)
@@ -115,7 +112,7 @@ def run_on_cluster(
 
     name = uuid.uuid4().hex
     # A task, unlike scattered data, is made again when the worker that held it dies.
-    parcel = client.submit(_identity, _pack(job, sink if isinstance(sink, Store) else None, modules), pure=False)
+    parcel = client.submit(_identity, _pack(job, sink if sink.external else None, modules), pure=False)
     queue, running, futures = iter(todo), {}, as_completed(loop=client.loop)
 
     def submit(index: int, attempt: int = 0) -> None:

@@ -9,8 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxepi.engine.analysis import Cells, Kernel, join
-from jaxepi.engine.programs import Program, executable
+from jaxepi.engine.cells import Cells, join
+from jaxepi.engine.compilation import Program, executable
+from jaxepi.engine.kernel import Kernel
 from jaxepi.errors import InputError
 
 _BYTES_PER_CORE_CALL = 128 << 20

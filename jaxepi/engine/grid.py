@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxepi.engine.analysis import Cells, Variable
+from jaxepi.engine.cells import Cells
+from jaxepi.engine.variables import Variable
 
 Region = tuple[slice, ...]
 

@@ -10,20 +10,21 @@ from typing import Any, Protocol
 import numpy as np
 import xarray as xr
 
-from jaxepi.engine.analysis import Analysis, Arrays
+from jaxepi.engine.analysis import Analysis
+from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks, Grid, Region, extent
-from jaxepi.engine.programs import tally
+from jaxepi.engine.variables import Arrays
 
 _CHUNK_BYTES = 32 << 20
 _FEWEST_CHUNKS = 4
 
 
 class Sink(Protocol):
-    """Where results go. `slow` says that a write should overlap the next computation."""
+    """Where results go. An `external` one lies outside this process: writes are slow, and workers can make them."""
 
     chunks: Chunks
-    slow: bool
+    external: bool
 
     def write(self, region: Region, arrays: Arrays) -> None: ...
 
@@ -77,7 +78,7 @@ class Job:
 class Memory:
     """A result in RAM. Each equilibrium's or time's plane of the grid is contiguous, as kernels produce it."""
 
-    slow = False
+    external = False
 
     def __init__(self, job: Job, chunks: Chunks) -> None:
         self.chunks = chunks
@@ -112,7 +113,7 @@ def run_locally(
             arrays = job.compute(sink.chunks.region(index), device)
             if writing:
                 writing.result()
-            if sink.slow:
+            if sink.external:
                 writing = writers.submit(store, index, arrays)
             else:
                 store(index, arrays)

@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxepi.engine.files import open_result
-from jaxepi.engine.locations import FIGURE_SUFFIXES, Location
 from jaxepi.errors import InputError
 from jaxepi.figures import bifurcations, equilibria, grids, paths, policies, style
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
-from jaxepi.model import Model
-from jaxepi.replay import model_of
+from jaxepi.modelling.model import Model
+from jaxepi.requests.replay import model_of
+from jaxepi.results.files import open_result
+from jaxepi.results.locations import FIGURE_SUFFIXES, Location
 
 _Drawer = Callable[..., Figure]
 

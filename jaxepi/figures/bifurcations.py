@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxepi.categories import Criticality, Kind, Stability
-from jaxepi.engine.csv_format import DIAGRAM
 from jaxepi.errors import InputError
 from jaxepi.figures import grids, style
 from jaxepi.figures.equilibria import branch_panels, states_in
+from jaxepi.results.words import DIAGRAM
 
 _MARKS = {
     Kind.FOLD: ("F", "s"),
@@ -85,7 +85,7 @@ def _on_a_line(result: xr.Dataset) -> Figure:
                 beside = parts[3][max(at - 1, 0) : at + 1].max()
                 parts = [
                     np.insert(part, at, new)
-                    for part, new in zip(parts, (result[name][k], level, level, beside), strict=True)
+                    for part, new in zip(parts, (float(result[name][k]), level, level, beside), strict=True)
                 ]
             _draw_envelope(axes, *parts)
         for kind in map(Kind, np.unique(kinds[kinds != Kind.NONE])):

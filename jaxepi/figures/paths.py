@@ -13,9 +13,9 @@ from jaxepi.categories import Stability
 from jaxepi.errors import InputError
 from jaxepi.figures import grids, style
 from jaxepi.figures.equilibria import states_in
-from jaxepi.model import INITIAL, Model
+from jaxepi.modelling.checks import system_of
+from jaxepi.modelling.model import INITIAL, Model
 from jaxepi.models import get_model
-from jaxepi.system import system_of
 from jaxepi.verbs import stability
 
 MOST_LINES = 12

@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxepi.engine.csv_format import DIAGRAM
 from jaxepi.errors import InputError
 from jaxepi.figures import grids, style
+from jaxepi.results.words import DIAGRAM
 
 
 def policy_names(result: xr.Dataset) -> list[str]:

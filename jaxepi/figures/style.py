@@ -141,7 +141,7 @@ def scale_of(values: np.ndarray) -> str:
 def legend(figure: Figure, handles: Sequence[Any] = (), columns: int = 3) -> None:
     """Below the panels, with each entry once."""
     found = [*handles, *(handle for axes in figure.axes for handle in axes.get_legend_handles_labels()[0])]
-    entries = {handle.get_label(): handle for handle in found}
+    entries = {str(handle.get_label()): handle for handle in found}
     if entries:
         columns = len(entries) if sum(len(text) + 8 for text in entries) < 13 * figure.get_figwidth() else columns
         figure.legend(

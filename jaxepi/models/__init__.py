@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.model import Model
+from jaxepi.modelling.model import Model
 
 _MODULES = {
     "predator_prey": "predator_prey",
@@ -32,10 +32,6 @@ def get_model(model: Model | str) -> Model:
     if name not in _MODULES:
         raise unknown("model", text, NAMES)
     return getattr(importlib.import_module(f"jaxepi.models.{_MODULES[name]}"), name)
-
-
-def is_built_in(model: Model) -> bool:
-    return model.name in NAMES and get_model(model.name) is model
 
 
 def split_location(text: str) -> tuple[Path, str] | None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
+from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
 from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, log1p_over, power, power_from_zero
 
 SOURCE = "Bosi, Camacho and Desmarchelier (2021), Journal of Mathematical Economics 93, 102488"

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
+from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
 from jaxepi.numerics.elementary import consumption_equivalent, isoelastic, power, power_from_zero
 from jaxepi.numerics.roots import scalar_root
 

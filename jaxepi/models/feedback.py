@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxepi.model import Equilibrium, Model, Objective, Parameter, Quantity
+from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
 from jaxepi.numerics.elementary import power, power_from_zero
 
 

@@ -11,7 +11,7 @@ from jax import lax
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import any_lane, choose
 from jaxepi.numerics.linalg import solve_array
-from jaxepi.numerics.programs import with_round_off
+from jaxepi.numerics.round_off import with_round_off
 
 Curve = Callable[[Any], Any]
 """n equations in n + 1 unknowns."""
@@ -32,7 +32,7 @@ def project(curve: Curve, point: Any, normal: Any, units: Any) -> tuple[Any, Sca
     return x, size <= 1e-9
 
 
-def follow(
+def follow_curve(
     curve: Curve, start: Any, goal: Scalar, scales: Any, inside: Callable[[Any], Scalar], stride: Scalar, room: int
 ) -> tuple[Any, Scalar]:
     """From `start` toward the parameter value `goal`, until the curve leaves the slab between the two, or the domain.

@@ -17,24 +17,24 @@ FLAT = 1e-11
 WIDTH = 1e-9
 
 
-class Sample(NamedTuple):
+class Iterate(NamedTuple):
     x: Any
     loss: Scalar
     slope: Any
 
 
-def downhill(sample: Sample, mild: Scalar, xp: Any = jnp) -> Scalar:
+def downhill(iterate: Iterate, mild: Scalar, xp: Any = jnp) -> Scalar:
     """The sign of the way down, or on a flat stretch of the way to `mild`."""
-    steep = xp.isfinite(sample.slope) & (xp.abs(sample.slope) > FLAT * xp.abs(sample.loss))
-    return xp.where(steep, -xp.sign(sample.slope), xp.sign(mild - sample.x))
+    steep = xp.isfinite(iterate.slope) & (xp.abs(iterate.slope) > FLAT * xp.abs(iterate.loss))
+    return xp.where(steep, -xp.sign(iterate.slope), xp.sign(mild - iterate.x))
 
 
 class Bracket(NamedTuple):
     """A minimum lies between `best` and `other`. The latter's loss is NaN while it is still the end of the range."""
 
-    best: Sample
-    other: Sample
-    latest: Sample
+    best: Iterate
+    other: Iterate
+    latest: Iterate
     steps: tuple[Scalar, Scalar]
     done: Scalar
 
@@ -47,17 +47,17 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
     """
 
     def init(x: Scalar) -> Bracket:
-        unknown = Sample(x, x * jnp.nan, x * jnp.nan)
+        unknown = Iterate(x, x * jnp.nan, x * jnp.nan)
         return Bracket(unknown, unknown, unknown, (x * 0 + 1, x * 0 + 1), x != x)
 
     def update(slope: Scalar, state: Bracket, x: Any = None, **extra: Any) -> tuple[Scalar, Bracket]:
-        trial, mild = Sample(x, extra["value"], slope), extra["mild"]
+        trial, mild = Iterate(x, extra["value"], slope), extra["mild"]
         way, first = downhill(trial, mild), jnp.isnan(state.best.loss)
         worse = ~(trial.loss <= state.best.loss + extra["noise"] * jnp.abs(state.best.loss))
         onward = way == jnp.sign(state.other.x - state.best.x)
         best, other = choose(worse, (state.best, trial), (trial, choose(onward, state.other, state.best)))
         best, other = choose(
-            first, (trial, Sample(jnp.where(way > 0, 1.0, 0.0), x * jnp.nan, x * jnp.nan)), (best, other)
+            first, (trial, Iterate(jnp.where(way > 0, 1.0, 0.0), x * jnp.nan, x * jnp.nan)), (best, other)
         )
         gap = other.x - best.x
 
@@ -82,7 +82,7 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
 
 
 class Descent(NamedTuple):
-    best: Sample
+    best: Iterate
     free: Any
     direction: Any
     length: Scalar
@@ -101,7 +101,7 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
 
     def init(x: Any) -> Descent:
         zero = jnp.zeros_like(x[0])
-        return Descent(Sample(x, zero * jnp.nan, 0 * x), x == x, 0 * x, zero + 1, zero, lbfgs.init(x), zero != zero)
+        return Descent(Iterate(x, zero * jnp.nan, 0 * x), x == x, 0 * x, zero + 1, zero, lbfgs.init(x), zero != zero)
 
     def update(slope: Any, state: Descent, x: Any = None, **extra: Any) -> tuple[Any, Descent]:
         old, loss, upper = state.best, extra["value"], extra["upper"]
@@ -123,7 +123,7 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
         direction, memory = lbfgs.update(pull, choose(afresh, lbfgs.init(x), state.memory), x)
         direction = -jnp.where(afresh, scale * pull, jnp.where(free, direction, 0.0))
         direction /= jnp.maximum(1.0, 4 * jnp.max(jnp.abs(direction) / upper))
-        ahead = Descent(Sample(x, loss, slope), free, direction, jnp.ones_like(loss), scale, memory, state.done)
+        ahead = Descent(Iterate(x, loss, slope), free, direction, jnp.ones_like(loss), scale, memory, state.done)
         state = choose(accepted, ahead, state._replace(length=0.3 * state.length))
 
         proposal = jnp.clip(state.best.x + state.length * state.direction, 0.0, upper)

@@ -1,4 +1,4 @@
-"""Following a flow or a map forward in bounded stints, so that slow cells can be regrouped between them.
+"""Following a flow or a map forward in bounded rounds, so that slow cells can be regrouped between them.
 
 Saved values and extremes come from extra steps taken from the last accepted point. They are as accurate as the
 steps themselves, and asking for them does not change the path.
@@ -17,10 +17,10 @@ from jaxepi.numerics.lanes import LANE, all_finite, choose, every, hold, largest
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
 
 RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, TINY = range(6)
-_ITERATIONS_PER_STINT = 20_000
+_ITERATIONS_PER_ROUND = 20_000
 
 
-class Walk(NamedTuple):
+class SolverState(NamedTuple):
     """A path so far. Records that nobody asked for are None."""
 
     time: Scalar
@@ -36,7 +36,7 @@ class Walk(NamedTuple):
     last_turn: Scalar = None
 
 
-class Stint(NamedTuple):
+class StepControl(NamedTuple):
     """What all lanes share. A tile stops when no more than `stragglers` of its lanes still run."""
 
     times: Any
@@ -48,7 +48,7 @@ class Stint(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Course:
+class InitialValueProblem:
     """A cell's dynamics from `origin` to `origin + length`, in the coordinates that are integrated."""
 
     field: Field
@@ -59,7 +59,7 @@ class Course:
     origin: Scalar
     length: Scalar
     saves_end: Scalar
-    """The index of the first time to save that belongs to a later course."""
+    """The index of the first time to save that belongs to a later piece."""
     allowance: Callable[[Vector, Scalar], Sequence[tuple[Scalar, Scalar]]] | None = None
     """For a position and a step, each state's allowed error as a constant and a factor on its size."""
     too_small: Callable[[Vector], Scalar] = lambda u: False
@@ -83,153 +83,157 @@ def _crowd(running: Scalar) -> Scalar:
     return lax.psum(running.astype(jnp.int32), LANE)
 
 
-def _save(walk: Walk, due: Scalar, values: Vector) -> Walk:
-    index = jnp.where(due, walk.next_save, len(walk.saved))
-    return walk._replace(saved=walk.saved.at[index].set(jnp.stack(values), mode="drop"), next_save=walk.next_save + due)
+def _save(state: SolverState, due: Scalar, values: Vector) -> SolverState:
+    index = jnp.where(due, state.next_save, len(state.saved))
+    return state._replace(
+        saved=state.saved.at[index].set(jnp.stack(values), mode="drop"), next_save=state.next_save + due
+    )
 
 
-def _record(walk: Walk, counts: Scalar, values: Vector) -> Walk:
-    if walk.lows is None or walk.highs is None:
-        return walk
-    lows = tuple(jnp.where(counts, jnp.minimum(a, b), a) for a, b in zip(walk.lows, values, strict=True))
-    highs = tuple(jnp.where(counts, jnp.maximum(a, b), a) for a, b in zip(walk.highs, values, strict=True))
-    return walk._replace(lows=lows, highs=highs)
+def _record(state: SolverState, counts: Scalar, values: Vector) -> SolverState:
+    if state.lows is None or state.highs is None:
+        return state
+    lows = tuple(jnp.where(counts, jnp.minimum(a, b), a) for a, b in zip(state.lows, values, strict=True))
+    highs = tuple(jnp.where(counts, jnp.maximum(a, b), a) for a, b in zip(state.highs, values, strict=True))
+    return state._replace(lows=lows, highs=highs)
 
 
-def _count_turns(walk: Walk, moved: Scalar, before: Vector, after: Vector, time: Scalar) -> Walk:
-    if walk.turns is None:
-        return walk
+def _count_turns(state: SolverState, moved: Scalar, before: Vector, after: Vector, time: Scalar) -> SolverState:
+    if state.turns is None:
+        return state
     turned = [moved & (jnp.sign(a) * b < 0) for a, b in zip(before, after, strict=True)]
-    turns = tuple(count + turn for count, turn in zip(walk.turns, turned, strict=True))
-    return walk._replace(turns=turns, last_turn=jnp.where(some(turned), time, walk.last_turn))
+    turns = tuple(count + turn for count, turn in zip(state.turns, turned, strict=True))
+    return state._replace(turns=turns, last_turn=jnp.where(some(turned), time, state.last_turn))
 
 
-def _next_save(walk: Walk, course: Course, stint: Stint) -> tuple[Scalar, Scalar]:
-    """Its time since the origin, and whether the walk has reached it."""
-    if walk.saved is None:
-        return jnp.zeros_like(walk.time), jnp.zeros_like(walk.flag, bool)
-    time = jnp.minimum(stint.times[jnp.minimum(walk.next_save, len(stint.times) - 1)] - course.origin, course.length)
-    return time, (walk.next_save < course.saves_end) & (time <= walk.time)
+def _next_save(state: SolverState, problem: InitialValueProblem, control: StepControl) -> tuple[Scalar, Scalar]:
+    """Its time since the origin, and whether the path has reached it."""
+    if state.saved is None:
+        return jnp.zeros_like(state.time), jnp.zeros_like(state.flag, bool)
+    time = jnp.minimum(
+        control.times[jnp.minimum(state.next_save, len(control.times) - 1)] - problem.origin, problem.length
+    )
+    return time, (state.next_save < problem.saves_end) & (time <= state.time)
 
 
-def _overspent(walk: Walk, course: Course, stint: Stint) -> Scalar:
-    return walk.steps >= stint.budget + stint.budget_rate * (course.origin + walk.time)
+def _overspent(state: SolverState, problem: InitialValueProblem, control: StepControl) -> Scalar:
+    return state.steps >= control.budget + control.budget_rate * (problem.origin + state.time)
 
 
-def iterate(course: Course, walk: Walk, stint: Stint) -> Walk:
-    """A stint of a map."""
+def iterate(problem: InitialValueProblem, state: SolverState, control: StepControl) -> SolverState:
+    """One round of a map's periods."""
 
-    def visit(walk: Walk, counts: Scalar) -> Walk:
-        values = course.observe(walk.position)
-        due = counts & _next_save(walk, course, stint)[1]
-        return _record(walk if walk.saved is None else _save(walk, due, values), counts, values)
+    def visit(state: SolverState, counts: Scalar) -> SolverState:
+        values = problem.observe(state.position)
+        due = counts & _next_save(state, problem, control)[1]
+        return _record(state if state.saved is None else _save(state, due, values), counts, values)
 
-    def period(carry: tuple[Walk, Vector, Scalar]) -> tuple[Walk, Vector, Scalar]:
-        walk, motion, iteration = carry
-        running, z = walk.flag == RUNNING, tuple(course.field(walk.position))
-        exploded = ~(course.size(z) < 1e150) & (all_finite(z) | (course.size(walk.position) > 1e6))
-        stopped = jnp.where(exploded, BLEW_UP, jnp.where(course.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
-        moved, change = running & (stopped == RUNNING), tuple(a - b for a, b in zip(z, walk.position, strict=True))
-        walk = walk._replace(
-            time=walk.time + running, steps=walk.steps + running, position=choose(moved, z, walk.position)
+    def period(carry: tuple[SolverState, Vector, Scalar]) -> tuple[SolverState, Vector, Scalar]:
+        state, motion, iteration = carry
+        running, z = state.flag == RUNNING, tuple(problem.field(state.position))
+        exploded = ~(problem.size(z) < 1e150) & (all_finite(z) | (problem.size(state.position) > 1e6))
+        stopped = jnp.where(exploded, BLEW_UP, jnp.where(problem.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
+        moved, change = running & (stopped == RUNNING), tuple(a - b for a, b in zip(z, state.position, strict=True))
+        state = state._replace(
+            time=state.time + running, steps=state.steps + running, position=choose(moved, z, state.position)
         )
         ended = jnp.where(
-            walk.time >= course.length, ARRIVED, jnp.where(_overspent(walk, course, stint), EXHAUSTED, RUNNING)
+            state.time >= problem.length, ARRIVED, jnp.where(_overspent(state, problem, control), EXHAUSTED, RUNNING)
         )
-        walk = walk._replace(
-            flag=jnp.where(moved, ended, jnp.where(running, stopped, walk.flag)).astype(walk.flag.dtype)
+        state = state._replace(
+            flag=jnp.where(moved, ended, jnp.where(running, stopped, state.flag)).astype(state.flag.dtype)
         )
-        walk = _count_turns(visit(walk, moved), moved, motion, change, course.origin + walk.time)
-        return walk, change, iteration + 1
+        state = _count_turns(visit(state, moved), moved, motion, change, problem.origin + state.time)
+        return state, change, iteration + 1
 
-    def unfinished(carry: tuple[Walk, Vector, Scalar]) -> Scalar:
-        return (_crowd(carry[0].flag == RUNNING) > stint.stragglers) & (carry[2] < 50 * _ITERATIONS_PER_STINT)
+    def unfinished(carry: tuple[SolverState, Vector, Scalar]) -> Scalar:
+        return (_crowd(carry[0].flag == RUNNING) > control.stragglers) & (carry[2] < 50 * _ITERATIONS_PER_ROUND)
 
-    walk = visit(walk._replace(flag=jnp.where(course.length > 0, walk.flag, ARRIVED)), jnp.asarray(True))
-    at_rest: Vector = tuple(map(jnp.zeros_like, walk.position))
-    return lax.while_loop(unfinished, period, (walk, at_rest, 0))[0]
+    state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
+    at_rest: Vector = tuple(map(jnp.zeros_like, state.position))
+    return lax.while_loop(unfinished, period, (state, at_rest, 0))[0]
 
 
-def integrate(course: Course, solver: Solver, walk: Walk, stint: Stint) -> Walk:
-    """A stint of a flow. Each pass of its loop takes one step: a probe if one is pending, and else the next."""
-    eps, huge = float(jnp.finfo(walk.time.dtype).eps), float(jnp.finfo(walk.time.dtype).max) ** 0.48
-    probes = walk.saved is not None or walk.lows is not None
+def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, control: StepControl) -> SolverState:
+    """One round of a flow. Each pass of its loop takes one step: a probe if one is pending, and else the next."""
+    eps, huge = float(jnp.finfo(state.time.dtype).eps), float(jnp.finfo(state.time.dtype).max) ** 0.48
+    probes = state.saved is not None or state.lows is not None
 
     def marks(point: _Point) -> list[_Mark]:
-        if walk.lows is None:
+        if state.lows is None:
             return []
-        values, slopes = jax.jvp(lambda u: tuple(course.observe(u)), (tuple(point.position),), (tuple(point.slope),))
+        values, slopes = jax.jvp(lambda u: tuple(problem.observe(u)), (tuple(point.position),), (tuple(point.slope),))
         return [_Mark(point.time, value, slope) for value, slope in zip(values, slopes, strict=True)]
 
-    def next_probe(walk: Walk, brackets: list[tuple[_Mark, _Mark]]) -> tuple[Scalar, Scalar, Scalar]:
+    def next_probe(state: SolverState, brackets: list[tuple[_Mark, _Mark]]) -> tuple[Scalar, Scalar, Scalar]:
         """Its time, whether there is one, and whether it is a time to save."""
-        time, saving = _next_save(walk, course, stint)
+        time, saving = _next_save(state, problem, control)
         pending = saving
-        for (a, b), low, high in zip(brackets, walk.lows or (), walk.highs or (), strict=True):
+        for (a, b), low, high in zip(brackets, state.lows or (), state.highs or (), strict=True):
             offset, value = turning_point(b.time - a.time, a.value, a.slope, b.value, b.slope)
             sign = jnp.sign(a.slope)
             gain = sign * value - jnp.maximum(sign * a.value, sign * b.value)
             promising = sign * value + gain > jnp.where(sign > 0, high, -low)
             inner = (a.time + offset > a.time) & (a.time + offset < b.time)
-            wanted = (sign * b.slope < 0) & (gain > 0.1 * stint.rtol * jnp.abs(value)) & promising & inner
+            wanted = (sign * b.slope < 0) & (gain > 0.1 * control.rtol * jnp.abs(value)) & promising & inner
             time, pending = jnp.where(pending, time, a.time + offset), pending | wanted
         return hold(time), pending, saving
 
     def attempt(point: _Point, h: Scalar) -> tuple[_Point, Scalar]:
-        assert course.allowance
-        terms = course.allowance(point.position, h)
+        assert problem.allowance
+        terms = problem.allowance(point.position, h)
         allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
-        position, slope, errors = solver.step(course.field, point.position, point.slope, h, allowed)
+        position, slope, errors = solver.step(problem.field, point.position, point.slope, h, allowed)
         allowed = [jnp.maximum(a, f + k * jnp.abs(x)) for a, (f, k), x in zip(allowed, terms, position, strict=True)]
         return _Point(point.time + h, tuple(position), tuple(slope)), hold(error_ratio(errors, allowed))
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        walk, slope, previous, brackets, (probe_time, probing, saving), go_on, iteration = carry
-        here, left = _Point(walk.time, tuple(walk.position), slope), course.length - walk.time
-        h, trying = jnp.minimum(walk.step, left), (walk.flag == RUNNING) & go_on
+        state, slope, previous, brackets, (probe_time, probing, saving), go_on, iteration = carry
+        here, left = _Point(state.time, tuple(state.position), slope), problem.length - state.time
+        h, trying = jnp.minimum(state.step, left), (state.flag == RUNNING) & go_on
         origin = here
         if probes:
             origin, h = choose(probing, (previous, probe_time - previous.time), (here, h))
             trying &= ~probing
         there, error = attempt(origin, hold(h))
-        inside = course.inside(there.position)
+        inside = problem.inside(there.position)
         moved = trying & (error <= 1) & inside
-        there = there._replace(time=jnp.where(trying & (walk.step >= left), course.length, there.time))
+        there = there._replace(time=jnp.where(trying & (state.step >= left), problem.length, there.time))
         step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
         time, position, slope = choose(moved, there, here)
-        walk = walk._replace(
-            time=time, position=position, step=jnp.where(trying, step, walk.step), steps=walk.steps + trying
+        state = state._replace(
+            time=time, position=position, step=jnp.where(trying, step, state.step), steps=state.steps + trying
         )
 
-        size = course.size(position)
+        size = problem.size(position)
         stuck = step <= 4 * eps * time + 1e-300
         flag = jnp.where(
-            _overspent(walk, course, stint), EXHAUSTED, jnp.where(course.too_small(position), TINY, RUNNING)
+            _overspent(state, problem, control), EXHAUSTED, jnp.where(problem.too_small(position), TINY, RUNNING)
         )
         flag = jnp.where(stuck, jnp.where((size < 1e6) & (~inside | jnp.isnan(error)), LEFT_DOMAIN, BLEW_UP), flag)
-        flag = jnp.where(size > huge, BLEW_UP, jnp.where(time >= course.length, ARRIVED, flag))
-        walk = walk._replace(flag=jnp.where(trying, flag, walk.flag).astype(walk.flag.dtype))
-        walk = _count_turns(walk, moved, here.slope, slope, course.origin + time)
+        flag = jnp.where(size > huge, BLEW_UP, jnp.where(time >= problem.length, ARRIVED, flag))
+        state = state._replace(flag=jnp.where(trying, flag, state.flag).astype(state.flag.dtype))
+        state = _count_turns(state, moved, here.slope, slope, problem.origin + time)
 
         probe = (probe_time, probing, saving)
         if probes:
-            values = hold(tuple(course.observe(there.position)))
-            walk = _record(walk if walk.saved is None else _save(walk, saving, values), moved | probing, values)
+            values = hold(tuple(problem.observe(there.position)))
+            state = _record(state if state.saved is None else _save(state, saving, values), moved | probing, values)
             previous = choose(moved, here, previous)
             brackets = [_narrow(*pair, moved, probing) for pair in zip(brackets, hold(marks(there)), strict=True)]
-            probe = next_probe(walk, [bracket[:2] for bracket in brackets])
-        go_on = (_crowd(walk.flag == RUNNING) > stint.stragglers) & (iteration < _ITERATIONS_PER_STINT)
-        return walk, slope, previous, brackets, probe, go_on, iteration + 1
+            probe = next_probe(state, [bracket[:2] for bracket in brackets])
+        go_on = (_crowd(state.flag == RUNNING) > control.stragglers) & (iteration < _ITERATIONS_PER_ROUND)
+        return state, slope, previous, brackets, probe, go_on, iteration + 1
 
-    here = _Point(walk.time, tuple(walk.position), tuple(course.field(walk.position)))
-    walk = _record(walk, jnp.asarray(True), course.observe(here.position))
-    walk = walk._replace(
-        step=jnp.where(walk.step > 0, walk.step, _first_step(course, solver, here, stint)),
-        flag=jnp.where(course.length > 0, walk.flag, ARRIVED),
+    here = _Point(state.time, tuple(state.position), tuple(problem.field(state.position)))
+    state = _record(state, jnp.asarray(True), problem.observe(here.position))
+    state = state._replace(
+        step=jnp.where(state.step > 0, state.step, _first_step(problem, solver, here, control)),
+        flag=jnp.where(problem.length > 0, state.flag, ARRIVED),
     )
     brackets = [(mark, mark, mark) for mark in marks(here)]
-    probe = next_probe(walk, [bracket[:2] for bracket in brackets])
-    first = (walk, here.slope, here if probes else None, brackets, probe, jnp.asarray(True), 0)
+    probe = next_probe(state, [bracket[:2] for bracket in brackets])
+    first = (state, here.slope, here if probes else None, brackets, probe, jnp.asarray(True), 0)
     return lax.while_loop(lambda c: c[5] | (_crowd(c[4][1]) > 0) if probes else c[5], advance, first)[0]
 
 
@@ -245,12 +249,12 @@ def _narrow(bracket: tuple[_Mark, ...], new: _Mark, moved: Scalar, probing: Scal
     )
 
 
-def _first_step(course: Course, solver: Solver, point: _Point, stint: Stint) -> Scalar:
-    assert course.allowance
-    terms = course.allowance(point.position, jnp.zeros_like(point.time))
+def _first_step(problem: InitialValueProblem, solver: Solver, point: _Point, control: StepControl) -> Scalar:
+    assert problem.allowance
+    terms = problem.allowance(point.position, jnp.zeros_like(point.time))
     allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
     times = (
-        jnp.where(every([x != 0, f != 0]), a / stint.rtol / jnp.abs(f), jnp.inf)
+        jnp.where(every([x != 0, f != 0]), a / control.rtol / jnp.abs(f), jnp.inf)
         for x, a, f in zip(point.position, allowed, point.slope, strict=True)
     )
-    return largest([jnp.fmin(smallest(times) * stint.rtol ** (1 / solver.order), 0.01 * course.length), 1e-30])
+    return largest([jnp.fmin(smallest(times) * control.rtol ** (1 / solver.order), 0.01 * problem.length), 1e-30])

@@ -11,7 +11,7 @@ from jax import lax
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.lanes import all_finite, every, largest
 from jaxepi.numerics.linalg import jacobian, solve
-from jaxepi.numerics.programs import with_round_off
+from jaxepi.numerics.round_off import with_round_off
 
 
 def _slope(f: Callable[[Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:

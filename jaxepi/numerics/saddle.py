@@ -47,7 +47,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Problem:
+class BoundaryValueProblem:
     """`field` gives a flow's slope in a piece, or a map's next point from a period. Pieces begin at `starts`."""
 
     field: PiecewiseField
@@ -72,7 +72,7 @@ class Window(NamedTuple):
     turns: Scalar
 
 
-def _solve_linear(problem: Problem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
+def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
     def miss(u: Any) -> Any:
         return matmul(problem.target.rows, jnp.stack(problem.target.deviation(tuple(u))))
 
@@ -86,7 +86,7 @@ def _damping(swept: Swept, nodes: Any) -> tuple[Scalar, Scalar]:
     return size, lax.stop_gradient(jnp.minimum(1.0, 0.6 / size))
 
 
-def flow_step(problem: Problem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+def flow_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
     """One Newton step: the new spline, the step's size, and each interval's expansion."""
     condensed = collocation.condense(problem.field, spline, widths)
     swept = _solve_linear(problem, condensed.transfer, condensed.offsets[..., 0], spline.nodes, start)
@@ -94,7 +94,7 @@ def flow_step(problem: Problem, spline: Spline, widths: Any, start: Vector) -> t
     return condensed.moved(spline, swept.change, (), damping), size, swept.expansion
 
 
-def map_step(problem: Problem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+def map_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
     def linear(u: Vector, period: Scalar) -> tuple[Any, Any]:
         return problem.field(u, period), lax.stop_gradient(jacobian(lambda u: problem.field(u, period), u))
 
@@ -118,13 +118,15 @@ def _newton(step: Callable[[Spline], Any], spline: Spline, goal: Scalar, wanted:
     return lax.while_loop(lambda c: any_lane(unfinished(c[0][1])) & (c[1] < _NEWTON_STEPS), improve, (first, 0))[0]
 
 
-def _least_span(problem: Problem) -> Scalar:
+def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
     forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
     return jnp.maximum(forgetting, jnp.where(problem.discount > 0, 26 / problem.discount - problem.starts[-1], 0.0))
 
 
-def _sketch(problem: Problem, start: Vector, soonest: Scalar, latest: Scalar, room: int) -> tuple[Any, Any, Any]:
+def _sketch(
+    problem: BoundaryValueProblem, start: Vector, soonest: Scalar, latest: Scalar, room: int
+) -> tuple[Any, Any, Any]:
     """A rough path with the jump variables held on the stable subspace: its times, points and cumulative steps."""
     target, starts = problem.target, problem.starts
     free = [k for k in range(len(start)) if k not in problem.jumps]
@@ -177,7 +179,7 @@ def _sketch(problem: Problem, start: Vector, soonest: Scalar, latest: Scalar, ro
     return record[0], points, jnp.cumsum(record[1]) + 4 * record[0] / record[0, -1]
 
 
-def _approach(problem: Problem, gradual: Scalar) -> tuple[Callable[[Scalar], Vector], Scalar]:
+def _approach(problem: BoundaryValueProblem, gradual: Scalar) -> tuple[Callable[[Scalar], Vector], Scalar]:
     """The start as a function of progress from 0 to 1, and the first stride. Only a `gradual` one begins elsewhere."""
     easy = choose(gradual, tuple(problem.target.nearby), tuple(problem.start))
     gaps = [0.0 if k in problem.jumps else a - b for k, (a, b) in enumerate(zip(easy, problem.start, strict=True))]
@@ -196,7 +198,7 @@ class _Round(NamedTuple):
 
 
 def _rounds(
-    problem: Problem,
+    problem: BoundaryValueProblem,
     step: Callable[..., Any],
     guess: Spline,
     gradual: Scalar,
@@ -239,7 +241,7 @@ def _rounds(
     return _assess(problem, last.spline, last.expansion, last.flag)
 
 
-def _assess(problem: Problem, spline: Spline, expansion: Any, flag: Scalar) -> Window:
+def _assess(problem: BoundaryValueProblem, spline: Spline, expansion: Any, flag: Scalar) -> Window:
     times, switch = spline.times, problem.starts[-1]
     deviations = jnp.stack(jax.vmap(lambda u: problem.target.deviation(tuple(u)), 1)(spline.nodes))
     distances, phase = jnp.max(jnp.abs(deviations), axis=0), (times - switch) / (times[-1] - switch)
@@ -254,7 +256,7 @@ def _assess(problem: Problem, spline: Spline, expansion: Any, flag: Scalar) -> W
     return Window(spline, jnp.where((flag == SOLVED) & too_short, COARSE, flag), trusted, late, late / early, turns)
 
 
-def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> Window:
+def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span: Scalar) -> Window:
     """On `count` intervals: as long as the approach to the target, or as `span`, if the mesh can bear it."""
     target, starts, tolerance = problem.target, problem.starts, problem.tolerance
     start = _approach(problem, gradual)[0](0.0)
@@ -289,7 +291,7 @@ def flow_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> 
     return _rounds(problem, flow_step, guess, gradual, hopeless, refine)
 
 
-def map_window(problem: Problem, count: int, gradual: Scalar, span: Scalar) -> Window:
+def map_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span: Scalar) -> Window:
     """Over `count` periods."""
     times = jnp.arange(count + 1.0)
 

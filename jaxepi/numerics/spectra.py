@@ -14,7 +14,7 @@ from jax import lax
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import choose, every, hold, largest, total
 from jaxepi.numerics.linalg import UNROLLED
-from jaxepi.numerics.programs import with_round_off
+from jaxepi.numerics.round_off import with_round_off
 
 Root = tuple[Scalar, Scalar]
 """A real and an imaginary part."""

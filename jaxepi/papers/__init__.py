@@ -6,13 +6,13 @@ from pathlib import Path
 
 import matplotlib
 
-from jaxepi.engine.locations import Location
 from jaxepi.errors import InputError
 from jaxepi.figures import style
 from jaxepi.inputs.names import resolve
 from jaxepi.models import get_model
 from jaxepi.papers import altruism, asymptomatic, feedback, predator_prey
 from jaxepi.papers.findings import Finding, Paper
+from jaxepi.results.locations import Location
 from jaxepi.version import __version__
 
 PAPERS = {module.__name__.rpartition(".")[2]: module for module in (predator_prey, altruism, asymptomatic, feedback)}

@@ -7,7 +7,7 @@ import jax
 
 from jaxepi.categories import Kind
 from jaxepi.figures import plot
-from jaxepi.model import Model, Parameter
+from jaxepi.modelling.model import Model, Parameter
 from jaxepi.models.asymptomatic import asymptomatic, empathy, endemic, field
 from jaxepi.papers.findings import Paper
 from jaxepi.verbs import bifurcations, cycles, stability

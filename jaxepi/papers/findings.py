@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxepi.engine.locations import Location
 from jaxepi.figures import save, style
+from jaxepi.results.locations import Location
 
 
 @dataclass(frozen=True)

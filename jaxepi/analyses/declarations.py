@@ -1,0 +1,62 @@
+"""Turning the options that several verbs share, a schedule and an objective, into what solvers take."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.errors import InputError
+from jaxepi.inputs.names import resolve
+from jaxepi.modelling.model import INITIAL, Parameter
+from jaxepi.solvers.objectives.values import Goal
+from jaxepi.solvers.paths.schedule import Schedule
+
+MAX_PIECES = 200
+
+
+def declare_schedule(
+    analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float]]], option: str = "schedule"
+) -> Schedule:
+    """Give an analysis the parameters of a schedule, from [start, level] pairs by parameter name."""
+    model = analysis.model
+    dates = sorted({start for pairs in steps.values() for start, _ in pairs})
+    schedule = Schedule(tuple(steps), len(dates) or 1)
+    if schedule.count > MAX_PIECES:
+        raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
+    if model.is_map and any(date != round(date) for date in dates):
+        raise InputError(f"{model.name} is a map, so the times in {option} must be whole periods.")
+    added = {
+        name: Parameter(date, "[0, inf)", f"start of piece {k}", f"t_{{{k}}}")
+        for k, (name, date) in enumerate(zip(schedule.switches, dates[1:], strict=True), 1)
+    }
+    for name, pairs in steps.items():
+        # Other parameters may enter marginal utility, and a switch would then move the jump variables.
+        if name.startswith(INITIAL) or (model.jump and model.policies and name not in model.policies):
+            allowed = f" Choose from: {', '.join(model.policies)}." if model.jump and model.policies else ""
+            raise InputError(f"{name!r} cannot follow a schedule in {model.name}.{allowed}")
+        entry = analysis.parameters[name]
+        for k, (level_name, date) in enumerate(zip(schedule.levels(name), dates, strict=True)):
+            level = [level for start, level in pairs if start <= date][-1]
+            analysis.check_value(name, level)
+            added[level_name] = replace(
+                entry, default=level, description=f"{entry.description or name} in piece {k}", symbol=""
+            )
+        analysis.controlled.setdefault(name, option)
+    if clash := set(added) & set(analysis.parameters):
+        raise InputError(f"{option} needs the name {clash.pop()!r}, which is already a parameter of {model.name}.")
+    analysis.parameters.update(added)
+    return schedule
+
+
+def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watches_peak: bool = False) -> Goal:
+    model = analysis.model
+    if not model.objectives:
+        raise InputError(f"Model {model.name!r} has no objectives. Give it one with objectives=.")
+    chosen = (
+        next(iter(model.objectives))
+        if name is None
+        else resolve(name, model.objectives, "objective", f"of {model.name}")
+    )
+    goal = Goal(analysis.system, chosen, schedule, watches_peak)
+    if schedule.names and not goal.follows_path:
+        raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
+    return goal

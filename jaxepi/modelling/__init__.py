@@ -1,0 +1,1 @@
+"""What a model is, and the traced system that kernels compute with."""

@@ -1,0 +1,55 @@
+"""A model's system, after its closed forms are checked. Those seen are remembered, for results to find again."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import InputError
+from jaxepi.modelling.fingerprint import is_built_in
+from jaxepi.modelling.model import INITIAL, Model
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics.round_off import with_round_off
+
+_seen: dict[str, Model] = {}
+
+
+def system_of(model: Model) -> System:
+    system = System(model)
+    if system.fingerprint not in _seen and model.equilibria and not is_built_in(model):
+        check_closed_forms(system)
+    _seen[system.fingerprint] = model
+    return system
+
+
+def recall(fingerprint: str) -> Model | None:
+    """The model behind a result, if this process has used it and it still computes the same."""
+    model = _seen.get(fingerprint)
+    return model if model and System(model).fingerprint == fingerprint else None
+
+
+def check_closed_forms(system: System) -> None:
+    """Refuse a closed form that is no equilibrium at the defaults or at seeded calibrations around them."""
+    model, random, count = system.model, np.random.default_rng(0), 32
+    cells = {}
+    for name, parameter in model.parameters.items():
+        drawn = (parameter.default or random.uniform(-0.3, 0.3, count)) * random.lognormal(0.0, 0.4, count)
+        cells[name] = np.where(parameter.interval.contains(drawn) & (np.arange(count) > 0), drawn, parameter.default)
+
+    def misses(name: str, p: Parameters) -> Any:
+        (z, margin), _ = with_round_off(lambda p: system.closed_form(name, p), p)
+        residual, bounds = with_round_off(lambda p: system.residual(system.closed_form(name, p)[0], p), p)
+        exists = (margin > 0) & system.contains(z)
+        return [jnp.where(exists & (jnp.abs(r) > 1e3 * e), r, 0.0) for r, e in zip(residual, bounds, strict=True)]
+
+    with jax.enable_x64(True):
+        found = jax.jit(jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria}))(cells)
+    for name, residuals in found.items():
+        for cell, state in np.argwhere(np.array(residuals).T):
+            values = ", ".join(f"{key}={x[cell]:.6g}" for key, x in cells.items() if not key.startswith(INITIAL))
+            raise InputError(
+                f"The closed form {name!r} of model {model.name!r} is not an equilibrium: at {values}, "
+                f"the state {system.states[state]!r} moves by {np.asarray(residuals[state])[cell]:.3g}."
+            )

@@ -1,0 +1,103 @@
+"""Facts read off a traced function: how large its round-off can be, and what in it depends on which inputs."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.jaxprs import interpret
+
+_SAFETY = 32
+
+
+def _apply(equation: Any, *operands: Scalar) -> list[Scalar]:
+    result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return list(result) if equation.primitive.multiple_results else [result]
+
+
+def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = None) -> tuple[Any, Any]:
+    """The results of `function`, and for each a bound on what rounding its inputs and operations may have changed.
+
+    This is running error analysis. Beside each value travels the size it would have if no sum had cancelled.
+    Whatever passes through `stop_gradient` counts as exact to its last digit, and so does the `argument`,
+    unless its `sizes` say otherwise.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    sizes = jax.tree.map(jnp.abs, argument) if sizes is None else sizes
+    inputs = list(zip(jax.tree.leaves(argument), jax.tree.leaves(sizes), strict=True))
+    results = interpret(traced.jaxpr, traced.consts, inputs, _carry_size, lambda constant: (constant, None))
+    values = [jnp.asarray(value) for value, _ in results]
+    bounds = [
+        _SAFETY * float(jnp.finfo(value.dtype).eps) * _size(pair) if _is_float(value) else None
+        for value, pair in zip(values, results, strict=True)
+    ]
+    structure = jax.tree.structure(shapes)
+    return jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, bounds)
+
+
+def _is_float(x: Scalar) -> bool:
+    return bool(jnp.issubdtype(jnp.result_type(x), jnp.floating))
+
+
+def _size(pair: tuple[Scalar, Scalar | None]) -> Scalar:
+    return jnp.abs(pair[0]) if pair[1] is None else pair[1]
+
+
+def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
+    name, apply = equation.primitive.name, partial(_apply, equation)
+    values = [value for value, _ in operands]
+    inexact = [k for k, (_, size) in enumerate(operands) if size is not None]
+
+    results = apply(*values)
+    if not inexact or name == "stop_gradient" or not any(map(_is_float, results)):
+        return [(result, None) for result in results]
+    if name in _SIZES:
+        return [(results[0], _SIZES[name](operands, results[0], inexact))]
+    if name in _MOVES:
+        sizes = apply(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
+        return list(zip(results, sizes, strict=True))
+    sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
+    for k in inexact:
+        value = jnp.asarray(values[k])
+        direction = jnp.asarray(operands[k][1], value.dtype)
+        changes = jax.jvp(lambda x, k=k: apply(*values[:k], x, *values[k + 1 :]), (value,), (direction,))[1]
+        # A change of 0 times infinity belongs to an exact input at a singular point, such as the root of 0.
+        sizes = [
+            None if size is None else size + jnp.where(jnp.isnan(change), 0.0, jnp.abs(change))
+            for size, change in zip(sizes, changes, strict=True)
+        ]
+    return list(zip(results, sizes, strict=True))
+
+
+def _sum_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    return _size(operands[0]) + _size(operands[1])
+
+
+def _product_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    terms = [operands[k][1] * jnp.abs(operands[1 - k][0]) for k in inexact]
+    return terms[0] if len(terms) == 1 else terms[0] + terms[1]
+
+
+def _quotient_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+    size = _size(operands[0])
+    return (size + jnp.abs(result) * operands[1][1] if 1 in inexact else size) / jnp.abs(operands[1][0])
+
+
+_SIZES: dict[str, Callable[[list[Any], Scalar, list[int]], Scalar]] = {
+    "add": _sum_size,
+    "add_any": _sum_size,
+    "sub": _sum_size,
+    "mul": _product_size,
+    "div": _quotient_size,
+    "neg": lambda operands, result, inexact: operands[0][1],
+    "abs": lambda operands, result, inexact: operands[0][1],
+    "exp": lambda operands, result, inexact: result * (1 + operands[0][1]),
+    "log": lambda operands, result, inexact: jnp.abs(result) + operands[0][1] / operands[0][0],
+}
+_MOVES = {
+    *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "optimization_barrier", "reduce_sum"),
+    *("reshape", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
+}

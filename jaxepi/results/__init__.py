@@ -1,0 +1,1 @@
+"""Results: their stores and files, and their categories in words."""

@@ -1,0 +1,1 @@
+"""One question answered for a batch of cells. No solver names a model or a verb."""

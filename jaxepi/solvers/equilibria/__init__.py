@@ -1,0 +1,1 @@
+"""Where a cell's equilibria are, and how stable."""

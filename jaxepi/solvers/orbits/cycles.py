@@ -1,0 +1,122 @@
+"""A periodic orbit in each cell, on ever finer meshes until it is accurate."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.categories import Stability
+from jaxepi.engine.cells import Cells, put, rows
+from jaxepi.engine.devices import Device
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics.periodic import map_cycle
+from jaxepi.solvers.orbits.floquet import by_modulus, floquet_multipliers, is_folded, nontrivial
+from jaxepi.solvers.orbits.kernels import Trace
+from jaxepi.solvers.orbits.search import OrbitSearch
+
+_MESHES = (48, 192, 768)
+_ACCURACY = 1e-7
+
+
+@dataclass
+class Cycles:
+    """A cycle for each cell where `found`. `unsure` cells may have one that could not be computed."""
+
+    found: np.ndarray
+    unsure: np.ndarray
+    period: np.ndarray
+    multipliers: np.ndarray
+    folded: np.ndarray
+    """Whether the jump variables fail to be a function of the other states somewhere along it."""
+    lows: np.ndarray
+    highs: np.ndarray
+    orbit: np.ndarray
+
+    @classmethod
+    def blank(cls, system: System, count: int, phases: int = 1) -> "Cycles":
+        no, width = np.zeros(count, bool), len(system.quantities)
+        multipliers = np.full((count, len(system.states)), complex(np.nan, np.nan))
+        extremes = np.full((count, width), np.nan)
+        return cls(
+            no,
+            no.copy(),
+            np.full(count, np.nan),
+            multipliers,
+            no.copy(),
+            extremes,
+            extremes.copy(),
+            np.full((count, phases, width), np.nan),
+        )
+
+    def put(self, index: np.ndarray, other: "Cycles") -> None:
+        put(vars(self), index, vars(other))
+
+
+def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, attracting: bool = False) -> Cycles:
+    """With `attracting`, only a cycle counts that has as many unstable multipliers as there are jump variables."""
+    cycles = Cycles.blank(system, cells.count, phases)
+    pending = np.arange(cells.count if len(system.states) > 1 else 0)
+    for intervals in _MESHES:
+        if not pending.size:
+            break
+        finer = np.zeros(cells.count, bool)
+        for found in OrbitSearch(system, device, intervals, attracting).orbits(cells.take(pending)):
+            if isinstance(found, np.ndarray):
+                cycles.unsure[pending[found]] = True
+                continue
+            index, homotopy, landed = pending[found[0]], found[1], found[2]
+            multipliers = floquet_multipliers(landed.transfer)
+            good = (landed.error <= _ACCURACY) & (np.abs(multipliers - 1).min(axis=1) < 1e-5)
+            finer[index[~good]] = cycles.unsure[index[~good]] = True
+            data = (homotopy.signs, landed.orbit.spline)
+            lows, highs, orbit = device.run(
+                Trace(system, intervals), cells.take(index), data, np.linspace(0, 1, phases)
+            )
+            states = range(len(system.states))
+            good &= np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
+            folded = (
+                is_folded(landed.transfer, system.jumps) if attracting and system.jumps else np.zeros(index.size, bool)
+            )
+            own = Cycles(good, ~good, np.exp(landed.orbit.log_period), multipliers, folded, lows, highs, orbit)
+            put(vars(cycles), index[good], rows(vars(own), good))
+        pending = np.flatnonzero(finer)
+    cycles.unsure &= ~cycles.found
+    return cycles
+
+
+@dataclass(frozen=True)
+class MapCycle(Kernel):
+    system: System
+
+    def __call__(self, p: Parameters, data: None, phases: Any) -> tuple[Any, ...]:
+        system = self.system
+        period, points, monodromy = map_cycle(
+            lambda z: system.advance(z, p), system.initial(p), np.array(system.scales)
+        )
+        values = jnp.stack(jax.vmap(lambda z: system.observe(tuple(z), p))(points), axis=1)
+        inside = jnp.all(system.contains(tuple(points.T)))
+        own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
+        orbit = values[jnp.floor(phases * period + 1e-9).astype(int) % jnp.maximum(period, 1)]
+        return period * inside, monodromy, own.min(axis=0), own.max(axis=0), orbit
+
+
+def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> Cycles:
+    if not system.is_map:
+        return find_cycles(system, cells, device, phases)
+    cycles = Cycles.blank(system, cells.count, phases)
+    period, monodromy, lows, highs, orbit = device.run(MapCycle(system), cells, None, np.linspace(0, 1, phases))
+    cycles.found = found = (period > 0) & np.isfinite(monodromy).all(axis=(1, 2))
+    cycles.period[found], cycles.multipliers[found] = period[found], by_modulus(monodromy[found])
+    cycles.lows[found], cycles.highs[found], cycles.orbit[found] = lows[found], highs[found], orbit[found]
+    return cycles
+
+
+def stability_of(system: System, cycles: Cycles) -> np.ndarray:
+    moduli = np.abs(cycles.multipliers if system.is_map else nontrivial(cycles.multipliers))
+    excess = (moduli > 1).sum(axis=1) - len(system.jumps)
+    classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
+    return np.where((np.abs(moduli - 1) < 1e-8).any(axis=1), Stability.MARGINAL, classes) * cycles.found

@@ -1,0 +1,36 @@
+"""Floquet multipliers: the eigenvalues of the monodromy matrix, which linearises one turn of an orbit."""
+
+from functools import reduce
+
+import numpy as np
+
+
+def by_modulus(matrices: np.ndarray) -> np.ndarray:
+    values = np.linalg.eigvals(matrices).astype(complex)
+    return np.take_along_axis(values, np.lexsort((-values.imag, -np.abs(values))), axis=-1)
+
+
+def floquet_multipliers(transfer: np.ndarray) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        return by_modulus(
+            np.nan_to_num(reduce(lambda product, step: step @ product, transfer.swapaxes(0, 1)), posinf=0, neginf=0)
+        )
+
+
+def nontrivial(multipliers: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(multipliers, np.argsort(np.abs(multipliers - 1)), axis=1)[:, 1:]
+
+
+def is_folded(transfer: np.ndarray, jumps: tuple[int, ...]) -> np.ndarray:
+    """Carry the rows that forbid the unstable modes back round the orbit, and watch their jump variables' block."""
+    count, intervals, n, _ = transfer.shape
+    basis = np.tile(np.random.default_rng(0).normal(size=(n, len(jumps))), (count, 1, 1))
+    for _ in range(40):
+        before, signs = basis, []
+        for k in reversed(range(intervals)):
+            basis, triangle = np.linalg.qr(transfer[:, k].swapaxes(1, 2) @ basis)
+            basis = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
+            signs.append(np.sign(np.linalg.det(basis[:, jumps])))
+        if np.allclose(np.abs(basis), np.abs(before), atol=1e-4):
+            break
+    return np.ptp(signs, axis=0) > 0

@@ -1,0 +1,1 @@
+"""The policy that maximises an objective."""
