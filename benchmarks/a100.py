@@ -107,7 +107,10 @@ def main():
     grid = {"vary": {"lockdown": np.array([0, 0.1]), "eta": [1, 2]}, "equilibria": ["endemic"]}
     measure(
         "stability, with eigenvalues",
-        ours("Classify", lambda: jaxepi.stability("asymptomatic", keep=["eigenvalue_real", "eigenvalue_imag"], **grid)),
+        ours(
+            "ClosedSpectra",
+            lambda: jaxepi.stability("asymptomatic", keep=["eigenvalue_real", "eigenvalue_imag"], **grid),
+        ),
     )
     measure(
         "welfare and tune, with a gradient", ours("AlongPath", lambda: jaxepi.welfare("altruism", wrt=["lockdown"]))

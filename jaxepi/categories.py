@@ -75,3 +75,33 @@ class Optimum(Category):
     NONE = 0
     GLOBAL = 1
     LOCAL = 2
+
+
+class Reason(Category):
+    """Why a cell is not `ok`, or what to know about one that is. A request's own reasons take the codes that follow."""
+
+    NONE = 0
+    NOT_ISOLATED = 1
+    TOO_MANY_EQUILIBRIA = 2
+    CONTINUUM_UNRESOLVED = 3
+    TOTAL_NOT_CONSERVED = 4
+    JACOBIAN_NOT_FINITE = 5
+    NO_REPRODUCTION_NUMBER = 6
+    OUTSIDE_DOMAIN = 7
+    SCHEDULE_OUT_OF_ORDER = 8
+    BLEW_UP = 9
+    LEFT_DOMAIN = 10
+    STIFF = 11
+    OUT_OF_STEPS = 12
+    NOTHING_ATTRACTS = 13
+    PATH_NOT_UNIQUE = 14
+    SADDLE_PATH_UNSOLVED = 15
+    OBJECTIVE_NOT_FINITE = 16
+    NO_EQUILIBRIUM_TO_VALUE = 17
+    CONSTRAINTS_NOT_MET = 18
+    OPTIMUM_NOT_REACHED = 19
+    TOO_MANY_EVENTS = 20
+    BRANCH_LOST = 21
+    NO_CYCLE_FOUND = 22
+    CYCLE_UNRESOLVED = 23
+    ROOT_THROUGH_INFINITY = 24

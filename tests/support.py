@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 import jaxepi
 
@@ -48,25 +49,7 @@ def logistic(t, lockdown, init_x=0.001, R0=2.49, r=6.0):
         return 1 / (np.exp(-rate * t - np.log(init_x)) + spread * elapsed)
 
 
-def brusselator_field(z, p):
-    return {"x": p.a - (p.b + 1) * z.x + z.x**2 * z.y, "y": p.b * z.x - z.x**2 * z.y}
-
-
-BRUSSELATOR = jaxepi.Model(
-    name="brusselator", states={"x": 1.0, "y": 1.0}, parameters={"a": 1.0, "b": 2.0}, field=brusselator_field
-)
-BRUSSELATOR_FILE = """
-import jaxepi
-
-def field(z, p):
-    return {"x": p.a - (p.b + 1) * z.x + z.x**2 * z.y, "y": p.b * z.x - z.x**2 * z.y}
-
-model = jaxepi.Model(name="brusselator", states={"x": 1.0, "y": 1.0}, parameters={"a": 1.0, "b": 2.0}, field=field)
-"""
-LOGISTIC_MAP = jaxepi.Model(
-    name="logistic",
-    states={"x": 0.3},
-    parameters={"r": 2.5},
-    step=lambda z, p: {"x": p.r * z.x * (1 - z.x)},
-    objectives={"total": jaxepi.Objective(lambda z, p: z.x, discount=lambda p: 0.9)},
-)
+def mismatch(ours, theirs):
+    """The greatest distance between two spectra, once their roots are paired."""
+    distances = np.abs(ours[:, None] - theirs[None])
+    return distances[linear_sum_assignment(distances)].max()

@@ -1,17 +1,28 @@
-"""What all analyses of a model share: its parameters, the checking of names, and `keep`."""
+"""What all analyses of a model share: its parameters and dimensions, the checking of names, `keep` and `reason`."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import json
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from jaxepi.categories import Reason
 from jaxepi.engine.analysis import Analysis
-from jaxepi.engine.variables import STATUS, Variable
+from jaxepi.engine.cells import Cells
+from jaxepi.engine.devices import Device
+from jaxepi.engine.grid import Grid
+from jaxepi.engine.variables import STATUS, Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.inputs.names import resolve, resolve_keys
+from jaxepi.inputs.names import ParameterTable, resolve, resolve_keys
+from jaxepi.inputs.numbers import shortened
+from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
+
+_MOST_DOMAIN_REASONS = 100
+"""Codes are single bytes."""
 
 
 @dataclass(frozen=True)
@@ -20,40 +31,117 @@ class Setup:
     precision: str = "float64"
     seed: int = 0
     has_grid: bool = True
+    full_search: bool = False
+    axes: tuple[str, ...] = ()
+    """The names in `vary` and `sample`, as they were written."""
 
 
 def labelled(
     entry: Parameter | Quantity, dims: tuple[str, ...] = (), prefix: str = "", dtype: str = "float64"
 ) -> Variable:
-    return Variable(f"{prefix}{entry.description}".strip() if entry.description else "", dims, dtype, entry.symbol)
+    """An array's own dimensions come last."""
+    description = f"{prefix}{entry.description}".strip() if entry.description else ""
+    return Variable(description, (*dims, *entry.dims), dtype, entry.symbol)
 
 
 class ModelAnalysis(Analysis):
     def __init__(self, setup: Setup) -> None:
-        self.system, self.model = setup.system, setup.system.model
+        self.system, self.model, self.full_search = setup.system, setup.system.model, setup.full_search
         self.precision = "float64"
-        self.parameters: dict[str, Parameter] = dict(self.model.parameters)
-        self.quantities: dict[str, Parameter | Quantity] = {**self.model.states, **self.model.observables}
+        self.parameters = ParameterTable(self.model)
+        # An element that is spelt in two ways goes by the name of its axis.
+        for name in filter(is_element, setup.axes):
+            self.parameters.elements_called(name)
+        self.quantities: dict[str, Parameter | Quantity] = {
+            name: replace(entry, dims=self.system.blocks[name].dims)
+            for name, entry in {**self.model.states, **self.model.observables}.items()
+        }
         self.options: dict[str, Any] = {}
         """The verb's own options with their defaults filled in, as a result records them."""
         self.controlled: dict[str, str] = {}
         """The parameters that the verb sets itself, each with the option that named it."""
         self.baselines: set[str] = set()
         """Those among them whose fixed value still means something."""
+        self.differentiated: tuple[str, ...] = ()
         self.variables = {"status": STATUS}
         self.coords = {}
+        for dim, labels in self.model.dimensions.labels.items():
+            self.add_dimension(dim, labels)
+        taken = (*self.parameters, *self.quantities, *self.model.thresholds, *self.coords)
+        self.reason_key = "reason" if "reason" not in taken else "_reason"
+        """A model that has a `reason` of its own keeps the name."""
+        self.grid_size, self.atlas = 1, None
+
+    @property
+    def needs_equilibria(self) -> bool:
+        """Whether it looks for the equilibria of the grid's own cells."""
+        return False
+
+    @abstractmethod
+    def solve(self, cells: Cells, device: Device) -> Arrays:
+        """`compute`, for cells that carry the grid's atlas."""
+
+    def compute(self, cells: Cells, device: Device) -> Arrays:
+        return self.solve(replace(cells, atlas=self.atlas), device)
+
+    def lay_out(self, grid: Grid) -> None:
+        """Learn what the request fixes and what it varies. Nothing is computed yet."""
+        self.grid_size = grid.size
+        varied = {name: values for axis in grid.axes for name, values in axis.columns.items()}
+        free = {*varied, *self.controlled, *self.differentiated}
+        own = {name for name in (*grid.fixed, *free) if split_element(name)[0] in self.model.parameters}
+        self.system.specialise({name: grid.fixed[name] for name in own - free}, own & free)
+        if self.wants("reason") and self.reason_key == "reason":
+            domains = {name: self.parameters[name].interval for name in varied}
+            outside = [name for name, values in varied.items() if not domains[name].contains(values).all()]
+            notes = {f"{name}_outside_domain": [name, str(domains[name])] for name in outside[:_MOST_DOMAIN_REASONS]}
+            variable = self.variables["reason"]
+            if notes:
+                words = (*variable.words, *notes)
+                self.variables["reason"] = replace(variable, words=words, notes=(("domains", json.dumps(notes)),))
+
+    def chart(self, grid: Grid, devices: Sequence[Device]) -> Any:
+        """The atlas of the grid's equilibria, if one is of use."""
+        if self.model.equilibria or not self.needs_equilibria or grid.size == 1:
+            return None
+        from jaxepi.solvers.equilibria.atlas import build_atlas
+
+        return build_atlas(self.system, grid, devices, self.full_search)
+
+    def mark_invalid(self, arrays: Arrays, cells: Cells) -> None:
+        super().mark_invalid(arrays, cells)
+        if self.reason_key in arrays:
+            reason, words = arrays[self.reason_key], self.variables[self.reason_key].words
+            reason[:] = Reason.SCHEDULE_OUT_OF_ORDER
+            for name in reversed(list(cells.varied)):
+                word = f"{name}_outside_domain"
+                outside = ~self.parameters[name].interval.contains(cells[name])
+                reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN
 
     def add(self, name: str, variable: Variable) -> None:
         if name in self.variables:
             raise InputError(f"The result would have two variables called {name!r}. Rename the one in your model.")
         self.variables[name] = variable
 
+    def add_reason(self) -> None:
+        if self.reason_key == "reason":
+            self.add("reason", Variable.category("why the cell is not ok, or what to know about it", Reason))
+
     def add_dimension(self, name: str, values: Iterable[Any], description: str = "", symbol: str = "") -> None:
+        if name in self.coords:
+            raise InputError(f"The result would have two dimensions called {name!r}. Rename the one in your model.")
         array = np.array(list(values))
-        self.coords[name] = (
-            array.astype(object) if array.dtype.kind == "U" else array,
-            Variable(description, symbol=symbol),
-        )
+        labels = array.astype(object) if array.dtype.kind == "U" else array
+        self.coords[name] = (labels, Variable(description, symbol=symbol))
+
+    def add_derivative(self, name: str, variable: Variable, parameter: str) -> None:
+        """In each element of `parameter`. A dimension that the variable has already is repeated as `wrt_<dim>`."""
+        dims = variable.dims
+        for dim in self.parameters[parameter].dims:
+            if dim in dims:
+                self.coords[f"wrt_{dim}"] = self.coords[dim]
+            dims += (f"wrt_{dim}" if dim in dims else dim,)
+        self.add(name, replace(variable, dims=dims))
 
     def keep(self, names: Iterable[str]) -> None:
         kept = {"status", *(resolve(name, dict.fromkeys(self.variables), "variable", "in keep") for name in names)}
@@ -61,6 +149,14 @@ class ModelAnalysis(Analysis):
 
     def wants(self, *names: str) -> bool:
         return any(name in self.variables for name in names)
+
+    def by_quantity(self, values: np.ndarray, suffix: str = "", names: Iterable[str] | None = None) -> Arrays:
+        """An array whose last axis runs over the elements of the states and observables in `names`, split by name."""
+        arrays, start = {}, 0
+        for name in self.quantities if names is None else names:
+            block = self.system.blocks[name]._replace(start=start)
+            arrays[name + suffix], start = block.of(values), block.positions.stop
+        return arrays
 
     def by_parameter(self, given: Mapping[str, Any], option: str) -> dict[str, Any]:
         for state in self.model.jump:
@@ -74,15 +170,25 @@ class ModelAnalysis(Analysis):
         return tuple(self.by_parameter(dict.fromkeys(names), option))
 
     def equilibrium_names(self, names: Iterable[str] | None) -> tuple[str, ...]:
-        known = dict.fromkeys(self.model.equilibrium_names)
+        known = dict.fromkeys(self.system.equilibrium_names)
         chosen = tuple(resolve_keys(dict.fromkeys(known if names is None else names), known, "equilibrium"))
         if not chosen:
             raise InputError("equilibria is empty. Leave it out to get them all.")
         return chosen
 
-    def check_value(self, name: str, value: float) -> None:
-        if not (domain := self.parameters[name].interval).contains(value):
-            raise InputError(f"{name} = {value:g} lies outside its domain {domain}.")
+    def checked_value(self, name: str, value: Any) -> Any:
+        """A number, or for an array a number or as many as it has."""
+        entry = self.parameters[name]
+        try:
+            values = np.array(value, float)
+        except ValueError:
+            raise InputError(f"The rows of {name} must be equally long; got {shortened(value)}.") from None
+        if values.shape not in ((), entry.shape):
+            wanted = f"one number, or have the shape {entry.shape}" if entry.shape else "a number"
+            raise InputError(f"{name} must be {wanted}; got {shortened(value)}.")
+        for outside in values[~entry.interval.contains(values)]:
+            raise InputError(f"{name} = {outside:g} lies outside its domain {entry.interval}.")
+        return np.broadcast_to(values, entry.shape) if entry.shape else float(values)
 
     def control(self, ranges: Mapping[str, tuple[float, float]], option: str) -> dict[str, tuple[float, float]]:
         """Take charge of parameters within ranges. A range may touch the open end of a domain, but not pass it."""

@@ -7,16 +7,21 @@ import numpy as np
 
 from jaxepi.analyses import analysis_class
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.categories import Criticality, Kind, Status
-from jaxepi.engine.cells import Cells, rows
+from jaxepi.categories import Criticality, Kind, Reason, Status
+from jaxepi.engine.cells import Cells, join, rows
 from jaxepi.engine.devices import Device
+from jaxepi.engine.grid import Axis, Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
+from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.words import DIAGRAM
 from jaxepi.solvers.continuation.branches import Line
 from jaxepi.solvers.continuation.curves import Plane
-from jaxepi.solvers.continuation.events import on_line
+from jaxepi.solvers.continuation.events import Events, identify, on_line
+from jaxepi.solvers.equilibria.roots import run_at_roots
+from jaxepi.solvers.equilibria.statics import Report, Statics
 
 
 class BifurcationsAnalysis(ModelAnalysis):
@@ -35,10 +40,11 @@ class BifurcationsAnalysis(ModelAnalysis):
         self.ranges = self.control(along or {}, "along")
         if len(self.ranges) not in (1, 2):
             raise InputError(f"along needs one or two parameters with their ranges; got {len(self.ranges)}.")
-        if initial := [name for name in self.ranges if name.removeprefix(INITIAL) in model.states]:
+        initial = [name for name in self.ranges if split_element(name)[0].removeprefix(INITIAL) in model.states]
+        if initial and not self.system.totals:
             raise InputError(f"Equilibria do not depend on the initial value {initial[0]!r}, so it cannot be in along.")
-        if equilibria is not None and not model.equilibria:
-            raise InputError(f"{model.name} has no closed forms, so its branches have no names to choose among.")
+        if equilibria is not None and not (model.equilibria or model.infected):
+            raise InputError(f"{model.name} has neither closed forms nor infected, so its branches have no names.")
         if not 8 <= scan <= 100_000 // 50 ** (len(self.ranges) - 1):
             raise InputError(f"scan must lie between 8 and {100_000 // 50 ** (len(self.ranges) - 1):,}; got {scan:,}.")
         on_a_line = len(self.ranges) == 1
@@ -54,7 +60,11 @@ class BifurcationsAnalysis(ModelAnalysis):
             "max_events": self.room,
         }
         self.options |= {"diagram": diagram, "envelope": envelope}
-        self.batch = max(1, (1 << 17 if model.equilibria else 1 << 12) // scan ** len(self.ranges))
+        self.batch = max(
+            1,
+            (1 << 17 if model.equilibria else 1 << 12) // scan ** len(self.ranges)
+            >> 5 * (len(self.system.states) > SHORT),
+        )
         self.drawn: list[tuple[str, ModelAnalysis, tuple[str, ...]]] = []
         self._declare()
         if diagram:
@@ -64,9 +74,12 @@ class BifurcationsAnalysis(ModelAnalysis):
         each = ("event",)
         self.add_dimension("event", range(self.room))
         self.add("kind", Variable.category("kind of bifurcation", Kind, each))
-        for name, entry in {**{name: self.parameters[name] for name in self.ranges}, **self.model.states}.items():
+        for name in self.ranges:
+            self.add(name, replace(labelled(self.parameters[name]), dims=each))
+        for name, entry in self.model.states.items():
             self.add(name, labelled(entry, each))
-        words = ("none", *(self.model.equilibria or ["unnamed"]))
+        named = self.system.equilibrium_names if self.model.equilibria or self.model.infected else ()
+        words = ("none", *named, *([] if self.model.equilibria else ["unnamed"]))
         self.add("equilibrium", Variable("the equilibrium that bifurcates", each, "int8", words=words))
         self.add("frequency", Variable("angular frequency, or angle per period", each, symbol=r"\omega"))
         self.add("lyapunov", Variable("first Lyapunov coefficient", each, symbol=r"\ell_1"))
@@ -78,36 +91,36 @@ class BifurcationsAnalysis(ModelAnalysis):
     def _declare_diagram(self, setup: Setup, envelope: bool) -> None:
         """A diagram is other verbs' results on a grid over the ranges, under a prefix."""
         states, on_a_line = list(self.model.states), len(self.ranges) == 1
-        parts: list[tuple[str, ModelAnalysis, list[str], int]] = [
-            ("branch_", analysis_class("stability")(setup, self.options["equilibria"]), [*states, "stability"], 801)
-            if on_a_line
-            else (
+        stability, cycles = analysis_class("stability"), analysis_class("cycles")
+        # Without names, the figure tells regimes apart by their states.
+        unnamed = [] if self.model.equilibria or self.model.infected or len(self.system.states) > SHORT else states
+        if on_a_line:
+            self._draw("branch_", stability(setup, self.options["equilibria"]), [*states, "stability"], 801)
+        else:
+            self._draw(
                 "map_",
-                analysis_class("stability")(setup),
-                ["regime", "stability", "oscillatory"],
+                stability(setup),
+                ["regime", "stability", "oscillatory", *unnamed],
                 300 if self.model.equilibria else 100,
             )
-        ]
         if envelope:
-            parts.append(
-                (
-                    "cycle_",
-                    analysis_class("cycles")(setup),
-                    [*(s + end for s in states for end in ("_min", "_max")), "stability"],
-                    101,
-                )
+            self._draw(
+                "cycle_", cycles(setup), [*(x + end for x in states for end in ("_min", "_max")), "stability"], 101
             )
-        for prefix, analysis, names, count in parts:
-            analysis.keep(names)
-            dims = tuple(f"{DIAGRAM}{prefix}{name}" for name in self.ranges)
-            for dim, name in zip(dims, self.ranges, strict=True):
-                entry = self.parameters[name]
-                self.add_dimension(dim, np.linspace(*self._searched(name, 0.0), count), entry.description, entry.symbol)
-            self.coords |= {DIAGRAM + dim: coord for dim, coord in analysis.coords.items()}
-            for name in names:
-                variable = analysis.variables[name]
-                self.add(prefix + name, replace(variable, dims=(*dims, *(DIAGRAM + dim for dim in variable.dims))))
-            self.drawn.append((prefix, analysis, dims))
+
+    def _draw(self, prefix: str, analysis: ModelAnalysis, names: list[str], count: int) -> None:
+        analysis.keep(names)
+        analysis.grid_size = count ** len(self.ranges)
+        dims = tuple(f"{DIAGRAM}{prefix}{name}" for name in self.ranges)
+        for dim, name in zip(dims, self.ranges, strict=True):
+            entry = self.parameters[name]
+            self.add_dimension(dim, np.linspace(*self._searched(name, 0.0), count), entry.description, entry.symbol)
+        own = {dim: dim if dim in self.model.dimensions.labels else DIAGRAM + dim for dim in analysis.coords}
+        self.coords |= {own[dim]: coord for dim, coord in analysis.coords.items()}
+        for name in names:
+            variable = analysis.variables[name]
+            self.add(prefix + name, replace(variable, dims=(*dims, *(own[dim] for dim in variable.dims))))
+        self.drawn.append((prefix, analysis, dims))
 
     def _searched(self, name: str, beyond: float = 1e-10) -> tuple[float, float]:
         """A hair wider than the range, to catch an event at its very end, but short of an open end of the domain."""
@@ -118,35 +131,64 @@ class BifurcationsAnalysis(ModelAnalysis):
             min(high + beyond * span, domain.high) if domain.contains(high) else high - 1e-6 * span,
         )
 
-    def compute(self, cells: Cells, device: Device) -> Arrays:
-        ranges = {name: self._searched(name) for name in self.ranges}
-        if len(ranges) == 1:
-            [(name, (low, high))] = ranges.items()
-            events, unfinished = on_line(
-                Line(self.system, cells, device, name, low, high), self.names, self.scan, {name: high - low}
-            )
-        else:
-            events, unfinished = Plane(self.system, cells, device, ranges, self.scan).events(self.names)
+    def solve(self, cells: Cells, device: Device) -> Arrays:
+        events, reason = self._events(cells, device)
         arrays = self.blank(cells.count)
         arrays["n_events"] = np.bincount(events.cell, minlength=cells.count)
-        arrays["status"] = np.where(arrays["n_events"] > self.room, Status.NOT_CONVERGED, Status.OK)
-        arrays["status"][unfinished] = Status.NOT_CONVERGED
+        arrays[self.reason_key] = reason = np.where(arrays["n_events"] > self.room, Reason.TOO_MANY_EVENTS, reason)
+        complete = np.isin(reason, (Reason.NONE, Reason.ROOT_THROUGH_INFINITY))
+        arrays["status"] = np.where(complete, Status.OK, Status.NOT_CONVERGED)
+        reason[np.intersect1d(events.cell[events.anchored.any(axis=1)], np.flatnonzero(reason == 0))] = (
+            Reason.NOT_ISOLATED
+        )
+
         slot = np.arange(len(events.cell)) - np.searchsorted(events.cell, events.cell)
         events, slot = rows((events, slot), slot < self.room)
-        columns = {**events._asdict(), "equilibrium": np.maximum(events.equilibrium, 0) + 1}
+        columns = {name: getattr(events, name) for name in ("kind", "frequency", "lyapunov", "criticality", "curve")}
+        unnamed = 1 + len(self.system.equilibrium_names) * bool(self.model.infected)
+        columns["equilibrium"] = np.where(events.equilibrium < 0, unnamed, events.equilibrium + 1)
         columns |= {name: np.clip(x, *self.ranges[name]) for name, x in zip(self.ranges, events.values.T, strict=True)}
-        for name, values in (columns | dict(zip(self.model.states, events.state.T, strict=True))).items():
+        state = events.state
+        if self.system.counters and len(state):
+            kernel = Report(self.system, Statics(tuple(self.model.states), ()))
+            columns |= run_at_roots(device, kernel, self._cells_at(cells, events), events.root)
+        for name, values in (self.by_quantity(state, names=self.model.states) | columns).items():
             if self.wants(name):
                 arrays[name][events.cell, slot] = values
         for prefix, analysis, dims in self.drawn:
             if self.wants(*(prefix + name for name in analysis.variables)):
-                axes = np.meshgrid(*(self.coords[dim][0] for dim in dims), indexing="ij")
-                grid = {name: np.tile(axis.ravel(), cells.count) for name, axis in zip(self.ranges, axes, strict=True)}
-                drawn = analysis.compute(
-                    cells.take(np.repeat(np.arange(cells.count), axes[0].size)).assign(grid), device
+                drawn = join(
+                    [self._diagram(analysis, dims, cells.take(np.array([k])), device) for k in range(cells.count)]
                 )
-                arrays |= {
-                    prefix + name: drawn[name].reshape(cells.count, *axes[0].shape, *analysis.shape(name))
-                    for name in analysis.variables
-                }
+                arrays |= {prefix + name: values for name, values in drawn.items()}
         return arrays
+
+    def _cells_at(self, cells: Cells, events: Events) -> Cells:
+        return cells.take(events.cell).assign(dict(zip(self.ranges, events.values.T, strict=True)))
+
+    def _events(self, cells: Cells, device: Device) -> tuple[Events, np.ndarray]:
+        system, ranges = self.system, {name: self._searched(name) for name in self.ranges}
+        if len(ranges) == 1:
+            [(name, (low, high))] = ranges.items()
+            events, reason = on_line(
+                Line(system, cells, device, name, low, high), self.names, self.scan, {name: high - low}
+            )
+        else:
+            events, reason = Plane(system, cells, device, ranges, self.scan).events(self.names)
+        if self.model.infected and not self.model.equilibria and len(events.cell):
+            events = events._replace(equilibrium=identify(system, self._cells_at(cells, events), device, events))
+            if self.options["equilibria"]:
+                events = rows(
+                    events, np.isin(events.equilibrium, [system.equilibrium_names.index(x) for x in self.names])
+                )
+        return events, reason
+
+    def _diagram(self, analysis: ModelAnalysis, dims: tuple[str, ...], cell: Cells, device: Device) -> Arrays:
+        """Of one cell, which has a grid over the ranges to itself."""
+        values = {name: self.coords[dim][0] for name, dim in zip(self.ranges, dims, strict=True)}
+        axes = tuple(Axis(name, {name: x}, np.ones(len(x), bool)) for name, x in values.items())
+        fixed = {**cell.fixed, **{name: float(x[0]) for name, x in cell.varied.items()}}
+        grid = Grid(axes, {name: value for name, value in fixed.items() if name not in values})
+        cells = grid.cells(tuple(map(slice, (0,) * len(axes), grid.shape)))[0]
+        arrays = analysis.solve(replace(cells, atlas=analysis.chart(grid, [device])), device)
+        return {name: arrays[name].reshape(1, *grid.shape, *analysis.shape(name)) for name in analysis.variables}

@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.categories import Stability, Status
+from jaxepi.categories import Reason, Stability, Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.solvers.orbits.cycles import cycles_of, stability_of
+from jaxepi.solvers.orbits.cycles import cycles_of, reported_multipliers, stability_of
 
 _MOST_PHASES = 100_000
 
@@ -21,7 +21,7 @@ class CyclesAnalysis(ModelAnalysis):
         if orbit and orbit > _MOST_PHASES:
             raise InputError(f"orbit asks for {orbit:,} phases, past the limit of {_MOST_PHASES:,}.")
         self.options, self.phases = {"orbit": orbit}, orbit or 1
-        self.add_dimension("mode", range(len(self.model.states)), "multipliers, the largest first")
+        self.add_dimension("mode", range(len(self.system.states)), "multipliers, the largest first")
         self.add_dimension("phase", np.linspace(0, 1, self.phases), "share of the period")
         self.add("period", Variable("period", symbol="T"))
         self.add("stability", Variable.category("stability of the cycle, given the jump variables", Stability))
@@ -33,17 +33,21 @@ class CyclesAnalysis(ModelAnalysis):
             if orbit:
                 self.add(name, labelled(entry, ("phase",)))
 
-    def compute(self, cells: Cells, device: Device) -> Arrays:
+    @property
+    def needs_equilibria(self) -> bool:
+        return not self.model.is_map
+
+    def solve(self, cells: Cells, device: Device) -> Arrays:
         cycles = cycles_of(self.system, cells, device, self.phases)
+        multipliers, ends = reported_multipliers(self.system, cycles), [cycles.found, cycles.unsure]
         arrays = {
-            "status": np.select([cycles.found, cycles.unsure], [Status.OK, Status.NOT_CONVERGED], Status.NO_SOLUTION),
+            "status": np.select(ends, [Status.OK, Status.NOT_CONVERGED], Status.NO_SOLUTION),
+            self.reason_key: np.select(ends, [Reason.NONE, Reason.CYCLE_UNRESOLVED], Reason.NO_CYCLE_FOUND),
             "period": cycles.period,
             "stability": stability_of(self.system, cycles),
-            "multiplier_real": cycles.multipliers.real,
-            "multiplier_imag": cycles.multipliers.imag,
+            "multiplier_real": multipliers.real,
+            "multiplier_imag": multipliers.imag,
         }
-        for k, name in enumerate(self.quantities):
-            arrays.update(
-                {name: cycles.orbit[..., k], name + "_min": cycles.lows[:, k], name + "_max": cycles.highs[:, k]}
-            )
+        for suffix, values in (("", cycles.orbit), ("_min", cycles.lows), ("_max", cycles.highs)):
+            arrays |= self.by_quantity(values, suffix)
         return arrays

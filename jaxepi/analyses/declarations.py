@@ -6,7 +6,8 @@ from dataclasses import replace
 from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
-from jaxepi.modelling.model import INITIAL, Parameter
+from jaxepi.modelling.arrays import split_element
+from jaxepi.modelling.model import INITIAL, Model, Parameter
 from jaxepi.solvers.objectives.values import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -22,6 +23,8 @@ def declare_schedule(
     schedule = Schedule(tuple(steps), len(dates) or 1)
     if schedule.count > MAX_PIECES:
         raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
+    if steps and model.jump and not all(total.weights for total in analysis.system.totals):
+        raise InputError(f"{model.name} conserves a total whose weights are parameters, so it takes no {option}.")
     if model.is_map and any(date != round(date) for date in dates):
         raise InputError(f"{model.name} is a map, so the times in {option} must be whole periods.")
     added = {
@@ -30,21 +33,25 @@ def declare_schedule(
     }
     for name, pairs in steps.items():
         # Other parameters may enter marginal utility, and a switch would then move the jump variables.
-        if name.startswith(INITIAL) or (model.jump and model.policies and name not in model.policies):
+        if name.startswith(INITIAL) or (model.jump and model.policies and not _is_policy(model, name)):
             allowed = f" Choose from: {', '.join(model.policies)}." if model.jump and model.policies else ""
             raise InputError(f"{name!r} cannot follow a schedule in {model.name}.{allowed}")
         entry = analysis.parameters[name]
         for k, (level_name, date) in enumerate(zip(schedule.levels(name), dates, strict=True)):
             level = [level for start, level in pairs if start <= date][-1]
-            analysis.check_value(name, level)
+            analysis.checked_value(name, level)
             added[level_name] = replace(
-                entry, default=level, description=f"{entry.description or name} in piece {k}", symbol=""
+                entry, default=level, description=f"{entry.description or name} in piece {k}", symbol="", dims=()
             )
         analysis.controlled.setdefault(name, option)
     if clash := set(added) & set(analysis.parameters):
         raise InputError(f"{option} needs the name {clash.pop()!r}, which is already a parameter of {model.name}.")
     analysis.parameters.update(added)
     return schedule
+
+
+def _is_policy(model: Model, name: str) -> bool:
+    return any(split_element(policy)[0] == split_element(name)[0] for policy in model.policies)
 
 
 def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watches_peak: bool = False) -> Goal:

@@ -1,6 +1,7 @@
 """The verb `simulate`: each cell's path, its final and extreme values, and where it ends."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,11 @@ import numpy as np
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.categories import Outcome, Status
-from jaxepi.engine.cells import Cells, put
+from jaxepi.engine.cells import Cells, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.paths.follow import Observe, follow
 from jaxepi.solvers.paths.records import Paths, Wanted
 
@@ -46,12 +48,12 @@ class SimulateAnalysis(ModelAnalysis):
         steps = self.by_parameter(schedule or {}, "schedule")
         self.schedule = declare_schedule(self, steps)
         self.solver, self.atol, self.max_steps = solver, atol, max_steps
-        self.batch = 128 if model.jump else 4096
+        self.batch = (128 if model.jump else 4096) >> 4 * (len(self.system.states) > SHORT)
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
         self.options |= {"atol": atol, "solver": solver, "max_steps": max_steps}
 
         self.add_dimension("time", self.times, "period" if model.is_map else "time", "t")
-        self.add("outcome", Variable.category("where the path ends", Outcome, more=model.equilibrium_names))
+        self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
         for name, entry in self.quantities.items():
             self.add(name, labelled(entry, ("time",), dtype=self.precision))
             for suffix, prefix in _SUFFIXES.items():
@@ -71,7 +73,11 @@ class SimulateAnalysis(ModelAnalysis):
             raise InputError(f"{self.model.name} is a map, so until and times must be whole periods.")
         return np.unique(np.round(chosen))
 
-    def compute(self, cells: Cells, device: Device) -> Arrays:
+    @property
+    def needs_equilibria(self) -> bool:
+        return not self.schedule.names and (bool(self.model.jump) or self.wants("outcome"))
+
+    def solve(self, cells: Cells, device: Device) -> Arrays:
         valid = self.schedule.is_valid(cells, self.model.is_map)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
@@ -81,7 +87,7 @@ class SimulateAnalysis(ModelAnalysis):
         wanted = Wanted(
             self.until,
             self.times if self.wants(*names) else np.zeros(0),
-            tuple(map(names.index, tracked)),
+            self.system.positions(tracked),
             self.wants(*(name + suffix for name in names for suffix in ("_min", "_max"))),
             self.wants("outcome"),
             self.rtol,
@@ -90,21 +96,22 @@ class SimulateAnalysis(ModelAnalysis):
             self.max_steps,
         )
         paths = self._follow(cells, device, wanted)
-        failed = np.where(paths.status == Status.OK, 0.0, np.nan)
-        arrays = {"status": paths.status, "outcome": paths.outcome}
+        failed = np.where(paths.status == Status.OK, 0.0, np.nan)[:, None]
+        arrays = {"status": paths.status, "outcome": paths.outcome, self.reason_key: paths.reason}
         arrays["blowup_time"] = np.where(paths.status == Status.DIVERGED, paths.stopped, np.nan)
         arrays["exit_time"] = np.where(paths.status == Status.INFEASIBLE, paths.stopped, np.nan)
-        finals = list(paths.final.T)
         if self.wants(*(name + "_final" for name in self.model.observables)):
             finals = device.run(Observe(self.system), self.schedule.cells_at(cells, self.until), paths.final)
-        arrays.update({name + "_final": values + failed for name, values in zip(names, finals, strict=False)})
-        for k, name in enumerate(tracked):
-            arrays.update({name: paths.saved[..., k], name + "_min": paths.lows[:, k] + failed})
-            arrays[name + "_max"] = paths.highs[:, k] + failed
+            arrays |= self.by_quantity(finals + failed, "_final")
+        else:
+            arrays |= self.by_quantity(paths.final + failed, "_final", self.model.states)
+        for suffix, values in (("", paths.saved), ("_min", paths.lows + failed), ("_max", paths.highs + failed)):
+            arrays |= self.by_quantity(values, suffix, tracked)
         return arrays
 
     def _follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
         paths = follow(self.system, self.schedule, wanted, cells, device, self.precision)
-        if self.precision == "float32" and (again := np.flatnonzero(paths.status != Status.OK)).size:
-            put(vars(paths), again, vars(follow(self.system, self.schedule, wanted, cells.take(again), device)))
+        if self.precision == "float32":
+            in_float64 = partial(follow, self.system, self.schedule, wanted, device=device)
+            redo(vars(paths), paths.status != Status.OK, cells, lambda cells: vars(in_float64(cells)))
         return paths

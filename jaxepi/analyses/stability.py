@@ -1,39 +1,38 @@
-"""The verb `stability`: every equilibrium of a cell, its spectrum and its class.
-
-Up to four states, a kernel counts unstable roots by Routh's criterion and takes eigenvalues from the characteristic
-polynomial. It carries error bounds, and hands whatever they leave in doubt to LAPACK on the host.
-"""
+"""The verb `stability`: every equilibrium of a cell, its spectrum and its class."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.categories import Regime, Stability, Status
+from jaxepi.categories import Reason, Regime, Stability, Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
-from jaxepi.numerics import lapack
-from jaxepi.numerics.linalg import UNROLLED
-from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, DOUBTFUL, Classify, Jacobians
-from jaxepi.solvers.equilibria.search import find_roots
+from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.solvers.equilibria.classification import ABSENT, suits_device
+from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
+from jaxepi.solvers.equilibria.stability import REPRODUCTION_NUMBER, Findings, StabilitySolver
+from jaxepi.solvers.equilibria.statics import Statics
 
 _SPECTRAL = ("eigenvalue_real", "eigenvalue_imag", "oscillatory")
+_BYTE = np.int8
 
 
 class StabilityAnalysis(ModelAnalysis):
     def __init__(self, setup: Setup, equilibria: Sequence[str] | None = None, wrt: Sequence[str] = ()) -> None:
         super().__init__(setup)
-        model, n = self.model, len(self.model.states)
-        self.reported, wrt = self.equilibrium_names(equilibria), self.parameter_names(wrt, "wrt")
-        self.options = {"equilibria": self.reported, "wrt": wrt}
-        quick = bool(model.equilibria) and n <= UNROLLED
-        self.batch = 1 << 16 if quick else 1 << 10
+        system, model, n = self.system, self.model, len(self.system.states)
+        self.reported, self.wrt = self.equilibrium_names(equilibria), self.parameter_names(wrt, "wrt")
+        self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
+        self.options = {"equilibria": self.reported, "wrt": self.wrt}
+        quick = is_small_and_closed(system)
+        self.batch = 1 << 16 if quick else (1 << 14 if n <= ELIMINATED else 1 << 7) >> 5 * setup.full_search
         self.precision = real = setup.precision if quick else "float64"
         self.add_dimension("equilibrium", self.reported)
         self.add_dimension("mode", range(n), "eigenvalues, the least stable first")
         each, modes = ("equilibrium",), ("equilibrium", "mode")
-        self.add("regime", Variable.category("the equilibrium that attracts", Regime, more=model.equilibrium_names))
+        self.add("regime", Variable.category("the equilibrium that attracts", Regime, more=system.equilibrium_names))
         self.add("exists", Variable("whether the equilibrium exists", each, "bool"))
         self.add("stability", Variable.category("stability, given the jump variables", Stability, each))
         self.add("n_unstable", Variable("number of unstable roots", each, "float32"))
@@ -42,82 +41,79 @@ class StabilityAnalysis(ModelAnalysis):
             self.add(name, labelled(entry, each, dtype=real))
         self.add("eigenvalue_real", Variable("real part of the eigenvalue", modes, real))
         self.add("eigenvalue_imag", Variable("imaginary part of the eigenvalue", modes, real))
-        self.derivatives = [(quantity, name) for name in wrt for quantity in self.quantities]
-        for quantity, name in self.derivatives:
-            self.add(f"d{quantity}_d{name}", Variable(f"derivative of {quantity} in {name}", each, real))
+        for name in self.wrt:
+            for quantity, entry in self.quantities.items():
+                variable = Variable(f"derivative of {quantity} in {name}", (*each, *entry.dims), real)
+                self.add_derivative(f"d{quantity}_d{name}", variable, name)
         for name, threshold in model.thresholds.items():
-            self.add(name, labelled(threshold, dtype=real))
+            self.add(name, Variable(threshold.description, system.threshold_dims[name], real, threshold.symbol))
+        if model.incidence:
+            self.add(REPRODUCTION_NUMBER, Variable("basic reproduction number", dtype=real, symbol=r"\mathcal{R}_0"))
 
-    def compute(self, cells: Cells, device: Device) -> Arrays:
-        return self._compute(cells, device, self.precision)
+    @property
+    def needs_equilibria(self) -> bool:
+        return True
 
-    def _compute(self, cells: Cells, device: Device, precision: str) -> Arrays:
-        others = [name for name in self.model.equilibrium_names if name not in self.reported]
-        kernel = Classify(
+    def solve(self, cells: Cells, device: Device) -> Arrays:
+        derivatives = [(q, name) for name in self.wrt for q in self.quantities if self.wants(f"d{q}_d{name}")]
+        by_element = [(q, element) for q, name in derivatives for element in self.parameters.elements_of(name)]
+        others = tuple(name for name in self.system.equilibrium_names if name not in self.reported)
+        solver = StabilitySolver(
             self.system,
             self.reported,
-            tuple(others) if self.wants("regime") else (),
-            tuple(filter(self.wants, self.quantities)),
-            tuple((quantity, name) for quantity, name in self.derivatives if self.wants(f"d{quantity}_d{name}")),
+            others if self.wants("regime") else (),
+            Statics(tuple(filter(self.wants, self.quantities)), tuple(by_element)),
             tuple(filter(self.wants, self.model.thresholds)),
-            self.wants(*_SPECTRAL),
+            spectrum=self.wants(*_SPECTRAL),
+            reproduction=bool(self.model.incidence) and self.wants(REPRODUCTION_NUMBER),
+            on_device=suits_device(self.system, self.grid_size),
         )
-        names, shown = kernel.reported + kernel.judged, len(kernel.reported)
-        roots, crowded = find_roots(self.system, cells, device)
-        outputs = device.run(kernel, cells, roots, dtype=precision)
-        verdicts = np.stack([report.pop("verdict") for report in outputs["reports"]])
-        values = {
-            key: np.array([report[key] for report in outputs["reports"][:shown]]) for key in outputs["reports"][0]
-        }
-        if kernel.spectrum and "eigenvalue_real" not in values:
-            blank = np.full((shown, len(self.model.states), cells.count), np.nan)
-            values.update(eigenvalue_real=blank, eigenvalue_imag=blank.copy())
-        marginal = np.zeros(verdicts.shape, bool)
-        doubtful = np.flatnonzero((verdicts == DOUBTFUL).any(axis=0))
-        if doubtful.size and precision == "float64":
-            found = device.run(Jacobians(self.system), cells.take(doubtful), None if roots is None else roots[doubtful])
-            for k, name in enumerate(names):
-                asked = verdicts[k, doubtful] == DOUBTFUL
-                exists, matrices, errors = (x[asked] for x in found[self.model.equilibrium_names.index(name)])
-                spectrum = lapack.judge(matrices[exists], errors[exists], self.system.is_map)
-                present, absent = doubtful[asked][exists], doubtful[asked][~exists]
-                verdicts[k, present] = np.where(np.isnan(spectrum.eigenvalues[:, 0]), BROKEN, spectrum.n_unstable)
-                verdicts[k, absent], marginal[k, present] = ABSENT, spectrum.marginal
-                for array in values.values() if k < shown else ():
-                    array[k, ..., absent] = np.nan
-                if kernel.spectrum and k < shown:
-                    values["eigenvalue_real"][k, :, present] = spectrum.eigenvalues.real
-                    values["eigenvalue_imag"][k, :, present] = spectrum.eigenvalues.imag
-        values.update(self._classify(verdicts, marginal, names))
+        findings = solver.solve(cells, device, self.precision)
+        values = findings.values | self._classes(findings, (*solver.reported, *solver.judged))
         if self.wants("oscillatory"):
             values["oscillatory"] = np.asarray((values["eigenvalue_imag"] > 0).any(axis=1))
-        values["status"][crowded] = Status.NOT_CONVERGED
-        arrays = {key: np.moveaxis(x, -1, 0) for key, x in {**values, **outputs["thresholds"]}.items()}
-        if doubtful.size and precision == "float32":
-            redone = self._compute(cells.take(doubtful), device, "float64")
-            arrays = {name: arrays[name].copy(order="K") for name in self.variables}
-            for name, array in arrays.items():
-                array[doubtful] = redone[name]
+        if self.wants(self.reason_key):
+            values[self.reason_key] = _reasons(findings, solver.reproduction)
+        arrays = {key: np.moveaxis(x, -1, 0) for key, x in values.items()}
+        for quantity, name in derivatives:
+            if shape := self.parameters[name].shape:
+                slopes = np.stack([arrays[f"d{quantity}_d{x}"] for x in self.parameters.elements_of(name)], axis=-1)
+                arrays[f"d{quantity}_d{name}"] = slopes.reshape(*slopes.shape[:-1], *shape)
         return arrays
 
-    def _classify(self, verdicts: np.ndarray, marginal: np.ndarray, names: Sequence[str]) -> Arrays:
+    def _classes(self, findings: Findings, names: Sequence[str]) -> Arrays:
         """Plain arithmetic on bytes, because NumPy's `where` and `select` would take longer than the kernel."""
-        jumps, shown, byte = len(self.system.jumps), len(self.reported), np.int8
-        hyperbolic = (verdicts >= 0) & ~marginal
-        broken = (verdicts == BROKEN).any(axis=0)
-        values = {"status": byte(Status.OK) + broken * byte(Status.DIVERGED - Status.OK)}
-        values["exists"] = verdicts[:shown] != ABSENT
+        jumps, shown, counts = len(self.system.jumps), len(self.reported), findings.n_unstable
+        hyperbolic = (counts >= 0) & ~findings.marginal
+        repels = (counts > jumps) | findings.unsteerable
+        failed = findings.reason != 0
+        values = {"status": np.full(len(failed), Status.OK, _BYTE), "exists": counts[:shown] != ABSENT}
+        if failed.any():
+            broken = findings.reason[failed] == Reason.JACOBIAN_NOT_FINITE
+            values["status"][failed] = np.where(broken, Status.DIVERGED, Status.NOT_CONVERGED)
         if self.wants("n_unstable"):
-            values["n_unstable"] = verdicts[:shown].astype("float32")
-            np.copyto(values["n_unstable"], np.nan, where=verdicts[:shown] < 0)
+            values["n_unstable"] = counts[:shown].astype("float32")
+            np.copyto(values["n_unstable"], np.nan, where=counts[:shown] < 0)
         if self.wants("stability"):
-            fewer, more = byte(Stability.INDETERMINATE - Stability.STABLE), byte(Stability.UNSTABLE - Stability.STABLE)
-            classes = byte(Stability.STABLE) + (verdicts < jumps) * fewer + (verdicts > jumps) * more
-            values["stability"] = (hyperbolic * classes + marginal * byte(Stability.MARGINAL))[:shown]
+            fewer, more = (
+                _BYTE(Stability.INDETERMINATE - Stability.STABLE),
+                _BYTE(Stability.UNSTABLE - Stability.STABLE),
+            )
+            classes = _BYTE(Stability.STABLE) + ((counts < jumps) & ~repels) * fewer + repels * more
+            values["stability"] = (hyperbolic * classes + findings.marginal * _BYTE(Stability.MARGINAL))[:shown]
         if self.wants("regime"):
-            attracts = hyperbolic & (verdicts <= jumps)
-            codes = np.array([len(Regime) + self.model.equilibrium_names.index(name) for name in names], byte)
-            count, code = attracts.sum(axis=0, dtype=byte), (attracts * codes[:, None]).max(axis=0)
-            regime = (count == 0) * byte(Regime.NONE) + (count == 1) * code + (count > 1) * byte(Regime.MULTIPLE)
-            values["regime"] = regime * ~broken
+            attracts = hyperbolic & ~repels
+            codes = np.array([len(Regime) + self.system.equilibrium_names.index(name) for name in names], _BYTE)
+            count, code = attracts.sum(axis=0, dtype=_BYTE), (attracts * codes[:, None]).max(axis=0)
+            regime = (count == 0) * _BYTE(Regime.NONE) + (count == 1) * code + (count > 1) * _BYTE(Regime.MULTIPLE)
+            values["regime"] = regime * ~failed
         return values
+
+
+def _reasons(findings: Findings, has_reproduction_number: bool) -> np.ndarray:
+    """A failure comes before a remark on a cell that is `ok`."""
+    reason = findings.reason.copy()
+    if has_reproduction_number:
+        reason[(reason == 0) & np.isnan(findings.values[REPRODUCTION_NUMBER])] = Reason.NO_REPRODUCTION_NUMBER
+    reason[(reason == 0) & findings.on_continuum.any(axis=0)] = Reason.NOT_ISOLATED
+    return reason

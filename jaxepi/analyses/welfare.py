@@ -9,6 +9,7 @@ from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.objectives.batches import evaluate
 
 
@@ -27,20 +28,31 @@ class WelfareAnalysis(ModelAnalysis):
         self.wrt = tuple(
             dict.fromkeys(x for name in named for x in (goal.schedule.levels(name) if name in steps else [name]))
         )
+        self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
+        self.batch >>= 5 * (len(self.system.states) > SHORT)
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
-            self.add(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"))
+            self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
         if goal.follows_path and self.model.jump:
-            self.add("outcome", Variable.category("where the path ends", Outcome, more=self.model.equilibrium_names))
+            self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
 
-    def compute(self, cells: Cells, device: Device) -> Arrays:
-        wrt = tuple(name for name in self.wrt if self.wants(f"dwelfare_d{name}"))
+    @property
+    def needs_equilibria(self) -> bool:
+        goal = self.goal
+        return (bool(self.model.jump) and not goal.schedule.names) if goal.follows_path else not goal.objective.formula
+
+    def solve(self, cells: Cells, device: Device) -> Arrays:
+        wanted = {name: self.parameters.elements_of(name) for name in self.wrt if self.wants(f"dwelfare_d{name}")}
+        wrt = tuple(dict.fromkeys(element for elements in wanted.values() for element in elements))
 
         def of_valid(cells: Cells) -> Arrays:
             result = evaluate(self.goal, cells, device, wrt)
-            slopes = {f"dwelfare_d{name}": result.slopes.welfare[:, k] for k, name in enumerate(wrt)}
-            return {"status": result.status, "outcome": result.outcome, "welfare": result.value.welfare, **slopes}
+            arrays = {"status": result.status, "outcome": result.outcome, "welfare": result.value.welfare}
+            for name, elements in wanted.items():
+                slopes = result.slopes.welfare[:, [wrt.index(element) for element in elements]]
+                arrays[f"dwelfare_d{name}"] = slopes.reshape(-1, *self.parameters[name].shape)
+            return arrays | {self.reason_key: result.reason}
 
         return self.where_valid(self.goal.schedule.is_valid(cells, self.model.is_map), cells, of_valid)

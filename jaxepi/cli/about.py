@@ -50,10 +50,24 @@ def models(name: str | None) -> None:
         )
         + "\n"
     )
-    states = [[key, s.interval, "jump" if key in model.jump else "", s.description] for key, s in model.states.items()]
+    states = [
+        [
+            key + f"[{', '.join(s.dims)}]" * bool(s.dims),
+            s.interval,
+            "jump" * (key in model.jump) + "infected" * (key in model.infected),
+            s.description,
+        ]
+        for key, s in model.states.items()
+    ]
     _print_table("States", ["name", "domain", "", ""], states)
     parameters = [
-        [key, f"{p.default:.6g}", p.interval, "policy" * (key in model.policies), p.description]
+        [
+            key,
+            f"by {', '.join(p.dims)}" if p.shape else f"{p.default:.6g}",
+            p.interval,
+            "policy" * (key in model.policies),
+            p.description,
+        ]
         for key, p in model.parameters.items()
     ]
     _print_table("Parameters", ["name", "default", "domain", "", ""], parameters)

@@ -38,12 +38,15 @@ class Analysis(ABC):
         if valid is None or valid.all():
             return compute(cells)
         arrays = self.blank(cells.count)
-        arrays["status"][:] = Status.INVALID
+        self.mark_invalid(arrays, cells)
         if valid.any():
             computed = compute(cells.take(np.flatnonzero(valid)))
             for name, array in arrays.items():
                 array[valid] = computed[name]
         return arrays
+
+    def mark_invalid(self, arrays: Arrays, cells: Cells) -> None:
+        arrays["status"][:] = Status.INVALID
 
     def bytes_of(self, names: Iterable[str]) -> int:
         return sum(math.prod(self.shape(name)) * np.dtype(self.variables[name].dtype).itemsize for name in names)

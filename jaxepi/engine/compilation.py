@@ -26,7 +26,8 @@ from jax import lax
 from jax.experimental import serialize_executable
 
 from jaxepi.engine.kernel import Kernel
-from jaxepi.numerics.lanes import LANE, target_platform
+from jaxepi.numerics.lanes import LANE, hold, target_platform
+from jaxepi.numerics.tiles import TileParameters
 
 CACHE_BYTES = 1 << 30
 
@@ -42,13 +43,23 @@ class Program:
     tiles: int
 
     def __call__(self, varied: Any, data: Any, fixed: Any, shared: Any, used: Any) -> Any:
+        """`fixed` holds the numbers that `self.fixed` names, and a dict of the parameters that are arrays."""
+
+        def common(fixed: Any) -> dict[str, Any]:
+            return {**dict(zip(self.fixed, fixed[0], strict=True)), **fixed[1]}
+
         def cell(varied: Any, data: Any, fixed: Any, shared: Any) -> Any:
-            p = dict(zip((*self.varied, *self.fixed), (*varied, *fixed), strict=True))
-            return self.kernel(p, data, shared)
+            return self.kernel({**dict(zip(self.varied, varied, strict=True)), **common(fixed)}, data, shared)
+
+        def whole_tile(varied: Any, data: Any, fixed: Any, shared: Any) -> Any:
+            p = TileParameters(dict(zip(self.varied, varied, strict=True)), common(fixed))
+            result = self.kernel(p, hold(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)), shared)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), hold(result))
 
         # A stack of parameters has the cells last, so that each parameter is contiguous.
         axis = 0 if isinstance(varied, tuple) else 1
-        tile = jax.vmap(cell, (axis, 0, None, None), axis_name=LANE, axis_size=self.lanes)
+        each_cell = jax.vmap(cell, (axis, 0, None, None), axis_name=LANE, axis_size=self.lanes)
+        tile: Any = whole_tile if self.kernel.whole_tile else each_cell
         if self.tiles == 1:
             return tile(varied, data, fixed, shared)
         tile = jax.jit(tile)

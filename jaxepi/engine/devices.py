@@ -62,8 +62,9 @@ class Device:
             while lanes < count:
                 lanes *= 8
             lanes, tiles = min(lanes, most), 1
-        fixed = sorted(cells.fixed) if kernel.specialised else []
-        return Program(kernel, tuple(sorted({*cells.varied, *cells.fixed} - {*fixed})), tuple(fixed), lanes, tiles)
+        numbers = {*cells.varied, *cells.fixed} - {*cells.arrays}
+        fixed = numbers - {*cells.varied} if kernel.specialised else set()
+        return Program(kernel, tuple(sorted(numbers - fixed)), tuple(sorted(fixed)), lanes, tiles)
 
 
 def _arguments(program: Program, cells: Cells, data: Any, shared: Any, part: slice, dtype: str) -> tuple[Any, ...]:
@@ -84,10 +85,12 @@ def _arguments(program: Program, cells: Cells, data: Any, shared: Any, part: sli
         padded[:count], padded[count : used * program.lanes] = x, x[-1]
         return padded
 
-    varied: Any = tuple(pad(cells[name]) for name in program.varied)
-    if not program.kernel.specialised:
-        varied = np.stack(varied) if varied else ()
-    fixed = cast([cells.fixed[name] for name in program.fixed])
+    varied: Any = tuple(pad(cells[name]) for name in program.varied if name in cells.varied)
+    if not program.kernel.specialised and program.varied:
+        columns, varied = iter(varied), np.empty((len(program.varied), size), dtype)
+        for row, name in zip(varied, program.varied, strict=True):
+            row[:] = next(columns) if name in cells.varied else cast(cells.fixed[name])
+    fixed = cast([cells.fixed[name] for name in program.fixed]), jax.tree.map(cast, cells.arrays)
     return varied, jax.tree.map(pad, data), fixed, jax.tree.map(cast, shared), np.asarray(used, "int32")
 
 

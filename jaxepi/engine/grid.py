@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Axis:
 @dataclass(frozen=True)
 class Grid:
     axes: tuple[Axis, ...]
-    fixed: Mapping[str, float]
+    fixed: Mapping[str, Any]
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -78,6 +79,29 @@ class Grid:
             index = random.choice(choices, count)
             varied.update({name: values[index] for name, values in axis.columns.items()})
         return Cells(count, varied, self.fixed)
+
+    def spread(self, count: int) -> Cells:
+        """All valid cells if there are at most `count`. Else about that many, of which any first few lie evenly too.
+
+        They follow the additive recurrence whose steps are the powers of the generalised golden ratio.
+        """
+        choices = [np.flatnonzero(axis.valid) for axis in self.axes]
+        shape, ratio = tuple(map(len, choices)), 2.0
+        for _ in range(60):
+            ratio = (1 + ratio) ** (1 / (max(len(shape), 1) + 1))
+        if math.prod(shape) <= count:
+            positions = np.indices(shape).reshape(len(shape), math.prod(shape)).T
+            positions = positions[np.argsort(np.arange(len(positions)) * (np.sqrt(5) - 1) / 2 % 1)]
+        else:
+            shares = (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, len(shape) + 1)) % 1
+            positions = (shares * shape).astype(int)
+            positions = positions[np.sort(np.unique(positions, axis=0, return_index=True)[1])]
+        varied = {
+            name: values[own[position]]
+            for axis, own, position in zip(self.axes, choices, positions.T, strict=True)
+            for name, values in axis.columns.items()
+        }
+        return Cells(len(positions), varied, self.fixed)
 
 
 def extent(region: Region) -> tuple[int, ...]:

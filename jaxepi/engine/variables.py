@@ -20,6 +20,8 @@ class Variable:
     dtype: str = "float64"
     symbol: str = ""
     words: tuple[str, ...] = ()
+    notes: tuple[tuple[str, str], ...] = ()
+    """Further attributes."""
 
     @classmethod
     def category(
@@ -39,7 +41,7 @@ class Variable:
             attrs["symbol"] = self.symbol
         if self.words:
             attrs.update(flag_values=np.arange(len(self.words), dtype="int8"), flag_meanings=" ".join(self.words))
-        return attrs
+        return attrs | dict(self.notes)
 
 
 STATUS = Variable.category("whether the cell was computed", Status)

@@ -54,6 +54,18 @@ def plot(
     if chosen not in ("fan", "series", "phase"):
         flat, cuts = grids.thinned(result)
         captions += cuts
+    # These figures show every element of an array, or choose among them by themselves.
+    if not (
+        chosen in ("regime", "spectrum", "schedule", "variable") or (chosen == "series" and flat["status"].size == 1)
+    ):
+        shown = [flat[name] for name in flat.data_vars if name == variable or variable is None]
+        flat, cuts = grids.first_group(
+            flat, [dim for dim in grids.group_dims(flat) if any(dim in x.dims for x in shown)]
+        )
+        captions += cuts
+    if chosen in ("series", "fan", "branches", "diagram", "envelope") and not variable:
+        states = len(flat.attrs["states"].split())
+        captions += [f"at most {style.MOST_PANELS} of {states} states"] * (states > style.MOST_PANELS)
     with matplotlib.rc_context(style.RC):
         figure = choices[chosen](
             flat, variable=variable, model=model or (model_of(result) if chosen == "phase" else None)

@@ -12,6 +12,7 @@ from jaxepi.categories import Criticality, Kind, Stability
 from jaxepi.errors import InputError
 from jaxepi.figures import grids, style
 from jaxepi.figures.equilibria import branch_panels, states_in
+from jaxepi.figures.regimes import regions
 from jaxepi.results.words import DIAGRAM
 
 _MARKS = {
@@ -103,9 +104,7 @@ def _on_a_plane(result: xr.Dataset) -> Figure:
     x, y = (result[name] for name in ranges)
     handles, kinds = [], result["kind"].values
     if "map_regime" in result:
-        regime = grids.regimes(
-            result["map_regime"], result["map_stability"], result["map_oscillatory"], None, DIAGRAM + "equilibrium"
-        )
+        regime = regions(result, "map_", DIAGRAM + "equilibrium")
         palette = grids.Palette(regime, tint=0.45)
         grids.draw_map(axes, regime, palette)
         handles = palette.patches()

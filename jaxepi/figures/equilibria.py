@@ -7,24 +7,28 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxepi.categories import Stability
+from jaxepi.categories import Reason, Stability
 from jaxepi.figures import grids, style
+from jaxepi.figures.regimes import regions
 
 
 def regime_map(result: xr.Dataset, **_: Any) -> Figure:
-    parts = [result[name].load() if name in result else None for name in ("stability", "oscillatory")]
-    return grids.draw(
-        grids.regimes(result["regime"].load(), parts[0], parts[1], result["status"].load(), "equilibrium")
-    )
+    figure = grids.draw(regions(result))
+    if "reason" in result and "flag_meanings" in result["reason"].attrs:
+        loose = result["reason"] == Reason.NOT_ISOLATED
+        if loose.any():
+            where = "" if loose.all() else "in some cells, "
+            figure.suptitle(where + "equilibria form a line, and are judged across it")
+    return figure
 
 
 def draw_branches(
-    axes: Any, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], named: bool
+    axes: Any, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], renumbered: int | None
 ) -> None:
-    """`values` and `stability` have a column per equilibrium. Unnamed ones change column where their number changes."""
+    """With a column per equilibrium. Where their number changes by `renumbered`, so do columns."""
     attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
     count = np.isfinite(values).sum(axis=1)
-    cuts = np.zeros(0, int) if named else np.flatnonzero(np.diff(count)) + 1
+    cuts = np.flatnonzero(np.abs(np.diff(count)) >= (renumbered or np.inf)) + 1
     for k, colour in enumerate(colours):
         # Each style runs on to the next point, so that a branch has no gap where its stability changes.
         for own, dashes in ((attracts[:, k], "-"), (~attracts[:, k], (0, (3, 2)))):
@@ -55,7 +59,7 @@ def branch_panels(
             state.transpose(..., dim).values[order][:, present],
             classes[:, present],
             colours,
-            named,
+            (2 if "endemic_2" in names else None) if named else 1,
         )
         axes.set(ylabel=style.label(state), xscale=style.scale_of(x.values[order]))
     grid[-1, 0].set_xlabel(style.label(x))
@@ -73,7 +77,8 @@ def branch_panels(
 
 
 def states_in(result: xr.Dataset, prefix: str = "", suffix: str = "") -> list[str]:
-    return [name for name in result.attrs["states"].split() if prefix + name + suffix in result]
+    """As many of them as a figure has panels for."""
+    return [name for name in result.attrs["states"].split() if prefix + name + suffix in result][: style.MOST_PANELS]
 
 
 def branches(result: xr.Dataset, **_: Any) -> Figure:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm, to_rgb
+from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -19,6 +19,24 @@ _MOST_NAMED = 40
 
 def grid_dims(result: xr.Dataset) -> list[str]:
     return [str(dim) for dim in result["status"].dims]
+
+
+def group_dims(result: xr.Dataset) -> list[str]:
+    """The dimensions of the model's own arrays."""
+    return [dim for dim in result.attrs.get("array_dims", "").split() if dim in result.dims]
+
+
+def first_group(result: xr.Dataset, dims: Sequence[str]) -> tuple[xr.Dataset, list[str]]:
+    """Cut at the first label of each of `dims`, with captions."""
+    cut = dict.fromkeys(dims, 0)
+    return result.isel(cut, drop=True), [caption(result.isel(cut), dim) for dim in dims]
+
+
+def by_group(array: xr.DataArray, along: str) -> list[tuple[str, xr.DataArray]]:
+    """Each element of an array as a line `along` one dimension, with its caption."""
+    dims = [str(dim) for dim in array.dims if dim != along]
+    parts = (array.isel(dict(zip(dims, index, strict=True))) for index in np.ndindex(*(array.sizes[x] for x in dims)))
+    return [(",  ".join(caption(part, dim) for dim in dims), part) for part in parts]
 
 
 def thinned(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
@@ -60,21 +78,6 @@ def category(codes: xr.DataArray, status: xr.DataArray | None = None, **override
     return merged.transpose(*codes.dims).assign_attrs({**codes.attrs, "flag_meanings": " ".join(words)})
 
 
-def regimes(
-    regime: xr.DataArray, stability: Any, oscillatory: Any, status: xr.DataArray | None, dim: str
-) -> xr.DataArray:
-    """Where nothing attracts, tells a cell that spirals away from an equilibrium from one that is only marginal."""
-    if stability is None:
-        return category(regime, status)
-    words = stability.attrs["flag_meanings"].split()
-    none = regime == regime.attrs["flag_meanings"].split().index("none")
-    masks = {} if oscillatory is None else {"cycling": (stability == words.index("unstable")) & oscillatory}
-    masks["marginal"] = stability == words.index("marginal")
-    return category(
-        regime, status, **{word: none & (mask.any(dim) if dim in mask.dims else mask) for word, mask in masks.items()}
-    )
-
-
 class Palette:
     """Colours for a variable's values, and their key."""
 
@@ -82,7 +85,7 @@ class Palette:
         self.array, self.words = array, array.attrs.get("flag_meanings", "").split()
         if self.words:
             present = [self.words[code] for code in np.unique(array)]
-            tinted = [tuple(1 - tint * (1 - np.array(to_rgb(colour)))) for colour in style.colours(present)]
+            tinted = [style.tinted(colour, tint) for colour in style.colours(present)]
             self.colours = dict(zip(present, tinted, strict=True))
             colour_map = ListedColormap([self.colours.get(word, "white") for word in self.words])
             self.options: dict[str, Any] = {"cmap": colour_map, "norm": Normalize(-0.5, len(self.words) - 0.5)}
@@ -181,6 +184,8 @@ def draw(array: xr.DataArray) -> Figure:
             part = array.isel(dict.fromkeys(dims[1:-1], 0) | {"point": k})
             draw_line(axes, part, color=colour, label=caption(part, "point"))
         style.legend(figure)
+    elif dims and array[dims[0]].dtype.kind in "OU":
+        _draw_named(figure, axes, array, array[dims[0]])
     elif dims:
         draw_line(axes, array, color=style.BLUE, drawstyle="steps-mid" if "flag_meanings" in array.attrs else "default")
     else:
@@ -195,16 +200,20 @@ def draw(array: xr.DataArray) -> Figure:
     return figure
 
 
+def _draw_named(figure: Figure, axes: Any, array: xr.DataArray, names: xr.DataArray) -> None:
+    figure.set_figheight(1.2 + 0.24 * len(names))
+    axes.plot(array.values, np.arange(len(names)), "o", color=style.BLUE)
+    axes.set_yticks(np.arange(len(names)), [style.plain(name) for name in names.values])
+    axes.set(xlabel=style.label(array), ylim=(len(names) - 0.5, -0.5))
+    axes.margins(x=0.15)
+    axes.grid(axis="y", color=style.PALE)
+    _name_ticks(axes.xaxis, array)
+
+
 def _draw_points(figure: Figure, axes: Any, array: xr.DataArray) -> None:
     parameters, count = point_parameters(array), array.sizes["point"]
     if "scenario" in array.coords and count <= _MOST_NAMED:
-        figure.set_figheight(1.2 + 0.24 * count)
-        axes.plot(array.values, np.arange(count), "o", color=style.BLUE)
-        axes.set_yticks(np.arange(count), [style.plain(name) for name in array["scenario"].values])
-        axes.set(xlabel=style.label(array), ylim=(count - 0.5, -0.5))
-        axes.margins(x=0.15)
-        axes.grid(axis="y", color=style.PALE)
-        _name_ticks(axes.xaxis, array)
+        _draw_named(figure, axes, array, array["scenario"])
     elif len(parameters) > 1:
         palette, (x, y) = Palette(array), parameters[:2]
         dots = axes.scatter(
@@ -221,7 +230,8 @@ def _draw_points(figure: Figure, axes: Any, array: xr.DataArray) -> None:
 def draw_variable(result: xr.Dataset, name: str) -> Figure:
     """A variable with dimensions of its own is shown at their first interesting entry, which the title names."""
     array, captions = result[name], []
-    for dim in [str(dim) for dim in array.dims if dim not in grid_dims(result)]:
+    along = [] if grid_dims(result) else [dim for dim in group_dims(result) if dim in array.dims][:1]
+    for dim in [str(dim) for dim in array.dims if dim not in (*grid_dims(result), *along)]:
         if dim == "equilibrium" and array.dtype.kind == "f":
             others = [other for other in array.dims if other != dim]
             position = int(np.argmax(array.notnull().sum(others).values + 1e9 * (array[dim].values == "endemic")))

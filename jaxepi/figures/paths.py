@@ -20,6 +20,7 @@ from jaxepi.verbs import stability
 
 MOST_LINES = 12
 _FAN_PATHS = 20_000
+_MOST_NAMED = 20
 
 
 def timed(result: xr.Dataset) -> list[str]:
@@ -67,9 +68,16 @@ def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
         else {}
     )
     for axes, name in panels:
-        for (caption, member), colour in zip(members, style.ramp(len(members)), strict=True):
-            axes.plot(result["time"], member[name], color=colour, label=caption or None, **dots)
-    style.legend(figure, columns=2 if len(grids.grid_dims(result)) > 1 else 3)
+        lines = [(caption, member[name]) for caption, member in members]
+        if len(members) == 1:
+            lines = grids.by_group(lines[0][1], "time")
+        colours = [style.INK] if len(lines) == 1 and grids.group_dims(result) else style.ramp(len(lines))
+        named = max(1, -(-len(lines) // _MOST_NAMED))
+        for k, ((caption, values), colour) in enumerate(zip(lines, colours, strict=True)):
+            axes.plot(
+                result["time"], values, color=colour, label=caption if caption and k % named == 0 else None, **dots
+            )
+    style.legend(figure, columns=2 if len(grids.grid_dims(result)) > 1 else 3 + bool(grids.group_dims(result)))
     return figure
 
 
@@ -95,7 +103,7 @@ def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
 
 def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Figure:
     """In the last two states. Nullclines and equilibria need the model, and one calibration for all paths."""
-    names = states_in(result)[-2:]
+    names = [name for name in result.attrs["states"].split() if name in result][-2:]
     if len(names) < 2:
         raise InputError("A phase portrait needs the paths of two states.")
     figure, [[axes]] = style.panels(height=4.4)
@@ -109,7 +117,12 @@ def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Fig
         axes.plot(x[0], y[0], "s", ms=3, color=look["color"], label="start" if one_calibration else None)
     axes.set(xlabel=style.label(result[names[0]]), ylabel=style.label(result[names[1]]))
     axes.margins(0.08)
-    if model and one_calibration and not json.loads(result.attrs["request"])["options"].get("schedule"):
+    if (
+        model
+        and one_calibration
+        and "array_dims" not in result.attrs
+        and not json.loads(result.attrs["request"])["options"].get("schedule")
+    ):
         _draw_field(axes, get_model(model), json.loads(result.attrs["parameters"]), [result[name] for name in names])
     style.legend(figure)
     return figure

@@ -78,19 +78,15 @@ def schedule(result: xr.Dataset, **_: Any) -> Figure:
     starts = result["piece"].values
     end = float(result[DIAGRAM + "time"][-1]) if has_path else 1.5 * starts[-1] or 1.0
     for axes, name in zip(grid.flat, names, strict=False):
-        axes.stairs(
-            result[name].values,
-            np.append(starts, end),
-            baseline=None,
-            color=style.BLUE,
-            lw=1.5,
-            label="optimal schedule",
-        )
+        lines = grids.by_group(result[name], "piece")
+        for (caption, levels), colour in zip(lines, style.ramp(len(lines)), strict=True):
+            label = caption or "optimal schedule"
+            axes.stairs(levels.values, np.append(starts, end), baseline=None, color=colour, lw=1.5, label=label)
         axes.set(ylabel=style.label(result[name]), xlim=(0, end))
     if has_path:
         axes, time = grid[-1, 0], result[DIAGRAM + "time"]
         axes.plot(time, result["path_constant"], color=style.GREY, ls="--", lw=1.1, label="best constant policy")
-        axes.plot(time, result["path_optimal"], color=style.BLUE)
+        axes.plot(time, result["path_optimal"], color=style.INK if grids.group_dims(result) else style.BLUE)
         if cap := json.loads(result.attrs["request"])["options"].get("max_peak"):
             axes.axhline(cap, color=style.VERMILION, lw=0.9, ls=":", label="cap")
         axes.set_ylabel(style.label(result["path_optimal"]))

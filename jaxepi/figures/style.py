@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
@@ -68,6 +69,9 @@ _WORDS = {
     "bogdanov_takens": ("Bogdanov–Takens", INK),
     "bautin": ("Bautin", INK),
 }
+ZERO, QUALIFIED = "zero=", ":"
+"""Marks in the words of a figure's own categories: `zero=I,R` and `endemic:indeterminate`."""
+MOST_PANELS = 8
 
 
 class Picture(Figure):
@@ -94,15 +98,36 @@ def plain(text: object) -> str:
 
 
 def phrase(word: str) -> str:
-    return _WORDS[word][0] if word in _WORDS else plain(word.replace("_", " "))
+    word, _, quality = word.partition(QUALIFIED) if word.endswith("determinate") else (word, "", "")
+    if word.startswith(ZERO):
+        states = word.removeprefix(ZERO).split(",")
+        listed = " = ".join(states) if len(states) <= 5 else f"{states[0]} = ... = {states[-1]}"
+        text = plain(f"stable with {listed} = 0") if listed else "stable with no state at 0"
+    else:
+        text = _WORDS[word][0] if word in _WORDS else plain(word.replace("_", " "))
+    return f"{text}, {quality}" if quality else text
 
 
-def colours(words: Sequence[str]) -> list[str]:
-    """Words with a meaning of their own keep their colour in every figure. The others take those left."""
-    taken = {_WORDS[word][1] for word in words if word in _WORDS}
-    spare = [colour for colour in (*CYCLE[:-1], YELLOW, GREY, INK) if colour not in taken] or [GREY]
-    others = [word for word in words if word not in _WORDS]
-    return [_WORDS[word][1] if word in _WORDS else spare[others.index(word) % len(spare)] for word in words]
+def colours(words: Sequence[str]) -> list[Any]:
+    """Words with a meaning of their own keep their colour in every figure. The others take those left.
+
+    An indeterminate region is a pale shade of its determinate twin.
+    """
+    stems = [word.partition(QUALIFIED)[0] if word.endswith("determinate") else word for word in words]
+    taken = {_WORDS[word][1] for word in stems if word in _WORDS}
+    order = (
+        (BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY) if any(word.startswith(ZERO) for word in stems) else CYCLE[:-1]
+    )
+    spare = [colour for colour in (*order, YELLOW, GREY, INK) if colour not in taken] or [GREY]
+    others = list(dict.fromkeys(word for word in stems if word not in _WORDS))
+    full = [_WORDS[word][1] if word in _WORDS else spare[others.index(word) % len(spare)] for word in stems]
+    return [
+        tinted(x, 0.4) if word.endswith(QUALIFIED + "indeterminate") else x for word, x in zip(words, full, strict=True)
+    ]
+
+
+def tinted(colour: Any, strength: float) -> Any:
+    return tuple(1 - strength * (1 - np.array(to_rgb(colour))))
 
 
 def ramp(count: int) -> list[Any]:
@@ -128,6 +153,8 @@ def label(array: xr.DataArray) -> str:
 def setting(coord: xr.DataArray) -> str:
     """A scalar coordinate as a caption."""
     value = coord.item()
+    if isinstance(value, str) and "equilibrium" not in str(coord.name):
+        return plain(f"{coord.name} {value}")
     return phrase(value) if isinstance(value, str) else f"{symbol(coord)} = {value:.4g}"
 
 

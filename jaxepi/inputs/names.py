@@ -3,10 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.numbers import tidy
+from jaxepi.modelling.arrays import is_element, spelling, split_element
+from jaxepi.modelling.model import Model, Parameter
 
 
 def fold(name: str) -> str:
@@ -18,12 +21,49 @@ def fold(name: str) -> str:
     return re.sub(r"\\var|[\\\s_\-${}]", "", "".join(letters))
 
 
+class ParameterTable(dict[str, Parameter]):
+    """A request's parameters by name. An element of an array joins them when it is first named, as it was written."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model.parameters)
+        self._model = model
+
+    def elements_called(self, name: str) -> list[str]:
+        array, subscripts = split_element(name)
+        arrays = candidates(array, {key: entry for key, entry in self._model.parameters.items() if entry.shape})
+        return [self._element(f"{own}[{','.join(map(spelling, subscripts))}]") for own in arrays]
+
+    def elements_of(self, name: str) -> list[str]:
+        """Of an array, in row-major order. A number is its own only element."""
+        dims = self[name].dims
+        return [self._element(each) for each in self._model.dimensions.elements(name, dims)] if dims else [name]
+
+    def _element(self, name: str) -> str:
+        array, position = self._model.element(name)
+        for known in filter(is_element, self):
+            if known.startswith(array + "[") and self._model.element(known)[1] == position:
+                return known
+        entry = self[array]
+        labels = ", ".join(
+            str(self._model.dimensions.labels[dim][k]) for dim, k in zip(entry.dims, position, strict=True)
+        )
+        description = f"{entry.description} ({labels})" if entry.description else ""
+        self[name] = replace(entry, default=float(entry.default[position]), description=description, dims=())
+        return name
+
+
 def candidates(name: str, known: Mapping[str, Any]) -> list[str]:
     """The names in `known` that `name` may stand for. Their values may have a `symbol`."""
     if tidy(name) in known:
         return [tidy(name)]
+    if isinstance(known, ParameterTable) and is_element(tidy(name)):
+        return known.elements_called(tidy(name))
     key = fold(name)
-    return [own for own, entry in known.items() if key and key in (fold(own), fold(getattr(entry, "symbol", "")))]
+    return [
+        own
+        for own, entry in known.items()
+        if key and not is_element(own) and key in (fold(own), fold(getattr(entry, "symbol", "")))
+    ]
 
 
 def resolve(name: Any, known: Mapping[str, Any], kind: str, where: str = "") -> str:

@@ -1,6 +1,8 @@
 """Options, declared once as annotations. Python calls, flags and sweep files all pass through their parsers."""
 
+import json
 import os
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypedDict, get_type_hints
@@ -47,8 +49,20 @@ def one_of(*words: str) -> Parser:
 
 def names(value: Any, what: str) -> tuple[str, ...]:
     items = [value] if isinstance(value, str) or not hasattr(value, "__iter__") else value
-    found = [name.strip() for item in items for name in text(item, f"Each name in {what}").split(",")]
+    found = [name.strip() for item in items for name in re.split(r",(?![^\[]*\])", text(item, f"Each name in {what}"))]
     return tuple(dict.fromkeys(filter(None, found)))
+
+
+def number_or_array(value: Any, what: str) -> Any:
+    """An array is nested lists, which in a flag are written as in [[1,2],[3,4]]."""
+    if isinstance(value, str) and tidy(value).startswith("["):
+        try:
+            value = json.loads(tidy(value))
+        except (ValueError, RecursionError):
+            raise InputError(f"{what} must be a number, or an array like [0.1,0.2]; got {shortened(value)}.") from None
+    if getattr(value, "ndim", 0):
+        value = value.tolist() if hasattr(value, "tolist") else value.to_numpy().tolist()
+    return [number_or_array(item, what) for item in value] if isinstance(value, list | tuple) else number(value, what)
 
 
 def by_name(parse: Parser) -> Parser:
@@ -118,7 +132,7 @@ class Shared(TypedDict, total=False):
     """The options that every verb takes."""
 
     vary: Annotated[Table, Option(by_name(axis), "An axis of the grid.", "NAME=START:STOP:NUM[:log]|A,B,C", True)]
-    fix: Annotated[Table, Option(by_name(number), "A value in place of the default.", "NAME=VALUE", True)]
+    fix: Annotated[Table, Option(by_name(number_or_array), "A value in place of the default.", "NAME=VALUE", True)]
     points: Annotated[Any, Option(anything, "A table with one cell a row: CSV, TSV or xlsx.", "FILE")]
     encoding: Annotated[str | None, Option(text, "The code page of that table, if it is not Unicode.", "NAME")]
     sample: Annotated[Table, distributions("A parameter to draw from a range or distribution.")]
@@ -126,6 +140,9 @@ class Shared(TypedDict, total=False):
     sampler: Annotated[str, Option(one_of("sobol", "latin"), "Sobol (default) or Latin hypercube.", "sobol|latin")]
     seed: Annotated[int, Option(whole, "The seed of all draws. Default 0.", "N")]
     keep: Annotated[Names, name_list("The variables to compute. Default: all.")]
+    search: Annotated[
+        str, Option(one_of("grid", "full"), "full: search each cell for equilibria by itself.", "grid|full")
+    ]
     out: Annotated[Any, Option(text, "Where to save: .nc, .csv, or .zarr to stream and resume.", "PATH")]
     overwrite: Annotated[bool, Option(switch, "Replace existing output.")]
     device: Annotated[str, Option(one_of("auto", "cpu", "gpu"), "Default: the GPUs if there are any.", "auto|cpu|gpu")]

@@ -12,7 +12,7 @@ from jaxepi.inputs.text import decode, read_bytes
 
 MAX_BYTES = 10_000_000
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-"})
-_BARE_KEY = re.compile(r"^(\s*)([^\W\d][\w]*)(\s*=)", re.MULTILINE)
+_BARE_KEY = re.compile(r"^(\s*)([^\W\d]\w*(?:\[[^\]\"\n]*\])?)(\s*=)", re.MULTILINE)
 
 
 def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
@@ -44,7 +44,7 @@ def _has_greek_key(text: str) -> bool:
 
 
 def _parse(text: str, path: Path) -> dict[str, Any]:
-    # TOML wants quotes round a Greek key, and straight ones.
+    # TOML wants quotes round a Greek key or an element of an array, and straight ones.
     mended = _BARE_KEY.sub(r'\1"\2"\3', text)
     failure = ""
     for attempt in (text, mended, _BARE_KEY.sub(r'\1"\2"\3', text.translate(_TYPOGRAPHY))):

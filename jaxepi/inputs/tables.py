@@ -18,6 +18,7 @@ from jaxepi.inputs import sheets
 from jaxepi.inputs.names import candidates, fold, resolve
 from jaxepi.inputs.numbers import PLAIN, from_text, shortened, tidy
 from jaxepi.inputs.sheets import Share, Sheet, is_empty
+from jaxepi.modelling.arrays import split_element
 
 _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "case", "id"}
 _FOOTERS = {"total", "totals", "grandtotal", "sum"}
@@ -38,8 +39,12 @@ class Points:
 def read_points(source: Any, parameters: Mapping[str, Any], encoding: str | None = None) -> Points:
     """From a path, a pandas table, a dict of columns or a list of rows."""
 
+    def is_parameter(cell: str) -> bool:
+        # By the array alone: under a wrong delimiter the subscripts are nonsense.
+        return bool(candidates(split_element(_bare(cell))[0], parameters))
+
     def recognise(row: list[Any]) -> int:
-        return sum(bool(candidates(_bare(cell), parameters)) for cell in row[:64] if _may_be_name(cell))
+        return sum(is_parameter(cell) for cell in row[:64] if _may_be_name(cell))
 
     if isinstance(source, Points):
         return source

@@ -35,8 +35,15 @@ def check_closed_forms(system: System) -> None:
     model, random, count = system.model, np.random.default_rng(0), 32
     cells = {}
     for name, parameter in model.parameters.items():
-        drawn = (parameter.default or random.uniform(-0.3, 0.3, count)) * random.lognormal(0.0, 0.4, count)
-        cells[name] = np.where(parameter.interval.contains(drawn) & (np.arange(count) > 0), drawn, parameter.default)
+        shape, default = (count, *parameter.shape), np.asarray(parameter.default, float)
+        # An array is scaled as a whole, since its closed form may rest on its pattern, such as symmetry.
+        shifts, factors = (
+            x.reshape(count, *(1,) * default.ndim)
+            for x in (random.uniform(-0.3, 0.3, count), random.lognormal(0.0, 0.4, count))
+        )
+        drawn = np.broadcast_to((default if default.any() else shifts) * factors, shape).copy()
+        drawn[0] = default
+        cells[name] = np.where(parameter.interval.contains(drawn), drawn, default)
 
     def misses(name: str, p: Parameters) -> Any:
         (z, margin), _ = with_round_off(lambda p: system.closed_form(name, p), p)
@@ -48,7 +55,8 @@ def check_closed_forms(system: System) -> None:
         found = jax.jit(jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria}))(cells)
     for name, residuals in found.items():
         for cell, state in np.argwhere(np.array(residuals).T):
-            values = ", ".join(f"{key}={x[cell]:.6g}" for key, x in cells.items() if not key.startswith(INITIAL))
+            shown = {key: x[cell] for key, x in cells.items() if not key.startswith(INITIAL)}
+            values = ", ".join(f"{key}={np.array2string(x, precision=6, threshold=8)}" for key, x in shown.items())
             raise InputError(
                 f"The closed form {name!r} of model {model.name!r} is not an equilibrium: at {values}, "
                 f"the state {system.states[state]!r} moves by {np.asarray(residuals[state])[cell]:.3g}."

@@ -2,74 +2,59 @@
 
 import keyword
 import math
-import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 from jaxepi.categories import Outcome, Regime
 from jaxepi.errors import InputError, unknown
+from jaxepi.modelling.arrays import Dimensions, is_element, is_numeric, real_values, split_element
+from jaxepi.modelling.interval import Interval
 
 INITIAL = "init_"
-
-
-@dataclass(frozen=True)
-class Interval:
-    """A domain, written as in mathematics: `"[0, 1)"`. Infinity belongs to it only behind a square bracket."""
-
-    low: float
-    high: float
-    has_low: bool
-    has_high: bool
-
-    @classmethod
-    def parse(cls, domain: str | Sequence[float]) -> "Interval":
-        try:
-            if isinstance(domain, str):
-                match = re.fullmatch(r"\s*([\[(])([^,]+),([^,]+)([\])])\s*", domain)
-                if not match:
-                    raise ValueError
-                interval = cls(float(match[2]), float(match[3]), match[1] == "[", match[4] == "]")
-            else:
-                low, high = map(float, domain)
-                interval = cls(low, high, math.isfinite(low), math.isfinite(high))
-            if not interval.low < interval.high:
-                raise ValueError
-        except (TypeError, ValueError):
-            raise InputError(f"A domain is written like '[0, 1)' or (0, 1), lowest first; got {domain!r}.") from None
-        return interval
-
-    def contains(self, x: Any) -> Any:
-        """Elementwise, for numbers and for NumPy and JAX arrays. NaN lies in no domain."""
-        return (x >= self.low if self.has_low else x > self.low) & (x <= self.high if self.has_high else x < self.high)
-
-    def __str__(self) -> str:
-        return f"{'[' if self.has_low else '('}{self.low:g}, {self.high:g}{']' if self.has_high else ')'}"
+DISEASE_FREE, ENDEMIC = "disease_free", "endemic"
+MAX_STATES = 200
+"""Counting each element of an array. The work on an equilibrium or an orbit grows with the cube of this."""
 
 
 @dataclass(frozen=True)
 class Parameter:
-    """A parameter with its default, or a state with its initial value. `symbol` is LaTeX, for figures."""
+    """A parameter with its default, or a state with its initial value. `symbol` is LaTeX, for figures.
 
-    default: float
+    The value is a number or an array. `dims` name an array's dimensions, and the domain holds for each element.
+    """
+
+    default: Any
     domain: str | tuple[float, float] = "(-inf, inf)"
     description: str = ""
     symbol: str = ""
+    dims: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "default", real_values(self.default))
+        object.__setattr__(self, "dims", as_names(self.dims))
 
     @cached_property
     def interval(self) -> Interval:
         return Interval.parse(self.domain)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return getattr(self.default, "shape", ())
+
 
 @dataclass(frozen=True)
 class Quantity:
-    """An observable `function(z, p)` or a threshold `function(p)`, with its label."""
+    """An observable `function(z, p)` or a threshold `function(p)`, with its label. `dims` are for an array."""
 
     function: Callable[..., Any]
     description: str = ""
     symbol: str = ""
+    dims: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "dims", as_names(self.dims))
 
 
 @dataclass(frozen=True)
@@ -111,8 +96,11 @@ class Model:
     with jump variables, `p.next` holds the parameters of the following period, which differ under a schedule.
 
     Args:
-        states: initial values, as numbers or `Parameter`s. Each is the parameter `init_<state>` too.
-        parameters: defaults, as numbers or `Parameter`s.
+        states: initial values, as numbers, arrays or `Parameter`s. Each is the parameter `init_<state>` too.
+        parameters: defaults, as numbers, arrays or `Parameter`s.
+        coords: the labels along each dimension of the arrays.
+        infected: the states that are all 0 where there is no disease.
+        incidence: a function of `(z, p)` that gives the new infections, by the infected state that they enter.
         jump: the states that agents choose. Their value in `states` is only a first guess.
         equilibria: closed forms by name, as `Equilibrium`s or functions of `p`. Without them they are searched for.
         max_equilibria: how many such a search makes room for.
@@ -131,8 +119,8 @@ class Model:
     def __init__(
         self,
         name: str,
-        states: Mapping[str, float | Parameter],
-        parameters: Mapping[str, float | Parameter],
+        states: Mapping[str, Any],
+        parameters: Mapping[str, Any],
         field: Callable[[Any, Any], Mapping[str, Any]] | None = None,
         step: Callable[[Any, Any], Mapping[str, Any]] | None = None,
         *,
@@ -147,6 +135,9 @@ class Model:
         cycling: Mapping[str, float] | None = None,
         description: str = "",
         source: str = "",
+        coords: Mapping[str, Sequence[Any]] | None = None,
+        infected: str | Sequence[str] = (),
+        incidence: Callable[[Any, Any], Mapping[str, Any]] | None = None,
     ) -> None:
         self.name, self.description, self.source = str(name), description, source
         equations = field or step
@@ -154,7 +145,8 @@ class Model:
             raise InputError(f"Model {name!r} needs one function: field= for a flow or step= for a map.")
         self.equations, self.field, self.step = equations, field, step
         self.states = self._entries("states", states, Parameter)
-        self.jump = (jump,) if isinstance(jump, str) else tuple(jump)
+        self.jump = as_names(jump)
+        self.infected, self.incidence = as_names(infected), incidence
         self.parameters = self._entries("parameters", parameters, Parameter)
         self.equilibria = self._entries("equilibria", equilibria, Equilibrium)
         self.max_equilibria = max_equilibria
@@ -165,23 +157,39 @@ class Model:
         self.prevalence = prevalence
         self.cycling = dict(cycling or {})
         self._check()
+        self.dimensions = Dimensions(coords or {}, {**self.states, **self.parameters}, f"model {self.name!r}")
+        for group in (self.states, self.parameters):
+            for key, entry in group.items():
+                if entry.shape:
+                    group[key] = replace(entry, dims=self.dimensions.of(key, entry.shape, entry.dims))
         for state, entry in self.states.items():
             if state not in self.jump:
                 symbol = f"{entry.symbol}(0)" if entry.symbol else ""
                 label = f"initial {entry.description or state}"
-                self.parameters[INITIAL + state] = Parameter(entry.default, entry.domain, label, symbol)
+                self.parameters[INITIAL + state] = replace(entry, description=label, symbol=symbol)
+        self._check_references()
 
     @property
     def is_map(self) -> bool:
         return self.step is not None
 
     @property
-    def defaults(self) -> dict[str, float]:
-        return {name: float(parameter.default) for name, parameter in self.parameters.items()}
+    def defaults(self) -> dict[str, Any]:
+        return {name: entry.default if entry.shape else float(entry.default) for name, entry in self.parameters.items()}
 
     @property
     def equilibrium_names(self) -> tuple[str, ...]:
-        return tuple(self.equilibria) or tuple(f"equilibrium_{k + 1}" for k in range(self.max_equilibria))
+        if self.equilibria:
+            return tuple(self.equilibria)
+        if self.infected:
+            return (DISEASE_FREE, *numbered(ENDEMIC, self.max_equilibria - 1))
+        return tuple(f"equilibrium_{k + 1}" for k in range(self.max_equilibria))
+
+    def element(self, name: str) -> tuple[str, tuple[int, ...]]:
+        """The array and the position in it that a name such as `contacts[young,old]` stands for."""
+        array, subscripts = split_element(name)
+        entry = self.parameters.get(array) or self.states[array]
+        return array, self.dimensions.position(name, entry.dims, subscripts)
 
     def __repr__(self) -> str:
         return f"<jaxepi.Model {self.name!r}: {'map' if self.is_map else 'flow'} in {', '.join(self.states)}>"
@@ -193,9 +201,9 @@ class Model:
         for name, entry in (given or {}).items():
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or name[0] == "_":
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, is not a usable Python name.")
-            shorthand = isinstance(entry, Real) if kind is Parameter else callable(entry)
+            shorthand = is_numeric(entry) if kind is Parameter else callable(entry)
             if not (shorthand or isinstance(entry, kind)):
-                wanted = f"{'number' if kind is Parameter else 'function'} or a jaxepi.{kind.__name__}"
+                wanted = f"{'number, an array' if kind is Parameter else 'function'} or a jaxepi.{kind.__name__}"
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, must be a {wanted}.")
             entries[name] = kind(entry) if shorthand else entry
         return entries
@@ -203,6 +211,10 @@ class Model:
     def _check(self) -> None:
         if not self.states:
             raise InputError(f"Model {self.name!r} has no states.")
+        if (count := sum(math.prod(state.shape) for state in self.states.values())) > MAX_STATES:
+            raise InputError(
+                f"Model {self.name!r} has {count:,} states, with the elements of arrays. The limit is {MAX_STATES}."
+            )
         if not (isinstance(self.max_equilibria, int) and 1 <= self.max_equilibria <= 64):
             raise InputError(f"max_equilibria must be a whole number from 1 to 64; got {self.max_equilibria!r}.")
         initial = [INITIAL + state for state in self.states]
@@ -214,10 +226,26 @@ class Model:
         if taken := set(self.equilibria) & {*Regime.words(), *Outcome.words()}:
             raise InputError(f"Model {self.name!r} cannot call an equilibrium {taken.pop()!r}: results use that word.")
         for name, entry in {**self.states, **self.parameters}.items():
-            if not entry.interval.contains(entry.default):
-                raise InputError(f"The default {name} = {entry.default} lies outside its domain {entry.interval}.")
-        self._known("state", [*self.jump, *filter(None, [self.prevalence])], self.states)
-        self._known("parameter", [*self.policies, *self.cycling], self.parameters)
+            for value in entry.default.flat if entry.shape else [entry.default]:
+                if not entry.interval.contains(value):
+                    raise InputError(f"The default {name} = {value} lies outside its domain {entry.interval}.")
+        if self.incidence is not None and not (self.infected and callable(self.incidence)):
+            raise InputError(f"incidence must be a function of (z, p), and model {self.name!r} must name its infected.")
+
+    def _check_references(self) -> None:
+        self._known("state", [*self.jump, *self.infected], self.states)
+        for kind, names, known in (
+            ("state", [self.prevalence] if self.prevalence else [], self.states),
+            ("parameter", [*self.policies, *self.cycling], self.parameters),
+        ):
+            self._known(kind, [split_element(name)[0] for name in names], known)
+            for name in filter(is_element, names):
+                self.element(name)
+        if arrays := [name for name in self.cycling if is_element(name) or self.parameters[name].shape]:
+            raise InputError(f"cycling takes parameters that are numbers, and {arrays[0]!r} is not.")
+        for name in self.infected:
+            if not self.states[name].interval.contains(0.0):
+                raise InputError(f"The infected state {name!r} of model {self.name!r} needs a domain that includes 0.")
         for name, objective in self.objectives.items():
             if (objective.payoff is None) == (objective.formula is None):
                 raise InputError(f"Objective {name!r} of model {self.name!r} needs either a payoff or a formula.")
@@ -227,3 +255,12 @@ class Model:
         for name in names:
             if name not in known:
                 raise unknown(kind, name, known, f"in model {self.name!r}")
+
+
+def numbered(name: str, count: int) -> list[str]:
+    """`name`, `name_2`, `name_3` and so on."""
+    return [f"{name}_{k + 1}" if k else name for k in range(count)]
+
+
+def as_names(given: str | Sequence[str]) -> tuple[str, ...]:
+    return (given,) if isinstance(given, str) else tuple(given)

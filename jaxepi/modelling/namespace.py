@@ -3,28 +3,56 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
+import numpy as np
+
 from jaxepi.errors import InputError, unknown
+from jaxepi.modelling.arrays import is_element
+from jaxepi.modelling.model import Model
 
 Parameters = Mapping[str, Any]
-"""A scalar by parameter name. Under a schedule, a map finds the next period's parameters at the key `next`."""
+"""Values by parameter name. One number fills an array, and a key such as `beta[old]` replaces one element.
+
+Under a schedule, a map finds the next period's parameters at the key `next`.
+"""
 
 
 class Namespace:
-    """What a model's functions get as `z` and `p`."""
-
-    def __init__(self, kind: str, values: Parameters) -> None:
-        self._kind, self._values = kind, values
+    def __init__(self, kind: str, values: Mapping[str, Any], model: Model) -> None:
+        self._kind, self._values, self._model = kind, values, model
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         if name == "next" and self._kind == "parameter":
-            return Namespace(self._kind, self._values.get("next", self._values))
+            return Namespace(self._kind, self._values.get("next", self._values), self._model)
         if name not in self._values:
             raise unknown(self._kind, name, self._values)
-        return self._values[name]
+        return whole_parameter(self._model, self._values, name) if self._kind == "parameter" else self._values[name]
 
     def __getitem__(self, name: str) -> Any:
         if not isinstance(name, str):
             raise InputError(f"A {self._kind} is read by name, as in .{next(iter(self._values))}, not by position.")
         return getattr(self, name)
+
+
+def whole_parameter(model: Model, p: Parameters, name: str, xp: Any = jnp) -> Any:
+    """A parameter's value, and of an array all elements."""
+    shape = model.parameters[name].shape if name in model.parameters else ()
+    if not shape:
+        return p[name]
+    array = xp.broadcast_to(xp.asarray(p[name], float), shape)
+    for key in p:
+        if is_element(key) and key.startswith(name + "["):
+            chosen = np.zeros(shape, bool)
+            chosen[model.element(key)[1]] = True
+            array = xp.where(chosen, p[key], array)
+    return array
+
+
+def parameter_value(model: Model, p: Parameters, name: str) -> Any:
+    """The number that `name` stands for, though it be an element that `p` holds only within its array."""
+    if name in p:
+        return p[name]
+    array, position = model.element(name)
+    return whole_parameter(model, p, array)[position]

@@ -1,162 +1,197 @@
-"""A model made ready for kernels: checked, identified by what it computes, and callable on tuples of scalars."""
+"""A model made ready for kernels: its equations, with the sizes of its states and the totals that it conserves."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.errors import InputError, unknown
-from jaxepi.modelling.fingerprint import is_built_in, program_digest, source_digest
-from jaxepi.modelling.model import INITIAL, Interval, Model
-from jaxepi.modelling.namespace import Namespace, Parameters
-from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.jaxprs import dependencies, vanishing
-from jaxepi.numerics.lanes import every
+from jaxepi.modelling.equations import Equations, Point
+from jaxepi.modelling.magnitudes import Magnitudes, magnitudes
+from jaxepi.modelling.model import DISEASE_FREE, Model, numbered
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.probing import Probe
+from jaxepi.modelling.structure import Structure, find_structure, has_one_disease_free_state
+from jaxepi.modelling.totals import Total
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.lanes import every, total
+from jaxepi.numerics.linalg import solve_array
+from jaxepi.numerics.vectors import is_packed
+
+_MOST_DISEASE_FREE = 8
 
 
-class System:
+class System(Equations):
     """Two systems are equal when they compute the same, so a kernel compiled for one serves the other."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-        self.states = tuple(model.states)
-        self.domains: tuple[Interval, ...] = tuple(state.interval for state in model.states.values())
-        self.is_map = model.is_map
-        self.jumps = tuple(k for k, name in enumerate(self.states) if name in model.jump)
-        self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
-        self.quantities = (*self.states, *model.observables)
-        self.scales = tuple(abs(float(state.default)) or 1.0 for state in model.states.values())
-        self.fingerprint = source_digest(model) if is_built_in(model) else self._program_digest()
-        for k in self.jumps:
-            # A jump variable that only scales itself, like consumption, could rest at 0, against transversality.
-            if self.domains[k].contains(0.0) and model.states[self.states[k]].default > 0 and self.proportional[k]:
-                self.domains = (
-                    *self.domains[:k],
-                    replace(self.domains[k], low=0.0, has_low=False),
-                    *self.domains[k + 1 :],
-                )
+        super().__init__(model)
+        # The published models are in units of order 1, and have closed forms.
+        self.rate, self.ranges = (
+            Magnitudes(1.0, tuple(np.maximum(np.abs(self.defaults), 1.0).tolist()))
+            if self.is_built_in
+            else _magnitudes(Probe(self), repr(jax.tree.map(lambda x: np.asarray(x).tolist(), model.defaults)))
+        )
+        self.scales = tuple(abs(x) or size for x, size in zip(self.defaults.tolist(), self.ranges, strict=True))
+        """Each state's usual size: its initial value, or its range if it starts at 0."""
+        # A jump variable that only scales itself, like consumption, could rest at 0, against transversality.
+        self.domains = tuple(
+            replace(domain, low=0.0, has_low=False)
+            if k in self.jumps and domain.contains(0.0) and self.defaults[k] > 0 and self.proportional[k]
+            else domain
+            for k, domain in enumerate(self.domains)
+        )
+        self.equilibrium_names = model.equilibrium_names
+        if (
+            model.infected
+            and not model.equilibria
+            and not has_one_disease_free_state(Probe(self), np.array(self.ranges))
+        ):
+            self.equilibrium_names += tuple(numbered(DISEASE_FREE, min(model.max_equilibria, _MOST_DISEASE_FREE))[1:])
+        self.specialise({}, model.parameters)
+
+    def specialise(self, fixed: Parameters, free: Collection[str]) -> None:
+        """Before any kernel is made: a request's fixed values, such as no deaths, may conserve a further total."""
+        if self.model.equilibria:
+            # Closed forms hold for all values, so only a term that is switched off can add to their structure.
+            free = {*free, *(name for name, value in fixed.items() if np.any(value))}
+        self._request = (fixed, free)
+        for stale in ("structure", "_identity"):
+            vars(self).pop(stale, None)
+
+    @cached_property
+    def structure(self) -> Structure:
+        if self.is_built_in:
+            return Structure()
+        return find_structure(Probe(self), np.array(self.scales), np.array(self.ranges), *self._request)
+
+    @property
+    def totals(self) -> tuple[Total, ...]:
+        return self.structure.totals
+
+    @property
+    def counters(self) -> tuple[int, ...]:
+        return self.structure.counters
+
+    @cached_property
+    def _identity(self) -> str:
+        return repr((self.fingerprint, self.rate, self.ranges, self.equilibrium_names, self.totals, self.counters))
 
     def __hash__(self) -> int:
-        return hash(self.fingerprint)
+        return hash(self._identity)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and other.fingerprint == self.fingerprint
+        return isinstance(other, System) and other._identity == self._identity
 
     def __repr__(self) -> str:
-        return f"System({self.fingerprint})"
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_traced"}
-
-    def evaluate(self, function: Callable[..., Any], z: Vector | None, p: Parameters, *leading: Scalar) -> Scalar:
-        """One of the model's scalar functions: of `(z, p)`, or of `p` where `z` is None."""
-        arguments = [] if z is None else [Namespace("state", dict(zip(self.states, z, strict=True)))]
-        return _scalar(function(*leading, *arguments, Namespace("parameter", p)), "its result")
-
-    def advance(self, z: Vector, p: Parameters) -> tuple[Scalar, ...]:
-        """The field of a flow, or the next state of a map."""
-        states = Namespace("state", dict(zip(self.states, z, strict=True)))
-        return self._by_state(self.model.equations(states, Namespace("parameter", p)))
-
-    def residual(self, z: Vector, p: Parameters) -> tuple[Scalar, ...]:
-        """Zero at an equilibrium."""
-        result = self.advance(z, p)
-        return tuple(a - b for a, b in zip(result, z, strict=True)) if self.is_map else result
-
-    def observe(self, z: Vector, p: Parameters) -> tuple[Scalar, ...]:
-        """The value of each of `quantities`: the states, then the observables."""
-        return (*z, *(self.evaluate(quantity.function, z, p) for quantity in self.model.observables.values()))
-
-    def initial(self, p: Parameters) -> tuple[Scalar, ...]:
-        return tuple(
-            jnp.asarray(p.get(INITIAL + name, state.default), float) for name, state in self.model.states.items()
-        )
-
-    def contains(self, z: Vector) -> Scalar:
-        return every(domain.contains(x) for domain, x in zip(self.domains, z, strict=True))
-
-    def nearly_contains(self, z: Vector, slack: Scalar) -> Scalar:
-        """`contains` for a computed path, which may pass a bound, or touch an open one, by its own relative error."""
-        inside = []
-        for domain, x, scale in zip(self.domains, z, self.scales, strict=True):
-            if np.isfinite(domain.low):
-                inside.append(x > domain.low - slack * (abs(domain.low) or scale * domain.has_low))
-            if np.isfinite(domain.high):
-                inside.append(x < domain.high + slack * (abs(domain.high) or scale * domain.has_high))
-        return every(inside)
-
-    def closed_form(self, name: str, p: Parameters) -> tuple[tuple[Scalar, ...], Scalar]:
-        """The state of an equilibrium, and a margin that is positive where the model says it exists."""
-        equilibrium = self.model.equilibria[name]
-        margin = self.evaluate(equilibrium.exists, None, p) if equilibrium.exists else jnp.asarray(1.0)
-        return self._by_state(equilibrium.state(Namespace("parameter", p))), margin
+        return f"System{self._identity}"
 
     @property
     def positive(self) -> tuple[bool, ...]:
         """For each state, whether its domain keeps it above 0."""
         return tuple(domain.low == 0 and not domain.has_low for domain in self.domains)
 
-    @cached_property
-    def proportional(self) -> tuple[bool, ...]:
-        """For each state, whether it changes in proportion to itself, so that 0 is neither reached nor left."""
-        return tuple(vanishing(self._traced, k)[k] for k in range(len(self.states)))
+    def contains(self, z: Any) -> Scalar:
+        """`z` has the states first, and may be NumPy's."""
+        inside = [domain.contains(x) for domain, x in zip(self.domains, z, strict=True)]
+        return np.logical_and.reduce(inside) if isinstance(z, np.ndarray) else every(inside)
 
-    @cached_property
-    def exogenous(self) -> tuple[bool, ...]:
-        """For each state, whether no jump variable can ever reach it."""
-        inputs, reached = dependencies(self._traced), set(self.jumps)
-        for _ in self.states:
-            reached |= {k for k in range(len(self.states)) if inputs[k] & reached}
-        return tuple(k not in reached for k in range(len(self.states)))
+    def nearly_contains(self, z: Any, slack: Scalar) -> Scalar:
+        """`contains` for a computed path, which may pass a bound, or touch an open one, by its own relative error."""
+        inside = []
+        for sign, ends in (
+            (1, [(domain.low, domain.has_low) for domain in self.domains]),
+            (-1, [(-domain.high, domain.has_high) for domain in self.domains]),
+        ):
+            bounds = [end for end, _ in ends]
+            units = [abs(end) or scale * closed for (end, closed), scale in zip(ends, self.scales, strict=True)]
+            if is_packed(z, len(self.states)):
+                limits = jnp.asarray(bounds) - slack * jnp.asarray(np.nan_to_num(units, posinf=0.0))
+                inside.append(jnp.all((sign * z[0] > limits) | np.isinf(bounds)))
+            else:
+                triples = zip(z, bounds, units, strict=True)
+                inside += [sign * x > bound - slack * unit for x, bound, unit in triples if np.isfinite(bound)]
+        return every(inside)
 
-    @cached_property
-    def _traced(self) -> Any:
-        with jax.enable_x64(True):
-            return jax.make_jaxpr(lambda z, p: self.advance(z, p))(self.scales, self.model.defaults)
+    @property
+    def units(self) -> np.ndarray:
+        """In which distances between equilibria are measured: one seed in a million is too fine a unit for that."""
+        return np.maximum(self.scales, 0.0 if self.is_built_in else 1e-2 * np.array(self.ranges))
 
-    def _by_state(self, result: Any) -> tuple[Scalar, ...]:
-        if not isinstance(result, Mapping):
-            raise InputError(f"It must return a dict with a value per state; got {type(result).__name__}.")
-        for name in result:
-            if name not in self.states:
-                raise unknown("state", name, self.states, "in its result")
-        if missing := [name for name in self.states if name not in result]:
-            raise InputError(f"It gives no value for the state {missing[0]!r}.")
-        return tuple(_scalar(result[name], f"the value for {name!r}") for name in self.states)
+    def restoring_rates(self, count: int) -> np.ndarray:
+        """Rates of decay of the model's own order, no two alike and none a round number."""
+        shares = 0.5 + 0.45 * (np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1)
+        return shares if self.is_map else shares * self.rate
 
-    def _functions(self) -> Iterator[tuple[str, Callable[[Vector, Parameters], Any]]]:
-        model = self.model
+    @property
+    def n_conserved(self) -> int:
+        """How many roots are neutral in every cell: one for each total and each counter."""
+        return len(self.totals) + len(self.counters)
 
-        def scalar(function: Callable[..., Any], of_state: bool, *leading: float) -> Callable[..., Any]:
-            return lambda z, p: self.evaluate(function, z if of_state else None, p, *map(jnp.asarray, leading))
+    def level_gaps(self, z: Point, p: Parameters) -> list[Scalar]:
+        """By how much each total, then each counter, differs from its initial value."""
+        if not self.n_conserved:
+            return []
+        now, start = self.like((), self.named(z)), self.initial(p)
+        gaps = [
+            total(w * now[k] - w * start[k] for w, k in zip(self._weights(each, p), each.members, strict=True))
+            for each in self.totals
+        ]
+        return [*gaps, *(now[k] - start[k] for k in self.counters)]
 
-        yield "step" if self.is_map else "field", self.advance
-        for name in model.equilibria:
-            yield f"equilibrium {name!r}", lambda z, p, name=name: self.closed_form(name, p)  # type: ignore[misc]
-        for name, quantity in model.observables.items():
-            yield f"observable {name!r}", scalar(quantity.function, True)
-        for name, quantity in model.thresholds.items():
-            yield f"threshold {name!r}", scalar(quantity.function, False)
-        for name, objective in model.objectives.items():
-            for part, leading in (("payoff", ()), ("discount", ()), ("formula", ()), ("equivalent", (2.0, 1.0))):
-                if function := getattr(objective, part):
-                    yield f"{part} of objective {name!r}", scalar(function, part == "payoff", *leading)
+    def restored(self, z: Point, p: Parameters) -> Point:
+        """`advance`, with every total drawn back to its initial value, and the counters held there.
 
-    def _program_digest(self) -> str:
-        model = self.model
-        outline = (self.states, self.domains, self.scales, self.jumps, model.max_equilibria, model.prevalence)
-        anchors = [objective.at for objective in model.objectives.values()]
-        arguments = jax.tree.map(np.float64, (self.scales, model.defaults))
-        return program_digest(
-            model, (outline, anchors, list(model.parameters), model.cycling), self._functions(), arguments
+        On that level nothing else changes. So its equilibria and cycles are those of the level alone, they are
+        isolated, and each neutral root has moved to minus a `restoring_rates` (Brauer's deflation).
+        """
+        if not self.n_conserved:
+            return self.advance(z, p)
+        named = self.named(z)
+        result, now = list(self.like((), self.advance(named, p))), self.like((), named)
+        for k in self.counters:
+            result[k] = now[k] if self.is_map else jnp.zeros_like(now[k])
+        leaders = [*(each.members[0] for each in self.totals), *self.counters]
+        for k, rate, gap in zip(leaders, self.restoring_rates(len(leaders)), self.level_gaps(named, p), strict=True):
+            result[k] = result[k] - float(rate) * gap
+        return self.like(z, self.named(result))
+
+    def restored_residual(self, z: Point, p: Parameters) -> Point:
+        """Zero at an equilibrium on the level of the initial values."""
+        named = self.named(z)
+        result = self.restored(named, p)
+        return self.like(z, {name: x - named[name] for name, x in result.items()} if self.is_map else result)
+
+    def with_counters(self, z: tuple[Scalar, ...], p: Parameters) -> tuple[Scalar, ...]:
+        """An equilibrium as it is reported, with infinity for a counter that still grows there."""
+        if not self.counters:
+            return z
+        slopes = self.residual(z, p)
+        return tuple(
+            jnp.where(slopes[k] == 0, x, jnp.sign(slopes[k]) * jnp.inf) if k in self.counters else x
+            for k, x in enumerate(z)
         )
 
+    def observe_periodic(self, z: Point, p: Parameters) -> Point:
+        """`observe` on a cycle, where a counter has no one value."""
+        if not self.counters:
+            return self.observe(z, p)
+        states = self.like((), self.named(z))
+        return self.like(
+            z, self.observe(self.named([jnp.nan * x if k in self.counters else x for k, x in enumerate(states)]), p)
+        )
 
-def _scalar(value: Any, label: str) -> Scalar:
-    if jnp.iscomplexobj(value) or jnp.shape(value) != ():
-        raise InputError(f"Expected one real number as {label}; got {jnp.result_type(value)}{list(jnp.shape(value))}.")
-    return jnp.asarray(value, float)
+    def _weights(self, conserved: Total, p: Parameters) -> Any:
+        if conserved.weights:
+            return conserved.weights
+        samples = jax.vmap(lambda z: self.residual(z, p))(jnp.asarray(conserved.witnesses))[:, conserved.members]
+        samples = samples / jnp.max(jnp.abs(samples), axis=1, keepdims=True)
+        return [1.0, *solve_array(samples[:, 1:], -samples[:, 0])]
+
+
+@lru_cache(maxsize=64)
+def _magnitudes(probe: Probe, defaults: str) -> Magnitudes:
+    return magnitudes(probe)

@@ -1,7 +1,7 @@
-"""The mathematics of one cell, with no epidemiology in it.
+"""The mathematics of one cell, or of one tile of cells, with no epidemiology in it.
 
-A small vector is a tuple of scalars and a small matrix a list of rows. Under `vmap` each scalar becomes one
-contiguous array over cells, which is the layout that SIMD units and GPUs want.
+A vector is a tuple of scalars or, if long, of one array: see `vectors.py`. A small matrix is a list of rows, and a
+larger one an array.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,5 +9,5 @@ from typing import Any
 
 Scalar = Any
 Vector = Sequence[Scalar]
-Matrix = Sequence[Vector]
+Matrix = Sequence[Vector] | Any
 Field = Callable[[Vector], Vector]

@@ -1,13 +1,17 @@
 """Coordinates in which errors are relative: logarithms of states that keep their sign, and the others over a scale."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.lanes import hold
+from jaxepi.numerics.vectors import pick
 
 _LOG_FLOOR = -300.0
 """Below this a growth rate no longer changes, and the square of the state is still a number."""
@@ -15,34 +19,48 @@ _LOG_FLOOR = -300.0
 
 @dataclass(frozen=True)
 class Chart:
-    """`signs` holds None for a state that is only scaled. A sign of 0 keeps its state at 0 for ever."""
+    """Each field is a vector of the same form. A sign of 0 keeps its state at 0 for ever."""
 
-    signs: Sequence[Scalar | None]
-    scales: Sequence[float]
+    logarithmic: Sequence[Any]
+    signs: Vector
+    """Of the states that are taken in logarithms. The others' are not read."""
+    scales: Sequence[Any]
 
     @classmethod
-    def through(cls, z: Vector, logarithmic: Sequence[bool], scales: Sequence[float]) -> "Chart":
-        return cls(
-            [jnp.sign(lax.stop_gradient(x)) if log else None for x, log in zip(z, logarithmic, strict=True)], scales
-        )
+    def through(cls, z: Vector, logarithmic: Sequence[Any], scales: Sequence[Any]) -> "Chart":
+        return cls(logarithmic, [jnp.sign(lax.stop_gradient(x)) for x in z], scales)
+
+    @property
+    def frozen(self) -> Vector:
+        return [pick(log, sign == 0, False) for log, sign in zip(self.logarithmic, self.signs, strict=True)]
+
+    def _each(self, *vectors: Vector) -> Iterator[tuple[Any, ...]]:
+        return zip(self.logarithmic, self.signs, self.scales, *vectors, strict=True)
 
     def into(self, z: Vector) -> tuple[Scalar, ...]:
-        return tuple(
-            x / scale if sign is None else jnp.log(jnp.where(sign == 0, 1.0, jnp.abs(x)))
-            for x, sign, scale in zip(z, self.signs, self.scales, strict=True)
-        )
+        def coordinate(log: Any, sign: Scalar, scale: Any, x: Scalar) -> Scalar:
+            if not np.any(log):
+                return x / scale
+            return pick(log, jnp.log(jnp.where(pick(log, sign == 0, True), 1.0, jnp.abs(x))), x / scale)
+
+        return tuple(starmap(coordinate, self._each(z)))
 
     def out(self, u: Vector, floor: float = -700.0) -> tuple[Scalar, ...]:
-        return tuple(
-            x * scale if sign is None else sign * jnp.exp(jnp.maximum(x, floor))
-            for x, sign, scale in zip(u, self.signs, self.scales, strict=True)
-        )
+        def state(log: Any, sign: Scalar, scale: Any, x: Scalar) -> Scalar:
+            if not np.any(log):
+                return x * scale
+            return pick(log, sign * jnp.exp(jnp.maximum(pick(log, x, 0.0), floor)), x * scale)
+
+        return tuple(starmap(state, self._each(u)))
 
     def rates(self, z: Vector, slopes: Vector) -> tuple[Scalar, ...]:
-        return tuple(
-            slope / scale if sign is None else jnp.where(sign == 0, 0.0, slope / jnp.where(sign == 0, 1.0, x))
-            for x, slope, sign, scale in zip(z, slopes, self.signs, self.scales, strict=True)
-        )
+        def rate(log: Any, sign: Scalar, scale: Any, x: Scalar, slope: Scalar) -> Scalar:
+            if not np.any(log):
+                return slope / scale
+            frozen = pick(log, sign == 0, False)
+            return jnp.where(frozen, 0.0, slope / pick(log, jnp.where(frozen, 1.0, x), scale))
+
+        return tuple(starmap(rate, self._each(z, slopes)))
 
     def states(self, u: Vector) -> tuple[Scalar, ...]:
         """`out`, for states that go into a field."""
@@ -60,10 +78,6 @@ class Chart:
 
         def pulled(u: Vector) -> Vector:
             z = step(self.out(u))
-            kept = (
-                x if sign is None else jnp.where(sign * x < 0, jnp.nan, x)
-                for x, sign in zip(z, self.signs, strict=True)
-            )
-            return self.into(tuple(kept))
+            return self.into([pick(log, jnp.where(sign * x < 0, jnp.nan, x), x) for log, sign, _, x in self._each(z)])
 
         return pulled

@@ -13,7 +13,8 @@ from jax import lax
 
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.lanes import hold, total
-from jaxepi.numerics.linalg import jacobian, shifted, solve
+from jaxepi.numerics.linalg import jacobian, shifted, solve, solve_array
+from jaxepi.numerics.vectors import SHORT
 
 STAGES = 5
 _roots, _weights = np.polynomial.legendre.leggauss(STAGES)
@@ -150,6 +151,10 @@ def condense(
 def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
     """Without pivoting: the matrix is near the identity or dominated by its stiff modes, and Newton mends the rest."""
     size = len(table)
+    if size > STAGES * SHORT:
+        known = jnp.moveaxis(jnp.concatenate([table[:, size:], right], axis=1), -1, 0)
+        solved = jnp.moveaxis(jax.vmap(solve_array)(jnp.moveaxis(table[:, :size], -1, 0), known), 0, -1)
+        return lax.stop_gradient(solved[:, : -right.shape[1]]), solved[:, -right.shape[1] :]
 
     def clear(carry: tuple[Any, Any], k: Scalar, column: Scalar) -> tuple[Any, Any]:
         factors = lax.dynamic_index_in_dim(carry[0], column, 1)

@@ -4,16 +4,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, largest
-from jaxepi.numerics.linalg import UNROLLED, dot, jacobian, shifted, solve, spectral_scale
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold
+from jaxepi.numerics.linalg import UNROLLED, decoupled, dot, jacobian, less_diagonal, shifted, solve, spectral_scale
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
 from jaxepi.numerics.spectra import characteristic, eigenvalues, routh_column
+from jaxepi.numerics.vectors import element, everywhere, greatest, pick
 
 _SOLVER = Solver("dopri8")
 
@@ -52,10 +54,10 @@ def accrue_map(task: Accrual, z: Vector) -> Accrued:
             (count + 1 >= task.length) | spent, ARRIVED, jnp.where(count > 100 * task.budget, EXHAUSTED, RUNNING)
         )
         flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
-        peak = peak if task.watched is None else jnp.maximum(peak, following[task.watched])
+        peak = peak if task.watched is None else jnp.maximum(peak, element(following, task.watched))
         return Accrued(following, value + term, weight * task.discount, peak, flag * 1.0), count + 1, turnover
 
-    zero = jnp.zeros_like(z[0])
+    zero = jnp.zeros((), z[0].dtype)
     first = Accrued(tuple(z), zero, zero + 1, zero, zero + jnp.where(task.length > 0, RUNNING, ARRIVED))
     return lax.while_loop(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
 
@@ -77,27 +79,15 @@ def _is_stable(matrix: Matrix, needed: Scalar) -> Scalar:
 
 def _look_around(task: Accrual, chart: Chart, u: Vector, typical: Scalar) -> _Local:
     """`settled` says that the path is so near a stable equilibrium that its linearisation serves from here on."""
-    z, n = chart.states(u), len(u)
-    frozen = [False if sign is None else sign == 0 for sign in chart.signs]
-    slope, matrix = task.field(z), jacobian(task.field, z)
-    matrix = hold(
-        [
-            [jnp.where(frozen[i] | frozen[j], -task.discount * (i == j), matrix[i][j]) for j in range(n)]
-            for i in range(n)
-        ]
-    )
-    gradient = [
-        jnp.where(stuck, 0.0, x) for stuck, x in zip(frozen, jacobian(lambda z: [task.payoff(z)], z)[0], strict=True)
-    ]
+    z = chart.states(u)
+    slope, matrix = task.field(z), hold(decoupled(jacobian(task.field, z), chart.frozen, -task.discount))
+    gradient = [jnp.where(stuck, 0.0, x) for stuck, x in zip(chart.frozen, jax.jacfwd(task.payoff)(z), strict=True)]
     distance, near = solve(matrix, slope), task.tolerance
-    close = every(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
+    close = everywhere(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
     close &= jnp.abs(dot(gradient, distance)) <= 10 * near * typical
     # In logarithms, growth or decay at a steady rate is no reason for short steps.
-    rates = chart.rates(z, slope)
-    charted = [
-        [x - rates[i] if i == j and chart.signs[i] is not None else x for j, x in enumerate(row)]
-        for i, row in enumerate(matrix)
-    ]
+    rates = zip(chart.logarithmic, chart.rates(z, slope), strict=True)
+    charted = less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates])
     return lax.stop_gradient(
         _Local(matrix, gradient, spectral_scale(charted), close & _is_stable(matrix, lax.stop_gradient(close)))
     )
@@ -128,9 +118,7 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         last = step >= task.length - time
         h = jnp.where(last, task.length - time, step)
         tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
-        allowed = [
-            *(tolerance * (1 if s is not None else 1e-3 + jnp.abs(v)) for s, v in zip(chart.signs, x, strict=False))
-        ]
+        allowed = [tolerance * pick(log, 1, 1e-3 + jnp.abs(v)) for log, v in zip(chart.logarithmic, x, strict=False)]
         ahead, slope_ahead, errors = _SOLVER.step(field, x, slope, h, allowed)
         allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])) + 1e-300, tolerance * weight]
         error = hold(lax.stop_gradient(error_ratio(errors, allowed)))
@@ -139,16 +127,16 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         step = jnp.where(inside | ~(error <= 1), _SOLVER.next_step(h, error), h / 2)
         if watched is not None:
             # A step that passes a new peak is taken again, to end on it.
-            ends = (x[watched], slope[watched], ahead[watched], slope_ahead[watched])
+            ends = tuple(element(vector[:n], watched) for vector in (x, slope, ahead, slope_ahead))
             offset, top = turning_point(h, *ends)
             gain = top - jnp.maximum(ends[0], ends[2])
             passed = good & (ends[1] > 0) & (ends[3] < 0) & (gain > 10 * task.tolerance) & (top + gain > peak)
             good, step = good & ~passed, jnp.where(passed, offset, step)
-            peak = jnp.where(running & good & (ends[1] > 0) & (ahead[watched] > peak), ahead[watched], peak)
+            peak = jnp.where(running & good & (ends[1] > 0) & (ends[2] > peak), ends[2], peak)
         moved = running & good
         turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
         time, x, slope = choose(moved, (time + h, tuple(ahead), tuple(slope_ahead)), (time, x, slope))
-        size = largest(jnp.abs(v) / s for v, s in zip(chart.out(x[:n]), chart.scales, strict=True))
+        size = greatest(jnp.abs(v) / s for v, s in zip(chart.out(x[:n]), chart.scales, strict=True))
         stop = jnp.where((size < 1e6) & ~inside, LEFT_DOMAIN, BLEW_UP)
         stuck = (step <= 1e-15 * time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
         ended = jnp.where(
@@ -156,11 +144,11 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         )
         return time, x, slope, peak, jnp.where(running, ended, flag), *lax.stop_gradient((step, turnover)), count + 1
 
-    zero = jnp.zeros_like(u[0])
+    zero = jnp.zeros((), u[0].dtype)
     start = (*u, zero, zero + 1)
     slope = tuple(field(start))
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
-    step = lax.stop_gradient(0.3 / largest([task.discount, *map(jnp.abs, slope[:n])]))
+    step = lax.stop_gradient(0.3 / greatest([task.discount, *map(jnp.abs, slope[:n])]))
     first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0)
     _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(
         lambda carry: any_lane(carry[4] == RUNNING), advance, first
@@ -171,5 +159,5 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
     drift = dot(local.gradient, solve(shifted(local.matrix, task.discount, -1.0), task.field(z)))
     tail = (slope[n] + jnp.where(local.settled, x[-1] * drift, 0.0)) / task.discount
     if watched is not None:
-        peak = chart.out([jnp.maximum(peak, x[watched])] * n)[watched]
+        peak = element(chart.out([jnp.maximum(peak, v) for v in x[:n]]), watched)
     return Accrued(x[:n], x[n] + jnp.where(endless, tail, 0.0), x[-1], peak, flag * 1.0)

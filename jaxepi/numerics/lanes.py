@@ -14,8 +14,24 @@ from jaxepi.numerics import Scalar
 LANE = "lane"
 """The name of the axis over which the engine maps a kernel."""
 
+_MOST_LOOPS = 12
+"""Each stored scalar is a loop to compile, so more than these are stored as one array."""
+
 target_platform: ContextVar[str | None] = ContextVar("target_platform", default=None)
 """The platform that the code being traced will run on, where that is not JAX's default one."""
+
+
+def _on_cpu() -> bool:
+    return (target_platform.get() or jax.default_backend()) == "cpu"
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A call to LAPACK that `vmap` turns into a loop on the CPU.
+
+    Given a batch, jaxlib shares it among XLA's threads and waits for them. Once each of those threads is itself
+    running a kernel that waits, none ever returns.
+    """
+    return jax.custom_batching.sequential_vmap(function) if _on_cpu() else function
 
 
 def hold(values: Any) -> Any:
@@ -24,8 +40,15 @@ def hold(values: Any) -> Any:
     XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages would cost
     the square of its length. Its GPU backend shares such work by itself.
     """
-    on_cpu = (target_platform.get() or jax.default_backend()) == "cpu"
-    return jax.tree.map(lax.optimization_barrier, values) if on_cpu else values
+    if not _on_cpu():
+        return values
+    if (
+        isinstance(values, tuple | list)
+        and len(values) > _MOST_LOOPS
+        and all(getattr(x, "shape", None) == () for x in values)
+    ):
+        return type(values)(lax.optimization_barrier(jnp.stack(values)))
+    return jax.tree.map(lax.optimization_barrier, values)
 
 
 @jax.custom_batching.custom_vmap

@@ -1,24 +1,33 @@
-"""Eigenvalues on the host, by LAPACK: for more than four states, and for what the kernels could not decide."""
+"""Eigenvalues on the host, by LAPACK: for many states, and for what the kernels could not decide."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
+
+Stack = Float[np.ndarray, "matrix state state"]
+Spectra = Complex[np.ndarray, "matrix mode"]
 
 _TRIALS = 4
+_TOUCHING, _NEAR = 1e-7, 1e-3
+"""Distances from the boundary, over the spectral radius. Round-off can move two coupled roots by the first, and five
+by the second."""
+_NO_WEIGHT = 1e-11
+"""A jump variable with this weight in an unstable mode cannot steer it."""
 
 
-class Spectra(NamedTuple):
-    eigenvalues: np.ndarray
-    n_unstable: np.ndarray
-    marginal: np.ndarray
+class Judgement(NamedTuple):
+    eigenvalues: Spectra
+    n_unstable: Int[np.ndarray, " matrix"]
+    marginal: Bool[np.ndarray, " matrix"]
 
 
 def growth(eigenvalues: np.ndarray, is_map: bool) -> np.ndarray:
     return np.abs(eigenvalues) - 1 if is_map else eigenvalues.real
 
 
-def sorted_eigenvalues(matrices: np.ndarray, is_map: bool) -> np.ndarray:
-    """For a stack of matrices, the least stable first. A matrix that is not finite gives NaN."""
+def sorted_eigenvalues(matrices: Stack, is_map: bool) -> Spectra:
+    """The least stable first. A matrix that is not finite gives NaN."""
     finite = np.isfinite(matrices).all(axis=(-2, -1))
     values = np.full(matrices.shape[:-1], complex(np.nan, np.nan))
     values[finite] = np.linalg.eigvals(matrices[finite])
@@ -26,17 +35,15 @@ def sorted_eigenvalues(matrices: np.ndarray, is_map: bool) -> np.ndarray:
     return np.take_along_axis(values, order, axis=-1)
 
 
-def judge(matrices: np.ndarray, errors: np.ndarray, is_map: bool) -> Spectra:
+def judge(matrices: Stack, errors: Stack, is_map: bool) -> Judgement:
     """Spectra of matrices whose entries are uncertain by `errors`.
 
-    Where a root lies near the boundary of stability or near the real axis, the matrix is disturbed by its errors, to
+    Where round-off might decide a root's stability, or whether it is real, the matrix is disturbed by its errors, to
     see how far the root moves. That holds for Jordan blocks too, where first-order bounds fail.
     """
     values = sorted_eigenvalues(matrices, is_map)
     errors = np.where(np.isfinite(errors), errors, 0.0)
-    near = (1e-3 * np.abs(values).max(axis=-1) + 1e3 * errors.max(axis=(-2, -1)))[:, None]
-    close = (np.abs(growth(values, is_map)) <= near) | ((values.imag != 0) & (np.abs(values.imag) <= near))
-    doubtful = close.any(axis=-1)
+    doubtful = _is_doubtful(matrices, errors, values, is_map)
     reach = np.zeros(values.shape)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRIALS, *matrices.shape[1:]))
     for pattern in [*signs, np.eye(matrices.shape[-1])]:
@@ -45,4 +52,55 @@ def judge(matrices: np.ndarray, errors: np.ndarray, is_map: bool) -> Spectra:
         reach[doubtful] = np.maximum(reach[doubtful], distance)
     rate = growth(values, is_map)
     values = np.where(np.abs(values.imag) <= reach, values.real, values)
-    return Spectra(values, (rate > reach).sum(axis=-1), (np.abs(rate) <= reach).any(axis=-1))
+    return Judgement(values, (rate > reach).sum(axis=-1), (np.abs(rate) <= reach).any(axis=-1))
+
+
+def _is_doubtful(matrices: Stack, errors: Stack, values: Spectra, is_map: bool) -> np.ndarray:
+    """Slow roots, like those of births and deaths, lie near the boundary in every cell, and are cleared cheaply."""
+    radius, rate = np.abs(values).max(axis=1, keepdims=True), growth(values, is_map)
+    # Products of opposite entries have no units but that of time.
+    blur = 1e3 * np.sqrt((errors * errors.swapaxes(1, 2)).max(axis=(1, 2)))[:, None]
+    near = np.abs(rate) <= _NEAR * radius + blur
+    doubtful = (np.abs(rate) <= _TOUCHING * radius + blur).any(axis=1)
+    doubtful |= (near & (rate > 0)).any(axis=1) & (near & (rate < 0)).any(axis=1)
+    split = np.abs(values.imag) <= np.minimum(_NEAR * radius, 0.1 * np.abs(values - is_map)) + blur
+    doubtful |= split.all(axis=1) & (values.imag != 0).any(axis=1)
+    at = np.flatnonzero(near.any(axis=1) & ~doubtful)
+    doubtful[at] = _may_be_singular(matrices[at] - is_map * np.eye(values.shape[1]), errors[at])
+    return doubtful
+
+
+def _may_be_singular(matrices: Stack, errors: Stack) -> np.ndarray:
+    """No change within `errors` makes A singular if |A^-1| errors has a spectral radius below 1 (Bauer and Skeel)."""
+    try:
+        gain = np.abs(np.linalg.inv(matrices)) @ errors
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrices)[0] == 0
+        singular[~singular] = _may_be_singular(matrices[~singular], errors[~singular])
+        return singular
+    # Any positive vector bounds that radius (Collatz and Wielandt), and one step of the power method frees it of units.
+    vector = gain.sum(axis=2, keepdims=True) + 1e-300
+    return ~((gain @ vector / vector).max(axis=(1, 2), initial=0.0) < 1e-2)
+
+
+def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], is_map: bool) -> np.ndarray:
+    """The rank condition: the jump variables can switch off every unstable mode, whatever the other states are.
+
+    That is, they have full rank in the left unstable subspace (Blanchard and Kahn, Econometrica 48, 1980). The states
+    must be in units of their own sizes.
+    """
+    values, vectors = np.linalg.eig(matrices.swapaxes(1, 2))
+    order = np.argsort(-growth(values, is_map), axis=1)
+    holds = np.ones(len(matrices), bool)
+    for count in np.unique(n_unstable[n_unstable > 0]):
+        at = np.flatnonzero(n_unstable == count)
+        basis = np.take_along_axis(vectors[at], order[at, None, :count], axis=2)
+        # The eigenvectors of a double root are nearly parallel, but Schur's vectors still span its subspace.
+        parallel = np.linalg.svd(basis, compute_uv=False)[:, -1] < 1e-4
+        basis = np.linalg.qr(basis)[0]
+        for k in np.flatnonzero(parallel):
+            from scipy.linalg import schur
+
+            basis[k] = schur(matrices[at[k]].T, sort="ouc" if is_map else "rhp")[1][:, :count]
+        holds[at] = np.linalg.svd(basis[:, jumps], compute_uv=False)[:, -1] > _NO_WEIGHT
+    return holds

@@ -1,5 +1,10 @@
-"""Linear algebra of a few states, unrolled so that it batches on any device without LAPACK."""
+"""Linear algebra of one cell, by Gaussian elimination with partial pivoting.
 
+A few states are unrolled scalar by scalar, which batches on any device and is several times faster than LAPACK. More
+are arrays, so that the program does not grow with the cube of their number, and many go to the platform's library.
+"""
+
+from functools import partial
 from typing import Any
 
 import jax
@@ -7,42 +12,64 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
-from jaxepi.numerics.lanes import choose, total
+from jaxepi.numerics.lanes import choose, one_at_a_time, total
+from jaxepi.numerics.vectors import flat, like, summed
 
 UNROLLED = 4
 """The largest matrix that is worked on scalar by scalar."""
+_ELIMINATED = 16
+"""The largest that is not left to a library."""
 
 
-def jacobian(f: Field, z: Vector) -> list[list[Scalar]]:
+def jacobian(f: Field, z: Vector) -> Matrix:
     """By forward mode, with one evaluation of `f` shared among the columns."""
-    if len(z) > UNROLLED:
-        matrix = jax.jacfwd(lambda x: jnp.stack(f(tuple(x))))(jnp.stack(z))
-        return [list(row) for row in matrix]
+    if len(z) > UNROLLED or jnp.ndim(z[0]):
+        return jax.jacfwd(lambda x: flat(f(like(z, x))))(flat(z))
     push = jax.linearize(lambda z: tuple(f(z)), tuple(z))[1]
     columns = [push(tuple(jnp.full_like(x, i == j) for i, x in enumerate(z))) for j in range(len(z))]
     return [list(row) for row in zip(*columns, strict=True)]
 
 
 def dot(a: Vector, b: Vector) -> Scalar:
-    return total(x * y for x, y in zip(a, b, strict=True))
+    return summed(x * y for x, y in zip(a, b, strict=True))
 
 
-def shifted(matrix: Matrix, shift: Scalar, factor: Scalar = 1.0) -> list[list[Scalar]]:
+def shifted(matrix: Matrix, shift: Scalar, factor: Scalar = 1.0) -> Matrix:
     """shift I + factor matrix."""
+    if isinstance(matrix, jax.Array):
+        return factor * matrix + shift * jnp.eye(len(matrix))
     return [[factor * x + shift if i == j else factor * x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+
+
+def less_diagonal(matrix: Matrix, diagonal: Vector) -> Matrix:
+    if isinstance(matrix, jax.Array):
+        return matrix - jnp.diag(flat(diagonal))
+    return [[x - diagonal[i] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
+
+
+def decoupled(matrix: Matrix, flags: Vector, root: Scalar) -> Matrix:
+    """The flagged states are cut off from the others, and each has the eigenvalue `root`."""
+    if isinstance(matrix, jax.Array):
+        cut = flat(flags)
+        return jnp.where(cut[:, None] | cut[None], root * jnp.eye(len(matrix)), matrix)
+    return [
+        [jnp.where(flags[i] | flags[j], root * (i == j), x) for j, x in enumerate(row)] for i, row in enumerate(matrix)
+    ]
 
 
 def spectral_scale(matrix: Matrix) -> Scalar:
     """About the largest modulus of an eigenvalue. Unlike a norm, it does not depend on the units of the states."""
+    if isinstance(matrix, jax.Array):
+        return jnp.sqrt(jnp.sum(jnp.abs(matrix * matrix.T)))
     indices = range(len(matrix))
     return jnp.sqrt(total(jnp.abs(matrix[i][j] * matrix[j][i]) for i in indices for j in indices))
 
 
 def solve(matrix: Matrix, right: Vector) -> tuple[Scalar, ...]:
-    """Gaussian elimination with partial pivoting. A singular matrix gives non-finite values in its own lane alone."""
+    """A singular matrix gives non-finite values in its own lane alone."""
     n = len(matrix)
     if n > UNROLLED:
-        return tuple(solve_array(jnp.array(matrix), jnp.stack(right)))
+        return tuple(like(right, solve_array(jnp.asarray(matrix), flat(right))))
     rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
     for k in range(n):
         for i in range(k + 1, n):
@@ -74,11 +101,16 @@ def eliminate(table: Any, count: int) -> Any:
 def solve_array(matrix: Any, right: Any) -> Any:
     """`solve` for arrays. `right` is a vector or has a column per system."""
     n = len(matrix)
+    if n > _ELIMINATED:
+        by_lu = one_at_a_time(jnp.linalg.solve)
+        return lax.custom_linear_solve(partial(matmul, matrix), right, lambda _, right: by_lu(matrix, right))
     return eliminate(jnp.concatenate([matrix, right.reshape(n, -1)], axis=1), n)[:, n:].reshape(right.shape)
 
 
 def matmul(a: Any, b: Any) -> Any:
     """A product of small arrays as fused elementwise arithmetic, which beats a library call per cell."""
+    if len(b) > _ELIMINATED:
+        return jnp.tensordot(a, b, 1, precision="highest")
     if b.ndim == 1:
         return total(a[..., k] * b[k] for k in range(len(b)))
     return total(a[..., k, None] * b[k][(None,) * (a.ndim - 1)] for k in range(len(b)))

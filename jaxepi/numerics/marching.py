@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.lanes import LANE, all_finite, choose, every, hold, largest, smallest, some
+from jaxepi.numerics.lanes import LANE, all_finite, choose, every, hold, largest
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
+from jaxepi.numerics.vectors import anywhere, flat, least
 
 RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, TINY = range(6)
 _ITERATIONS_PER_ROUND = 20_000
@@ -85,9 +86,7 @@ def _crowd(running: Scalar) -> Scalar:
 
 def _save(state: SolverState, due: Scalar, values: Vector) -> SolverState:
     index = jnp.where(due, state.next_save, len(state.saved))
-    return state._replace(
-        saved=state.saved.at[index].set(jnp.stack(values), mode="drop"), next_save=state.next_save + due
-    )
+    return state._replace(saved=state.saved.at[index].set(flat(values), mode="drop"), next_save=state.next_save + due)
 
 
 def _record(state: SolverState, counts: Scalar, values: Vector) -> SolverState:
@@ -103,7 +102,7 @@ def _count_turns(state: SolverState, moved: Scalar, before: Vector, after: Vecto
         return state
     turned = [moved & (jnp.sign(a) * b < 0) for a, b in zip(before, after, strict=True)]
     turns = tuple(count + turn for count, turn in zip(state.turns, turned, strict=True))
-    return state._replace(turns=turns, last_turn=jnp.where(some(turned), time, state.last_turn))
+    return state._replace(turns=turns, last_turn=jnp.where(anywhere(turned), time, state.last_turn))
 
 
 def _next_save(state: SolverState, problem: InitialValueProblem, control: StepControl) -> tuple[Scalar, Scalar]:
@@ -163,7 +162,9 @@ def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, 
         if state.lows is None:
             return []
         values, slopes = jax.jvp(lambda u: tuple(problem.observe(u)), (tuple(point.position),), (tuple(point.slope),))
-        return [_Mark(point.time, value, slope) for value, slope in zip(values, slopes, strict=True)]
+        return [
+            _Mark(jnp.full_like(value, point.time), value, slope) for value, slope in zip(values, slopes, strict=True)
+        ]
 
     def next_probe(state: SolverState, brackets: list[tuple[_Mark, _Mark]]) -> tuple[Scalar, Scalar, Scalar]:
         """Its time, whether there is one, and whether it is a time to save."""
@@ -176,7 +177,8 @@ def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, 
             promising = sign * value + gain > jnp.where(sign > 0, high, -low)
             inner = (a.time + offset > a.time) & (a.time + offset < b.time)
             wanted = (sign * b.slope < 0) & (gain > 0.1 * control.rtol * jnp.abs(value)) & promising & inner
-            time, pending = jnp.where(pending, time, a.time + offset), pending | wanted
+            turn = least([jnp.where(wanted, a.time + offset, jnp.inf)]) if jnp.ndim(wanted) else a.time + offset
+            time, pending = jnp.where(pending, time, turn), pending | anywhere([wanted])
         return hold(time), pending, saving
 
     def attempt(point: _Point, h: Scalar) -> tuple[_Point, Scalar]:
@@ -257,4 +259,4 @@ def _first_step(problem: InitialValueProblem, solver: Solver, point: _Point, con
         jnp.where(every([x != 0, f != 0]), a / control.rtol / jnp.abs(f), jnp.inf)
         for x, a, f in zip(point.position, allowed, point.slope, strict=True)
     )
-    return largest([jnp.fmin(smallest(times) * control.rtol ** (1 / solver.order), 0.01 * problem.length), 1e-30])
+    return largest([jnp.fmin(least(times) * control.rtol ** (1 / solver.order), 0.01 * problem.length), 1e-30])

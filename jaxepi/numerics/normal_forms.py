@@ -3,29 +3,58 @@
 The formulas are those of Kuznetsov, Elements of Applied Bifurcation Theory, chapter 5.
 """
 
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float, Int
 
 _ROUND_OFF = 1e-9
 """A coefficient this small beside the terms that make it up is zero."""
+_LOCATED = 1e-7
+"""How well a point with a zero root is located. Terms this small beside the other nonlinear ones vanish there."""
 
 
-class Expansion(NamedTuple):
+class Higher(NamedTuple):
+    """For directions u, v and w: the forms B(u, v) and C(u, v, w), and the change of J u with each parameter."""
+
+    bilinear: Float[np.ndarray, "point state"]
+    trilinear: Float[np.ndarray, "point state"]
+    mixed: Float[np.ndarray, "point state parameter"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Expansion:
     """A field and its derivatives, with each state measured in its own `units` so that norms mean something."""
 
-    units: np.ndarray
-    value: np.ndarray
-    first: np.ndarray
-    second: np.ndarray
-    third: np.ndarray
-    by_parameter: np.ndarray
+    units: Float[np.ndarray, "point state"]
+    value: Float[np.ndarray, "point state"]
+    first: Float[np.ndarray, "point state state"]
+    by_parameter: Float[np.ndarray, "point state parameter"]
+    index: Int[np.ndarray, " point"]
+    higher: Callable[[np.ndarray, np.ndarray], Higher] = field(metadata={"static": True})
+    """For the points with these `index`es, along three real directions each."""
 
     def bilinear(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        return np.einsum("eijk,ej,ek->ei", self.second, u, v)
+        return self._form(u, v)
 
     def trilinear(self, u: np.ndarray, v: np.ndarray, w: np.ndarray) -> np.ndarray:
-        return np.einsum("eijkl,ej,ek,el->ei", self.third, u, v, w)
+        return self._form(u, v, w)
+
+    def _form(self, *vectors: np.ndarray) -> np.ndarray:
+        """Complex vectors are split into their real and imaginary parts, in which the form is linear."""
+        parts = [[(1, x.real), (1j, x.imag)] if np.iscomplexobj(x) else [(1, x)] for x in vectors]
+        factors, directions = [], []
+        for choice in itertools.product(*parts):
+            factors.append(math.prod(factor for factor, _ in choice))
+            directions.append(np.stack([choice[k % len(choice)][1] for k in range(3)], axis=1))
+        forms = self.higher(np.tile(self.index, len(factors)), np.concatenate(directions))
+        return np.tensordot(factors, forms[len(vectors) - 2].reshape(len(factors), *vectors[0].shape), 1)
 
     def shifted(self, shift: np.ndarray | float) -> np.ndarray:
         return np.reshape(shift, (-1, 1, 1)) * np.eye(self.first.shape[-1]) - self.first
@@ -51,31 +80,33 @@ def _project(left: np.ndarray, terms: list[np.ndarray]) -> tuple[np.ndarray, np.
     return (left * sum(terms)).sum(axis=1) / 2, _ROUND_OFF * size
 
 
-def lyapunov(field: Expansion, root: np.ndarray, is_map: bool) -> tuple[np.ndarray, np.ndarray]:
+def lyapunov(expansion: Expansion, root: np.ndarray, is_map: bool) -> tuple[np.ndarray, np.ndarray]:
     """The first Lyapunov coefficient at a Hopf or Neimark-Sacker point, not divided by the frequency, and its error."""
-    left, q = field.eigenvectors(root)
-    mean = field.resolve(float(is_map), field.bilinear(q, q.conj()))
-    double = field.resolve(root**2 if is_map else 2 * root, field.bilinear(q, q))
+    left, q = expansion.eigenvectors(root)
+    mean = expansion.resolve(float(is_map), expansion.bilinear(q, q.conj()))
+    double = expansion.resolve(root**2 if is_map else 2 * root, expansion.bilinear(q, q))
     value, error = _project(
-        left, [field.trilinear(q, q, q.conj()), 2 * field.bilinear(q, mean), field.bilinear(q.conj(), double)]
+        left,
+        [expansion.trilinear(q, q, q.conj()), 2 * expansion.bilinear(q, mean), expansion.bilinear(q.conj(), double)],
     )
     return (value / root if is_map else value).real, error
 
 
-def flip(field: Expansion) -> tuple[np.ndarray, np.ndarray]:
+def flip(expansion: Expansion) -> tuple[np.ndarray, np.ndarray]:
     """The cubic coefficient at a flip, which is positive where the cycle of period 2 is stable, and its error."""
-    left, q = field.eigenvectors(-1.0)
-    return _project(left, [field.trilinear(q, q, q) / 3, field.bilinear(q, field.resolve(1.0, field.bilinear(q, q)))])
-
-
-def at_zero_root(field: Expansion, is_map: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Whether branches cross there rather than turn, and whether the quadratic term vanishes, as in a pitchfork."""
-    left, right = field.null_vectors(float(is_map))
-    pushes = np.abs(np.einsum("ei,eik->ek", left, field.by_parameter)).max(axis=1)
-    bend = np.abs((left * field.bilinear(right, right)).sum(axis=1))
-    size = sum(
-        np.abs(x).reshape(len(left), -1).max(axis=1) for x in (field.shifted(float(is_map)), field.second, field.third)
+    left, q = expansion.eigenvectors(-1.0)
+    return _project(
+        left,
+        [expansion.trilinear(q, q, q) / 3, expansion.bilinear(q, expansion.resolve(1.0, expansion.bilinear(q, q)))],
     )
-    return pushes <= 1e-7 * np.minimum(
-        size, 1e3 * np.abs(field.by_parameter).max(axis=(1, 2)) + 1e-2 * size
-    ), bend <= 1e-7 * size
+
+
+def at_zero_root(expansion: Expansion, is_map: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Whether branches cross there rather than turn, and whether the quadratic term vanishes, as in a pitchfork."""
+    left, right = expansion.null_vectors(float(is_map))
+    second, third, mixed = expansion.higher(expansion.index, np.stack([right] * 3, axis=1))
+    terms = np.dstack([second, third, mixed])
+    projected = np.abs(np.einsum("ei,eik->ek", left, terms))
+    push = np.abs(np.einsum("ei,eik->ek", left, expansion.by_parameter)).max(axis=1)
+    crossing = push <= _LOCATED * projected.sum(axis=1) + _ROUND_OFF * np.abs(expansion.by_parameter).max(axis=(1, 2))
+    return crossing, projected[:, 0] <= _LOCATED * np.abs(terms).max(axis=(1, 2))

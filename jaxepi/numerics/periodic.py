@@ -13,6 +13,7 @@ from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold
 from jaxepi.numerics.linalg import eliminate, matmul, solve_array
 from jaxepi.numerics.runge_kutta import Solver, error_ratio
+from jaxepi.numerics.vectors import flat, packed, scalars
 
 Family = Callable[[Vector, Scalar], Vector]
 """A field with a parameter."""
@@ -121,23 +122,28 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
 
     Also returns the gap by which the loop fails to close, over its size, and whether the path still moves.
     """
-    solver = Solver("dopri8")
+    solver, start = Solver("dopri8"), packed(start)
+
+    def packed_field(u: Vector) -> Vector:
+        return packed(field(scalars(u)))
 
     def advance(carry: tuple[Any, ...], _: None) -> tuple[Any, Any]:
         t, u, slope, h = carry
         allowed = [1e-11 * (1 + jnp.abs(x)) for x in u]
-        ahead, slope_ahead, errors = solver.step(field, u, slope, h, allowed)
+        ahead, slope_ahead, errors = solver.step(packed_field, u, slope, h, allowed)
         error = hold(error_ratio(errors, allowed))
         t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
-        return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.stack([t, (error <= 1) * 1.0, *u])
+        return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.append(
+            jnp.stack([t, (error <= 1) * 1.0]), flat(u)
+        )
 
-    zero = jnp.zeros_like(start[0])
+    zero = jnp.zeros((), start[0].dtype)
     (_, _, slope, h), record = lax.scan(
-        advance, (zero, tuple(start), tuple(field(start)), zero + 1e-4), length=_SETTLING_STEPS
+        advance, (zero, tuple(start), tuple(packed_field(start)), zero + 1e-4), length=_SETTLING_STEPS
     )
     record = record[-_RECORDED_STEPS:].T
     times, steps, offsets = record[0], jnp.cumsum(record[1]), record[2:] - record[2:, -1:]
-    height = matmul(offsets.T, jnp.stack(slope))
+    height = matmul(offsets.T, flat(slope))
     crosses = (height[:-1] < 0) & (height[1:] >= 0) & (times[1:] < times[-1])
     fraction = jnp.where(crosses, height[:-1] / (height[:-1] - height[1:]), 0.0)
     gaps = jnp.max(jnp.abs(offsets[:, :-1] + fraction[None] * jnp.diff(offsets)), axis=0)

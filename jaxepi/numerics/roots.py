@@ -5,13 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
+from jaxtyping import Array
 
-from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.lanes import all_finite, every, largest
-from jaxepi.numerics.linalg import jacobian, solve
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.linalg import matmul, solve_array
 
 
 def _slope(f: Callable[[Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:
@@ -48,45 +46,27 @@ def scalar_root(f: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
     return x
 
 
-def attach(f: Field, root: Vector) -> tuple[Scalar, ...]:
-    """A root that was found without derivatives, now with its first derivative in whatever `f` closes over."""
-    root = lax.stop_gradient(tuple(root))
-    matrix, residual = lax.stop_gradient(jacobian(f, root)), f(root)
-    trial = lax.stop_gradient(solve(matrix, residual))
-    scale = largest(jnp.abs(x) for x in root)
-    regular = all_finite(trial) & (largest(jnp.abs(x) for x in trial) <= 1e-6 * scale)
-    safe = [[jnp.where(regular, x, float(i == j)) for j, x in enumerate(row)] for i, row in enumerate(matrix)]
-    step = solve(safe, residual)
-    return tuple(x - (dx - lax.stop_gradient(dx)) for x, dx in zip(root, step, strict=True))
+def attach(f: Callable[[Array], Array], root: Array, units: Array) -> Array:
+    """A root that was found without derivatives, now with its first derivative in whatever `f` closes over.
 
-
-def newton(f: Field, start: Vector, scale: Vector, positive: list[bool], limit: int = 80) -> tuple[Any, Scalar]:
-    """Damped Newton's method: the root as an array, and whether it is one. `scale` is the typical size of each state.
-
-    A step that would take a `positive` state through 0 stops short, so that roots on the boundary are still reached.
+    That is -J^-1 df, by the implicit function theorem, and NaN where the Jacobian J is singular.
     """
-    scale_array, guarded = jnp.asarray(scale, start[0].dtype), np.array(positive)
-    eps = float(jnp.finfo(scale_array.dtype).eps)
+    root = lax.stop_gradient(root)
+    matrix, residual = lax.stop_gradient(jax.jacfwd(f)(root)) * units[None], f(root)
+    rows = jnp.max(jnp.abs(matrix), axis=1)
+    inverse = lax.stop_gradient(solve_array(matrix / rows[:, None], jnp.diag(1 / rows)))
+    regular = jnp.all(jnp.abs(matmul(inverse, lax.stop_gradient(residual))) <= 1e-6)
+    return _moved_by(root, jnp.where(regular, -units[:, None] * inverse, jnp.nan), residual)
 
-    def improve(carry: tuple[Any, Scalar, Scalar]) -> tuple[Any, Scalar, Scalar]:
-        z, _, count = carry
-        value = f(tuple(z))
-        step = jnp.where(every(v == 0 for v in value), 0.0, -jnp.stack(solve(jacobian(f, tuple(z)), value)))
-        size = jnp.max(jnp.abs(step) / (jnp.abs(z) + scale_array))
-        moved = z + step / jnp.maximum(size / 2, 1.0)
-        moved = jnp.where(guarded & (moved <= 0), jnp.where(size < 1e-3, 1e-6, 0.05) * z, moved)
-        return moved, size, count + 1
 
-    first = (jnp.stack(start), jnp.asarray(jnp.inf, scale_array.dtype), 0)
-    z, size, _ = lax.while_loop(lambda carry: (carry[1] > 16 * eps) & (carry[2] < limit), improve, first)
-    snapped = jnp.where(jnp.abs(z) < 1e3 * eps * scale_array, 0.0, z)
+@jax.custom_jvp
+def _moved_by(root: Array, response: Array, residual: Array) -> Array:
+    return root
 
-    def is_root(z: Any) -> Scalar:
-        values, bounds = with_round_off(lambda z: tuple(f(z)), tuple(z))
-        return every(jnp.abs(v) <= 1e3 * bound for v, bound in zip(values, bounds, strict=True))
 
-    on_boundary = is_root(snapped)
-    return jnp.where(on_boundary, snapped, z), (on_boundary | is_root(z)) & (size < eps**0.4)
+@_moved_by.defjvp
+def _(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Array]:
+    return primals[0], matmul(primals[1], changes[2])
 
 
 def distinct(roots: Any, found: Any, scale: Vector, room: int) -> tuple[Any, Scalar]:

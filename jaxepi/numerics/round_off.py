@@ -1,4 +1,7 @@
-"""Facts read off a traced function: how large its round-off can be, and what in it depends on which inputs."""
+"""How large the round-off in a function's result can be, by running error analysis.
+
+See Higham, Accuracy and Stability of Numerical Algorithms, section 3.3.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,7 +13,8 @@ import jax.numpy as jnp
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.jaxprs import interpret
 
-_SAFETY = 32
+SAFETY = 32
+"""Operations that may each add a rounding of the same size, as in a long sum."""
 
 
 def _apply(equation: Any, *operands: Scalar) -> list[Scalar]:
@@ -31,7 +35,7 @@ def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = Non
     results = interpret(traced.jaxpr, traced.consts, inputs, _carry_size, lambda constant: (constant, None))
     values = [jnp.asarray(value) for value, _ in results]
     bounds = [
-        _SAFETY * float(jnp.finfo(value.dtype).eps) * _size(pair) if _is_float(value) else None
+        SAFETY * float(jnp.finfo(value.dtype).eps) * _size(pair) if _is_float(value) else None
         for value, pair in zip(values, results, strict=True)
     ]
     structure = jax.tree.structure(shapes)
@@ -56,6 +60,11 @@ def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
         return [(result, None) for result in results]
     if name in _SIZES:
         return [(results[0], _SIZES[name](operands, results[0], inexact))]
+    if name == "dot_general":
+        products = [
+            apply(*(size if j == k else jnp.abs(x) for j, (x, size) in enumerate(operands)))[0] for k in inexact
+        ]
+        return [(results[0], sum(products[1:], products[0]))]
     if name in _MOVES:
         sizes = apply(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
         return list(zip(results, sizes, strict=True))
@@ -100,4 +109,5 @@ _SIZES: dict[str, Callable[[list[Any], Scalar, list[int]], Scalar]] = {
 _MOVES = {
     *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "optimization_barrier", "reduce_sum"),
     *("reshape", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
+    *("cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter-add"),
 }

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.elementary import power
 from jaxepi.numerics.lanes import hold, total
+from jaxepi.numerics.vectors import flat, like, summed
 
 _SAFETY = 0.72
 """Lower than usual. It spares rejected steps, which saves a tenth of the work at equal error."""
@@ -62,15 +63,15 @@ class Solver:
         import optimistix
 
         # In units of the allowed error, one tolerance serves the Newton iteration of states of any size.
-        origin = jnp.stack(z)
-        unit = jnp.stack(allowed) + 1e-13 * jnp.abs(h * jnp.stack(slope))
-        term = diffrax.ODETerm(lambda t, y, args: h * jnp.stack(field(tuple(origin + unit * y))) / unit)
+        origin = flat(z)
+        unit = flat(allowed) + 1e-13 * jnp.abs(h * flat(slope))
+        term = diffrax.ODETerm(lambda t, y, args: h * flat(field(like(z, origin + unit * y))) / unit)
         solver = self._diffrax(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm))
         start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
         state = solver.init(term, t0, t1, start, None)
         change, error, _, _, result = solver.step(term, t0, t1, start, None, state, True)
-        end = tuple(origin + unit * change)
-        return end, tuple(field(end)), tuple(jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf))
+        end = like(z, origin + unit * change)
+        return end, tuple(field(end)), like(z, jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf))
 
     def next_step(self, h: Scalar, error: Scalar) -> Scalar:
         """`error` is that of a step `h`, over what was allowed."""
@@ -79,7 +80,8 @@ class Solver:
 
 
 def error_ratio(errors: Vector, allowed: Vector) -> Scalar:
-    return jnp.sqrt(total((e / a) ** 2 for e, a in zip(errors, allowed, strict=True)) / len(errors))
+    squares = [(e / a) ** 2 for e, a in zip(errors, allowed, strict=True)]
+    return jnp.sqrt(summed(squares) / sum(map(jnp.size, squares)))
 
 
 def turning_point(h: Scalar, q0: Scalar, d0: Scalar, q1: Scalar, d1: Scalar) -> tuple[Scalar, Scalar]:

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Matrix, Scalar, Vector
-from jaxepi.numerics.lanes import choose, every, hold, largest, total
+from jaxepi.numerics.lanes import choose, every, hold, largest, one_at_a_time, total
 from jaxepi.numerics.linalg import UNROLLED
 from jaxepi.numerics.round_off import with_round_off
 
-Root = tuple[Scalar, Scalar]
+Eigenvalue = tuple[Scalar, Scalar]
 """A real and an imaginary part."""
 
 
@@ -70,23 +70,42 @@ def count_unstable(matrix: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
     return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
 
 
-def eigenvalues(matrix: Matrix, is_map: bool) -> list[Root]:
+def is_evidently_steerable(matrix: Matrix, jumps: tuple[int, ...], is_map: bool) -> Scalar:
+    """A quick proof of the rank condition where one root is unstable. False proves nothing.
+
+    Suppose its left eigenvector were 0 at the jump variables. A column there with a single other entry then makes it 0
+    at that entry too (Hautus's test), and so on. If the states that are left are stable by Gershgorin, it cannot exist.
+    """
+    n, eps = len(matrix), float(jnp.finfo(matrix[0][0].dtype).eps)
+    floor = 1e3 * eps * largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(n))])
+    left = [jnp.asarray(k not in jumps) for k in range(n)]
+    for column in [*range(n)] * (n - len(jumps)):
+        entries = [left[i] & (matrix[i][column] != 0) for i in range(n)]
+        single = ~left[column] & (total(x.astype(jnp.int8) for x in entries) == 1)
+        left = hold([left[i] & ~(single & (jnp.abs(matrix[i][column]) > floor)) for i in range(n)])
+    radii = [
+        total(jnp.where(left[j], jnp.abs(x), 0.0) for j, x in enumerate(row) if j != i) for i, row in enumerate(matrix)
+    ]
+    return every(~left[i] | (growth((matrix[i][i], 0.0), is_map) + radii[i] < 0) for i in range(n))
+
+
+def eigenvalues(matrix: Matrix, is_map: bool) -> list[Eigenvalue]:
     """All eigenvalues, the least stable first, and of a conjugate pair the upper one first."""
     if len(matrix) > UNROLLED:
-        array = jnp.array(matrix)
-        values = jnp.linalg.eigvals(jnp.where(jnp.isfinite(array), array, 0.0))
+        array = jnp.asarray(matrix)
+        values = one_at_a_time(jnp.linalg.eigvals)(jnp.where(jnp.isfinite(array), array, 0.0))
         values = jnp.where(jnp.all(jnp.isfinite(array)), values, jnp.nan)
         values = values[jnp.lexsort((-values.imag, -growth((values.real, values.imag), is_map)))]
         return [(value.real, value.imag) for value in values]
-    return ordered(polynomial_roots(hold(characteristic(matrix))), is_map)
+    return ordered(closed_form_roots(hold(characteristic(matrix))), is_map)
 
 
-def growth(root: Root, is_map: bool) -> Scalar:
+def growth(root: Eigenvalue, is_map: bool) -> Scalar:
     """Positive for an unstable root and negative for a stable one."""
     return jnp.sqrt(root[0] ** 2 + root[1] ** 2) - 1 if is_map else root[0]
 
 
-def ordered(roots: list[Root], is_map: bool) -> list[Root]:
+def ordered(roots: list[Eigenvalue], is_map: bool) -> list[Eigenvalue]:
     keyed = [(growth(root, is_map), *root) for root in roots]
     for end in range(len(roots) - 1, 0, -1):
         for k in range(end):
@@ -95,14 +114,14 @@ def ordered(roots: list[Root], is_map: bool) -> list[Root]:
     return [(real, imaginary) for _, real, imaginary in keyed]
 
 
-def polynomial_roots(coefficients: Vector) -> list[Root]:
+def closed_form_roots(coefficients: Vector) -> list[Eigenvalue]:
     if len(coefficients) == 1:
         return [(-coefficients[0], jnp.zeros_like(coefficients[0]))]
     solver: Any = {2: _quadratic, 3: _cubic, 4: _quartic}[len(coefficients)]
     return hold(solver(*coefficients))
 
 
-def are_accurate(roots: list[Root], coefficients: Vector, sizes: Vector) -> Scalar:
+def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -> Scalar:
     """Whether the roots are good to 11 digits (4 in float32), given the `sizes` that the coefficients were summed from.
 
     Close roots fail, since a polynomial holds only half their digits. So do roots that do not multiply back out.
@@ -126,7 +145,7 @@ def _divide(a: Scalar, b: Scalar) -> Scalar:
     return jnp.where(b == 0, 0.0, a / jnp.where(b == 0, 1.0, b))
 
 
-def _quadratic(b: Scalar, c: Scalar) -> list[Root]:
+def _quadratic(b: Scalar, c: Scalar) -> list[Eigenvalue]:
     discriminant = b**2 / 4 - c
     root, real = jnp.sqrt(jnp.abs(discriminant)), discriminant >= 0
     far = -b / 2 - jnp.copysign(root, b)
@@ -150,7 +169,7 @@ def _outer_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     return hold(x - _divide(((x + a) * x + b) * x + c, (3 * x + 2 * a) * x + b))
 
 
-def _cubic(a: Scalar, b: Scalar, c: Scalar) -> list[Root]:
+def _cubic(a: Scalar, b: Scalar, c: Scalar) -> list[Eigenvalue]:
     x = _outer_root(a, b, c)
     # Deflation is stable from the constant term for a large root, and from the leading term for a small one.
     large = jnp.abs(x) ** 3 > jnp.abs(c)
@@ -158,7 +177,7 @@ def _cubic(a: Scalar, b: Scalar, c: Scalar) -> list[Root]:
     return [(x, jnp.zeros_like(x)), *_quadratic(*hold((jnp.where(large, _divide(product - b, x), a + x), product)))]
 
 
-def _quartic(a: Scalar, b: Scalar, c: Scalar, d: Scalar) -> list[Root]:
+def _quartic(a: Scalar, b: Scalar, c: Scalar, d: Scalar) -> list[Eigenvalue]:
     """Ferrari's factors (x^2 + p x + q)(x^2 + r x + s), polished by Bairstow's iteration."""
     resolvent = _cubic(*hold((-b, a * c - 4 * d, 4 * b * d - a**2 * d - c**2)))
     y = hold(largest(jnp.where(imaginary == 0, real, -jnp.inf) for real, imaginary in resolvent))

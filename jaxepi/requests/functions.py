@@ -5,11 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxepi.analyses.base import Setup
 from jaxepi.analyses.welfare import WelfareAnalysis
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import by_name, steps
+from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.model import Model
 from jaxepi.models import get_model
@@ -48,10 +50,10 @@ def welfare_function(
         for name, value in given.items():
             if name in analysis.controlled:
                 raise InputError(f"{name} follows the schedule. Set its levels: {name}_0, {name}_1 and so on.")
-            if jnp.shape(value):
-                raise InputError(f"{name} must be a scalar; got the shape {jnp.shape(value)}. Use jax.vmap for many.")
-        return pure(
-            {name: jnp.asarray(given.get(name, entry.default), float) for name, entry in analysis.parameters.items()}
-        )
+            if np.shape(value) not in ((), shape := analysis.parameters[name].shape):
+                wanted = f"have the shape {shape}" if shape else "be a scalar"
+                raise InputError(f"{name} must {wanted}; got the shape {np.shape(value)}. Use jax.vmap for many.")
+        defaults = {name: entry.default for name, entry in analysis.parameters.items() if not is_element(name)}
+        return pure({name: jnp.asarray(value, float) for name, value in {**defaults, **given}.items()})
 
     return welfare

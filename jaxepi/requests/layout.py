@@ -1,6 +1,7 @@
 """From `vary`, `fix`, `points` and `sample` to a grid."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.axes import describe_axis
 from jaxepi.inputs.sampling import describe_distribution, draw
 from jaxepi.inputs.tables import Points, read_points
+from jaxepi.modelling.arrays import is_element
 
 MAX_CELLS = 10**13
 POINT = "point"
@@ -27,8 +29,12 @@ def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Gri
             if name in roles and not (role == "fix" and name in analysis.baselines):
                 raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
             roles[name] = role
-    for name, value in fix.items():
-        analysis.check_value(name, value)
+    values = {
+        name: entry.default if entry.shape else float(entry.default)
+        for name, entry in parameters.items()
+        if not is_element(name)
+    }
+    values |= {name: analysis.checked_value(name, value) for name, value in fix.items()}
 
     def axis(name: str, columns: Mapping[str, np.ndarray], scenarios: np.ndarray | None = None) -> Axis:
         valid = np.logical_and.reduce([parameters[key].interval.contains(values) for key, values in columns.items()])
@@ -38,7 +44,7 @@ def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Gri
     if points:
         axes.append(axis(POINT, points.columns, points.scenarios))
     varied = {name for each in axes for name in each.columns}
-    fixed = {name: fix.get(name, float(entry.default)) for name, entry in parameters.items() if name not in varied}
+    fixed = {name: value for name, value in values.items() if name not in varied}
     grid = Grid(tuple(axes), fixed)
     if grid.size > MAX_CELLS:
         raise InputError(f"{grid.size:.3g} cells are too large for memory or any store. The limit is {MAX_CELLS:.0e}.")
@@ -53,6 +59,7 @@ def _points(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Points
         raise InputError("Give points or sample, not both: each fills the dimension 'point'.")
     if "points" in options:
         points = read_points(options["points"], analysis.parameters, options.get("encoding"))
+        points = replace(points, columns=analysis.by_parameter(points.columns, "points"))
         return points, points.origin or {"points": list(points.columns)}
     if not options.get("sample"):
         if unused := [name for name in ("samples", "sampler") if name in options]:

@@ -71,7 +71,9 @@ def _stored_request(result: xr.Dataset) -> dict[str, Any]:
     try:
         request = json.loads(result.attrs["request"])
         entries = {"model": request["model"], "analysis": request["analysis"], "seed": request["seed"]}
-        entries |= {name: value for name, value in request["options"].items() if name in ("keep", "precision")}
+        entries |= {
+            name: value for name, value in request["options"].items() if name in ("keep", "precision", "search")
+        }
         entries |= {name: value for name, value in request["options"].items() if name not in SHARED}
         entries["vary"] = {name: result[name].values for name in request["vary"]}
         entries["fix"] = {**json.loads(result.attrs["parameters"]), **request["fix"]}

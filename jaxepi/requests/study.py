@@ -6,6 +6,7 @@ import platform
 import shutil
 import sys
 import sysconfig
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,12 +15,14 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 import xarray as xr
 
 from jaxepi.analyses import analysis_class
 from jaxepi.analyses.base import Setup
 from jaxepi.engine import cluster, devices
+from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks
 from jaxepi.engine.job import Job, Memory, Sink, run_locally
 from jaxepi.errors import InputError
@@ -48,14 +51,15 @@ class Estimate:
 
     def __str__(self) -> str:
         size = f"{self.nbytes / 1e9:,.1f} GB" if self.nbytes >= 1e9 else f"{self.nbytes / 1e6:.3g} MB"
-        time = (
+        duration = (
             f"{self.seconds / 3600:.1f} h"
             if self.seconds > 7200
             else f"{self.seconds:,.{max(0, 2 - len(str(int(self.seconds))))}f} s"
         )
         return (
             f"cells        {self.cells:,}\noutput size  {size} before compression\n"
-            f"time         about {time} ({self.device}), besides writing and {self.compile_seconds:.0f} s of compiling"
+            f"time         about {duration} ({self.device}), "
+            f"besides writing and {self.compile_seconds:.0f} s of compiling"
         )
 
 
@@ -65,21 +69,33 @@ class Study:
         self.model = get_model(model)
         own = {name: value for name, value in options.items() if name not in SHARED}
         has_grid = "points" in options or bool(options.get("vary") or options.get("sample"))
-        setup = Setup(system_of(self.model), options.get("precision", "float64"), options.get("seed", 0), has_grid)
+        setup = Setup(
+            system_of(self.model),
+            options.get("precision", "float64"),
+            options.get("seed", 0),
+            has_grid,
+            options.get("search") == "full",
+            (*options.get("vary", ()), *options.get("sample", ())),
+        )
         self.analysis = analysis_class(verb)(setup, **own)
+        self.analysis.add_reason()
         if "keep" in options:
             self.analysis.keep(options["keep"])
         if self.analysis.precision != setup.precision:
             log.warning(f"float32 cannot reach the accuracy of this request, so {verb} runs in float64.")
         self.grid, layout = build_grid(self.analysis, options)
+        self.analysis.lay_out(self.grid)
         self.destination = Location.of(options["out"]) if "out" in options else None
         self.overwrite = options.get("overwrite", False)
         if self.destination:
             files.check_destination(self.destination, self.overwrite)
         kept = {"keep": list(self.analysis.variables)} if "keep" in options else {}
+        kept |= {"search": options["search"]} if "search" in options else {}
         request = {"model": self.model.name, "analysis": verb, **layout, "seed": setup.seed}
         request["options"] = {**self.analysis.options, **kept, "precision": setup.precision}
-        fixed = {name: value for name, value in self.grid.fixed.items() if name not in self.analysis.controlled}
+        fixed = {
+            name: np.asarray(x).tolist() for name, x in self.grid.fixed.items() if name not in self.analysis.controlled
+        }
         self.attrs = {
             "format_version": FORMAT_VERSION,
             "analysis": verb,
@@ -93,11 +109,18 @@ class Study:
             "versions": json.dumps(versions()),
             "precision": self.analysis.precision,
         }
+        if self.model.dimensions.labels:
+            self.attrs["array_dims"] = " ".join(self.model.dimensions.labels)
 
     def estimate(self) -> Estimate:
         local = devices.select(self.options.get("device", "auto"))
         job = Job(self.analysis, self.grid, self.attrs)
-        return Estimate(self.grid.size, job.nbytes, *job.estimate(local), devices.describe(local))
+        started, before = time.perf_counter(), tally.seconds
+        self.analysis.atlas = self.analysis.chart(self.grid, local)
+        compiling = tally.seconds - before
+        charting = max(0.0, time.perf_counter() - started - compiling)
+        seconds, more = job.estimate(local)
+        return Estimate(self.grid.size, job.nbytes, charting + seconds, compiling + more, devices.describe(local))
 
     def run(self) -> xr.Dataset:
         streaming = self.destination is not None and self.destination.suffix == ".zarr"
@@ -144,6 +167,10 @@ class Study:
             left = sum(map(sink.chunks.size, todo))
             log.info(f"Resuming: {len(sink.chunks) - len(todo):,} of {len(sink.chunks):,} chunks are finished.")
         with self._progress(self.grid.size - left) as advance:
+            if todo:
+                # With a cluster, the machine that asks may have no GPU.
+                choice = "cpu" if "scheduler" in self.options else self.options.get("device", "auto")
+                self.analysis.atlas = self.analysis.chart(self.grid, devices.select(choice))
             execute(job, sink, todo, advance=advance)
 
     def _check_room(self, streaming: bool) -> None:
@@ -188,7 +215,7 @@ def _free_memory() -> int:
 
 def _private_modules(model: Model) -> list[Any]:
     """The modules that define a model and what it calls, where they are the user's own and not installed."""
-    installed = (*sysconfig.get_paths().values(), str(Path(__file__).parent))
+    installed = (*sysconfig.get_paths().values(), str(Path(__file__).parents[1]))
     found, spaces = {}, [getattr(model.equations, "__globals__", {})]
     while spaces:
         for value in list(spaces.pop().values()):

@@ -61,7 +61,8 @@ class Store:
 
 
 def request_fingerprint(job: Job) -> str:
-    digest = hashlib.sha256(repr((job.attrs["request"], job.attrs["parameters"], job.attrs["precision"])).encode())
+    request = (job.attrs["request"], job.attrs["parameters"], job.attrs["precision"])
+    digest = hashlib.sha256(repr(request).encode())
     for name, (_, values, _) in job.grid.coords.items():
         digest.update(name.encode() + (repr(values.tolist()).encode() if values.dtype == object else values.tobytes()))
     return digest.hexdigest()[:32]
@@ -90,7 +91,9 @@ def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Ite
         if not fs.exists(f"{location}/status/{_ROOT}"):
             with _skeleton(job, location, chunks, identity) as folder:
                 _upload(folder, location)
-        yield Store(location, chunks, tuple(job.analysis.variables))
+        # A store that an earlier release began goes on without the variables that are newer.
+        names = tuple(name for name in job.analysis.variables if fs.exists(f"{location}/{name}/{_ROOT}"))
+        yield Store(location, chunks, names)
 
 
 def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Location) -> Chunks:

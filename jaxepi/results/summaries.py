@@ -1,18 +1,20 @@
-"""How often each status, regime and outcome occurs in a result, counted block by block."""
+"""How often each status, regime, outcome and reason occurs in a result, counted block by block."""
 
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
+from jaxepi.categories import Stability
 from jaxepi.engine.grid import Chunks
 from jaxepi.errors import InputError
+from jaxepi.results.reasons import cure
 
 _CELLS_AT_ONCE = 1 << 24
 _COUNTED = ("status", "regime", "outcome", "kind")
-_UNCOUNTED = {"regime": "undefined", "outcome": "undefined", "kind": "none"}
+_UNCOUNTED = {"regime": "undefined", "outcome": "undefined", "kind": "none", "reason": "none"}
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,10 @@ class Summary:
     cells: int
     counts: dict[str, dict[str, int]]
     sampled: bool
+    reasons: dict[str, int] = field(default_factory=dict)
+    cures: dict[str, str] = field(default_factory=dict)
+    indeterminate: dict[str, int] = field(default_factory=dict)
+    """For each regime, in how many of its cells an equilibrium that attracts is indeterminate."""
 
     def shares(self, variable: str = "regime") -> dict[str, float]:
         whole = sum(self.counts[variable].values())
@@ -35,6 +41,14 @@ class Summary:
                 part = f"probability {share:.4f}" if self.sampled and variable != "status" else f"{share:7.2%}"
                 label = variable if word == next(iter(counts)) else ""
                 lines.append(f"  {label:8}{word:18}{counts[word]:>14,}  {'' if variable == 'kind' else part}".rstrip())
+                if variable == "regime" and (loose := self.indeterminate.get(word)):
+                    lines.append(f"{'':12}{'determinate':16}{counts[word] - loose:>14,}")
+                    lines.append(f"{'':12}{'indeterminate':16}{loose:>14,}")
+        for word, count in self.reasons.items():
+            label = "reason" if word == next(iter(self.reasons)) else ""
+            lines.append(f"  {label:8}{word} {count:>{max(1, 31 - len(word))},}  {self.cures[word]}")
+        if not self.reasons and set(self.counts["status"]) - {"ok", "pending"}:
+            lines.append("  To learn why some cells are not ok, keep the variable reason.")
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -50,7 +64,23 @@ def summary(result: xr.Dataset) -> Summary:
         name: _count(result[name]) for name in _COUNTED if name in result and "flag_meanings" in result[name].attrs
     }
     sampled = "sample" in json.loads(attrs["request"])
-    return Summary(f"{title} ({attrs['device']}, {attrs['precision']})", cells, counts, sampled)
+    reasons = _count(result["reason"]) if "reason" in result and "flag_meanings" in result["reason"].attrs else {}
+    cures = {word: cure(word, result["reason"].attrs) for word in reasons}
+    title += f" ({attrs['device']}, {attrs['precision']})"
+    return Summary(title, cells, counts, sampled, reasons, cures, _indeterminate(result))
+
+
+def _indeterminate(result: xr.Dataset) -> dict[str, int]:
+    if "regime" not in result or "stability" not in result or "flag_meanings" not in result["regime"].attrs:
+        return {}
+    regime, words = result["regime"], result["regime"].attrs["flag_meanings"].split()
+    totals, chunks = np.zeros(len(words), np.int64), Chunks.of(regime.shape, _CELLS_AT_ONCE // 8)
+    for index in range(len(chunks)):
+        region = dict(zip(regime.dims, chunks.region(index), strict=True))
+        loose = result["stability"].isel(region) == Stability.INDETERMINATE
+        loose = loose.any([dim for dim in loose.dims if dim not in regime.dims]).transpose(*regime.dims)
+        totals += np.bincount(regime.isel(region).values[loose.values], minlength=len(words))
+    return {word: int(n) for word, n in zip(words, totals, strict=True) if n}
 
 
 def _count(array: xr.DataArray) -> dict[str, int]:

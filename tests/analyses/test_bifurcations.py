@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
-from support import BRUSSELATOR, LOGISTIC_MAP, ROOT, THRESHOLD, close, draw, words
+from support import ROOT, THRESHOLD, close, draw, words
+from systems import BRUSSELATOR, LOGISTIC_MAP
 
 import jaxepi
 

@@ -1,6 +1,7 @@
 import numpy as np
 from scipy.integrate import solve_ivp
-from support import LOGISTIC_MAP, close, words
+from support import close, words
+from systems import LOGISTIC_MAP
 
 import jaxepi
 

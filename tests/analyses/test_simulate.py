@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import LOGISTIC_MAP, THRESHOLD, close, draw, each, logistic, words
+from support import THRESHOLD, close, draw, each, logistic, words
+from systems import LOGISTIC_MAP
 
 import jaxepi
 

@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import linear_sum_assignment
-from support import MODELS, THRESHOLD, close, draw, roots, words
+from support import MODELS, THRESHOLD, close, draw, mismatch, roots, words
 
 import jaxepi
 from jaxepi.modelling.checks import check_closed_forms, system_of
@@ -18,12 +17,6 @@ RANGES = {
     "asymptomatic": {"lockdown": (0, 0.3), "eta": (0, 8), "epsilon": (0.3, 3), "pi": (0, 1)},
     "feedback": {"gamma": (0, 8), "a": (0, 0.95), "tau": (0, 0.9), "theta": (0.1, 0.9)},
 }
-
-
-def mismatch(ours, theirs):
-    """The greatest distance between two spectra, once their roots are paired."""
-    distances = np.abs(ours[:, None] - theirs[None])
-    return distances[linear_sum_assignment(distances)].max()
 
 
 def test_asymptomatic_matches_the_reference_values():

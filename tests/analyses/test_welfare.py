@@ -6,7 +6,8 @@ import numpy as np
 import optax
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import LOGISTIC_MAP, THRESHOLD, close, draw, each, logistic, words
+from support import THRESHOLD, close, draw, each, logistic, words
+from systems import LOGISTIC_MAP
 
 import jaxepi
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from distributed import Client
-from support import BRUSSELATOR
+from systems import BRUSSELATOR
 
 import jaxepi
 

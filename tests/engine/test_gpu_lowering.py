@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import jax
 import pytest
-from support import MODELS
+from support import MODELS, ROOT
 
 import jaxepi
 from jaxepi.engine.devices import Device
@@ -18,8 +18,9 @@ POLICIES = {
 CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta": 3.9}}
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, monkeypatch):
+@pytest.fixture
+def programs(monkeypatch):
+    """One call of each kernel that the test runs."""
     programs, execute = {}, Device.execute
 
     def recording(self, program, arguments):
@@ -30,6 +31,18 @@ def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, monke
         return execute(self, program, arguments)
 
     monkeypatch.setattr(Device, "execute", recording)
+    return programs
+
+
+def assert_plain_cuda(programs):
+    for program, arguments in programs.values():
+        with jax.enable_x64(True):
+            text = program.trace(arguments, "gpu").lower(lowering_platforms=("cuda",)).as_text()
+        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, programs):
     policy = POLICIES.get(model, {"lockdown": (0, 0.9)})
     jaxepi.stability(model, points={name: [low] for name, (low, _) in policy.items()})
     jaxepi.simulate(model)
@@ -38,7 +51,10 @@ def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, monke
     jaxepi.bifurcations(model, along={name: (0, 0.9 if name == "lockdown" else 30) for name in policy}, diagram=False)
     jaxepi.cycles(model, fix=CYCLING.get(model))
     assert len(programs) >= 7
-    for program, arguments in programs.values():
-        with jax.enable_x64(True):
-            text = program.trace(arguments, "gpu").lower(lowering_platforms=("cuda",)).as_text()
-        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
+    assert_plain_cuda(programs)
+
+
+def test_so_do_the_search_and_the_spectra_of_a_users_model(programs):
+    jaxepi.stability(f"{ROOT}/examples/seirs.py:model", vary={"beta": "1.5:6:300"})
+    assert {"Newton", "Spectrum"} <= {type(kernel).__name__ for kernel in programs}
+    assert_plain_cuda(programs)

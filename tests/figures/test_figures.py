@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 from support import ROOT
+from systems import sir
 
 import jaxepi
 
@@ -75,3 +76,9 @@ def test_a_wrong_choice_is_refused():
     for options in ({"variable": "regme"}, {"kind": "fan"}, {"select": {"lockdown": 1}}):
         with pytest.raises(jaxepi.InputError, match="Unknown"):
             jaxepi.plot(result, **options)
+
+
+def test_without_names_a_regime_map_tells_attractors_apart_by_their_zeros():
+    result = jaxepi.stability(sir(0.01), vary={"R0": np.linspace(0.5, 3, 10), "gamma": [0.1, 0.2]})
+    assert len(np.unique(result.regime)) == 1
+    assert mentions(jaxepi.plot(result), "I = R = 0", "no state at 0")

@@ -3,7 +3,8 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import BRUSSELATOR, MODELS, close, words
+from support import MODELS, close, words
+from systems import BRUSSELATOR
 
 import jaxepi
 

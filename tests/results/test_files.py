@@ -1,12 +1,14 @@
 import csv
 import errno
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import BRUSSELATOR_FILE, ROOT, close, command, words
+from support import ROOT, close, command, words
+from systems import BRUSSELATOR_FILE
 
 import jaxepi
 
@@ -53,6 +55,14 @@ def test_results_of_format_version_1_still_open_and_run(suffix):
     assert words(stored.regime) == [["endemic"] * 2, ["disease_free", "endemic"], ["undefined"] * 2]
     close(stored.x.sel(equilibrium="endemic", lockdown=0.2), 1 - 1 / (0.8 * np.array([2, 4])))
     xr.testing.assert_allclose(jaxepi.run(stored)[list(stored.data_vars)], stored)
+
+
+def test_a_store_that_the_first_release_began_is_resumed(folder):
+    whole = jaxepi.open(ROOT / "tests" / "stored" / "version-1.zarr").load()
+    shutil.copytree(ROOT / "tests" / "stored" / "version-1.zarr", "begun.zarr")
+    shutil.rmtree("begun.zarr/status/c")
+    assert set(np.ravel(words(jaxepi.open("begun.zarr").status))) == {"pending"}
+    xr.testing.assert_allclose(jaxepi.run(whole, out="begun.zarr"), whole)
 
 
 def test_csv_is_a_plain_table_with_words_and_text(folder):

@@ -9,7 +9,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import xarray as xr
-from support import BRUSSELATOR_FILE, command
+from support import command
+from systems import BRUSSELATOR_FILE
 
 import jaxepi
 from jaxepi.results import locks

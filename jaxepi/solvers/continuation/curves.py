@@ -12,15 +12,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.categories import Criticality, Kind
+from jaxepi.categories import Criticality, Kind, Reason
 from jaxepi.engine.cells import Cells, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics import normal_forms
 from jaxepi.numerics.lapack import growth
 from jaxepi.numerics.normal_forms import Expansion
-from jaxepi.solvers.continuation.branches import PAIR, Line
-from jaxepi.solvers.continuation.events import Events, critical_pair, expand, merged, name_events, on_line
+from jaxepi.solvers.continuation.branches import Line
+from jaxepi.solvers.continuation.events import Events, critical_pair, merged, name_events, on_line
+from jaxepi.solvers.continuation.expansions import expand
+from jaxepi.solvers.continuation.indicators import PAIR
+from jaxepi.solvers.equilibria.roots import Root
 
 Condition = Callable[[Expansion, Expansion], np.ndarray]
 """The two equations of a point of codimension two, from the field there and at the seed."""
@@ -49,20 +52,22 @@ class Plane:
         return (values - [low for low, _ in self.ranges.values()]) / list(self.spans.values())
 
     def events(self, names: tuple[str, ...]) -> tuple[Events, np.ndarray]:
-        """Each cell's points of codimension two, then its curves point by point. Also the cells left unfinished."""
-        lattice, found, unfinished = self.lattice, [], []
+        """Each cell's points of codimension two, then its curves point by point. Also each cell's `Reason`."""
+        lattice, found, reasons = self.lattice, [], []
         for k, (name, other) in enumerate([list(self.ranges), list(self.ranges)[::-1]]):
             levels = np.tile(self.ranges[other][0] + lattice * self.spans[other], self.cells.count)
             cells = self.cells.take(np.repeat(np.arange(self.cells.count), len(lattice))).assign({other: levels})
-            events, missing = on_line(
+            events, reason = on_line(
                 Line(self.system, cells, self.device, name, *self.ranges[name]), names, self.scan, self.spans
             )
             values = np.column_stack([events.values[:, 0], levels[events.cell]])[:, :: 1 - 2 * k]
             found.append(events._replace(cell=events.cell // len(lattice), values=values))
-            unfinished.append(missing // len(lattice))
+            reasons.append(reason.reshape(self.cells.count, -1))
         points = self._chained(join(found))
         events = join([*self._special(points), points])
-        return rows(events, np.argsort(events.cell, kind="stable")), np.concatenate(unfinished)
+        reason = np.hstack(reasons)
+        failure = np.where(reason == Reason.ROOT_THROUGH_INFINITY, 0, reason).max(axis=1)
+        return rows(events, np.argsort(events.cell, kind="stable")), np.where(failure, failure, reason.max(axis=1))
 
     def _chained(self, points: Events) -> Events:
         places, squares = self.places(points.values), defaultdict(list)
@@ -74,7 +79,7 @@ class Plane:
         def gap(pair: tuple[int, int]) -> Any:
             a, b = points.state[list(pair)]
             return np.linalg.norm(places[pair[0]] - places[pair[1]]) + np.linalg.norm(
-                (a - b) / (np.abs(a) + np.abs(b) + self.system.scales)
+                (a - b) / (np.abs(a) + np.abs(b) + self.system.units)
             )
 
         links: dict[int, list[int]] = {k: [] for k in range(len(places))}
@@ -119,7 +124,7 @@ class Plane:
         if len(self.system.states) > 1 and len(points.cell):
             # A second root crosses zero between two points of a fold curve. One that vanishes where the model drops
             # its equilibrium, and the curve ends, makes no such point.
-            field = self._expand(points.cell, np.column_stack([points.values, points.state]))
+            field = self._expand(points, np.column_stack([points.values, points.state]))
             second = lowest_coefficients(field)[:, 0]
             seeds = (spirals & is_end) | (folds & same_curve & (second * np.roll(second, -1) <= 0))
             searches.insert(0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), seeds))
@@ -128,23 +133,28 @@ class Plane:
         ]
         return [merged(events, self.system, np.array(list(self.spans.values()))) for events in found]
 
-    def _expand(self, cell: np.ndarray, unknowns: np.ndarray) -> Expansion:
-        cells = self.cells.take(cell).assign(dict(zip(self.ranges, unknowns[:, :2].T, strict=True)))
-        return expand(self.system, cells, self.device, unknowns[:, 2:], self.spans)
+    def _expand(self, events: Events, unknowns: np.ndarray) -> Expansion:
+        cells = self.cells.take(events.cell).assign(dict(zip(self.ranges, unknowns[:, :2].T, strict=True)))
+        return expand(self.system, cells, self.device, Root.at(unknowns[:, 2:], events.anchored), self.spans)
 
     def _solve(self, kind: Kind, condition: Condition, seeds: Events) -> Events:
         """Newton's method in both parameters and the states, with a Jacobian by differences."""
         system, x = self.system, np.column_stack([seeds.values, seeds.state])
-        size, at_seed = x.shape[1], self._expand(seeds.cell, x)
+        size, at_seed = x.shape[1], self._expand(seeds, x)
         units = np.column_stack([np.tile(list(self.spans.values()), (len(x), 1)), at_seed.units])
         # Dividing out a proportional state leaves one branch where two cross, and the equations regular there.
-        divided = np.array(system.proportional) & (np.abs(seeds.state) > 1e-9 * np.array(system.scales))
+        leaders = [total.members[0] for total in system.totals]
+        divided = (
+            np.array(system.proportional)
+            & ~np.isin(np.arange(size - 2), leaders)
+            & (np.abs(seeds.state) > 1e-9 * system.units)
+        )
         offsets = 1e-6 * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
         active, step = np.arange(len(x)), np.full(len(x), np.inf)
         for _ in range(50):
             own = np.repeat(active, len(offsets))
             points = (x[active, None] + offsets * units[active, None]).reshape(-1, size)
-            field, state = self._expand(seeds.cell[own], points), points[:, 2:]
+            field, state = self._expand(rows(seeds, own), points), points[:, 2:]
             with np.errstate(all="ignore"):
                 slope = np.diagonal(field.first, axis1=1, axis2=2)
                 ratio = (
@@ -170,8 +180,8 @@ class Plane:
         places, state = self.places(x[:, :2]), np.where(np.abs(x[:, 2:]) < 1e-11 * at_seed.units, 0.0, x[:, 2:])
         good = (step < 1e-7) & (np.abs(places - 0.5) <= 0.5 + 1e-9).all(axis=1)
         good &= np.all([domain.contains(z) for domain, z in zip(system.domains, state.T, strict=True)], axis=0)
-        events = Events.at(seeds.cell, kind, x[:, :2], state, seeds.equilibrium)
-        field = self._expand(seeds.cell, np.where(good[:, None], x, np.column_stack([seeds.values, seeds.state])))
+        events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.anchored), seeds.equilibrium)
+        field = self._expand(seeds, np.where(good[:, None], x, np.column_stack([seeds.values, seeds.state])))
         if kind == Kind.BAUTIN:
             name_events(events, np.full(len(x), PAIR), field, system.is_map)
             good &= events.kind != Kind.NONE

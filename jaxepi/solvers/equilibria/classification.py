@@ -1,102 +1,113 @@
-"""The spectrum and the number of unstable roots of each equilibrium."""
+"""The spectrum of each equilibrium, and its verdict.
+
+Up to ten states a kernel counts the unstable roots and finds them. It carries error bounds, and hands whatever they
+leave in doubt to LAPACK on the host, which also takes all larger systems.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Complex, Int
 
+from jaxepi.engine.cells import Cells, join, redo, rows
+from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
-from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import spectra
-from jaxepi.numerics.lanes import hold
-from jaxepi.numerics.linalg import UNROLLED
-from jaxepi.numerics.round_off import with_round_off
-from jaxepi.solvers.equilibria.steady_states import Locate, linearise, over_equilibria
+from jaxepi.numerics import lapack, polynomials
+from jaxepi.numerics.tiles import TileParameters, identity
+from jaxepi.solvers.equilibria.continua import lasting_anchors
+from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, moved_roots, neutral_last
+from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
 
-# A verdict is the number of unstable roots, or one of these.
+# In place of a number of unstable roots.
 ABSENT, DOUBTFUL, BROKEN = -1, -2, -3
+
+_FEWEST_FOR_DEVICE = 256
+"""On a grid with fewer cells, compiling the kernel takes longer than LAPACK does."""
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+class Verdicts(NamedTuple):
+    n_unstable: Int[np.ndarray, "*root"]
+    marginal: Bool[np.ndarray, "*root"]
+    steerable: Bool[np.ndarray, "*root"]
+    """False where the count of unstable roots would allow a bounded path, but the rank condition does not."""
+    isolated: Bool[np.ndarray, "*root"]
+    eigenvalues: Complex[np.ndarray, "*root mode"]
 
 
 @dataclass(frozen=True)
-class Classify(Kernel):
-    """A verdict on each of `judged` and `reported`, and for the latter the values asked for."""
-
+class Spectrum(Kernel):
     system: System
-    reported: tuple[str, ...]
-    judged: tuple[str, ...]
-    quantities: tuple[str, ...]
-    derivatives: tuple[tuple[str, str], ...]
-    thresholds: tuple[str, ...]
-    spectrum: bool
-    specialised = True
+    with_roots: bool
+    whole_tile = True
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (1024, 64) if self.system.model.equilibria else (64, 16)
+        return tile_size(self.system)
 
-    def __call__(self, p: Parameters, roots: Any, shared: None) -> dict[str, Any]:
+    def __call__(self, p: TileParameters, data: tuple[Root, None], shared: None) -> polynomials.Spectrum:
         system = self.system
-        reports = over_equilibria(system, roots, lambda locate: self._describe(locate, p, True), self.reported)
-        if self.judged:
-            reports += over_equilibria(system, roots, lambda locate: self._describe(locate, p, False), self.judged)
-        thresholds = {
-            name: system.evaluate(system.model.thresholds[name].function, None, p) for name in self.thresholds
-        }
-        return {"reports": reports, "thresholds": thresholds}
-
-    def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
-        system, small = self.system, len(self.system.states) <= UNROLLED
-
-        z, margin = locate(p)
-        exists = (margin > 0) & system.contains(z)
-        count, sure = 0, False
-        values: dict[str, Any] = {}
-        if small:
-            matrix = hold(linearise(system, z, p))
-            count, sure = spectra.count_unstable(matrix, system.is_map)
-        if small and in_full and self.spectrum:
-            coefficients = hold(spectra.characteristic(matrix))
-            roots = spectra.polynomial_roots(coefficients)
-            sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
-            real, imaginary = zip(*spectra.ordered(roots, system.is_map), strict=True)
-            values.update(eigenvalue_real=real, eigenvalue_imag=imaginary)
-        if in_full:
-            observed = dict(zip(system.quantities, system.observe(z, p), strict=True))
-            values.update({name: observed[name] for name in self.quantities})
-            values.update(self._derivatives(locate, p))
-        verdict = jnp.where(exists, jnp.where(sure, count, DOUBTFUL), ABSENT)
-        on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** 0.6)
-        verdict = jnp.where(on_edge, DOUBTFUL, verdict)
-        blank = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan))
-        return {"verdict": verdict.astype(jnp.int8), **jax.tree.map(lambda x: x * blank, values)}
-
-    def _derivatives(self, locate: Locate, p: Parameters) -> dict[str, Any]:
-        def observe(name: str, value: Any) -> dict[str, Any]:
-            moved = {**p, name: value}
-            return dict(zip(self.system.quantities, self.system.observe(locate(moved)[0], moved), strict=True))
-
-        slopes = {
-            name: jax.jvp(lambda x, name=name: observe(name, x), (p[name],), (jnp.ones_like(p[name]),))[1]
-            for name in dict.fromkeys(name for _, name in self.derivatives)
-        }
-        return {f"d{quantity}_d{name}": slopes[name][quantity] for quantity, name in self.derivatives}
+        matrix, errors = bounded_jacobians(system, p, data[0])
+        if system.is_map:
+            unit = identity(len(matrix))
+            matrix, errors = matrix - unit, errors + 4 * np.finfo(float).eps * unit
+        return polynomials.spectrum(matrix, errors, system.is_map, self.with_roots)
 
 
-@dataclass(frozen=True)
-class Jacobians(Kernel):
-    """The careful look at each equilibrium: whether it exists, its Jacobian, and the round-off in each entry."""
+def suits_device(system: System, cells_in_grid: int) -> bool:
+    return len(system.states) <= polynomials.MOST_STATES and cells_in_grid >= _FEWEST_FOR_DEVICE
 
-    system: System
 
-    def __call__(self, p: Parameters, roots: Any, shared: None) -> list[Any]:
-        def describe(locate: Locate) -> Any:
-            def decisive(p: Parameters) -> Any:
-                z, margin = locate(p)
-                return z, margin, linearise(self.system, z, p)
+def classify(system: System, cells: Cells, device: Device, root: Root, with_roots: bool, on_device: bool) -> Verdicts:
+    """Of one equilibrium in each cell. Without `with_roots` there are no eigenvalues."""
+    if not on_device:
+        return _on_host(system, cells, device, root, with_roots)
+    spectrum = run_at_roots(device, Spectrum(system, with_roots), cells, root)
+    values = np.zeros((cells.count, 0), complex)
+    if with_roots:
+        values = neutral_last(
+            spectrum.real + 1j * spectrum.imaginary, moved_roots(system, root.anchored), system.is_map
+        )
+    count, no = spectrum.n_unstable.astype("int16"), np.zeros(cells.count, bool)
+    verdicts = Verdicts(count, no, ~no, root.is_isolated, values)
+    pending = ~spectrum.certain | _needs_rank(system, count)
+    redo(verdicts, pending, cells, lambda cells, root: _on_host(system, cells, device, root, with_roots), root)
+    return verdicts
 
-            (z, margin, matrix), (_, margin_error, errors) = with_round_off(decisive, p)
-            return (margin > margin_error) & self.system.contains(z), jnp.array(matrix), jnp.array(errors)
 
-        return over_equilibria(self.system, roots, describe)
+def _needs_rank(system: System, n_unstable: np.ndarray) -> np.ndarray:
+    return (n_unstable > 0) & (n_unstable <= len(system.jumps)) & bool(system.predetermined)
+
+
+def steerable(system: System, matrices: np.ndarray, state: np.ndarray, n_unstable: np.ndarray) -> np.ndarray:
+    holds = np.ones(len(matrices), bool)
+    if (at := np.flatnonzero(_needs_rank(system, n_unstable))).size:
+        units = np.abs(state[at]) + system.scales
+        scaled = matrices[at] * units[:, None] / units[..., None]
+        holds[at] = lapack.can_steer(scaled, n_unstable[at], system.jumps, system.is_map)
+    return holds
+
+
+def _on_host(system: System, cells: Cells, device: Device, root: Root, with_roots: bool) -> Verdicts:
+    def judge(cells: Cells, root: Root) -> Verdicts:
+        matrices, errors = run_at_roots(device, Jacobians(system), cells, root)
+        values, count, marginal = lapack.judge(matrices, errors, system.is_map)
+        count = np.where(np.isnan(values[:, 0]), BROKEN, count).astype("int16")
+        values = (
+            neutral_last(values, moved_roots(system, root.anchored), system.is_map) if with_roots else values[:, :0]
+        )
+        rank = steerable(system, matrices, root.state, np.where(marginal, 0, count))
+        return Verdicts(count, marginal, rank, root.is_isolated, values)
+
+    def across_continuum(cells: Cells, root: Root) -> Verdicts:
+        return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)))
+
+    step = max(1, _ENTRIES_AT_ONCE // len(system.states) ** 2)
+    parts = np.array_split(np.arange(cells.count), -(-cells.count // step))
+    verdicts = join([judge(cells.take(part), rows(root, part)) for part in parts])
+    # A closed form does not say whether it is isolated.
+    if system.model.equilibria and not system.is_built_in:
+        redo(verdicts, verdicts.marginal & verdicts.isolated, cells, across_continuum, root)
+    return verdicts

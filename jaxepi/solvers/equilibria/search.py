@@ -1,107 +1,88 @@
-"""Equilibria by Newton's method from many starts."""
+"""The full search for a cell's equilibria: Newton's method from many starts, in rounds that known roots repel."""
 
-from dataclasses import dataclass
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from jaxepi.engine.cells import Cells
+from jaxepi.categories import Reason
+from jaxepi.engine.cells import Cells, join, put, rows
 from jaxepi.engine.devices import Device
-from jaxepi.engine.kernel import Kernel
-from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.roots import distinct, newton
+from jaxepi.numerics.newton import Effort
+from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.solvers.equilibria import continua
+from jaxepi.solvers.equilibria.roots import (
+    SEARCH,
+    Attempt,
+    Equilibria,
+    Root,
+    by_cell,
+    faces_of,
+    is_new,
+    merge,
+    rank_on_face,
+    run_newton,
+)
+from jaxepi.solvers.equilibria.starts import resized, starting_points
+from jaxepi.solvers.parameters import initial_values
+
+_MOST_ROUNDS = 12
+_MOST_SINGULAR = 6
+"""Every start ends at another point of a continuum, so only a few of them are followed up in each round."""
+_VALUES_AT_ONCE = 1 << 22
 
 
-def starting_points(system: System, seed: int) -> np.ndarray:
-    """Spread over five orders of magnitude round the initial values, with every sign that the domains allow."""
-    n, count = len(system.states), 48
-    random = np.random.default_rng(seed)
-    u = (np.argsort(random.random((count, n)), axis=0) + 0.5) / count
-    points = np.empty((count, n))
-    for k, (domain, scale) in enumerate(zip(system.domains, system.scales, strict=True)):
-        size = np.where(np.arange(count) % 2, scale * 10 ** (5 * u[:, k] - 2.5), max(scale, 1) * 3 * u[:, k])
-        if np.isfinite(domain.high - domain.low):
-            points[:, k] = domain.low + (domain.high - domain.low) * u[:, k] ** np.where(np.arange(count) % 2, 3, 1)
-        elif np.isfinite(domain.low) or np.isfinite(domain.high):
-            points[:, k] = domain.low + size if np.isfinite(domain.low) else domain.high - size
-        else:
-            points[:, k] = size * np.where((np.arange(count) >> (1 + k % 4)) % 2, -1, 1)
-        if domain.contains(0.0) and not system.proportional[k]:
-            points[3::4, k] *= random.random(count // 4) < 0.5
-            points[1, k] = 0.0
-    # Each set of proportional states at 0 is an invariant face, with equilibria of its own. Half the starts go there.
-    vanishing = [k for k in range(n) if system.proportional[k] and system.domains[k].contains(0.0)]
-    faces = 1 + np.arange(count // 2) % max(1, 2 ** min(len(vanishing), 30) - 1)
-    for bit, k in enumerate(vanishing):
-        points[count // 2 :, k] *= (faces >> bit) & 1 == 0
-    return points
+def search(system: System, cells: Cells, device: Device) -> Equilibria:
+    step = max(1, _VALUES_AT_ONCE // (48 * len(system.states) * len(system.equilibrium_names)))
+    batches = (cells.take(np.arange(k, min(k + step, cells.count))) for k in range(0, cells.count, step))
+    return join([_search(system, batch, device) for batch in batches])
 
 
-def search(system: System, p: Parameters) -> tuple[Any, Scalar]:
-    """Equilibria as rows in lexicographic order, NaN where there are fewer, and whether there were more than fit."""
-    p = lax.stop_gradient(p)
-    starts = jnp.asarray(starting_points(system, 0), float).at[0].set(jnp.stack(system.initial(p)))
-    positive = [domain.low == 0 for domain in system.domains]
-
-    room = system.model.max_equilibria
-
-    def attempt(start: Any, known: Any) -> tuple[Any, Scalar]:
-        def residual(z: Vector) -> Vector:
-            """Known roots repel, and a proportional state is divided out, or its face would draw every start."""
-            gaps = (jnp.stack(z)[None] - jnp.nan_to_num(known)) / (
-                jnp.nan_to_num(jnp.abs(known)) + sizes_of(known)[None]
-            )
-            repulsion = jnp.exp(
-                jnp.sum(jnp.where(jnp.isnan(known[:, 0]), 0.0, jnp.log(1 + 1 / (jnp.sum(gaps**2, axis=1) + 1e-30))))
-            )
-            parts = zip(system.residual(z, p), z, start, system.proportional, strict=True)
-            return [
-                repulsion * value / (jnp.where(first == 0, 1.0, x) if own else 1.0) for value, x, first, own in parts
-            ]
-
-        root, found = newton(residual, tuple(start), system.scales, positive)
-        return root, found & system.contains(tuple(root))
-
-    def sizes_of(known: Any) -> Any:
-        return jnp.maximum(jnp.max(jnp.nan_to_num(jnp.abs(known)), axis=0), np.array(system.scales))
-
-    def round_of(carry: tuple[Any, Scalar], starts: Any) -> tuple[Any, None]:
-        """Later rounds start at the size of what has been found, which the initial values may not show."""
-        known, crowded = carry
-        scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
-        growth = jnp.where(scalable, jnp.maximum(sizes_of(known) / np.maximum(system.scales, 1), 1.0), 1.0)
-        # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
-        signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
-        mirrored = (np.arange(len(starts)) % 2 == 0)[:, None] & signed[None] & jnp.isfinite(known[0, 0])
-        starts = jnp.where(mirrored, 1.05 * jnp.sign(starts) * sizes_of(known)[None], starts * growth[None])
-        roots, found = jax.vmap(attempt, (0, None))(starts, known)
-        usable = jnp.concatenate([jnp.isfinite(known[:, 0]), found])
-        known, more = distinct(jnp.concatenate([known, roots]), usable, system.scales, room)
-        return (known, crowded | more), None
-
-    nothing = (jnp.full((room, len(system.states)), jnp.nan), jnp.asarray(False))
-    return lax.scan(round_of, nothing, jnp.stack([starts, *(starting_points(system, seed) for seed in (1, 2, 3))]))[0]
+def _search(system: System, cells: Cells, device: Device) -> Equilibria:
+    """After the rounds that every cell gets, a cell goes on while it finds something."""
+    found, start = Equilibria.blank(system, cells.count), initial_values(system.model, cells)
+    least, at = 4 if len(system.states) <= ELIMINATED else 2, np.arange(cells.count)
+    for round_ in range(_MOST_ROUNDS):
+        own, (points, divided) = rows(found, at), starting_points(system, round_)
+        points = resized(system, points, own.roots.state, start[at])
+        if round_ == 0:
+            points[:, 0] = start
+        attempts = try_starts(system, cells.take(at), device, points, divided, own.roots, SEARCH)
+        gained = _collect(system, cells.take(at), device, own, attempts)
+        put(found, at, own)
+        if round_ + 1 >= least and not (at := at[gained & (own.reason == Reason.NONE)]).size:
+            break
+    return found
 
 
-@dataclass(frozen=True)
-class Search(Kernel):
-    system: System
-
-    @property
-    def tiling(self) -> tuple[int, int]:
-        return 8, 64
-
-    def __call__(self, p: Parameters, data: None, shared: None) -> tuple[Any, Scalar]:
-        return search(self.system, p)
+def try_starts(
+    system: System, cells: Cells, device: Device, points: np.ndarray, divided: np.ndarray, known: Root, effort: Effort
+) -> Attempt:
+    """From several `points` in each cell."""
+    each = np.repeat(np.arange(cells.count), points.shape[1])
+    points, divided = (np.broadcast_to(x, points.shape).reshape(len(each), -1) for x in (points, divided))
+    attempts = run_newton(system, cells.take(each), device, points, effort, known=known.state[each], divided=divided)
+    return by_cell(attempts, cells.count)
 
 
-def find_roots(system: System, cells: Cells, device: Device) -> tuple[np.ndarray | None, np.ndarray]:
-    """What `over_equilibria` takes as `roots`, and the cells that have more equilibria than the model has room for."""
-    if system.model.equilibria:
-        return None, np.zeros(cells.count, bool)
-    return device.run(Search(system), cells)
+def _collect(system: System, cells: Cells, device: Device, found: Equilibria, attempts: Attempt) -> np.ndarray:
+    """Add the attempts' roots to `found`. Returns the cells that gained any."""
+    valid = attempts.converged & attempts.inside & ~attempts.off_level
+    gained = merge(system, found, attempts.root, valid & ~attempts.singular)
+    found.reason[attempts.off_level.any(axis=1)] = Reason.TOTAL_NOT_CONSERVED
+    if (singular := valid & attempts.singular).any():
+        cell, start = _some_of_each_face(attempts.root.state, singular & is_new(system, found.roots, attempts.root))
+        if cell.size:
+            placed = continua.place(system, cells.take(cell), device, rows(attempts.root, (cell, start)))
+            candidates, belongs = Root.blank(*attempts.root.state.shape), np.zeros(valid.shape, bool)
+            put((candidates, belongs), (cell, start), (placed.root, placed.belongs))
+            gained |= merge(system, found, candidates, belongs)
+            # One point of a continuum that is followed makes up for another that is not.
+            lost = np.setdiff1d(cell[placed.lost], cell[placed.root.anchored.any(axis=1) & ~placed.lost])
+            found.reason[lost[~found.roots.anchored[lost].any(axis=(1, 2))]] = Reason.CONTINUUM_UNRESOLVED
+    return gained
+
+
+def _some_of_each_face(states: np.ndarray, valid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    ranks = np.where(valid, rank_on_face(faces_of(states), valid), valid.shape[1])
+    chosen = np.argsort(ranks, axis=1, kind="stable")[:, :_MOST_SINGULAR]
+    cell, column = np.nonzero(np.take_along_axis(valid, chosen, axis=1))
+    return cell, chosen[cell, column]

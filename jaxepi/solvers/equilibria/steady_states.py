@@ -1,8 +1,6 @@
-"""A cell's equilibria: from the model's closed forms, or by Newton's method from many starts."""
+"""Equilibria as the end of a path sees them: whether they attract, with their Jacobians and roots."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,48 +8,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxepi.categories import Reason
+from jaxepi.engine.cells import Cells, put, redo, rows
+from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.lanes import choose, every
-from jaxepi.numerics.linalg import jacobian, spectral_scale
-from jaxepi.numerics.roots import attach
+from jaxepi.numerics import Scalar, lapack
+from jaxepi.numerics.lanes import every
+from jaxepi.numerics.linalg import decoupled, jacobian, spectral_scale
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.spectra import eigenvalues, growth
-from jaxepi.solvers.equilibria.search import search
-
-Locate = Callable[[Parameters], tuple[tuple[Scalar, ...], Scalar]]
-"""An equilibrium as a differentiable function of the parameters: its state, and its margin of existence."""
+from jaxepi.solvers.equilibria.classification import steerable
+from jaxepi.solvers.equilibria.continua import lasting_anchors
+from jaxepi.solvers.equilibria.find import find_equilibria
+from jaxepi.solvers.equilibria.jacobians import Jacobians
+from jaxepi.solvers.equilibria.pure import search_in_kernel
+from jaxepi.solvers.equilibria.roots import Root, run_at_roots
+from jaxepi.solvers.parameters import initial_values
 
 NEUTRAL = 1e-11
 """The growth rate, relative to the spectrum, within which a path's destination is given the benefit of the doubt."""
-
-
-def over_equilibria(
-    system: System, roots: Any, describe: Callable[[Locate], Any], names: Sequence[str] | None = None
-) -> list[Any]:
-    """`describe` each equilibrium among `names`. `roots` comes from `search`, or is None for closed forms."""
-    every_name = system.model.equilibrium_names
-    names = every_name if names is None else names
-    if roots is None:
-        return [describe(partial(system.closed_form, name)) for name in names]
-
-    def at(root: Any) -> Any:
-        found = jnp.isfinite(root[0])
-        z = choose(found, tuple(root), system.scales)
-        return describe(lambda p: (attach(lambda z: system.residual(z, p), z), jnp.where(found, 1.0, -1.0)))
-
-    described = jax.vmap(at)(roots[np.array([every_name.index(name) for name in names], int)])
-    return [jax.tree.map(lambda x, k=k: x[k], described) for k in range(len(names))]
-
-
-def linearise(system: System, z: Vector, p: Parameters) -> list[list[Scalar]]:
-    return jacobian(lambda z: system.advance(z, p), z)
+_SLOWEST = 1e-3
+"""Of the model's own rate: a floor under the size of a spectrum, which may be 0."""
 
 
 class SteadyState(NamedTuple):
-    """An equilibrium as the end of a path sees it. Each field has the equilibria on its first axis."""
+    """Each field has the equilibria on its first axis, after the cells. Neutral roots have been made stable."""
 
     exists: Any
     state: Any
@@ -63,63 +46,121 @@ class SteadyState(NamedTuple):
     attracts: Any
     """Stable or indeterminate, or within round-off of it."""
     determinate: Any
+    isolated: Any
 
 
-def steady_states(system: System, p: Parameters, roots: Any = None, frozen: Vector | None = None) -> SteadyState:
-    """Every equilibrium of a cell, without derivatives.
+def steady_states(
+    system: System, cells: Cells, device: Device, from_initial: bool = True
+) -> tuple[SteadyState, np.ndarray]:
+    """Also the reason for each cell in which some may be missing.
 
-    A `frozen` state stays at 0 for ever. Only equilibria that have it at 0 count then, and its own root is made stable.
+    With `from_initial`, a state that starts at 0 and cannot leave it is frozen. Only equilibria that have it at 0
+    count then, and its own root is made stable.
     """
-    p = lax.stop_gradient(p)
-    if roots is None and not system.model.equilibria:
-        roots = search(system, p)[0]
-    n, m = len(system.states), len(system.jumps)
-    held = frozen or [False] * n
+    if system.is_built_in:
+        return device.run(SteadyStates(system, from_initial), cells), np.full(cells.count, Reason.NONE, "int8")
+    roots, reason = find_equilibria(system, cells, device)
+    return assess(system, cells, device, roots, from_initial), reason
 
-    def place(locate: Locate) -> tuple[Scalar, Any]:
-        (z, margin), (_, error) = with_round_off(locate, p)
-        reachable = every(jnp.logical_not(stuck) | (x == 0) for stuck, x in zip(held, z, strict=True))
-        return (margin > error) & system.contains(z) & reachable, jnp.stack(z)
+
+def assess(system: System, cells: Cells, device: Device, roots: Root, from_initial: bool) -> SteadyState:
+    """`steady_states` for roots that are known already."""
+    (count, room, n), frozen = roots.state.shape, np.zeros((cells.count, len(system.states)), bool)
+    if from_initial:
+        frozen = (initial_values(system.model, cells) == 0) & _can_freeze(system)
+    exists = roots.exists & ~(frozen[:, None] & (roots.state != 0)).any(axis=2)
+    unknown, no = np.full((count, room, n), np.nan), np.zeros((count, room), bool)
+    matrices, margins = np.zeros((count, room, n, n)), np.full(no.shape, np.inf)
+    steady = SteadyState(exists, roots.state.copy(), matrices, unknown, unknown.copy(), margins, no, no.copy(), ~no)
+    cell, slot = np.nonzero(exists)
+    if not cell.size:
+        return steady
+
+    def judge(cells: Cells, root: Root, frozen: np.ndarray) -> SteadyState:
+        return _judge(system, run_at_roots(device, Jacobians(system), cells, root)[0], root, frozen)
+
+    def across_continuum(cells: Cells, root: Root, frozen: np.ndarray) -> SteadyState:
+        return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)), frozen)
+
+    own = (rows(roots, (cell, slot)), frozen[cell])
+    judged = judge(cells.take(cell), *own)
+    if system.model.equilibria:
+        roots_found = np.abs(judged.real + 1j * judged.imaginary - system.is_map)
+        singular = roots_found.min(axis=1) <= NEUTRAL * np.maximum(roots_found.max(axis=1), system.rate)
+        redo(judged, singular, cells.take(cell), across_continuum, *own)
+    put(steady, (cell, slot), judged)
+    return steady
+
+
+def _can_freeze(system: System) -> np.ndarray:
+    return np.array([own and k not in system.jumps for k, own in enumerate(system.proportional)])
+
+
+def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray) -> SteadyState:
+    m, count = len(system.jumps), len(matrices)
+    scale = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).sum(axis=(1, 2)))
+    decay = np.full(count, 0.5) if system.is_map else -scale - _SLOWEST * system.rate
+    cut = frozen[:, None] | frozen[:, :, None]
+    matrices = np.where(cut, decay[:, None, None] * np.eye(len(system.states)), matrices)
+    values = lapack.sorted_eigenvalues(matrices, system.is_map)
+    rates = np.column_stack([np.full(count, np.inf), lapack.growth(values, system.is_map), np.full(count, -np.inf)])
+    neutral = NEUTRAL * np.maximum(scale, _SLOWEST * system.rate)
+    rank = steerable(system, matrices, root.state, (rates[:, 1:] > neutral[:, None]).sum(axis=1))
+    return SteadyState(
+        exists=np.ones(count, bool),
+        state=root.state.copy(),
+        jacobian=matrices,
+        real=values.real.copy(),
+        imaginary=values.imag.copy(),
+        margin=np.where(rank, np.maximum(rates[:, m + 1], -rates[:, m]), np.inf),
+        attracts=rank & (rates[:, m + 1] <= neutral),
+        determinate=rates[:, m] > neutral,
+        isolated=root.is_isolated,
+    )
+
+
+def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -> SteadyState:
+    """`steady_states` of one cell in pure JAX, without derivatives. It knows no continuum or rank condition."""
+    p, m, start = lax.stop_gradient(p), len(system.jumps), system.initial(lax.stop_gradient(p))
+    can_freeze = _can_freeze(system) & from_initial
+    frozen = [(x == 0) & own for x, own in zip(start, can_freeze.tolist(), strict=True)]
+
+    def closed_form(name: str) -> tuple[Scalar, Any]:
+        (z, margin), (_, error) = with_round_off(lambda p: system.closed_form(name, p), p)
+        return (margin > error) & system.contains(z), jnp.stack(z)
 
     def judge(exists: Scalar, state: Any) -> SteadyState:
-        matrix = linearise(system, tuple(state), p)
-        if frozen is not None:
-            decay = 0.5 if system.is_map else -spectral_scale(matrix) - 1e-3
-            matrix = [
-                [jnp.where(held[i] | held[j], decay * (i == j), matrix[i][j]) for j in range(n)] for i in range(n)
-            ]
+        exists &= every(~stuck | (x == 0) for stuck, x in zip(frozen, state, strict=True))
+        matrix = jacobian(lambda z: system.restored(z, p), tuple(state))
+        if can_freeze.any():
+            decay = 0.5 if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
+            matrix = decoupled(matrix, frozen, decay)
         spectrum = eigenvalues(matrix, system.is_map)
         rates = [jnp.inf, *(growth(root, system.is_map) for root in spectrum), -jnp.inf]
-        neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), 1e-3)
+        neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
         margin = jnp.where(exists, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
         real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
-        attracts = exists & (rates[m + 1] <= neutral)
+        attracts, determinate = exists & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
         return SteadyState(
-            exists, state, jnp.array(matrix), real, imaginary, margin, attracts, exists & (rates[m] > neutral)
+            exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, jnp.asarray(True)
         )
 
-    placed = jax.tree.map(lambda *x: jnp.stack(x), *over_equilibria(system, roots, place))
-    return jax.vmap(judge)(*placed)
+    if system.model.equilibria:
+        exists, states = map(jnp.stack, zip(*map(closed_form, system.equilibrium_names), strict=True))
+    else:
+        states = search_in_kernel(system, p)
+        exists = jnp.isfinite(states[:, 0])
+    return jax.vmap(judge)(exists, states)
 
 
 @dataclass(frozen=True)
 class SteadyStates(Kernel):
-    """The equilibria that a cell's path could end at."""
-
     system: System
-    from_initial: bool = True
+    from_initial: bool
 
     @property
     def tiling(self) -> tuple[int, int]:
         return 64, 64
 
-    def __call__(self, p: Parameters, roots: Any, shared: None) -> SteadyState:
-        return steady_states(self.system, p, roots, frozen_states(self.system, p) if self.from_initial else None)
-
-
-def frozen_states(system: System, p: Parameters) -> list[Scalar] | None:
-    """Which states start at 0 and cannot leave it."""
-    if not any(system.proportional[k] for k in system.predetermined):
-        return None
-    start = system.initial(p)
-    return [(start[k] == 0) & (system.proportional[k] and k not in system.jumps) for k in range(len(start))]
+    def __call__(self, p: Parameters, data: None, shared: None) -> SteadyState:
+        return steady_states_in_kernel(self.system, p, self.from_initial)

@@ -1,23 +1,34 @@
 """An objective and its gradient for a batch of cells."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.categories import Outcome, Status
-from jaxepi.engine.cells import Cells, put
+from jaxepi.categories import Outcome, Reason, Status
+from jaxepi.engine.cells import Cells, put, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.saddle import Window
-from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Goal, Value, with_gradient
+from jaxepi.numerics.vectors import SHORT
+from jaxepi.solvers.equilibria.find import find_equilibria
+from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
+from jaxepi.solvers.equilibria.steady_states import assess
+from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Candidates, Goal, Value, with_gradient
 from jaxepi.solvers.paths.saddle import Saddle
 from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
 _BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
+_FORWARD_REASONS = np.zeros(len(Status), "int8")
+_FORWARD_REASONS[[Status.DIVERGED, Status.INFEASIBLE, Status.NOT_CONVERGED]] = (
+    Reason.BLEW_UP,
+    Reason.LEFT_DOMAIN,
+    Reason.OUT_OF_STEPS,
+)
 
 
 class Evaluation(NamedTuple):
@@ -27,6 +38,7 @@ class Evaluation(NamedTuple):
     equilibrium: np.ndarray
     """The number of the one that a steady objective was taken at, or -1."""
     outcome: np.ndarray
+    reason: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,16 +51,19 @@ class _Objective(Kernel):
 class AtRest(_Objective):
     @property
     def tiling(self) -> tuple[int, int]:
-        return (256, 16) if self.goal.system.model.equilibria else (8, 64)
+        return tile_size(self.goal.system)
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
-        return with_gradient(self.goal.system, self.goal.at_rest, p, self.wrt)
+    def __call__(self, p: Parameters, data: tuple[Root, Any] | None, shared: None) -> Any:
+        known = None if data is None else Candidates(*data)
+        return with_gradient(self.goal.system, lambda p: self.goal.at_rest(p, known), p, self.wrt)
 
 
 @dataclass(frozen=True)
 class AlongPath(_Objective):
     @property
     def tiling(self) -> tuple[int, int]:
+        if len(self.goal.system.states) > SHORT:
+            return 2, 16
         return (64, 32) if self.goal.schedule.count < 4 else (16, 16)
 
     def __call__(self, p: Parameters, data: None, shared: tuple[Any, Any]) -> Any:
@@ -86,27 +101,41 @@ def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = ()
     count, peaks = cells.count, goal.schedule.count * goal.watches_peak
     blank = Value(np.full(count, np.nan), np.full((count, peaks), np.nan))
     slopes = Value(*(np.full((*x.shape, len(wrt)), np.nan) for x in blank))
+    outcome, reason = np.zeros((2, count), "int8")
     result = Evaluation(
-        blank, slopes, np.full(count, Status.NOT_CONVERGED, "int8"), np.full(count, -1), np.zeros(count, "int8")
+        blank, slopes, np.full(count, Status.NOT_CONVERGED, "int8"), np.full(count, -1), outcome, reason
     )
     if not goal.follows_path:
-        value, slopes, (status, equilibrium) = device.run(AtRest(goal, wrt), cells)
-        put(result[:4], slice(None), (value, slopes, status, equilibrium))
+        _at_rest(goal, cells, device, wrt, result)
     elif goal.system.jumps:
         _along_saddle(goal, cells, device, wrt, result)
     else:
         for budget in _BUDGETS:
-            if (index := np.flatnonzero(result.status == Status.NOT_CONVERGED)).size:
-                shared = (1e-6 if rough else TOLERANCE, float(budget))
-                put(result[:3], index, device.run(AlongPath(goal, wrt), cells.take(index), None, shared))
-    result.status[(result.status == Status.OK) & ~np.isfinite(result.value.welfare)] = Status.DIVERGED
+            run = partial(device.run, AlongPath(goal, wrt), shared=(1e-6 if rough else TOLERANCE, float(budget)))
+            redo(result[:3], result.status == Status.NOT_CONVERGED, cells, run)
+        reason[:] = _FORWARD_REASONS[result.status]
+    infinite = (result.status == Status.OK) & ~np.isfinite(result.value.welfare)
+    result.status[infinite], reason[infinite] = Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE
     return result
+
+
+def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
+    system, objective, kernel = goal.system, goal.objective, AtRest(goal, wrt)
+    missing = np.zeros(cells.count, "int8")
+    if system.is_built_in or objective.formula or (objective.at and system.model.equilibria):
+        value, slopes, (status, equilibrium) = device.run(kernel, cells)
+    else:
+        roots, missing = find_equilibria(system, cells, device)
+        attracts = None if objective.at else assess(system, cells, device, roots, from_initial=False).attracts
+        value, slopes, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
+    put(result[:4], slice(None), (value, slopes, np.where(missing, Status.NOT_CONVERGED, status), equilibrium))
+    result.reason[:] = np.where(missing, missing, (status == Status.NO_SOLUTION) * Reason.NO_EQUILIBRIUM_TO_VALUE)
 
 
 def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
     saddle = Saddle(goal.system, goal.schedule, SADDLE_TOLERANCE / (100 if goal.watches_peak else 1))
     opening = saddle.open(cells, device, device.run(Rate(goal), cells), tail_is_small)
-    result.status[:], result.outcome[:] = opening.status, opening.outcome
+    result.status[:], result.outcome[:], result.reason[:] = opening.status, opening.outcome, opening.reason
     for group in opening.groups:
         kernel = AlongWindow(goal, wrt, group.intervals)
         put(result[:3], group.members, device.run(kernel, cells.take(group.members), (group.boundary, group.window)))

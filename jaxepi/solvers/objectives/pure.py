@@ -6,15 +6,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.engine.cells import rows
+from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import every, total
 from jaxepi.numerics.saddle import NEAR, SOLVED
-from jaxepi.solvers.equilibria.steady_states import frozen_states, steady_states
+from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import tail_is_small
 from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Goal, Value, with_gradient
 from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
@@ -27,9 +29,9 @@ def pure_objective(
     count = intervals or (1024 if goal.system.is_map else 192 + 8 * (goal.schedule.count - 1))
 
     def evaluate(p: Parameters, wrt: Sequence[str]) -> tuple[Scalar, Any]:
-        valid = every(entry.interval.contains(p[name]) for name, entry in parameters.items())
+        valid = every(jnp.all(entry.interval.contains(p[name])) for name, entry in parameters.items() if name in p)
         valid &= jnp.all(jnp.diff(goal.schedule.starts(p)) >= 0)
-        p = {name: jnp.where(valid, p[name], float(entry.default)) for name, entry in parameters.items()}
+        p = {name: jnp.where(valid, x, _some_default(parameters, name, x)) for name, x in p.items()}
         if not goal.follows_path:
             function: Callable[[Parameters], tuple[Value, Any]] = goal.at_rest
         elif not goal.system.jumps:
@@ -50,6 +52,13 @@ def pure_objective(
 
     def first_order(primals: tuple[Parameters], tangents: tuple[Parameters]) -> tuple[Scalar, Scalar]:
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
+        for name in [name for name, change in moving.items() if jnp.ndim(change)]:
+            model = goal.system.model
+            elements = model.dimensions.elements(name, model.parameters[name].dims)
+            # An element that is given by itself replaces the array's.
+            given = {model.element(key) for key in primals[0] if is_element(key)}
+            changes = zip(elements, moving.pop(name).reshape(-1), strict=True)
+            moving |= {key: change for key, change in changes if model.element(key) not in given}
         value, slopes = value_and_gradient(primals[0], tuple(moving))
         return value, total(slope * change for slope, change in zip(slopes, moving.values(), strict=True))
 
@@ -58,10 +67,16 @@ def pure_objective(
     return jax.jit(objective)
 
 
+def _some_default(parameters: Mapping[str, Any], name: str, like: Any) -> Any:
+    """A value inside the domain, on which an invalid call does no harm."""
+    default = np.asarray(parameters[name if name in parameters else split_element(name)[0]].default, float)
+    return default if default.shape == jnp.shape(like) else default.flat[0]
+
+
 def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[[Parameters], Any], Scalar]:
     system, p = goal.system, lax.stop_gradient(p)
     last = goal.schedule.during(p, -1)
-    rest = steady_states(system, last, None, frozen_states(system, last))
+    rest = steady_states_in_kernel(system, last, from_initial=True)
     target, zero = rows(rest, jnp.argmax(rest.attracts)), jnp.zeros(())
     boundary = BoundaryConditions(
         target, zero, jnp.full(len(system.states), jnp.nan), zero + SADDLE_TOLERANCE, goal.rate(p), jnp.asarray(False)

@@ -1,16 +1,20 @@
 """The value of each kind of objective in one cell, as a function that forward mode can differentiate."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi.categories import Status
+from jaxepi.engine.cells import rows
+from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Objective
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import Parameters, parameter_value
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation, saddle
 from jaxepi.numerics.charts import Chart
@@ -18,8 +22,10 @@ from jaxepi.numerics.derivatives import forward_mode
 from jaxepi.numerics.discounting import Accrual, Accrued, accrue_flow, accrue_map
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, LEFT_DOMAIN
 from jaxepi.numerics.saddle import Window
-from jaxepi.solvers.equilibria.search import search
-from jaxepi.solvers.equilibria.steady_states import Locate, over_equilibria, steady_states
+from jaxepi.numerics.vectors import packed
+from jaxepi.solvers.equilibria.roots import Root
+from jaxepi.solvers.equilibria.statics import Locate, locate_root
+from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.windows import BoundaryConditions, pose
 
@@ -33,6 +39,13 @@ class Value(NamedTuple):
     welfare: Scalar
     peaks: Any
     """The peak of prevalence in each piece, if watched. Its first value would make a kink, and is left out."""
+
+
+class Candidates(NamedTuple):
+    """The equilibria at which a steady objective could be taken."""
+
+    roots: Root
+    attracts: Any
 
 
 @dataclass(frozen=True)
@@ -54,7 +67,7 @@ class Goal:
 
     @property
     def watched(self) -> int | None:
-        return self.system.states.index(str(self.system.model.prevalence)) if self.watches_peak else None
+        return self.system.position_of(str(self.system.model.prevalence)) if self.watches_peak else None
 
     def _payoff(self, z: Vector, p: Parameters) -> Scalar:
         assert self.objective.payoff
@@ -69,36 +82,46 @@ class Goal:
         discount = self._discount(self.schedule.during(p, -1))
         return -jnp.log(discount) if self.system.is_map else discount
 
-    def at_rest(self, p: Parameters) -> tuple[Value, tuple[Scalar, Scalar]]:
+    def at_rest(self, p: Parameters, known: Candidates | None = None) -> tuple[Value, tuple[Scalar, Scalar]]:
         """A formula or a steady objective, with its status and the number of its equilibrium (-1 for none)."""
         system, objective = self.system, self.objective
         if objective.formula:
-            return Value(system.evaluate(objective.formula, None, p), jnp.zeros(0)), (
-                jnp.asarray(Status.OK),
-                jnp.asarray(-1),
-            )
+            value = Value(system.evaluate(objective.formula, None, p), jnp.zeros(0))
+            return value, (jnp.asarray(Status.OK), jnp.asarray(-1))
+        if known is None and not (objective.at and system.model.equilibria):
+            steady = steady_states_in_kernel(system, p, from_initial=False)
+            known = Candidates(Root(steady.state, None, None, None), steady.attracts)  # type: ignore[arg-type]
 
         def describe(locate: Locate) -> tuple[Scalar, Scalar]:
             z, margin = locate(p)
-            return (margin > 0) & system.contains(z), self._payoff(z, p)
+            return (margin > 0) & (system.contains(z) | (not system.model.equilibria)), self._payoff(z, p)
 
-        roots = None if system.model.equilibria else search(system, p)[0]
-        names = objective.at or system.model.equilibrium_names
-        usable, payoffs = map(jnp.stack, zip(*over_equilibria(system, roots, describe, names), strict=True))
+        names = objective.at or system.equilibrium_names
+        numbers = np.array([system.equilibrium_names.index(name) for name in names])
+        if system.model.equilibria:
+            usable, payoffs = map(
+                jnp.stack, zip(*(describe(partial(system.closed_form, x)) for x in names), strict=True)
+            )
+        else:
+            assert known
+            roots = rows((known.roots.state, known.roots.anchored), numbers)
+            usable, payoffs = jax.vmap(lambda *root: describe(partial(locate_root, system, *root)))(*roots)
         if not objective.at:
-            usable = steady_states(system, p, roots).attracts
-            usable &= usable.sum() == 1
+            assert known
+            usable = known.attracts & (known.attracts.sum() == 1)
         first, found = jnp.argmax(usable), usable.any()
-        number = jnp.array([system.model.equilibrium_names.index(name) for name in names])[first]
-        status = jnp.where(found, Status.OK, Status.NO_SOLUTION)
-        return Value(jnp.where(found, payoffs[first], jnp.nan), jnp.zeros(0)), (status, jnp.where(found, number, -1))
+        status, number = (
+            jnp.where(found, Status.OK, Status.NO_SOLUTION),
+            jnp.where(found, jnp.array(numbers)[first], -1),
+        )
+        return Value(jnp.where(found, payoffs[first], jnp.nan), jnp.zeros(0)), (status, number)
 
     def forward(self, p: Parameters, tolerance: Scalar, budget: Scalar) -> tuple[Value, Scalar]:
         """Along a path without jump variables, piece by piece, with its status."""
         system, schedule = self.system, self.schedule
-        start = system.initial(p)
-        logarithmic = [own and not system.is_map for own in system.proportional]
-        chart = Chart.through(start, logarithmic, [1.0] * len(start) if system.is_map else system.scales)
+        start = packed(system.initial(p))
+        logarithmic = packed([own and not system.is_map for own in system.proportional])
+        chart = Chart.through(start, logarithmic, [1.0] * len(start) if system.is_map else packed(system.scales))
 
         @forward_mode
         def accrue(u: Vector, length: Scalar, q: Parameters, signs: Any, tolerance: Scalar, budget: Scalar) -> Accrued:
@@ -112,10 +135,14 @@ class Goal:
                 budget,
                 self.watched,
             )
-            return accrue_map(task, u) if system.is_map else accrue_flow(task, Chart(signs, chart.scales), u)
+            return accrue_map(task, u) if system.is_map else accrue_flow(task, replace(chart, signs=signs), u)
 
         def piece(carry: Accrued, step: tuple[Scalar, Scalar]) -> tuple[Accrued, Scalar]:
-            q = {name: x for name, x in schedule.during(p, step[0]).items() if name in system.model.parameters}
+            q = {
+                name: x
+                for name, x in schedule.during(p, step[0]).items()
+                if split_element(name)[0] in system.model.parameters
+            }
             own = accrue(
                 carry.position, jnp.where(carry.flag == ARRIVED, step[1], 0.0), q, chart.signs, tolerance, budget
             )
@@ -204,8 +231,14 @@ def with_gradient(
     if not wrt:
         value, rest = function(p)
         return value, jax.tree.map(lambda x: jnp.zeros((*x.shape, 0)), value), rest
-    slopes, (value, rest) = jax.jacfwd(of_wrt, has_aux=True)(jnp.stack([p[name] for name in wrt]))
+    values = jnp.stack([parameter_value(system.model, p, name) for name in wrt])
+    slopes, (value, rest) = jax.jacfwd(of_wrt, has_aux=True)(values)
     # A state that starts at 0 is held there, so the path has no derivative in that start.
-    held = {INITIAL + name for name, own in zip(system.states, system.proportional, strict=True) if own}
-    known = jnp.isfinite(value.welfare) & jnp.stack([(p[name] != 0) | (name not in held) for name in wrt])
+    held = [name.startswith(INITIAL) and _is_proportional(system, name.removeprefix(INITIAL)) for name in wrt]
+    known = jnp.isfinite(value.welfare) & ((values != 0) | ~np.array(held))
     return value, slopes._replace(welfare=jnp.where(known, slopes.welfare, jnp.nan)), rest
+
+
+def _is_proportional(system: System, state: str) -> bool:
+    array = split_element(state)[0]
+    return array in system.model.states and system.proportional[system.blocks[array].start]

@@ -14,6 +14,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics.periodic import map_cycle
+from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.orbits.floquet import by_modulus, floquet_multipliers, is_folded, nontrivial
 from jaxepi.solvers.orbits.kernels import Trace
 from jaxepi.solvers.orbits.search import OrbitSearch
@@ -76,7 +77,7 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
             lows, highs, orbit = device.run(
                 Trace(system, intervals), cells.take(index), data, np.linspace(0, 1, phases)
             )
-            states = range(len(system.states))
+            states = [k for k in range(len(system.states)) if k not in system.counters]
             good &= np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
             folded = (
                 is_folded(landed.transfer, system.jumps) if attracting and system.jumps else np.zeros(index.size, bool)
@@ -95,9 +96,9 @@ class MapCycle(Kernel):
     def __call__(self, p: Parameters, data: None, phases: Any) -> tuple[Any, ...]:
         system = self.system
         period, points, monodromy = map_cycle(
-            lambda z: system.advance(z, p), system.initial(p), np.array(system.scales)
+            lambda z: system.restored(z, p), system.initial(p), np.array(system.scales)
         )
-        values = jnp.stack(jax.vmap(lambda z: system.observe(tuple(z), p))(points), axis=1)
+        values = jnp.stack(jax.vmap(lambda z: system.observe_periodic(tuple(z), p))(points), axis=1)
         inside = jnp.all(system.contains(tuple(points.T)))
         own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
         orbit = values[jnp.floor(phases * period + 1e-9).astype(int) % jnp.maximum(period, 1)]
@@ -120,3 +121,9 @@ def stability_of(system: System, cycles: Cycles) -> np.ndarray:
     excess = (moduli > 1).sum(axis=1) - len(system.jumps)
     classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
     return np.where((np.abs(moduli - 1) < 1e-8).any(axis=1), Stability.MARGINAL, classes) * cycles.found
+
+
+def reported_multipliers(system: System, cycles: Cycles) -> np.ndarray:
+    """Those of totals and counters, which were damped to find the orbit, are 1 again and come last."""
+    rates, periods = system.restoring_rates(system.n_conserved), cycles.period[:, None]
+    return neutral_last(cycles.multipliers, (1 - rates) ** periods if system.is_map else np.exp(-rates * periods), 1.0)

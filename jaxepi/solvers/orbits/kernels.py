@@ -11,8 +11,9 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation, periodic
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import hold
-from jaxepi.numerics.linalg import dot
+from jaxepi.numerics.linalg import dot, matmul
 from jaxepi.numerics.periodic import Corrected
+from jaxepi.numerics.vectors import SHORT, like, packed, scalars
 
 
 class Homotopy(NamedTuple):
@@ -26,24 +27,25 @@ class Homotopy(NamedTuple):
 
 
 def _states(system: System, signs: Any, u: Vector) -> Vector:
-    return hold(
-        tuple(
-            jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -300, 300)))
-            for x, s, k in zip(u, signs, system.scales, strict=True)
-        )
-    )
+    """Packed, if there are many."""
+    u = packed(u)
+    parts = zip(u, like(u, signs), packed(system.scales), strict=True)
+    return hold(tuple(jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -300, 300))) for x, s, k in parts))
 
 
 def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Family:
     def field(u: Vector, x: Scalar) -> Vector:
         z = _states(system, homotopy.signs, u)
-        slopes = system.advance(z, {name: p[name] + x * shift for name, shift in homotopy.shift.items()})
-        offset = [a - b for a, b in zip(u, homotopy.centre, strict=True)]
-        parts = zip(slopes, z, homotopy.signs, system.scales, homotopy.damping, strict=True)
-        return [
-            slope / jnp.where(sign == 0, scale, state) + x * dot(row, offset)
-            for slope, state, sign, scale, row in parts
-        ]
+        slopes = system.restored(z, {**p, **{name: p[name] + x * shift for name, shift in homotopy.shift.items()}})
+        if len(u) > SHORT:
+            pulls = [matmul(homotopy.damping, jnp.stack(u) - homotopy.centre)]
+        else:
+            offset = [a - b for a, b in zip(u, homotopy.centre, strict=True)]
+            pulls = [dot(row, offset) for row in homotopy.damping]
+        parts = zip(slopes, z, like(z, homotopy.signs), packed(system.scales), pulls, strict=True)
+        return scalars(
+            [slope / jnp.where(sign == 0, scale, state) + x * pull for slope, state, sign, scale, pull in parts]
+        )
 
     return field
 
@@ -56,6 +58,8 @@ class _OrbitKernel(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
+        if len(self.system.states) > SHORT:
+            return 1, 4
         return (8, 8) if self.intervals < 100 else (2, 8)
 
 
@@ -70,7 +74,7 @@ class Correct(_OrbitKernel):
 class Settle(_OrbitKernel):
     @property
     def tiling(self) -> tuple[int, int]:
-        return 32, 2
+        return (32, 2) if len(self.system.states) <= SHORT else (2, 4)
 
     def __call__(self, p: Parameters, data: tuple[Homotopy, Any], shared: None) -> Any:
         family = _family(self.system, p, data[0])
@@ -85,7 +89,7 @@ class Trace(_OrbitKernel):
         signs, spline = data
 
         def observe(u: Vector, piece: Scalar) -> Vector:
-            return self.system.observe(_states(self.system, signs, u), p)
+            return scalars(self.system.observe_periodic(_states(self.system, signs, u), p))
 
         lows, highs = collocation.extremes(spline, observe, jnp.ones(self.intervals), (-1, 1))
         return (

@@ -14,17 +14,21 @@ import numpy as np
 
 from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.devices import Device
-from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.system import System
 from jaxepi.numerics import collocation
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.periodic import Corrected, Orbit
-from jaxepi.solvers.equilibria.search import find_roots
-from jaxepi.solvers.equilibria.steady_states import SteadyState, SteadyStates
+from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
 from jaxepi.solvers.orbits.floquet import floquet_multipliers, nontrivial
 from jaxepi.solvers.orbits.kernels import Correct, Homotopy, Settle
+from jaxepi.solvers.parameters import initial_values
 
 _FIRST_AMPLITUDE, _MOST_STEPS = 2e-3, 120
+
+
+def _numbers(system: System) -> list[str]:
+    """The parameters that a homotopy can move."""
+    return [name for name, entry in system.model.parameters.items() if not entry.shape]
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,7 @@ class OrbitSearch:
         system, (count, n) = self.system, z.shape
         signs = np.sign(z) * np.logical_or(system.proportional, system.positive)
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))
-        return Homotopy(
-            signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in system.model.parameters}
-        ), u
+        return Homotopy(signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in _numbers(system)}), u
 
     def _correct(self, cells: Cells, data: tuple[Homotopy, Orbit, Any, Any], patience: int) -> Corrected:
         kernel = Correct(self.system, self.intervals)
@@ -106,7 +108,7 @@ class OrbitSearch:
     def _from_path(self, cells: Cells) -> Iterator[Any]:
         if self.system.jumps:
             return
-        homotopy, start = self._plain(np.column_stack([cells[INITIAL + name] for name in self.system.states]))
+        homotopy, start = self._plain(initial_values(self.system.model, cells))
         guess, gap, moving = self.device.run(Settle(self.system, self.intervals), cells, (homotopy, start))
         yield np.flatnonzero(moving & np.isinf(gap))
         if (index := np.flatnonzero(gap < 0.2)).size:
@@ -115,9 +117,7 @@ class OrbitSearch:
 
     def _from_focus(self, cells: Cells) -> Iterator[Any]:
         system = self.system
-        rest: SteadyState = self.device.run(
-            SteadyStates(system, False), cells, find_roots(system, cells, self.device)[0]
-        )
+        rest = steady_states(system, cells, self.device, from_initial=False)[0]
         with np.errstate(all="ignore"):
             damping = np.where(
                 rest.exists[..., None] & (rest.imaginary > 0), np.abs(rest.real / rest.imaginary), np.inf
@@ -158,16 +158,16 @@ class OrbitSearch:
         model = self.system.model
         if not model.cycling:
             return
-        reference = {**model.defaults, **model.cycling}
+        reference = {**model.defaults, **cells.arrays, **model.cycling}
         own = Cells(1, {}, reference)
         finds = (found for search in (self._from_path, self._from_focus) for found in search(own))
         seed = next((found for found in finds if not isinstance(found, np.ndarray) and found[0].size), None)
         if seed is None:
             return
         homotopy, orbit = rows((seed[1], seed[2].remeshed), np.zeros(cells.count, int))
-        shift = {name: value - cells[name] for name, value in reference.items()}
+        shift = {name: reference[name] - cells[name] for name in _numbers(self.system)}
         homotopy = homotopy._replace(damping=np.zeros_like(homotopy.damping), shift=shift)
-        normal = -np.tile(np.eye(len(model.states) + 2)[-1], (cells.count, 1))
+        normal = -np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
         yield from self._follow(
             cells, homotopy, orbit._replace(parameter=np.ones(cells.count)), normal, np.ones(cells.count), 0.02
         )

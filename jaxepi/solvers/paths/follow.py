@@ -23,7 +23,7 @@ class Observe(Kernel):
         return 256, 16
 
     def __call__(self, p: Parameters, state: Any, shared: None) -> Any:
-        return self.system.observe(tuple(state), p)
+        return self.system.observe(state, p)
 
 
 def follow(

@@ -4,21 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxepi.categories import Outcome, Status
+from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.numerics import marching
 
 _ENDINGS = {
-    marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP),
-    marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN),
-    marching.ARRIVED: (Status.OK, Outcome.UNDEFINED),
+    marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
+    marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
+    marching.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
+_UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 
-def ending(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The status and outcome for the flags on which forward paths stopped."""
-    table = [_ENDINGS.get(flag, (Status.NOT_CONVERGED, Outcome.UNDEFINED)) for flag in range(marching.TINY + 1)]
-    status, outcome = np.array(table, "int8")[flags.astype(int)].T
-    return status.copy(), outcome.copy()
+def ending(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The status, outcome and reason for the flags on which forward paths stopped."""
+    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(marching.TINY + 1)], "int8")
+    status, outcome, reason = (column[flags] for column in table.T)
+    return status, outcome, reason
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Paths:
 
     status: np.ndarray
     outcome: np.ndarray
+    reason: np.ndarray
     stopped: np.ndarray
     final: np.ndarray
     saved: np.ndarray
@@ -52,6 +54,7 @@ class Paths:
         width = len(wanted.quantities)
         return cls(
             np.full(count, Status.OK, "int8"),
+            np.zeros(count, "int8"),
             np.zeros(count, "int8"),
             np.full(count, np.nan),
             np.full((count, states), np.nan),

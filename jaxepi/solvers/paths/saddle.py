@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi.categories import Outcome, Status
+from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.saddle import COARSE, NEAR, SOLVED, Window
-from jaxepi.solvers.equilibria.search import find_roots
-from jaxepi.solvers.equilibria.steady_states import SteadyState, SteadyStates
+from jaxepi.solvers.equilibria.steady_states import steady_states
 from jaxepi.solvers.orbits.cycles import Cycles, find_cycles
 from jaxepi.solvers.paths.records import Paths, Wanted
 from jaxepi.solvers.paths.schedule import Schedule
@@ -40,6 +39,7 @@ class FirstWindows(NamedTuple):
 
     status: np.ndarray
     outcome: np.ndarray
+    reason: np.ndarray
     stopped: np.ndarray
     cycles: Cycles
     groups: list[Solved]
@@ -49,6 +49,16 @@ def _is_converging(window: Window, attraction: np.ndarray) -> Any:
     """Whether the path is at its target, or near it and closing in much as the linearisation says."""
     expected = np.exp(-0.15 * attraction * window.spline.times[:, -1])
     return (window.distance < NEAR) | ((window.distance < 0.05) & (window.contraction <= expected))
+
+
+def _reasons(status: np.ndarray, outcome: np.ndarray) -> np.ndarray:
+    causes = {
+        Reason.PATH_NOT_UNIQUE: outcome == Outcome.NOT_UNIQUE,
+        Reason.NOTHING_ATTRACTS: status == Status.NO_SOLUTION,
+        Reason.LEFT_DOMAIN: status == Status.INFEASIBLE,
+        Reason.SADDLE_PATH_UNSOLVED: status == Status.NOT_CONVERGED,
+    }
+    return np.select(list(causes.values()), list(causes), Reason.NONE)
 
 
 @dataclass(frozen=True)
@@ -104,7 +114,7 @@ class Saddle:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
         last = self.schedule.cells_during(cells, self.schedule.count - 1)
-        rest: SteadyState = device.run(SteadyStates(system), last, find_roots(system, last, device)[0])
+        rest, missing = steady_states(system, last, device)
         stopped = np.full(count, np.nan)
         if system.is_map and any(system.exogenous):
             stopped = device.run(ExogenousExit(system, self.schedule), cells)
@@ -120,7 +130,8 @@ class Saddle:
         look_for_cycles(np.flatnonzero(unstable_focus.any(axis=1)))
         many = (rest.attracts & ~rest.determinate).any(axis=1) | (cycles.found & cycles.folded)
         tried = (rest.attracts | (unstable_focus & cycles.found[:, None])) & (np.isnan(stopped) & ~many)[:, None]
-        cell, which = np.nonzero(tried)
+        # On a continuum the end of the path is not known beforehand.
+        cell, which = np.nonzero(tried & rest.isolated)
         boundary = BoundaryConditions(
             rows(rest, (cell, which)),
             np.zeros(cell.size),
@@ -154,21 +165,27 @@ class Saddle:
             chosen[cell[pairs]] = pairs
         many[cell[found & (np.abs(jumps - jumps[chosen[cell]]) > 1e-5 + 100 * self.tolerance).any(axis=1)]] = True
         status, outcome = np.full(count, Status.NO_SOLUTION, "int8"), np.zeros(count, "int8")
-        status[cycles.unsure] = status[cell[ends < 0]] = Status.NOT_CONVERGED
+        status[cycles.unsure | (tried & ~rest.isolated).any(axis=1)] = status[cell[ends < 0]] = Status.NOT_CONVERGED
         infeasible = np.union1d(cell[ends == Outcome.LEFT_DOMAIN], np.flatnonzero(~np.isnan(stopped)))
         status[infeasible], outcome[infeasible] = Status.INFEASIBLE, Outcome.LEFT_DOMAIN
         status[chosen >= 0], outcome[chosen >= 0] = Status.OK, ends[chosen[chosen >= 0]]
         many &= np.isnan(stopped)
         status[many], outcome[many], chosen[many] = Status.NO_SOLUTION, Outcome.NOT_UNIQUE, -1
         kept = [rows(group, np.isin(group.members, chosen)) for group in groups]
+        reason = np.where(missing == Reason.NONE, _reasons(status, outcome), missing).astype("int8")
         return FirstWindows(
-            status, outcome, stopped, cycles, [g._replace(members=cell[g.members]) for g in kept if g.members.size]
+            status,
+            outcome,
+            reason,
+            stopped,
+            cycles,
+            [g._replace(members=cell[g.members]) for g in kept if g.members.size],
         )
 
     def follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
         """Window after window, each from the last trusted node of the one before. None depends on the horizon."""
         paths = Paths.blank(cells.count, len(self.system.states), wanted)
-        paths.status, paths.outcome, paths.stopped, _, groups = self.open(cells, device)
+        paths.status, paths.outcome, paths.reason, paths.stopped, _, groups = self.open(cells, device)
         for _ in range(_MOST_WINDOWS):
             if not groups:
                 break
@@ -181,7 +198,8 @@ class Saddle:
                 for g in self._solve(cells.take(index), boundary, device)
                 if g.inside.any()
             ]
-        paths.outcome[paths.status == Status.NOT_CONVERGED] = Outcome.UNDEFINED
+        unsolved = paths.status == Status.NOT_CONVERGED
+        paths.outcome[unsolved], paths.reason[unsolved] = Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED
         return paths
 
     def _read(

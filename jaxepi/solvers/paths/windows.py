@@ -18,6 +18,7 @@ from jaxepi.numerics.linalg import dot, solve
 from jaxepi.numerics.saddle import BoundaryValueProblem, Target, Window
 from jaxepi.numerics.spectra import growth
 from jaxepi.numerics.two_point import annihilator
+from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -47,8 +48,8 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     m, state = len(system.jumps), tuple(rest.state)
     in_logs = system.positive
     units = [
-        x if log else jnp.maximum(jnp.abs(x), max(s, 1.0))
-        for x, log, s in zip(state, in_logs, system.scales, strict=True)
+        x if log else jnp.maximum(jnp.abs(x), extent)
+        for x, log, extent in zip(state, in_logs, system.ranges, strict=True)
     ]
 
     def deviation(u: Vector) -> Vector:
@@ -72,7 +73,8 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     policy = hold([[column[j] for column in columns] for j in range(m)])
 
     def on_subspace(u: Vector) -> Vector:
-        known = [deviation(u)[k] for k in system.predetermined]
+        deviations = deviation(u)
+        known = [deviations[k] for k in system.predetermined]
         jumps = [dot(slopes, known) for slopes in policy]
         point = list(u)
         for k, x in zip(system.jumps, jumps, strict=True):
@@ -80,8 +82,8 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
         return tuple(point)
 
     nearby = [
-        v if sign is None else jnp.where(sign * x > 0, v, jnp.minimum(u, -9.0))
-        for v, u, x, sign in zip(chart.into(state), start, state, chart.signs, strict=True)
+        jnp.where(sign * x > 0, v, jnp.minimum(u, -9.0)) if log else v
+        for v, u, x, sign, log in zip(chart.into(state), start, state, chart.signs, chart.logarithmic, strict=True)
     ]
     lasting = rates[m:] > -jnp.abs(imaginary[m:])
     frequency = jnp.max(jnp.where(lasting, jnp.abs(imaginary[m:]), 0.0))
@@ -96,8 +98,8 @@ def pose(
 
     def field(u: Vector, when: Scalar) -> Vector:
         if system.is_map:
-            return chart.map(lambda z: system.advance(z, schedule.in_period(p, boundary.origin + when)))(u)
-        return chart.flow(lambda z: system.advance(z, schedule.during(p, when)))(u)
+            return chart.map(lambda z: system.restored(z, schedule.in_period(p, boundary.origin + when)))(u)
+        return chart.flow(lambda z: system.restored(z, schedule.during(p, when)))(u)
 
     start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
     starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
@@ -108,6 +110,8 @@ def pose(
 
 
 def tiling_of(system: System, intervals: int) -> tuple[int, int]:
+    if len(system.states) > SHORT:
+        return 1, 4
     return (16, 8) if intervals < (150 if system.is_map else 100) else (4, 8) if intervals < 500 else (1, 8)
 
 

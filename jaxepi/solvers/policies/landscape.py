@@ -9,11 +9,11 @@ import numpy as np
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, join
 from jaxepi.engine.devices import Device
-from jaxepi.modelling.model import INITIAL, Interval
-from jaxepi.solvers.equilibria.search import find_roots
-from jaxepi.solvers.equilibria.steady_states import SteadyStates
+from jaxepi.modelling.interval import Interval
+from jaxepi.solvers.equilibria.steady_states import steady_states
 from jaxepi.solvers.objectives.batches import evaluate
 from jaxepi.solvers.objectives.values import Goal
+from jaxepi.solvers.parameters import initial_values
 
 _STABILITY_MARGIN = 1e-10
 _AT_ONCE = 1 << 16
@@ -28,6 +28,7 @@ class PolicyValues(NamedTuple):
     constraint_slopes: np.ndarray
     status: np.ndarray
     peak: np.ndarray
+    reason: np.ndarray
 
     @property
     def allowed_welfare(self) -> np.ndarray:
@@ -117,7 +118,11 @@ class Landscape:
             welfare = np.where(status == Status.OK, (weights * values).sum(axis=1), -np.inf)
             slope = (weights[..., None] * by_coordinate(result.slopes.welfare)).sum(axis=1)
             if self.max_peak is not None:
-                start = cells[INITIAL + str(self.goal.system.model.prevalence)].reshape(count, draws).max(axis=1)
+                start = (
+                    initial_values(self.goal.system.model, cells)[:, self.goal.watched]
+                    .reshape(count, draws)
+                    .max(axis=1)
+                )
                 peaks = result.value.peaks.reshape(count, -1)
                 peak = np.maximum(start, peaks.max(axis=1))
                 constraints.append(np.where((start <= self.max_peak)[:, None], peaks / self.max_peak - 1, np.inf))
@@ -127,7 +132,13 @@ class Landscape:
                 constraints.append(margin.reshape(count, draws))
                 slopes.append(margin_slopes.reshape(count, draws, size))
         return PolicyValues(
-            welfare, slope, np.concatenate(constraints, axis=1), np.concatenate(slopes, axis=1), status, peak
+            welfare,
+            slope,
+            np.concatenate(constraints, axis=1),
+            np.concatenate(slopes, axis=1),
+            status,
+            peak,
+            result.reason.reshape(count, draws).max(axis=1),
         )
 
     def _stability(self, cells: Cells, equilibrium: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,9 +147,7 @@ class Landscape:
         last = schedule.cells_during(cells, schedule.count - 1)
 
         def margin(cells: Cells, equilibrium: np.ndarray) -> np.ndarray:
-            margins = self.device.run(
-                SteadyStates(system, False), cells, find_roots(system, cells, self.device)[0]
-            ).margin
+            margins = steady_states(system, cells, self.device, from_initial=False)[0].margin
             return np.where(equilibrium >= 0, margins[np.arange(cells.count), equilibrium], margins.min(axis=1))
 
         value, slopes = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))

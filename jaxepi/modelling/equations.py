@@ -1,0 +1,280 @@
+"""A model's functions, callable on a vector of all its states and identified by what they compute."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.errors import InputError, unknown
+from jaxepi.modelling.fingerprint import blaming, is_built_in, program_digest, source_digest
+from jaxepi.modelling.interval import Interval
+from jaxepi.modelling.model import INITIAL, Model, Quantity
+from jaxepi.modelling.namespace import Namespace, Parameters, whole_parameter
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.jaxprs import dependencies, vanishing
+from jaxepi.numerics.vectors import is_packed
+
+Point = Any
+"""A value for every state: a tuple of scalars, a packed vector, one array, or a dict by name as the model sees it.
+
+A function of a point returns its result in the form that it was given.
+"""
+
+
+class Block(NamedTuple):
+    """Where a state or observable lies in the vector of them all."""
+
+    start: int
+    shape: tuple[int, ...]
+    dims: tuple[str, ...]
+
+    @property
+    def positions(self) -> range:
+        return range(self.start, self.start + math.prod(self.shape))
+
+    def of(self, values: Any) -> Any:
+        """Its part of an array whose last axis runs along that vector."""
+        part = values[..., self.start : self.positions.stop]
+        return part.reshape(*part.shape[:-1], *self.shape) if self.shape else part[..., 0]
+
+
+class Equations:
+    """`states` names every element of every state. Positions among them are what solvers mean by a state."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.is_map, self.is_built_in = model, model.is_map, is_built_in(model)
+        self.blocks: dict[str, Block] = {}
+        """Of the states, then the observables."""
+        self.states: tuple[str, ...] = ()
+        for name, state in model.states.items():
+            self.blocks[name] = Block(len(self.states), state.shape, state.dims)
+            self.states += tuple(model.dimensions.elements(name, state.dims))
+        self.domains: tuple[Interval, ...] = self.by_element([state.interval for state in model.states.values()])
+        self.defaults = np.concatenate([np.ravel(state.default) for state in model.states.values()]).astype(float)
+        """The model's own initial values."""
+        self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
+        self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
+        self.quantities = self.states
+        for name, observable in model.observables.items():
+            self.blocks[name] = block = self._block(f"observable {name!r}", observable, len(self.quantities), True)
+            self.quantities += tuple(model.dimensions.elements(name, block.dims))
+        self.threshold_dims = {
+            name: self._block(f"threshold {name!r}", threshold, 0, False).dims
+            for name, threshold in model.thresholds.items()
+        }
+        self.fingerprint = source_digest(model) if self.is_built_in else self._program_digest()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_traced"}
+
+    def positions(self, names: Any) -> tuple[int, ...]:
+        """Of all elements of these states or observables, in the model's order."""
+        return tuple(k for name, block in self.blocks.items() if name in names for k in block.positions)
+
+    def position_of(self, state: str) -> int:
+        """Of a state that is a number, or of an element such as `I[old]`."""
+        array, index = self.model.element(state)
+        return self.blocks[array].start + (int(np.ravel_multi_index(index, self.blocks[array].shape)) if index else 0)
+
+    def by_element(self, values: list[Any]) -> tuple[Any, ...]:
+        """A value for each of the model's states, repeated for each of its elements."""
+        pairs = zip(self.model.states, values, strict=True)
+        return tuple(value for name, value in pairs for _ in self.blocks[name].positions)
+
+    def named(self, z: Point) -> dict[str, Any]:
+        """A point as a dict. An array has the states on its first axis, and may have more axes."""
+        if isinstance(z, Mapping):
+            return dict(z)
+        z = z[0] if is_packed(z, len(self.states)) else z
+        named = {}
+        for name in self.model.states:
+            start, shape, _ = block = self.blocks[name]
+            part = z[start : block.positions.stop] if shape else z[start]
+            part = jnp.stack(part) if isinstance(part, tuple | list) else part
+            named[name] = part.reshape(*shape, *part.shape[1:]) if shape else part
+        return named
+
+    def joined(self, named: Mapping[str, Any]) -> Any:
+        """The reverse of `named`, as one array. It takes observables too."""
+        return jnp.concatenate(
+            [
+                named[name].reshape(len(block.positions), *named[name].shape[len(block.shape) :])
+                for name, block in self.blocks.items()
+                if name in named
+            ]
+        )
+
+    def like(self, z: Point, named: Mapping[str, Any]) -> Point:
+        """`named` in the form of `z`."""
+        if isinstance(z, Mapping):
+            return named
+        if not isinstance(z, tuple | list):
+            return self.joined(named)
+        if is_packed(z, len(self.states)):
+            return (self.joined(named),)
+        present = [(named[name], block.shape) for name, block in self.blocks.items() if name in named]
+        return tuple(x for value, shape in present for x in (value.reshape(-1) if shape else [value]))
+
+    def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Any:
+        """One of the model's functions: of `(z, p)`, or of `p` where `z` is None."""
+        states = [] if z is None else [Namespace("state", self.named(z), self.model)]
+        return function(*leading, *states, Namespace("parameter", p, self.model))
+
+    def evaluate(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Scalar:
+        """`call`, for a function that gives one number."""
+        return _real(self.call(function, z, p, *leading), (), "its result")
+
+    def advance(self, z: Point, p: Parameters) -> Point:
+        """The field of a flow, or the next state of a map."""
+        return self.like(z, self._by_state(self.call(self.model.equations, z, p)))
+
+    def residual(self, z: Point, p: Parameters) -> Point:
+        """Zero at an equilibrium."""
+        named = self.named(z)
+        result = self.advance(named, p)
+        return self.like(z, {name: x - named[name] for name, x in result.items()} if self.is_map else result)
+
+    def observe(self, z: Point, p: Parameters) -> Point:
+        """The value of each of `quantities`: the states, then the observables."""
+        named = self.named(z)
+        observed = {
+            name: jnp.asarray(self.call(observable.function, named, p), float)
+            for name, observable in self.model.observables.items()
+        }
+        return self.like(z, {**named, **observed})
+
+    def threshold(self, name: str, p: Parameters) -> Any:
+        return jnp.asarray(self.call(self.model.thresholds[name].function, None, p), float)
+
+    def incidence(self, z: Point, p: Parameters) -> dict[str, Any]:
+        """New infections, by the name of each state that they enter."""
+        assert self.model.incidence
+        result = self.call(self.model.incidence, z, p)
+        if not isinstance(result, Mapping) or not result:
+            raise InputError("It must return a dict of new infections, by the infected state that they enter.")
+        for name in result:
+            if name not in self.model.infected:
+                raise unknown("infected state", name, self.model.infected, "in its result")
+        return {name: _real(x, self.blocks[name].shape, f"the value for {name!r}") for name, x in result.items()}
+
+    def initial_by_name(self, p: Parameters) -> dict[str, Any]:
+        return {
+            name: jnp.asarray(
+                whole_parameter(self.model, p, INITIAL + name) if INITIAL + name in p else state.default, float
+            )
+            for name, state in self.model.states.items()
+        }
+
+    def initial(self, p: Parameters) -> tuple[Scalar, ...]:
+        return self.like((), self.initial_by_name(p))
+
+    def closed_form(self, name: str, p: Parameters) -> tuple[tuple[Scalar, ...], Scalar]:
+        """The state of an equilibrium, and a margin that is positive where the model says it exists."""
+        equilibrium = self.model.equilibria[name]
+        margin = self.evaluate(equilibrium.exists, None, p) if equilibrium.exists else jnp.asarray(1.0)
+        return self.like((), self._by_state(self.call(equilibrium.state, None, p))), margin
+
+    @cached_property
+    def proportional(self) -> tuple[bool, ...]:
+        """For each state, whether it changes in proportion to itself, so that 0 is neither reached nor left."""
+        return self.by_element([vanishing(self._traced, k)[k] for k in range(len(self.model.states))])
+
+    @cached_property
+    def exogenous(self) -> tuple[bool, ...]:
+        """For each state, whether no jump variable can ever reach it."""
+        names, inputs = list(self.model.states), dependencies(self._traced)
+        reached = {names.index(name) for name in self.model.jump}
+        for _ in names:
+            reached |= {k for k in range(len(names)) if inputs[k] & reached}
+        return self.by_element([k not in reached for k in range(len(names))])
+
+    @cached_property
+    def unread(self) -> tuple[bool, ...]:
+        """For each state, whether no other state's equation reads it. Nor does its own, in a flow."""
+        inputs = dependencies(self._traced)
+        return self.by_element(
+            [
+                not any(k in reads for row, reads in enumerate(inputs) if row != k or not self.is_map)
+                for k in range(len(self.model.states))
+            ]
+        )
+
+    @cached_property
+    def _traced(self) -> Any:
+        """The equations, with an input and an output for each of the model's states."""
+
+        def equations(blocks: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
+            return tuple(self.advance(dict(zip(self.model.states, blocks, strict=True)), p).values())
+
+        with jax.enable_x64(True):
+            return jax.make_jaxpr(equations)(tuple(self.named(self.defaults).values()), self.model.defaults)
+
+    def _by_state(self, result: Any) -> dict[str, Any]:
+        states = self.model.states
+        if not isinstance(result, Mapping):
+            raise InputError(f"It must return a dict with a value per state; got {type(result).__name__}.")
+        for name in result:
+            if name not in states:
+                raise unknown("state", name, states, "in its result")
+        if missing := [name for name in states if name not in result]:
+            raise InputError(f"It gives no value for the state {missing[0]!r}.")
+        return {name: _real(result[name], state.shape, f"the value for {name!r}") for name, state in states.items()}
+
+    def _block(self, label: str, quantity: Quantity, start: int, of_state: bool) -> Block:
+        if self.is_built_in:
+            return Block(start, (), ())
+
+        def function(z: Point, p: Parameters) -> Any:
+            value = self.call(quantity.function, z if of_state else None, p)
+            return _real(value, np.shape(value), "its result")
+
+        with jax.enable_x64(True), blaming(self.model, label):
+            shape = jax.eval_shape(function, self.defaults, self.model.defaults).shape
+        return Block(start, shape, self.model.dimensions.of(label, shape, quantity.dims))
+
+    def _functions(self) -> Iterator[tuple[str, Callable[[Point, Parameters], Any]]]:
+        model = self.model
+
+        def of_model(function: Callable[..., Any], of_state: bool) -> Callable[..., Any]:
+            return lambda z, p: jnp.asarray(self.call(function, z if of_state else None, p), float)
+
+        def scalar(function: Callable[..., Any], of_state: bool, *leading: float) -> Callable[..., Any]:
+            return lambda z, p: self.evaluate(function, z if of_state else None, p, *map(jnp.asarray, leading))
+
+        yield "step" if self.is_map else "field", self.advance
+        for name in model.equilibria:
+            yield f"equilibrium {name!r}", lambda z, p, name=name: self.closed_form(name, p)  # type: ignore[misc]
+        for name, quantity in model.observables.items():
+            yield f"observable {name!r}", of_model(quantity.function, True)
+        for name, quantity in model.thresholds.items():
+            yield f"threshold {name!r}", of_model(quantity.function, False)
+        for name, objective in model.objectives.items():
+            for part, leading in (("payoff", ()), ("discount", ()), ("formula", ()), ("equivalent", (2.0, 1.0))):
+                if function := getattr(objective, part):
+                    yield f"{part} of objective {name!r}", scalar(function, part == "payoff", *leading)
+        if model.incidence:
+            yield "incidence", self.incidence
+
+    def _program_digest(self) -> str:
+        model, sizes = self.model, tuple(abs(x) or 1.0 for x in self.defaults.tolist())
+        outline = (self.states, self.domains, sizes, self.jumps, model.max_equilibria, model.prevalence)
+        anchors = [objective.at for objective in model.objectives.values()]
+        description: tuple[Any, ...] = (outline, anchors, list(model.parameters), model.cycling)
+        if model.infected or model.dimensions.labels:
+            description += (model.infected, model.dimensions.labels, [x.dims for x in model.parameters.values()])
+        arguments = jax.tree.map(np.float64, (sizes, model.defaults))
+        return program_digest(model, description, self._functions(), arguments)
+
+
+def _real(value: Any, shape: tuple[int, ...], label: str) -> Any:
+    """One number serves for every element of an array."""
+    value = jnp.asarray(value) if shape and isinstance(value, list | tuple) else value
+    if jnp.iscomplexobj(value) or np.shape(value) not in ((), shape):
+        wanted = f"real numbers of the shape {list(shape)}" if shape else "one real number"
+        raise InputError(f"Expected {wanted} as {label}; got {jnp.result_type(value)}{list(np.shape(value))}.")
+    value = jnp.asarray(value, float)
+    return jnp.broadcast_to(value, shape) if shape else value

@@ -1,0 +1,96 @@
+"""Evaluating a model at seeded states and calibrations, from which its sizes and structure are read."""
+
+from collections.abc import Callable, Iterable
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxepi.modelling.equations import Equations
+from jaxepi.modelling.model import Parameter
+from jaxepi.modelling.namespace import Parameters, whole_parameter
+from jaxepi.numerics.round_off import with_round_off
+
+Points = Float[np.ndarray, "point state"]
+
+_AT_ONCE = 64
+
+
+class Probe:
+    """The residual and its Jacobian on the CPU, compiled once for all equal models."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+
+    def __hash__(self) -> int:
+        return hash(self.equations.fingerprint)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Probe) and other.equations.fingerprint == self.equations.fingerprint
+
+    def residuals(self, points: Points, p: Parameters) -> tuple[Points, Points]:
+        """Their values, and bounds on their round-off."""
+        padded = np.resize(points, (-(-len(points) // _AT_ONCE), _AT_ONCE, points.shape[1]))
+        parts = [_on_cpu(_compiled(self)[0], part, p) for part in padded]
+        values, bounds = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
+        return values, bounds
+
+    def jacobian(self, z: Float[np.ndarray, " state"], p: Parameters) -> Float[np.ndarray, "state state"]:
+        return _on_cpu(_compiled(self)[1], z, p)
+
+    def calibration(self, fixed: Parameters, free: Iterable[str], seed: int) -> Parameters:
+        """The `fixed` values, with nothing special about the `free` ones, which may be elements of arrays."""
+        model, random = self.equations.model, np.random.default_rng(seed)
+        p = {**model.defaults, **fixed}
+        for name in sorted(free):
+            array, index = (name, ()) if name in model.parameters else model.element(name)
+            entry = model.parameters[array]
+            p[name] = _generic(entry, np.asarray(entry.default, float)[index], random)
+        return {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters}
+
+    def points(self, least: np.ndarray, most: np.ndarray, count: int, seed: int) -> Points:
+        """States inside their domains, with sizes spread evenly in logarithms. Signs are mostly the initial ones."""
+        random, equations = np.random.default_rng(seed), self.equations
+        points = least * (most / least) ** random.random((count, len(least)))
+        points *= np.where(equations.defaults < 0, -1, 1)
+        points[::4] *= random.choice([-1, 1], points[::4].shape)
+        for column, domain in zip(points.T, equations.domains, strict=True):
+            outside, share = ~domain.contains(column), random.uniform(0.05, 0.95, count)
+            if np.isfinite(domain.high - domain.low):
+                column[outside] = (domain.low + share * (domain.high - domain.low))[outside]
+            else:
+                inside = domain.low + np.abs(column) if np.isfinite(domain.low) else domain.high - np.abs(column)
+                column[outside] = inside[outside]
+        return points
+
+
+def _generic(entry: Parameter, value: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Near `value` and inside the domain, but neither 0 nor equal to anything else."""
+    domain, shape = entry.interval, np.shape(value)
+    size = np.where((value == 0) | np.isinf(value), min(1.0, domain.high - domain.low) / 4, value)
+    drawn = size * random.uniform(0.6, 1.4, shape)
+    for retry in (size * random.uniform(0.6, 1, shape), size * random.uniform(1, 1.4, shape), -drawn, value):
+        drawn = np.where(domain.contains(drawn), drawn, retry)
+    return drawn
+
+
+@lru_cache(maxsize=64)
+def _compiled(probe: Probe) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    residual = probe.equations.residual
+
+    def bounded(z: Any, p: Parameters) -> Any:
+        return with_round_off(lambda arguments: residual(*arguments), (z, p))
+
+    # These run a few times only, so compiling them well would never pay.
+    quickly = {"xla_backend_optimization_level": 0}
+    return (
+        jax.jit(jax.vmap(bounded, (0, None)), compiler_options=quickly),
+        jax.jit(jax.jacfwd(residual), compiler_options=quickly),
+    )
+
+
+def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+        return jax.tree.map(np.array, function(*arguments))

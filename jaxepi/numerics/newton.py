@@ -1,0 +1,200 @@
+"""Roots of f(z) = 0 by a damped Newton method, for a tile of starts at once.
+
+A step solves J d = -f, with rows and columns scaled so that units do not matter. Roots that are already known repel:
+the step is that for f(z) prod(1 + 1 / |z - root|), which is a multiple of d (deflation; Farrell, Birkisson and Funke,
+SIAM J. Sci. Comput. 37, 2015). A root is a point at which f is within its own round-off of 0.
+
+Where roots form a continuum, some states are anchored. Each then gives its column of J to a slack variable, which
+must come out as 0.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.lanes import choose, hold
+from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.tiles import (
+    Flags,
+    Lanes,
+    Masks,
+    Matrices,
+    Vectors,
+    all_over,
+    identity,
+    jacobians,
+    max_over,
+    solve_tile,
+    sum_over,
+)
+
+_EPS = float(np.finfo(float).eps)
+_LONGEST_STEP = 2.0
+"""In units of a state's size, so that a state grows threefold at most."""
+_SHORT_OF_ZERO = 0.05
+"""What is left of a state whose step would have taken it through 0."""
+_SETTLED = 1e-8
+"""After a step this small, quadratic convergence has left nothing but round-off."""
+_SLACK = 30.0
+"""How many times its round-off bound a root's residual may be."""
+_SINGULAR = 1e-6
+"""A root that round-off could move this far, in units of its size, may not be isolated."""
+_MOST_UNCERTAIN = 1e-4
+"""A cap on that distance, which is infinite to first order at a multiple root."""
+
+
+class Starts(NamedTuple):
+    point: Vectors
+    anchored: Masks | None
+    divided: Masks
+    """States whose equations are divided by them, so that the face on which they are 0 does not draw every start."""
+    known: Float[Array, "root state lane"]
+    """NaN where there are fewer."""
+
+
+class Effort(NamedTuple):
+    iterations: Scalar
+    searching: Scalar
+    """A search keeps positive states positive and never gives up. A correction does neither."""
+
+
+class Solution(NamedTuple):
+    point: Vectors
+    """The root, or else the point from which the step was shortest."""
+    converged: Flags
+    error: Vectors
+    singular: Flags
+    sign: Lanes
+    """Of the Jacobian's determinant: the root's index."""
+    distance: Lanes
+    """The length of that shortest step."""
+
+
+class _State(NamedTuple):
+    point: Vectors
+    running: Flags
+    last_step: Lanes
+    nearest: Vectors
+    distance: Lanes
+
+
+def scaled(matrix: Matrices, units: Vectors) -> tuple[Matrices, Vectors]:
+    """With each state in its unit and each row of length 1, and what the rows were divided by."""
+    matrix = matrix * units[None]
+    rows = sum_over(jnp.abs(matrix).swapaxes(0, 1))
+    rows = hold(jnp.where(rows > 0, rows, 1.0))
+    return matrix / rows[:, None], rows
+
+
+def with_slack(matrix: Matrices, anchored: Masks | None) -> Matrices:
+    """Generic columns in place of the anchored ones complete the rank, whichever equations are redundant."""
+    if anchored is None:
+        return matrix
+    return jnp.where(anchored[None], generic(len(matrix), len(matrix))[..., None], matrix)
+
+
+def generic(*shape: int) -> np.ndarray:
+    """Numbers of order 1 with no relation among them."""
+    random = np.random.default_rng(0)
+    return random.choice([-1.0, 1.0], shape) * random.uniform(0.6, 1.0, shape)
+
+
+def _or_none(anchored: Masks | None) -> Masks:
+    return jnp.asarray(False) if anchored is None else anchored
+
+
+def _on_face(matrix: Matrices, still: Masks) -> Matrices:
+    """States at 0 that nothing moves are left out, so that a start on an invariant face stays exactly on it."""
+    return jnp.where(still[None] | still[:, None], identity(len(matrix)), matrix)
+
+
+def newton(
+    f: Callable[[Vectors], Vectors], starts: Starts, scales: Vectors, positive: np.ndarray, effort: Effort
+) -> Solution:
+    """`scales` are the states' usual sizes, and `positive` says which of them have no negative values."""
+    n, held = len(starts.point), _or_none(starts.anchored)
+    absent = jnp.isnan(starts.known[:, 0])
+    known = jnp.where(absent[:, None], 0.0, starts.known)
+    reach = jnp.abs(known) + jnp.where(effort.searching, scales, jnp.abs(starts.point) + 1e-6 * scales)[None]
+    known, closeness = hold((known, 1 / reach))
+
+    def deflation(z: Vectors, step: Vectors) -> Lanes:
+        gaps, moves = ((x * closeness).swapaxes(0, 1) for x in (z[None] - known, step[None]))
+        squared = sum_over(gaps**2)
+        pull = sum_over(gaps * moves) / (squared * (1 + jnp.sqrt(squared)))
+        return 1 / (1 + sum_over(jnp.where(absent, 0.0, pull)))
+
+    def improve(carry: tuple[_State, Scalar]) -> tuple[_State, Scalar]:
+        state, count = carry
+        z = state.point
+        value, bound = hold(with_round_off(f, z))
+        units, still = jnp.abs(z) + scales, (z == 0) & (value == 0) & ~held
+        rates = jnp.where(starts.divided & (z != 0), value / z, 0.0)
+        matrix, rows = scaled(hold(jacobians(f, z)) - identity(n) * rates[None], units)
+        # The tiny diagonal lets a consistent singular system through.
+        matrix = _on_face(with_slack(matrix, starts.anchored), still) + 1e-20 * identity(n)
+        step = solve_tile(matrix, (value / rows)[:, None])[0][:, 0]
+        step = hold(jnp.where(held | still, 0.0, -step * units))
+        step = step * hold(deflation(z, step))[None]
+        length = hold(max_over(jnp.abs(step) / units))
+        ahead = z + step / jnp.maximum(length / _LONGEST_STEP, 1.0)[None]
+        crosses = effort.searching & positive[:, None] & (ahead <= 0)
+        ahead = jnp.where(crosses, jnp.where(length < 1e-3, 1e-6, _SHORT_OF_ZERO)[None] * z, ahead)
+        # A state that is vanishing would never pass a relative test.
+        vanishing = (jnp.abs(ahead) < 1e3 * _EPS * scales) & (jnp.abs(ahead) < 0.7 * jnp.abs(z))
+        ahead = jnp.where(vanishing, 0.0, ahead)
+
+        solved = all_over(jnp.abs(value) <= bound)
+        settled = all_over(jnp.abs(step) <= _SETTLED * jnp.abs(z)) & all_over(~still)
+        astray = ~(length < jnp.inf) | (~effort.searching & (count > 1) & (length > state.last_step) & (length > 1e-6))
+        moves = state.running & jnp.where(solved, length < _SETTLED, ~astray)
+        nearer = state.running & (length < state.distance) & (count > 0)
+        nearest, distance = jnp.where(nearer[None], z, state.nearest), jnp.where(nearer, length, state.distance)
+        running = state.running & ~(solved | settled | astray)
+        return _State(jnp.where(moves[None], ahead, z), running, length, nearest, distance), count + 1
+
+    unknown = jnp.full(starts.point.shape[1:], jnp.inf)
+    value, bound = with_round_off(f, starts.point)
+    first = _State(starts.point, ~all_over(jnp.abs(value) <= bound / 8), unknown, starts.point, unknown)
+    last, _ = lax.while_loop(lambda c: jnp.any(c[0].running) & (c[1] < effort.iterations), improve, (first, 0))
+    root = examine(f, last.point, starts.anchored, scales)
+    return root._replace(point=choose(root.converged[None], root.point, last.nearest), distance=last.distance)
+
+
+def examine(f: Callable[[Vectors], Vectors], z: Vectors, anchored: Masks | None, scales: Vectors) -> Solution:
+    """Whether `z` is a root, how far round-off may have moved it, and whether it is isolated but for its anchors."""
+    n = len(z)
+    value, bound = hold(with_round_off(f, z))
+    units, exact = jnp.abs(z) + scales, ((z == 0) & (value == 0)) | _or_none(anchored)
+    matrix, rows = hold(scaled(jacobians(f, z), units))
+    signs = generic(n)[:, None]
+    right = [signs * jnp.where(jnp.isfinite(bound), bound, 0.0) / rows]
+    if anchored is not None:
+        right.append(sum_over(jnp.where(anchored[:, None], matrix.swapaxes(0, 1) * signs[:, None], 0.0)))
+    moved, pivot = solve_tile(with_slack(matrix, anchored), jnp.stack(right, axis=1))
+    error = hold(jnp.where(exact, 0.0, jnp.fmin(2 * jnp.abs(moved[:, 0]), _MOST_UNCERTAIN) * units))
+    regular = all_over(jnp.abs(moved[:, 0]) < _SINGULAR) & (jnp.abs(pivot) > _EPS / _SINGULAR)
+    if anchored is not None:
+        # Along a continuum the anchors can move with no slack at all.
+        regular &= all_over(~anchored | (jnp.abs(moved[:, 1]) < 1e-9))
+
+    snapped = hold(jnp.where(jnp.abs(z) <= jnp.minimum(2 * error + 16 * _EPS * scales, 1e-7 * scales), 0.0, z))
+    on_boundary, inside = _is_root(*with_round_off(f, snapped)), _is_root(value, bound)
+    point = jnp.where(on_boundary[None], snapped, z)
+    return Solution(point, on_boundary | inside, error, ~regular, jnp.sign(pivot), jnp.zeros_like(pivot))
+
+
+def _is_root(value: Vectors, bound: Vectors) -> Flags:
+    return all_over((value == 0) | ((jnp.abs(value) <= _SLACK * bound) & (jnp.abs(value) < jnp.inf)))
+
+
+def tangents(matrix: Matrices, anchored: Masks, units: Vectors) -> Matrices:
+    """Column k is the direction along the continuum in which the anchor k alone moves, by 1. Other columns are 0."""
+    balanced = scaled(matrix, units)[0]
+    moves = solve_tile(with_slack(balanced, anchored), -balanced)[0] * units[:, None] / units[None]
+    return jnp.where(anchored[None], jnp.where(anchored[:, None], identity(len(matrix)), moves), 0.0)

@@ -1,0 +1,41 @@
+"""What each `reason` means, and what to do about it."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from jaxepi.categories import Reason
+
+_CURES = {
+    Reason.NOT_ISOLATED: "An equilibrium lies on a line of them. The one of the initial values is judged across it.",
+    Reason.TOO_MANY_EQUILIBRIA: "max_equilibria is full. Raise it in the model, or narrow the states' domains.",
+    Reason.CONTINUUM_UNRESOLVED: "A line of equilibria does not reach the initial values. Start nearer to it.",
+    Reason.TOTAL_NOT_CONSERVED: "A total is conserved in other cells only. Run these by themselves, with fix.",
+    Reason.JACOBIAN_NOT_FINITE: "The equations have no derivative at an equilibrium. Leave it out of the domains.",
+    Reason.NO_REPRODUCTION_NUMBER: "No state is disease-free, or incidence is not the equations' new infections.",
+    Reason.OUTSIDE_DOMAIN: "A parameter is outside its domain. Narrow its range.",
+    Reason.SCHEDULE_OUT_OF_ORDER: "The schedule's dates are out of order, or no whole periods of a map.",
+    Reason.BLEW_UP: "The path becomes infinite. simulate gives the blowup_time.",
+    Reason.LEFT_DOMAIN: "The path leaves the states' domains. simulate gives the exit_time.",
+    Reason.STIFF: "The flow looks stiff. Use solver kvaerno5.",
+    Reason.OUT_OF_STEPS: "The path ran out of steps. In simulate, raise max_steps or rtol.",
+    Reason.NOTHING_ATTRACTS: "No equilibrium or cycle attracts, so no path is bounded. See stability.",
+    Reason.PATH_NOT_UNIQUE: "More than one path is bounded. stability shows whether an equilibrium is indeterminate.",
+    Reason.SADDLE_PATH_UNSOLVED: "The saddle path was not solved. Start nearer to a steady state, or raise rtol.",
+    Reason.OBJECTIVE_NOT_FINITE: "The objective is infinite or undefined. Check the payoff and the discount.",
+    Reason.NO_EQUILIBRIUM_TO_VALUE: "Its equilibrium is absent, or not the only one that attracts. See stability.",
+    Reason.CONSTRAINTS_NOT_MET: "No policy in the box meets the constraints. Widen it, or raise scan.",
+    Reason.OPTIMUM_NOT_REACHED: "The optimiser stopped short. Raise iterations, or narrow the box.",
+    Reason.TOO_MANY_EVENTS: "max_events is full. Raise it to n_events.",
+    Reason.BRANCH_LOST: "A branch could not be followed to its end. Narrow the range.",
+    Reason.NO_CYCLE_FOUND: "If a cycle is expected, start near it, or give the model a cycling calibration.",
+    Reason.CYCLE_UNRESOLVED: "The path keeps moving, but no orbit closed accurately. It may be chaotic.",
+    Reason.ROOT_THROUGH_INFINITY: "A root passes through infinity, so determinacy may change. See stability.",
+}
+
+
+def cure(word: str, attrs: Mapping[str, Any]) -> str:
+    """`attrs` are those of the variable, which name the parameters that left their domains."""
+    if word in (domains := json.loads(attrs.get("domains", "{}"))):
+        return "{} is outside its domain {}. Narrow its range.".format(*domains[word])
+    return _CURES.get(Reason.__members__.get(word.upper(), Reason.NONE), "")

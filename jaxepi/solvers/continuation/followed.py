@@ -1,0 +1,157 @@
+"""Branches without closed forms, by pseudo-arclength continuation from equilibria that are searched for."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.categories import Reason
+from jaxepi.engine.cells import rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, continuation
+from jaxepi.numerics.linalg import matmul
+from jaxepi.numerics.newton import generic
+from jaxepi.numerics.vectors import SHORT, packed
+from jaxepi.solvers.continuation.branches import Line
+from jaxepi.solvers.continuation.indicators import BranchPoints, describe_on_host
+from jaxepi.solvers.equilibria.roots import Root, by_cell
+from jaxepi.solvers.equilibria.search import search
+from jaxepi.solvers.parameters import initial_values
+
+_SLABS, _ROOM = 16, 96
+_UNEVEN = np.sqrt(2) - 1.3
+"""So that no edge of a slab falls on the round number at which a bifurcation is likely to be."""
+_RUNNING_OFF = 1e3
+"""In units of a state's range: a branch that is this far out is on its way to infinity, and not lost."""
+
+
+class Anchors(NamedTuple):
+    """On a continuum, the anchored states stay at `offsets` from their initial values."""
+
+    anchored: Any
+    offsets: Any
+
+
+@dataclass(frozen=True)
+class _OnCurve(Kernel):
+    system: System
+    name: str
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return (32, 16) if len(self.system.states) <= SHORT else (2, 16)
+
+    def moved(self, p: Parameters, point: Any, bounds: Any) -> Parameters:
+        return {**p, self.name: bounds[0] + point[-1] * (bounds[1] - bounds[0])}
+
+    def slack(self, p: Parameters, point: Any, anchors: Anchors) -> Any:
+        """An anchor's own coordinate serves as the slack of a redundant equation. It is 0 while the continuum lasts."""
+        return jnp.where(anchors.anchored, point[:-1] - jnp.stack(self.system.initial(p)) - anchors.offsets, 0.0)
+
+    def curve(self, p: Parameters, bounds: Any, anchors: Anchors | None) -> continuation.Curve:
+        system, units = self.system, self.system.units
+
+        def equations(point: Any) -> Any:
+            moved = self.moved(p, point, bounds)
+            if anchors is None:
+                return system.restored_residual(point[:-1], moved) / (system.rate * units)
+            slack = self.slack(moved, point, anchors)
+            mixed = matmul(jnp.asarray(generic(len(units), len(units))), slack / units)
+            return system.restored_residual(point[:-1] - slack, moved) / (system.rate * units) + mixed
+
+        return equations
+
+
+@dataclass(frozen=True)
+class Follow(_OnCurve):
+    def __call__(self, p: Parameters, data: tuple[Any, Scalar, Anchors | None], shared: tuple[Any, Scalar]) -> Any:
+        (start, goal, anchors), (bounds, stride) = data, shared
+
+        def inside(z: Any) -> Scalar:
+            return self.system.nearly_contains(packed(tuple(z)), 1e-12)
+
+        curve = self.curve(p, bounds, anchors)
+        return continuation.follow_curve(curve, start, goal, self.system.units, inside, stride, _ROOM)
+
+
+@dataclass(frozen=True)
+class Project(_OnCurve):
+    """The nearest point of the branch, and whether it is an equilibrium."""
+
+    def __call__(self, p: Parameters, data: tuple[Any, Any, Any, Anchors | None], bounds: Any) -> tuple[Any, Scalar]:
+        guess, normal, units, anchors = data
+        point, _ = continuation.project(self.curve(p, bounds, anchors), guess, normal, units)
+        slack = 0.0 if anchors is None else self.slack(self.moved(p, point, bounds), point, anchors)
+        # An invariant plane is followed only to round-off, which must not decide whether its equilibria exist.
+        state = jnp.where(jnp.abs(point) < 1e-13 * units, 0.0, point)[:-1]
+        return jnp.append(state, point[-1]), jnp.all(jnp.abs(slack) <= 1e-9 * units[:-1])
+
+
+class FollowedBranches:
+    """Equilibria are searched for at the edges of slabs, and each is followed across the slabs on either side."""
+
+    resolution = 2e-7
+
+    def __init__(self, line: Line, scan: int) -> None:
+        self.line, system, count = line, line.system, line.cells.count
+        edges = np.linspace(0, 1, _SLABS + 1)
+        edges[1:-1] += _UNEVEN / _SLABS
+        at_edges = line.at(np.repeat(np.arange(count), len(edges)), np.tile(edges, count))
+        roots, reason = by_cell(search(system, at_edges, line.device), count)
+        self.reason = reason.max(axis=1)
+        cell, edge, slot = (np.tile(x, 2) for x in np.nonzero(roots.exists))
+        goal = edge + np.repeat([1, -1], len(edge) // 2)
+        cell, edge, slot, goal = rows((cell, edge, slot, goal), (goal >= 0) & (goal <= _SLABS))
+        start = rows(roots, (cell, edge, slot))
+        self.cell, self.equilibrium, self.anchored = cell, np.full(len(cell), -1), start.anchored
+        if not len(cell):
+            return
+        offsets = start.state - initial_values(system.model, line.at(cell, edges[edge]))
+        self._anchors = Anchors(start.anchored, offsets) if start.anchored.any() else None
+        data = (np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
+        shared = (np.array([line.low, line.high]), 1 / scan)
+        points, ended = line.device.run(Follow(system, line.name), line.cells.take(cell), data, shared)
+        running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)
+        self.reason[cell[~ended & ~running_off & (self.reason[cell] == Reason.NONE)]] = Reason.BRANCH_LOST
+        # Rejected steps repeat a point. Those go to the end, where all that no branch reaches are cut off.
+        repeats = np.pad((np.diff(points, axis=1) == 0).all(axis=2), ((0, 0), (1, 0)))
+        order = np.argsort(repeats, axis=1, kind="stable")[:, : max(3, (~repeats).sum(axis=1).max())]
+        order = np.maximum.accumulate(np.where(np.take_along_axis(repeats, order, axis=1), 0, order), axis=1)
+        distinct = np.pad(np.diff(order, axis=1) > 0, ((0, 0), (1, 0)), constant_values=True)
+        branch, step = np.nonzero(distinct)
+        across = np.eye(points.shape[-1])[np.full(len(branch), -1)]
+        samples = self._project(branch, points[branch, order[branch, step]], across)
+        self.samples = rows(samples, np.cumsum(distinct).reshape(order.shape) - 1)
+
+    def _units(self, point: np.ndarray) -> np.ndarray:
+        return np.concatenate(
+            [np.abs(point[..., :-1]) + self.line.system.units, np.ones((*point.shape[:-1], 1))], axis=-1
+        )
+
+    def _project(self, branch: np.ndarray, point: np.ndarray, normal: np.ndarray) -> BranchPoints:
+        line, cell = self.line, self.cell[branch]
+        data = (point, normal, self._units(point), rows(self._anchors, branch))
+        bounds = np.array([line.low, line.high])
+        point, genuine = line.device.run(Project(line.system, line.name), line.cells.take(cell), data, bounds)
+        root, place = Root.at(point[:, :-1], self.anchored[branch]), point[:, -1]
+        points = describe_on_host(line.system, line.at(cell, place), line.device, place, root, np.ones(len(place)))
+        return points._replace(exists=points.exists & genuine)
+
+    def _chord(self, a: BranchPoints, b: BranchPoints) -> tuple[np.ndarray, np.ndarray]:
+        start, end = (np.concatenate([x.state, x.place[..., None]], axis=-1) for x in (a, b))
+        return start, end - start
+
+    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: Any) -> BranchPoints:
+        start, chord = self._chord(a, b)
+        normal = chord / self._units(start) / np.maximum(self.distance(a, b), 1e-300)[:, None]
+        return self._project(branch, start + np.reshape(share, (-1, 1)) * chord, normal)
+
+    def distance(self, a: BranchPoints, b: BranchPoints) -> np.ndarray:
+        start, chord = self._chord(a, b)
+        return np.linalg.norm(chord / self._units(start), axis=-1)
+
+    def go_on(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints) -> np.ndarray:
+        return b.exists

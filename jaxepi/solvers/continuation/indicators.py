@@ -1,0 +1,92 @@
+"""The test functions whose zeros along a branch are bifurcations.
+
+Each has the sign of a product over the roots, which is a polynomial in the Jacobian, and the size of its smallest
+factor. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 10.
+"""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.engine.cells import Cells, join, rows
+from jaxepi.engine.devices import Device
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, Vector, lapack
+from jaxepi.numerics.lanes import all_finite, hold, largest, smallest, total
+from jaxepi.numerics.linalg import jacobian
+from jaxepi.numerics.spectra import eigenvalues, growth
+from jaxepi.solvers.equilibria.jacobians import Jacobians
+from jaxepi.solvers.equilibria.roots import Root, run_at_roots
+
+ZERO, PAIR, FLIP, MARGIN = range(4)
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+class BranchPoints(NamedTuple):
+    """Equilibria on branches. `place` runs from 0 to 1 along the parameter's range."""
+
+    place: Any
+    state: Any
+    exists: Any
+    tests: Any
+    """Signed distances to a zero root, to a pair that sums to zero, to a root of -1, and to the branch's end."""
+    unstable: Any
+    radius: Any
+
+
+def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters) -> BranchPoints:
+    """For a few states. `state` and `tests` are tuples, and `place` is left out."""
+    roots = eigenvalues(hold(jacobian(lambda z: system.advance(z, p), z)), system.is_map)
+    centre = float(system.is_map)
+
+    def test(factors: list[tuple[Scalar, Scalar]]) -> Scalar:
+        if not factors:
+            return jnp.ones_like(z[0])
+        negative = total([0, *((x < 0) & (y == 0) for x, y in factors)]) % 2
+        return (1 - 2 * negative) * jnp.sqrt(smallest(x**2 + y**2 for x, y in factors))
+
+    pairs = [
+        (a * c - b * d - 1, jnp.where((a == c) & (b == -d), 0.0, a * d + b * c)) if system.is_map else (a + c, b + d)
+        for (a, b), (c, d) in combinations(roots, 2)
+    ]
+    tests = [
+        test([(x - centre, y) for x, y in roots]),
+        test(pairs),
+        test([(x + 1, y) for x, y in roots if system.is_map]),
+    ]
+    exists = (margin > 0) & system.contains(z) & all_finite(tests)
+    unstable = total(jnp.asarray(growth(root, system.is_map) > 0, jnp.int8) for root in roots)
+    radius = jnp.sqrt(largest(x**2 + y**2 for x, y in roots))
+    return BranchPoints(None, tuple(z), exists, (*tests, margin), unstable, radius)
+
+
+def describe_on_host(
+    system: System, cells: Cells, device: Device, place: np.ndarray, root: Root, margin: np.ndarray
+) -> BranchPoints:
+    """For any number of states, by LAPACK."""
+
+    def spectra(part: np.ndarray) -> np.ndarray:
+        matrices = run_at_roots(device, Jacobians(system), cells.take(part), rows(root, part))[0]
+        return lapack.sorted_eigenvalues(matrices, system.is_map)
+
+    def test(factors: np.ndarray) -> np.ndarray:
+        if not factors.shape[1]:
+            return np.ones(len(factors))
+        # Complex factors come in conjugate pairs, so only the real ones change this parity.
+        return (1 - 2 * ((factors.real < 0).sum(axis=1) % 2)) * np.abs(factors).min(axis=1)
+
+    def tests_of(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        roots = spectra(part)
+        a, b = (roots[:, k] for k in np.triu_indices(roots.shape[1], 1))
+        factors = [roots - 1, a * b - 1, roots + 1] if system.is_map else [roots, a + b, roots[:, :0]]
+        unstable = (lapack.growth(roots, system.is_map) > 0).sum(axis=1)
+        return np.column_stack([*map(test, factors)]), unstable, np.abs(roots).max(axis=1)
+
+    parts = -(-cells.count * len(system.states) ** 2 // _ENTRIES_AT_ONCE)
+    tests, unstable, radius = join([tests_of(part) for part in np.array_split(np.arange(cells.count), parts)])
+    exists = (margin > 0) & system.contains(root.state.T) & np.isfinite(tests).all(axis=1)
+    return BranchPoints(place, root.state, exists, np.column_stack([tests, margin]), unstable, radius)

@@ -1,0 +1,159 @@
+"""Equilibria over a whole grid or table: searched for in a few cells, and carried from those to all the others.
+
+The landmarks are cells spread evenly over the grid. The first few get the full search, and each finer level is solved
+from the one before. A cell starts from its nearest landmark's roots, and from those that only the landmark's
+neighbours have. It gets the full search wherever `carry` sees a sign that their number has changed.
+
+The landmarks depend on the grid alone, so a cell's result does not depend on which others are computed with it.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.categories import Reason
+from jaxepi.engine.cells import Cells, join, put, redo, rows
+from jaxepi.engine.devices import Device
+from jaxepi.engine.grid import Grid
+from jaxepi.modelling.system import System
+from jaxepi.numerics.newton import Effort
+from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.solvers.equilibria.carry import Guesses, Offer, carry, discoveries, face_index, signatures_of
+from jaxepi.solvers.equilibria.landmarks import Landmarks
+from jaxepi.solvers.equilibria.naming import Branch, branches_seen
+from jaxepi.solvers.equilibria.roots import (
+    Equilibria,
+    faces_of,
+    merge,
+    rank_on_face,
+)
+from jaxepi.solvers.equilibria.search import search, try_starts
+from jaxepi.solvers.equilibria.starts import resized, starting_points
+from jaxepi.solvers.parameters import initial_values
+
+_CELLS_PER_LANDMARK, _CELLS_PER_SCOUT = 64, 16
+_REFINEMENT = 8
+_SCOUTING = Effort(16, True)
+
+
+class _Plan(NamedTuple):
+    searched: int
+    """How many landmarks get the full search."""
+    landmarks: tuple[int, int]
+    """The fewest and the most."""
+    scouts: int
+    """Starts for each level of landmarks. Each landmark leaves its most promising one to the cells round it."""
+    scouted: int
+    """How many cells get a scout at least, or else one in `_CELLS_PER_SCOUT`."""
+
+
+_FEW_STATES, _MANY_STATES = _Plan(24, (1024, 1 << 15), 4096, 1 << 15), _Plan(4, (32, 1 << 10), 16, 16)
+
+
+@dataclass(frozen=True)
+class Atlas:
+    system: System
+    landmarks: Landmarks
+    guesses: Guesses
+    branches: tuple[Branch, ...] = ()
+    full_search: bool = False
+    """Every cell gets the full search, and the atlas only names what it finds."""
+
+    def locate(self, cells: Cells, device: Device) -> Equilibria:
+        if self.full_search:
+            return search(self.system, cells, device)
+        found, settled = carry(self.system, cells, device, self.guesses, self.landmarks.nearest(cells))
+        redo(found, ~settled, cells, lambda cells, carried: _search_too(self.system, cells, device, carried), found)
+        return found
+
+
+def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_search: bool = False) -> Atlas | None:
+    plan = _FEW_STATES if len(system.states) <= ELIMINATED else _MANY_STATES
+    landmarks = grid.spread(int(np.clip(grid.size // _CELLS_PER_LANDMARK, *plan.landmarks)))
+    if landmarks.count < 2 or (full_search and not system.infected):
+        return None
+    counts = [landmarks.count]
+    while counts[0] > plan.searched:
+        counts.insert(0, max(plan.searched, counts[0] // _REFINEMENT))
+    atlas = None
+    for level, count in enumerate(counts):
+        cells = landmarks.take(np.arange(count))
+        scouts = int(np.clip(plan.scouts // count, 1, 16))
+        found, leads, distances = _shared_out(devices, cells, partial(_explore, system, atlas, level, scouts))
+        if count == landmarks.count:
+            share = min(1.0, max(plan.scouted / grid.size, 1 / _CELLS_PER_SCOUT))
+            leads[np.argsort(distances, kind="stable")[round(share * count) :]] = np.nan
+        places = Landmarks.of(cells, users=grid.size if count == landmarks.count else 0)
+        guesses = _pooled(found, leads, places.neighbours(), initial_values(system.model, cells))
+        atlas = Atlas(system, places, guesses)
+    assert atlas
+    return replace(atlas, branches=branches_seen(system, found.roots), full_search=full_search)
+
+
+def _shared_out(devices: Sequence[Device], cells: Cells, compute: Callable[[Cells, np.ndarray, Device], Any]) -> Any:
+    parts = [part for part in np.array_split(np.arange(cells.count), len(devices)) if part.size]
+    with ThreadPoolExecutor(len(parts)) as pool:
+        try:
+            return join(pool.map(lambda part, device: compute(cells.take(part), part, device), parts, devices))
+        except BaseException:
+            devices[0].stop.set()
+            raise
+
+
+def _explore(
+    system: System, coarser: Atlas | None, level: int, scouts: int, cells: Cells, numbers: np.ndarray, device: Device
+) -> tuple[Equilibria, np.ndarray, np.ndarray]:
+    """The equilibria of some landmarks, the point of each that came nearest to being another, and how near."""
+    found = coarser.locate(cells, device) if coarser else search(system, cells, device)
+    points, divided = starting_points(system, 100 + level)
+    chosen = (numbers[:, None] * scouts + np.arange(scouts)) * 7 % len(points)
+    points = resized(system, points[chosen], found.roots.state, initial_values(system.model, cells))
+    divided = divided[chosen]
+    if coarser:
+        inherited = coarser.guesses.scout[coarser.landmarks.nearest(cells)]
+        inherited = np.where(np.isnan(inherited), points[:, 0], inherited)
+        points = np.concatenate([inherited[:, None], points], axis=1)
+        divided = np.concatenate([np.zeros_like(divided[:, :1]), divided], axis=1)
+    attempts = try_starts(system, cells, device, points, divided, found.roots, _SCOUTING)
+    new = discoveries(system, found.roots, attempts)
+    merge(system, found, attempts.root, new & ~attempts.singular)
+    redo(found, new.sum(axis=1) > 0, cells, lambda cells, carried: _search_too(system, cells, device, carried), found)
+    distances = np.where(attempts.converged | ~attempts.inside, np.inf, attempts.distance)
+    best = attempts.root.state[np.arange(cells.count), distances.argmin(axis=1)]
+    distance = distances.min(axis=1)
+    return found, np.where(np.isfinite(distance)[:, None], best, np.nan), distance
+
+
+def _pooled(found: Equilibria, scouts: np.ndarray, neighbours: np.ndarray, start: np.ndarray) -> Guesses:
+    """Each landmark's roots, then on each face as many more as any of its `neighbours` has."""
+    count, room = found.roots.sign.shape
+    faces, exists = faces_of(found.roots.state), found.roots.exists
+    keys = np.where(exists, faces + rank_on_face(faces, exists), -1)
+    own, pooled_keys = Offer(found.roots, face_index(found.roots, found.roots.state), exists), keys.copy()
+    pool = rows(own, np.arange(count))
+    # A point of a continuum is carried by its anchors' initial values, so it must have those.
+    movable = ~(found.roots.anchored & (found.roots.state != start[:, None])).any(axis=(1, 2))
+    usable, branches = (found.reason == Reason.NONE) & movable, keys.sum(axis=1)
+    differs = branches[neighbours] != branches[:, None]
+    for other, unlike in zip(neighbours.T, differs.T, strict=True):
+        for slot in range(room):
+            at = np.flatnonzero(unlike & movable[other] & exists[other, slot])
+            at = at[(pooled_keys[at] != keys[other[at], slot, None]).all(axis=1)]
+            usable[at[(pooled_keys[at] >= 0).all(axis=1)]] = False
+            at = at[usable[at]]
+            free, offer = (pooled_keys[at] < 0).argmax(axis=1), rows(own, (other[at], slot))
+            put((pool, pooled_keys), (at, free), (offer._replace(is_own=False), keys[other[at], slot]))
+    # Roots on faces go first. They stay on them, and then repel the others from crossing over.
+    order = np.argsort(np.where(pool.roots.exists, -(pool.roots.state == 0).sum(axis=2), 1), axis=1, kind="stable")
+    pool = rows(pool, (np.arange(count)[:, None], order))
+    return Guesses(pool, scouts, ~differs.any(axis=1), usable, np.unique(signatures_of(found.roots)))
+
+
+def _search_too(system: System, cells: Cells, device: Device, carried: Equilibria) -> Equilibria:
+    found = search(system, cells, device)
+    merge(system, found, carried.roots, carried.roots.exists & ~carried.roots.anchored.any(axis=2))
+    return found

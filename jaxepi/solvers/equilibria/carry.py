@@ -1,0 +1,141 @@
+"""Carrying a landmark's equilibria to a cell by Newton's method, and watching for signs that there are others.
+
+A root's index, the sign of its Jacobian's determinant, changes only where it meets another. So a branch may vanish
+through an invariant face only if the index of a root on that face has changed. One that vanishes otherwise is a sign,
+and so are an index that changes while no branch comes or goes, and a set of indices that no landmark has. A last
+start, repelled by all the roots, scouts where the landmark came nearest to a further one, as by a fold or an isola.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxepi.engine.cells import Cells, put, redo, rows, selection
+from jaxepi.engine.devices import Device
+from jaxepi.modelling.system import System
+from jaxepi.solvers.equilibria.roots import (
+    CORRECTION,
+    SEARCH,
+    Attempt,
+    Equilibria,
+    Root,
+    faces_of,
+    in_all,
+    is_new,
+    run_newton,
+)
+from jaxepi.solvers.parameters import initial_values
+
+
+class Offer(NamedTuple):
+    roots: Root
+    face_index: Float[np.ndarray, "*landmark root"]
+    """That of the landmark which has the root."""
+    is_own: Bool[np.ndarray, "*landmark root"]
+    """False for a root that only a neighbour has."""
+
+
+class Guesses(NamedTuple):
+    """What each landmark offers to the cells round it."""
+
+    offer: Offer
+    scout: Float[np.ndarray, "landmark state"]
+    calm: Bool[np.ndarray, " landmark"]
+    """Whether all its neighbours have the same branches."""
+    usable: Bool[np.ndarray, " landmark"]
+    signatures: Int[np.ndarray, " signature"]
+    """All that the landmarks have."""
+
+
+def signatures_of(roots: Root) -> Int[np.ndarray, " cell"]:
+    """A number for each cell's count of roots by face and index."""
+    index = roots.sign * roots.is_isolated
+    weights = np.select([index > 0, index < 0], [1, 64], 64**2)
+    return np.where(roots.exists, (faces_of(roots.state) + 1) * weights, 0).sum(axis=1)
+
+
+def _on_faces_of(states: np.ndarray, others: np.ndarray) -> Bool[np.ndarray, "cell root other"]:
+    """Whether each of `others` is 0 wherever a root is, and somewhere else too."""
+    zero, other = (states == 0)[:, :, None], (others == 0)[:, None]
+    return (other >= zero).all(axis=3) & (other > zero).any(axis=3)
+
+
+def face_index(roots: Root, states: np.ndarray) -> Float[np.ndarray, "cell root"]:
+    """For each of `states`, the product of the indices of the `roots` through which its branch could leave."""
+    return np.where(_on_faces_of(states, roots.state), roots.sign[:, None], 1.0).prod(axis=2)
+
+
+def discoveries(system: System, known: Root, attempts: Attempt) -> Bool[np.ndarray, "cell start"]:
+    """A further point of a known continuum is none."""
+    on_continuum = attempts.singular & (known.anchored.sum(axis=(1, 2)) > 0)[:, None]
+    return attempts.converged & attempts.inside & ~on_continuum & is_new(system, known, attempts.root)
+
+
+def carry(
+    system: System, cells: Cells, device: Device, guesses: Guesses, nearest: Int[np.ndarray, " cell"]
+) -> tuple[Equilibria, Bool[np.ndarray, " cell"]]:
+    """The roots that each cell's `nearest` landmark leads to, and whether there is no sign of any other."""
+    found, settled = Equilibria.blank(system, cells.count), guesses.usable[nearest]
+    roots, offered = found.roots, rows(guesses.offer.roots.exists, nearest)
+    vanished = np.zeros(cells.count, "int8")
+    for slot in range(offered.shape[1]):
+        if (wanted := offered[:, slot] & settled).any():
+            at = selection(wanted)
+            offer = rows(jax.tree.map(np.ascontiguousarray, rows(guesses.offer, np.s_[:, slot])), nearest[at])
+            root, arrived, explained = _follow(system, cells.take(at), device, offer, rows(roots, np.s_[at, :slot]))
+            put(roots, (at, slot), root)
+            lost = np.flatnonzero(wanted)[~arrived]
+            put(roots, (lost, slot), Root.blank(len(system.states)))
+            vanished[at] += ~arrived
+            settled[at] = arrived | (explained & (vanished[at] == 1))
+    if (at := np.flatnonzero(settled & ~np.isnan(guesses.scout[nearest, 0]))).size:
+        known = rows(roots, at)
+        scout = run_newton(system, cells.take(at), device, guesses.scout[nearest[at]], CORRECTION, known=known.state)
+        settled[at] = ~discoveries(system, known, rows(scout, np.s_[:, None]))[:, 0]
+        # What the scout found must not be lost if the search misses it.
+        kept = ~settled[at] & ~scout.singular & ~known.exists[:, -1]
+        put(roots, (at[kept], -1), rows(scout.root, kept))
+    return found, settled & ~_has_suspect_indices(roots, guesses, nearest)
+
+
+def _follow(
+    system: System, cells: Cells, device: Device, offer: Offer, known: Root
+) -> tuple[Root, np.ndarray, np.ndarray]:
+    """One branch: its root, whether that is new and in the domain, and else whether it has left through a face."""
+    start, anchored = offer.roots.state, offer.roots.anchored
+    if anchored.any():
+        start = np.where(anchored, initial_values(system.model, cells), start)
+
+    def has_arrived(attempt: Attempt, known: Root) -> np.ndarray:
+        regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level
+        return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
+
+    def within_domain(cells: Cells, start: np.ndarray, anchored: np.ndarray, known: Root) -> tuple[Root, np.ndarray]:
+        attempt = run_newton(system, cells, device, start, SEARCH, known=known.state, anchored=anchored)
+        return attempt.root, has_arrived(attempt, known)
+
+    attempt = run_newton(system, cells, device, start, CORRECTION, known=known.state, anchored=anchored)
+    arrived, explained = has_arrived(attempt, known), np.zeros(cells.count, bool)
+    if arrived.all():
+        return attempt.root, arrived, explained
+    at = np.flatnonzero(~arrived)
+    explained[at] = face_index(rows(known, at), start[at, None])[:, 0] * offer.face_index[at] < 0
+    explained &= ~(attempt.converged & attempt.inside)
+    root = rows(attempt.root, np.arange(cells.count))
+    redo((root, arrived), ~arrived & ~(explained & attempt.converged), cells, within_domain, start, anchored, known)
+    return root, arrived, explained
+
+
+def _has_suspect_indices(roots: Root, guesses: Guesses, nearest: np.ndarray) -> Bool[np.ndarray, " cell"]:
+    offer, suspect = guesses.offer, np.zeros(len(nearest), bool)
+    flipped = roots.sign * rows(offer.roots.sign * offer.is_own * offer.roots.is_isolated, nearest) < 0
+    at = np.flatnonzero(~in_all(~flipped & (roots.exists == rows(offer.is_own, nearest))))
+    own, landmark = rows(roots, at), nearest[at]
+    # A face that is already invaded, all round the cell, has further roots cross into the negative states.
+    invaded = (_on_faces_of(own.state, own.state) & own.exists[:, :, None]).any(axis=1) & guesses.calm[landmark, None]
+    same_count = own.exists.sum(axis=1) == offer.is_own[landmark].sum(axis=1)
+    suspect[at] = same_count & (flipped[at] & ~invaded).any(axis=1)
+    suspect[at] |= ~np.isin(signatures_of(own), guesses.signatures)
+    return suspect

@@ -1,0 +1,151 @@
+"""Roots with a singular Jacobian: which of them lie on a continuum, and its point that belongs to the initial values.
+
+A root lies on one if, moved along the Jacobian's null space, it can be corrected to another root. The point that is
+reported has every total at its initial value. What freedom is left goes to states that keep their own initial values,
+in the order of `Structure.anchors`. So in a closed SIR model S is as at the start, and the seed has recovered.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxepi.engine.cells import Cells, put, rows
+from jaxepi.engine.devices import Device
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.model import INITIAL
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.probing import Probe
+from jaxepi.modelling.structure import sample_points
+from jaxepi.modelling.system import System
+from jaxepi.modelling.totals import balanced, null_space
+from jaxepi.numerics.round_off import with_round_off
+from jaxepi.solvers.equilibria.jacobians import Jacobians
+from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
+from jaxepi.solvers.parameters import initial_values
+
+_NULL = 1e-10
+"""A singular value of the scaled Jacobian that counts as 0."""
+_INDEPENDENT = 1e-6
+"""The least part of a condition that must be new for it to fix one more direction."""
+_TRIAL_MOVE = 0.03
+"""In units of a state's size. A multiple root is no longer a root after it."""
+_SLIDES = 12
+
+Projectors = Float[np.ndarray, "root state state"]
+
+
+class Placed(NamedTuple):
+    root: Root
+    belongs: Bool[np.ndarray, " root"]
+    """Whether it is an equilibrium in the domain and on the level of the initial values."""
+    lost: Bool[np.ndarray, " root"]
+    """Whether its continuum could not be followed to the initial values."""
+
+
+@dataclass(frozen=True)
+class Residuals(Kernel):
+    """At the shared points, with their round-off."""
+
+    system: System
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 4, 16
+
+    def __call__(self, p: Parameters, data: None, points: Any) -> Any:
+        return jax.vmap(lambda z: with_round_off(lambda arguments: self.system.residual(*arguments), (z, p)))(points)
+
+
+def _units(system: System, state: np.ndarray) -> np.ndarray:
+    return np.abs(state) + system.units
+
+
+def _null_projectors(system: System, cells: Cells, device: Device, root: Root) -> Projectors:
+    """In each root's own units."""
+    free = root._replace(anchored=np.zeros_like(root.anchored), error=np.zeros_like(root.error))
+    matrices, errors = run_at_roots(device, Jacobians(system), cells, free)
+    matrices = matrices - system.is_map * np.eye(len(system.states))
+    finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
+    matrices = np.where(np.abs(matrices) <= errors, 0.0, matrices) * _units(system, root.state)[:, None]
+    matrices = np.where(finite, matrices, np.eye(len(system.states)))
+    lengths = np.abs(matrices).sum(axis=2, keepdims=True)
+    _, singular, directions = np.linalg.svd(matrices / np.where(lengths > 0, lengths, 1.0))
+    null = directions * (singular < _NULL)[..., None]
+    return null.swapaxes(1, 2) @ null
+
+
+def _own_totals(system: System, cells: Cells, device: Device) -> Float[np.ndarray, "root total state"]:
+    """The weights of what each cell conserves, with rows of 0 to spare. A rate of 0 may have added to them."""
+    points = sample_points(Probe(system), np.array(system.scales), np.array(system.ranges))
+    samples, units = balanced(*device.run(Residuals(system), cells, None, points))
+    weights, null = null_space(samples)
+    weights = np.where(np.abs(weights) > 1e-10, weights, 0.0) * null[..., None] / units[:, None]
+    return weights[:, null.any(axis=0)]
+
+
+def _impose(free: Projectors, conditions: np.ndarray, misses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The move within `free` that mends each condition in turn while there is freedom left, and which those were."""
+    move, used = np.zeros(free.shape[:2]), np.zeros(misses.shape, bool)
+    for k in range(conditions.shape[1]):
+        row = conditions[:, k]
+        direction = (free @ row[..., None])[..., 0]
+        length = (direction * row).sum(axis=1)
+        used[:, k] = length > _INDEPENDENT**2 * (row**2).sum(axis=1)
+        share = used[:, k] / np.where(used[:, k], length, 1.0)
+        move += direction * (share * (misses[:, k] - (row * move).sum(axis=1)))[:, None]
+        free = free - direction[:, :, None] * direction[:, None] * share[:, None, None]
+    return move, used
+
+
+def find_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:
+    """For each root the states that are free along its continuum, and none if it is isolated."""
+    order, units = list(system.structure.anchors), _units(system, root.state)
+    conditions = np.broadcast_to(np.eye(len(order))[order], (cells.count, len(order), len(order)))
+    move, used = _impose(_null_projectors(system, cells, device, root), conditions, np.full(units.shape, _TRIAL_MOVE))
+    anchored = used[:, np.argsort(order)]
+    move = np.where(np.abs(move) < _NULL, 0.0, move) / np.maximum(1.0, np.abs(move).max(axis=1) / 0.1)[:, None]
+    moved = run_newton(system, cells, device, root.state + move * units, CORRECTION, anchored=anchored)
+    return anchored & moved.converged[:, None]
+
+
+def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:
+    """For closed forms: `find_anchors`, where the continuum outlasts a change in the parameters that are not 0.
+
+    A linear model has a line of equilibria at its very threshold too, and there its closed form is marginal.
+    """
+    anchored, random = find_anchors(system, cells, device, root), np.random.default_rng(0)
+    varied, fixed = (
+        {name: x if name.startswith(INITIAL) else x * (1 - 1e-3 * random.random()) for name, x in sorted(own.items())}
+        for own in (cells.varied, cells.fixed)
+    )
+    moved = run_newton(system, Cells(cells.count, varied, fixed), device, root.state, CORRECTION, anchored=anchored)
+    return anchored & (moved.converged & ~moved.singular)[:, None]
+
+
+def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
+    """Singular roots, one in each cell, as they are to be reported."""
+    root = jax.tree.map(np.array, root._replace(anchored=find_anchors(system, cells, device, root)))
+    start, totals = initial_values(system.model, cells), _own_totals(system, cells, device)
+    order, lost = list(system.structure.anchors), np.zeros(cells.count, bool)
+    conditions = np.concatenate([totals, np.tile(np.eye(len(order))[order], (cells.count, 1, 1))], axis=1)
+    sliding = root.anchored.any(axis=1)
+    for _ in range(_SLIDES):
+        if not (at := np.flatnonzero(sliding)).size:
+            break
+        own, units = rows(root, at), _units(system, root.state[at])
+        misses = (conditions[at] @ (start[at] - own.state)[..., None])[..., 0]
+        free = _null_projectors(system, cells.take(at), device, own)
+        move, used = _impose(free, conditions[at] * units[:, None], misses)
+        kept = used[:, totals.shape[1] :][:, np.argsort(order)]
+        guess = np.where(kept, start[at], own.state + np.where(np.abs(move) < 1e-14, 0.0, move) * units)
+        moved = run_newton(system, cells.take(at), device, guess, CORRECTION, anchored=own.anchored)
+        put(root, at, moved.root)
+        lost[at] = ~moved.converged
+        sliding[at] = moved.converged & (np.abs(moved.root.state - guess) > 1e-12 * units).any(axis=1)
+    lost |= sliding
+    gaps = np.abs(totals @ (root.state - start)[..., None])
+    on_level = (gaps <= 1e-7 * np.abs(totals) @ (np.abs(root.state) + np.abs(start))[..., None]).all(axis=(1, 2))
+    return Placed(root, on_level & ~lost & system.contains(root.state.T), lost)

@@ -1,0 +1,85 @@
+"""The Jacobian at an equilibrium, with its neutral roots moved out of the way, and moved back for the report.
+
+A total has a constant left null vector, which `System.restored` deflates. A continuum has its tangents V as right null
+vectors, and J - V diag(rates) has their roots at minus those rates and all others unchanged (Brauer's theorem).
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.system import System
+from jaxepi.numerics.newton import tangents
+from jaxepi.numerics.round_off import SAFETY, with_round_off
+from jaxepi.numerics.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
+from jaxepi.solvers.equilibria.roots import Root, over_lanes, tile_size
+
+_EPS = float(np.finfo(float).eps)
+
+
+def _anchor_rates(system: System) -> np.ndarray:
+    return system.restoring_rates(system.n_conserved + len(system.states))[system.n_conserved :]
+
+
+def restoring_matrix(system: System, matrix: Matrices, z: Vectors, anchored: Masks) -> Matrices:
+    """V diag(rates), for the Jacobian `matrix` of `System.restored`."""
+    units = jnp.abs(z) + np.array(system.scales)[:, None]
+    directions = tangents(matrix - system.is_map * identity(len(z)), anchored, units)
+    return directions * _anchor_rates(system)[None, :, None]
+
+
+def restoring_matrix_of_cell(system: System, matrix: Array, z: Any, anchored: Any) -> Float[Array, "state state"]:
+    return restoring_matrix(system, matrix[..., None], z[:, None], anchored[:, None])[..., 0]
+
+
+def bounded_jacobians(system: System, p: TileParameters, root: Root) -> tuple[Matrices, Matrices]:
+    """With bounds on each entry's round-off, the error of the equilibrium itself included."""
+
+    def linearise(arguments: tuple[Vectors, TileParameters]) -> Matrices:
+        return jacobians(over_lanes(system, system.restored, arguments[1]), arguments[0])
+
+    state = jnp.asarray(root.state)
+    sizes = (jnp.abs(state) + root.error / (SAFETY * _EPS), jax.tree.map(jnp.abs, p))
+    matrix, errors = with_round_off(linearise, (state, p), sizes)
+    if root.anchored is None:
+        return matrix, errors
+    restoring = restoring_matrix(system, matrix, state, jnp.asarray(root.anchored))
+    return matrix - restoring, errors + SAFETY * _EPS * jnp.abs(restoring)
+
+
+@dataclass(frozen=True)
+class Jacobians(Kernel):
+    system: System
+    whole_tile = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tile_size(self.system)
+
+    def __call__(self, p: TileParameters, data: tuple[Root, None], shared: None) -> tuple[Matrices, Matrices]:
+        return bounded_jacobians(self.system, p, data[0])
+
+
+def moved_roots(system: System, anchored: Bool[np.ndarray, "root state"]) -> Float[np.ndarray, "root moved"]:
+    """Where the neutral roots were moved to, with NaN for an anchor that a root does not have."""
+    used = anchored.any(axis=0)
+    conserved = np.broadcast_to(system.restoring_rates(system.n_conserved), (len(anchored), system.n_conserved))
+    return system.is_map - np.hstack([conserved, np.where(anchored, _anchor_rates(system), np.nan)[:, used]])
+
+
+def neutral_last(
+    values: Complex[np.ndarray, "root mode"], moved: Float[np.ndarray, "root moved"], neutral: float
+) -> Complex[np.ndarray, "root mode"]:
+    """The value nearest to each that was `moved` is made `neutral` again, and goes to the end."""
+    if not moved.size:
+        return values
+    taken, each = np.zeros(values.shape, bool), np.arange(len(values))
+    for place in moved.T:
+        nearest = np.where(taken, np.inf, np.abs(values - place[:, None])).argmin(axis=1)
+        taken[each, nearest] |= np.isfinite(place + values[:, 0])
+    return np.take_along_axis(np.where(taken, neutral, values), np.argsort(taken, axis=1, kind="stable"), axis=1)

@@ -1,0 +1,52 @@
+"""Which of a set of cells lies nearest to another. A parameter counts by its rank, so no scale of an axis matters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from jaxepi.engine.cells import Cells
+
+_NEIGHBOURS = 8
+"""Besides one more for each parameter."""
+_BOXES_PER_LANDMARK = 6
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    values: dict[str, np.ndarray]
+    """Those of each varied parameter, in order."""
+    tree: KDTree
+    boxes: np.ndarray | None
+    """The landmark nearest to each box of a fine lattice, where looking that up is quicker than the tree."""
+
+    @classmethod
+    def of(cls, cells: Cells, users: int) -> "Landmarks":
+        """`users` is how many cells will ask for their nearest."""
+        values = {name: np.unique(column[np.isfinite(column)]) for name, column in sorted(cells.varied.items())}
+        tree, boxes = KDTree(_places(values, cells)), None
+        if len(values) <= 3 and users > 2 * _BOXES_PER_LANDMARK * cells.count:
+            shape = (int(np.ceil((_BOXES_PER_LANDMARK * cells.count) ** (1 / len(values)))),) * len(values)
+            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape)[1]
+        return cls(values, tree, boxes)
+
+    def nearest(self, cells: Cells) -> Int[np.ndarray, " cell"]:
+        places = _places(self.values, cells)
+        if self.boxes is None:
+            # In many dimensions the very nearest is slow to find, and one nearly as near serves as well.
+            return self.tree.query(places, eps=0.0 if len(self.values) <= 3 else 1.0)[1]
+        return self.boxes[tuple(np.minimum(places * len(self.boxes), len(self.boxes) - 1).astype(int).T)]
+
+    def neighbours(self) -> Int[np.ndarray, "landmark neighbour"]:
+        """The nearest first, beginning with the landmark itself."""
+        return self.tree.query(self.tree.data, range(1, min(self.tree.n, _NEIGHBOURS + len(self.values)) + 1))[1]
+
+
+def _places(values: dict[str, np.ndarray], cells: Cells) -> Float[np.ndarray, "cell parameter"]:
+    return np.column_stack(
+        [
+            np.interp(cells[name], known, np.linspace(0, 1, len(known))) if len(known) else np.zeros(cells.count)
+            for name, known in values.items()
+        ]
+    )

@@ -1,0 +1,221 @@
+"""Each cell's set of equilibria, and Newton's method as a kernel that adds to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxepi.categories import Reason
+from jaxepi.engine.cells import Cells, join, put, rows
+from jaxepi.engine.devices import Device
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.system import System
+from jaxepi.numerics.newton import Effort, Solution, Starts, newton
+from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
+
+SEARCH, CORRECTION = Effort(50, True), Effort(30, False)
+
+_FARTHEST = 1e9
+"""In units of a state's range. Beyond it a field that only tends to 0 is within round-off of it."""
+_SAME, _NEVER_SAME = 1e-8, 1e-4
+"""Relative distances between two roots. In between, their errors decide."""
+
+
+class Root(NamedTuple):
+    """Equilibria, with NaN for a state where there is none."""
+
+    state: Float[np.ndarray, "*root state"]
+    error: Float[np.ndarray, "*root state"]
+    anchored: Bool[np.ndarray, "*root state"]
+    """Where it is not isolated, the states that single it out from its continuum."""
+    sign: Float[np.ndarray, "*root"]
+    """Of the Jacobian's determinant: the root's index."""
+
+    @classmethod
+    def blank(cls, *shape: int) -> "Root":
+        return cls(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool), np.zeros(shape[:-1]))
+
+    @classmethod
+    def at(cls, state: np.ndarray, anchored: np.ndarray | None = None) -> "Root":
+        """Points that are taken as exact."""
+        blank = cls.blank(*state.shape)
+        return blank._replace(state=state, anchored=blank.anchored if anchored is None else anchored)
+
+    @property
+    def exists(self) -> Bool[np.ndarray, "*root"]:
+        return ~np.isnan(self.state[..., 0])
+
+    @property
+    def is_isolated(self) -> Bool[np.ndarray, "*root"]:
+        return in_all(~self.anchored)
+
+
+class Equilibria(NamedTuple):
+    """A row of `roots` for each cell, with a slot for each of the system's `equilibrium_names`."""
+
+    roots: Root
+    reason: Int[np.ndarray, " cell"]
+    """Why some may be missing."""
+
+    @classmethod
+    def blank(cls, system: System, count: int) -> "Equilibria":
+        return cls(Root.blank(count, len(system.equilibrium_names), len(system.states)), np.zeros(count, "int8"))
+
+
+class Attempt(NamedTuple):
+    """What came of a start. Where it did not converge, the root's state is the nearest that it came."""
+
+    root: Root
+    converged: Bool[np.ndarray, "*start"]
+    inside: Bool[np.ndarray, "*start"]
+    singular: Bool[np.ndarray, "*start"]
+    off_level: Bool[np.ndarray, "*start"]
+    """Whether it shows that a total is not conserved after all."""
+    distance: Float[np.ndarray, "*start"]
+
+
+def tile_size(system: System) -> tuple[int, int]:
+    """Lanes and tiles for work on Jacobians, which must fit a core's cache."""
+    n = len(system.states)
+    return (256, 32) if n <= 6 else (64, 32) if n <= ELIMINATED else (4, 32 if n <= 64 else 4)
+
+
+def over_lanes(system: System, function: Callable[..., Any], p: TileParameters) -> Callable[[Vectors], Vectors]:
+    """One of the system's functions of a point, for a tile of them."""
+    return lambda z: system.joined(p.map(function, system.named(z)))
+
+
+def cell_scales(system: System, p: TileParameters) -> Vectors:
+    """A cell that starts from larger values than the model does has larger states."""
+    return jnp.maximum(np.array(system.scales)[:, None], jnp.abs(system.joined(p.map(system.initial_by_name))))
+
+
+@dataclass(frozen=True)
+class Newton(Kernel):
+    system: System
+    whole_tile = large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tile_size(self.system)
+
+    def __call__(self, p: TileParameters, starts: Starts, effort: Effort) -> tuple[Solution, Flags]:
+        system = self.system
+        positive = np.array([domain.low == 0 for domain in system.domains])
+        found = newton(
+            over_lanes(system, system.restored_residual, p), starts, cell_scales(system, p), positive, effort
+        )
+        if not system.totals:
+            return found, jnp.zeros_like(found.converged)
+        gaps, bounds = with_round_off(lambda z: jnp.stack(p.map(system.level_gaps, system.named(z))), found.point)
+        unknown = ~all_over(jnp.isfinite(jnp.stack(p.map(system.level_gaps, system.named(starts.point)))))
+        return found, unknown | (found.converged & ~all_over(jnp.abs(gaps) <= 1e7 * bounds))
+
+
+def run_newton(
+    system: System,
+    cells: Cells,
+    device: Device,
+    points: np.ndarray,
+    effort: Effort,
+    *,
+    known: np.ndarray | None = None,
+    anchored: np.ndarray | None = None,
+    divided: np.ndarray | None = None,
+) -> Attempt:
+    """From one point in each cell."""
+    none = np.zeros(points.shape, bool)
+    anchored, divided = (none if mask is None else mask for mask in (anchored, divided))
+    # One shape serves every call, so that one kernel does.
+    repelling = np.full((cells.count, len(system.equilibrium_names), len(system.states)), np.nan)
+    if known is not None:
+        repelling[:, : known.shape[1]] = known
+
+    def run(cells: Cells, anchored: np.ndarray | None, *own: np.ndarray) -> tuple[Solution, np.ndarray]:
+        return device.run(Newton(system), cells, Starts._make([own[0], anchored, *own[1:]]), effort)
+
+    found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
+    converged = found.converged & in_all(np.abs(found.point) < _FARTHEST * np.array(system.ranges))
+    inside = system.contains(found.point.T)
+    root = Root(found.point, found.error, anchored, found.sign)
+    return Attempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
+
+
+def in_all(flags: np.ndarray) -> np.ndarray:
+    """Along the last axis. NumPy's own `all` is several times slower where that is short."""
+    if flags.shape[-1] > ELIMINATED:
+        return np.asarray(flags.all(axis=-1))
+    return reduce(np.logical_and, np.moveaxis(flags, -1, 0))
+
+
+def are_same(system: System, a: Root, b: Root) -> np.ndarray:
+    size = np.maximum(np.abs(a.state), np.abs(b.state))
+    blur = np.minimum(8 * (a.error + b.error), _NEVER_SAME * (size + system.scales))
+    return in_all(np.abs(a.state - b.state) <= _SAME * size + blur)
+
+
+def is_new(system: System, roots: Root, candidates: Root) -> Bool[np.ndarray, "cell candidate"]:
+    new = candidates.exists
+    for slot in range(roots.sign.shape[1]):
+        if roots.exists[:, slot].any():
+            new &= ~are_same(system, rows(roots, np.s_[:, slot : slot + 1]), candidates)
+    return new
+
+
+def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray) -> Bool[np.ndarray, " cell"]:
+    """Add each cell's `valid` candidates that are new, in place. Returns the cells that gained any."""
+    left = valid & is_new(system, found.roots, candidates)
+    gained = left.any(axis=1)
+    # Of several copies of a root, one that lies exactly on a face is the best.
+    merit = (candidates.state == 0).sum(axis=2)
+    while (cell := np.flatnonzero(left.any(axis=1))).size:
+        best = rows(candidates, (cell, np.where(left[cell], merit[cell], -1).argmax(axis=1)))
+        free = ~found.roots.exists[cell]
+        fits = free.sum(axis=1) > 0
+        put(found.roots, (cell[fits], free.argmax(axis=1)[fits]), rows(best, fits))
+        found.reason[cell[~fits]] = Reason.TOO_MANY_EQUILIBRIA
+        left[cell] &= ~are_same(system, rows(best, np.s_[:, None]), rows(candidates, cell)) & fits[:, None]
+    return gained
+
+
+def by_cell(tree: Any, count: int) -> Any:
+    """Rows that belong to `count` cells in turn, with an axis for each cell's own."""
+    return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), tree)
+
+
+def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: Any = None) -> Any:
+    """A kernel whose data are `roots` and `data`."""
+
+    def run(cells: Cells, anchored: Any, roots: Root, data: Any) -> Any:
+        return device.run(kernel, cells, (roots._replace(anchored=anchored), data))
+
+    return _by_anchoring(run, cells, roots.anchored, roots, data)
+
+
+def _by_anchoring(run: Callable[..., Any], cells: Cells, anchored: np.ndarray, *data: Any) -> Any:
+    """Cells without anchors get None for them, and so a smaller program, whichever others are in their batch."""
+    if not anchored.any():
+        return run(cells, None, *data)
+    loose = anchored.reshape(cells.count, -1).any(axis=1)
+    if loose.all():
+        return run(cells, anchored, *data)
+    groups = [np.flatnonzero(loose), np.flatnonzero(~loose)]
+    parts = [_by_anchoring(run, cells.take(own), *rows((anchored, *data), own)) for own in groups]
+    return rows(join(parts), np.argsort(np.concatenate(groups)))
+
+
+def faces_of(states: np.ndarray) -> np.ndarray:
+    """A number for each pattern of states that are 0."""
+    return (states == 0) @ np.random.default_rng(0).integers(1, 1 << 48, states.shape[-1])
+
+
+def rank_on_face(faces: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """For each root along the last axis, how many valid ones before it lie on the same face."""
+    earlier = np.tri(faces.shape[-1], k=-1, dtype=bool)
+    return ((faces[..., :, None] == faces[..., None, :]) & valid[..., None, :] & earlier).sum(axis=-1)

@@ -1,0 +1,68 @@
+"""Where a search for equilibria begins."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxepi.modelling.system import System
+from jaxepi.numerics.tiles import ELIMINATED
+
+
+class StartingPoints(NamedTuple):
+    points: Float[np.ndarray, "start state"]
+    divided: Bool[np.ndarray, "start state"]
+
+
+def starting_points(system: System, seed: int) -> StartingPoints:
+    """Spread over five orders of magnitude, with every sign that the domains allow. Half lie on invariant faces."""
+    n = len(system.states)
+    count, random = 48 if n <= ELIMINATED else 24, np.random.default_rng(seed)
+    u = (np.argsort(random.random((count, n)), axis=0) + 0.5) / count
+    if n > ELIMINATED:
+        # Among many states, independent draws are all alike. So all infectives, say, are drawn together.
+        kinds = np.unique(np.round(np.log10(np.array(system.scales) / system.ranges)), return_inverse=True)[1]
+        u[: count * 3 // 4] = u[: count * 3 // 4, kinds]
+    points, odd = np.empty((count, n)), np.arange(count) % 2 == 1
+    for k, (domain, scale, extent) in enumerate(zip(system.domains, system.scales, system.ranges, strict=True)):
+        least, most = np.log10(scale) - 2.5, max(np.log10(scale) + 2.5, np.log10(extent))
+        size = np.where(odd, 10 ** (least + (most - least) * u[:, k]), extent * 3 * u[:, k])
+        if np.isfinite(domain.high - domain.low):
+            points[:, k] = domain.low + (domain.high - domain.low) * u[:, k] ** np.where(odd, 3, 1)
+        elif np.isfinite(domain.low) or np.isfinite(domain.high):
+            points[:, k] = domain.low + size if np.isfinite(domain.low) else domain.high - size
+        else:
+            # Signs are mixed only where that leaves enough starts with the signs of the initial values.
+            flipped = ((np.arange(count) >> (1 + k % 4)) % 2 == 1) & (n <= 3 or seed % 2 == 0)
+            points[:, k] = size * np.where(flipped != (system.defaults[k] < 0), -1, 1)
+        if domain.contains(0.0) and not system.proportional[k]:
+            points[3::4, k] *= random.random(count // 4) < 0.5
+            points[1, k] = 0.0
+
+    siphons, divided = system.structure.siphons, np.tile(system.proportional, (count, 1))
+    faces = _faces(len(siphons), count // 2, seed, random)
+    for siphon, on_face in zip(siphons, faces.T, strict=True):
+        points[np.ix_(count // 2 + np.flatnonzero(on_face), np.array(siphon))] = 0.0
+        divided[np.ix_(np.arange(count) % 3 != 1, siphon)] = True
+    return StartingPoints(points, divided)
+
+
+def _faces(siphons: int, count: int, seed: int, random: np.random.Generator) -> Bool[np.ndarray, "start siphon"]:
+    """Which siphons are empty at each start: every choice in turn, or of many siphons one, all but one, or any."""
+    numbers = seed * count + np.arange(count)
+    if siphons <= 5:
+        return (1 + numbers[:, None] % max(1, 2**siphons - 1)) >> np.arange(siphons) & 1 == 1
+    single = (numbers[:, None] // 3) % siphons == np.arange(siphons)
+    drawn = random.random((count, siphons)) < random.random((count, 1))
+    return np.choose(numbers[:, None] % 3, [single, ~single, drawn])
+
+
+def resized(system: System, points: np.ndarray, known: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """The points for each cell, as large as its initial values and `known` roots, which the model's own may not be."""
+    sizes = np.fmax(np.fmax.reduce(np.abs(known), axis=1), np.maximum(np.abs(start), system.scales))
+    scalable = np.array([domain.high == np.inf and domain.low in (0, -np.inf) for domain in system.domains])
+    growth = np.where(scalable, np.maximum(sizes / system.ranges, 1.0), 1.0)
+    # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
+    signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
+    mirrored = (np.arange(points.shape[-2]) % 2 == 0)[:, None] & signed & np.isfinite(known[:, :1, :1])
+    return np.where(mirrored, 1.05 * np.sign(points) * sizes[:, None], points * growth[:, None])

@@ -1,0 +1,91 @@
+"""An equilibrium as a function of the parameters: its states and observables, and their derivatives."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters, parameter_value
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.linalg import matmul
+from jaxepi.numerics.roots import attach
+from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
+from jaxepi.solvers.equilibria.roots import Root, tile_size
+
+Locate = Callable[[Parameters], tuple[tuple[Scalar, ...], Scalar]]
+"""An equilibrium as a differentiable function of the parameters: its state, and its margin of existence."""
+
+
+def locate_root(system: System, state: Any, anchored: Any, p: Parameters) -> tuple[tuple[Scalar, ...], Scalar]:
+    """A `Locate` for a root that was found, by the implicit function theorem. Anchors follow their initial values."""
+    found = jnp.isfinite(state[0])
+    state = jnp.where(found, state, jnp.asarray(system.scales))
+
+    def residual(z: Any) -> Any:
+        value = system.restored_residual(z, p)
+        return value if anchored is None else value - matmul(restoring, z - jnp.stack(system.initial(p)))
+
+    if anchored is not None:
+        matrix = jax.jacfwd(system.restored)(state, lax.stop_gradient(p))
+        restoring = restoring_matrix_of_cell(system, matrix, state, anchored)
+    root = attach(residual, state, jnp.abs(state) + jnp.asarray(system.scales))
+    return system.with_counters(tuple(root), p), jnp.where(found, 1.0, -1.0)
+
+
+@dataclass(frozen=True)
+class Statics:
+    """The states and observables to report, and pairs of one with a parameter to differentiate by."""
+
+    quantities: tuple[str, ...]
+    derivatives: tuple[tuple[str, str], ...]
+
+    def of(self, system: System, locate: Locate, p: Parameters, z: Vector) -> dict[str, Any]:
+        def observe(name: str, value: Scalar) -> dict[str, Any]:
+            moved = {**p, name: value}
+            return system.observe(system.named(locate(moved)[0]), moved)
+
+        observed, slopes = system.observe(system.named(z), p), {}
+        for name in dict.fromkeys(name for _, name in self.derivatives):
+            value = parameter_value(system.model, p, name)
+            slopes[name] = jax.jvp(partial(observe, name), (value,), (jnp.ones_like(value),))[1]
+        values = {name: observed[name] for name in self.quantities}
+        return values | {f"d{quantity}_d{name}": slopes[name][quantity] for quantity, name in self.derivatives}
+
+
+@dataclass(frozen=True)
+class Report(Kernel):
+    """`statics` at a root, which is the closed form `name` if that is given."""
+
+    system: System
+    statics: Statics
+    name: str | None = None
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tile_size(self.system)
+
+    def __call__(self, p: Parameters, data: tuple[Root, None], shared: None) -> dict[str, Any]:
+        system, root = self.system, data[0]
+        locate: Locate = partial(locate_root, system, root.state, root.anchored)
+        if self.name:
+            locate = partial(system.closed_form, self.name)
+        return self.statics.of(system, locate, p, system.with_counters(tuple(root.state), p))
+
+
+@dataclass(frozen=True)
+class Thresholds(Kernel):
+    system: System
+    names: tuple[str, ...]
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tile_size(self.system)
+
+    def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Any]:
+        return {name: self.system.threshold(name, p) for name in self.names}
