@@ -27,7 +27,7 @@ class StabilityAnalysis(ModelAnalysis):
         self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
         self.options = {"equilibria": self.reported, "wrt": self.wrt}
         quick = is_small_and_closed(system)
-        self.batch = 1 << 16 if quick else (1 << 14 if n <= ELIMINATED else 1 << 7) >> 5 * setup.full_search
+        self.batch = 1 << 16 if quick else (1 << 15 if n <= ELIMINATED else 1 << 7) >> 5 * setup.full_search
         self.precision = real = setup.precision if quick else "float64"
         self.add_dimension("equilibrium", self.reported)
         self.add_dimension("mode", range(n), "eigenvalues, the least stable first")

@@ -143,6 +143,8 @@ def _cpu_options(kernel: Kernel) -> dict[str, Any]:
         options["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
     if jax.__version_info__ < (0, 11) and kernel.large:
         options["xla_cpu_use_fusion_emitters"] = False
+        if kernel.whole_tile:
+            options["xla_cpu_prefer_vector_width"] = 512
     return options
 
 

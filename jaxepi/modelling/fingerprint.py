@@ -25,6 +25,8 @@ def is_built_in(model: Model) -> bool:
 @cache
 def source_digest(model: Model) -> str:
     source = Path(model.equations.__code__.co_filename).read_bytes().replace(b"\r\n", b"\n")
+    # Stores of the first release hold the digest of a source that imported from there.
+    source = source.replace(b"from jaxepi.modelling.model ", b"from jaxepi.model ")
     return hashlib.sha256(model.name.encode() + source).hexdigest()[:32]
 
 

@@ -83,9 +83,9 @@ def combine(weights: np.ndarray, stages: Any) -> Any:
 
 def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: Any) -> Any:
     """`function` at points (..., n, N), with the axes (..., N) last in each of its results."""
-    mapped = jax.vmap(lambda u, piece: function(tuple(u), piece), (-1, 0))
-    for _ in range(points.ndim - 2):
-        mapped = jax.vmap(mapped, (0, None))
+    mapped = jax.vmap(lambda u, piece: function(tuple(u), piece), (-1, 0), -1)
+    for axis in range(2, points.ndim):
+        mapped = jax.vmap(mapped, (0, None), -axis)
     return mapped(points, pieces)
 
 

@@ -17,6 +17,8 @@ from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
 from jaxepi.numerics.spectra import characteristic, eigenvalues, routh_column
 from jaxepi.numerics.vectors import element, everywhere, greatest, pick
 
+_STEPS_PER_LOOK = 16
+"""With many states, a Jacobian costs as much as many steps."""
 _SOLVER = Solver("dopri8")
 
 
@@ -74,6 +76,7 @@ class _Local(NamedTuple):
 def _is_stable(matrix: Matrix, needed: Scalar) -> Scalar:
     if len(matrix) <= UNROLLED:
         return every(x > 0 for x in routh_column(characteristic(matrix), False))
+    matrix = lax.stop_gradient(matrix)
     return lax.cond(any_lane(needed), lambda: eigenvalues(matrix, False)[0][0] < 0, lambda: jnp.asarray(False))
 
 
@@ -105,16 +108,25 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         z = chart.states(x[:n])
         return (*chart.rates(z, task.field(z)), x[-1] * hold(task.payoff(z)), -task.discount * x[-1])
 
+    def glance(u: Vector, typical: Scalar, count: Scalar, last_pace: Scalar) -> tuple[Scalar, Scalar]:
+        def afresh() -> tuple[Scalar, Scalar]:
+            local = _look_around(task, chart, u, typical)
+            return local.pace, local.settled
+
+        if not jnp.ndim(u[0]):
+            return afresh()
+        return lax.cond(any_lane(count % _STEPS_PER_LOOK == 0), afresh, lambda: (last_pace, jnp.asarray(False)))
+
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        time, x, slope, peak, flag, step, turnover, count = carry
+        time, x, slope, peak, flag, step, turnover, count, last_pace = carry
         weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / task.discount))
-        local = _look_around(task, chart, lax.stop_gradient(x[:n]), (turnover + term) * task.discount)
+        pace, settled = glance(lax.stop_gradient(x[:n]), (turnover + term) * task.discount, count, last_pace)
         spent = (weight < 1e-3 * task.tolerance) & (term <= 1e-2 * task.tolerance * turnover)
-        running = (flag == RUNNING) & ~(endless & local.settled) & ~spent
+        running = (flag == RUNNING) & ~(endless & settled) & ~spent
         flag = jnp.where((flag == RUNNING) & ~running, ARRIVED, flag)
 
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
-        step = lax.stop_gradient(jnp.fmin(step, jnp.minimum(0.6 / local.pace + 0.3 * time, 3 / local.pace)))
+        step = lax.stop_gradient(jnp.fmin(step, jnp.minimum(0.6 / pace + 0.3 * time, 3 / pace)))
         last = step >= task.length - time
         h = jnp.where(last, task.length - time, step)
         tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
@@ -142,15 +154,16 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
         ended = jnp.where(
             moved & last, ARRIVED, jnp.where(stuck, stop, jnp.where(count >= task.budget, EXHAUSTED, RUNNING))
         )
-        return time, x, slope, peak, jnp.where(running, ended, flag), *lax.stop_gradient((step, turnover)), count + 1
+        flag = jnp.where(running, ended, flag)
+        return time, x, slope, peak, flag, *lax.stop_gradient((step, turnover)), count + 1, pace
 
     zero = jnp.zeros((), u[0].dtype)
     start = (*u, zero, zero + 1)
     slope = tuple(field(start))
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
     step = lax.stop_gradient(0.3 / greatest([task.discount, *map(jnp.abs, slope[:n])]))
-    first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0)
-    _, x, slope, peak, flag, _, turnover, _ = lax.while_loop(
+    first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0, zero)
+    _, x, slope, peak, flag, _, turnover, *_ = lax.while_loop(
         lambda carry: any_lane(carry[4] == RUNNING), advance, first
     )
 

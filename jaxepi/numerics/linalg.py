@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import choose, one_at_a_time, total
-from jaxepi.numerics.vectors import flat, like, summed
+from jaxepi.numerics.vectors import SHORT, flat, like, summed
 
 UNROLLED = 4
 """The largest matrix that is worked on scalar by scalar."""
@@ -60,7 +60,10 @@ def decoupled(matrix: Matrix, flags: Vector, root: Scalar) -> Matrix:
 def spectral_scale(matrix: Matrix) -> Scalar:
     """About the largest modulus of an eigenvalue. Unlike a norm, it does not depend on the units of the states."""
     if isinstance(matrix, jax.Array):
-        return jnp.sqrt(jnp.sum(jnp.abs(matrix * matrix.T)))
+        coupling = jnp.abs(matrix * matrix.T)
+        overall = jnp.sqrt(jnp.sum(coupling))
+        # That grows with the number of states, and the widest of Gershgorin's discs does not.
+        return overall if len(matrix) <= SHORT else jnp.minimum(overall, jnp.max(jnp.sum(jnp.sqrt(coupling), axis=1)))
     indices = range(len(matrix))
     return jnp.sqrt(total(jnp.abs(matrix[i][j] * matrix[j][i]) for i in indices for j in indices))
 

@@ -3,13 +3,18 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import total
-from jaxepi.numerics.linalg import matmul, solve
+from jaxepi.numerics.lanes import one_at_a_time, total
+from jaxepi.numerics.linalg import UNROLLED, matmul, solve, solve_array
+from jaxepi.numerics.vectors import SHORT
+
+_MOST_LEAK = 1e-7
+"""The share of a matrix that may lead out of a subspace which counts as invariant."""
 
 
 class Swept(NamedTuple):
@@ -18,8 +23,10 @@ class Swept(NamedTuple):
     """For each interval, the least factor by which it stretches what the end condition forbids."""
 
 
-def orthonormalise(rows: Sequence[Any], values: Sequence[Scalar]) -> tuple[Any, Any, Scalar]:
+def orthonormalise(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
     """The conditions rows @ x = values with orthonormal rows, and the least length that a row had."""
+    if len(rows) > UNROLLED:
+        return _orthonormalise_many(rows, values)
     done: list[tuple[Any, Scalar]] = []
     least: Scalar = jnp.inf
     for row, value in zip(rows, values, strict=True):
@@ -32,6 +39,20 @@ def orthonormalise(rows: Sequence[Any], values: Sequence[Scalar]) -> tuple[Any, 
     return jnp.stack([row for row, _ in done]), jnp.stack([value for _, value in done]), least
 
 
+def _orthonormalise_many(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
+    """The same modified Gram-Schmidt process, as a loop."""
+    index = np.arange(len(rows))[:, None]
+
+    def project(table: Any, k: Scalar) -> tuple[Any, Scalar]:
+        length = jnp.sqrt(jnp.sum(table[k, :-1] ** 2))
+        unit = (table[k] / length)[None]
+        overlaps = jnp.sum(table[:, :-1] * unit[:, :-1], axis=1, keepdims=True)
+        return jnp.where(index == k, unit, table - (index > k) * overlaps * unit), length
+
+    table, lengths = lax.scan(project, jnp.column_stack([rows, values]), index[:, 0])
+    return table[:, :-1], table[:, -1], jnp.min(lengths)
+
+
 def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: Any, values: Any) -> Swept:
     """Solve x[k + 1] = transfer[k] x[k] + offsets[k], with x[0] = start but for `jumps`, and rows @ x[N] = values.
 
@@ -41,7 +62,7 @@ def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: A
 
     def back(condition: tuple[Any, Any], step: tuple[Any, Any]) -> tuple[Any, Any]:
         (rows, values), (matrix, offset) = condition, step
-        *earlier, expansion = orthonormalise(list(matmul(rows, matrix)), list(values - matmul(rows, offset)))
+        *earlier, expansion = orthonormalise(matmul(rows, matrix), values - matmul(rows, offset))
         return tuple(earlier), (rows, values, expansion)
 
     def forth(x: Any, step: tuple[Any, ...]) -> tuple[Any, Any]:
@@ -50,14 +71,20 @@ def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: A
         x = x + matmul(rows.T, values - matmul(rows, x))
         return x, x
 
-    last = orthonormalise(list(rows), list(values))[:2]
+    last = orthonormalise(rows, values)[:2]
     (rows, values), (*conditions, expansion) = lax.scan(back, last, (transfer, offsets), reverse=True)
     index = np.array(jumps)
     given = start.at[index].set(0.0)
-    first = given.at[index].set(
-        jnp.stack(solve([list(row) for row in rows[:, index]], list(values - matmul(rows, given))))
-    )
+    first = given.at[index].set(solve_block(rows[:, index], (values - matmul(rows, given))[:, None])[:, 0])
     return Swept(jnp.concatenate([first[None], lax.scan(forth, first, (transfer, offsets, *conditions))[1]]), expansion)
+
+
+def solve_block(matrix: Any, right: Any) -> Any:
+    """`solve` for the jump variables' block of some rows. `right` has a column for each system."""
+    if len(matrix) > UNROLLED:
+        return solve_array(matrix, right)
+    rows = [list(row) for row in matrix]
+    return jax.vmap(lambda column: jnp.stack(solve(rows, list(column))), 1, 1)(right)
 
 
 def annihilator(matrix: Any, real: Any, imaginary: Any, rank: int) -> Any:
@@ -65,14 +92,33 @@ def annihilator(matrix: Any, real: Any, imaginary: Any, rank: int) -> Any:
 
     They span the rows of the product of (matrix - eigenvalue), which needs no eigenvectors and so allows double roots.
     """
+    if len(matrix) > SHORT:
+        return _from_eigenvectors(*lax.stop_gradient((matrix, lax.complex(real, imaginary))), rank)
     identity = np.eye(len(matrix))
     product = identity.astype(complex)
     for x, y in zip(real, imaginary, strict=True):
         product = matmul(product, matrix - lax.complex(x, y) * identity)
         product = product / jnp.max(jnp.abs(product))
-    left, rows = jnp.real(product), []
-    for _ in range(rank):
+    return _row_basis(jnp.real(product), rank)
+
+
+def _from_eigenvectors(matrix: Any, excluded: Any, rank: int) -> Any:
+    """For many states, where that product loses its rank to round-off. NaN if they span no invariant subspace."""
+    values, vectors = one_at_a_time(lambda x: tuple(jnp.linalg.eig(x)))(jnp.nan_to_num(matrix.T))
+    remoteness = jnp.min(jnp.abs(values[:, None] - excluded[None]), axis=1)
+    chosen = vectors.T[jnp.argsort(-remoteness)[:rank]]
+    rows = _row_basis(jnp.concatenate([chosen.real, chosen.imag]), rank)
+    moved = matmul(rows, matrix)
+    leak = jnp.max(jnp.abs(moved - matmul(matmul(moved, rows.T), rows)))
+    return jnp.where(leak <= _MOST_LEAK * jnp.max(jnp.abs(matrix)), rows, jnp.nan)
+
+
+def _row_basis(rows: Any, rank: int) -> Any:
+    """By Gram-Schmidt, with the longest row that is left taken first."""
+
+    def take_longest(left: Any, _: None) -> tuple[Any, Any]:
         lengths = jnp.sum(left**2, axis=1)
-        rows.append(left[jnp.argmax(lengths)] / jnp.sqrt(jnp.max(lengths)))
-        left = left - matmul(left, rows[-1])[:, None] * rows[-1][None]
-    return jnp.stack(rows)
+        unit = left[jnp.argmax(lengths)] / jnp.sqrt(jnp.max(lengths))
+        return left - matmul(left, unit)[:, None] * unit[None], unit
+
+    return lax.scan(take_longest, rows, length=rank, unroll=rank <= UNROLLED)[1]

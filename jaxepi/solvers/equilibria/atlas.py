@@ -20,12 +20,12 @@ from jaxepi.engine.cells import Cells, join, put, redo, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Grid
 from jaxepi.modelling.system import System
-from jaxepi.numerics.newton import Effort
 from jaxepi.numerics.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.carry import Guesses, Offer, carry, discoveries, face_index, signatures_of
 from jaxepi.solvers.equilibria.landmarks import Landmarks
 from jaxepi.solvers.equilibria.naming import Branch, branches_seen
 from jaxepi.solvers.equilibria.roots import (
+    BRIEF_SEARCH,
     Equilibria,
     faces_of,
     merge,
@@ -36,8 +36,7 @@ from jaxepi.solvers.equilibria.starts import resized, starting_points
 from jaxepi.solvers.parameters import initial_values
 
 _CELLS_PER_LANDMARK, _CELLS_PER_SCOUT = 64, 16
-_REFINEMENT = 8
-_SCOUTING = Effort(16, True)
+_REFINEMENT = 16
 
 
 class _Plan(NamedTuple):
@@ -51,7 +50,7 @@ class _Plan(NamedTuple):
     """How many cells get a scout at least, or else one in `_CELLS_PER_SCOUT`."""
 
 
-_FEW_STATES, _MANY_STATES = _Plan(24, (1024, 1 << 15), 4096, 1 << 15), _Plan(4, (32, 1 << 10), 16, 16)
+_FEW_STATES, _MANY_STATES = _Plan(20, (1024, 1 << 15), 4096, 1 << 14), _Plan(4, (32, 1 << 10), 16, 16)
 
 
 @dataclass(frozen=True)
@@ -118,7 +117,7 @@ def _explore(
         inherited = np.where(np.isnan(inherited), points[:, 0], inherited)
         points = np.concatenate([inherited[:, None], points], axis=1)
         divided = np.concatenate([np.zeros_like(divided[:, :1]), divided], axis=1)
-    attempts = try_starts(system, cells, device, points, divided, found.roots, _SCOUTING)
+    attempts = try_starts(system, cells, device, points, divided, found.roots, BRIEF_SEARCH)
     new = discoveries(system, found.roots, attempts)
     merge(system, found, attempts.root, new & ~attempts.singular)
     redo(found, new.sum(axis=1) > 0, cells, lambda cells, carried: _search_too(system, cells, device, carried), found)

@@ -6,7 +6,8 @@ and so are an index that changes while no branch comes or goes, and a set of ind
 start, repelled by all the roots, scouts where the landmark came nearest to a further one, as by a fold or an isola.
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,7 +16,12 @@ from jaxtyping import Bool, Float, Int
 from jaxepi.engine.cells import Cells, put, redo, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
+from jaxepi.numerics.lapack import growth, sorted_eigenvalues
+from jaxepi.numerics.newton import Effort
+from jaxepi.solvers.equilibria.continua import find_anchors
+from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import (
+    BRIEF_SEARCH,
     CORRECTION,
     SEARCH,
     Attempt,
@@ -24,6 +30,7 @@ from jaxepi.solvers.equilibria.roots import (
     faces_of,
     in_all,
     is_new,
+    run_at_roots,
     run_newton,
 )
 from jaxepi.solvers.parameters import initial_values
@@ -97,7 +104,7 @@ def carry(
         # What the scout found must not be lost if the search misses it.
         kept = ~settled[at] & ~scout.singular & ~known.exists[:, -1]
         put(roots, (at[kept], -1), rows(scout.root, kept))
-    return found, settled & ~_has_suspect_indices(roots, guesses, nearest)
+    return found, settled & ~_has_suspect_indices(system, cells, device, roots, guesses, nearest)
 
 
 def _follow(
@@ -112,30 +119,80 @@ def _follow(
         regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level
         return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
 
-    def within_domain(cells: Cells, start: np.ndarray, anchored: np.ndarray, known: Root) -> tuple[Root, np.ndarray]:
-        attempt = run_newton(system, cells, device, start, SEARCH, known=known.state, anchored=anchored)
+    def retry(effort: Effort, cells: Cells, start: Any, anchored: Any, divided: Any, known: Root) -> tuple[Root, Any]:
+        attempt = run_newton(
+            system, cells, device, start, effort, known=known.state, anchored=anchored, divided=divided
+        )
         return attempt.root, has_arrived(attempt, known)
 
-    attempt = run_newton(system, cells, device, start, CORRECTION, known=known.state, anchored=anchored)
+    # Divided by the infected, their equations are nearly linear, and the face without any no longer draws the start.
+    divided = _siphons(system).any(axis=0) & (start != 0)
+    attempt = run_newton(
+        system, cells, device, start, CORRECTION, known=known.state, anchored=anchored, divided=divided
+    )
+    attempt = _admit_thresholds(system, cells, device, attempt, start)
     arrived, explained = has_arrived(attempt, known), np.zeros(cells.count, bool)
     if arrived.all():
         return attempt.root, arrived, explained
     at = np.flatnonzero(~arrived)
-    explained[at] = face_index(rows(known, at), start[at, None])[:, 0] * offer.face_index[at] < 0
-    explained &= ~(attempt.converged & attempt.inside)
+    index = face_index(rows(known, at), start[at, None])[:, 0]
+    explained[at] = (index * offer.face_index[at] <= 0) & ((index == 0) | ~(attempt.converged & attempt.inside)[at])
     root = rows(attempt.root, np.arange(cells.count))
-    redo((root, arrived), ~arrived & ~(explained & attempt.converged), cells, within_domain, start, anchored, known)
+    pending = ~arrived & ~(explained & attempt.converged)
+    redo((root, arrived), pending, cells, partial(retry, BRIEF_SEARCH), start, anchored, divided, known)
+    redo((root, arrived), ~arrived & ~explained, cells, partial(retry, SEARCH), start, anchored, divided & False, known)
     return root, arrived, explained
 
 
-def _has_suspect_indices(roots: Root, guesses: Guesses, nearest: np.ndarray) -> Bool[np.ndarray, " cell"]:
-    offer, suspect = guesses.offer, np.zeros(len(nearest), bool)
+def _admit_thresholds(system: System, cells: Cells, device: Device, attempt: Attempt, start: np.ndarray) -> Attempt:
+    """Grids often hit a threshold exactly. The root on the face is then singular, but isolated, and has the index 0."""
+    if not attempt.singular.any():
+        return attempt
+    on_face = ((start == 0)[:, None] >= _siphons(system)).all(axis=2).any(axis=1)
+    at = np.flatnonzero(attempt.singular & attempt.converged & attempt.root.is_isolated & on_face)
+    if not at.size:
+        return attempt
+    at = at[~find_anchors(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
+    attempt = rows(attempt, np.arange(cells.count))
+    attempt.singular[at], attempt.root.sign[at] = False, 0.0
+    return attempt
+
+
+def _siphons(system: System) -> Bool[np.ndarray, "siphon state"]:
+    """Those that hold no smaller one: one for each disease or strain, say."""
+    every = [set(siphon) for siphon in system.structure.siphons]
+    least = [siphon for siphon in every if not any(other < siphon for other in every)]
+    return np.array([[k in siphon for k in range(len(system.states))] for siphon in least], bool).reshape(
+        -1, len(system.states)
+    )
+
+
+def _has_suspect_indices(
+    system: System, cells: Cells, device: Device, roots: Root, guesses: Guesses, nearest: np.ndarray
+) -> Bool[np.ndarray, " cell"]:
+    offer, suspect = guesses.offer, np.zeros(cells.count, bool)
     flipped = roots.sign * rows(offer.roots.sign * offer.is_own * offer.roots.is_isolated, nearest) < 0
     at = np.flatnonzero(~in_all(~flipped & (roots.exists == rows(offer.is_own, nearest))))
     own, landmark = rows(roots, at), nearest[at]
-    # A face that is already invaded, all round the cell, has further roots cross into the negative states.
-    invaded = (_on_faces_of(own.state, own.state) & own.exists[:, :, None]).any(axis=1) & guesses.calm[landmark, None]
-    same_count = own.exists.sum(axis=1) == offer.is_own[landmark].sum(axis=1)
-    suspect[at] = same_count & (flipped[at] & ~invaded).any(axis=1)
-    suspect[at] |= ~np.isin(signatures_of(own), guesses.signatures)
+    unexplained = flipped[at] & (own.exists.sum(axis=1) == offer.is_own[landmark].sum(axis=1))[:, None]
+    # On a face that is already invaded, further roots cross into the negative states.
+    has_invader = (_on_faces_of(own.state, own.state) & own.exists[:, :, None]).any(axis=1)
+    unexplained &= ~(has_invader & guesses.calm[landmark, None])
+    cell, slot = np.nonzero(unexplained & has_invader)
+    if cell.size:
+        unexplained[cell, slot] = ~_is_overrun(system, cells.take(at[cell]), device, rows(own, (cell, slot)))
+    # At a threshold, the indices are those of one side of it.
+    sides = [own._replace(sign=np.where(own.sign == 0, side, own.sign)) for side in (1.0, -1.0)]
+    seen = np.any([np.isin(signatures_of(side), guesses.signatures) for side in sides], axis=0)
+    suspect[at] = unexplained.any(axis=1) | ~seen
     return suspect
+
+
+def _is_overrun(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, " cell"]:
+    """Whether just one siphon is empty at a root, and can invade it. No other branch then leads into the domain."""
+    siphons = _siphons(system)
+    empty = ((root.state == 0)[:, None] >= siphons).all(axis=2)
+    inside = empty @ siphons
+    matrices = run_at_roots(device, Jacobians(system), cells, root)[0] * (inside[:, None] & inside[..., None])
+    growing = (growth(sorted_eigenvalues(matrices, system.is_map), system.is_map) > 0).sum(axis=1)
+    return (empty.sum(axis=1) == 1) & (growing > 0)

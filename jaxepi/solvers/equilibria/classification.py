@@ -17,7 +17,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import lapack, polynomials
 from jaxepi.numerics.tiles import TileParameters, identity
 from jaxepi.solvers.equilibria.continua import lasting_anchors
-from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, moved_roots, neutral_last
+from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, reported_roots
 from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
 
 # In place of a number of unstable roots.
@@ -41,7 +41,7 @@ class Verdicts(NamedTuple):
 class Spectrum(Kernel):
     system: System
     with_roots: bool
-    whole_tile = True
+    whole_tile = large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
@@ -67,9 +67,9 @@ def classify(system: System, cells: Cells, device: Device, root: Root, with_root
     spectrum = run_at_roots(device, Spectrum(system, with_roots), cells, root)
     values = np.zeros((cells.count, 0), complex)
     if with_roots:
-        values = neutral_last(
-            spectrum.real + 1j * spectrum.imaginary, moved_roots(system, root.anchored), system.is_map
-        )
+        values = np.empty(spectrum.real.shape, complex)
+        values.real, values.imag = spectrum.real, spectrum.imaginary
+        values = reported_roots(system, values, root.anchored)
     count, no = spectrum.n_unstable.astype("int16"), np.zeros(cells.count, bool)
     verdicts = Verdicts(count, no, ~no, root.is_isolated, values)
     pending = ~spectrum.certain | _needs_rank(system, count)
@@ -95,9 +95,7 @@ def _on_host(system: System, cells: Cells, device: Device, root: Root, with_root
         matrices, errors = run_at_roots(device, Jacobians(system), cells, root)
         values, count, marginal = lapack.judge(matrices, errors, system.is_map)
         count = np.where(np.isnan(values[:, 0]), BROKEN, count).astype("int16")
-        values = (
-            neutral_last(values, moved_roots(system, root.anchored), system.is_map) if with_roots else values[:, :0]
-        )
+        values = reported_roots(system, values, root.anchored) if with_roots else values[:, :0]
         rank = steerable(system, matrices, root.state, np.where(marginal, 0, count))
         return Verdicts(count, marginal, rank, root.is_isolated, values)
 

@@ -65,19 +65,21 @@ class Jacobians(Kernel):
         return bounded_jacobians(self.system, p, data[0])
 
 
-def moved_roots(system: System, anchored: Bool[np.ndarray, "root state"]) -> Float[np.ndarray, "root moved"]:
-    """Where the neutral roots were moved to, with NaN for an anchor that a root does not have."""
-    used = anchored.any(axis=0)
+def reported_roots(
+    system: System, values: Complex[np.ndarray, "root mode"], anchored: Bool[np.ndarray, "root state"]
+) -> Complex[np.ndarray, "root mode"]:
+    """The spectrum of the model itself, from that of `bounded_jacobians`."""
+    if not (system.n_conserved or anchored.any()):
+        return values
     conserved = np.broadcast_to(system.restoring_rates(system.n_conserved), (len(anchored), system.n_conserved))
-    return system.is_map - np.hstack([conserved, np.where(anchored, _anchor_rates(system), np.nan)[:, used]])
+    along_continua = np.where(anchored, _anchor_rates(system), np.nan)[:, anchored.any(axis=0)]
+    return neutral_last(values, system.is_map - np.hstack([conserved, along_continua]), system.is_map)
 
 
 def neutral_last(
     values: Complex[np.ndarray, "root mode"], moved: Float[np.ndarray, "root moved"], neutral: float
 ) -> Complex[np.ndarray, "root mode"]:
-    """The value nearest to each that was `moved` is made `neutral` again, and goes to the end."""
-    if not moved.size:
-        return values
+    """The value nearest to each that was `moved` is made `neutral` again, and goes to the end. NaN stands for none."""
     taken, each = np.zeros(values.shape, bool), np.arange(len(values))
     for place in moved.T:
         nearest = np.where(taken, np.inf, np.abs(values - place[:, None])).argmin(axis=1)

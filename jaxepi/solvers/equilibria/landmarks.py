@@ -28,7 +28,7 @@ class Landmarks:
         tree, boxes = KDTree(_places(values, cells)), None
         if len(values) <= 3 and users > 2 * _BOXES_PER_LANDMARK * cells.count:
             shape = (int(np.ceil((_BOXES_PER_LANDMARK * cells.count) ** (1 / len(values)))),) * len(values)
-            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape)[1]
+            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1]
         return cls(values, tree, boxes)
 
     def nearest(self, cells: Cells) -> Int[np.ndarray, " cell"]:

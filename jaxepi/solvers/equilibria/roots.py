@@ -19,7 +19,7 @@ from jaxepi.numerics.newton import Effort, Solution, Starts, newton
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
 
-SEARCH, CORRECTION = Effort(50, True), Effort(30, False)
+SEARCH, BRIEF_SEARCH, CORRECTION = Effort(50, True), Effort(16, True), Effort(30, False)
 
 _FARTHEST = 1e9
 """In units of a state's range. Beyond it a field that only tends to 0 is within round-off of it."""
@@ -162,9 +162,10 @@ def are_same(system: System, a: Root, b: Root) -> np.ndarray:
 
 def is_new(system: System, roots: Root, candidates: Root) -> Bool[np.ndarray, "cell candidate"]:
     new = candidates.exists
-    for slot in range(roots.sign.shape[1]):
-        if roots.exists[:, slot].any():
-            new &= ~are_same(system, rows(roots, np.s_[:, slot : slot + 1]), candidates)
+    reach = 2 * _NEVER_SAME * (np.abs(candidates.state) + system.scales) if roots.sign.size else 0.0
+    for slot in np.flatnonzero(roots.exists.any(axis=0)):
+        cell, own = np.nonzero(in_all(np.abs(roots.state[:, slot, None] - candidates.state) <= reach))
+        new[cell, own] &= ~are_same(system, rows(roots, (cell, slot)), rows(candidates, (cell, own)))
     return new
 
 

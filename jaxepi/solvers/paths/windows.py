@@ -14,10 +14,10 @@ from jaxepi.numerics import Scalar, Vector, collocation, saddle
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import choose, every, hold
-from jaxepi.numerics.linalg import dot, solve
+from jaxepi.numerics.linalg import UNROLLED, dot, matmul
 from jaxepi.numerics.saddle import BoundaryValueProblem, Target, Window
 from jaxepi.numerics.spectra import growth
-from jaxepi.numerics.two_point import annihilator
+from jaxepi.numerics.two_point import annihilator, solve_block
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
@@ -68,14 +68,12 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     scaled = rest.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
     rows = annihilator(scaled, real[m:], imaginary[m:], m)
 
-    block = [[row[k] for k in system.jumps] for row in rows]
-    columns = [solve(block, list(-rows[:, k])) for k in system.predetermined]
-    policy = hold([[column[j] for column in columns] for j in range(m)])
+    policy = hold(solve_block(rows[:, system.jumps], -rows[:, system.predetermined]))
 
     def on_subspace(u: Vector) -> Vector:
         deviations = deviation(u)
         known = [deviations[k] for k in system.predetermined]
-        jumps = [dot(slopes, known) for slopes in policy]
+        jumps = matmul(policy, jnp.stack(known)) if len(known) > UNROLLED else [dot(row, known) for row in policy]
         point = list(u)
         for k, x in zip(system.jumps, jumps, strict=True):
             point[k] = jnp.log(state[k]) + x if in_logs[k] else (state[k] + units[k] * x) / system.scales[k]
