@@ -171,6 +171,8 @@ def legend(figure: Figure, handles: Sequence[Any] = (), columns: int = 3) -> Non
     entries = {str(handle.get_label()): handle for handle in found}
     if entries:
         columns = len(entries) if sum(len(text) + 8 for text in entries) < 13 * figure.get_figwidth() else columns
-        figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=min(columns, len(entries)), columnspacing=1.4
-        )
+        for count in range(min(columns, len(entries)), 0, -1):
+            drawn = figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, columnspacing=1.4)
+            if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+                break
+            drawn.remove()

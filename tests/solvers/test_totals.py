@@ -4,7 +4,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from support import close, roots, words
-from systems import COUNT, SIR, SIR_NAMES, N, counts, sir
+from systems import COUNT, SIR, SIR_NAMES, N, brusselator_field, counts, sir
 
 import jaxepi
 from jaxepi import Parameter
@@ -23,7 +23,7 @@ def test_equilibria_lie_on_the_level_of_the_initial_values():
 
 
 def test_thresholds_outcomes_and_steady_objectives_are_those_of_the_level():
-    events = jaxepi.bifurcations(SIR, along={"R0": (0.5, 3)}, diagram=False)
+    events = jaxepi.bifurcations(SIR, along={"R0": (0.5, 9)}, diagram=False)
     assert events.n_events == 1 and words(events.status) == "ok"
     assert [words(events[name][0]) for name in ("kind", "criticality", "equilibrium")] == [
         "transcritical",
@@ -117,3 +117,15 @@ def test_a_cycle_on_a_level_is_isolated():
     start = [d[name].item(0) for name in ("x", "y", "store")]
     path = solve_ivp(lambda t, z: slopes(*z, 2.5), (0, d.period.item()), start, "DOP853", rtol=1e-12, atol=1e-12)
     close(path.y[:, -1], start, 1e-6)
+
+
+def test_a_slow_root_is_no_zero_root():
+    def field(z, p):
+        return {**brusselator_field(z, p), "slow": 1e-7 * (1 - z.slow)}
+
+    states = {"x": 1.0, "y": Parameter(1.0, "[0, 2.5]"), "slow": 0.5}
+    model = jaxepi.Model("slow", states, {"a": 1.0, "b": 2.0}, field, max_equilibria=1)
+    # The branch y = b leaves the domain after its Hopf point.
+    events = jaxepi.bifurcations(model, along={"b": (1, 3)}, diagram=False)
+    assert events.n_events == 1 and words(events.kind[0]) == "hopf"
+    close(events.b[0], 2)

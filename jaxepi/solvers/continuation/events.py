@@ -16,12 +16,14 @@ from jaxepi.solvers.continuation.brackets import either, find_brackets
 from jaxepi.solvers.continuation.branches import Branches, ClosedBranches, Line
 from jaxepi.solvers.continuation.expansions import expand
 from jaxepi.solvers.continuation.followed import FollowedBranches
-from jaxepi.solvers.continuation.indicators import FLIP, MARGIN, PAIR, ZERO
+from jaxepi.solvers.continuation.indicators import FLIP, MARGIN, PAIR, ZERO, BranchPoints
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root
 
 _SMALL = 1e-5
 """How near the boundary, relative to the spectrum, a located root must be. A pole or a jump of a test is not."""
+_FADED = 0.1
+"""A test that does not change sign must have fallen to this share of its greatest size on the branch."""
 _POLE = 1e3
 """A spectrum that is this many times its usual size has a root on its way through infinity."""
 
@@ -84,17 +86,14 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
             np.where(samples.exists, np.log(samples.radius + 1e-300), 0.0).sum(axis=1) / samples.exists.sum(axis=1)
         )
         # A test that is zero all along a branch, as in a conservative model, changes sign by round-off alone.
-        heard = ~(
-            np.where(samples.exists[..., None], np.abs(samples.tests), 0.0).max(axis=1) <= 1e-12 * radius[:, None]
-        )
+        usual = np.where(samples.exists[..., None], np.abs(samples.tests), 0.0).max(axis=1)
+        heard = ~(usual <= 1e-12 * radius[:, None])
         heard[:, MARGIN] = True
         branch, a, b = find_brackets(branches, heard)
         branch, a, b = rows((branch, a, b), a.exists | b.exists)
         a, b = either(a.exists, a, b), either(a.exists, b, a)
         each = np.arange(len(branch))
-        nearest = np.where(heard[branch], np.abs(a.tests), np.inf)[:, :MARGIN]
-        nearest[:, ZERO] /= 1e3
-        test = nearest.argmin(axis=1)
+        test, vanishes = _vanishing_test(a, b, heard[branch], usual[branch])
         here, there = a.tests[each, test], b.tests[each, test]
         share = np.where((here * there < 0) & (branches.resolution > 1e-12), here / (here - there), 0.0)
         place = a.place + share * (b.place - a.place)
@@ -105,7 +104,7 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
         # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
         small &= (test == ZERO) | branches.go_on(branch, a, b)
         pole = a.radius > _POLE * np.fmax(radius[branch], system.is_map)
-        small &= ~pole
+        small &= vanishes & ~pole
     if system.jumps:
         # The steady state goes smoothly on, but its determinacy may change with no bifurcation to show for it.
         passing = branches.cell[branch[pole & (np.abs(state) < _POLE * np.array(system.ranges)).all(axis=1)]]
@@ -119,6 +118,20 @@ def on_line(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, floa
         events, test, expand(system, line.at(events.cell, place), line.device, events.root, spans), system.is_map
     )
     return merged(rows(events, events.kind != Kind.NONE), system, np.array([line.high - line.low])), branches.reason
+
+
+def _vanishing_test(a: BranchPoints, b: BranchPoints, heard: Any, usual: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The test that has its zero in each bracket, and whether any has. `usual` are their sizes along the branch.
+
+    Being small is not enough: a root of births and deaths is small everywhere.
+    """
+    sizes = np.abs(a.tests)[:, :MARGIN]
+    crosses = (((a.tests > 0) != (b.tests > 0)) & heard)[:, :MARGIN] & b.exists[:, None]
+    fades = heard[:, :MARGIN] & ((sizes <= _FADED * usual[:, :MARGIN]) | (usual[:, :MARGIN] == 0))
+    candidates = np.where(crosses.any(axis=1, keepdims=True), crosses, fades)
+    # A pair's test vanishes too where two roots are 0.
+    sizes[:, ZERO] /= 1e3
+    return np.where(candidates, sizes, np.inf).argmin(axis=1), candidates.any(axis=1)
 
 
 def name_events(events: Events, test: np.ndarray, field: Expansion, is_map: bool) -> None:
