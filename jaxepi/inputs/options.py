@@ -141,7 +141,7 @@ class Shared(TypedDict, total=False):
     seed: Annotated[int, Option(whole, "The seed of all draws. Default 0.", "N")]
     keep: Annotated[Names, name_list("The variables to compute. Default: all.")]
     search: Annotated[
-        str, Option(one_of("grid", "full"), "full: search each cell for equilibria by itself.", "grid|full")
+        str, Option(one_of("grid", "full"), "full: search every cell thoroughly for equilibria.", "grid|full")
     ]
     out: Annotated[Any, Option(text, "Where to save: .nc, .csv, or .zarr to stream and resume.", "PATH")]
     overwrite: Annotated[bool, Option(switch, "Replace existing output.")]

@@ -62,7 +62,9 @@ def test_a_store_that_the_first_release_began_is_resumed(folder):
     shutil.copytree(ROOT / "tests" / "stored" / "version-1.zarr", "begun.zarr")
     shutil.rmtree("begun.zarr/status/c")
     assert set(np.ravel(words(jaxepi.open("begun.zarr").status))) == {"pending"}
-    xr.testing.assert_allclose(jaxepi.run(whole, out="begun.zarr"), whole)
+    points = pd.DataFrame({"scenario": ["mild", "severe"], "R0": [2.0, 4.0]})
+    request = {"vary": {"lockdown": [0.2, 0.6, 1.5]}, "points": points, "keep": list(whole.data_vars)}
+    xr.testing.assert_allclose(jaxepi.stability("altruism", **request, out="begun.zarr"), whole)
 
 
 def test_csv_is_a_plain_table_with_words_and_text(folder):

@@ -3,6 +3,7 @@
 The landmarks are cells spread evenly over the grid. The first few get the full search, and each finer level is solved
 from the one before. A cell starts from its nearest landmark's roots, and from those that only the landmark's
 neighbours have. It gets the full search wherever `carry` sees a sign that their number has changed.
+A fold gives no such sign, so on a map that has folds, the cells near any change are searched as far as is cheap.
 
 The landmarks depend on the grid alone, so a cell's result does not depend on which others are computed with it.
 """
@@ -11,9 +12,11 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, join, put, redo, rows
@@ -26,7 +29,9 @@ from jaxepi.solvers.equilibria.landmarks import Landmarks
 from jaxepi.solvers.equilibria.naming import Branch, branches_seen
 from jaxepi.solvers.equilibria.roots import (
     BRIEF_SEARCH,
+    Attempt,
     Equilibria,
+    Root,
     faces_of,
     merge,
     rank_on_face,
@@ -37,6 +42,8 @@ from jaxepi.solvers.parameters import initial_values
 
 _CELLS_PER_LANDMARK, _CELLS_PER_SCOUT = 64, 16
 _REFINEMENT = 16
+_CELLS_SEED, _LANDMARKS_SEED = 99, 100
+"""Beyond those of the full search's rounds."""
 
 
 class _Plan(NamedTuple):
@@ -47,10 +54,25 @@ class _Plan(NamedTuple):
     scouts: int
     """Starts for each level of landmarks. Each landmark leaves its most promising one to the cells round it."""
     scouted: int
-    """How many cells get a scout at least, or else one in `_CELLS_PER_SCOUT`."""
+    """On a map without folds, how many cells get a scout at least, or else one in `_CELLS_PER_SCOUT`."""
+    affordable: int
+    """On a map with folds, up to this many cells near a change get the full search. More share its effort."""
+    further: tuple[int, int]
+    """The fewest and the most starts that each of those then tries."""
 
 
-_FEW_STATES, _MANY_STATES = _Plan(20, (1024, 1 << 15), 4096, 1 << 14), _Plan(4, (32, 1 << 10), 16, 16)
+_FEW_STATES = _Plan(20, (1024, 1 << 15), 4096, 1 << 14, 1 << 13, (16, 48))
+_MANY_STATES = _Plan(4, (32, 1 << 10), 16, 16, 128, (2, 12))
+_STARTS_PER_SEARCH = 192
+
+
+class Precautions(NamedTuple):
+    """What the cells round each landmark get, besides its roots."""
+
+    searched: Bool[np.ndarray, " landmark"]
+    restless: Bool[np.ndarray, " landmark"]
+    """Where they try `starts` further starts."""
+    starts: int
 
 
 @dataclass(frozen=True)
@@ -58,39 +80,58 @@ class Atlas:
     system: System
     landmarks: Landmarks
     guesses: Guesses
+    precautions: Precautions
     branches: tuple[Branch, ...] = ()
-    full_search: bool = False
-    """Every cell gets the full search, and the atlas only names what it finds."""
 
     def locate(self, cells: Cells, device: Device) -> Equilibria:
-        if self.full_search:
-            return search(self.system, cells, device)
-        found, settled = carry(self.system, cells, device, self.guesses, self.landmarks.nearest(cells))
-        redo(found, ~settled, cells, lambda cells, carried: _search_too(self.system, cells, device, carried), found)
+        system, nearest = self.system, self.landmarks.nearest(cells)
+        found, settled = carry(system, cells, device, self.guesses, nearest)
+        settled &= ~self.precautions.searched[nearest]
+
+        def try_further(cells: Cells, found: Equilibria, nearest: np.ndarray) -> tuple[Equilibria, np.ndarray]:
+            points, divided = _some_starts(system, cells, found, _CELLS_SEED, nearest, self.precautions.starts)
+            return found, ~_discover(system, cells, device, found, points, divided)[1]
+
+        redo((found, settled), settled & self.precautions.restless[nearest], cells, try_further, found, nearest)
+        redo(found, ~settled, cells, partial(_search_too, system, device), found)
         return found
 
 
 def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_search: bool = False) -> Atlas | None:
     plan = _FEW_STATES if len(system.states) <= ELIMINATED else _MANY_STATES
     landmarks = grid.spread(int(np.clip(grid.size // _CELLS_PER_LANDMARK, *plan.landmarks)))
-    if landmarks.count < 2 or (full_search and not system.infected):
+    if landmarks.count < 2:
         return None
     counts = [landmarks.count]
     while counts[0] > plan.searched:
         counts.insert(0, max(plan.searched, counts[0] // _REFINEMENT))
     atlas = None
-    for level, count in enumerate(counts):
+    for level, (count, users) in enumerate(pairwise([*counts, grid.size])):
         cells = landmarks.take(np.arange(count))
         scouts = int(np.clip(plan.scouts // count, 1, 16))
         found, leads, distances = _shared_out(devices, cells, partial(_explore, system, atlas, level, scouts))
-        if count == landmarks.count:
+        places, folds = Landmarks.of(cells, users), _has_folds(found.roots)
+        if count == landmarks.count and not folds:
             share = min(1.0, max(plan.scouted / grid.size, 1 / _CELLS_PER_SCOUT))
             leads[np.argsort(distances, kind="stable")[round(share * count) :]] = np.nan
-        places = Landmarks.of(cells, users=grid.size if count == landmarks.count else 0)
-        guesses = _pooled(found, leads, places.neighbours(), initial_values(system.model, cells))
-        atlas = Atlas(system, places, guesses)
+        neighbours = places.neighbours()
+        guesses = _pooled(found, leads, neighbours, initial_values(system.model, cells))
+        # The tip of a cusp is too thin for the landmarks beside it to see, so their neighbours count too.
+        restless = folds & ~guesses.calm[neighbours].all(axis=1)
+        atlas = Atlas(system, places, guesses, _precautions(plan, restless, users))
     assert atlas
-    return replace(atlas, branches=branches_seen(system, found.roots), full_search=full_search)
+    precautions = atlas.precautions._replace(searched=atlas.precautions.searched | full_search)
+    return replace(atlas, precautions=precautions, branches=branches_seen(system, found.roots))
+
+
+def _has_folds(roots: Root) -> bool:
+    """Whether any cell has two equilibria on one face."""
+    return bool((roots.exists & (rank_on_face(faces_of(roots.state), roots.exists) > 0)).any())
+
+
+def _precautions(plan: _Plan, restless: np.ndarray, users: int) -> Precautions:
+    searches = plan.affordable / max(1.0, restless.mean() * users)
+    return Precautions(restless & (searches >= 1), restless, int(np.clip(searches * _STARTS_PER_SEARCH, *plan.further)))
 
 
 def _shared_out(devices: Sequence[Device], cells: Cells, compute: Callable[[Cells, np.ndarray, Device], Any]) -> Any:
@@ -108,23 +149,37 @@ def _explore(
 ) -> tuple[Equilibria, np.ndarray, np.ndarray]:
     """The equilibria of some landmarks, the point of each that came nearest to being another, and how near."""
     found = coarser.locate(cells, device) if coarser else search(system, cells, device)
-    points, divided = starting_points(system, 100 + level)
-    chosen = (numbers[:, None] * scouts + np.arange(scouts)) * 7 % len(points)
-    points = resized(system, points[chosen], found.roots.state, initial_values(system.model, cells))
-    divided = divided[chosen]
+    points, divided = _some_starts(system, cells, found, _LANDMARKS_SEED + level, numbers, scouts)
     if coarser:
         inherited = coarser.guesses.scout[coarser.landmarks.nearest(cells)]
         inherited = np.where(np.isnan(inherited), points[:, 0], inherited)
         points = np.concatenate([inherited[:, None], points], axis=1)
         divided = np.concatenate([np.zeros_like(divided[:, :1]), divided], axis=1)
-    attempts = try_starts(system, cells, device, points, divided, found.roots, BRIEF_SEARCH)
-    new = discoveries(system, found.roots, attempts)
-    merge(system, found, attempts.root, new & ~attempts.singular)
-    redo(found, new.sum(axis=1) > 0, cells, lambda cells, carried: _search_too(system, cells, device, carried), found)
+    attempts, gained = _discover(system, cells, device, found, points, divided)
+    redo(found, gained, cells, partial(_search_too, system, device), found)
     distances = np.where(attempts.converged | ~attempts.inside, np.inf, attempts.distance)
     best = attempts.root.state[np.arange(cells.count), distances.argmin(axis=1)]
     distance = distances.min(axis=1)
     return found, np.where(np.isfinite(distance)[:, None], best, np.nan), distance
+
+
+def _some_starts(
+    system: System, cells: Cells, found: Equilibria, seed: int, numbers: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """`count` for each cell, which differ with its number."""
+    points, divided = starting_points(system, seed)
+    chosen = (numbers[:, None] * count + np.arange(count)) * 7 % len(points)
+    return resized(system, points[chosen], found.roots.state, initial_values(system.model, cells)), divided[chosen]
+
+
+def _discover(
+    system: System, cells: Cells, device: Device, found: Equilibria, points: np.ndarray, divided: np.ndarray
+) -> tuple[Attempt, np.ndarray]:
+    """Add to `found` what the starts lead to. Also returns the cells in which they led to anything new."""
+    attempts = try_starts(system, cells, device, points, divided, found.roots, BRIEF_SEARCH)
+    new = discoveries(system, found.roots, attempts)
+    merge(system, found, attempts.root, new & ~attempts.singular)
+    return attempts, new.sum(axis=1) > 0
 
 
 def _pooled(found: Equilibria, scouts: np.ndarray, neighbours: np.ndarray, start: np.ndarray) -> Guesses:
@@ -152,7 +207,7 @@ def _pooled(found: Equilibria, scouts: np.ndarray, neighbours: np.ndarray, start
     return Guesses(pool, scouts, ~differs.any(axis=1), usable, np.unique(signatures_of(found.roots)))
 
 
-def _search_too(system: System, cells: Cells, device: Device, carried: Equilibria) -> Equilibria:
+def _search_too(system: System, device: Device, cells: Cells, carried: Equilibria) -> Equilibria:
     found = search(system, cells, device)
     merge(system, found, carried.roots, carried.roots.exists & ~carried.roots.anchored.any(axis=2))
     return found

@@ -26,7 +26,7 @@ class Landmarks:
         """`users` is how many cells will ask for their nearest."""
         values = {name: np.unique(column[np.isfinite(column)]) for name, column in sorted(cells.varied.items())}
         tree, boxes = KDTree(_places(values, cells)), None
-        if len(values) <= 3 and users > 2 * _BOXES_PER_LANDMARK * cells.count:
+        if len(values) <= 3 and users > 4 * _BOXES_PER_LANDMARK * cells.count:
             shape = (int(np.ceil((_BOXES_PER_LANDMARK * cells.count) ** (1 / len(values)))),) * len(values)
             boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1]
         return cls(values, tree, boxes)
