@@ -158,6 +158,7 @@ class TuneAnalysis(ModelAnalysis):
             self.add_dimension(DIAGRAM + "time", times, "time", "t")
             for name in ("path_optimal", "path_constant"):
                 entry = self.model.states[split_element(str(self.model.prevalence))[0]]
+                entry = replace(entry, description=entry.description or str(self.model.prevalence))
                 self.add(name, replace(labelled(entry), dims=(DIAGRAM + "time",)))
         elif not self.pieces and len(self.ranges) <= 2 and self.ranges == self.policies:
             for name, bounds in self.ranges.items():

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.modelling.probing import Probe
+from jaxepi.modelling.structure import find_structure
+from jaxepi.modelling.totals import populations
 
 
 class Magnitudes(NamedTuple):
@@ -39,7 +41,17 @@ def magnitudes(probe: Probe) -> Magnitudes:
         driven = (coupling * np.nan_to_num(ranges)).max(axis=1)
         ranges = np.where(np.isnan(ranges) & (driven > 0), np.fmin(driven, widths), ranges)
     ranges = np.maximum(np.where(np.isnan(ranges), sizes, ranges), np.abs(start))
-    return Magnitudes(_rounded(rate), tuple(map(_rounded, ranges)))
+    return Magnitudes(_rounded(rate), tuple(map(_rounded, _within_totals(probe, ranges))))
+
+
+def _within_totals(probe: Probe, ranges: np.ndarray) -> np.ndarray:
+    """No compartment outgrows its population, however little it changes the dynamics."""
+    equations, capped = probe.equations, ranges.copy()
+    scales = np.where(equations.defaults == 0, ranges, np.abs(equations.defaults))
+    for members, weights in populations(find_structure(probe, scales, ranges, {}, ()).totals, equations.domains):
+        if level := weights @ equations.defaults[members]:
+            capped[members] = np.minimum(capped[members], level / weights)
+    return capped
 
 
 def _completed(sizes: np.ndarray, coupling: np.ndarray, widths: np.ndarray) -> np.ndarray:

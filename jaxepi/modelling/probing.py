@@ -92,5 +92,6 @@ def _compiled(probe: Probe) -> tuple[Callable[..., Any], Callable[..., Any]]:
 
 
 def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    # A user may be tracing a function of the model just now.
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
         return jax.tree.map(np.array, function(*arguments))

@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxepi.modelling.interval import Interval
+
 _NULL = 1e-13
 """A singular value this small, against samples of size 1, is round-off."""
 _NO_PART = 1e-9
@@ -26,6 +28,15 @@ class Total(NamedTuple):
     """Empty where they depend on the parameters."""
     witnesses: tuple[tuple[float, ...], ...] = ()
     """Then, states at which the residual fixes them."""
+
+
+def populations(totals: Sequence[Total], domains: Sequence[Interval]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The members and weights of the totals that add up states which are never negative."""
+    return [
+        (np.array(members), np.array(weights))
+        for members, weights, _ in totals
+        if weights and min(weights) > 0 and all(domains[k].low >= 0 for k in members)
+    ]
 
 
 def balanced(values: Samples, bounds: Samples) -> tuple[Samples, np.ndarray]:

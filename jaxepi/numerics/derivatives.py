@@ -1,6 +1,7 @@
 """Forward-mode derivatives of a loop over one cell, at a cost that does not grow with the caller's directions."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import Any
 
 import jax
@@ -12,35 +13,45 @@ from jaxepi.numerics.lanes import total
 
 
 def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function`, of a few scalars, differentiated once per input that moves. The result then serves any direction."""
+    """`function`, differentiated once for each element of an input that moves. The result then serves any direction."""
     wrapped = jax.custom_jvp(function)
 
     def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
         leaves, structure = jax.tree.flatten(primals)
         moving = {k: t for k, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
-        result, slopes = _linearised(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), list(moving))(
-            *leaves
-        )
+        sizes = [jnp.size(t) for t in moving.values()]
+        directions = dict(zip(moving, map(slice, accumulate([0, *sizes[:-1]]), accumulate(sizes)), strict=True))
+        shapes = {k: jnp.shape(t) for k, t in moving.items()}
+        result, slopes = _linearised(
+            lambda *leaves: function(*jax.tree.unflatten(structure, leaves)), directions, shapes
+        )(*leaves)
 
-        def change(slope: Any) -> Scalar:
+        def along(slope: Any, tangent: Any) -> Scalar:
+            tangent = tangent.reshape(-1, *(1,) * (slope.ndim - 1))
             # An infinite slope must not spoil a direction in which its input stands still.
-            return total(jnp.where(t == 0, 0.0, slope[j] * t) for j, t in enumerate(moving.values()))
+            terms = jnp.where(tangent == 0, 0.0, slope * tangent)
+            return terms[0] if len(terms) == 1 else jnp.sum(terms, axis=0)
 
-        return result, jax.tree.map(change, slopes)
+        return result, jax.tree.map(lambda slope: total(along(slope[directions[k]], moving[k]) for k in moving), slopes)
 
     wrapped.defjvp(rule, symbolic_zeros=True)
     return wrapped
 
 
-def _linearised(function: Callable[..., Any], moving: list[int]) -> Callable[..., Any]:
-    """The result, and its slope in each of the `moving` inputs along a first axis."""
+def _linearised(
+    function: Callable[..., Any], directions: dict[int, slice], shapes: dict[int, tuple[int, ...]]
+) -> Callable[..., Any]:
+    """The result, and its slopes along a first axis, on which each moving input has its `directions`."""
+    count = max(own.stop for own in directions.values())
 
     def both(function: Callable[..., Any], inputs: Any) -> tuple[Any, Any]:
         def shifted(shifts: Any) -> Any:
-            return function(*(x + shifts[moving.index(k)] if k in moving else x for k, x in enumerate(inputs)))
+            moved = list(inputs)
+            for k, own in directions.items():
+                moved[k] = moved[k] + jnp.broadcast_to(shifts[own].reshape(shapes[k]), jnp.shape(moved[k]))
+            return function(*moved)
 
-        origin = jnp.zeros(len(moving))
-        return jax.vmap(lambda way: jax.jvp(shifted, (origin,), (way,)), out_axes=(None, 0))(jnp.eye(len(moving)))
+        return jax.vmap(lambda way: jax.jvp(shifted, (jnp.zeros(count),), (way,)), out_axes=(None, 0))(jnp.eye(count))
 
     linearised = jax.custom_batching.custom_vmap(lambda *inputs: both(function, inputs))
 

@@ -151,7 +151,9 @@ def newton(
 
         solved = all_over(jnp.abs(value) <= bound)
         settled = all_over(jnp.abs(step) <= _SETTLED * jnp.abs(z)) & all_over(~still)
-        astray = ~(length < jnp.inf) | (~effort.searching & (count > 1) & (length > state.last_step) & (length > 1e-6))
+        astray = ~(length < jnp.inf) | (
+            jnp.logical_not(effort.searching) & (count > 1) & (length > state.last_step) & (length > 1e-6)
+        )
         moves = state.running & jnp.where(solved, length < _SETTLED, ~astray)
         nearer = state.running & (length < state.distance) & (count > 0)
         nearest, distance = jnp.where(nearer[None], z, state.nearest), jnp.where(nearer, length, state.distance)

@@ -29,7 +29,8 @@ def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = Non
     Whatever passes through `stop_gradient` counts as exact to its last digit, and so does the `argument`,
     unless its `sizes` say otherwise.
     """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(argument)
+    # A fresh function, since JAX would reuse a trace that was made for another platform.
+    traced, shapes = jax.make_jaxpr(lambda x: function(x), return_shape=True)(argument)
     sizes = jax.tree.map(jnp.abs, argument) if sizes is None else sizes
     inputs = list(zip(jax.tree.leaves(argument), jax.tree.leaves(sizes), strict=True))
     results = interpret(traced.jaxpr, traced.consts, inputs, _carry_size, lambda constant: (constant, None))

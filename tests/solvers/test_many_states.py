@@ -50,6 +50,12 @@ def test_and_has_the_welfare_of_one():
     close(d.dwelfare_db, [(total(b + 1e-4) - total(b - 1e-4)) / 2e-4 for b in d.b.values], 1e-6)
 
 
+def test_derivatives_in_an_array_of_initial_values_add_up():
+    d = jaxepi.welfare(RING, fix={"b": 0.5}, wrt=["init_x"])
+    ends = jaxepi.welfare(RING, fix={"b": 0.5}, vary={"init_x": [1.1 - 1e-4, 1.1 + 1e-4]}).welfare
+    close(d.dwelfare_dinit_x, np.full(REGIONS, (ends[1] - ends[0]).item() / 2e-4 / REGIONS), 1e-5)
+
+
 def test_the_saddle_path_of_a_regulator_is_riccatis():
     drift = np.random.default_rng(0).normal(size=(REGIONS, REGIONS)) / 3
     start, unit = np.linspace(1, 2, REGIONS), np.eye(REGIONS)

@@ -1,5 +1,6 @@
 """Conserved totals, counters, and equilibria that are not isolated."""
 
+import jax
 import numpy as np
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
@@ -35,6 +36,11 @@ def test_thresholds_outcomes_and_steady_objectives_are_those_of_the_level():
     assert words(paths.outcome) == ["disease_free", "endemic"]
     steady = jaxepi.welfare(SIR, vary={"R0": [0.5, 5]}, wrt=["R0"])
     close([steady.welfare, steady.dwelfare_dR0], np.array([[0, -0.8], [0, -0.04]]) * MU / (0.1 + MU))
+
+
+def test_a_total_is_found_while_the_user_differentiates(x64):
+    slope = jax.grad(jaxepi.welfare_function(SIR))({"R0": 5.0})["R0"]
+    close(slope, -0.04 * MU / (0.1 + MU))
 
 
 def test_a_closed_epidemic_is_judged_across_its_line_of_equilibria():
@@ -75,6 +81,21 @@ def test_a_total_that_only_some_cells_conserve():
     assert set(words(varied.regime)) == {"endemic"}
     close(varied.I.sel(equilibrium="endemic"), np.where(varied.mu == 0, 1.5, 1 - (1 + varied.mu) / 2))
     close(varied.S.sel(equilibrium="disease_free"), np.where(varied.mu == 0, 2, 1))
+
+
+def test_groups_of_head_counts_have_their_equilibria_when_one_is_cut_off():
+    sizes, contacts = np.array([1e6, 2e6, 5e5, 3e5, 4e5, 1e5]), 1 + 2 * np.eye(6)
+
+    def field(z, p):
+        new = p.beta * z.S * (contacts @ (z.I / (z.S + z.I + z.R))) / 8
+        return {"S": 0.01 * z.R - new, "I": new - 0.2 * z.I, "R": 0.2 * z.I - 0.01 * z.R}
+
+    states = counts(S=sizes - 5, I=np.full(6, 5.0), R=np.zeros(6))
+    model = jaxepi.Model("groups", states, {"beta": np.full(6, 0.5)}, field, infected="I", max_equilibria=3)
+    d = jaxepi.stability(model, vary={"beta[5]": [0.5, 0]})
+    assert words(d.regime) == ["endemic"] * 2
+    close(d.S.sel(equilibrium="disease_free"), [sizes] * 2)
+    close(d.S.sel(equilibrium="endemic") / sizes, [[0.4] * 6, [*[0.4 * 8 / 7] * 5, 1]])
 
 
 def test_weights_that_are_parameters():

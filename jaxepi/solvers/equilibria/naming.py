@@ -20,7 +20,7 @@ class Branch(NamedTuple):
     """An endemic equilibrium as it is recognised from cell to cell."""
 
     face: int
-    """Which of the infected states are 0."""
+    """Which diseases or strains are absent."""
     rank: int
     """How many on that face are more infected."""
 
@@ -62,7 +62,11 @@ def _infection(system: System, roots: Root) -> np.ndarray:
 
 
 def _branches(system: System, roots: Root, endemic: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    faces = faces_of(roots.state[..., system.infected])
+    # A state that is 0 only at special values, such as a full lockdown of one region, makes no other branch.
+    lasting = np.ones(roots.state.shape, bool)
+    for siphon in system.structure.siphons:
+        lasting[..., siphon] &= roots.state[..., siphon].any(axis=-1, keepdims=True)
+    faces = faces_of(lasting[..., system.infected])
     return faces, rank_on_face(faces, endemic)
 
 

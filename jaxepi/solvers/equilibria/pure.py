@@ -29,9 +29,7 @@ def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium
     def round_of(carry: tuple[Any, Any], starts: tuple[Any, Any]) -> tuple[tuple[Any, Any], None]:
         (known, failed), (points, divided) = carry, starts
         lanes = jnp.broadcast_to(known[..., None], (*known.shape, len(points)))
-        found = newton(
-            residual, Starts(points.T, jnp.zeros_like(divided.T), divided.T, lanes), scales, positive, SEARCH
-        )
+        found = newton(residual, Starts(points.T, None, divided.T, lanes), scales, positive, SEARCH)
         valid = found.converged & system.contains(found.point)
         usable = jnp.concatenate([jnp.isfinite(known[:, 0]), valid])
         known, crowded = distinct(jnp.concatenate([known, found.point.T]), usable, system.scales, room)

@@ -45,6 +45,9 @@ def _search(system: System, cells: Cells, device: Device) -> Equilibria:
         points = resized(system, points, own.roots.state, start[at])
         if round_ == 0:
             points[:, 0] = start
+            if system.infected:
+                points[:, 2] = start
+                points[:, 2, system.infected] = 0.0
         attempts = try_starts(system, cells.take(at), device, points, divided, own.roots, SEARCH)
         gained = _collect(system, cells.take(at), device, own, attempts)
         put(found, at, own)

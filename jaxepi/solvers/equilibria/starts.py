@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxepi.modelling.system import System
+from jaxepi.modelling.totals import populations
 from jaxepi.numerics.tiles import ELIMINATED
 
 
@@ -39,7 +40,10 @@ def starting_points(system: System, seed: int) -> StartingPoints:
             points[3::4, k] *= random.random(count // 4) < 0.5
             points[1, k] = 0.0
 
-    siphons, divided = system.structure.siphons, np.tile(system.proportional, (count, 1))
+    # No point of the level lies on a face where a whole population is gone.
+    groups = [set(members) for members, _ in populations(system.totals, system.domains)]
+    siphons = [siphon for siphon in system.structure.siphons if not any(group <= set(siphon) for group in groups)]
+    divided = np.tile(system.proportional, (count, 1))
     faces = _faces(len(siphons), count // 2, seed, random)
     for siphon, on_face in zip(siphons, faces.T, strict=True):
         points[np.ix_(count // 2 + np.flatnonzero(on_face), np.array(siphon))] = 0.0
@@ -65,4 +69,14 @@ def resized(system: System, points: np.ndarray, known: np.ndarray, start: np.nda
     # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
     signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
     mirrored = (np.arange(points.shape[-2]) % 2 == 0)[:, None] & signed & np.isfinite(known[:, :1, :1])
-    return np.where(mirrored, 1.05 * np.sign(points) * sizes[:, None], points * growth[:, None])
+    points = np.where(mirrored, 1.05 * np.sign(points) * sizes[:, None], points * growth[:, None])
+    return _on_level(system, points, start)
+
+
+def _on_level(system: System, points: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Each population is scaled to its initial size. One that is empty is put in its first compartment."""
+    for members, weights in populations(system.totals, system.domains):
+        own = points[..., members]
+        own[..., 0] += ~own.any(axis=2)
+        points[..., members] = own * ((start[:, members] @ weights)[:, None] / (own @ weights))[..., None]
+    return points
