@@ -65,12 +65,23 @@ def _siphons(probe: Probe, ranges: np.ndarray, p: Parameters) -> tuple[tuple[int
                 return present
             present = grown
 
-    brought = closed(np.eye(n, dtype=bool) | never_zero)
-    without = closed(np.array([brought[~brought[:, k]].any(axis=0) | never_zero for k in range(n)]))
-    found = {tuple(np.flatnonzero(~present).tolist()) for k, present in enumerate(without) if not present[k]}
+    found: set[tuple[int, ...]] = set()
+    for always in np.unique([never_zero | hosts for hosts in _likely_hosts(probe.equations.defaults, ranges)], axis=0):
+        brought = closed(np.eye(n, dtype=bool) | always)
+        without = closed(np.array([brought[~brought[:, k]].any(axis=0) | always for k in range(n)]))
+        found |= {tuple(np.flatnonzero(~present).tolist()) for k, present in enumerate(without) if not present[k]}
     found |= {(k,) for k in range(n) if probe.equations.proportional[k] and not never_zero[k]}
     found |= {probe.equations.infected} - {()}
     return tuple(sorted(found, key=lambda siphon: (len(siphon), siphon)))
+
+
+def _likely_hosts(start: np.ndarray, ranges: np.ndarray) -> list[np.ndarray]:
+    """Infection passes between groups only where there are hosts, so its siphon shows only with those present.
+
+    They are the states that start near their ranges, or far above the seeds. A wrong guess finds no wrong siphon.
+    """
+    seed = np.min(start, where=start > 0, initial=np.inf)
+    return [np.zeros(len(start), bool), start >= ranges / 4, start > 10 * seed]
 
 
 def has_one_disease_free_state(probe: Probe, ranges: np.ndarray) -> bool:

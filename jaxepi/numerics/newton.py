@@ -38,6 +38,10 @@ _LONGEST_STEP = 2.0
 """In units of a state's size, so that a state grows threefold at most."""
 _SHORT_OF_ZERO = 0.05
 """What is left of a state whose step would have taken it through 0."""
+_FADING, _CAUGHT_UP, _CUT = 0.5, 0.7, 1e-11
+"""A tether fades by the first after a step that moves no state by more than the second, and is cut at the third."""
+_TIGHTENING = 1.2
+"""Of a tether, in place of a step that would take a state through 0."""
 _SETTLED = 1e-8
 """After a step this small, quadratic convergence has left nothing but round-off."""
 _SLACK = 30.0
@@ -61,6 +65,11 @@ class Effort(NamedTuple):
     iterations: Scalar
     searching: Scalar
     """A search keeps positive states positive and never gives up. A correction does neither."""
+    tether: Scalar = 0.0
+    """A rate at which states are pulled back to the start, and which fades from step to step (a fixed-point homotopy).
+
+    It acts as immigration, so the steps end at an equilibrium that nothing which was present at the start can invade.
+    """
 
 
 class Solution(NamedTuple):
@@ -81,6 +90,7 @@ class _State(NamedTuple):
     last_step: Lanes
     nearest: Vectors
     distance: Lanes
+    pull: Lanes
 
 
 def scaled(matrix: Matrices, units: Vectors) -> tuple[Matrices, Vectors]:
@@ -134,35 +144,42 @@ def newton(
         z = state.point
         value, bound = hold(with_round_off(f, z))
         units, still = jnp.abs(z) + scales, (z == 0) & (value == 0) & ~held
-        rates = jnp.where(starts.divided & (z != 0), value / z, 0.0)
+        pull = state.pull[None]
+        pulled = value + pull * (starts.point - z)
+        rates = pull + jnp.where(starts.divided & (z != 0), pulled / z, 0.0)
         matrix, rows = scaled(hold(jacobians(f, z)) - identity(n) * rates[None], units)
         # The tiny diagonal lets a consistent singular system through.
         matrix = _on_face(with_slack(matrix, starts.anchored), still) + 1e-20 * identity(n)
-        step = solve_tile(matrix, (value / rows)[:, None])[0][:, 0]
+        step = solve_tile(matrix, (pulled / rows)[:, None])[0][:, 0]
         step = hold(jnp.where(held | still, 0.0, -step * units))
         step = step * hold(deflation(z, step))[None]
         length = hold(max_over(jnp.abs(step) / units))
         ahead = z + step / jnp.maximum(length / _LONGEST_STEP, 1.0)[None]
         crosses = effort.searching & positive[:, None] & (ahead <= 0)
+        overshot = (state.pull > 0) & ~all_over(~crosses | (z == 0))
         ahead = jnp.where(crosses, jnp.where(length < 1e-3, 1e-6, _SHORT_OF_ZERO)[None] * z, ahead)
         # A state that is vanishing would never pass a relative test.
         vanishing = (jnp.abs(ahead) < 1e3 * _EPS * scales) & (jnp.abs(ahead) < 0.7 * jnp.abs(z))
         ahead = jnp.where(vanishing, 0.0, ahead)
 
         solved = all_over(jnp.abs(value) <= bound)
-        settled = all_over(jnp.abs(step) <= _SETTLED * jnp.abs(z)) & all_over(~still)
+        settled = all_over(jnp.abs(step) <= _SETTLED * jnp.abs(z)) & all_over(~still) & (state.pull == 0)
         astray = ~(length < jnp.inf) | (
             jnp.logical_not(effort.searching) & (count > 1) & (length > state.last_step) & (length > 1e-6)
         )
-        moves = state.running & jnp.where(solved, length < _SETTLED, ~astray)
+        moves = state.running & ~overshot & jnp.where(solved, length < _SETTLED, ~astray)
         nearer = state.running & (length < state.distance) & (count > 0)
         nearest, distance = jnp.where(nearer[None], z, state.nearest), jnp.where(nearer, length, state.distance)
         running = state.running & ~(solved | settled | astray)
-        return _State(jnp.where(moves[None], ahead, z), running, length, nearest, distance), count + 1
+        faded = jnp.where(state.pull > _CUT * effort.tether, _FADING * state.pull, 0.0)
+        pull = jnp.where(all_over(jnp.abs(step) <= _CAUGHT_UP * jnp.abs(z)), faded, state.pull)
+        pull = jnp.where(overshot, _TIGHTENING * state.pull, pull)
+        return _State(jnp.where(moves[None], ahead, z), running, length, nearest, distance, pull), count + 1
 
     unknown = jnp.full(starts.point.shape[1:], jnp.inf)
     value, bound = with_round_off(f, starts.point)
-    first = _State(starts.point, ~all_over(jnp.abs(value) <= bound / 8), unknown, starts.point, unknown)
+    unsolved, pull = ~all_over(jnp.abs(value) <= bound / 8), jnp.full_like(unknown, effort.tether)
+    first = _State(starts.point, unsolved, unknown, starts.point, unknown, pull)
     last, _ = lax.while_loop(lambda c: jnp.any(c[0].running) & (c[1] < effort.iterations), improve, (first, 0))
     root = examine(f, last.point, starts.anchored, scales)
     return root._replace(point=choose(root.converged[None], root.point, last.nearest), distance=last.distance)

@@ -98,6 +98,24 @@ def test_groups_of_head_counts_have_their_equilibria_when_one_is_cut_off():
     close(d.S.sel(equilibrium="endemic") / sizes, [[0.4] * 6, [*[0.4 * 8 / 7] * 5, 1]])
 
 
+def test_one_cell_of_two_strains_in_unequal_groups_has_each_alone():
+    random = np.random.default_rng(3)
+    sizes, contacts = 10 ** random.uniform(4, 7, 4), random.random((4, 4)) + np.eye(4)
+    contacts /= np.abs(np.linalg.eigvals(contacts)).max()
+
+    def field(z, p):
+        a, b = (rate * z.S * (contacts @ (x / (z.S + z.A + z.B + z.R))) for rate, x in ((p.a, z.A), (p.b, z.B)))
+        return {"S": 0.01 * z.R - a - b, "A": a - z.A, "B": b - z.B, "R": z.A + z.B - 0.01 * z.R}
+
+    states = counts(S=sizes - 2, A=np.ones(4), B=np.ones(4), R=np.zeros(4))
+    model = jaxepi.Model("strains", states, {"a": 15.0, "b": 9.0}, field, max_equilibria=4)
+    d = jaxepi.stability(model)
+    assert words(d.stability) == ["stable", "unstable", "unstable", "absent"]
+    # A strain settles where it just reproduces itself.
+    radii = [np.abs(np.linalg.eigvals(S[:, None] / sizes * contacts)).max() for S in d.S.values[:3]]
+    close(radii, [1 / 15, 1 / 9, 1])
+
+
 def test_weights_that_are_parameters():
     def field(z, p):
         return {"town": p.size * (z.country**2 - z.town), "country": z.town - z.country**2}

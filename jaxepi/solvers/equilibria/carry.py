@@ -33,7 +33,12 @@ from jaxepi.solvers.equilibria.roots import (
     run_at_roots,
     run_newton,
 )
+from jaxepi.solvers.equilibria.search import FEW_STATES
+from jaxepi.solvers.equilibria.starts import least_siphons
 from jaxepi.solvers.parameters import initial_values
+
+_NEUTRAL = 1e-12
+"""A rate of invasion this small is that of a threshold."""
 
 
 class Offer(NamedTuple):
@@ -104,6 +109,8 @@ def carry(
         # What the scout found must not be lost if the search misses it.
         kept = ~settled[at] & ~scout.singular & ~known.exists[:, -1]
         put(roots, (at[kept], -1), rows(scout.root, kept))
+    if len(system.states) > FEW_STATES:
+        settled &= ~_lacks_invader(system, cells, device, roots)
     return found, settled & ~_has_suspect_indices(system, cells, device, roots, guesses, nearest)
 
 
@@ -126,7 +133,7 @@ def _follow(
         return attempt.root, has_arrived(attempt, known)
 
     # Divided by the infected, their equations are nearly linear, and the face without any no longer draws the start.
-    divided = _siphons(system).any(axis=0) & (start != 0)
+    divided = least_siphons(system).any(axis=0) & (start != 0)
     attempt = run_newton(
         system, cells, device, start, CORRECTION, known=known.state, anchored=anchored, divided=divided
     )
@@ -148,23 +155,22 @@ def _admit_thresholds(system: System, cells: Cells, device: Device, attempt: Att
     """Grids often hit a threshold exactly. The root on the face is then singular, but isolated, and has the index 0."""
     if not attempt.singular.any():
         return attempt
-    on_face = ((start == 0)[:, None] >= _siphons(system)).all(axis=2).any(axis=1)
-    at = np.flatnonzero(attempt.singular & attempt.converged & attempt.root.is_isolated & on_face)
+    empty = _empty_siphons(system, start == 0)
+    at = np.flatnonzero(attempt.singular & attempt.converged & attempt.root.is_isolated & empty.any(axis=1))
+    if at.size:
+        at = at[~find_anchors(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
     if not at.size:
         return attempt
-    at = at[~find_anchors(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
+    # A slow root can make one look singular too, and then its index stands.
+    rates = _invasion_rates(system, cells.take(at), device, rows(attempt.root, at), empty[at])
     attempt = rows(attempt, np.arange(cells.count))
-    attempt.singular[at], attempt.root.sign[at] = False, 0.0
+    attempt.singular[at] = False
+    attempt.root.sign[at[np.abs(rates) <= _NEUTRAL]] = 0.0
     return attempt
 
 
-def _siphons(system: System) -> Bool[np.ndarray, "siphon state"]:
-    """Those that hold no smaller one: one for each disease or strain, say."""
-    every = [set(siphon) for siphon in system.structure.siphons]
-    least = [siphon for siphon in every if not any(other < siphon for other in every)]
-    return np.array([[k in siphon for k in range(len(system.states))] for siphon in least], bool).reshape(
-        -1, len(system.states)
-    )
+def _empty_siphons(system: System, zeros: Bool[np.ndarray, "cell state"]) -> Bool[np.ndarray, "cell siphon"]:
+    return np.asarray((zeros[:, None] >= least_siphons(system)).all(axis=2))
 
 
 def _has_suspect_indices(
@@ -190,9 +196,25 @@ def _has_suspect_indices(
 
 def _is_overrun(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, " cell"]:
     """Whether just one siphon is empty at a root, and can invade it. No other branch then leads into the domain."""
-    siphons = _siphons(system)
-    empty = ((root.state == 0)[:, None] >= siphons).all(axis=2)
-    inside = empty @ siphons
-    matrices = run_at_roots(device, Jacobians(system), cells, root)[0] * (inside[:, None] & inside[..., None])
-    growing = (growth(sorted_eigenvalues(matrices, system.is_map), system.is_map) > 0).sum(axis=1)
-    return (empty.sum(axis=1) == 1) & (growing > 0)
+    empty = _empty_siphons(system, root.state == 0)
+    return (empty.sum(axis=1) == 1) & (_invasion_rates(system, cells, device, root, empty) > _NEUTRAL)
+
+
+def _lacks_invader(system: System, cells: Cells, device: Device, roots: Root) -> Bool[np.ndarray, " cell"]:
+    """Whether a siphon that is empty at every root can invade one. Among many states, indices do not show that."""
+    absent = _empty_siphons(system, ((roots.state == 0) | ~roots.exists[..., None]).all(axis=1))
+    cell, slot = np.nonzero(roots.exists & roots.is_isolated & absent.any(axis=1, keepdims=True))
+    lacking = np.zeros(cells.count, bool)
+    if cell.size:
+        rates = _invasion_rates(system, cells.take(cell), device, rows(roots, (cell, slot)), absent[cell])
+        lacking[cell[rates > _NEUTRAL]] = True
+    return lacking
+
+
+def _invasion_rates(system: System, cells: Cells, device: Device, root: Root, siphons: np.ndarray) -> np.ndarray:
+    """The fastest growth of the chosen siphons at each root, over the model's own rate."""
+    states = siphons @ least_siphons(system)
+    decay = (system.is_map - system.restoring_rates(1)) * np.eye(len(system.states))
+    matrices = run_at_roots(device, Jacobians(system), cells, root)[0]
+    matrices = np.where(states[:, None] & states[..., None], matrices, decay)
+    return growth(sorted_eigenvalues(matrices, system.is_map), system.is_map)[:, 0] / system.rate

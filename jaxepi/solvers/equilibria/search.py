@@ -21,10 +21,15 @@ from jaxepi.solvers.equilibria.roots import (
     rank_on_face,
     run_newton,
 )
-from jaxepi.solvers.equilibria.starts import resized, starting_points
+from jaxepi.solvers.equilibria.starts import outbreaks, resized, starting_points
 from jaxepi.solvers.parameters import initial_values
 
 _MOST_ROUNDS = 12
+FEW_STATES = 6
+"""Among more, scattered starts seldom hit an endemic equilibrium, so a homotopy first leads to one on each face."""
+_HOMOTOPY_STEPS = 150
+_TIGHT = 1e3
+"""Its first pull, over the model's own rate. That must outweigh the fastest growth in any cell."""
 _MOST_SINGULAR = 6
 """Every start ends at another point of a continuum, so only a few of them are followed up in each round."""
 _VALUES_AT_ONCE = 1 << 22
@@ -40,14 +45,15 @@ def _search(system: System, cells: Cells, device: Device) -> Equilibria:
     """After the rounds that every cell gets, a cell goes on while it finds something."""
     found, start = Equilibria.blank(system, cells.count), initial_values(system.model, cells)
     least, at = 4 if len(system.states) <= ELIMINATED else 2, np.arange(cells.count)
+    if len(system.states) > FEW_STATES:
+        tethered = Effort(_HOMOTOPY_STEPS, True, _TIGHT * system.rate)
+        attempts = try_starts(system, cells, device, outbreaks(system, start), np.array(False), found.roots, tethered)
+        _collect(system, cells, device, found, attempts)
     for round_ in range(_MOST_ROUNDS):
         own, (points, divided) = rows(found, at), starting_points(system, round_)
         points = resized(system, points, own.roots.state, start[at])
         if round_ == 0:
             points[:, 0] = start
-            if system.infected:
-                points[:, 2] = start
-                points[:, 2, system.infected] = 0.0
         attempts = try_starts(system, cells.take(at), device, points, divided, own.roots, SEARCH)
         gained = _collect(system, cells.take(at), device, own, attempts)
         put(found, at, own)

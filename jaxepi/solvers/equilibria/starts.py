@@ -9,6 +9,12 @@ from jaxepi.modelling.system import System
 from jaxepi.modelling.totals import populations
 from jaxepi.numerics.tiles import ELIMINATED
 
+_MOST_COMBINED = 5
+"""Of this many siphons, every combination is tried."""
+_MOST_OUTBREAKS = 2**_MOST_COMBINED - 1
+_SEED = 0.25
+"""The share of its range at which an infected state starts an outbreak."""
+
 
 class StartingPoints(NamedTuple):
     points: Float[np.ndarray, "start state"]
@@ -40,9 +46,9 @@ def starting_points(system: System, seed: int) -> StartingPoints:
             points[3::4, k] *= random.random(count // 4) < 0.5
             points[1, k] = 0.0
 
-    # No point of the level lies on a face where a whole population is gone.
-    groups = [set(members) for members, _ in populations(system.totals, system.domains)]
-    siphons = [siphon for siphon in system.structure.siphons if not any(group <= set(siphon) for group in groups)]
+    siphons = _siphons_on_level(system)
+    if len(siphons) > _MOST_COMBINED:
+        siphons = [tuple(np.flatnonzero(siphon)) for siphon in least_siphons(system)]
     divided = np.tile(system.proportional, (count, 1))
     faces = _faces(len(siphons), count // 2, seed, random)
     for siphon, on_face in zip(siphons, faces.T, strict=True):
@@ -51,10 +57,32 @@ def starting_points(system: System, seed: int) -> StartingPoints:
     return StartingPoints(points, divided)
 
 
+def outbreaks(system: System, start: Float[np.ndarray, "cell state"]) -> Float[np.ndarray, "cell start state"]:
+    """Each cell's initial values with every disease seeded, and then with some left out."""
+    n, members = len(system.states), least_siphons(system)
+    faces = _faces(len(members), _MOST_OUTBREAKS, 0, np.random.default_rng(0))
+    empty = np.unique(np.vstack([np.zeros(n, bool), faces @ members]), axis=0)
+    seeded = np.where(members.any(axis=0), np.maximum(start, _SEED * np.array(system.ranges)), start)
+    return _on_level(system, np.where(empty, 0.0, seeded[:, None]), start)
+
+
+def least_siphons(system: System) -> Bool[np.ndarray, "siphon state"]:
+    """Those that hold no smaller one: one for each disease or strain, say."""
+    n, every = len(system.states), [set(siphon) for siphon in _siphons_on_level(system)]
+    least = [siphon for siphon in every if not any(other < siphon for other in every)]
+    return np.array([[k in siphon for k in range(n)] for siphon in least], bool).reshape(-1, n)
+
+
+def _siphons_on_level(system: System) -> list[tuple[int, ...]]:
+    """No point of the level lies on a face where a whole population is gone."""
+    groups = [set(members) for members, _ in populations(system.totals, system.domains)]
+    return [siphon for siphon in system.structure.siphons if not any(group <= set(siphon) for group in groups)]
+
+
 def _faces(siphons: int, count: int, seed: int, random: np.random.Generator) -> Bool[np.ndarray, "start siphon"]:
     """Which siphons are empty at each start: every choice in turn, or of many siphons one, all but one, or any."""
     numbers = seed * count + np.arange(count)
-    if siphons <= 5:
+    if siphons <= _MOST_COMBINED:
         return (1 + numbers[:, None] % max(1, 2**siphons - 1)) >> np.arange(siphons) & 1 == 1
     single = (numbers[:, None] // 3) % siphons == np.arange(siphons)
     drawn = random.random((count, siphons)) < random.random((count, 1))
