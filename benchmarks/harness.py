@@ -7,11 +7,13 @@ from pathlib import Path
 
 import jax
 
-from jaxepi.engine import devices
+from jaxepi.engine import hardware
 from jaxepi.engine.compilation import tally
 
 
 def seconds(function):
+    # The threads of BLAS and OpenMP spin for a while after their work, which would slow whatever runs next.
+    time.sleep(0.15)
     started = time.perf_counter()
     function()
     return time.perf_counter() - started
@@ -54,5 +56,5 @@ def begin(title):
         if info.exists()
         else []
     )
-    machine = f"{names[0] if names else platform.machine()}, {devices.describe(devices.select('auto'))}"
+    machine = f"{names[0] if names else platform.machine()}, {hardware.describe(hardware.select('auto'))}"
     print(f"{title}  [{machine}, JAX {jax.__version__}, Python {platform.python_version()}]", flush=True)

@@ -1,4 +1,4 @@
-"""Stability maps against vmapped LAPACK and a NumPy loop, every model's full map, and the wait for the first figure."""
+"""Stability maps against vmapped LAPACK, Numba and NumPy, every model's full map, and the wait for the first figure."""
 
 import os
 import subprocess
@@ -6,10 +6,13 @@ import sys
 import tempfile
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
+import numba
 import numpy as np
+import sympy
 from harness import begin, compiling, race, report, seconds
 
 import jaxepi
@@ -48,6 +51,42 @@ def numpy_eigenvalues(lockdown, eta):
     return np.linalg.eigvals(np.array([field(*(z + 1e-20j * e)).imag / 1e-20 for e in np.eye(3)]).T)
 
 
+def numba_counts():
+    """A parallel loop over cells: SymPy's Jacobian at the closed form, and Routh's criterion with no error bounds."""
+    defaults = {name: x for name, x in jaxepi.get_model("asymptomatic").defaults.items() if not name.startswith("init")}
+    p, (c, h, i) = SimpleNamespace(**{name: sympy.Symbol(name) for name in defaults}), sympy.symbols("c h i")
+    labour = (1 - p.lockdown) * (1 - (1 - p.a) * i)
+    k = h / labour
+    y = p.tfp * k**p.alpha
+    g = p.a * p.beta0 * y**p.pi * (1 - p.lockdown) * (1 - i) / (1 - (1 - p.a) * i) - p.gamma
+    euler = p.alpha * y / k - p.delta - p.theta + p.eta * (p.epsilon - 1) * g
+    matrix = sympy.Matrix([c * euler / p.epsilon, labour * y - p.delta * h - c, i * g]).jacobian([c, h, i])
+    capital = (p.alpha * p.tfp / (p.delta + p.theta)) ** (1 / (1 - p.alpha))
+    output = p.tfp * capital**p.alpha
+    excess = p.a * p.beta0 * output**p.pi * (1 - p.lockdown) / p.gamma - 1
+    share = excess / (excess + p.a)
+    workers = labour.subs(i, share)
+    state = (workers * (output - p.delta * capital), workers * capital, share)
+    values = {getattr(p, name): x for name, x in defaults.items() if name not in VARY}
+
+    at_rest = matrix.subs(dict(zip((c, h, i), state, strict=True)), simultaneous=True).subs(values)
+    source = sympy.lambdify((p.lockdown, p.eta), tuple(at_rest), "math", cse=True)
+    entries = numba.njit(source, error_model="numpy")
+
+    @numba.njit(parallel=True, error_model="numpy")
+    def counts(lockdown, eta):
+        result = np.empty(len(eta), np.int8)
+        for cell in numba.prange(len(eta)):
+            a, b, c, d, e, f, g, h, i = entries(lockdown[cell], eta[cell])
+            first, second = -(a + e + i), a * e - b * d + a * i - c * g + e * i - f * h
+            third = -(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+            middle = (first * second - third) * first
+            result[cell] = (first < 0) + ((first < 0) != (middle < 0)) + ((middle < 0) != (third < 0))
+        return result
+
+    return counts
+
+
 def cold_start():
     sweep = Path(__file__).parents[1] / "sweeps" / "asymptomatic-regimes.toml"
     with tempfile.TemporaryDirectory() as folder:
@@ -72,11 +111,18 @@ def main():
     roots = (found.eigenvalue_real + 1j * found.eigenvalue_imag).values.reshape(-1, 3)
     report("greatest relative difference from LAPACK", f"{np.abs(np.sort(roots) / np.sort(exact) - 1).max():.1e}")
     assert (found.n_unstable.values.ravel() == (exact.real > 0).sum(axis=1)).all()
+    by_numba = partial(numba_counts(), lockdown, eta)
+    assert (found.n_unstable.values.ravel() == by_numba()).all()
     calls = [lambda: plain(lockdown, eta).block_until_ready(), spectra, partial(ours, keep=["n_unstable"]), ours]
-    peer, with_roots, count, everything = race(*calls, rounds=7)
+    peer, with_roots, count, everything, bare = race(*calls, by_numba, rounds=9)
     report("jit(vmap(eigvals(jacfwd)))", f"{peer / CELLS * 1e9:.0f} ns a cell")
-    report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times", "15")
-    report("n_unstable alone", f"{count / CELLS * 1e9:.0f} ns a cell, {peer / count:.1f} times", "50")
+    report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times", "30")
+    report("n_unstable alone", f"{count / CELLS * 1e9:.1f} ns a cell, {peer / count:.1f} times", "100")
+    report("Numba", f"{bare / CELLS * 1e9:.1f} ns a cell, n_unstable takes {count / bare:.1f} times as long", "5")
+    swapped = partial(ours, vary=dict(reversed(VARY.items())), keep=["n_unstable"])
+    table = partial(ours, vary=None, points={"lockdown": lockdown, "eta": eta}, keep=["n_unstable"])
+    for label, time in zip(("with the axes swapped", "as a table of points"), race(swapped, table), strict=True):
+        report(f"n_unstable {label}", f"{time / CELLS * 1e9:.1f} ns a cell")
     report(
         "every variable, with the regime from all three equilibria",
         f"{everything / CELLS * 1e9:.0f} ns a cell, {peer / everything:.1f} times",

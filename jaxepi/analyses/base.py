@@ -20,6 +20,7 @@ from jaxepi.inputs.numbers import shortened
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
+from jaxepi.numerics.vectors import SHORT
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
@@ -48,6 +49,7 @@ class ModelAnalysis(Analysis):
     def __init__(self, setup: Setup) -> None:
         self.system, self.model, self.full_search = setup.system, setup.system.model, setup.full_search
         self.precision = "float64"
+        self.is_brief = len(self.system.states) <= SHORT
         self.parameters = ParameterTable(self.model)
         # An element that is spelt in two ways goes by the name of its axis.
         for name in filter(is_element, setup.axes):
@@ -70,12 +72,19 @@ class ModelAnalysis(Analysis):
         taken = (*self.parameters, *self.quantities, *self.model.thresholds, *self.coords)
         self.reason_key = "reason" if "reason" not in taken else "_reason"
         """A model that has a `reason` of its own keeps the name."""
-        self.grid_size, self.atlas = 1, None
+        self.grid_shape: tuple[int, ...] = ()
+        self.atlas = None
 
     @property
     def needs_equilibria(self) -> bool:
         """Whether it looks for the equilibria of the grid's own cells."""
         return False
+
+    @property
+    def equilibrium_bytes(self) -> int:
+        """Roughly what the host holds for a cell's equilibria: guesses, attempts and Jacobians."""
+        n = len(self.system.states)
+        return len(self.system.equilibrium_names) * (100 * n + 16 * n * n)
 
     @abstractmethod
     def solve(self, cells: Cells, device: Device) -> Arrays:
@@ -86,7 +95,7 @@ class ModelAnalysis(Analysis):
 
     def lay_out(self, grid: Grid) -> None:
         """Learn what the request fixes and what it varies. Nothing is computed yet."""
-        self.grid_size = grid.size
+        self.grid_shape = grid.shape
         varied = {name: values for axis in grid.axes for name, values in axis.columns.items()}
         free = {*varied, *self.controlled, *self.differentiated}
         own = {name for name in (*grid.fixed, *free) if split_element(name)[0] in self.model.parameters}
@@ -113,9 +122,9 @@ class ModelAnalysis(Analysis):
         if self.reason_key in arrays:
             reason, words = arrays[self.reason_key], self.variables[self.reason_key].words
             reason[:] = Reason.SCHEDULE_OUT_OF_ORDER
-            for name in reversed(list(cells.varied)):
+            for name, (axis, values) in reversed(list(cells.lattice.columns.items())):
                 word = f"{name}_outside_domain"
-                outside = ~self.parameters[name].interval.contains(cells[name])
+                outside = cells.lattice.spread(axis, ~self.parameters[name].interval.contains(values))
                 reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN
 
     def add(self, name: str, variable: Variable) -> None:

@@ -1,5 +1,6 @@
 """The verb `bifurcations`: the points along one parameter, or the curves along two, at which equilibria change."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,7 +9,7 @@ import numpy as np
 from jaxepi.analyses import analysis_class
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.categories import Criticality, Kind, Reason, Status
-from jaxepi.engine.cells import Cells, join, rows
+from jaxepi.engine.cells import Cells, join, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Axis, Grid
 from jaxepi.engine.variables import Arrays, Variable
@@ -19,7 +20,9 @@ from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.words import DIAGRAM
 from jaxepi.solvers.continuation.branches import Line
 from jaxepi.solvers.continuation.curves import Plane
-from jaxepi.solvers.continuation.events import Events, identify, on_line
+from jaxepi.solvers.continuation.events import Events, identify
+from jaxepi.solvers.continuation.in_kernels import repays_kernels, suits_kernels
+from jaxepi.solvers.continuation.lines import cells_at_once, on_line
 from jaxepi.solvers.equilibria.roots import run_at_roots
 from jaxepi.solvers.equilibria.statics import Report, Statics
 
@@ -60,15 +63,21 @@ class BifurcationsAnalysis(ModelAnalysis):
             "max_events": self.room,
         }
         self.options |= {"diagram": diagram, "envelope": envelope}
-        self.batch = max(
-            1,
-            (1 << 17 if model.equilibria else 1 << 12) // scan ** len(self.ranges)
-            >> 5 * (len(self.system.states) > SHORT),
-        )
+        self.is_brief &= on_a_line and not envelope
         self.drawn: list[tuple[str, ModelAnalysis, tuple[str, ...]]] = []
         self._declare()
         if diagram:
             self._declare_diagram(replace(setup, precision="float64"), envelope)
+
+    def lay_out(self, grid: Grid) -> None:
+        super().lay_out(grid)
+        lines = self.scan ** (len(self.ranges) - 1)
+        self.batch = max(1, cells_at_once(self.system, self.scan) // lines)
+
+    @property
+    def working_bytes(self) -> int:
+        """The host samples only a few lines at once, so this is for their events."""
+        return self.scan ** (len(self.ranges) - 1) * 200 * len(self.system.states)
 
     def _declare(self) -> None:
         each = ("event",)
@@ -110,7 +119,7 @@ class BifurcationsAnalysis(ModelAnalysis):
 
     def _draw(self, prefix: str, analysis: ModelAnalysis, names: list[str], count: int) -> None:
         analysis.keep(names)
-        analysis.grid_size = count ** len(self.ranges)
+        analysis.grid_shape = (count,) * len(self.ranges)
         dims = tuple(f"{DIAGRAM}{prefix}{name}" for name in self.ranges)
         for dim, name in zip(dims, self.ranges, strict=True):
             entry = self.parameters[name]
@@ -136,14 +145,12 @@ class BifurcationsAnalysis(ModelAnalysis):
         arrays = self.blank(cells.count)
         arrays["n_events"] = np.bincount(events.cell, minlength=cells.count)
         arrays[self.reason_key] = reason = np.where(arrays["n_events"] > self.room, Reason.TOO_MANY_EVENTS, reason)
-        complete = np.isin(reason, (Reason.NONE, Reason.ROOT_THROUGH_INFINITY))
+        complete = (reason == Reason.NONE) | (reason == Reason.ROOT_THROUGH_INFINITY)
         arrays["status"] = np.where(complete, Status.OK, Status.NOT_CONVERGED)
-        reason[np.intersect1d(events.cell[events.anchored.any(axis=1)], np.flatnonzero(reason == 0))] = (
-            Reason.NOT_ISOLATED
-        )
-
-        slot = np.arange(len(events.cell)) - np.searchsorted(events.cell, events.cell)
-        events, slot = rows((events, slot), slot < self.room)
+        loose = events.cell[~events.root.is_isolated]
+        reason[loose[reason[loose] == Reason.NONE]] = Reason.NOT_ISOLATED
+        slot = np.arange(len(events.cell)) - (np.cumsum(arrays["n_events"]) - arrays["n_events"])[events.cell]
+        events, slot = rows((events, slot), selection(slot < self.room))
         columns = {name: getattr(events, name) for name in ("kind", "frequency", "lyapunov", "criticality", "curve")}
         unnamed = 1 + len(self.system.equilibrium_names) * bool(self.model.infected)
         columns["equilibrium"] = np.where(events.equilibrium < 0, unnamed, events.equilibrium + 1)
@@ -168,13 +175,14 @@ class BifurcationsAnalysis(ModelAnalysis):
 
     def _events(self, cells: Cells, device: Device) -> tuple[Events, np.ndarray]:
         system, ranges = self.system, {name: self._searched(name) for name in self.ranges}
+        in_kernels = suits_kernels(system, self.scan) and repays_kernels(device, math.prod(self.grid_shape))
         if len(ranges) == 1:
             [(name, (low, high))] = ranges.items()
             events, reason = on_line(
-                Line(system, cells, device, name, low, high), self.names, self.scan, {name: high - low}
+                Line(system, cells, device, name, low, high), self.names, self.scan, {name: high - low}, in_kernels
             )
         else:
-            events, reason = Plane(system, cells, device, ranges, self.scan).events(self.names)
+            events, reason = Plane(system, cells, device, ranges, self.scan, in_kernels).events(self.names)
         if self.model.infected and not self.model.equilibria and len(events.cell):
             events = events._replace(equilibrium=identify(system, self._cells_at(cells, events), device, events))
             if self.options["equilibria"]:
@@ -189,6 +197,6 @@ class BifurcationsAnalysis(ModelAnalysis):
         axes = tuple(Axis(name, {name: x}, np.ones(len(x), bool)) for name, x in values.items())
         fixed = {**cell.fixed, **{name: float(x[0]) for name, x in cell.varied.items()}}
         grid = Grid(axes, {name: value for name, value in fixed.items() if name not in values})
-        cells = grid.cells(tuple(map(slice, (0,) * len(axes), grid.shape)))[0]
+        cells = grid.cells([slice(None)] * len(axes))
         arrays = analysis.solve(replace(cells, atlas=analysis.chart(grid, [device])), device)
         return {name: arrays[name].reshape(1, *grid.shape, *analysis.shape(name)) for name in analysis.variables}

@@ -37,6 +37,10 @@ class CyclesAnalysis(ModelAnalysis):
     def needs_equilibria(self) -> bool:
         return not self.model.is_map
 
+    @property
+    def working_bytes(self) -> int:
+        return 4 * self.equilibrium_bytes + 24 * self.phases * len(self.system.quantities)
+
     def solve(self, cells: Cells, device: Device) -> Arrays:
         cycles = cycles_of(self.system, cells, device, self.phases)
         multipliers, ends = reported_multipliers(self.system, cycles), [cycles.found, cycles.unsure]

@@ -1,7 +1,7 @@
 """The verb `simulate`: each cell's path, its final and extreme values, and where it ends."""
 
+import math
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +9,17 @@ import numpy as np
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.categories import Outcome, Status
-from jaxepi.engine.cells import Cells, redo
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.numerics.vectors import SHORT
-from jaxepi.solvers.paths.follow import Observe, follow
-from jaxepi.solvers.paths.records import Paths, Wanted
+from jaxepi.solvers.paths.follow import follow
+from jaxepi.solvers.paths.records import Wanted
 
 _FLOAT32_RTOL = 1e-5
 _SUFFIXES = {"_final": "final ", "_min": "least ", "_max": "greatest "}
+_STOPS = {"blowup_time": Status.DIVERGED, "exit_time": Status.INFEASIBLE}
 
 
 class SimulateAnalysis(ModelAnalysis):
@@ -77,41 +78,38 @@ class SimulateAnalysis(ModelAnalysis):
     def needs_equilibria(self) -> bool:
         return not self.schedule.names and (bool(self.model.jump) or self.wants("outcome"))
 
+    @property
+    def working_bytes(self) -> int:
+        on_host = self.model.jump or (self.wants("outcome") and not self.system.is_built_in)
+        return 4 * self.equilibrium_bytes if on_host else 0
+
     def solve(self, cells: Cells, device: Device) -> Arrays:
         valid = self.schedule.is_valid(cells, self.model.is_map)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
     def _compute(self, cells: Cells, device: Device) -> Arrays:
-        names = list(self.quantities)
-        tracked = [name for name in names if self.wants(name, name + "_min", name + "_max")]
+        saved, extreme, final = (
+            [name for name in self.quantities if self.wants(*(name + suffix for suffix in suffixes))]
+            for suffixes in ([""], ["_min", "_max"], ["_final"])
+        )
         wanted = Wanted(
             self.until,
-            self.times if self.wants(*names) else np.zeros(0),
-            self.system.positions(tracked),
-            self.wants(*(name + suffix for name in names for suffix in ("_min", "_max"))),
-            self.wants("outcome"),
+            self.times,
             self.rtol,
-            self.atol,
-            self.solver,
-            self.max_steps,
+            saved=self.system.positions(saved),
+            extreme=self.system.positions(extreme),
+            final=self.system.positions(final),
+            outcome=self.wants("outcome"),
+            stopped=self.wants(*_STOPS),
+            atol=self.atol,
+            solver=self.solver,
+            max_steps=self.max_steps,
+            grid_size=math.prod(self.grid_shape),
         )
-        paths = self._follow(cells, device, wanted)
-        failed = np.where(paths.status == Status.OK, 0.0, np.nan)[:, None]
-        arrays = {"status": paths.status, "outcome": paths.outcome, self.reason_key: paths.reason}
-        arrays["blowup_time"] = np.where(paths.status == Status.DIVERGED, paths.stopped, np.nan)
-        arrays["exit_time"] = np.where(paths.status == Status.INFEASIBLE, paths.stopped, np.nan)
-        if self.wants(*(name + "_final" for name in self.model.observables)):
-            finals = device.run(Observe(self.system), self.schedule.cells_at(cells, self.until), paths.final)
-            arrays |= self.by_quantity(finals + failed, "_final")
-        else:
-            arrays |= self.by_quantity(paths.final + failed, "_final", self.model.states)
-        for suffix, values in (("", paths.saved), ("_min", paths.lows + failed), ("_max", paths.highs + failed)):
-            arrays |= self.by_quantity(values, suffix, tracked)
-        return arrays
-
-    def _follow(self, cells: Cells, device: Device, wanted: Wanted) -> Paths:
         paths = follow(self.system, self.schedule, wanted, cells, device, self.precision)
-        if self.precision == "float32":
-            in_float64 = partial(follow, self.system, self.schedule, wanted, device=device)
-            redo(vars(paths), paths.status != Status.OK, cells, lambda cells: vars(in_float64(cells)))
-        return paths
+        arrays = {"status": paths.status, "outcome": paths.outcome, self.reason_key: paths.reason}
+        if paths.stopped is not None:
+            arrays |= {name: np.where(paths.status == own, paths.stopped, np.nan) for name, own in _STOPS.items()}
+        arrays |= self.by_quantity(paths.saved.swapaxes(1, 2), "", saved)
+        arrays |= self.by_quantity(paths.lows, "_min", extreme) | self.by_quantity(paths.highs, "_max", extreme)
+        return arrays | self.by_quantity(paths.final, "_final", final)

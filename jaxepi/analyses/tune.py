@@ -17,7 +17,7 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.sampling import describe_distribution, draw
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.results.words import DIAGRAM
-from jaxepi.solvers.objectives.batches import Equivalent
+from jaxepi.solvers.objectives.batches import Equivalent, fits_one_kernel
 from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import Wanted
@@ -26,6 +26,8 @@ from jaxepi.solvers.policies.optimizers import parse_optimizer
 from jaxepi.solvers.policies.search import PolicySearch
 
 _MOST_SCANNED = 1 << 20
+_BRIEF_EFFORT = 64
+"""Values in the first scan."""
 _MOST_POLICIES = 12
 """The first scan takes at least three points along each."""
 
@@ -83,6 +85,7 @@ class TuneAnalysis(ModelAnalysis):
             raise InputError(f"scan needs at least 3 points per policy, and at most {_MOST_SCANNED:,} in all.")
         effort *= ((draws or 32) if distributions else 1) * (8 if pieces else 1)
         self.batch = max(1, (1 << 17 if not self.goal.follows_path else 1 << 11 if model.jump else 1 << 14) // effort)
+        self.effort, self.is_brief = effort, self.is_brief and effort <= _BRIEF_EFFORT
         self.options = {
             "policy": self.policies,
             "objective": self.goal.name,
@@ -173,6 +176,12 @@ class TuneAnalysis(ModelAnalysis):
             self.add("curve_welfare", Variable(f"welfare ({self.goal.name})", dims, symbol="W"))
             self.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
 
+    @property
+    def working_bytes(self) -> int:
+        """The scan's values, and the equilibria behind each where the host needs those."""
+        on_host = self.require_stable or not fits_one_kernel(self.goal)
+        return self.effort * (100 + 4 * self.equilibrium_bytes * on_host)
+
     def solve(self, cells: Cells, device: Device) -> Arrays:
         domains = {name: self.parameters[name].interval for name in self.ranges}
         land = Landscape(
@@ -189,7 +198,7 @@ class TuneAnalysis(ModelAnalysis):
         search = PolicySearch(land, mild, self.scan, self.iterations, self.custom)
         constant, thorough = search.constant()
         best, final = (search.schedule(constant), replace(land, per_piece=True)) if self.pieces else (constant, land)
-        found, policies = np.isfinite(best.welfare), final.policies(best.x)
+        found, policies = np.isfinite(best.welfare), final.terms.policies(best.x)
         bounds = np.select([best.x < 1e-8, best.x > 1 - 1e-8], [Bound.LOWER, Bound.UPPER], Bound.NONE)
         arrays = {
             "status": best.status,
@@ -211,7 +220,7 @@ class TuneAnalysis(ModelAnalysis):
             arrays |= self._curves(land)
         for name, levels in (
             ("path_optimal", policies),
-            ("path_constant", np.repeat(land.policies(constant.x), final.repeats, axis=1)),
+            ("path_constant", np.repeat(land.terms.policies(constant.x), final.repeats, axis=1)),
         ):
             if self.wants(name):
                 arrays[name] = np.where(
@@ -265,8 +274,8 @@ class TuneAnalysis(ModelAnalysis):
 
     def _prevalence(self, land: Landscape, policies: np.ndarray) -> np.ndarray:
         """Under a schedule, at the median of the uncertain parameters."""
-        levels = {names[0]: column for names, column in zip(land.targets, policies.T, strict=True)}
+        levels = {names[0]: column for names, column in zip(land.problem.targets, policies.T, strict=True)}
         cells = land.cells.assign(levels | {name: np.median(values) for name, values in self.draws.items()})
         times, state = self.coords[DIAGRAM + "time"][0], self.system.position_of(str(self.model.prevalence))
-        wanted = Wanted(times[-1], times, (state,), extremes=False, outcome=False, rtol=1e-6)
-        return follow(self.system, self.goal.schedule, wanted, cells, land.device).saved[..., 0]
+        wanted = Wanted(times[-1], times, rtol=1e-6, saved=(state,))
+        return follow(self.system, self.goal.schedule, wanted, cells, land.device).saved[:, 0]

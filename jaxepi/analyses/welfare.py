@@ -43,6 +43,10 @@ class WelfareAnalysis(ModelAnalysis):
         goal = self.goal
         return (bool(self.model.jump) and not goal.schedule.names) if goal.follows_path else not goal.objective.formula
 
+    @property
+    def working_bytes(self) -> int:
+        return 4 * self.equilibrium_bytes if self.needs_equilibria or self.model.jump else 0
+
     def solve(self, cells: Cells, device: Device) -> Arrays:
         wanted = {name: self.parameters.elements_of(name) for name in self.wrt if self.wants(f"dwelfare_d{name}")}
         wrt = tuple(dict.fromkeys(element for elements in wanted.values() for element in elements))

@@ -1,5 +1,6 @@
 """The `jaxepi` command. It turns flags into one call of a Python function, and errors into one line."""
 
+import os
 import signal
 import sys
 from typing import Any
@@ -10,6 +11,8 @@ from jaxepi.cli import about, compute
 from jaxepi.errors import InputError, unknown
 from jaxepi.verbs import VERBS
 from jaxepi.version import __version__
+
+_INTERRUPTED = 130
 
 
 class _Commands(click.Group):
@@ -58,7 +61,7 @@ def execute(arguments: list[str] | None = None) -> int:
     except (OSError, MemoryError) as error:
         message, code = f"{str(error) or 'Out of memory'}. With a .zarr output, the same command resumes.", 1
     except click.Abort:
-        message, code = "Interrupted. With a .zarr output, the same command resumes.", 130
+        message, code = "Interrupted. With a .zarr output, the same command resumes.", _INTERRUPTED
     click.echo(f"jaxepi: {' '.join(message.split())}", err=True)
     return code
 
@@ -68,4 +71,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    sys.exit(execute())
+    code = execute()
+    if code == _INTERRUPTED:
+        # Python would wait for a kernel that still runs or compiles. The store is closed by now.
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

@@ -80,13 +80,13 @@ def models(name: str | None) -> None:
 @click.command()
 def info() -> None:
     """Show the devices, the versions and the cache of compiled kernels."""
-    from jaxepi.engine import devices
+    from jaxepi.engine import hardware
     from jaxepi.engine.compilation import cache_folder
     from jaxepi.requests.study import versions
 
-    found = {devices.describe(devices.select(choice)): None for choice in ("auto", "cpu")}
+    devices = hardware.select("auto")
     lines = {
-        "devices": "; ".join(found) + ("" if devices.gpus() else " (no GPU found)"),
+        "devices": hardware.describe(devices) + ("" if devices[0].is_gpu else f". {hardware.why_no_gpu()}"),
         **versions(),
         "cache": cache_folder() or "off",
     }
@@ -97,9 +97,9 @@ def info() -> None:
 @click.option("--device", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="The device to check.")
 def check(device: str) -> int:
     """Confirm that the GPU agrees with the CPU and with exact values, and show its speed-up."""
-    from jaxepi.cli.check import checks, choose
+    from jaxepi.cli.check import checks, device_to_check
 
-    device = choose(device)
+    device = device_to_check(device)
     if device == "cpu":
         click.echo("No GPU is in use, so the CPU alone is checked against exact values.")
     passed = True

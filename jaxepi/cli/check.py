@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxepi.engine import devices
+from jaxepi.engine import hardware
 from jaxepi.verbs import simulate, stability, welfare
 
 _TOLERANCE = 1e-7
@@ -73,8 +73,8 @@ def _saddle_paths(device: str) -> tuple[xr.DataArray, Any]:
     return d["c"].isel(time=0), (1 - 0.99 * 0.33) * d["init_k"] ** 0.33 / 0.33
 
 
-def choose(device: str) -> str:
-    return "cpu" if devices.select(device)[0].hardware.platform == "cpu" else "gpu"
+def device_to_check(device: str) -> str:
+    return "gpu" if hardware.select(device)[0].is_gpu else "cpu"
 
 
 def _warm(case: Callable[[str], tuple[xr.DataArray, Any]], device: str) -> tuple[xr.DataArray, Any, float]:

@@ -20,9 +20,17 @@ class Analysis(ABC):
     variables: dict[str, Variable]
     coords: dict[str, tuple[np.ndarray, Variable]]
 
+    is_brief: bool = False
+    """Whether one cell is little work, even for kernels that are compiled in haste."""
+
     @abstractmethod
     def compute(self, cells: Cells, device: Device) -> Arrays:
         """At least every one of `variables`, for cells that all lie in the model's domain."""
+
+    @property
+    def working_bytes(self) -> int:
+        """Roughly what the host holds for a cell while it is computed, besides the results."""
+        return 0
 
     def shape(self, name: str) -> tuple[int, ...]:
         return tuple(len(self.coords[dim][0]) for dim in self.variables[name].dims)
@@ -33,9 +41,9 @@ class Analysis(ABC):
             for name, variable in self.variables.items()
         }
 
-    def where_valid(self, valid: np.ndarray | None, cells: Cells, compute: Callable[[Cells], Arrays]) -> Arrays:
-        """`compute` for the valid cells, which None says are all. The others are marked."""
-        if valid is None or valid.all():
+    def where_valid(self, valid: np.ndarray, cells: Cells, compute: Callable[[Cells], Arrays]) -> Arrays:
+        """`compute` for the valid cells. The others are marked."""
+        if valid.all():
             return compute(cells)
         arrays = self.blank(cells.count)
         self.mark_invalid(arrays, cells)

@@ -1,11 +1,60 @@
 """A batch of cells, and trees of arrays with a row for each."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+from jaxepi.engine.resident import Resident
+
+
+class Column(NamedTuple):
+    """A parameter's values along one axis of a lattice."""
+
+    axis: int
+    values: np.ndarray
+
+
+class Lattice(Mapping[str, np.ndarray]):
+    """A value for each cell of a block, in row-major order. Only the axes are held, and a GPU gets only those."""
+
+    def __init__(self, shape: tuple[int, ...], columns: Mapping[str, Column]) -> None:
+        self.shape, self.columns = shape, columns
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.spread(*self.columns[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.columns
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def stride(self, axis: int) -> int:
+        return math.prod(self.shape[axis + 1 :])
+
+    def spread(self, axis: int, values: np.ndarray) -> np.ndarray:
+        """Values along one axis, repeated for every cell."""
+        if len(values) == math.prod(self.shape):
+            return values
+        return np.tile(np.repeat(values, self.stride(axis)), math.prod(self.shape[:axis]))
+
+    def at(self, index: np.ndarray | slice) -> dict[str, np.ndarray]:
+        if len(self.shape) == 1:
+            return {name: values[index] for name, (_, values) in self.columns.items()}
+        if isinstance(index, slice):
+            cells = range(math.prod(self.shape))[index]
+            if len(cells) == math.prod(self.shape):
+                return dict(self)
+            index = np.arange(cells.start, cells.stop)
+        positions = np.unravel_index(index, self.shape) if self.columns else ()
+        return {name: values[positions[axis]] for name, (axis, values) in self.columns.items()}
 
 
 @dataclass(frozen=True)
@@ -26,10 +75,19 @@ class Cells:
         """The fixed parameters that are arrays, which no cell carries a copy of."""
         return {name: value for name, value in self.fixed.items() if isinstance(value, np.ndarray) and value.ndim}
 
+    @property
+    def lattice(self) -> Lattice:
+        """Cells that form no block are a lattice with one axis."""
+        if isinstance(self.varied, Lattice):
+            return self.varied
+        return Lattice((self.count,), {name: Column(0, values) for name, values in self.varied.items()})
+
     def take(self, index: np.ndarray | slice) -> "Cells":
         """The cells at these positions, which may repeat."""
+        if isinstance(index, slice) and len(range(self.count)[index]) == self.count:
+            return self
         count = len(range(self.count)[index] if isinstance(index, slice) else index)
-        return Cells(count, {name: values[index] for name, values in self.varied.items()}, self.fixed, self.atlas)
+        return Cells(count, self.lattice.at(index), self.fixed, self.atlas)
 
     def assign(self, values: Mapping[str, Any]) -> "Cells":
         if not values:
@@ -37,6 +95,25 @@ class Cells:
         arrays = {name: np.broadcast_to(np.asarray(x, float), self.count) for name, x in values.items()}
         fixed = {name: value for name, value in self.fixed.items() if name not in values}
         return Cells(self.count, {**self.varied, **arrays}, fixed)
+
+    def copy_parameters(self, sources: Mapping[str, str]) -> "Cells":
+        """Each key takes the values of another parameter."""
+        if not sources:
+            return self
+        lattice = self.lattice
+        columns, fixed = (
+            {name: value for name, value in own.items() if name not in sources}
+            | {name: own[source] for name, source in sources.items() if source in own}
+            for own in (lattice.columns, self.fixed)
+        )
+        return Cells(self.count, Lattice(lattice.shape, columns), fixed)
+
+    def crossed(self, values: Mapping[str, np.ndarray]) -> "Cells":
+        """Each cell in turn with every row of `values`."""
+        lattice, length = self.lattice, len(next(iter(values.values())))
+        columns = {**lattice.columns, **{name: Column(len(lattice.shape), x) for name, x in values.items()}}
+        fixed = {name: value for name, value in self.fixed.items() if name not in values}
+        return Cells(self.count * length, Lattice((*lattice.shape, length), columns), fixed)
 
 
 def selection(mask: np.ndarray) -> Any:
@@ -58,7 +135,24 @@ def _is_contiguous(x: Any) -> bool:
 
 def join(trees: Iterable[Any]) -> Any:
     """Trees of the same shape, with their cells one after another."""
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *trees)
+
+    def concatenate(*parts: Any) -> Any:
+        return Resident.concatenate(parts) if isinstance(parts[0], Resident) else np.concatenate(parts)
+
+    return jax.tree.map(concatenate, *trees)
+
+
+def in_batches(most: int, cells: Cells, compute: Callable[..., Any], *data: Any) -> Any:
+    """`compute` of the cells and their rows of `data`, for no more than `most` at a time."""
+    if cells.count <= most:
+        return compute(cells, *data)
+    parts = (slice(first, first + most) for first in range(0, cells.count, most))
+    return join([compute(cells.take(part), *rows(data, part)) for part in parts])
+
+
+def writable(tree: Any) -> Any:
+    """A kernel's outputs are views of its own memory, which `put` must not touch."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) and not x.flags.writeable else x, tree)
 
 
 def put(tree: Any, index: Any, values: Any) -> None:
@@ -69,5 +163,11 @@ def put(tree: Any, index: Any, values: Any) -> None:
 
 def redo(results: Any, pending: np.ndarray, cells: Cells, compute: Callable[..., Any], *data: Any) -> None:
     """Try harder where `pending` holds: `compute` gets those cells and their rows of `data`, and mends `results`."""
-    if (index := np.flatnonzero(pending)).size:
+    if pending.any():
+        index = selection(pending)
         put(results, index, compute(cells.take(index), *rows(data, index)))
+
+
+def by_cell(tree: Any, count: int) -> Any:
+    """Rows that belong to `count` cells in turn, with an axis for each cell's own."""
+    return jax.tree.map(lambda x: x.reshape(count, x.shape[0] // count, *x.shape[1:]), tree)

@@ -1,23 +1,31 @@
 """Running a job's chunks on Dask. Workers write to a store themselves; a chunk lost with its worker is done again."""
 
+import asyncio
 import itertools
+import os
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
+from weakref import WeakValueDictionary
 
-from jaxepi.engine import devices
+from jaxepi.engine.gpu import capacity
 from jaxepi.engine.grid import Region
+from jaxepi.engine.hardware import THREADS_PER_GPU
 from jaxepi.engine.job import Job, Sink
+from jaxepi.engine.seating import Seat, Worker, assign_seats, device_at, introduce
 from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.version import __version__
 
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 600
-_threads = threading.local()
-_thread_numbers = itertools.count()
+_ATTEMPTS = 4
+_HALT_SECONDS = 10
 
 
 @contextmanager
@@ -43,42 +51,88 @@ def connected(scheduler: Any) -> Iterator[Any]:
             client.close()
 
 
-def describe_workers(client: Any, choice: str) -> tuple[str, int, float]:
-    """A description of the workers, their number of threads, and the smallest scale of their devices."""
-    answers = client.run(_introduce, choice, on_error="ignore")
-    for address, (version, description, _) in answers.items():
-        if version != __version__:
-            raise InputError(f"The Dask worker {address} has jaxepi {version}, and this machine {__version__}.")
-        if not description:
-            raise InputError(f"No GPU was found on the Dask worker {address}.")
-    if not answers:
-        raise InputError("No Dask worker can import jaxepi. Install it on the workers.")
-    kinds = ", ".join(sorted({description for _, description, _ in answers.values()}))
-    threads = sum(client.nthreads().values())
-    return f"dask: {len(answers)} workers ({kinds})", threads, min(scale for _, _, scale in answers.values())
+@dataclass(frozen=True)
+class Crew:
+    """A cluster's workers by address, as they were at one time."""
+
+    workers: dict[str, Worker]
+    threads: dict[str, int]
+
+    @classmethod
+    def of(cls, client: Any, choice: str) -> "Crew":
+        threads, workers = client.nthreads(), client.run(introduce, choice, on_error="ignore")
+        for address, worker in workers.items():
+            if worker[0] != __version__:
+                raise InputError(f"The Dask worker {address} has jaxepi {worker[0]}, and this machine {__version__}.")
+            if worker.problem:
+                raise InputError(f"On the Dask worker {address}: {worker.problem}")
+        return cls(workers, threads)
+
+    @cached_property
+    def seats(self) -> dict[str, list[Seat]]:
+        return assign_seats(self.workers, self.threads)
+
+    @property
+    def description(self) -> str:
+        kinds = ", ".join(sorted({worker.description for worker in self.workers.values()}))
+        return f"dask: {len(self.workers)} workers ({kinds})"
+
+    @property
+    def scale(self) -> float:
+        """Of the smallest call that any thread makes."""
+        return min(
+            capacity(worker.memory, seat.sharers) if worker.gpus else 1.0
+            for address, worker in self.workers.items()
+            for seat in self.seats.get(address) or [Seat(0, THREADS_PER_GPU)]
+        )
 
 
-def _introduce(choice: str) -> tuple[str, str, float]:
+class _Run:
+    """One job on one worker."""
+
+    def __init__(self, parcel: bytes) -> None:
+        import cloudpickle
+
+        self.job, self.sink = cloudpickle.loads(parcel)
+        self.stop, self.thread_numbers, self.writing = threading.Event(), itertools.count(), set[int]()
+
+
+_runs: WeakValueDictionary[tuple[str, str], _Run] = WeakValueDictionary()
+"""By name and worker. A thread holds the last that it worked for."""
+_threads, _joining = threading.local(), threading.Lock()
+
+
+def _chunk(parcel: bytes, name: str, region: Region, choice: str, seats: dict[str, list[Seat]]) -> Arrays | None:
+    from distributed import get_worker
+
+    address = get_worker().address
+    with _joining:
+        run = _runs[name, address] = _runs.get((name, address)) or _Run(parcel)
+        if getattr(_threads, "run", None) is not run:
+            _threads.run, _threads.number, _threads.seat = run, next(run.thread_numbers), None
+    # A worker that joined a moment ago has no seats yet, and takes little until it does.
+    own = seats.get(address) or [Seat(os.getpid() + _threads.number, 4 * THREADS_PER_GPU)]
+    if (seat := own[_threads.number % len(own)]) != _threads.seat:
+        _threads.seat, _threads.device = seat, replace(device_at(seat, choice), stop=run.stop)
+    arrays = run.job.compute(region, replace(_threads.device, hasty=run.job.is_brief))
+    if run.sink is None:
+        return {key: arrays[key] for key in run.job.analysis.variables}
+    run.writing.add(_threads.number)
     try:
-        found = devices.select(choice)
-    except InputError:
-        return __version__, "", 0.0
-    return __version__, devices.describe(found), found[0].scale
-
-
-def _chunk(parcel: bytes, name: str, region: Region, choice: str) -> Arrays | None:
-    import cloudpickle
-
-    if getattr(_threads, "name", None) != name:
-        found = devices.select(choice)
-        _threads.device = found[next(_thread_numbers) % len(found)]
-        _threads.job, _threads.sink = cloudpickle.loads(parcel)
-        _threads.name = name
-    arrays = _threads.job.compute(region, _threads.device)
-    if _threads.sink is None:
-        return {key: arrays[key] for key in _threads.job.analysis.variables}
-    _threads.sink.write(region, arrays)
+        if not run.stop.is_set():
+            run.sink.write(region, arrays)
+    finally:
+        run.writing.discard(_threads.number)
     return None
+
+
+async def _halt(name: str) -> None:
+    """Dask cannot stop a task that has begun. This ends it at its next kernel, and waits out a write."""
+    deadline = time.monotonic() + _HALT_SECONDS
+    for run in [run for (own, _), run in list(_runs.items()) if own == name]:
+        run.stop.set()
+        while run.writing and time.monotonic() < deadline:
+            await asyncio.sleep(0.02)
 
 
 def _pack(job: Job, sink: Sink | None, by_value: list[Any]) -> bytes:
@@ -104,6 +158,7 @@ def run_on_cluster(
     sink: Sink,
     todo: Iterable[int],
     client: Any,
+    crew: Crew,
     choice: str,
     modules: list[Any],
     advance: Callable[[int], Any],
@@ -115,16 +170,17 @@ def run_on_cluster(
     parcel = client.submit(_identity, _pack(job, sink if sink.external else None, modules), pure=False)
     queue, running, futures = iter(todo), {}, as_completed(loop=client.loop)
 
-    def submit(index: int, attempt: int = 0) -> None:
-        key = f"jaxepi-{name}-{index}-{attempt}"
-        future = client.submit(_chunk, parcel, name, sink.chunks.region(index), choice, key=key)
+    def submit(index: int, attempt: int = 1) -> None:
+        key, region = f"jaxepi-{name}-{index}-{attempt}", sink.chunks.region(index)
+        future = client.submit(partial(_chunk, seats=crew.seats), parcel, name, region, choice, key=key)
         running[future] = (index, attempt)
         futures.add(future)
 
     def fill() -> None:
-        # Workers may have joined since the last look.
-        room = 4 * max(1, sum(client.nthreads().values())) - len(running)
-        for index in itertools.islice(queue, max(0, room)):
+        nonlocal crew
+        if (threads := client.nthreads()).keys() - crew.threads.keys():
+            crew = Crew.of(client, choice)
+        for index in itertools.islice(queue, max(0, 4 * max(1, sum(threads.values())) - len(running))):
             submit(index)
 
     try:
@@ -134,7 +190,7 @@ def run_on_cluster(
             try:
                 arrays = future.result()
             except KilledWorker:
-                if attempt == 3:
+                if attempt == _ATTEMPTS:
                     raise
                 submit(index, attempt + 1)
                 continue
@@ -144,3 +200,7 @@ def run_on_cluster(
             fill()
     finally:
         client.cancel([*running, parcel])
+        if running:
+            # The error that brought us here matters more than a cluster that is gone.
+            with suppress(Exception):
+                client.run(_halt, name, on_error="ignore")

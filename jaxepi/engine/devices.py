@@ -1,21 +1,25 @@
-"""The local devices, and running a kernel over a batch on one of them."""
+"""Running a kernel over a batch on a CPU core. `gpu.py` changes what differs on a GPU."""
 
-import os
+import math
 import threading
 from concurrent.futures import CancelledError
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 
-from jaxepi.engine.cells import Cells, join
-from jaxepi.engine.compilation import Program, executable
+from jaxepi.engine.cells import Cells, Lattice, join
+from jaxepi.engine.compilation import Announce, Backend, executable
+from jaxepi.engine.crossing import run_crossed
 from jaxepi.engine.kernel import Kernel
-from jaxepi.errors import InputError
+from jaxepi.engine.programs import Arguments, Program, Tiled, cast, fixed_values
+from jaxepi.engine.resident import unmarked
 
-_BYTES_PER_CORE_CALL = 128 << 20
-"""A generous bound on the memory of one call at a kernel's CPU tiling. A GPU takes as many as fit."""
+_HASTY_TILE = 8
+"""The lanes of a hasty kernel that takes whole tiles. Any other takes one cell at a time."""
 
 
 @dataclass
@@ -25,110 +29,89 @@ class Device:
     hardware: Any
     scale: float = 1.0
     stop: threading.Event = field(default_factory=threading.Event)
+    announce: Announce = nullcontext
+    hasty: bool = False
+    """Whether there is so little to do that compiling well would take longer than it saves. For the CPU only."""
+
+    is_gpu: ClassVar[bool] = False
 
     def run(self, kernel: Kernel, cells: Cells, data: Any = None, shared: Any = None, dtype: str = "float64") -> Any:
         """The kernel's outputs for one cell or more, as NumPy arrays with the cells first, as in `data`."""
-        parts, done = [], 0
-        while done < cells.count:
-            if self.stop.is_set():
-                raise CancelledError
-            program = self.program(kernel, cells, cells.count - done)
-            count = min(program.lanes * program.tiles, cells.count - done)
-            arguments = _arguments(program, cells, data, shared, slice(done, done + count), dtype)
-            try:
-                with jax.enable_x64(dtype == "float64"):
-                    outputs = self.execute(program, arguments)
-                parts.append(jax.tree.map(lambda x, count=count: np.asarray(x)[:count], outputs))
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
-                out_of_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
-                if not out_of_memory or program.lanes * program.tiles == 1:
-                    raise
-                self.scale /= 2
-                continue
-            done += count
+        with jax.enable_x64(dtype == "float64"):
+            if kernel.crossed_rows and isinstance(cells.varied, Lattice) and not self.is_gpu:
+                return run_crossed(self.execute, kernel, cells, shared, dtype)
+            shared, parts, done = jax.tree.map(partial(cast, dtype=dtype), shared), [], 0
+            while done < cells.count:
+                program = self.program(kernel, cells, cells.count - done)
+                part = slice(done, min(done + program.size, cells.count))
+                try:
+                    parts.append(self._call(program, cells, data, shared, part, dtype))
+                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                    out_of_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+                    if not out_of_memory or program.size == 1:
+                        raise
+                    self.scale = min(self.scale, program.size / math.prod(kernel.tiling)) / 2
+                else:
+                    done = part.stop
         return parts[0] if len(parts) == 1 else join(parts)
 
-    def execute(self, program: Program, arguments: Any) -> Any:
-        return executable(program, arguments, self.hardware)(*arguments)
+    def fetch(self, tree: Any) -> Any:
+        """With NumPy arrays for whatever has stayed on the device."""
+        return tree
 
-    def program(self, kernel: Kernel, cells: Cells, count: int) -> Program:
-        lanes, tiles = kernel.tiling
-        most = max(1, int(lanes * tiles * self.scale))
-        if self.hardware.platform == "cpu":
-            lanes = min(lanes, most)
-            tiles = most // lanes
-        else:
-            # One wide tile, in few sizes so that few are compiled.
-            while lanes < count:
-                lanes *= 8
-            lanes, tiles = min(lanes, most), 1
+    def execute(self, program: Program, arguments: Any) -> Any:
+        if self.stop.is_set():
+            raise CancelledError
+        return executable(program, arguments, self._backend, self.announce)(*arguments)
+
+    def program(self, kernel: Kernel, cells: Cells, count: int) -> Tiled:
+        """For the next call, when `count` cells are left."""
         numbers = {*cells.varied, *cells.fixed} - {*cells.arrays}
         fixed = numbers - {*cells.varied} if kernel.specialised else set()
-        return Program(kernel, tuple(sorted(numbers - fixed)), tuple(sorted(fixed)), lanes, tiles)
+        names = tuple(sorted(numbers - fixed)), tuple(sorted(fixed))
+        return Tiled(kernel, *names, *self._tiling(kernel, count), self.hasty and not self.is_gpu)
 
+    @property
+    def _backend(self) -> Backend:
+        return Backend(self.hardware, self.hardware.platform)
 
-def _arguments(program: Program, cells: Cells, data: Any, shared: Any, part: slice, dtype: str) -> tuple[Any, ...]:
-    count, size = part.stop - part.start, program.lanes * program.tiles
-    used = -(-count // program.lanes)
+    def _tiling(self, kernel: Kernel, count: int) -> tuple[int, int]:
+        lanes, tiles = kernel.tiling
+        most = max(1, int(lanes * tiles * self.scale))
+        if self.hasty:
+            lanes, most = min(lanes, _HASTY_TILE) if kernel.whole_tile else 1, min(most, 4 * lanes)
+        lanes = min(lanes, most)
+        return lanes, most // lanes
 
-    def cast(x: Any) -> np.ndarray:
-        x = np.asarray(x)
-        with np.errstate(over="ignore"):
-            return x.astype(dtype, copy=False) if x.dtype.kind == "f" else x
+    def _call(self, program: Tiled, cells: Cells, data: Any, shared: Any, part: slice, dtype: str) -> Any:
+        count = part.stop - part.start
+        arguments = Arguments(
+            self._parameters(program, cells, part, dtype),
+            jax.tree.map(lambda x: self._padded(program, x[part], dtype), data),
+            fixed_values(program, cells, dtype),
+            shared,
+            np.asarray(count, "int32"),
+        )
+        return self._collect(self.execute(program, arguments), program.size, count)
 
-    def pad(x: np.ndarray) -> np.ndarray:
-        x = cast(x[part])
-        if count == size:
-            return x
-        # Spare lanes repeat a real cell, which holds no loop up. Spare tiles are never run.
-        padded = np.zeros((size, *x.shape[1:]), x.dtype)
-        padded[:count], padded[count : used * program.lanes] = x, x[-1]
+    def _parameters(self, program: Tiled, cells: Cells, part: slice, dtype: str) -> Any:
+        own, count = cells.lattice.at(part), part.stop - part.start
+        if program.kernel.specialised or not program.varied:
+            return tuple(self._padded(program, own[name], dtype) for name in program.varied)
+        stack, used = np.empty((len(program.varied), program.size), dtype), -(-count // program.lanes) * program.lanes
+        for row, name in zip(stack, program.varied, strict=True):
+            row[:count] = cast(own[name] if name in own else cells.fixed[name], dtype)
+        stack[:, count:used] = stack[:, count - 1, None]
+        return stack
+
+    def _padded(self, program: Tiled, rows: Any, dtype: str) -> Any:
+        """Spare lanes repeat a real cell, which holds no loop up. Spare tiles are never run."""
+        rows, count = cast(rows, dtype), len(rows)
+        if count == program.size:
+            return rows
+        padded = np.zeros((program.size, *rows.shape[1:]), rows.dtype)
+        padded[:count], padded[count : -(-count // program.lanes) * program.lanes] = rows, rows[-1]
         return padded
 
-    varied: Any = tuple(pad(cells[name]) for name in program.varied if name in cells.varied)
-    if not program.kernel.specialised and program.varied:
-        columns, varied = iter(varied), np.empty((len(program.varied), size), dtype)
-        for row, name in zip(varied, program.varied, strict=True):
-            row[:] = next(columns) if name in cells.varied else cast(cells.fixed[name])
-    fixed = cast([cells.fixed[name] for name in program.fixed]), jax.tree.map(cast, cells.arrays)
-    return varied, jax.tree.map(pad, data), fixed, jax.tree.map(cast, shared), np.asarray(used, "int32")
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def gpus() -> list[Any]:
-    try:
-        return list(jax.local_devices(backend="gpu"))
-    except RuntimeError:
-        return []
-
-
-def select(choice: str) -> list[Device]:
-    """A handle for each thread that is to compute. `choice` is auto, cpu or gpu."""
-    stop = threading.Event()
-    if found := [] if choice == "cpu" else gpus():
-        # Two threads a GPU: one prepares and collects while the other's kernel runs.
-        return [Device(gpu, _capacity(gpu), stop) for _ in range(2) for gpu in found]
-    if choice == "gpu":
-        raise InputError(
-            "No GPU was found. Install jaxepi's cuda12 or cuda13 extra where there is one, or use the CPU."
-        )
-    cpus = jax.local_devices(backend="cpu")
-    return [Device(cpus[k % len(cpus)], 1.0, stop) for k in range(max(cores(), len(cpus)))]
-
-
-def _capacity(gpu: Any) -> float:
-    memory = (gpu.memory_stats() or {}).get("bytes_limit", 4 << 30)
-    return float(2 ** int(np.log2(memory / 2 / _BYTES_PER_CORE_CALL)))
-
-
-def describe(devices: list[Device]) -> str:
-    hardware = {device.hardware for device in devices}
-    first = devices[0].hardware
-    if first.platform != "cpu":
-        return f"gpu: {len(hardware)} x {first.device_kind}"
-    return (
-        f"cpu: {len(hardware)} devices" if len(hardware) > 1 else f"cpu: {len(devices)} core{'s' * (len(devices) > 1)}"
-    )
+    def _collect(self, outputs: Any, size: int, count: int) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x)[:count], unmarked(outputs, lambda tree: tree))

@@ -1,13 +1,13 @@
 """A grid of calibrations, held as its axes and cut into chunks that are generated when their turn comes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jaxepi.engine.cells import Cells
+from jaxepi.engine.cells import Cells, Column, Lattice
 from jaxepi.engine.variables import Variable
 
 Region = tuple[slice, ...]
@@ -56,29 +56,27 @@ class Grid:
                 coords["scenario"] = (axis.name, axis.scenarios, {})
         return coords
 
-    def cells(self, region: Region) -> tuple[Cells, np.ndarray | None]:
-        """The cells of a region in row-major order, and which are valid (None if all are)."""
-        shape = extent(region)
+    def cells(self, choices: Sequence[slice | np.ndarray]) -> Cells:
+        """The block with these positions along each axis, in row-major order."""
+        shape = tuple(len(axis.valid[own]) for axis, own in zip(self.axes, choices, strict=True))
+        columns = {
+            name: Column(k, values[own])
+            for k, (axis, own) in enumerate(zip(self.axes, choices, strict=True))
+            for name, values in axis.columns.items()
+        }
+        return Cells(math.prod(shape), Lattice(shape, columns), self.fixed)
 
-        def spread(values: np.ndarray, position: int) -> np.ndarray:
-            piece = values[region[position]].reshape([-1 if k == position else 1 for k in range(len(shape))])
-            return np.broadcast_to(piece, shape).reshape(-1)
-
-        axes = list(enumerate(self.axes))
-        varied = {name: spread(values, k) for k, axis in axes for name, values in axis.columns.items()}
-        masks = [spread(axis.valid, k) for k, axis in axes if not axis.valid[region[k]].all()]
-        return Cells(math.prod(shape), varied, self.fixed), np.logical_and.reduce(masks) if masks else None
+    def valid_within(self, region: Region) -> list[np.ndarray]:
+        """For each axis, the positions in the region at which it is in the model's domain."""
+        return [np.flatnonzero(axis.valid[part]) for axis, part in zip(self.axes, region, strict=True)]
 
     def draw(self, count: int) -> Cells:
-        """Valid cells from all over the grid, the same each time."""
-        random, varied = np.random.default_rng(0), {}
-        for axis in self.axes:
-            choices = np.flatnonzero(axis.valid)
-            if not len(choices):
-                return Cells(0, {}, self.fixed)
-            index = random.choice(choices, count)
-            varied.update({name: values[index] for name, values in axis.columns.items()})
-        return Cells(count, varied, self.fixed)
+        """A block of about `count` valid cells from all over the grid, the same each time."""
+        random, choices = np.random.default_rng(0), [np.flatnonzero(axis.valid) for axis in self.axes]
+        for done, k in enumerate(np.argsort([len(own) for own in choices])):
+            length = min(len(choices[k]), max(1, round(count ** (1 / (len(choices) - done)))))
+            choices[k], count = np.sort(random.choice(choices[k], length, replace=False)), count // max(length, 1)
+        return self.cells(choices)
 
     def spread(self, count: int) -> Cells:
         """All valid cells if there are at most `count`. Else about that many, of which any first few lie evenly too.

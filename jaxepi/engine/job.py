@@ -1,10 +1,9 @@
 """An analysis on a grid: the unit that threads and workers compute chunk by chunk."""
 
 import time
-from collections.abc import Callable, Iterable
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from collections.abc import Sequence
 from dataclasses import dataclass
-from threading import Lock
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,10 +13,17 @@ from jaxepi.engine.analysis import Analysis
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks, Grid, Region, extent
+from jaxepi.engine.threads import on_all_cores, on_threads
 from jaxepi.engine.variables import Arrays
 
 _CHUNK_BYTES = 32 << 20
+"""Of a chunk's results on a CPU core. A GPU's chunk may have `_GPU_FACTOR` times as many."""
+_GPU_FACTOR = 4
+_WORKING_BYTES = 384 << 20
 _FEWEST_CHUNKS = 4
+"""For each core, so that none waits long for the last."""
+_MOST_BATCHES = 32
+_BYTES_PER_COPY = 8 << 20
 
 
 class Sink(Protocol):
@@ -39,17 +45,40 @@ class Job:
     def nbytes(self) -> int:
         return self.grid.size * self.analysis.bytes_per_cell
 
+    @property
+    def is_brief(self) -> bool:
+        """Whether compiling would take far longer than computing."""
+        return self.grid.size == 1 and self.analysis.is_brief
+
     def chunks(self, threads: int, scale: float, streaming: bool) -> Chunks:
         """Small enough to share out and to lose little, and for a store as large as that allows: a write has a fee."""
-        cells = self.analysis.batch * scale
-        if streaming:
-            cells *= max(1, min(32, self.grid.size // (cells * _FEWEST_CHUNKS * threads), cells // 2048))
-        cells = min(cells, _CHUNK_BYTES * min(scale, 8) / self.analysis.bytes_per_cell)
+        analysis, share = self.analysis, -(-self.grid.size // threads)
+        cells = analysis.batch * scale
+        if scale > 1:
+            cells = min(cells, max(analysis.batch, share))
+        elif streaming:
+            cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 2048))
+        elif threads > 1:
+            cells = min(cells, max(cells // 2, share // _FEWEST_CHUNKS))
+        cells = min(cells, _CHUNK_BYTES * min(scale, _GPU_FACTOR) / analysis.bytes_per_cell)
+        cells = min(cells, max(analysis.batch, _WORKING_BYTES / max(1, analysis.working_bytes)))
         return Chunks.of(self.grid.shape, max(1, int(cells)))
 
     def compute(self, region: Region, device: Device) -> Arrays:
-        cells, valid = self.grid.cells(region)
-        return self.analysis.where_valid(valid, cells, lambda cells: self.analysis.compute(cells, device))
+        """The cells that lie in the model's domain form a block of their own."""
+        analysis, cells, valid = self.analysis, self.grid.cells(region), self.grid.valid_within(region)
+        shape = tuple(map(len, valid))
+        if shape == extent(region):
+            return analysis.compute(cells, device)
+        arrays = analysis.blank(cells.count)
+        analysis.mark_invalid(arrays, cells)
+        if all(shape):
+            inside = self.grid.cells([part.start + own for part, own in zip(region, valid, strict=True)])
+            computed, block = analysis.compute(inside, device), _as_index(valid)
+            for name, array in arrays.items():
+                own = analysis.shape(name)
+                array.reshape(extent(region) + own)[block] = computed[name].reshape(shape + own)
+        return arrays
 
     def dataset(self, arrays: dict[str, Any]) -> xr.Dataset:
         variables = self.analysis.variables
@@ -65,67 +94,44 @@ class Job:
         if not cells.count:
             return 0.0, 0.0
         busy = devices[: -(-self.grid.size // count)]
-        with ThreadPoolExecutor(len(busy)) as pool:
-            for _ in range(3):
-                started, before = time.perf_counter(), tally.seconds
-                list(pool.map(lambda device: self.analysis.compute(cells, device), busy))
-                seconds = time.perf_counter() - started
-                if before == tally.seconds and seconds > 0.1:
-                    break
-        return seconds * self.grid.size / (count * len(busy)), tally.seconds - compiling
+        for _ in range(3):
+            started, before = time.perf_counter(), tally.seconds
+            on_threads([partial(self.analysis.compute, cells, device) for device in busy], devices[0].stop)
+            seconds = time.perf_counter() - started
+            if before == tally.seconds and seconds > 0.1:
+                break
+        return seconds * self.grid.size / (cells.count * len(busy)), tally.seconds - compiling
+
+
+def _as_index(positions: Sequence[np.ndarray]) -> tuple[Any, ...]:
+    """Slices where the positions allow, since those copy many times faster."""
+    if all(own[-1] - own[0] == len(own) - 1 for own in positions):
+        return tuple(slice(own[0], own[-1] + 1) for own in positions)
+    return np.ix_(*positions)
 
 
 class Memory:
-    """A result in RAM. Each equilibrium's or time's plane of the grid is contiguous, as kernels produce it."""
+    """A result in RAM."""
 
     external = False
 
     def __init__(self, job: Job, chunks: Chunks) -> None:
         self.chunks = chunks
-        self.arrays = {}
-        for name, variable in job.analysis.variables.items():
-            own = job.analysis.shape(name)
-            array = np.empty((*own, *job.grid.shape), variable.dtype)
-            self.arrays[name] = array.transpose(*range(len(own), array.ndim), *range(len(own)))
+        self.arrays = {
+            name: np.empty(job.grid.shape + job.analysis.shape(name), variable.dtype)
+            for name, variable in job.analysis.variables.items()
+        }
 
     def write(self, region: Region, arrays: Arrays) -> None:
+        copies = []
         for name, array in self.arrays.items():
-            array[region] = arrays[name].reshape(extent(region) + arrays[name].shape[1:])
-
-
-def run_locally(
-    job: Job, sink: Sink, todo: Iterable[int], devices: list[Device], advance: Callable[[int], Any]
-) -> None:
-    """Compute the chunks `todo` with a thread per device handle. A thread that finishes takes the next."""
-    queue, taking, stop = iter(todo), Lock(), devices[0].stop
-
-    def store(index: int, arrays: Arrays) -> None:
-        sink.write(sink.chunks.region(index), arrays)
-        advance(sink.chunks.size(index))
-
-    def work(device: Device) -> None:
-        writing: Future[None] | None = None
-        while not stop.is_set():
-            with taking:
-                index = next(queue, None)
-            if index is None:
-                break
-            arrays = job.compute(sink.chunks.region(index), device)
-            if writing:
-                writing.result()
-            if sink.external:
-                writing = writers.submit(store, index, arrays)
-            else:
-                store(index, arrays)
-            del arrays
-        if writing:
-            writing.result()
-
-    with ThreadPoolExecutor(len(devices)) as writers, ThreadPoolExecutor(len(devices)) as workers:
-        try:
-            finished, _ = wait([workers.submit(work, device) for device in devices], return_when=FIRST_EXCEPTION)
-            for future in finished:
-                future.result()
-        except BaseException:
-            stop.set()
-            raise
+            block: Any = (*region, ...)
+            target, source = array[block], arrays[name].reshape(extent(region) + arrays[name].shape[1:])
+            pieces = Chunks.of(target.shape, _BYTES_PER_COPY // array.itemsize)
+            parts: list[Any] = [pieces.region(k) for k in range(len(pieces))] if len(pieces) > 1 else [...]
+            copies += [partial(np.copyto, target[part], source[part], "unsafe") for part in parts]
+        if len(copies) > len(self.arrays):
+            on_all_cores(copies)
+        else:
+            for copy in copies:
+                copy()

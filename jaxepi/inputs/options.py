@@ -149,7 +149,7 @@ class Shared(TypedDict, total=False):
     precision: Annotated[str, Option(one_of("float64", "float32"), "Default float64.", "float64|float32")]
     scheduler: Annotated[Any, Option(anything, "A Dask scheduler to run on.", "ADDRESS")]
     chunk: Annotated[int, Option(count, "Cells in a unit of work and of storage. Default: automatic.", "N")]
-    progress: Annotated[bool, Option(switch, "Show a progress bar. Default: in a terminal.")]
+    progress: Annotated[bool, Option(switch, "Show a progress bar. Default: in a terminal or notebook.")]
 
 
 def declared(owner: Any) -> dict[str, Option]:

@@ -2,19 +2,26 @@
 
 import hashlib
 import sys
+from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxepi.errors import InputError
 from jaxepi.modelling.model import Model
+from jaxepi.modelling.namespace import NEXT, Parameters
+from jaxepi.numerics.jaxprs import primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
 """A model's functions of `(z, p)`, each with the words that name it in an error."""
+_HIGHEST_ORDER = 3
+"""Of the derivatives that any kernel takes: those of normal forms."""
 
 
 def is_built_in(model: Model) -> bool:
@@ -36,9 +43,57 @@ def program_digest(model: Model, outline: object, functions: Functions, argument
     with jax.enable_x64(True):
         for label, function in functions:
             with blaming(model, label):
-                program = jax.jit(lambda z, p, function=function: function(z, p), keep_unused=True).lower(*arguments)
-            digest.update((label + program.as_text()).encode())
+                digest.update((label + _programs(function, *arguments)).encode())
     return digest.hexdigest()[:32]
+
+
+def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
+    """The function as XLA gets it, and whatever kernels see of it beyond that."""
+    following = _Watched(p)
+
+    def with_next(z: Any, p: Parameters, following: Parameters) -> Any:
+        return function(z, {**p, NEXT: following})
+
+    def at_rest(z: Any, p: Parameters) -> Any:
+        following.data = dict(p)
+        return with_next(z, p, following)
+
+    traced = _traced(at_rest, z, p)
+    texts = [traced.lower().as_text()]
+    if following.was_read:
+        texts.append(_traced(with_next, z, p, p).lower().as_text())
+    if any(name == "stop_gradient" or name.startswith("custom_") for name in primitives(traced.jaxpr.jaxpr)):
+        texts += _derivatives(with_next, (z, p, p))
+    return "".join(texts)
+
+
+class _Watched(UserDict[str, Any]):
+    was_read = False
+
+    def __getitem__(self, name: str) -> Any:
+        self.was_read = True
+        return super().__getitem__(name)
+
+
+def _traced(function: Callable[..., Any], *arguments: Any) -> Any:
+    # The names of the function and its arguments are in the text, and released stores hold these.
+    named = (lambda z, p: function(z, p)) if len(arguments) == 2 else (lambda *inputs: function(*inputs))
+    return jax.jit(named, keep_unused=True).trace(*arguments)
+
+
+def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[str]:
+    """Mapped as kernels map them. The highest order that exists holds the rules of all lower ones."""
+
+    def differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *inputs: jax.jvp(function, inputs, inputs)
+
+    orders = list(accumulate(range(_HIGHEST_ORDER), lambda lower, _: differentiated(lower), initial=function))
+    batch = jax.tree.map(lambda x: np.stack([x, x]), arguments)
+    for order in reversed(orders):
+        # A rule for reverse mode alone has no forward derivative, and paths need none.
+        with suppress(Exception):
+            return [_traced(jax.vmap(order), *batch).lower().as_text()]
+    return []
 
 
 @contextmanager

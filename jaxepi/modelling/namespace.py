@@ -13,8 +13,9 @@ from jaxepi.modelling.model import Model
 Parameters = Mapping[str, Any]
 """Values by parameter name. One number fills an array, and a key such as `beta[old]` replaces one element.
 
-Under a schedule, a map finds the next period's parameters at the key `next`.
+Under a schedule, a map finds the next period's parameters at the key `NEXT`.
 """
+NEXT = "next"
 
 
 class Namespace:
@@ -24,10 +25,10 @@ class Namespace:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        if name == "next" and self._kind == "parameter":
-            return Namespace(self._kind, self._values.get("next", self._values), self._model)
+        if name == NEXT and self._kind == "parameter":
+            return Namespace(self._kind, self._values.get(NEXT, self._values), self._model)
         if name not in self._values:
-            raise unknown(self._kind, name, self._values)
+            raise unknown(self._kind, name, [key for key in self._values if key != NEXT])
         return whole_parameter(self._model, self._values, name) if self._kind == "parameter" else self._values[name]
 
     def __getitem__(self, name: str) -> Any:

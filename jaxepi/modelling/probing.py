@@ -91,7 +91,15 @@ def _compiled(probe: Probe) -> tuple[Callable[..., Any], Callable[..., Any]]:
     )
 
 
+def _host() -> Any:
+    """None, for JAX's default device, where JAX_PLATFORMS leaves the CPU out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return None
+
+
 def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
     # A user may be tracing a function of the model just now.
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(_host()):
         return jax.tree.map(np.array, function(*arguments))

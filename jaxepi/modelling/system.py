@@ -78,7 +78,10 @@ class System(Equations):
 
     @cached_property
     def _identity(self) -> str:
-        return repr((self.fingerprint, self.rate, self.ranges, self.equilibrium_names, self.totals, self.counters))
+        """All that a kernel may read of the system."""
+        domains = [] if self.is_built_in else [str(entry.interval) for entry in self.model.parameters.values()]
+        sizes = (self.rate, self.ranges, np.sign(self.defaults).tolist())
+        return repr((self.fingerprint, sizes, domains, self.equilibrium_names, self.structure))
 
     def __hash__(self) -> int:
         return hash(self._identity)

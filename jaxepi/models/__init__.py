@@ -2,12 +2,11 @@
 
 import importlib
 import os
-import runpy
-import sys
 from pathlib import Path
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.model import Model
+from jaxepi.models.files import load_model
 
 _MODULES = {
     "predator_prey": "predator_prey",
@@ -27,7 +26,7 @@ def get_model(model: Model | str) -> Model:
         raise InputError(f"A model is a name, 'file.py:name' or a jaxepi.Model; got {type(model).__name__}.")
     text = str(model).strip()
     if located := split_location(text):
-        return _load(*located)
+        return load_model(*located)
     name = text.casefold().replace("-", "_")
     if name not in _MODULES:
         raise unknown("model", text, NAMES)
@@ -40,19 +39,3 @@ def split_location(text: str) -> tuple[Path, str] | None:
         return Path(text).expanduser(), "model"
     file, _, name = text.rpartition(":")
     return (Path(file).expanduser(), name.strip()) if file.endswith(".py") else None
-
-
-def _load(path: Path, name: str) -> Model:
-    if not path.is_file():
-        raise InputError(f"The model file {path} does not exist.")
-    sys.path.insert(0, folder := str(path.resolve().parent))
-    try:
-        defined = runpy.run_path(str(path), run_name="jaxepi_user_model")
-    except Exception as error:
-        raise InputError(f"The model file {path} failed to load: {type(error).__name__}: {error}") from error
-    finally:
-        sys.path.remove(folder)
-    models = {key: value for key, value in defined.items() if isinstance(value, Model)}
-    if name not in models:
-        raise unknown("jaxepi.Model", name, models, f"in {path}")
-    return models[name]

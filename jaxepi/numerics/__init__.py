@@ -7,6 +7,8 @@ larger one an array.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+AnyArray = Any
+"""NumPy's on the host and JAX's in a kernel, for a record or a rule that serves in both."""
 Scalar = Any
 Vector = Sequence[Scalar]
 Matrix = Sequence[Vector] | Any

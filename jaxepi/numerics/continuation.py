@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import any_lane, choose
+from jaxepi.numerics.lanes import any_lane, choose, step_while
 from jaxepi.numerics.linalg import solve_array
 from jaxepi.numerics.round_off import with_round_off
 
@@ -70,5 +70,5 @@ def follow_curve(
 
     heading = tangent(start, jnp.sign(goal - start[-1]) * across)
     first = (start, heading, jnp.asarray(1 / 24), ~jnp.all(jnp.isfinite(heading)), jnp.tile(start, (room, 1)), 1)
-    x, _, _, done, points, count = lax.while_loop(lambda c: any_lane(~c[3]) & (c[5] < room), advance, first)
+    x, _, _, done, points, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room), advance, first)
     return jnp.where((jnp.arange(room) < count)[:, None], points, x[None]), done

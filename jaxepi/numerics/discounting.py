@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, step_while
 from jaxepi.numerics.linalg import UNROLLED, decoupled, dot, jacobian, less_diagonal, shifted, solve, spectral_scale
 from jaxepi.numerics.marching import ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
@@ -61,7 +61,7 @@ def accrue_map(task: Accrual, z: Vector) -> Accrued:
 
     zero = jnp.zeros((), z[0].dtype)
     first = Accrued(tuple(z), zero, zero + 1, zero, zero + jnp.where(task.length > 0, RUNNING, ARRIVED))
-    return lax.while_loop(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
+    return step_while(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
 
 
 class _Local(NamedTuple):
@@ -163,9 +163,7 @@ def accrue_flow(task: Accrual, chart: Chart, u: Vector) -> Accrued:
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
     step = lax.stop_gradient(0.3 / greatest([task.discount, *map(jnp.abs, slope[:n])]))
     first = (zero, start, slope, zero - jnp.inf, flag, step, zero, 0, zero)
-    _, x, slope, peak, flag, _, turnover, *_ = lax.while_loop(
-        lambda carry: any_lane(carry[4] == RUNNING), advance, first
-    )
+    _, x, slope, peak, flag, _, turnover, *_ = step_while(lambda carry: any_lane(carry[4] == RUNNING), advance, first)
 
     typical = lax.stop_gradient(turnover * task.discount + jnp.abs(slope[n]))
     local, z = _look_around(task, chart, lax.stop_gradient(x[:n]), typical), chart.states(x[:n])

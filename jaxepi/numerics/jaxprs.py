@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jax.extend.core import Literal
+from jax.extend.core import Literal, subjaxprs
 
 _Rule = Callable[[Any, list[Any]], list[Any]]
 
@@ -25,6 +25,12 @@ def interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _R
             results = rule(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
+
+
+def primitives(jaxpr: Any) -> set[str]:
+    """The names of its operations, with those in its loops, branches and calls."""
+    inner = (primitives(each) for each in subjaxprs(jaxpr))
+    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
 
 
 def dependencies(traced: Any) -> list[frozenset[int]]:

@@ -2,18 +2,23 @@
 
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.barriers import call_barrier
 
-LANE = "lane"
-"""The name of the axis over which the engine maps a kernel."""
-
+ONE_FUNCTION = "one function"
+"""As a platform: the CPU, within `as_one_function`."""
+EMULATED = "emulated"
+"""As a platform: a GPU's loops, but compiled for the CPU."""
+STEPS_PER_SYNCHRONISATION = 8
 _MOST_LOOPS = 12
 """Each stored scalar is a loop to compile, so more than these are stored as one array."""
 
@@ -21,8 +26,27 @@ target_platform: ContextVar[str | None] = ContextVar("target_platform", default=
 """The platform that the code being traced will run on, where that is not JAX's default one."""
 
 
+def _platform() -> str:
+    return target_platform.get() or jax.default_backend()
+
+
 def _on_cpu() -> bool:
-    return (target_platform.get() or jax.default_backend()) == "cpu"
+    return _platform() in ("cpu", ONE_FUNCTION, EMULATED)
+
+
+def step_while(condition: Callable[[Any], Scalar], step: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop` for cheap steps.
+
+    On a GPU the host must be asked at each turn of that, but not within a loop of known length. So there a turn takes
+    several steps, and those after the last change nothing.
+    """
+    if _platform() in ("cpu", ONE_FUNCTION):
+        return lax.while_loop(condition, step, carry)
+
+    def if_wanted(_: Scalar, carry: Any) -> Any:
+        return choose(condition(carry), step(carry), carry)
+
+    return lax.while_loop(condition, partial(lax.fori_loop, 0, STEPS_PER_SYNCHRONISATION, if_wanted), carry)
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -42,13 +66,14 @@ def hold(values: Any) -> Any:
     """
     if not _on_cpu():
         return values
+    barrier = call_barrier if _platform() == ONE_FUNCTION else lax.optimization_barrier
     if (
         isinstance(values, tuple | list)
         and len(values) > _MOST_LOOPS
         and all(getattr(x, "shape", None) == () for x in values)
     ):
-        return type(values)(lax.optimization_barrier(jnp.stack(values)))
-    return jax.tree.map(lax.optimization_barrier, values)
+        return type(values)(barrier(jnp.stack(values)))
+    return jax.tree.map(barrier, values)
 
 
 @jax.custom_batching.custom_vmap
@@ -60,6 +85,54 @@ def any_lane(flag: Scalar) -> Scalar:
 @any_lane.def_vmap
 def _any_lane_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[Scalar, bool]:
     return any_lane(jnp.any(flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def count_lanes(flag: Scalar) -> Scalar:
+    """In how many lanes `flag` holds."""
+    return flag.astype(jnp.int32)
+
+
+@count_lanes.def_vmap
+def _count_lanes_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[Scalar, bool]:
+    return jnp.sum(flag, dtype=jnp.int32), False
+
+
+def set_column(table: Array, index: Scalar, values: Array, wanted: Scalar) -> Array:
+    """`table` with `values` in its column `index`, if that is `wanted`."""
+    if _platform() == ONE_FUNCTION:
+        return _set_column_by_lane(table, index, values, wanted)
+    return table.at[:, hold(jnp.where(wanted, index, table.shape[1]))].set(values, mode="drop")
+
+
+@jax.custom_batching.custom_vmap
+def _set_column_by_lane(table: Array, index: Scalar, values: Array, wanted: Scalar) -> Array:
+    return jnp.where(wanted & (jnp.arange(table.shape[1]) == index)[None], values[:, None], table)
+
+
+@_set_column_by_lane.def_vmap
+def _set_columns(size: int, batched: list[bool], *arguments: Any) -> tuple[Array, bool]:
+    """A loop over the lanes, since there is no scatter in one function."""
+    tables, indices, values, wanted = (
+        x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(arguments, batched, strict=True)
+    )
+    indices, values, wanted = hold((indices, values, wanted))
+
+    def set_one(lane: Scalar, tables: Array) -> Array:
+        def of_lane(x: Array) -> Array:
+            return lax.dynamic_index_in_dim(x, lane, allow_negative_indices=False)
+
+        corner = (lane, 0 * lane, of_lane(indices)[0])
+        old = lax.dynamic_slice(tables, corner, (1, tables.shape[1], 1), allow_negative_indices=False)
+        new = hold(jnp.where(of_lane(wanted)[0], of_lane(values)[..., None], old))
+        return lax.dynamic_update_slice(tables, new, corner, allow_negative_indices=False)
+
+    return lax.fori_loop(jnp.int32(0), jnp.int32(size), set_one, tables), True
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` inside a kernel and NumPy on the host, for a rule that must be the same in both."""
+    return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
 def choose(condition: Scalar, if_true: Any, if_false: Any) -> Any:

@@ -23,7 +23,7 @@ class Judgement(NamedTuple):
 
 
 def growth(eigenvalues: np.ndarray, is_map: bool) -> np.ndarray:
-    return np.abs(eigenvalues) - 1 if is_map else eigenvalues.real
+    return abs(eigenvalues) - 1 if is_map else eigenvalues.real
 
 
 def sorted_eigenvalues(matrices: Stack, is_map: bool) -> Spectra:

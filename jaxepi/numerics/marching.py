@@ -10,15 +10,29 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.lanes import LANE, all_finite, choose, every, hold, largest
+from jaxepi.numerics.lanes import (
+    all_finite,
+    any_lane,
+    choose,
+    count_lanes,
+    every,
+    hold,
+    largest,
+    set_column,
+    step_while,
+)
 from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
 from jaxepi.numerics.vectors import anywhere, flat, least
 
 RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, TINY = range(6)
 _ITERATIONS_PER_ROUND = 20_000
+_STRAGGLERS = 4
+"""A tile is given up when no more than one in so many of its cells still run."""
+_GRACE = 1.25
+"""It first goes on for this multiple of its steps so far, since most that are behind are not far behind."""
 
 
 class SolverState(NamedTuple):
@@ -30,7 +44,7 @@ class SolverState(NamedTuple):
     flag: Scalar
     position: Vector
     next_save: Scalar = None
-    saved: Any = None
+    saved: Float[Array, "quantity time"] | None = None
     lows: Vector | None = None
     highs: Vector | None = None
     turns: Vector | None = None
@@ -38,14 +52,15 @@ class SolverState(NamedTuple):
 
 
 class StepControl(NamedTuple):
-    """What all lanes share. A tile stops when no more than `stragglers` of its lanes still run."""
+    """What all lanes share."""
 
     times: Any
     rtol: Scalar
     atol: Scalar
     budget: Scalar
     budget_rate: Scalar
-    stragglers: Scalar
+    regroups: Scalar
+    """Whether a tile may leave its stragglers to the next round."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +68,9 @@ class InitialValueProblem:
     """A cell's dynamics from `origin` to `origin + length`, in the coordinates that are integrated."""
 
     field: Field
-    observe: Field
+    to_save: Field
+    to_bound: Field
+    """The quantities whose least and greatest values are wanted."""
     inside: Callable[[Vector], Scalar]
     size: Callable[[Vector], Scalar]
     """Of the largest state, relative to its usual size."""
@@ -80,18 +97,43 @@ class _Mark(NamedTuple):
     slope: Scalar
 
 
-def _crowd(running: Scalar) -> Scalar:
-    return lax.psum(running.astype(jnp.int32), LANE)
+class _Clock(NamedTuple):
+    """When a tile's round ends."""
+
+    iteration: Scalar
+    deadline: Scalar
+    stragglers: Scalar
+
+    @classmethod
+    def start(cls, control: StepControl, is_real: Scalar) -> "_Clock":
+        stragglers = jnp.where(control.regroups, count_lanes(is_real) // _STRAGGLERS, 0)
+        return cls(jnp.int32(0), jnp.int32(1), stragglers)
+
+    @property
+    def has_time(self) -> Scalar:
+        return self.iteration < self.deadline
+
+    def tick(self, running: Scalar, most: int) -> "_Clock":
+        crowd, iteration = count_lanes(running), self.iteration + 1
+        # Once the time is up it stays so, while the last probes are taken.
+        extended = jnp.minimum((_GRACE * iteration).astype(jnp.int32) + 1, most)
+        deadline = jnp.where(
+            (crowd > self.stragglers) & self.has_time, extended, jnp.where(crowd > 0, self.deadline, 0)
+        )
+        return _Clock(iteration, deadline, self.stragglers)
 
 
-def _save(state: SolverState, due: Scalar, values: Vector) -> SolverState:
-    index = jnp.where(due, state.next_save, len(state.saved))
-    return state._replace(saved=state.saved.at[index].set(flat(values), mode="drop"), next_save=state.next_save + due)
+def _save(state: SolverState, problem: InitialValueProblem, due: Scalar, u: Vector) -> SolverState:
+    if state.saved is None:
+        return state
+    saved = set_column(state.saved, state.next_save, hold(flat(problem.to_save(u))), due)
+    return state._replace(saved=saved, next_save=state.next_save + due)
 
 
-def _record(state: SolverState, counts: Scalar, values: Vector) -> SolverState:
+def _record(state: SolverState, problem: InitialValueProblem, counts: Scalar, u: Vector) -> SolverState:
     if state.lows is None or state.highs is None:
         return state
+    values = hold(tuple(problem.to_bound(u)))
     lows = tuple(jnp.where(counts, jnp.minimum(a, b), a) for a, b in zip(state.lows, values, strict=True))
     highs = tuple(jnp.where(counts, jnp.maximum(a, b), a) for a, b in zip(state.highs, values, strict=True))
     return state._replace(lows=lows, highs=highs)
@@ -119,16 +161,15 @@ def _overspent(state: SolverState, problem: InitialValueProblem, control: StepCo
     return state.steps >= control.budget + control.budget_rate * (problem.origin + state.time)
 
 
-def iterate(problem: InitialValueProblem, state: SolverState, control: StepControl) -> SolverState:
+def iterate(problem: InitialValueProblem, state: SolverState, control: StepControl, is_real: Scalar) -> SolverState:
     """One round of a map's periods."""
 
     def visit(state: SolverState, counts: Scalar) -> SolverState:
-        values = problem.observe(state.position)
         due = counts & _next_save(state, problem, control)[1]
-        return _record(state if state.saved is None else _save(state, due, values), counts, values)
+        return _record(_save(state, problem, due, state.position), problem, counts, state.position)
 
-    def period(carry: tuple[SolverState, Vector, Scalar]) -> tuple[SolverState, Vector, Scalar]:
-        state, motion, iteration = carry
+    def period(carry: tuple[SolverState, Vector, _Clock]) -> tuple[SolverState, Vector, _Clock]:
+        state, motion, clock = carry
         running, z = state.flag == RUNNING, tuple(problem.field(state.position))
         exploded = ~(problem.size(z) < 1e150) & (all_finite(z) | (problem.size(state.position) > 1e6))
         stopped = jnp.where(exploded, BLEW_UP, jnp.where(problem.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
@@ -143,17 +184,33 @@ def iterate(problem: InitialValueProblem, state: SolverState, control: StepContr
             flag=jnp.where(moved, ended, jnp.where(running, stopped, state.flag)).astype(state.flag.dtype)
         )
         state = _count_turns(visit(state, moved), moved, motion, change, problem.origin + state.time)
-        return state, change, iteration + 1
-
-    def unfinished(carry: tuple[SolverState, Vector, Scalar]) -> Scalar:
-        return (_crowd(carry[0].flag == RUNNING) > control.stragglers) & (carry[2] < 50 * _ITERATIONS_PER_ROUND)
+        return state, change, clock.tick((state.flag == RUNNING) & is_real, 50 * _ITERATIONS_PER_ROUND)
 
     state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
     at_rest: Vector = tuple(map(jnp.zeros_like, state.position))
-    return lax.while_loop(unfinished, period, (state, at_rest, 0))[0]
+    return step_while(lambda carry: carry[2].has_time, period, (state, at_rest, _Clock.start(control, is_real)))[0]
 
 
-def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, control: StepControl) -> SolverState:
+class _Probe(NamedTuple):
+    """An extra step from the last accepted point but one."""
+
+    time: Scalar
+    is_pending: Scalar
+    saves: Scalar
+
+
+class _Marching(NamedTuple):
+    state: SolverState
+    slope: Vector
+    previous: _Point | None
+    brackets: list[tuple[_Mark, ...]]
+    probe: _Probe
+    clock: _Clock
+
+
+def integrate(
+    problem: InitialValueProblem, solver: Solver, state: SolverState, control: StepControl, is_real: Scalar
+) -> SolverState:
     """One round of a flow. Each pass of its loop takes one step: a probe if one is pending, and else the next."""
     eps, huge = float(jnp.finfo(state.time.dtype).eps), float(jnp.finfo(state.time.dtype).max) ** 0.48
     probes = state.saved is not None or state.lows is not None
@@ -161,16 +218,15 @@ def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, 
     def marks(point: _Point) -> list[_Mark]:
         if state.lows is None:
             return []
-        values, slopes = jax.jvp(lambda u: tuple(problem.observe(u)), (tuple(point.position),), (tuple(point.slope),))
+        values, slopes = jax.jvp(lambda u: tuple(problem.to_bound(u)), (tuple(point.position),), (tuple(point.slope),))
         return [
             _Mark(jnp.full_like(value, point.time), value, slope) for value, slope in zip(values, slopes, strict=True)
         ]
 
-    def next_probe(state: SolverState, brackets: list[tuple[_Mark, _Mark]]) -> tuple[Scalar, Scalar, Scalar]:
-        """Its time, whether there is one, and whether it is a time to save."""
+    def next_probe(state: SolverState, brackets: list[tuple[_Mark, ...]]) -> _Probe:
         time, saving = _next_save(state, problem, control)
         pending = saving
-        for (a, b), low, high in zip(brackets, state.lows or (), state.highs or (), strict=True):
+        for (a, b, _), low, high in zip(brackets, state.lows or (), state.highs or (), strict=True):
             offset, value = turning_point(b.time - a.time, a.value, a.slope, b.value, b.slope)
             sign = jnp.sign(a.slope)
             gain = sign * value - jnp.maximum(sign * a.value, sign * b.value)
@@ -179,7 +235,7 @@ def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, 
             wanted = (sign * b.slope < 0) & (gain > 0.1 * control.rtol * jnp.abs(value)) & promising & inner
             turn = least([jnp.where(wanted, a.time + offset, jnp.inf)]) if jnp.ndim(wanted) else a.time + offset
             time, pending = jnp.where(pending, time, turn), pending | anywhere([wanted])
-        return hold(time), pending, saving
+        return _Probe(hold(time), pending, saving)
 
     def attempt(point: _Point, h: Scalar) -> tuple[_Point, Scalar]:
         assert problem.allowance
@@ -189,54 +245,55 @@ def integrate(problem: InitialValueProblem, solver: Solver, state: SolverState, 
         allowed = [jnp.maximum(a, f + k * jnp.abs(x)) for a, (f, k), x in zip(allowed, terms, position, strict=True)]
         return _Point(point.time + h, tuple(position), tuple(slope)), hold(error_ratio(errors, allowed))
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, slope, previous, brackets, (probe_time, probing, saving), go_on, iteration = carry
+    def advance(carry: _Marching) -> _Marching:
+        state, slope, previous, brackets, probe, clock = carry
         here, left = _Point(state.time, tuple(state.position), slope), problem.length - state.time
-        h, trying = jnp.minimum(state.step, left), (state.flag == RUNNING) & go_on
+        h, trying = jnp.minimum(state.step, left), (state.flag == RUNNING) & clock.has_time
         origin = here
-        if probes:
-            origin, h = choose(probing, (previous, probe_time - previous.time), (here, h))
-            trying &= ~probing
-        there, error = attempt(origin, hold(h))
+        if previous is not None:
+            origin, h = choose(probe.is_pending, (previous, probe.time - previous.time), (here, h))
+            origin, trying = hold(origin), trying & ~probe.is_pending
+        there, error = attempt(origin, h := hold(h))
         inside = problem.inside(there.position)
-        moved = trying & (error <= 1) & inside
+        moved = hold(trying & (error <= 1) & inside)
         there = there._replace(time=jnp.where(trying & (state.step >= left), problem.length, there.time))
-        step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
+        step = hold(jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2))
         time, position, slope = choose(moved, there, here)
         state = state._replace(
             time=time, position=position, step=jnp.where(trying, step, state.step), steps=state.steps + trying
         )
-
-        size = problem.size(position)
-        stuck = step <= 4 * eps * time + 1e-300
-        flag = jnp.where(
-            _overspent(state, problem, control), EXHAUSTED, jnp.where(problem.too_small(position), TINY, RUNNING)
-        )
-        flag = jnp.where(stuck, jnp.where((size < 1e6) & (~inside | jnp.isnan(error)), LEFT_DOMAIN, BLEW_UP), flag)
-        flag = jnp.where(size > huge, BLEW_UP, jnp.where(time >= problem.length, ARRIVED, flag))
-        state = state._replace(flag=jnp.where(trying, flag, state.flag).astype(state.flag.dtype))
+        flag = ending(state, step, ~inside | jnp.isnan(error))
+        state = state._replace(flag=hold(jnp.where(trying, flag, state.flag).astype(state.flag.dtype)))
         state = _count_turns(state, moved, here.slope, slope, problem.origin + time)
+        if previous is not None:
+            state = _save(state, problem, probe.saves, there.position)
+            state = _record(state, problem, moved | probe.is_pending, there.position)
+            previous, new = choose(moved, here, previous), hold(marks(there))
+            brackets = [_narrow(*pair, moved, probe.is_pending) for pair in zip(brackets, new, strict=True)]
+            probe = next_probe(state, brackets)
+        clock = clock.tick((state.flag == RUNNING) & is_real, _ITERATIONS_PER_ROUND)
+        return _Marching(state, slope, previous, brackets, probe, clock)
 
-        probe = (probe_time, probing, saving)
-        if probes:
-            values = hold(tuple(problem.observe(there.position)))
-            state = _record(state if state.saved is None else _save(state, saving, values), moved | probing, values)
-            previous = choose(moved, here, previous)
-            brackets = [_narrow(*pair, moved, probing) for pair in zip(brackets, hold(marks(there)), strict=True)]
-            probe = next_probe(state, [bracket[:2] for bracket in brackets])
-        go_on = (_crowd(state.flag == RUNNING) > control.stragglers) & (iteration < _ITERATIONS_PER_ROUND)
-        return state, slope, previous, brackets, probe, go_on, iteration + 1
+    def ending(state: SolverState, next_step: Scalar, is_outside: Scalar) -> Scalar:
+        size, stuck = problem.size(state.position), next_step <= 4 * eps * state.time + 1e-300
+        flag = jnp.where(problem.too_small(state.position), TINY, RUNNING)
+        flag = jnp.where(_overspent(state, problem, control), EXHAUSTED, flag)
+        flag = jnp.where(stuck, jnp.where((size < 1e6) & is_outside, LEFT_DOMAIN, BLEW_UP), flag)
+        return jnp.where(size > huge, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag))
+
+    def is_unfinished(carry: _Marching) -> Scalar:
+        return carry.clock.has_time | any_lane(carry.probe.is_pending) if probes else carry.clock.has_time
 
     here = _Point(state.time, tuple(state.position), tuple(problem.field(state.position)))
-    state = _record(state, jnp.asarray(True), problem.observe(here.position))
+    state = _record(state, problem, jnp.asarray(True), here.position)
     state = state._replace(
         step=jnp.where(state.step > 0, state.step, _first_step(problem, solver, here, control)),
         flag=jnp.where(problem.length > 0, state.flag, ARRIVED),
     )
-    brackets = [(mark, mark, mark) for mark in marks(here)]
-    probe = next_probe(state, [bracket[:2] for bracket in brackets])
-    first = (state, here.slope, here if probes else None, brackets, probe, jnp.asarray(True), 0)
-    return lax.while_loop(lambda c: c[5] | (_crowd(c[4][1]) > 0) if probes else c[5], advance, first)[0]
+    brackets: list[tuple[_Mark, ...]] = [(mark, mark, mark) for mark in marks(here)]
+    clock = _Clock.start(control, is_real)
+    first = _Marching(state, here.slope, here if probes else None, brackets, next_probe(state, brackets), clock)
+    return step_while(is_unfinished, advance, first).state
 
 
 def _narrow(bracket: tuple[_Mark, ...], new: _Mark, moved: Scalar, probing: Scalar) -> tuple[_Mark, ...]:

@@ -13,11 +13,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import choose, hold
+from jaxepi.numerics.lanes import choose, hold, step_while
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.tiles import (
     Flags,
@@ -180,7 +179,7 @@ def newton(
     value, bound = with_round_off(f, starts.point)
     unsolved, pull = ~all_over(jnp.abs(value) <= bound / 8), jnp.full_like(unknown, effort.tether)
     first = _State(starts.point, unsolved, unknown, starts.point, unknown, pull)
-    last, _ = lax.while_loop(lambda c: jnp.any(c[0].running) & (c[1] < effort.iterations), improve, (first, 0))
+    last, _ = step_while(lambda c: jnp.any(c[0].running) & (c[1] < effort.iterations), improve, (first, 0))
     root = examine(f, last.point, starts.anchored, scales)
     return root._replace(point=choose(root.converged[None], root.point, last.nearest), distance=last.distance)
 

@@ -108,7 +108,15 @@ _SIZES: dict[str, Callable[[list[Any], Scalar, list[int]], Scalar]] = {
     "log": lambda operands, result, inexact: jnp.abs(result) + operands[0][1] / operands[0][0],
 }
 _MOVES = {
-    *("broadcast_in_dim", "concatenate", "convert_element_type", "copy", "optimization_barrier", "reduce_sum"),
+    *(
+        "broadcast_in_dim",
+        "concatenate",
+        "convert_element_type",
+        "copy",
+        "call_barrier",
+        "optimization_barrier",
+        "reduce_sum",
+    ),
     *("reshape", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
     *("cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter-add"),
 }

@@ -15,7 +15,7 @@ from jax import lax
 
 from jaxepi.numerics import Field, Scalar, Vector, collocation
 from jaxepi.numerics.collocation import PiecewiseField, Spline
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest, step_while
 from jaxepi.numerics.linalg import jacobian, matmul, shifted, solve, spectral_scale
 from jaxepi.numerics.two_point import Swept, sweep
 
@@ -63,6 +63,7 @@ class BoundaryValueProblem:
 class Window(NamedTuple):
     spline: Spline
     flag: Scalar
+    length: Scalar
     trusted: Scalar
     """The last node that the end condition leaves accurate."""
     distance: Scalar
@@ -171,7 +172,7 @@ def _sketch(
     x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
     first = (zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
-    t, x, _, _, record, count = lax.while_loop(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first)
+    t, x, _, _, record, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first)
     # A sketch that ran out of room stands still until the soonest end.
     closing = jnp.stack([jnp.maximum(t, soonest), zero, *x])
     record = jnp.where(jnp.arange(room)[None] < count, record, closing[:, None])
@@ -253,7 +254,8 @@ def _assess(problem: BoundaryValueProblem, spline: Spline, expansion: Any, flag:
     steps = jnp.diff(deviations, axis=1)
     turns = jnp.max(jnp.sum((steps[:, 1:] * steps[:, :-1] < 0) & (phase[None, 1:-1] > 0), axis=1))
     too_short = (trusted < 1) | (times[jnp.maximum(trusted, 0)] <= switch)
-    return Window(spline, jnp.where((flag == SOLVED) & too_short, COARSE, flag), trusted, late, late / early, turns)
+    flag = jnp.where((flag == SOLVED) & too_short, COARSE, flag)
+    return Window(spline, flag, times[-1], trusted, late, late / early, turns)
 
 
 def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span: Scalar) -> Window:

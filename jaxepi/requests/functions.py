@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.analyses.base import Setup
 from jaxepi.analyses.welfare import WelfareAnalysis
+from jaxepi.engine.hardware import start_jax
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import by_name, steps
 from jaxepi.modelling.arrays import is_element
@@ -39,6 +40,7 @@ def welfare_function(
     ...     print(round(float(jax.grad(f)({"lockdown": 0.5})["lockdown"]), 9))
     100.0
     """
+    start_jax()
     schedule = by_name(steps)(schedule or {}, "schedule")
     analysis = WelfareAnalysis(Setup(system_of(get_model(model))), objective, schedule=schedule)
     pure = pure_objective(analysis.goal, analysis.parameters, intervals)
@@ -54,6 +56,7 @@ def welfare_function(
                 wanted = f"have the shape {shape}" if shape else "be a scalar"
                 raise InputError(f"{name} must {wanted}; got the shape {np.shape(value)}. Use jax.vmap for many.")
         defaults = {name: entry.default for name, entry in analysis.parameters.items() if not is_element(name)}
-        return pure({name: jnp.asarray(value, float) for name, value in {**defaults, **given}.items()})
+        with jax.default_matmul_precision("highest"):
+            return pure({name: jnp.asarray(value, float) for name, value in {**defaults, **given}.items()})
 
     return welfare

@@ -7,13 +7,13 @@ import shutil
 import sys
 import sysconfig
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
@@ -21,10 +21,12 @@ import xarray as xr
 
 from jaxepi.analyses import analysis_class
 from jaxepi.analyses.base import Setup
-from jaxepi.engine import cluster, devices
+from jaxepi.engine import cluster, hardware
 from jaxepi.engine.compilation import tally
+from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks
-from jaxepi.engine.job import Job, Memory, Sink, run_locally
+from jaxepi.engine.job import Job, Memory, Sink
+from jaxepi.engine.local import run_locally
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, parse
 from jaxepi.modelling.checks import system_of
@@ -32,6 +34,7 @@ from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import Model
 from jaxepi.models import get_model
 from jaxepi.requests.layout import build_grid
+from jaxepi.requests.progress import Progress, progress_of
 from jaxepi.results import files, store
 from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION, __version__
@@ -63,9 +66,21 @@ class Estimate:
         )
 
 
+class _Workforce(NamedTuple):
+    """What will compute. The atlas is built on the `local` devices, also for a cluster."""
+
+    description: str
+    threads: int
+    scale: float
+    local: list[Device]
+    remote: Callable[..., None] | None
+
+
 class Study:
     def __init__(self, verb: str, model: Model | str, given: Mapping[str, Any], declared: Mapping[str, Option]) -> None:
         self.options = options = parse(given, declared, verb)
+        # Before a model's file can start JAX, and have a broken plugin's error blamed on it.
+        hardware.start_jax()
         self.model = get_model(model)
         own = {name: value for name, value in options.items() if name not in SHARED}
         has_grid = "points" in options or bool(options.get("vary") or options.get("sample"))
@@ -113,30 +128,30 @@ class Study:
             self.attrs["array_dims"] = " ".join(self.model.dimensions.labels)
 
     def estimate(self) -> Estimate:
-        local = devices.select(self.options.get("device", "auto"))
-        job = Job(self.analysis, self.grid, self.attrs)
+        job, progress = Job(self.analysis, self.grid, self.attrs), Progress(self.grid.size, 0)
+        local = _prepared(self._local_devices(), job, progress)
         started, before = time.perf_counter(), tally.seconds
         self.analysis.atlas = self.analysis.chart(self.grid, local)
         compiling = tally.seconds - before
         charting = max(0.0, time.perf_counter() - started - compiling)
         seconds, more = job.estimate(local)
-        return Estimate(self.grid.size, job.nbytes, charting + seconds, compiling + more, devices.describe(local))
+        return Estimate(self.grid.size, job.nbytes, charting + seconds, compiling + more, hardware.describe(local))
 
     def run(self) -> xr.Dataset:
         streaming = self.destination is not None and self.destination.suffix == ".zarr"
         self._check_room(streaming)
         with ExitStack() as stack:
-            description, threads, scale, execute = self._workforce(stack)
-            job = Job(self.analysis, self.grid, {**self.attrs, "device": description})
-            chunks = job.chunks(threads, scale, streaming)
+            workforce = self._workforce(stack)
+            job = Job(self.analysis, self.grid, {**self.attrs, "device": workforce.description})
+            chunks = job.chunks(workforce.threads, workforce.scale, streaming)
             if "chunk" in self.options:
                 chunks = Chunks.of(self.grid.shape, self.options["chunk"])
             if self.destination and streaming:
                 sink = stack.enter_context(store.opened(job, self.destination, chunks, self.overwrite))
-                self._fill(job, sink, sink.unfinished(), execute)
+                self._fill(job, sink, sink.unfinished(), workforce)
                 return files.open_result(self.destination.text)
             memory = Memory(job, chunks)
-            self._fill(job, memory, range(len(chunks)), execute)
+            self._fill(job, memory, range(len(chunks)), workforce)
         dataset = job.dataset(memory.arrays)
         if self.destination:
             try:
@@ -147,31 +162,42 @@ class Study:
                 raise
         return dataset
 
-    def _workforce(self, stack: ExitStack) -> tuple[str, int, float, Callable[..., None]]:
-        """What will compute: its description, number of threads and scale, and the function that runs chunks on it."""
+    def _local_devices(self) -> list[Device]:
         choice = self.options.get("device", "auto")
-        if "scheduler" in self.options:
-            client = stack.enter_context(cluster.connected(self.options["scheduler"]))
-            execute = partial(
-                cluster.run_on_cluster, client=client, choice=choice, modules=_private_modules(self.model)
-            )
-            return *cluster.describe_workers(client, choice), execute
-        local = devices.select(choice)
-        if choice == "auto" and local[0].hardware.platform == "cpu":
-            log.info("No GPU was found, so this runs on the CPU.")
-        return devices.describe(local), len(local), local[0].scale, partial(run_locally, devices=local)
+        local = hardware.select(choice)
+        if choice == "auto" and not local[0].is_gpu:
+            if hardware.start_jax():
+                log.warning(f"This runs on the CPU. {hardware.why_no_gpu()}")
+            else:
+                log.info("No GPU was found, so this runs on the CPU.")
+        return local
 
-    def _fill(self, job: Job, sink: Sink, todo: Sequence[int], execute: Callable[..., None]) -> None:
+    def _workforce(self, stack: ExitStack) -> _Workforce:
+        if "scheduler" not in self.options:
+            local = self._local_devices()
+            return _Workforce(hardware.describe(local), len(local), local[0].scale, local, None)
+        client = stack.enter_context(cluster.connected(self.options["scheduler"]))
+        crew = cluster.Crew.of(client, choice := self.options.get("device", "auto"))
+        if not crew.workers:
+            raise InputError("No Dask worker can import jaxepi. Install it on the workers.")
+        modules = _private_modules(self.model)
+        remote = partial(cluster.run_on_cluster, client=client, crew=crew, choice=choice, modules=modules)
+        # The machine that asks may have no GPU, or share it with a worker.
+        return _Workforce(crew.description, sum(crew.threads.values()), crew.scale, hardware.select("cpu"), remote)
+
+    def _fill(self, job: Job, sink: Sink, todo: Sequence[int], workforce: _Workforce) -> None:
         left = self.grid.size
         if len(todo) < len(sink.chunks):
             left = sum(map(sink.chunks.size, todo))
             log.info(f"Resuming: {len(sink.chunks) - len(todo):,} of {len(sink.chunks):,} chunks are finished.")
-        with self._progress(self.grid.size - left) as advance:
+        with closing(progress_of(self.grid.size, self.grid.size - left, self.options.get("progress"))) as progress:
+            local = _prepared(workforce.local, job, progress)
             if todo:
-                # With a cluster, the machine that asks may have no GPU.
-                choice = "cpu" if "scheduler" in self.options else self.options.get("device", "auto")
-                self.analysis.atlas = self.analysis.chart(self.grid, devices.select(choice))
-            execute(job, sink, todo, advance=advance)
+                self.analysis.atlas = self.analysis.chart(self.grid, local)
+            if workforce.remote:
+                workforce.remote(job, sink, todo, advance=progress.advance)
+            else:
+                run_locally(job, sink, todo, local, progress.advance)
 
     def _check_room(self, streaming: bool) -> None:
         needed = self.grid.size * self.analysis.bytes_per_cell
@@ -185,19 +211,9 @@ class Study:
             if least > (free := shutil.disk_usage(Path(self.destination.text).parent).free):
                 raise InputError(f"{size}, and the disk has {free / 1e9:.1f} GB free. Keep fewer variables.")
 
-    @contextmanager
-    def _progress(self, done: int) -> Iterator[Callable[[int], Any]]:
-        if not self.options.get("progress", sys.stderr.isatty()):
-            yield lambda cells: None
-            return
-        from rich import progress
-        from rich.console import Console
 
-        columns = (*progress.Progress.get_default_columns(), progress.TimeElapsedColumn())
-        console = Console(stderr=True)
-        with progress.Progress(*columns, console=console, transient=console.is_terminal) as bar:
-            task = bar.add_task(f"{self.grid.size:,} cells", total=self.grid.size, completed=done)
-            yield partial(bar.advance, task)
+def _prepared(devices: Sequence[Device], job: Job, progress: Progress) -> list[Device]:
+    return [replace(device, announce=progress.compiling, hasty=job.is_brief) for device in devices]
 
 
 @cache

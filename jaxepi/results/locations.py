@@ -4,7 +4,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -14,6 +14,8 @@ import fsspec
 from jaxepi.errors import InputError
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+SCRATCH = ".jaxepi-"
+"""How the names of temporary files and folders begin."""
 
 
 @dataclass(frozen=True)
@@ -43,13 +45,26 @@ class Location:
         except (ImportError, ValueError) as error:
             raise InputError(f"Cannot reach {self}: {error}") from error
 
+    @contextmanager
+    def reaching(self) -> Iterator[None]:
+        """An object store's library has its own errors, for a lost connection or missing credentials."""
+        try:
+            yield
+        except (OSError, InputError):
+            raise
+        except Exception as error:
+            raise OSError(f"Cannot reach {self}: {type(error).__name__}: {error}") from error
+
     def exists(self) -> bool:
-        return os.path.lexists(self.text) if self.is_local else bool(self.fs.exists(self.text))
+        with self.reaching():
+            return os.path.lexists(self.text) if self.is_local else bool(self.fs.exists(self.text))
 
     def check_writable(self, suffixes: Sequence[str], overwrite: bool) -> None:
         """Refuse now what would fail after the work is done."""
         if self.suffix not in suffixes:
             raise InputError(f"Cannot tell the format of {self}: its name must end in {', '.join(suffixes)}.")
+        if not self.is_local:
+            self._try_object_store()
         if self.suffix != ".zarr" and self.exists():
             if self.fs.isdir(self.text):
                 raise InputError(f"{self} is a folder.")
@@ -64,13 +79,24 @@ class Location:
             except OSError as error:
                 raise InputError(f"Cannot write in {folder}: {error.strerror}.") from error
 
+    def _try_object_store(self) -> None:
+        """Only a write shows that the bucket exists and that the credentials allow one."""
+        fs, folder = self.fs, self.text if self.suffix == ".zarr" else self.text.rpartition("/")[0]
+        trial = f"{folder}/{self.scratch().name}"
+        try:
+            fs.pipe_file(trial, b"trial")
+        except Exception as error:
+            raise InputError(f"Cannot write to {self}: {error}. Check its bucket and your credentials.") from error
+        with suppress(Exception):
+            fs.rm_file(trial)
+
     def taken(self) -> InputError:
         return InputError(f"{self} already exists. Choose another name, or ask to overwrite it (--overwrite).")
 
     def scratch(self) -> Path:
         """An unused local name from which a rename can reach this location."""
         folder = Path(self.text).parent if self.is_local else Path(tempfile.gettempdir())
-        return folder / f".jaxepi-{uuid.uuid4().hex[:12]}.partial"
+        return folder / f"{SCRATCH}{uuid.uuid4().hex[:12]}.partial"
 
     @contextmanager
     def writing(self, overwrite: bool) -> Iterator[Path]:
@@ -83,6 +109,7 @@ class Location:
             if self.is_local:
                 partial.replace(self.text)
             else:
-                self.fs.put_file(str(partial), self.text)
+                with self.reaching():
+                    self.fs.put_file(str(partial), self.text)
         finally:
             partial.unlink(missing_ok=True)

@@ -11,20 +11,22 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec
 
 from jaxepi.engine.grid import Chunks, Region, extent
 from jaxepi.engine.job import Job
-from jaxepi.engine.variables import Arrays
+from jaxepi.engine.threads import on_all_cores
+from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.results.locations import Location
-from jaxepi.results.locks import LEASE_FILE, busy, sole_writer
+from jaxepi.results.locks import Claim, busy, is_claim, sole_writer
 
 _ROOT = "zarr.json"
 _IDENTITY = {
@@ -32,30 +34,54 @@ _IDENTITY = {
     "model_fingerprint": "a different or changed model",
     "request_fingerprint": "a different request",
 }
+_OPTIONAL_IDENTITY = {"domain_fingerprint": "a model whose parameters have other domains"}
+"""Stores of the first release lack these."""
+_COMPRESSOR = Blosc("lz4", shuffle=Blosc.NOSHUFFLE)
+_BYTES_PER_THREAD = 4 << 20
+
+
+def _is_compressed(dtype: Any) -> bool:
+    """Floats hardly compress, and trying takes longer than computing them."""
+    return bool(np.dtype(dtype) != "float64")
 
 
 @dataclass
 class Store:
-    location: Location
+    """Chunks are encoded here: Zarr's own writer copies each several times, on one thread for the whole process."""
+
+    claim: Claim
     chunks: Chunks
-    names: tuple[str, ...]
+    variables: dict[str, Variable]
     external: bool = True
 
-    @cached_property
-    def _arrays(self) -> dict[str, Any]:
-        if not self.location.exists():
-            raise InputError(f"A worker cannot see {self.location}. With Dask, use a shared folder or a URL.")
-        # Without the setting, Zarr reads each chunk through to see whether it could be left out.
-        arrays = {name: zarr.open_array(self.location.text, path=name, mode="r+") for name in self.names}
-        return {name: array.with_config({"write_empty_chunks": True}) for name, array in arrays.items()}
-
     def write(self, region: Region, arrays: Arrays) -> None:
-        for name in sorted(self.names, key=lambda name: name == "status"):
-            self._arrays[name][region] = arrays[name].reshape(extent(region) + arrays[name].shape[1:])
+        if self.claim.location.is_local and not self.claim.location.exists():
+            raise InputError(f"A worker cannot see {self.claim.location}. With Dask, use a shared folder or a URL.")
+        others = [partial(self._write, name, region, arrays[name]) for name in self.variables if name != "status"]
+        is_large = sum(arrays[name].nbytes for name in self.variables) > _BYTES_PER_THREAD
+        if len(others) > 1 and (is_large or not self.claim.location.is_local):
+            on_all_cores(others)
+        else:
+            for write in others:
+                write()
+        self._write("status", region, arrays["status"])
+
+    def _write(self, name: str, region: Region, values: np.ndarray) -> None:
+        variable, own = self.variables[name], values.shape[1:]
+        dtype, values = np.dtype(variable.dtype).newbyteorder("<"), values.reshape(extent(region) + own)
+        if extent(region) != self.chunks.block:
+            # Zarr stores a chunk at the edge as large as any other.
+            whole = np.full(self.chunks.block + own, variable.blank, dtype)
+            whole[tuple(map(slice, extent(region)))] = values
+            values = whole
+        content = np.ascontiguousarray(values, dtype).reshape(-1)
+        position = [part.start // size for part, size in zip(region, self.chunks.block, strict=True)]
+        key = "/".join(map(str, (name, "c", *position, *(0,) * len(own))))
+        self.claim.put(key, _COMPRESSOR.encode(content) if _is_compressed(dtype) else content.data)
 
     def unfinished(self) -> list[int]:
-        folder = f"{self.location}/status"
-        present = {key.rpartition("/status/")[2] for key in self.location.fs.find(folder)}
+        location = self.claim.location
+        present = {key.rpartition("/status/")[2] for key in location.fs.find(f"{location}/status")}
         keys = ("/".join(map(str, ("c", *self.chunks.position(index)))) for index in range(len(self.chunks)))
         return [index for index, key in enumerate(keys) if key not in present]
 
@@ -72,9 +98,12 @@ def request_fingerprint(job: Job) -> str:
 def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Iterator[Store]:
     """The job's store, new or to be resumed, with this process as its only writer."""
     identity = {**job.attrs, "request_fingerprint": request_fingerprint(job)}
+    identity["domain_fingerprint"] = hashlib.sha256(
+        b"".join(axis.valid.tobytes() for axis in job.grid.axes)
+    ).hexdigest()[:32]
     fs, root = location.fs, f"{location}/{_ROOT}"
     contents = {Path(key).name for key in fs.ls(location.text, detail=False)} if location.exists() else set()
-    if contents - {LEASE_FILE} and not (fs.exists(root) or (overwrite and ".zgroup" in contents)):
+    if not all(map(is_claim, contents)) and not (fs.exists(root) or (overwrite and ".zgroup" in contents)):
         raise InputError(f"{location} already exists and is no result of jaxepi. Remove it or choose another name.")
     fresh = location.is_local and not contents
     if fresh:
@@ -83,7 +112,7 @@ def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Ite
                 folder.replace(location.text)
             except OSError as error:
                 raise busy(location) if error.errno in (errno.ENOTEMPTY, errno.EEXIST) else error from None
-    with sole_writer(location):
+    with sole_writer(location) as claim:
         if overwrite and not fresh:
             _empty(location)
         if fs.exists(root):
@@ -92,15 +121,16 @@ def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Ite
             with _skeleton(job, location, chunks, identity) as folder:
                 _upload(folder, location)
         # A store that an earlier release began goes on without the variables that are newer.
-        names = tuple(name for name in job.analysis.variables if fs.exists(f"{location}/{name}/{_ROOT}"))
-        yield Store(location, chunks, names)
+        variables = {name: x for name, x in job.analysis.variables.items() if fs.exists(f"{location}/{name}/{_ROOT}")}
+        yield Store(claim, chunks, variables)
 
 
 def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Location) -> Chunks:
     stored = root.get("attributes", {})
     if "request_fingerprint" not in stored:
         raise location.taken()
-    for key, cause in _IDENTITY.items():
+    optional = {key: cause for key, cause in _OPTIONAL_IDENTITY.items() if key in stored}
+    for key, cause in (_IDENTITY | optional).items():
         if stored.get(key) != identity[key]:
             raise InputError(f"{location} already exists and holds {cause}. Choose another name, or --overwrite it.")
     status = root["consolidated_metadata"]["metadata"]["status"]
@@ -109,7 +139,7 @@ def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Locatio
 
 def _empty(location: Location) -> None:
     """Status goes first and the root last, so that a half-emptied store is still one, with nothing finished."""
-    entries = [key for key in location.fs.ls(location.text, detail=False) if Path(key).name != LEASE_FILE]
+    entries = [key for key in location.fs.ls(location.text, detail=False) if not is_claim(key)]
     for key in sorted(entries, key=lambda key: {"status": 0, _ROOT: 2}.get(Path(key).name, 1)):
         location.fs.rm(key, recursive=True)
 
@@ -149,8 +179,7 @@ def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: dict[str, Any
                     chunks=chunks.block + array.shape[len(chunks.block) :] if is_data else (min(array.size, 1 << 20),),
                     dtype=str if array.dtype.kind in "OUT" else array.dtype,
                     fill_value=variables[str(name)].blank if is_data else None,
-                    # Floats hardly compress, and trying takes longer than computing them.
-                    compressors=None if array.dtype == "float64" else BloscCodec(cname="lz4", shuffle="noshuffle"),
+                    compressors=BloscCodec(cname="lz4", shuffle="noshuffle") if _is_compressed(array.dtype) else None,
                     dimension_names=[str(dim) for dim in array.dims],
                     attributes={key: np.asarray(value).tolist() for key, value in array.attrs.items()},
                 )

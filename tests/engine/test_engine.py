@@ -12,7 +12,7 @@ import xarray as xr
 from support import close, words
 
 import jaxepi
-from jaxepi.engine import devices
+from jaxepi.engine import devices, hardware
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks
 
@@ -85,7 +85,7 @@ from jaxepi.engine.devices import Device
 used, execute = set(), Device.execute
 def watched(self, program, arguments):
     outputs = execute(self, program, arguments)
-    used.update(outputs["thresholds"]["mu"].devices())
+    used.update(outputs["mu"].devices())
     return outputs
 Device.execute = watched
 d = jaxepi.stability("altruism", vary={"lockdown": np.linspace(0, 0.5, 640)}, chunk=10)
@@ -121,20 +121,20 @@ def test_a_gpu_takes_one_tile_sized_to_its_memory(monkeypatch):
         devices.Device(jax.devices("cpu")[0], 1, threading.Event()),
     )
     execute = devices.Device.execute
-    monkeypatch.setattr(devices, "gpus", lambda: [Card(32), Card(8)])
+    monkeypatch.setattr(hardware, "gpus", lambda: [Card(32), Card(8)])
     monkeypatch.setattr(
         devices.Device,
         "execute",
         lambda self, program, arguments: seen.append(program) or execute(cpu, program, arguments),
     )
-    assert [device.scale for device in devices.select("auto")] == [128, 32, 128, 32]
+    assert [device.scale for device in hardware.select("auto")] == [128, 32, 128, 32]
     d = jaxepi.stability("altruism", vary=VARY)
     assert d.attrs["device"] == "gpu: 2 x A100" and seen[0].tiles == 1
     xr.testing.assert_allclose(d, whole, rtol=1e-14)
 
 
 def test_without_a_gpu_the_default_says_so_and_a_demand_is_refused(caplog, monkeypatch):
-    monkeypatch.setattr(devices, "gpus", list)
+    monkeypatch.setattr(hardware, "gpus", list)
     with caplog.at_level(logging.INFO, "jaxepi"):
         assert jaxepi.stability("altruism").attrs["device"].startswith("cpu")
     assert "No GPU" in caplog.text

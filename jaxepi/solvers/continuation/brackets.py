@@ -1,33 +1,48 @@
 """Tiny intervals of a branch in which a test function changes sign, by bisection and by a search of its dips."""
 
+import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jaxepi.engine.cells import join, rows
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.lanes import namespace
 from jaxepi.solvers.continuation.branches import Branches
-from jaxepi.solvers.continuation.indicators import MARGIN, BranchPoints
+from jaxepi.solvers.continuation.indicators import BranchPoints, is_margin
+
+OFF_MIDDLE = 0.4931
+"""Where an interval is cut. Its very middle is often the point at which a branch is singular."""
+FLICKER = 1e-10
+"""Round-off makes a test flicker this near its zero, where one half of an interval is as good as the other."""
+MOST_HALVINGS = 64
 
 
-def _changes(a: BranchPoints, b: BranchPoints, heard: np.ndarray) -> np.ndarray:
-    """Which of the tests that are `heard` differ in sign between two samples."""
-    comparable = np.repeat((a.exists & b.exists)[..., None], 4, axis=-1)
-    comparable[..., MARGIN] = np.isfinite(a.tests[..., MARGIN] + b.tests[..., MARGIN])
-    return ((a.tests > 0) != (b.tests > 0)) & comparable & heard
+def is_eventful(a: BranchPoints, b: BranchPoints, heard: AnyArray) -> AnyArray:
+    """Whether a test that is `heard` changes sign between two points, or anything else changes."""
+    both = a.exists & b.exists
+    comparable = namespace(both).where(is_margin(a.tests), abs(a.tests + b.tests) < np.inf, both[..., None])
+    changes = ((a.tests > 0) != (b.tests > 0)) & comparable & heard
+    recount = both & (a.unstable != b.unstable) & heard.all(axis=-1)
+    return changes.any(axis=-1) | (a.exists != b.exists) | recount
 
 
-def _is_eventful(a: BranchPoints, b: BranchPoints, heard: np.ndarray) -> np.ndarray:
-    recount = a.exists & b.exists & (a.unstable != b.unstable) & heard.all(axis=-1)
-    return _changes(a, b, heard).any(axis=-1) | (a.exists != b.exists) | recount
+def neighbours(samples: BranchPoints) -> tuple[BranchPoints, BranchPoints]:
+    return rows(samples, np.s_[:, :-1]), rows(samples, np.s_[:, 1:])
+
+
+def deep_dips(samples: BranchPoints, heard: AnyArray) -> Bool[AnyArray, "branch inner test"]:
+    """Where a test comes so near to 0 that it may have two zeros between the samples on either side."""
+    usable = (samples.exists[..., None] | is_margin(samples.tests)) & heard[:, None]
+    tests = namespace(usable).where(usable, samples.tests, np.nan)
+    left, middle, right = tests[:, :-2], tests[:, 1:-1], tests[:, 2:]
+    dips = (left * middle > 0) & (right * middle > 0) & (abs(middle) < abs(left)) & (abs(middle) <= abs(right))
+    return dips & (abs(left + right) > 3 * abs(middle))
 
 
 def _dips(branches: Branches, heard: np.ndarray) -> list[tuple[np.ndarray, BranchPoints, BranchPoints]]:
     """Brackets of two zeros between neighbouring samples, from a golden-section search of each deep dip of a test."""
     samples = branches.samples
-    usable = samples.exists[..., None] | (np.arange(4) == MARGIN)
-    tests = np.where(usable & heard[:, None], samples.tests, np.nan)
-    left, middle, right = tests[:, :-2], tests[:, 1:-1], tests[:, 2:]
-    size = np.abs(middle)
-    deep = (left * middle > 0) & (right * middle > 0) & (size < np.abs(left)) & (size <= np.abs(right))
-    branch, k, test = np.nonzero(deep & (np.abs(left + right) > 3 * size))
+    branch, k, test = np.nonzero(deep_dips(samples, heard))
     a, b, c = (rows(samples, (branch, k + offset)) for offset in range(3))
     found = []
     for _ in range(36):
@@ -45,29 +60,26 @@ def _dips(branches: Branches, heard: np.ndarray) -> list[tuple[np.ndarray, Branc
     return found
 
 
-def either(condition: np.ndarray, a: BranchPoints, b: BranchPoints) -> BranchPoints:
-    return BranchPoints(
-        *(np.where(condition.reshape(-1, *(1,) * (x.ndim - 1)), x, y) for x, y in zip(a, b, strict=True))
-    )
+def either(condition: AnyArray, a: BranchPoints, b: BranchPoints) -> BranchPoints:
+    xp = namespace(condition)
+    return jax.tree.map(lambda x, y: xp.where(condition.reshape(-1, *(1,) * (x.ndim - 1)), x, y), a, b)
 
 
 def find_brackets(branches: Branches, heard: np.ndarray) -> tuple[np.ndarray, BranchPoints, BranchPoints]:
     """Tiny intervals in which something changes. Both halves of an interval are kept if both are eventful."""
-    a, b = (rows(branches.samples, (slice(None), part)) for part in (slice(-1), slice(1, None)))
-    branch, k = np.nonzero(_is_eventful(a, b, heard[:, None]))
+    a, b = neighbours(branches.samples)
+    branch, k = np.nonzero(is_eventful(a, b, heard[:, None]))
     branch, a, b = join([(branch, rows(a, (branch, k)), rows(b, (branch, k))), *_dips(branches, heard)])
     finished, most = [], 8 * len(branch) + 64
-    for _ in range(64):
+    for _ in range(MOST_HALVINGS):
         narrow = branches.distance(a, b) <= branches.resolution
         finished.append(rows((branch, a, b), narrow))
         branch, a, b = rows((branch, a, b), ~narrow)
         if not branch.size:
             break
-        # Not quite the middle, which is often the very point where a branch is singular.
-        middle = branches.between(branch, a, b, 0.4931)
+        middle = branches.between(branch, a, b, OFF_MIDDLE)
         halves = [(branch, a, middle), (branch, middle, b)]
-        eventful = [_is_eventful(x, y, heard[branch]) for _, x, y in halves]
-        # Round-off makes a test flicker very near its zero, where one half is as good as the other.
-        eventful[1] &= ~eventful[0] | ((branches.distance(a, b) > 1e-10) & (len(branch) < most))
+        eventful = [is_eventful(x, y, heard[branch]) for _, x, y in halves]
+        eventful[1] &= ~eventful[0] | ((branches.distance(a, b) > FLICKER) & (len(branch) < most))
         branch, a, b = join([rows(half, keep) for half, keep in zip(halves, eventful, strict=True)])
     return join([*finished, (branch, a, b)])

@@ -5,17 +5,22 @@ from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
-from jaxepi.engine.cells import Cells, join, rows
+from jaxepi.engine.cells import Cells, by_cell, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.lanes import hold
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.lanes import hold, namespace
 from jaxepi.solvers.continuation.indicators import ZERO, BranchPoints, describe_in_kernel, describe_on_host
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors
-from jaxepi.solvers.equilibria.roots import Root, by_cell
+from jaxepi.solvers.equilibria.roots import Root
+
+BESIDE = 1e-11
+"""How far to either side of an event an equilibrium must exist, to count as going on."""
 
 
 @dataclass(frozen=True)
@@ -74,6 +79,12 @@ class OnClosedForm(Kernel):
         return describe_in_kernel(self.system, z, margin, p) if self.described else (jnp.stack(z), margin)
 
 
+def may_be_continuum(system: System, samples: BranchPoints) -> Bool[AnyArray, " branch"]:
+    """Whether a root is 0 all along a branch."""
+    nearest = namespace(samples.exists).where(samples.exists, abs(samples.tests[..., ZERO]), 0.0).max(axis=1)
+    return (nearest <= 1e-10 * system.rate) & samples.exists.any(axis=1)
+
+
 class ClosedBranches:
     resolution = 2e-16
 
@@ -84,11 +95,7 @@ class ClosedBranches:
         self.reason = np.zeros(count, "int8")
         self.anchored = np.zeros((len(self.cell), len(system.states)), bool)
         self.samples = self._scan(scan)
-        # A root that is 0 all along a branch may be that of a continuum.
-        zero = (
-            np.where(self.samples.exists, np.abs(self.samples.tests[..., ZERO]), 0.0).max(axis=1) <= 1e-10 * system.rate
-        )
-        if not system.is_built_in and (at := np.flatnonzero(zero & self.samples.exists.any(axis=1))).size:
+        if not system.is_built_in and (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
             middle = (
                 np.cumsum(self.samples.exists[at], axis=1) > 0.382 * self.samples.exists[at].sum(axis=1)[:, None]
             ).argmax(axis=1)
@@ -124,5 +131,5 @@ class ClosedBranches:
         return np.abs(b.place - a.place)
 
     def go_on(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints) -> np.ndarray:
-        sides = (self._at(branch, np.clip(a.place + side, 0, 1)).exists for side in (-1e-11, 1e-11))
+        sides = (self._at(branch, np.clip(a.place + side, 0, 1)).exists for side in (-BESIDE, BESIDE))
         return np.logical_and(*sides) if branch.size else b.exists

@@ -20,9 +20,11 @@ from jaxepi.numerics import normal_forms
 from jaxepi.numerics.lapack import growth
 from jaxepi.numerics.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Line
-from jaxepi.solvers.continuation.events import Events, critical_pair, merged, name_events, on_line
+from jaxepi.solvers.continuation.events import Events, merged, name_events
 from jaxepi.solvers.continuation.expansions import expand
 from jaxepi.solvers.continuation.indicators import PAIR
+from jaxepi.solvers.continuation.kinds import critical_pair
+from jaxepi.solvers.continuation.lines import on_line
 from jaxepi.solvers.equilibria.roots import Root
 
 Condition = Callable[[Expansion, Expansion], np.ndarray]
@@ -36,6 +38,7 @@ class Plane:
     device: Device
     ranges: Mapping[str, tuple[float, float]]
     scan: int
+    in_kernels: bool
 
     @property
     def spans(self) -> dict[str, float]:
@@ -58,7 +61,11 @@ class Plane:
             levels = np.tile(self.ranges[other][0] + lattice * self.spans[other], self.cells.count)
             cells = self.cells.take(np.repeat(np.arange(self.cells.count), len(lattice))).assign({other: levels})
             events, reason = on_line(
-                Line(self.system, cells, self.device, name, *self.ranges[name]), names, self.scan, self.spans
+                Line(self.system, cells, self.device, name, *self.ranges[name]),
+                names,
+                self.scan,
+                self.spans,
+                self.in_kernels,
             )
             values = np.column_stack([events.values[:, 0], levels[events.cell]])[:, :: 1 - 2 * k]
             found.append(events._replace(cell=events.cell // len(lattice), values=values))

@@ -7,13 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.normal_forms import Expansion, Higher
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.lanes import hold, namespace
+from jaxepi.numerics.linalg import matmul
+from jaxepi.numerics.normal_forms import Expansion, Higher, SmallExpansion
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
 
@@ -30,21 +34,27 @@ class _AtPoint(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def local_field(self, p: Parameters, state: Any, units: Any, spans: Any) -> Callable[[Any, Any], Any]:
-        """Of moves of the states in their units, and of the parameters in their spans."""
 
-        def field(u: Any, moves: Any) -> Any:
-            moved = {name: p[name] + move for name, move in zip(self.names, moves * spans, strict=True)}
-            return self.system.restored(state + u * units, {**p, **moved}) / units
+def _local_field(
+    system: System, names: tuple[str, ...], p: Parameters, state: AnyArray, units: Array, spans: AnyArray
+) -> Callable[[Array, Array], Array]:
+    """Of moves of the states in their units, and of the parameters in their spans."""
 
-        return field
+    def field(u: Array, moves: Array) -> Array:
+        moved = {name: p[name] + move for name, move in zip(names, moves * spans, strict=True)}
+        return system.restored(state + u * units, {**p, **moved}) / units
+
+    return field
 
 
 @dataclass(frozen=True)
 class FirstOrder(_AtPoint):
-    def __call__(self, p: Parameters, data: tuple[Root, tuple[Any, Any]], shared: None) -> tuple[Any, Any, Any]:
+    def __call__(self, p: Parameters, data: tuple[Root, tuple[Array, Array]], shared: None) -> tuple[Any, Any, Any]:
         root, (units, spans) = data
-        field, origin = self.local_field(p, root.state, units, spans), (jnp.zeros_like(units), jnp.zeros_like(spans))
+        field, origin = (
+            _local_field(self.system, self.names, p, root.state, units, spans),
+            (jnp.zeros_like(units), jnp.zeros_like(spans)),
+        )
         first, by_parameter = jax.jacfwd(field, (0, 1))(*origin)
         if root.anchored is not None:
             scaling = units[None] / units[:, None]
@@ -58,7 +68,11 @@ class HigherOrder(_AtPoint):
 
     def __call__(self, p: Parameters, data: tuple[Any, Any, Any], spans: Any) -> Higher:
         state, units, (u, v, w) = data
-        field, x, moves = self.local_field(p, state, units, spans), jnp.zeros_like(state), jnp.zeros_like(spans)
+        field, x, moves = (
+            _local_field(self.system, self.names, p, state, units, spans),
+            jnp.zeros_like(state),
+            jnp.zeros_like(spans),
+        )
 
         def along_u(x: Any, moves: Any) -> Any:
             return jax.jvp(lambda x: field(x, moves), (x,), (u,))[1]
@@ -70,18 +84,44 @@ class HigherOrder(_AtPoint):
         return Higher(bilinear, trilinear, jax.jacfwd(along_u, 1)(x, moves))
 
 
+def _units(system: System, state: AnyArray) -> AnyArray:
+    usual = namespace(state).broadcast_to(system.units, state.shape)
+    return abs(state) + usual * (abs(state) < _VANISHED * usual)
+
+
+def _finite(arrays: Any) -> Any:
+    return jax.tree.map(lambda x: namespace(x).nan_to_num(x, posinf=0.0, neginf=0.0), arrays)
+
+
+def expand_in_kernel(system: System, names: tuple[str, ...], p: Parameters, state: Array, spans: Array) -> Expansion:
+    """`expand` at one isolated equilibrium. With few states, whole tensors make the shorter program."""
+    units = _units(system, state)
+    field, x, moves = _local_field(system, names, p, state, units, spans), 0 * units, jnp.zeros_like(spans)
+    first = jax.jacfwd(field)
+    second, third, mixed = jax.jacfwd(first), jax.jacfwd(jax.jacfwd(first)), jax.jacfwd(first, 1)
+    orders = (field, first, jax.jacfwd(field, 1), second, third, mixed)
+    value, matrix, by_parameter, *tensors = hold(_finite([order(x, moves) for order in orders]))
+
+    def along(directions: Array) -> Higher:
+        (second, third, mixed), (u, v, w) = tensors, directions
+        return Higher(
+            matmul(matmul(second, u), v), matmul(matmul(matmul(third, u), v), w), matmul(mixed.swapaxes(1, 2), u)
+        )
+
+    def higher(index: Array, directions: Array) -> Higher:
+        return hold(jax.vmap(along)(hold(directions)))
+
+    return SmallExpansion(units[None], value[None], matrix[None], by_parameter[None], jnp.zeros(1, int), higher)
+
+
 def expand(system: System, cells: Cells, device: Device, root: Root, spans: Mapping[str, float]) -> Expansion:
     """`spans` are the lengths of the parameters' ranges."""
-    names, lengths, size = tuple(spans), np.array(list(spans.values())), np.abs(root.state)
-    units = size + system.units * (size < _VANISHED * system.units)
-
-    def finite(arrays: Any) -> Any:
-        return jax.tree.map(lambda x: np.nan_to_num(x, posinf=0.0, neginf=0.0), arrays)
+    names, lengths, units = tuple(spans), np.array(list(spans.values())), _units(system, root.state)
 
     def higher(index: np.ndarray, directions: np.ndarray) -> Higher:
         data = (*rows((root.state, units), index), directions)
-        return finite(device.run(HigherOrder(system, names), cells.take(index), data, lengths))
+        return _finite(device.run(HigherOrder(system, names), cells.take(index), data, lengths))
 
     first = run_at_roots(device, FirstOrder(system, names), cells, root, (units, np.tile(lengths, (cells.count, 1))))
-    value, matrix, by_parameter = finite(first)
+    value, matrix, by_parameter = _finite(first)
     return Expansion(units, value, matrix, by_parameter, np.arange(cells.count), higher)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.categories import Reason
-from jaxepi.engine.cells import rows
+from jaxepi.engine.cells import by_cell, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
@@ -17,7 +17,7 @@ from jaxepi.numerics.newton import generic
 from jaxepi.numerics.vectors import SHORT, packed
 from jaxepi.solvers.continuation.branches import Line
 from jaxepi.solvers.continuation.indicators import BranchPoints, describe_on_host
-from jaxepi.solvers.equilibria.roots import Root, by_cell
+from jaxepi.solvers.equilibria.roots import Root
 from jaxepi.solvers.equilibria.search import search
 from jaxepi.solvers.parameters import initial_values
 

@@ -5,17 +5,18 @@ factor. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 10.
 """
 
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
 from jaxepi.engine.cells import Cells, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector, lapack
-from jaxepi.numerics.lanes import all_finite, hold, largest, smallest, total
+from jaxepi.numerics import AnyArray, Scalar, Vector, lapack
+from jaxepi.numerics.lanes import all_finite, hold, largest, namespace, smallest, total
 from jaxepi.numerics.linalg import jacobian
 from jaxepi.numerics.spectra import eigenvalues, growth
 from jaxepi.solvers.equilibria.jacobians import Jacobians
@@ -29,13 +30,36 @@ _ENTRIES_AT_ONCE = 1 << 21
 class BranchPoints(NamedTuple):
     """Equilibria on branches. `place` runs from 0 to 1 along the parameter's range."""
 
-    place: Any
-    state: Any
-    exists: Any
-    tests: Any
+    place: Float[AnyArray, "*point"]
+    state: Float[AnyArray, "*point state"]
+    exists: Bool[AnyArray, "*point"]
+    tests: Float[AnyArray, "*point test"]
     """Signed distances to a zero root, to a pair that sums to zero, to a root of -1, and to the branch's end."""
-    unstable: Any
-    radius: Any
+    unstable: Int[AnyArray, "*point"]
+    radius: Float[AnyArray, "*point"]
+
+
+class Usual(NamedTuple):
+    """What is usual along a branch."""
+
+    radius: Float[AnyArray, "*branch"]
+    """The geometric mean, since the spectrum may blow up toward a pole."""
+    tests: Float[AnyArray, "*branch test"]
+    """The greatest size of each."""
+    heard: Bool[AnyArray, "*branch test"]
+    """False for a test that is zero all along, as in a conservative model, and changes sign by round-off alone."""
+
+    @classmethod
+    def of(cls, samples: BranchPoints) -> "Usual":
+        xp, exists = namespace(samples.radius), samples.exists
+        radius = xp.exp(xp.where(exists, xp.log(samples.radius + 1e-300), 0.0).sum(axis=1) / exists.sum(axis=1))
+        tests = xp.where(exists[..., None], xp.abs(samples.tests), 0.0).max(axis=1)
+        return cls(radius, tests, ~(tests <= 1e-12 * radius[:, None]) | is_margin(tests))
+
+
+def is_margin(tests: AnyArray) -> np.ndarray:
+    """True at `MARGIN`, in a shape that broadcasts with `tests`."""
+    return (np.arange(4) == MARGIN).reshape((1,) * (tests.ndim - 1) + (4,))
 
 
 def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters) -> BranchPoints:

@@ -9,7 +9,6 @@ The landmarks depend on the grid alone, so a cell's result does not depend on wh
 """
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -22,6 +21,7 @@ from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, join, put, redo, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Grid
+from jaxepi.engine.threads import on_threads
 from jaxepi.modelling.system import System
 from jaxepi.numerics.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.carry import Guesses, Offer, carry, discoveries, face_index, signatures_of
@@ -136,12 +136,8 @@ def _precautions(plan: _Plan, restless: np.ndarray, users: int) -> Precautions:
 
 def _shared_out(devices: Sequence[Device], cells: Cells, compute: Callable[[Cells, np.ndarray, Device], Any]) -> Any:
     parts = [part for part in np.array_split(np.arange(cells.count), len(devices)) if part.size]
-    with ThreadPoolExecutor(len(parts)) as pool:
-        try:
-            return join(pool.map(lambda part, device: compute(cells.take(part), part, device), parts, devices))
-        except BaseException:
-            devices[0].stop.set()
-            raise
+    tasks = [partial(compute, cells.take(part), part, device) for part, device in zip(parts, devices, strict=False)]
+    return join(on_threads(tasks, devices[0].stop))
 
 
 def _explore(

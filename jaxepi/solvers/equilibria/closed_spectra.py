@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
 
+from jaxepi.categories import Status
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import spectra
-from jaxepi.numerics.lanes import hold
+from jaxepi.numerics.lanes import hold, some
 from jaxepi.numerics.linalg import UNROLLED, jacobian
+from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
-from jaxepi.solvers.equilibria.statics import Locate, Statics
+from jaxepi.solvers.equilibria.statics import Locate
 
 
 def is_small_and_closed(system: System) -> bool:
@@ -23,29 +26,46 @@ def is_small_and_closed(system: System) -> bool:
 
 @dataclass(frozen=True)
 class ClosedSpectra(Kernel):
-    """A verdict on each of `reported` and `judged`, and for the former the values asked for."""
+    """The variables that are kept. The status is `pending` where round-off may have decided a verdict."""
 
-    system: System
-    reported: tuple[str, ...]
-    judged: tuple[str, ...]
-    statics: Statics
-    thresholds: tuple[str, ...]
-    spectrum: bool
-    specialised = True
+    request: StabilityRequest
+    rows: int = 0
+
+    @property
+    def specialised(self) -> bool:
+        return True
+
+    @property
+    def one_function(self) -> bool:
+        return bool(self.rows)
+
+    @property
+    def crossed_rows(self) -> int:
+        return self.rows
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return 1024, 64
+        """A call has a fee, and its results should fit the cache."""
+        request = self.request
+        is_light = not (request.needs_roots or request.statics.quantities or request.statics.derivatives)
+        return 1024, 128 if is_light and self.rows else 64
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Any]:
-        names = (*self.reported, *self.judged)
+    def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Array]:
+        request, system = self.request, self.request.system
+        equilibria, values = zip(
+            *(self._describe(partial(system.closed_form, x), p, x in request.reported) for x in request.names),
+            strict=True,
+        )
+        doubtful = some(one.n_unstable == DOUBTFUL for one in equilibria)
         return {
-            "reports": [self._describe(partial(self.system.closed_form, x), p, x in self.reported) for x in names],
-            "thresholds": {name: self.system.threshold(name, p) for name in self.thresholds},
+            "status": jnp.where(doubtful, np.int8(Status.PENDING), np.int8(Status.OK)),
+            **verdict_variables(request, equilibria),
+            **jax.tree.map(lambda *each: jnp.stack(each), *values[: len(request.reported)]),
+            **{name: system.threshold(name, p) for name in request.thresholds},
         }
 
-    def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> dict[str, Any]:
-        system = self.system
+    def _describe(self, locate: Locate, p: Parameters, in_full: bool) -> tuple[Judged, dict[str, Array]]:
+        system = self.request.system
         z, margin = locate(p)
         exists = (margin > 0) & system.contains(z)
         matrix = hold(jacobian(lambda z: system.advance(z, p), z))
@@ -54,15 +74,16 @@ class ClosedSpectra(Kernel):
         if system.jumps and system.predetermined and not system.is_built_in:
             evident = (count == 1) & spectra.is_evidently_steerable(matrix, system.jumps, system.is_map)
             sure &= (count == 0) | (count > len(system.jumps)) | evident
-        values: dict[str, Any] = self.statics.of(system, locate, p, z) if in_full else {}
-        if in_full and self.spectrum:
+        blank, real, imaginary = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
+        if in_full and self.request.needs_roots:
             coefficients = hold(spectra.characteristic(matrix))
             roots = spectra.closed_form_roots(coefficients)
             sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
-            real, imaginary = zip(*spectra.ordered(roots, system.is_map), strict=True)
-            values.update(eigenvalue_real=real, eigenvalue_imag=imaginary)
+            roots = hold([(x * blank, y * blank) for x, y in spectra.ordered(roots, system.is_map)])
+            real, imaginary = map(jnp.stack, zip(*roots, strict=True))
         verdict = jnp.where(exists, jnp.where(sure, count, DOUBTFUL), ABSENT)
         on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** 0.6)
-        verdict = jnp.where(on_edge, DOUBTFUL, verdict)
-        blank = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan))
-        return {"verdict": verdict.astype(jnp.int8), **jax.tree.map(lambda x: x * blank, values)}
+        verdict = hold(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
+        values = self.request.statics.of(system, locate, p, z) if in_full else {}
+        judged = Judged(verdict, jnp.asarray(False), jnp.asarray(True), real, imaginary)
+        return judged, hold({name: x * blank for name, x in values.items()})

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -183,11 +182,6 @@ def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray
         found.reason[cell[~fits]] = Reason.TOO_MANY_EQUILIBRIA
         left[cell] &= ~are_same(system, rows(best, np.s_[:, None]), rows(candidates, cell)) & fits[:, None]
     return gained
-
-
-def by_cell(tree: Any, count: int) -> Any:
-    """Rows that belong to `count` cells in turn, with an axis for each cell's own."""
-    return jax.tree.map(lambda x: x.reshape(count, -1, *x.shape[1:]), tree)
 
 
 def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: Any = None) -> Any:

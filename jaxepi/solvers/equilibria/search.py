@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxepi.categories import Reason
-from jaxepi.engine.cells import Cells, join, put, rows
+from jaxepi.engine.cells import Cells, by_cell, join, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.newton import Effort
@@ -14,7 +14,6 @@ from jaxepi.solvers.equilibria.roots import (
     Attempt,
     Equilibria,
     Root,
-    by_cell,
     faces_of,
     is_new,
     merge,

@@ -1,17 +1,20 @@
 """Every equilibrium of each cell with its verdict and values, by the quickest method that suits the model."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from jaxepi.categories import Reason
-from jaxepi.engine.cells import Cells, put, rows, selection
+from jaxepi.categories import Reason, Status
+from jaxepi.engine.cells import Cells, in_batches, put, rows, selection, writable
+from jaxepi.engine.crossing import rows_of_tile
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays
 from jaxepi.modelling.system import System
-from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, DOUBTFUL, classify
+from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
+from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, classify, suits_device
 from jaxepi.solvers.equilibria.closed_spectra import ClosedSpectra, is_small_and_closed
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.reproduction import reproduction_number
@@ -19,101 +22,93 @@ from jaxepi.solvers.equilibria.roots import Root, run_at_roots
 from jaxepi.solvers.equilibria.statics import Report, Statics, Thresholds
 
 REPRODUCTION_NUMBER = "reproduction_number"
+_STATUSES = np.full(len(Reason), Status.NOT_CONVERGED, "int8")
+_STATUSES[[Reason.NONE, Reason.JACOBIAN_NOT_FINITE]] = Status.OK, Status.DIVERGED
+_CAREFUL_AT_ONCE = 1 << 16
 
 
 class Findings(NamedTuple):
-    """The cells lie on the last axis of every array, as kernels give them. Equilibria are `reported`, then `judged`."""
-
-    n_unstable: Int[np.ndarray, "equilibrium cell"]
-    """Or `ABSENT` or `BROKEN`."""
-    marginal: Bool[np.ndarray, "equilibrium cell"]
-    unsteerable: Bool[np.ndarray, "equilibrium cell"]
-    on_continuum: Bool[np.ndarray, "equilibrium cell"]
-    reason: Int[np.ndarray, " cell"]
     values: Arrays
+    """By the names of the result, with `status` among them."""
+    reason: Int[np.ndarray, " cell"]
 
-    @classmethod
-    def of(cls, n_unstable: np.ndarray, values: Arrays) -> "Findings":
-        """With nothing else to say of any equilibrium."""
-        marginal, unsteerable, on_continuum = np.zeros((3, *n_unstable.shape), bool)
-        return cls(n_unstable, marginal, unsteerable, on_continuum, np.zeros(n_unstable.shape[1], "int8"), values)
+
+def is_one_kernel(system: System, reproduction: bool) -> bool:
+    return is_small_and_closed(system) and not (system.n_conserved or reproduction)
 
 
 @dataclass(frozen=True)
 class StabilitySolver:
-    system: System
-    reported: tuple[str, ...]
-    judged: tuple[str, ...]
-    """Equilibria that are wanted only for their verdicts."""
-    statics: Statics
-    thresholds: tuple[str, ...]
-    spectrum: bool
+    request: StabilityRequest
     reproduction: bool
-    on_device: bool
+    grid_shape: tuple[int, ...]
 
     def solve(self, cells: Cells, device: Device, precision: str) -> Findings:
-        if not is_small_and_closed(self.system) or self.system.n_conserved or self.reproduction:
+        if not is_one_kernel(self.request.system, self.reproduction):
             return self._in_general(cells, device)
-        findings = self._from_closed_forms(cells, device, precision)
-        if (doubtful := np.flatnonzero((findings.n_unstable == DOUBTFUL).any(axis=0))).size:
-            # In float64 only the spectra were in doubt.
-            kept = Statics((), ()) if precision == "float64" else self.statics
-            careful = replace(self, statics=kept, thresholds=(), on_device=False)._in_general(
-                cells.take(doubtful), device
-            )
-            put(findings[:-1], np.s_[..., doubtful], careful[:-1])
-            slot, at = np.nonzero(careful.n_unstable[: len(self.reported)] == ABSENT)
-            for name, values in findings.values.items():
-                if name in careful.values:
-                    values[..., doubtful] = careful.values[name]
-                elif name not in self.thresholds:
-                    values[slot, doubtful[at]] = np.nan
+        kernel = ClosedSpectra(self.request, 0 if device.is_gpu else rows_of_tile(self.grid_shape))
+        findings = Findings(device.run(kernel, cells, dtype=precision), np.zeros(cells.count, "int8"))
+        if findings.values["status"].min() == Status.PENDING:
+            findings = writable(findings)
+            self._settle_doubts(findings, cells, device, precision)
         return findings
 
-    def _from_closed_forms(self, cells: Cells, device: Device, precision: str) -> Findings:
-        kernel = ClosedSpectra(self.system, self.reported, self.judged, self.statics, self.thresholds, self.spectrum)
-        outputs = device.run(kernel, cells, dtype=precision)
-        verdicts = np.stack([report.pop("verdict") for report in outputs["reports"]])
-        reports = outputs["reports"][: len(self.reported)]
-        values = {key: np.array([report[key] for report in reports]) for key in reports[0]}
-        return Findings.of(verdicts, values | outputs["thresholds"])
+    def _settle_doubts(self, findings: Findings, cells: Cells, device: Device, precision: str) -> None:
+        """By LAPACK, in place. In float64 only the verdicts were in doubt, and not the states."""
+        request, doubtful = self.request, np.flatnonzero(findings.values["status"] == Status.PENDING)
+        statics = Statics((), ()) if precision == "float64" else request.statics
+        request = replace(request, statics=statics, thresholds=(), kept=tuple({*request.kept, "exists"}))
+        careful = replace(self, request=request, grid_shape=())
+        values, findings.reason[doubtful] = in_batches(
+            _CAREFUL_AT_ONCE, cells.take(doubtful), lambda cells: careful._in_general(cells, device)
+        )
+        at, slot = np.nonzero(~values["exists"])
+        for name, array in findings.values.items():
+            if name in values:
+                array[doubtful] = values[name]
+            elif name not in self.request.thresholds:
+                array[doubtful[at], slot] = np.nan
 
     def _in_general(self, cells: Cells, device: Device) -> Findings:
-        system, names, shown = self.system, (*self.reported, *self.judged), len(self.reported)
+        request, system = self.request, self.request.system
         roots, reason = find_equilibria(system, cells, device)
-        shape, slots = (len(names), cells.count), np.array([system.equilibrium_names.index(name) for name in names])
-        findings = Findings.of(np.full(shape, ABSENT, "int16"), self._blank(cells.count))
-        findings.reason[:] = reason
-        for k, slot in enumerate(slots):
+        on_device, values = suits_device(system, math.prod(self.grid_shape)), self._blank(cells.count)
+        equilibria, reason, isolated = [], reason.astype("int8"), np.ones(cells.count, bool)
+        for k, name in enumerate(request.names):
+            slot, is_shown = system.equilibrium_names.index(name), name in request.reported
+            with_roots = is_shown and request.needs_roots
+            equilibria.append(one := _absent(cells.count, len(system.states) * with_roots))
             if not roots.exists[:, slot].any():
                 continue
             at = selection(roots.exists[:, slot])
             own, root = cells.take(at), rows(roots, (at, slot))
-            verdicts = classify(system, own, device, root, self.spectrum, self.on_device)
-            put(findings[:4], (k, at), (*verdicts[:2], ~verdicts.steerable, ~verdicts.isolated))
-            values = self._values(own, device, root, names[k]) if k < shown else {}
-            if self.spectrum and k < shown:
-                values |= {"eigenvalue_real": verdicts.eigenvalues.real, "eigenvalue_imag": verdicts.eigenvalues.imag}
-            for name, array in values.items():
-                findings.values[name][k][..., at] = np.moveaxis(array, 0, -1)
-        findings.reason[(findings.n_unstable == BROKEN).any(axis=0)] = Reason.JACOBIAN_NOT_FINITE
-        if self.thresholds:
-            computed = device.run(Thresholds(system, self.thresholds), cells)
-            findings.values.update({name: np.moveaxis(array, 0, -1) for name, array in computed.items()})
+            verdicts = classify(system, own, device, root, with_roots, on_device)
+            put(one, at, (*verdicts[:3], verdicts.eigenvalues.real, verdicts.eigenvalues.imag))
+            isolated[at] &= verdicts.isolated
+            reason[one.n_unstable == BROKEN] = Reason.JACOBIAN_NOT_FINITE
+            for key, array in self._values(own, device, root, name).items() if is_shown else ():
+                values[key][at, k] = array
+        values |= verdict_variables(request, equilibria)
+        values["status"] = _STATUSES.take(reason)
+        if "regime" in values:
+            values["regime"] = values["regime"] * (reason == Reason.NONE)
+        if request.thresholds:
+            values |= device.run(Thresholds(system, request.thresholds), cells)
+        # A failure comes before a remark on a cell that is `ok`.
         if self.reproduction:
-            findings.values[REPRODUCTION_NUMBER] = reproduction_number(system, cells, device, roots)
-        return findings
+            values[REPRODUCTION_NUMBER] = numbers = reproduction_number(system, cells, device, roots)
+            reason[(reason == Reason.NONE) & np.isnan(numbers)] = Reason.NO_REPRODUCTION_NUMBER
+        reason[(reason == Reason.NONE) & ~isolated] = Reason.NOT_ISOLATED
+        return Findings(values, reason)
 
     def _blank(self, count: int) -> Arrays:
-        blocks = self.system.blocks
-        shapes = {name: blocks[name].shape for name in self.statics.quantities}
-        shapes |= {f"d{quantity}_d{name}": blocks[quantity].shape for quantity, name in self.statics.derivatives}
-        if self.spectrum:
-            shapes |= dict.fromkeys(("eigenvalue_real", "eigenvalue_imag"), (len(self.system.states),))
-        return {name: np.full((len(self.reported), *shape, count), np.nan) for name, shape in shapes.items()}
+        blocks, statics = self.request.system.blocks, self.request.statics
+        shapes = {name: blocks[name].shape for name in statics.quantities}
+        shapes |= {f"d{quantity}_d{name}": blocks[quantity].shape for quantity, name in statics.derivatives}
+        return {name: np.full((count, len(self.request.reported), *shape), np.nan) for name, shape in shapes.items()}
 
     def _values(self, cells: Cells, device: Device, root: Root, name: str) -> Arrays:
-        system, statics = self.system, self.statics
+        system, statics = self.request.system, self.request.statics
         states = () if system.counters else tuple(name for name in statics.quantities if name in system.model.states)
         values = {quantity: system.blocks[quantity].of(root.state) for quantity in states}
         statics = replace(statics, quantities=tuple(name for name in statics.quantities if name not in states))
@@ -121,3 +116,8 @@ class StabilitySolver:
             closed = name if system.model.equilibria and statics.derivatives else None
             values |= run_at_roots(device, Report(system, statics, closed), cells, root)
         return values
+
+
+def _absent(count: int, modes: int) -> Judged:
+    real, imaginary = np.full((2, count, modes), np.nan)
+    return Judged(np.full(count, ABSENT, "int16"), np.zeros(count, bool), np.ones(count, bool), real, imaginary)

@@ -6,12 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int
 
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, put, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.saddle import Window
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.find import find_equilibria
@@ -21,7 +23,7 @@ from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Candid
 from jaxepi.solvers.paths.saddle import Saddle
 from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
-_BUDGETS = (600, 300_000)
+BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
 _FORWARD_REASONS = np.zeros(len(Status), "int8")
 _FORWARD_REASONS[[Status.DIVERGED, Status.INFEASIBLE, Status.NOT_CONVERGED]] = (
@@ -34,11 +36,42 @@ _FORWARD_REASONS[[Status.DIVERGED, Status.INFEASIBLE, Status.NOT_CONVERGED]] = (
 class Evaluation(NamedTuple):
     value: Value
     slopes: Value
-    status: np.ndarray
-    equilibrium: np.ndarray
+    status: Int[AnyArray, "*cell"]
+    equilibrium: Int[AnyArray, "*cell"]
     """The number of the one that a steady objective was taken at, or -1."""
-    outcome: np.ndarray
-    reason: np.ndarray
+    outcome: Int[AnyArray, "*cell"]
+    reason: Int[AnyArray, "*cell"]
+
+
+class PathEffort(NamedTuple):
+    tolerance: Scalar
+    budget: Scalar
+
+    @classmethod
+    def of(cls, rough: bool, budget: int) -> "PathEffort":
+        """A `rough` value has about six digits, for a first look."""
+        return cls(1e-6 if rough else TOLERANCE, float(budget))
+
+
+def _needs_no_search(goal: Goal) -> bool:
+    objective, system = goal.objective, goal.system
+    return bool(system.is_built_in or objective.formula or (objective.at and system.model.equilibria))
+
+
+def fits_one_kernel(goal: Goal) -> bool:
+    """Saddle paths and searched equilibria need the host between their kernels."""
+    return not goal.system.jumps if goal.follows_path else _needs_no_search(goal)
+
+
+def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: PathEffort) -> Evaluation:
+    """`evaluate` for one cell of a goal that `fits_one_kernel`, without the outcome and reason."""
+    none = jnp.zeros((), jnp.int8)
+    if goal.follows_path:
+        (value, slopes, status), equilibrium = AlongPath(goal, wrt)(p, None, effort), none - 1
+    else:
+        value, slopes, (status, equilibrium) = AtRest(goal, wrt)(p, None, None)
+    status = jnp.where((status == Status.OK) & ~jnp.isfinite(value.welfare), Status.DIVERGED, status)
+    return Evaluation(value, slopes, status, equilibrium, none, none)
 
 
 @dataclass(frozen=True)
@@ -66,8 +99,8 @@ class AlongPath(_Objective):
             return 2, 16
         return (64, 32) if self.goal.schedule.count < 4 else (16, 16)
 
-    def __call__(self, p: Parameters, data: None, shared: tuple[Any, Any]) -> Any:
-        return with_gradient(self.goal.system, lambda p: self.goal.forward(p, *shared), p, self.wrt)
+    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> Any:
+        return with_gradient(self.goal.system, lambda p: self.goal.forward(p, *effort), p, self.wrt)
 
 
 @dataclass(frozen=True)
@@ -93,11 +126,10 @@ class Rate(Kernel):
 
 def tail_is_small(boundary: BoundaryConditions, window: Window, xp: Any = np) -> Any:
     """Whether what lies beyond a window's trusted part is discounted away, or too near the target to matter."""
-    return window.distance * xp.exp(-boundary.discount * window.spline.times[..., -1]) < 1e-10
+    return window.distance * xp.exp(-boundary.discount * window.length) < 1e-10
 
 
 def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = (), rough: bool = False) -> Evaluation:
-    """A `rough` value has about six digits, for a first look."""
     count, peaks = cells.count, goal.schedule.count * goal.watches_peak
     blank = Value(np.full(count, np.nan), np.full((count, peaks), np.nan))
     slopes = Value(*(np.full((*x.shape, len(wrt)), np.nan) for x in blank))
@@ -110,8 +142,8 @@ def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = ()
     elif goal.system.jumps:
         _along_saddle(goal, cells, device, wrt, result)
     else:
-        for budget in _BUDGETS:
-            run = partial(device.run, AlongPath(goal, wrt), shared=(1e-6 if rough else TOLERANCE, float(budget)))
+        for budget in BUDGETS:
+            run = partial(device.run, AlongPath(goal, wrt), shared=PathEffort.of(rough, budget))
             redo(result[:3], result.status == Status.NOT_CONVERGED, cells, run)
         reason[:] = _FORWARD_REASONS[result.status]
     infinite = (result.status == Status.OK) & ~np.isfinite(result.value.welfare)
@@ -122,7 +154,7 @@ def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = ()
 def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
     system, objective, kernel = goal.system, goal.objective, AtRest(goal, wrt)
     missing = np.zeros(cells.count, "int8")
-    if system.is_built_in or objective.formula or (objective.at and system.model.equilibria):
+    if _needs_no_search(goal):
         value, slopes, (status, equilibrium) = device.run(kernel, cells)
     else:
         roots, missing = find_equilibria(system, cells, device)
@@ -133,12 +165,16 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
 
 
 def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
-    saddle = Saddle(goal.system, goal.schedule, SADDLE_TOLERANCE / (100 if goal.watches_peak else 1))
-    opening = saddle.open(cells, device, device.run(Rate(goal), cells), tail_is_small)
+    saddle = Saddle(goal.system, goal.schedule, SADDLE_TOLERANCE / (100 if goal.watches_peak else 1), device)
+    opening = saddle.open(cells, device.run(Rate(goal), cells), tail_is_small)
     result.status[:], result.outcome[:], result.reason[:] = opening.status, opening.outcome, opening.reason
     for group in opening.groups:
         kernel = AlongWindow(goal, wrt, group.intervals)
-        put(result[:3], group.members, device.run(kernel, cells.take(group.members), (group.boundary, group.window)))
+        put(
+            result[:3],
+            group.members,
+            device.run(kernel, cells.take(group.members), (group.boundary, group.solved.window)),
+        )
     if goal.watches_peak:
         # A path that spirals out to a cycle peaks beyond its first window.
         highs = opening.cycles.highs[:, goal.watched]
@@ -153,3 +189,9 @@ class Equivalent(Kernel):
     def __call__(self, p: Parameters, data: tuple[Any, Any], shared: None) -> Any:
         assert self.goal.objective.equivalent
         return self.goal.system.evaluate(self.goal.objective.equivalent, None, p, *data)
+
+
+def tiling_with_draws(goal: Goal, draws: int) -> tuple[int, int]:
+    """For a kernel that evaluates the goal for so many draws in each lane."""
+    lanes, tiles = (AlongPath if goal.follows_path else AtRest)(goal, ()).tiling
+    return max(1, lanes // draws), max(1, min(tiles, lanes * tiles // draws))

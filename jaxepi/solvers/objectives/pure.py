@@ -81,7 +81,7 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     boundary = BoundaryConditions(
         target, zero, jnp.full(len(system.states), jnp.nan), zero + SADDLE_TOLERANCE, goal.rate(p), jnp.asarray(False)
     )
-    window, inside = SolveWindow(system, goal.schedule, intervals)(p, boundary)
+    window, inside, *_ = SolveWindow(system, goal.schedule, intervals).solve(p, boundary)
     solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(boundary, window, jnp)
     return lambda p: goal.on_window(p, boundary, window), solved

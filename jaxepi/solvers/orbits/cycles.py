@@ -1,7 +1,7 @@
 """A periodic orbit in each cell, on ever finer meshes until it is accurate."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +15,17 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics.periodic import map_cycle
 from jaxepi.solvers.equilibria.jacobians import neutral_last
-from jaxepi.solvers.orbits.floquet import by_modulus, floquet_multipliers, is_folded, nontrivial
+from jaxepi.solvers.orbits.floquet import by_modulus, is_folded, nontrivial
 from jaxepi.solvers.orbits.kernels import Trace
-from jaxepi.solvers.orbits.search import OrbitSearch
+from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
 _MESHES = (48, 192, 768)
 _ACCURACY = 1e-7
+_UNIT_ROOT = 1e-5
+"""How near to 1 the multiplier along the orbit must come out."""
 
 
-@dataclass
-class Cycles:
+class Cycles(NamedTuple):
     """A cycle for each cell where `found`. `unsure` cells may have one that could not be computed."""
 
     found: np.ndarray
@@ -53,9 +54,6 @@ class Cycles:
             np.full((count, phases, width), np.nan),
         )
 
-    def put(self, index: np.ndarray, other: "Cycles") -> None:
-        put(vars(self), index, vars(other))
-
 
 def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, attracting: bool = False) -> Cycles:
     """With `attracting`, only a cycle counts that has as many unstable multipliers as there are jump variables."""
@@ -64,29 +62,31 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
     for intervals in _MESHES:
         if not pending.size:
             break
+        finds = OrbitSearch(system, cells.take(pending), device, intervals, attracting).run()
         finer = np.zeros(cells.count, bool)
-        for found in OrbitSearch(system, device, intervals, attracting).orbits(cells.take(pending)):
-            if isinstance(found, np.ndarray):
-                cycles.unsure[pending[found]] = True
-                continue
-            index, homotopy, landed = pending[found[0]], found[1], found[2]
-            multipliers = floquet_multipliers(landed.transfer)
-            good = (landed.error <= _ACCURACY) & (np.abs(multipliers - 1).min(axis=1) < 1e-5)
-            finer[index[~good]] = cycles.unsure[index[~good]] = True
-            data = (homotopy.signs, landed.orbit.spline)
-            lows, highs, orbit = device.run(
-                Trace(system, intervals), cells.take(index), data, np.linspace(0, 1, phases)
-            )
-            states = [k for k in range(len(system.states)) if k not in system.counters]
-            good &= np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
-            folded = (
-                is_folded(landed.transfer, system.jumps) if attracting and system.jumps else np.zeros(index.size, bool)
-            )
-            own = Cycles(good, ~good, np.exp(landed.orbit.log_period), multipliers, folded, lows, highs, orbit)
-            put(vars(cycles), index[good], rows(vars(own), good))
+        cycles.unsure[pending[finds.unsure]] = True
+        for found in finds.orbits:
+            index = pending[found.cell]
+            accurate = (found.landed.error <= _ACCURACY) & (np.abs(found.multipliers - 1).min(axis=1) < _UNIT_ROOT)
+            finer[index[~accurate]] = cycles.unsure[index[~accurate]] = True
+            own = _traced(system, cells.take(index), device, intervals, found, phases, attracting)
+            put(cycles, index[accurate & own.found], rows(own, accurate & own.found))
         pending = np.flatnonzero(finer)
-    cycles.unsure &= ~cycles.found
+    cycles.unsure[cycles.found] = False
     return cycles
+
+
+def _traced(
+    system: System, cells: Cells, device: Device, intervals: int, orbits: Orbits, phases: int, attracting: bool
+) -> Cycles:
+    """An orbit that leaves the domain is not `found`."""
+    orbit, no = orbits.landed.orbit, np.zeros(cells.count, bool)
+    data = (orbits.homotopy.signs, orbit.spline)
+    lows, highs, values = device.run(Trace(system, intervals), cells, data, np.linspace(0, 1, phases))
+    states = [k for k in range(len(system.states)) if k not in system.counters]
+    inside = np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
+    folded = is_folded(device.fetch(orbits.landed.transfer), system.jumps) if attracting and system.jumps else no
+    return Cycles(inside, no, np.exp(orbit.log_period), orbits.multipliers, folded, lows, highs, values)
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> 
         return find_cycles(system, cells, device, phases)
     cycles = Cycles.blank(system, cells.count, phases)
     period, monodromy, lows, highs, orbit = device.run(MapCycle(system), cells, None, np.linspace(0, 1, phases))
-    cycles.found = found = (period > 0) & np.isfinite(monodromy).all(axis=(1, 2))
+    cycles.found[:] = found = (period > 0) & np.isfinite(monodromy).all(axis=(1, 2))
     cycles.period[found], cycles.multipliers[found] = period[found], by_modulus(monodromy[found])
     cycles.lows[found], cycles.highs[found], cycles.orbit[found] = lows[found], highs[found], orbit[found]
     return cycles

@@ -1,7 +1,5 @@
 """Floquet multipliers: the eigenvalues of the monodromy matrix, which linearises one turn of an orbit."""
 
-from functools import reduce
-
 import numpy as np
 
 
@@ -10,11 +8,8 @@ def by_modulus(matrices: np.ndarray) -> np.ndarray:
     return np.take_along_axis(values, np.lexsort((-values.imag, -np.abs(values))), axis=-1)
 
 
-def floquet_multipliers(transfer: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return by_modulus(
-            np.nan_to_num(reduce(lambda product, step: step @ product, transfer.swapaxes(0, 1)), posinf=0, neginf=0)
-        )
+def floquet_multipliers(monodromy: np.ndarray) -> np.ndarray:
+    return by_modulus(np.nan_to_num(monodromy, posinf=0, neginf=0))
 
 
 def nontrivial(multipliers: np.ndarray) -> np.ndarray:

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
 
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation, periodic
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import hold
 from jaxepi.numerics.linalg import dot, matmul
-from jaxepi.numerics.periodic import Corrected
+from jaxepi.numerics.periodic import Orbit
 from jaxepi.numerics.vectors import SHORT, like, packed, scalars
 
 
@@ -63,11 +67,57 @@ class _OrbitKernel(Kernel):
         return (8, 8) if self.intervals < 100 else (2, 8)
 
 
+class Correction(NamedTuple):
+    """`Corrected`, with the splines and the transfers left on the device."""
+
+    orbit: Orbit
+    converged: Scalar
+    error: Scalar
+    transfer: Any
+    remeshed: Orbit
+    displacement: Float[Array, " key"]
+    extent: Scalar
+    """Of the state that swings the most."""
+
+
+def _staying(orbit: Orbit) -> Orbit:
+    return orbit._replace(spline=Stay(orbit.spline))  # type: ignore[arg-type]
+
+
 @dataclass(frozen=True)
 class Correct(_OrbitKernel):
-    def __call__(self, p: Parameters, data: tuple[Any, ...], patience: Scalar) -> Corrected:
+    def __call__(self, p: Parameters, data: tuple[Homotopy, Orbit, Array, Scalar], patience: Scalar) -> Correction:
         homotopy, orbit, normal, distance = data
-        return periodic.correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
+        found = periodic.correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
+        return Correction(
+            _staying(found.orbit),
+            found.converged,
+            found.error,
+            Stay(found.transfer),
+            _staying(found.remeshed),
+            found.displacement,
+            jnp.max(jnp.ptp(found.orbit.spline.nodes, axis=1)),
+        )
+
+
+@dataclass(frozen=True)
+class Monodromy(_OrbitKernel):
+    def __call__(self, p: Parameters, transfer: Float[Array, "interval state state"], shared: None) -> Array:
+        return lax.scan(lambda product, step: (matmul(step, product), None), transfer[0], transfer[1:])[0]
+
+
+@dataclass(frozen=True)
+class Ellipse(_OrbitKernel):
+    """The spline of centre + Re(axes exp(2 pi i t)), on an even mesh."""
+
+    def __call__(self, p: Parameters, data: tuple[Array, Array, Array], shared: None) -> Stay[Spline]:
+        centre, real, imaginary = (x[:, None] for x in data)
+        mesh = np.linspace(0, 1, self.intervals + 1)
+        at_nodes = 2 * np.pi * mesh[None]
+        at_stages = 2 * np.pi * (mesh[:-1] + collocation.ABSCISSAE[:, None] / self.intervals)[:, None]
+        nodes = centre + real * np.cos(at_nodes) - imaginary * np.sin(at_nodes)
+        slopes = -2 * np.pi * (real[None] * np.sin(at_stages) + imaginary[None] * np.cos(at_stages))
+        return Stay(Spline(jnp.asarray(mesh), jnp.zeros(self.intervals, jnp.int32), nodes, slopes / self.intervals))
 
 
 @dataclass(frozen=True)
@@ -78,7 +128,8 @@ class Settle(_OrbitKernel):
 
     def __call__(self, p: Parameters, data: tuple[Homotopy, Any], shared: None) -> Any:
         family = _family(self.system, p, data[0])
-        return periodic.settle(lambda u: family(u, 0.0), tuple(data[1]), self.intervals)
+        guess, gap, is_moving = periodic.settle(lambda u: family(u, 0.0), tuple(data[1]), self.intervals)
+        return _staying(guess), gap, is_moving
 
 
 @dataclass(frozen=True)

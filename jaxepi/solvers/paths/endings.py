@@ -1,9 +1,10 @@
 """What the end of a forward path means: the equilibrium that it has reached, or why it ran out of steps."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.categories import Outcome, Reason
 from jaxepi.engine.cells import Cells, put, rows
@@ -11,11 +12,14 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.lapack import sorted_eigenvalues
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
-from jaxepi.solvers.equilibria.steady_states import assess, steady_states
+from jaxepi.solvers.equilibria.steady_states import SteadyState, assess, steady_states_in_kernel
+from jaxepi.solvers.paths.stepping import Ends
 
 States = Float[np.ndarray, "cell state"]
 
@@ -27,34 +31,62 @@ _SLOW = 0.1
 """A state that moves at this share of that rate may be what decays."""
 
 
-def outcomes(
-    system: System, device: Device, cells: Cells, final: States, swinging: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """With the reason why an equilibrium may be missing. One that repels is reached only by standing on it."""
+def outcomes(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
+    """With the reason why an equilibrium may be missing."""
     if system.is_built_in:
-        (steady, reason), mismatch = steady_states(system, cells, device), 0
-        distance, standing = _distances(system, steady.state, final)
-    else:
-        roots, reason = find_equilibria(system, cells, device)
-        faces = roots.state == 0
-        roots = _along_continua(system, cells, device, roots, final)
-        distance, standing = _distances(system, roots.state, final)
-        near = roots._replace(state=np.where((distance <= _REACHED)[..., None], roots.state, np.nan))
-        steady = assess(system, cells, device, near, from_initial=True)
-        # Two continua may both lead to the same point. It is on the one whose states are 0 as its own are.
-        mismatch = (faces != (roots.state == 0)).sum(axis=2)
-    reached = steady.exists & ((steady.attracts & (distance <= _REACHED)) | standing)
-    nearest = len(Outcome) + np.where(reached, distance + mismatch, np.inf).argmin(axis=1)
-    elsewhere = np.where(swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
-    return np.where(reached.any(axis=1), nearest, elsewhere), reason * ~reached.any(axis=1)
-
-
-def _distances(system: System, states: np.ndarray, final: States) -> tuple[np.ndarray, np.ndarray]:
+        return device.run(Outcomes(system), cells, ends), np.zeros(cells.count, "int8")
+    ends = _on_host(device, ends)
+    roots, reason = find_equilibria(system, cells, device)
+    faces = roots.state == 0
+    roots = _along_continua(system, cells, device, roots, ends.state)
     with np.errstate(invalid="ignore"):
-        gap = np.abs(final[:, None] - states)
-        gap[..., system.counters] = 0.0
-        distance = (gap / np.maximum(np.abs(states), _REACHED * np.array(system.ranges))).max(axis=2)
-        return distance, (gap <= 1e-12 * np.abs(states)).all(axis=2)
+        nearness = _nearness(system, roots.state, ends.state)
+    near = roots._replace(state=np.where((nearness.distance <= _REACHED)[..., None], roots.state, np.nan))
+    steady = assess(system, cells, device, near, from_initial=True)
+    # Two continua may both lead to the same point. It is on the one whose states are 0 as its own are.
+    outcome = _outcome(steady, nearness, ends.is_swinging, (faces != (roots.state == 0)).sum(axis=2))
+    return outcome, reason * (outcome < len(Outcome))
+
+
+@dataclass(frozen=True)
+class Outcomes(Kernel):
+    system: System
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 64, 64
+
+    def __call__(self, p: Parameters, ends: Ends, shared: None) -> Scalar:
+        steady = steady_states_in_kernel(self.system, p, from_initial=True)
+        return _outcome(steady, _nearness(self.system, steady.state, ends.state), ends.is_swinging, 0)
+
+
+class _Nearness(NamedTuple):
+    distance: Float[AnyArray, "*cell equilibrium"]
+    stands_on: Bool[AnyArray, "*cell equilibrium"]
+
+
+def _nearness(system: System, states: Any, final: Any) -> _Nearness:
+    xp = namespace(states)
+    is_counter = np.isin(np.arange(len(system.states)), system.counters)
+    gap = xp.where(is_counter.reshape((1,) * (states.ndim - 1) + (-1,)), 0.0, xp.abs(final[..., None, :] - states))
+    floor = xp.broadcast_to(_REACHED * np.array(system.ranges), states.shape)
+    distance = (gap / xp.maximum(xp.abs(states), floor)).max(axis=-1)
+    return _Nearness(distance, (gap <= 1e-12 * xp.abs(states)).all(axis=-1))
+
+
+def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: Any, mismatch: Any) -> Any:
+    """An equilibrium that repels is reached only by standing on it."""
+    xp = namespace(steady.exists)
+    reached = steady.exists & ((steady.attracts & (nearness.distance <= _REACHED)) | nearness.stands_on)
+    nearest = len(Outcome) + xp.where(reached, nearness.distance + mismatch, np.inf).argmin(axis=-1)
+    elsewhere = xp.where(is_swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
+    return xp.where(reached.any(axis=-1), nearest, elsewhere).astype("int8")
+
+
+def _on_host(device: Device, ends: Ends) -> Ends:
+    ends = device.fetch(ends)
+    return ends._replace(state=np.asarray(ends.state, float))
 
 
 def _along_continua(system: System, cells: Cells, device: Device, roots: Root, final: States) -> Root:
@@ -77,8 +109,9 @@ class Slopes(Kernel):
         return self.system.joined(self.system.residual(self.system.named(state), p))
 
 
-def why_exhausted(system: System, device: Device, cells: Cells, final: States, mean_step: np.ndarray) -> np.ndarray:
+def why_exhausted(system: System, device: Device, cells: Cells, ends: Ends) -> np.ndarray:
     """A flow looks stiff where its steps were as short as a fast decay in which no state takes part."""
+    final, _, mean_step = _on_host(device, ends)
     values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], False)
     decay = np.where(-values.real > np.abs(values.imag), -values.real, 0.0).max(axis=1)
     sizes = np.abs(final) + np.where(system.proportional, np.finfo(float).tiny, _REACHED * np.array(system.scales))

@@ -4,102 +4,26 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.categories import Reason, Status
-from jaxepi.engine.cells import Cells, put, redo, rows
+from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
-from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector, marching
-from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.marching import ARRIVED, RUNNING, TINY, InitialValueProblem, SolverState, StepControl
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.marching import RUNNING, TINY, StepControl
 from jaxepi.numerics.runge_kutta import Solver
-from jaxepi.numerics.vectors import SHORT, anywhere, chosen, columns, greatest, packed, pick
-from jaxepi.solvers.parameters import initial_values
 from jaxepi.solvers.paths.endings import outcomes, why_exhausted
 from jaxepi.solvers.paths.records import Paths, Wanted, ending
 from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.stepping import Enter, Finish, Horizon, Integrate, Marching, Records, Start
 
-_LANES = 128
-
-
-@dataclass(frozen=True)
-class Integrate(Kernel):
-    """One round of steps. Proportional states go into logarithms, which are slower, only once one of them is tiny."""
-
-    system: System
-    solver: Solver
-    quantities: tuple[int, ...]
-    saves: int
-    logarithmic: bool = False
-
-    @property
-    def tiling(self) -> tuple[int, int]:
-        lanes = _LANES if self.saves < 2000 and len(self.system.states) <= SHORT else 8
-        return lanes, max(1, min(32, (1 << 20) // (lanes * max(1, self.saves * len(self.quantities)))))
-
-    def __call__(self, p: Parameters, data: tuple[Any, ...], control: StepControl) -> SolverState:
-        system, (state, signs, origin, length, saves_end) = self.system, data
-        proportional = packed(system.proportional)
-        chart = Chart([own & self.logarithmic for own in proportional], signs, [1.0] * len(signs))
-        limits = jnp.finfo(state.time.dtype)
-
-        def states(u: Vector) -> Vector:
-            return chart.out(u, -jnp.inf) if self.logarithmic else u
-
-        def field(z: Vector) -> Vector:
-            return system.advance(z, p)
-
-        def allowance(u: Vector, h: Scalar) -> list[tuple[Scalar, Scalar]]:
-            """Relative. A state that can pass 0 is also allowed `atol`, and the round-off of its own slope."""
-            noise = u if all(system.proportional) else with_round_off(field, tuple(states(u)))[1]
-            floors = [
-                float(limits.tiny) * 1e8 + pick(own, 0.0, control.atol + jnp.abs(h) * e)
-                for own, e in zip(proportional, noise, strict=True)
-            ]
-            return [
-                (pick(log, control.rtol, floor), pick(log, 4 * float(limits.eps), control.rtol))
-                for log, floor in zip(chart.logarithmic, floors, strict=True)
-            ]
-
-        def too_small(u: Vector) -> Scalar:
-            least = 1e-40 if limits.bits == 64 else 1e-20
-            tiny = [
-                (x != 0) & (jnp.abs(x) < least) & own for x, own in zip(u, proportional, strict=True) if np.any(own)
-            ]
-            return anywhere([] if self.logarithmic else tiny)
-
-        def observe(u: Vector) -> Vector:
-            return chosen(system.observe(states(u), p), self.quantities)
-
-        def size(u: Vector) -> Scalar:
-            return greatest(jnp.abs(x) * (1 / scale) for x, scale in zip(states(u), packed(system.scales), strict=True))
-
-        def inside(u: Vector) -> Scalar:
-            if system.is_map:
-                return system.nearly_contains(u, 4 * float(limits.eps))
-            return system.nearly_contains(chart.out(u) if self.logarithmic else u, 10 * control.rtol)
-
-        problem = InitialValueProblem(
-            chart.flow(field) if self.logarithmic else field,
-            observe,
-            inside,
-            size,
-            origin,
-            length,
-            saves_end,
-            allowance,
-            too_small,
-        )
-        return (
-            marching.iterate(problem, state, control)
-            if system.is_map
-            else marching.integrate(problem, self.solver, state, control)
-        )
+_DEFAULT_BUDGET = (100_000.0, 1000.0)
+"""Steps, and further steps for each unit of time."""
+_LARGE_GRID = 1 << 14
+"""From here on a grid gets kernels of its own. Smaller ones share theirs, whatever they vary."""
+_FEWEST_ON_GPU = 1024
+"""A narrower call takes as long there, so regrouping so few gains nothing."""
 
 
 @dataclass(frozen=True)
@@ -107,72 +31,65 @@ class Forward:
     system: System
     schedule: Schedule
     wanted: Wanted
+    device: Device
+    precision: str
 
-    def follow(self, cells: Cells, device: Device, precision: str) -> Paths:
-        system, wanted, count = self.system, self.wanted, cells.count
-        paths = Paths.blank(count, len(system.states), wanted)
-        # The kernel's vectors are views of these tables.
-        position = paths.final = initial_values(system.model, cells)
-        signs, turns, in_logs = np.ones_like(position), np.zeros_like(position, "int32"), np.zeros(count, bool)
-        time, step, steps = np.zeros((3, count))
-        state = SolverState(time, step, steps, np.full(count, ARRIVED, "int32"), columns(position))
-        if len(wanted.times):
-            state = state._replace(next_save=np.zeros(count, "int32"), saved=paths.saved)
-        if wanted.extremes:
-            state = state._replace(lows=columns(paths.lows), highs=columns(paths.highs))
-        if wanted.outcome:
-            state = state._replace(turns=columns(turns), last_turn=np.zeros(count))
-        edges, origin = self.schedule.edges(cells), np.zeros(count)
-        for piece in range(self.schedule.count):
-            begin, end = edges[:, piece], edges[:, piece + 1]
-            entering = (state.flag == ARRIVED) & (begin <= wanted.until) & (end > begin)
-            origin[entering], state.flag[entering] = begin[entering], RUNNING
-            time[entering] = step[entering] = 0.0
-            own = (origin, np.minimum(end, wanted.until) - begin, np.searchsorted(wanted.times, end).astype("int32"))
-            during = self.schedule.cells_during(cells, piece)
-            while (state.flag == RUNNING).any():
-                self._round(during, device, precision, state, in_logs, (columns(signs), *own))
-                if precision == "float64" and (tiny := np.flatnonzero(state.flag == TINY)).size:
-                    where = np.ix_(tiny, np.flatnonzero(system.proportional))
-                    x = position[where]
-                    signs[where], position[where] = np.sign(x), np.log(np.where(x == 0, 1.0, np.abs(x)))
-                    in_logs[tiny], state.flag[tiny] = True, RUNNING
-        where = np.ix_(np.flatnonzero(in_logs), np.flatnonzero(system.proportional))
-        position[where] = signs[where] * np.exp(position[where])
+    @property
+    def _common(self) -> tuple[System, Records, bool]:
+        wanted = self.wanted
+        records = Records(wanted.saved, len(self._times), wanted.extreme, wanted.outcome)
+        return self.system, records, wanted.grid_size >= _LARGE_GRID and not self.schedule.names
 
-        paths.status, paths.outcome, paths.reason = ending(state.flag)
-        paths.stopped = origin + time
-        last = self.schedule.cells_at(cells, wanted.until)
+    @property
+    def _times(self) -> np.ndarray:
+        return self.wanted.times if self.wanted.saved else np.zeros(0)
+
+    def follow(self, cells: Cells) -> Paths:
+        schedule, horizon = self.schedule, Horizon(self.wanted.until, self._times)
+        batch: Marching = self._run(Start(*self._common, schedule), cells, None, horizon)
+        in_logs = np.zeros(cells.count, bool)
+        for piece in range(schedule.count):
+            if piece:
+                entered = self._run(Enter(*self._common, schedule), cells, batch.path, (piece, horizon))
+                batch = entered._replace(saved=batch.saved)
+            during = schedule.cells_during(cells, piece)
+            while (running := self._is_running(batch.flag)).any():
+                in_logs |= running & (batch.flag == TINY)
+                batch = self._round(during, batch, running & ~in_logs, logarithmic=False)
+                batch = self._round(during, batch, running & in_logs, logarithmic=True)
+        return self._finish(schedule.cells_at(cells, self.wanted.until), batch)
+
+    def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any) -> Any:
+        return self.device.run(kernel, cells, data, shared, self.precision)
+
+    def _is_running(self, flag: np.ndarray) -> np.ndarray:
+        """In float32 a tiny state ends the path, which is then done again in float64."""
+        return (flag == RUNNING) | ((flag == TINY) & (self.precision == "float64"))
+
+    def _round(self, cells: Cells, batch: Marching, running: np.ndarray, logarithmic: bool) -> Marching:
+        """Those with about as many steps to go share a tile."""
+        if not (count := np.count_nonzero(running)):
+            return batch
+        wanted = self.wanted
+        kernel = Integrate(*self._common, Solver(wanted.solver), logarithmic)
+        budget = _DEFAULT_BUDGET if wanted.max_steps is None else (float(wanted.max_steps), 0.0)
+        regroups = count > (_FEWEST_ON_GPU if self.device.is_gpu else kernel.tiling[0])
+        control = StepControl(self._times, wanted.rtol, wanted.atol, *budget, regroups)
+        if count == cells.count and not batch.backlog.any():
+            return self._run(kernel, cells, (batch.path, batch.saved), control)
+        index = np.flatnonzero(running)
+        index, batch = index[np.argsort(batch.backlog[index], kind="stable")], writable(batch)
+        put(batch, index, self._run(kernel, cells.take(index), rows((batch.path, batch.saved), index), control))
+        return batch
+
+    def _finish(self, cells: Cells, batch: Marching) -> Paths:
+        system, wanted, device = self.system, self.wanted, self.device
+        kernel = Finish(*self._common, wanted.final, wanted.stopped)
+        values, ends = self._run(kernel, cells, batch.path, wanted.until)
+        status, outcome, reason = ending(batch.flag)
         if not (system.is_map or Solver(wanted.solver).is_implicit):
-            exhausted = paths.reason == Reason.OUT_OF_STEPS
-            redo(
-                paths.reason,
-                exhausted,
-                last,
-                partial(why_exhausted, system, device),
-                position,
-                paths.stopped / (steps + 1),
-            )
+            redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
         if wanted.outcome:
-            swinging = (turns.max(axis=1) >= 3) & (state.last_turn > wanted.until / 2)
-            results = (paths.outcome, paths.reason)
-            redo(results, paths.status == Status.OK, last, partial(outcomes, system, device), position, swinging)
-        return paths
-
-    def _round(
-        self, cells: Cells, device: Device, precision: str, state: SolverState, in_logs: np.ndarray, data: Any
-    ) -> None:
-        """Advance the running cells, in place. Those with about as many steps to go share a tile."""
-        wanted, lengths = self.wanted, data[2]
-        budget = (100_000.0, 1000.0) if wanted.max_steps is None else (float(wanted.max_steps), 0.0)
-        for logarithmic in (False, True):
-            index = np.flatnonzero((state.flag == RUNNING) & (in_logs == logarithmic))
-            if not index.size:
-                continue
-            kernel = Integrate(self.system, Solver(wanted.solver), wanted.quantities, len(wanted.times), logarithmic)
-            lanes = device.program(kernel, cells, index.size).lanes
-            if state.step[index[0]] > 0:
-                index = index[np.argsort((state.time[index] - lengths[index]) / np.maximum(state.step[index], 1e-290))]
-            stragglers = np.int32(lanes // 4 if index.size > 2 * lanes or index.size > 1024 else 0)
-            control = StepControl(wanted.times, wanted.rtol, wanted.atol, *budget, stragglers)
-            put(state, index, device.run(kernel, cells.take(index), rows((state, *data), index), control, precision))
+            redo((outcome, reason), status == Status.OK, cells, partial(outcomes, system, device), ends)
+        saved = device.fetch(batch.saved) if wanted.saved else np.zeros((cells.count, 0, 0))
+        return Paths(status, outcome, reason, values.stopped, values.final, saved, values.lows, values.highs)

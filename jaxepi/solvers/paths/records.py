@@ -1,8 +1,10 @@
 """What is wanted of a batch of paths, and what came of them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.numerics import marching
@@ -18,47 +20,36 @@ _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 def ending(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The status, outcome and reason for the flags on which forward paths stopped."""
     table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(marching.TINY + 1)], "int8")
-    status, outcome, reason = (column[flags] for column in table.T)
+    status, outcome, reason = (column.take(flags) for column in table.T)
     return status, outcome, reason
 
 
 @dataclass(frozen=True)
 class Wanted:
+    """`saved`, `extreme` and `final` are positions among the states and observables."""
+
     until: float
     times: np.ndarray
-    quantities: tuple[int, ...]
-    """The positions, among the states and observables, of those that are saved or whose extremes are sought."""
-    extremes: bool
-    outcome: bool
     rtol: float
+    saved: tuple[int, ...] = ()
+    extreme: tuple[int, ...] = ()
+    final: tuple[int, ...] = ()
+    outcome: bool = False
+    stopped: bool = False
     atol: float = 0.0
     solver: str = "dopri8"
     max_steps: int | None = None
+    grid_size: int = 1
 
 
-@dataclass
-class Paths:
-    """Cells come first on every array, and quantities last."""
+class Paths(NamedTuple):
+    """Each holds the quantities that were wanted of it. Final and extreme values are NaN unless the status is `ok`."""
 
-    status: np.ndarray
-    outcome: np.ndarray
-    reason: np.ndarray
-    stopped: np.ndarray
-    final: np.ndarray
-    saved: np.ndarray
-    lows: np.ndarray
-    highs: np.ndarray
-
-    @classmethod
-    def blank(cls, count: int, states: int, wanted: Wanted) -> "Paths":
-        width = len(wanted.quantities)
-        return cls(
-            np.full(count, Status.OK, "int8"),
-            np.zeros(count, "int8"),
-            np.zeros(count, "int8"),
-            np.full(count, np.nan),
-            np.full((count, states), np.nan),
-            np.full((count, len(wanted.times), width), np.nan),
-            np.full((count, width), np.inf),
-            np.full((count, width), -np.inf),
-        )
+    status: Int[np.ndarray, " cell"]
+    outcome: Int[np.ndarray, " cell"]
+    reason: Int[np.ndarray, " cell"]
+    stopped: Float[np.ndarray, " cell"] | None
+    final: Float[np.ndarray, "cell quantity"]
+    saved: Float[np.ndarray, "cell quantity time"]
+    lows: Float[np.ndarray, "cell quantity"]
+    highs: Float[np.ndarray, "cell quantity"]

@@ -1,13 +1,14 @@
 """Parameters that are constant piece by piece. Levels and switching dates are parameters like any other."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.engine.cells import Cells
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import NEXT, Parameters
 from jaxepi.numerics import Scalar
 
 
@@ -37,7 +38,7 @@ class Schedule:
         if not self.names:
             return dict(p)
         now, then = (self.during(p, jnp.sum(self.starts(p) <= t) - 1) for t in (time, time + 1))
-        return {**now, "next": then}
+        return {**now, NEXT: then}
 
     def edges(self, cells: Cells) -> np.ndarray:
         """Each cell's start times, with infinity after the last."""
@@ -47,12 +48,20 @@ class Schedule:
 
     def cells_during(self, cells: Cells, piece: Any) -> Cells:
         """With the levels of a piece, which may differ from cell to cell."""
+        if np.ndim(piece) == 0:
+            return cells.copy_parameters({name: self.levels(name)[piece] for name in self.names})
         levels = {name: np.array([cells[level] for level in self.levels(name)]) for name in self.names}
         return cells.assign({name: values[piece, np.arange(cells.count)] for name, values in levels.items()})
 
     def cells_at(self, cells: Cells, time: float) -> Cells:
-        return self.cells_during(cells, (self.edges(cells) <= time).sum(axis=1) - 1)
+        return self.cells_during(cells, sum(date <= time for date in self._dates(cells)))
 
     def is_valid(self, cells: Cells, whole_periods: bool) -> np.ndarray:
-        edges = self.edges(cells)
-        return (np.diff(edges) >= 0).all(axis=1) & ((edges == np.round(edges)).all(axis=1) | (not whole_periods))
+        valid = np.ones(cells.count, bool)
+        for before, date in pairwise([0.0, *self._dates(cells)]):
+            valid &= (before <= date) & ((date == np.round(date)) | (not whole_periods))
+        return valid
+
+    def _dates(self, cells: Cells) -> list[Any]:
+        """A number for each that all cells share."""
+        return [cells.varied[name] if name in cells.varied else cells.fixed[name] for name in self.switches]

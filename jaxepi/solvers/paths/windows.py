@@ -1,19 +1,22 @@
 """A model's saddle path as a two-point problem, and the kernels that solve and read its windows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation, saddle
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
-from jaxepi.numerics.lanes import choose, every, hold
+from jaxepi.numerics.lanes import choose, every, hold, step_while
 from jaxepi.numerics.linalg import UNROLLED, dot, matmul
 from jaxepi.numerics.saddle import BoundaryValueProblem, Target, Window
 from jaxepi.numerics.spectra import growth
@@ -113,10 +116,19 @@ def tiling_of(system: System, intervals: int) -> tuple[int, int]:
     return (16, 8) if intervals < (150 if system.is_map else 100) else (4, 8) if intervals < 500 else (1, 8)
 
 
+class SolvedWindow(NamedTuple):
+    window: Window
+    inside: Scalar
+    """Whether its trusted part stays in the model's domain."""
+    first: Float[Array, " state"]
+    """In chart coordinates, as is `last`, which is the last trusted node."""
+    last: Float[Array, " state"]
+    reach: Scalar
+    """The time of `last` within the window."""
+
+
 @dataclass(frozen=True)
 class SolveWindow(Kernel):
-    """A window, and whether its trusted part stays in the model's domain."""
-
     system: System
     schedule: Schedule
     intervals: int
@@ -126,59 +138,83 @@ class SolveWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, self.intervals)
 
-    def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None = None) -> tuple[Window, Scalar]:
+    def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> SolvedWindow:
+        solved = self.solve(p, boundary)
+        return solved._replace(window=solved.window._replace(spline=Stay(solved.window.spline)))  # type: ignore[arg-type]
+
+    def solve(self, p: Parameters, boundary: BoundaryConditions) -> SolvedWindow:
         problem, chart = pose(self.system, self.schedule, p, boundary)
         solver = saddle.map_window if self.system.is_map else saddle.flow_window
         # Later windows double the time covered, so that a long horizon takes few.
         window = solver(problem, self.intervals, boundary.gradual, boundary.origin)
-        inside = self.system.nearly_contains(chart.out(tuple(window.spline.nodes)), 10 * boundary.tolerance)
-        return window, jnp.all(inside | (jnp.arange(self.intervals + 1) > window.trusted))
+        times, _, nodes, _ = window.spline
+        inside = self.system.nearly_contains(chart.out(tuple(nodes)), 10 * boundary.tolerance)
+        inside = jnp.all(inside | (jnp.arange(self.intervals + 1) > window.trusted))
+        return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted])
+
+
+class Reading(NamedTuple):
+    final: Float[Array, " quantity"]
+    saved: Float[Array, "quantity time"]
+    lows: Float[Array, " quantity"]
+    highs: Float[Array, " quantity"]
 
 
 @dataclass(frozen=True)
 class ReadWindow(Kernel):
-    """From a window, up to `end`: the chosen quantities at the shared times, their extremes, and the last state."""
+    """From a window, up to `end`: some quantities at the shared times, the extremes of some, and some at the end."""
 
     system: System
     schedule: Schedule
     intervals: int
-    quantities: tuple[int, ...]
     saves: int
-    extremes: bool
+    saved: tuple[int, ...]
+    extreme: tuple[int, ...]
+    final: tuple[int, ...]
+
     large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, max(self.intervals, self.saves // 8))
 
-    def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> dict[str, Any]:
+    def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
         system, (spline, origin, end), chart = self.system, data, chart_of(self.system, p)
 
-        def observe(u: Vector, piece: Scalar) -> Vector:
-            values = system.observe(chart.out(u, -jnp.inf), self.schedule.during(p, piece))
-            return [values[k] for k in self.quantities]
+        def observer(quantities: tuple[int, ...]) -> Callable[[Vector, Scalar], Vector]:
+            def observe(u: Vector, piece: Scalar) -> Vector:
+                values = system.observe(chart.out(u, -jnp.inf), self.schedule.during(p, piece))
+                return [values[k] for k in quantities]
+
+            return observe
 
         local = jnp.append(jnp.clip(times - origin, 0.0, end), end)
         pieces = jnp.append(spline.pieces, spline.pieces[-1])
         points, at = (
             (spline.nodes[:, local.astype(int)], pieces[local.astype(int)]) if system.is_map else spline.at(local)
         )
-        read = {"final": jnp.stack(chart.out(tuple(points[:, -1]), -jnp.inf))}
-        if self.saves:
-            read["saved"] = jnp.stack(collocation.over_points(observe, points[:, :-1], at[:-1]), axis=1)
-        if self.extremes and system.is_map:
-            values, counted = (
-                jnp.stack(collocation.over_points(observe, spline.nodes, pieces))[None],
-                spline.times <= end,
-            )
-        elif self.extremes:
+        final = jnp.array(observer(self.final)(tuple(points[:, -1]), at[-1]), float)
+        saved, lows, highs = jnp.zeros((0, self.saves)), jnp.zeros(0), jnp.zeros(0)
+        if self.saved:
+            saved = jnp.stack(collocation.over_points(observer(self.saved), points[:, :-1], at[:-1]))
+        if self.extreme:
+            lows, highs = self._extremes(observer(self.extreme), spline, pieces, end)
+        return Reading(final, saved, lows, highs)
+
+    def _extremes(
+        self, observe: Callable[..., Vector], spline: Spline, pieces: Array, end: Scalar
+    ) -> tuple[Array, Array]:
+        if self.system.is_map:
+            values = jnp.stack(collocation.over_points(observe, spline.nodes, pieces))[None]
+            counted = spline.times <= end
+        else:
             counted = (spline.times[:-1] <= end) & (spline.widths > 0)
             reach = jnp.where(counted, jnp.minimum((end - spline.times[:-1]) / spline.widths, 1.0), 0.0)
             values = collocation.extremes(spline, observe, reach, (-1, 1))
-        if self.extremes:
-            read["lows"] = jnp.min(jnp.where(counted[None], values[0], jnp.inf), axis=1)
-            read["highs"] = jnp.max(jnp.where(counted[None], values[-1], -jnp.inf), axis=1)
-        return read
+        return (
+            jnp.min(jnp.where(counted[None], values[0], jnp.inf), axis=1),
+            jnp.max(jnp.where(counted[None], values[-1], -jnp.inf), axis=1),
+        )
 
 
 @dataclass(frozen=True)
@@ -200,5 +236,5 @@ class ExogenousExit(Kernel):
             return ahead, time + 1, system.nearly_contains(ahead, 1e-15), at_rest & (time >= last_switch)
 
         first = (start, jnp.zeros(()), jnp.asarray(True), jnp.asarray(False))
-        _, time, inside, _ = lax.while_loop(lambda c: c[2] & ~c[3] & (c[1] < last_switch + 10_000), period, first)
+        _, time, inside, _ = step_while(lambda c: c[2] & ~c[3] & (c[1] < last_switch + 10_000), period, first)
         return jnp.where(inside, jnp.nan, time)

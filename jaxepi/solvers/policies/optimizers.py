@@ -1,7 +1,7 @@
-"""Running an Optax optimiser on many searches at once. A search that is done drops out."""
+"""A user's own Optax optimiser on many searches at once. A search that is done drops out."""
 
 import hashlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jaxepi.engine.cells import Cells, put, rows
-from jaxepi.engine.devices import Device
+from jaxepi.engine.cells import put, rows, writable
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.resident import Stay
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import positive
@@ -35,40 +35,19 @@ class Optimizer(Kernel):
 
     label: str
     transformation: Any = field(compare=False, repr=False)
-    loss_of: Any = field(default=None, compare=False, repr=False)
+    loss_of: Any = field(compare=False, repr=False)
     """Makes the loss as a pure function, for optimisers that search along a line."""
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (512, 16) if self.label == "bracketing" else (8, 32)
+        return 8, 32
 
-    def __call__(self, p: Parameters, data: tuple[Any, ...], shared: dict[str, Any]) -> Any:
+    def __call__(self, p: Parameters, data: tuple[Any, ...], shared: None) -> Any:
         if len(data) == 1:
-            return self.transformation.init(data[0])
-        x, state, loss, slope, extra = data
-        if self.loss_of:
-            extra = {"grad": slope, "value_fn": self.loss_of(p)}
-        change, state = self.transformation.update(slope, state, x, value=loss, **extra, **shared)
-        return x + change, state
-
-
-def run(optimizer: Optimizer, device: Device, loss: Loss, x: np.ndarray, limit: int, extra: Mapping[str, Any]) -> Any:
-    """The final state of one of our own optimisers. `extra` holds its arguments, with a row for each search."""
-    x, active = x.copy(), np.arange(len(x))
-    state = jax.tree.map(np.array, device.run(optimizer, Cells(len(x), {}, {}), (x,), {}))
-    for _ in range(limit):
-        data = (x[active], rows(state, active), *loss(active, x[active]), rows(dict(extra), active))
-        put((x, state), active, device.run(optimizer, Cells(active.size, {}, {}), data, {}))
-        if not (active := active[~state.done[active]]).size:
-            break
-    return state
-
-
-BRACKETING = Optimizer("bracketing", descent.bracketing())
-
-
-def lbfgs(size: int) -> Optimizer:
-    return Optimizer(f"projected L-BFGS {size}", descent.projected_lbfgs(size))
+            return Stay(self.transformation.init(data[0]))
+        x, state, loss, slope = data
+        change, state = self.transformation.update(slope, state, x, value=loss, grad=slope, value_fn=self.loss_of(p))
+        return x + change, Stay(state)
 
 
 def parse_optimizer(given: Any) -> tuple[Any, str]:
@@ -104,7 +83,7 @@ def run_custom(
     goal, parameters, targets, low, span = (
         land.goal,
         land.goal.system.model.parameters,
-        land.targets,
+        land.problem.targets,
         land.low,
         land.span,
     )
@@ -122,7 +101,7 @@ def run_custom(
     identity = repr((label, goal, targets, low.tolist(), span.tolist(), plain))
     optimizer = Optimizer(identity, optax.with_extra_args_support(transformation), loss_of)
     cells, x, active = land.cells.take(index), x.copy(), np.arange(len(x))
-    state = jax.tree.map(np.array, land.device.run(optimizer, cells, (land.policies(x),), {}))
+    state = writable(land.device.run(optimizer, cells, (land.terms.policies(x),)))
     best = Iterate(x.copy(), np.full(len(x), np.inf), np.full(x.shape, np.inf))
     previous = Iterate(*(np.full_like(part, np.nan) for part in best))
     for _ in range(limit):
@@ -140,7 +119,7 @@ def run_custom(
         going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
         if not (active := active[going]).size:
             break
-        data: Any = (land.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span, {})
-        policies, moved = land.device.run(optimizer, cells.take(active), data, {})
+        data: Any = (land.terms.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span)
+        policies, moved = land.device.run(optimizer, cells.take(active), data)
         put((x, state), active, (np.clip(np.nan_to_num((policies - low) / span), 0, 1), moved))
     return best.x

@@ -1,0 +1,155 @@
+"""What is compiled: a kernel mapped over the cells of one call."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Float, Int
+
+from jaxepi.engine.cells import Cells
+from jaxepi.engine.kernel import Kernel, Round
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS, as_one_function
+from jaxepi.numerics.lanes import ONE_FUNCTION, hold, target_platform
+from jaxepi.numerics.tiles import TileParameters
+
+
+class Program(ABC):
+    """A JAX function of fixed shapes. Subclasses are frozen dataclasses, and equal ones share an executable."""
+
+    @abstractmethod
+    def __call__(self, *arguments: Any) -> Any: ...
+
+    def cpu_options(self) -> dict[str, Any]:
+        """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another fails on those that stay."""
+        if jax.__version_info__ < (0, 12):
+            return {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+        return {}
+
+    def platforms(self, platform_name: str) -> tuple[str, ...]:
+        """What to trace it for, to run there: the fastest first, and the surest last."""
+        return (platform_name,)
+
+    def trace(self, arguments: Any, platform_name: str) -> Any:
+        def function(*inputs: Any) -> Any:
+            return self(*inputs)
+
+        token = target_platform.set(platform_name)
+        try:
+            # A GPU would otherwise multiply float32 matrices with ten bits, a user's contact matrix too.
+            with jax.default_matmul_precision("highest"):
+                return jax.jit(as_one_function(function) if platform_name == ONE_FUNCTION else function).trace(
+                    *arguments
+                )
+        finally:
+            target_platform.reset(token)
+
+
+class Arguments(NamedTuple):
+    varied: Any
+    """An array for each name of a specialised kernel, and else one stack of them, with the cells last."""
+    data: Any
+    fixed: tuple[Float[np.ndarray, " parameter"], dict[str, np.ndarray]]
+    """The numbers that the program names, and the parameters that are arrays."""
+    shared: Any
+    real_cells: Int[np.ndarray, ""]
+    """Tiles beyond them are not run."""
+
+
+@dataclass(frozen=True)
+class Tiled(Program):
+    """A kernel over `tiles` times `lanes` cells. A `hasty` one is compiled quickly, and runs slowly."""
+
+    kernel: Kernel
+    varied: tuple[str, ...]
+    fixed: tuple[str, ...]
+    lanes: int
+    tiles: int
+    hasty: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.lanes * self.tiles
+
+    def platforms(self, platform_name: str) -> tuple[str, ...]:
+        if platform_name == "cpu" and ONE_FUNCTION_WORKS and self.kernel.one_function and not self.hasty:
+            return ONE_FUNCTION, platform_name
+        return (platform_name,)
+
+    def cpu_options(self) -> dict[str, Any]:
+        options = super().cpu_options()
+        if self.hasty:
+            options["xla_backend_optimization_level"] = 0
+        if jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = not (self.hasty or self.kernel.large)
+            if self.kernel.whole_tile or not self.kernel.large:
+                options["xla_cpu_prefer_vector_width"] = 512
+        return options
+
+    def __call__(self, *arguments: Any) -> Any:
+        varied, data, fixed, shared, count = arguments
+        if self.tiles == 1:
+            return self._tile(varied, data, fixed, shared, count)
+
+        def inputs(k: Scalar) -> tuple[Any, ...]:
+            def cut(tree: Any, axis: int) -> Any:
+                return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * self.lanes, self.lanes, axis), tree)
+
+            return cut(varied, _cell_axis(varied)), cut(data, 0), fixed, shared, count - k * self.lanes
+
+        outputs = tile_by_tile(self._tile, inputs, self.tiles, -(-count // self.lanes))
+        return jax.tree.map(lambda x: x.reshape(self.size, *x.shape[2:]), outputs)
+
+    def common(self, fixed: Any) -> dict[str, Any]:
+        return {**dict(zip(self.fixed, fixed[0], strict=True)), **fixed[1]}
+
+    def _tile(self, varied: Any, data: Any, fixed: Any, shared: Any, count: Scalar) -> Any:
+        if self.kernel.whole_tile:
+            p = TileParameters(dict(zip(self.varied, varied, strict=True)), self.common(fixed))
+            result = self.kernel(p, hold(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)), shared)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), hold(result))
+
+        def cell(varied: Any, data: Any, is_real: Scalar) -> Any:
+            p = {**dict(zip(self.varied, varied, strict=True)), **self.common(fixed)}
+            return self.kernel(p, data, Round(shared, is_real) if self.kernel.in_rounds else shared)
+
+        if self.lanes > 1:
+            return jax.vmap(cell, (_cell_axis(varied), 0, 0))(varied, data, jnp.arange(self.lanes) < count)
+        # Mapping takes as long again as tracing.
+        alone = jax.tree.map(lambda x: x[..., 0], varied), jax.tree.map(lambda x: x[0], data)
+        return jax.tree.map(lambda x: jnp.asarray(x)[None], cell(*alone, count > 0))
+
+
+def _cell_axis(varied: Any) -> int:
+    return 0 if isinstance(varied, tuple) else 1
+
+
+def tile_by_tile(tile: Callable[..., Any], inputs: Callable[[Scalar], Any], tiles: int, used: Scalar) -> Any:
+    """The results of `tile(*inputs(k))` along a first axis. Those from `used` on are 0."""
+    traced = jax.jit(tile)
+
+    def run(k: Scalar, outputs: Any) -> Any:
+        results = traced(*inputs(k))
+        return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, k, 0), outputs, results)
+
+    shapes = traced.eval_shape(*inputs(jnp.zeros_like(used)))
+    return lax.fori_loop(0, used, run, jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes))
+
+
+def cast(x: Any, dtype: str) -> np.ndarray:
+    """Floats in the precision of a call."""
+    x = np.asarray(x)
+    if x.dtype.kind != "f" or x.dtype == dtype:
+        return x
+    with np.errstate(over="ignore"):
+        return x.astype(dtype)
+
+
+def fixed_values(program: Tiled, cells: Cells, dtype: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    numbers = cast([cells.fixed[name] for name in program.fixed], dtype)
+    return numbers, {name: cast(array, dtype) for name, array in cells.arrays.items()}

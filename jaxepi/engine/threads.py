@@ -1,0 +1,61 @@
+"""Work on other threads, and waiting for it in a way that Ctrl-C can always end.
+
+A signal that lands on another thread does not wake a main thread which waits on a lock, so every wait here is timed.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any
+
+_POLL_SECONDS = 0.1
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def holding(lock: threading.Lock) -> Iterator[None]:
+    while not lock.acquire(timeout=_POLL_SECONDS):
+        pass
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def results_of(futures: Sequence[Future[Any]]) -> list[Any]:
+    """The first failure is raised at once."""
+    while True:
+        finished, running = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
+        for future in finished:
+            future.result()
+        if not running:
+            return [future.result() for future in futures]
+
+
+def wait_out(futures: Collection[Future[Any]]) -> None:
+    """Wait until they have all ended, however they end."""
+    while wait(futures, _POLL_SECONDS).not_done:
+        pass
+
+
+def on_threads(tasks: Sequence[Callable[[], Any]], stop: threading.Event) -> list[Any]:
+    """Each on a thread of its own. After a failure or Ctrl-C, `stop` tells the others, and none is waited for."""
+    pool = ThreadPoolExecutor(len(tasks), "jaxepi")
+    try:
+        return results_of([pool.submit(task) for task in tasks])
+    except BaseException:
+        stop.set()
+        raise
+    finally:
+        pool.shutdown(wait=False)
+
+
+def on_all_cores(tasks: Sequence[Callable[[], Any]]) -> None:
+    """For copying, compressing and writing, which release Python's lock. All have ended when this does."""
+    with ThreadPoolExecutor(max(1, min(cores(), len(tasks))), "jaxepi") as pool:
+        results_of([pool.submit(task) for task in tasks])

@@ -1,0 +1,77 @@
+"""Compiling a whole program for the CPU as one function, and the barrier to fusion that such a function can hold.
+
+XLA makes each fused loop a function of its own, and an interpreter calls them in turn. For a few dozen lanes that costs
+more than the arithmetic, and with more lanes the values leave the cache. A call that is marked as small becomes one
+function, loops and all, which takes a Runge-Kutta step in less than half the time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.experimental.scheduling_groups import xla_metadata_call
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jaxepi.numerics.jaxprs import primitives
+
+ONE_FUNCTION_WORKS = jax.__version_info__ < (0, 11)
+"""The mark is no promise of XLA's, so it is used only with versions on which it is tested."""
+_PLAIN = {
+    *("add", "add_any", "sub", "mul", "div", "rem", "neg", "abs", "sign", "max", "min", "clamp", "floor", "ceil"),
+    *(
+        "exp",
+        "expm1",
+        "log",
+        "log1p",
+        "pow",
+        "integer_pow",
+        "square",
+        "sqrt",
+        "rsqrt",
+        "sin",
+        "cos",
+        "tanh",
+        "logistic",
+    ),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "xor", "is_finite", "select_n", "convert_element_type"),
+    *(
+        "broadcast_in_dim",
+        "reshape",
+        "squeeze",
+        "transpose",
+        "slice",
+        "split",
+        "concatenate",
+        "stack",
+        "unstack",
+        "pad",
+    ),
+    *("iota", "gather", "dynamic_slice", "dynamic_update_slice", "bitcast_convert_type", "shift_right_arithmetic"),
+    *("reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "while", "scan", "stop_gradient"),
+    *("jit", "custom_jvp_call", "custom_vmap_call", "xla_metadata_call", "call_barrier"),
+}
+
+_barrier = Primitive("call_barrier")
+_barrier.def_abstract_eval(lambda x: x)
+_barrier.def_impl(lambda x: x)
+ad.deflinear2(_barrier, lambda cotangent, _: [cotangent])
+batching.defvectorized(_barrier)
+mlir.register_lowering(_barrier, mlir.lower_fun(xla_metadata_call(lambda x: x, inlineable="false"), False))
+
+
+def call_barrier(x: Array) -> Array:
+    """The identity, as a call that is not inlined. A small call cannot hold an `optimization_barrier`."""
+    return _barrier.bind(x)
+
+
+def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
+    # XLA aborts on a small call with an argument that nothing reads. The inner call reads them all.
+    inner = xla_metadata_call(function, inlineable="false")
+    return xla_metadata_call(inner, xla_cpu_small_call="true", inlineable="false")
+
+
+def suits_one_function(jaxpr: Any) -> bool:
+    """XLA has no code there for anything that calls a library, such as sorting or a product of matrices."""
+    return primitives(jaxpr) <= _PLAIN

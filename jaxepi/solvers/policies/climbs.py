@@ -1,0 +1,252 @@
+"""Our own optimisers on many searches at once. A search that is done drops out.
+
+Each is written once, as a step from one value of the landscape to the next point. Where the landscape stays on the
+device, a kernel loops over both. Elsewhere the host has them take turns.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxepi.categories import Status
+from jaxepi.engine.cells import Cells, redo, writable
+from jaxepi.engine.kernel import Kernel, Round
+from jaxepi.engine.resident import Stay
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import AnyArray, Scalar, descent
+from jaxepi.numerics.descent import downhill
+from jaxepi.numerics.lanes import choose, count_lanes, step_while
+from jaxepi.solvers.objectives.batches import BUDGETS, PathEffort, tiling_with_draws
+from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues
+from jaxepi.solvers.policies.merit import Penalty, Record
+
+_STRAGGLERS = 4
+"""A kernel stops looping when no more than one in so many of its searches go on."""
+_FEWEST_TO_REGROUP = 256
+
+
+class Climb(NamedTuple):
+    """One search between steps."""
+
+    aim: Any
+    """What its method needs to know of it."""
+    trial: Array
+    """The next point, in the optimiser's own coordinates."""
+    state: Any
+    notes: Any
+    steps: Scalar
+
+
+class Method(ABC):
+    @abstractmethod
+    def start(self, aim: Any) -> Climb: ...
+
+    @abstractmethod
+    def point(self, climb: Climb) -> Array:
+        """Its trial in the unit box."""
+
+    @abstractmethod
+    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb: ...
+
+    @abstractmethod
+    def result(self, climb: Climb) -> Any: ...
+
+    @property
+    @abstractmethod
+    def tiling(self) -> tuple[int, int]: ...
+
+
+class Ray(NamedTuple):
+    """The line through `x` along one coordinate."""
+
+    x: Float[AnyArray, "*search coordinate"]
+    coordinate: Int[AnyArray, "*search"]
+    mild: Float[AnyArray, "*search"]
+    reach: Float[AnyArray, "*search"]
+
+
+class LineResult(NamedTuple):
+    x: Float[AnyArray, "*search coordinate"]
+    welfare: Float[AnyArray, "*search"]
+    width: Float[AnyArray, "*search"]
+    converged: Bool[AnyArray, "*search"]
+
+
+@dataclass(frozen=True)
+class AlongLine(Method):
+    """The best allowed point on a `Ray`. Its note is whether the last point without a value was only unsolved."""
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 512, 16
+
+    def start(self, aim: Ray) -> Climb:
+        trial = aim.x[aim.coordinate]
+        return Climb(aim, trial, descent.bracketing().init(trial), jnp.asarray(False), jnp.int32(0))
+
+    def point(self, climb: Climb) -> Array:
+        ray = climb.aim
+        return jnp.where(jnp.arange(len(ray.x)) == ray.coordinate, jnp.clip(climb.trial, 0, 1), ray.x)
+
+    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
+        ray, loss = climb.aim, -values.allowed_welfare
+        slope = jnp.where(jnp.isfinite(loss), -values.slope[ray.coordinate], jnp.nan)
+        extra = {"value": loss, "noise": noise, "mild": ray.mild, "reach": ray.reach}
+        change, state = descent.bracketing().update(slope, climb.state, climb.trial, **extra)
+        blocked = jnp.where(jnp.isfinite(loss), climb.notes, values.status == Status.NOT_CONVERGED)
+        return Climb(ray, climb.trial + change, state, blocked, climb.steps + 1)
+
+    def result(self, climb: Climb) -> LineResult:
+        best, other = climb.state.best, climb.state.other
+        width = jnp.where(downhill(best, climb.aim.mild) == 0, 0.0, jnp.abs(other.x - best.x))
+        # A wall of cells that could not be solved is no evidence of an optimum.
+        converged = climb.state.done & jnp.isfinite(best.loss) & ~(climb.notes & jnp.isinf(other.loss))
+        return LineResult(self.point(climb._replace(trial=best.x)), -best.loss, width, converged)
+
+
+class Box(NamedTuple):
+    """The unit box, stretched to `upper` so that its coordinates matter about equally."""
+
+    x: Float[AnyArray, "*search coordinate"]
+    upper: Float[AnyArray, "*search coordinate"]
+    penalty: Penalty
+    record: Record
+
+
+@dataclass(frozen=True)
+class WithinBox(Method):
+    """The least merit in a `Box`. Its note is the search's `Record`."""
+
+    size: int
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 8, 32
+
+    def start(self, aim: Box) -> Climb:
+        trial = self._snapped(aim, aim.x * aim.upper)
+        return Climb(aim, trial, descent.projected_lbfgs(self.size).init(trial), aim.record, jnp.int32(0))
+
+    def point(self, climb: Climb) -> Array:
+        return climb.trial / climb.aim.upper
+
+    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
+        box, (loss, slope) = climb.aim, climb.aim.penalty.loss(values)
+        extra = {"value": loss, "noise": noise, "upper": box.upper}
+        change, state = descent.projected_lbfgs(self.size).update(slope / box.upper, climb.state, climb.trial, **extra)
+        record = climb.notes.after(self.point(climb), values)
+        return Climb(box, self._snapped(box, climb.trial + change), state, record, climb.steps + 1)
+
+    def result(self, climb: Climb) -> tuple[Array, Record]:
+        return climb.state.best.x / climb.aim.upper, climb.notes
+
+    @staticmethod
+    def _snapped(box: Box, trial: Array) -> Array:
+        """Round-off must not leave a point a hair off its bound."""
+        return jnp.where(trial < 1e-15, 0.0, jnp.where(trial > box.upper * (1 - 1e-15), box.upper, trial))
+
+
+class Standing(NamedTuple):
+    """Searches between kernels."""
+
+    climb: Any
+    point: Float[AnyArray, "*search coordinate"]
+    going: Bool[AnyArray, "*search"]
+    stalled: Bool[AnyArray, "*search"]
+    """Whether its point needs a larger budget of steps."""
+    result: Any
+
+
+class Limits(NamedTuple):
+    noise: Scalar
+    steps: Scalar
+
+
+@dataclass(frozen=True)
+class _Climbing(Kernel):
+    method: Method
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return self.method.tiling
+
+    def standing(self, climb: Climb, limits: Limits, stalled: Scalar = False) -> Standing:
+        result = Stay(self.method.result(climb))
+        return Standing(Stay(climb), self.method.point(climb), _goes_on(climb, limits), jnp.asarray(stalled), result)
+
+
+def _goes_on(climb: Climb, limits: Limits) -> Scalar:
+    return ~climb.state.done & (climb.steps < limits.steps)
+
+
+@dataclass(frozen=True)
+class Begin(_Climbing):
+    def __call__(self, p: Parameters, aim: Any, limits: Limits) -> Standing:
+        return self.standing(self.method.start(aim), limits)
+
+
+@dataclass(frozen=True)
+class Step(_Climbing):
+    def __call__(self, p: Parameters, data: tuple[Climb, PolicyValues], limits: Limits) -> Standing:
+        return self.standing(self.method.step(*data, limits.noise), limits)
+
+
+@dataclass(frozen=True)
+class Loop(_Climbing):
+    problem: PolicyProblem
+    draws: int
+
+    in_rounds = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tiling_with_draws(self.problem.goal, self.draws)
+
+    def __call__(self, p: Parameters, climb: Climb, shared: Round) -> Standing:
+        (limits, terms, effort, regroups), is_real = shared
+        stragglers = jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
+
+        def is_moving(climb: Climb, stalled: Scalar) -> Scalar:
+            return _goes_on(climb, limits) & ~stalled
+
+        def advance(carry: tuple[Climb, Scalar]) -> tuple[Climb, Scalar]:
+            climb, moving = carry[0], is_moving(*carry)
+            # A search that has stopped must not hold up the others with a point that takes long.
+            own_effort = effort._replace(budget=jnp.where(moving, effort.budget, 0.0))
+            values = self.problem.in_kernel(p, self.method.point(climb), terms, own_effort)
+            stalls = moving & (values.status == Status.NOT_CONVERGED) & (effort.budget < BUDGETS[-1])
+            return choose(moving & ~stalls, self.method.step(climb, values, limits.noise), climb), carry[1] | stalls
+
+        loop = lax.while_loop if self.problem.goal.follows_path else step_while
+        climb, stalled = loop(
+            lambda carry: count_lanes(is_moving(*carry) & is_real) > stragglers, advance, (climb, jnp.asarray(False))
+        )
+        return self.standing(climb, limits, stalled)
+
+
+def climb(land: Landscape, method: Method, cell: np.ndarray, aim: Any, most_steps: int) -> Any:
+    """The method's result for a search in each of these cells."""
+    device, limits, no_parameters = land.device, Limits(land.noise, most_steps), Cells(len(cell), {}, {})
+    now: Standing = writable(device.run(Begin(method), no_parameters, aim, limits))
+
+    def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> Standing:
+        return device.run(Step(method), cells, (climb, land.at(cell, point)), limits)
+
+    def loop(budget: int, cells: Cells, climb: Any) -> Standing:
+        shared = (limits, land.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
+        return device.run(Loop(method, land.problem, land.terms.n_draws), cells, climb, shared)
+
+    if land.stays_on_device:
+        for budget in BUDGETS:
+            now.stalled[:] = False
+            while (pending := now.going & ~now.stalled).any():
+                redo(now, pending, land.cells.take(cell), partial(loop, budget), now.climb)
+    while now.going.any():
+        redo(now, now.going, no_parameters, step, cell, now.climb, now.point)
+    return writable(device.fetch(now.result))
