@@ -35,7 +35,7 @@ def cases(store):
     lockdowns, to_zarr = {"lockdown": "0:0.15", "eta": "1:8"}, {"out": store, "overwrite": True}
     starts, calibrations = {"lockdown": "0:0.55", "init_x": "0.001:0.9"}, {"alpha": "0.05:0.9", "R0": "1.5:4"}
     saddles, hopf = {"lockdown": "0:0.8", "init_k": "1:60"}, {"lockdown": "0:0.1", "pi": "0.4:0.6"}
-    cycling, seirs = {"eta": "3.85:3.95", "lockdown": "0:0.002"}, {"beta": "1.5:6", "delay": "0.5:6"}
+    cycling, seirs = {"eta": "3.85:3.95", "lockdown": "0.099:0.101"}, {"beta": "1.5:6", "delay": "0.5:6"}
     own_model = os.path.join(os.path.dirname(__file__), "..", "examples", "seirs.py")
     stability, simulate = partial(case, jaxepi.stability), partial(case, jaxepi.simulate)
     return {
@@ -43,7 +43,7 @@ def cases(store):
         "final values of paths": simulate("altruism", starts, (1024, 512), 50, keep="x_final"),
         "final values of saddle paths": simulate("altruism_growth", saddles, (90, 45), 50, keep="c_final"),
         "tune": case(jaxepi.tune, "altruism", calibrations, (90, 45), 50, policy={"lockdown": (0, 0.9)}),
-        "bifurcations": case(jaxepi.bifurcations, "asymptomatic", hopf, (256, 128), 50, along={"eta": (1, 8)}),
+        "bifurcations": case(jaxepi.bifurcations, "asymptomatic", hopf, (360, 256), 50, along={"eta": (1, 8)}),
         "cycles": case(jaxepi.cycles, "asymptomatic", cycling, (32, 16), 50),
         "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), **to_zarr),
         "every variable of paths": simulate("altruism", starts, (128, 64)),

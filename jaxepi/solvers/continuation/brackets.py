@@ -26,6 +26,14 @@ def is_eventful(a: BranchPoints, b: BranchPoints, heard: AnyArray) -> AnyArray:
     return changes.any(axis=-1) | (a.exists != b.exists) | recount
 
 
+def takes_left(a: BranchPoints, middle: BranchPoints, left: AnyArray, right: AnyArray) -> AnyArray:
+    """Of two halves, each eventful or not, where only one is kept.
+
+    By round-off, a branch may begin a hair after its margin turns positive. The event is where it begins.
+    """
+    return left & (a.exists | middle.exists | ~right)
+
+
 def neighbours(samples: BranchPoints) -> tuple[BranchPoints, BranchPoints]:
     return rows(samples, np.s_[:, :-1]), rows(samples, np.s_[:, 1:])
 
@@ -39,11 +47,10 @@ def deep_dips(samples: BranchPoints, heard: AnyArray) -> Bool[AnyArray, "branch 
     return dips & (abs(left + right) > 3 * abs(middle))
 
 
-def _dips(branches: Branches, heard: np.ndarray) -> list[tuple[np.ndarray, BranchPoints, BranchPoints]]:
-    """Brackets of two zeros between neighbouring samples, from a golden-section search of each deep dip of a test."""
-    samples = branches.samples
-    branch, k, test = np.nonzero(deep_dips(samples, heard))
-    a, b, c = (rows(samples, (branch, k + offset)) for offset in range(3))
+def search_dips(
+    branches: Branches, branch: np.ndarray, test: np.ndarray, a: BranchPoints, b: BranchPoints, c: BranchPoints
+) -> list[tuple[np.ndarray, BranchPoints, BranchPoints]]:
+    """Brackets of the two zeros in any of these dips, by golden section. `b` is the lowest of each three samples."""
     found = []
     for _ in range(36):
         if not branch.size:
@@ -69,7 +76,9 @@ def find_brackets(branches: Branches, heard: np.ndarray) -> tuple[np.ndarray, Br
     """Tiny intervals in which something changes. Both halves of an interval are kept if both are eventful."""
     a, b = neighbours(branches.samples)
     branch, k = np.nonzero(is_eventful(a, b, heard[:, None]))
-    branch, a, b = join([(branch, rows(a, (branch, k)), rows(b, (branch, k))), *_dips(branches, heard)])
+    dipping, j, test = np.nonzero(deep_dips(branches.samples, heard))
+    dips = search_dips(branches, dipping, test, *(rows(branches.samples, (dipping, j + step)) for step in range(3)))
+    branch, a, b = join([(branch, rows(a, (branch, k)), rows(b, (branch, k))), *dips])
     finished, most = [], 8 * len(branch) + 64
     for _ in range(MOST_HALVINGS):
         narrow = branches.distance(a, b) <= branches.resolution
@@ -79,7 +88,8 @@ def find_brackets(branches: Branches, heard: np.ndarray) -> tuple[np.ndarray, Br
             break
         middle = branches.between(branch, a, b, OFF_MIDDLE)
         halves = [(branch, a, middle), (branch, middle, b)]
-        eventful = [is_eventful(x, y, heard[branch]) for _, x, y in halves]
-        eventful[1] &= ~eventful[0] | ((branches.distance(a, b) > FLICKER) & (len(branch) < most))
+        left, right = (is_eventful(x, y, heard[branch]) for _, x, y in halves)
+        both, first = (branches.distance(a, b) > FLICKER) & (len(branch) < most), takes_left(a, middle, left, right)
+        eventful = [left & (first | both), right & (~first | both)]
         branch, a, b = join([rows(half, keep) for half, keep in zip(halves, eventful, strict=True)])
     return join([*finished, (branch, a, b)])

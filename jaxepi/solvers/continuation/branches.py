@@ -1,7 +1,7 @@
 """Branches of equilibria along one parameter, and those that have closed forms."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -87,13 +87,17 @@ def may_be_continuum(system: System, samples: BranchPoints) -> Bool[AnyArray, " 
 
 class ClosedBranches:
     resolution = 2e-16
+    samples: BranchPoints
 
-    def __init__(self, line: Line, names: tuple[str, ...], scan: int) -> None:
+    def __init__(self, line: Line, names: tuple[str, ...]) -> None:
         self.line, system, count = line, line.system, line.cells.count
         self.cell = np.tile(np.arange(count), len(names))
         self.equilibrium = np.repeat([system.equilibrium_names.index(name) for name in names], count)
         self.reason = np.zeros(count, "int8")
         self.anchored = np.zeros((len(self.cell), len(system.states)), bool)
+
+    def sampled(self, scan: int) -> Self:
+        line, system = self.line, self.line.system
         self.samples = self._scan(scan)
         if not system.is_built_in and (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
             middle = (
@@ -104,12 +108,13 @@ class ClosedBranches:
                 system, line.at(self.cell[at], point.place), line.device, Root.at(point.state)
             )
             self.samples = self._scan(scan)
+        return self
 
     def _scan(self, scan: int) -> BranchPoints:
         branch = np.repeat(np.arange(len(self.cell)), scan)
-        return by_cell(self._at(branch, np.tile(np.linspace(0, 1, scan), len(self.cell))), len(self.cell))
+        return by_cell(self.at(branch, np.tile(np.linspace(0, 1, scan), len(self.cell))), len(self.cell))
 
-    def _at(self, branch: np.ndarray, place: np.ndarray) -> BranchPoints:
+    def at(self, branch: np.ndarray, place: np.ndarray) -> BranchPoints:
         which = self.equilibrium[branch]
         groups = [np.flatnonzero(which == k) for k in np.unique(which)]
         joined, order = join([self._on_one(branch[own], place[own]) for own in groups]), np.concatenate(groups)
@@ -125,11 +130,11 @@ class ClosedBranches:
         return describe_on_host(system, cells, device, place, Root.at(state, self.anchored[branch]), margin)
 
     def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: Any) -> BranchPoints:
-        return self._at(branch, a.place + share * (b.place - a.place))
+        return self.at(branch, a.place + share * (b.place - a.place))
 
     def distance(self, a: BranchPoints, b: BranchPoints) -> np.ndarray:
         return np.abs(b.place - a.place)
 
     def go_on(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints) -> np.ndarray:
-        sides = (self._at(branch, np.clip(a.place + side, 0, 1)).exists for side in (-BESIDE, BESIDE))
+        sides = (self.at(branch, np.clip(a.place + side, 0, 1)).exists for side in (-BESIDE, BESIDE))
         return np.logical_and(*sides) if branch.size else b.exists

@@ -1,9 +1,10 @@
 """The bifurcations on a small model's closed forms, with every scan, bisection and normal form within a kernel.
 
-Only a few numbers for each event come back. A cell that needs more care, such as for two events between neighbouring
-samples, is left to the host, which goes by the same rules.
+Only a few numbers for each bracket come back. A cell with very many, or with a continuum of equilibria, is left to the
+host, which goes by the same rules.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float
 
 from jaxepi.categories import Kind, Reason
 from jaxepi.engine.cells import join, put, rows, selection
@@ -20,9 +21,18 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import any_lane, choose, hold, step_while
-from jaxepi.solvers.continuation.brackets import FLICKER, MOST_HALVINGS, OFF_MIDDLE, deep_dips, is_eventful, neighbours
+from jaxepi.solvers.continuation.brackets import (
+    FLICKER,
+    MOST_HALVINGS,
+    OFF_MIDDLE,
+    deep_dips,
+    is_eventful,
+    neighbours,
+    search_dips,
+    takes_left,
+)
 from jaxepi.solvers.continuation.branches import BESIDE, ClosedBranches, Line, may_be_continuum
 from jaxepi.solvers.continuation.events import Events, Located, locate
 from jaxepi.solvers.continuation.expansions import expand_in_kernel
@@ -32,9 +42,14 @@ from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.roots import Root
 
 _ROOM = 4
-"""For the brackets on one branch."""
+"""For the eventful intervals and the dips of one branch."""
+_DIP = 1 << 12
+"""Marks below this are the numbers of intervals. A dip's is its sample's number plus this times (its test + 1)."""
+_NO_MARK = 5 * _DIP
+_MOST_BRACKETS = 16
+"""Open at once on one branch."""
 _LONGEST_SCAN = 1024
-_FEWEST_CELLS = 4096
+_FEWEST_CELLS = 1 << 16
 """On a smaller grid a CPU takes longer to compile these kernels than to do without them."""
 
 
@@ -46,12 +61,6 @@ def repays_kernels(device: Device, grid_size: int) -> bool:
     return device.is_gpu or grid_size >= _FEWEST_CELLS
 
 
-class Scanned(NamedTuple):
-    intervals: Int[Array, " bracket"]
-    """The numbers of those in which something changes."""
-    usual: Usual
-
-
 @dataclass(frozen=True)
 class _OnBranch(Kernel):
     """`shared` is the range of the parameter."""
@@ -59,7 +68,6 @@ class _OnBranch(Kernel):
     system: System
     parameter: str
     equilibrium: str
-    scan: int
 
     def moved(self, p: Parameters, place: Scalar, bounds: Array) -> Parameters:
         return {**p, self.parameter: bounds[0] + place * (bounds[1] - bounds[0])}
@@ -73,76 +81,81 @@ class _OnBranch(Kernel):
 
 @dataclass(frozen=True)
 class Scan(_OnBranch):
-    """The brackets on a branch, and their number, which is beyond `_ROOM` for a cell that needs the host."""
+    """What is usual on a branch, the marks of what to look into, and whether the cell needs the host."""
+
+    scan: int
 
     @property
     def tiling(self) -> tuple[int, int]:
         return max(1, 1024 // self.scan), 128
 
-    def __call__(self, p: Parameters, data: None, bounds: Array) -> tuple[Stay[Scanned], Scalar]:
-        places = np.linspace(0, 1, self.scan)
-        samples = hold(jax.vmap(lambda place: self.at(p, place, bounds))(places))
+    def __call__(self, p: Parameters, data: None, bounds: Array) -> tuple[Stay[Usual], Array, Scalar]:
+        samples = hold(jax.vmap(lambda place: self.at(p, place, bounds))(np.linspace(0, 1, self.scan)))
         samples = jax.tree.map(lambda x: x[None], samples)
-        usual = hold(Usual.of(samples))
-        eventful = hold(is_eventful(*neighbours(samples), usual.heard[:, None])[0])
-        needs_host = deep_dips(samples, usual.heard).any()
+        usual, numbers = hold(Usual.of(samples)), np.arange(self.scan - 1, dtype="int16")
+        intervals = jnp.where(is_eventful(*neighbours(samples), usual.heard[:, None])[0], numbers, _NO_MARK)
+        of_dips = numbers[:-1, None] + _DIP * np.arange(1, 5, dtype="int16")
+        dips = jnp.where(deep_dips(samples, usual.heard)[0], of_dips, _NO_MARK)
+        candidates, marks = hold(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
+        for _ in range(_ROOM + 1):
+            marks.append(jnp.min(jnp.where(candidates > marks[-1], candidates, _NO_MARK)))
+        needs_host = marks.pop() < _NO_MARK
         if not self.system.is_built_in:
             needs_host |= may_be_continuum(self.system, samples)[0]
-        intervals, numbers = [jnp.int32(-1)], np.arange(self.scan - 1, dtype="int32")
-        for _ in range(_ROOM):
-            intervals.append(jnp.min(jnp.where(eventful & (numbers > intervals[-1]), numbers, self.scan)))
-        count = jnp.where(needs_host, _ROOM + 1, jnp.minimum(eventful.sum(), _ROOM + 1))
-        return Stay(Scanned(jnp.stack(intervals[1:]), rows(usual, 0))), count.astype(jnp.int8)
+        return Stay(rows(usual, 0)), jnp.stack(marks[1:]), needs_host
 
 
 class _Halving(NamedTuple):
     a: BranchPoints
     b: BranchPoints
     is_eventful: Scalar
-    has_two: Scalar
+    cut: Scalar
+    """The place at which both halves were eventful, or NaN."""
     steps: Scalar
+
+
+class Bisected(NamedTuple):
+    located: Located
+    halves: Float[AnyArray, "*bracket 3"]
+    """The ends and the cut of an interval whose halves are both eventful. Nothing is located then. Else NaN."""
 
 
 @dataclass(frozen=True)
 class Bisect(_OnBranch):
-    """One of the brackets: its zero, and whether both halves of it were eventful at some point."""
-
     @property
     def tiling(self) -> tuple[int, int]:
         return 128, 16
 
-    def __call__(self, p: Parameters, data: tuple[Scanned, Scalar], bounds: Array) -> tuple[Located, Scalar]:
-        (intervals, usual), number = data
-        ends = jnp.asarray(np.linspace(0, 1, self.scan))[intervals[number] + np.arange(2)]
-        resolution = ClosedBranches.resolution
+    def __call__(self, p: Parameters, data: tuple[Usual, Float[Array, " 2"]], bounds: Array) -> Bisected:
+        (usual, ends), resolution = data, ClosedBranches.resolution
 
         def is_open(now: _Halving) -> Scalar:
-            is_wide = now.b.place - now.a.place > resolution
-            return (now.steps < 2) | (now.is_eventful & is_wide & (now.steps < 2 + MOST_HALVINGS))
+            is_wide = (now.b.place - now.a.place > resolution) & (now.steps < 2 + MOST_HALVINGS)
+            return (now.steps < 2) | (now.is_eventful & is_wide & jnp.isnan(now.cut))
 
         def halve(now: _Halving) -> _Halving:
             """The first two steps look at the ends, so that the program holds the model only once."""
             a, b, begun = now.a, now.b, now.steps >= 2
-            place = jnp.where(begun, a.place + OFF_MIDDLE * (b.place - a.place), ends[jnp.minimum(now.steps, 1)])
-            middle = self.at(p, hold(place), bounds)
+            place = hold(jnp.where(begun, a.place + OFF_MIDDLE * (b.place - a.place), ends[jnp.minimum(now.steps, 1)]))
+            middle = self.at(p, place, bounds)
             left, right = hold((is_eventful(a, middle, usual.heard), is_eventful(middle, b, usual.heard)))
-            has_two = begun & left & right & (b.place - a.place > FLICKER)
-            a, b = choose(jnp.where(begun, left, now.steps == 1), (a, middle), (middle, b))
-            ahead = _Halving(a, b, ~begun | left | right, now.has_two | has_two, now.steps)
+            splits = begun & left & right & (b.place - a.place > FLICKER)
+            a, b = choose(
+                jnp.where(begun, takes_left(a, middle, left, right), now.steps == 1), (a, middle), (middle, b)
+            )
+            ahead = choose(splits, now._replace(cut=place), _Halving(a, b, ~begun | left | right, now.cut, now.steps))
             return choose(is_open(now), ahead, now)._replace(steps=now.steps + 1)
 
-        shapes = jax.eval_shape(self.at, p, ends[0], bounds)
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
-        first = _Halving(blank, blank, jnp.asarray(True), jnp.asarray(False), jnp.int32(0))
-        a, b, eventful, has_two, _ = step_while(lambda now: any_lane(is_open(now)), halve, first)
+        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(self.at, p, ends[0], bounds))
+        first = _Halving(blank, blank, jnp.asarray(True), jnp.nan * ends[0], jnp.int32(0))
+        a, b, eventful, cut, _ = step_while(lambda now: any_lane(is_open(now)), halve, first)
+        halves = jnp.stack([a.place, cut, b.place])
         a, b = choose(a.exists, (a, b), (b, a))
-        goes_on = jax.vmap(partial(self._exists, p, bounds))(
-            jnp.clip(a.place + np.array([-BESIDE, BESIDE]), 0, 1)
-        ).all()
-        counts, bracket = eventful & a.exists, jax.tree.map(lambda x: x[None], (a, b, usual, goes_on))
-        located = rows(locate(self.system, resolution, *bracket), 0)
-        located = located._replace(is_event=located.is_event & counts, passes_infinity=located.passes_infinity & counts)
-        return located._replace(test=located.test.astype(jnp.int8)), has_two
+        sides = jnp.clip(a.place + np.array([-BESIDE, BESIDE]), 0, 1)
+        goes_on, counts = jax.vmap(partial(self._exists, p, bounds))(sides).all(), eventful & a.exists & jnp.isnan(cut)
+        bracket = jax.tree.map(lambda x: x[None], (a, b, usual, goes_on))
+        place, state, test, is_event, passes = rows(locate(self.system, resolution, *bracket), 0)
+        return Bisected(Located(place, state, test.astype(jnp.int8), is_event & counts, passes & counts), halves)
 
     def _exists(self, p: Parameters, bounds: Array, place: Scalar) -> Scalar:
         z, margin = self.system.closed_form(self.equilibrium, self.moved(p, place, bounds))
@@ -163,27 +176,50 @@ class Name(Kernel):
         return Naming(kind.astype(jnp.int8), frequency, lyapunov, criticality.astype(jnp.int8))
 
 
+def _brackets(line: Line, name: str, scan: int, marks: np.ndarray) -> tuple[np.ndarray, Float[np.ndarray, "bracket 2"]]:
+    """Their cells and ends. Dips are rare, and the host searches them."""
+    places, flat = np.linspace(0, 1, scan), np.flatnonzero(marks != _NO_MARK)
+    cell, (kind, number) = flat // _ROOM, np.divmod(marks.take(flat), _DIP)
+    plain = selection(kind == 0)
+    found = [(cell[plain], np.lib.stride_tricks.sliding_window_view(places, 2)[number[plain]])]
+    if (dips := np.flatnonzero(kind)).size:
+        branches = ClosedBranches(line, (name,))
+        samples = (branches.at(cell[dips], places[number[dips] + step]) for step in range(3))
+        for own, a, b in search_dips(branches, cell[dips], kind[dips] - 1, *samples):
+            found.append((own, np.sort(np.column_stack([a.place, b.place]), axis=1)))
+    return join(found)
+
+
+def _zeros(line: Line, name: str, scan: int, needs_host: np.ndarray) -> Iterator[tuple[np.ndarray, Located]]:
+    """On one branch, with their cells. `needs_host` is added to."""
+    branch, bounds = (line.system, line.name, name), np.array([line.low, line.high])
+    usual, marks, is_crowded = line.device.run(Scan(*branch, scan), line.cells, None, bounds)
+    needs_host |= is_crowded
+    cell, ends = _brackets(line, name, scan, marks)
+    while cell.size:
+        located, halves = line.device.run(Bisect(*branch), line.cells.take(cell), (rows(usual, cell), ends), bounds)
+        yield rows((cell, located), np.flatnonzero(located.is_event | located.passes_infinity))
+        cell, halves = rows((cell, halves), np.flatnonzero(~np.isnan(halves[:, 1])))
+        needs_host |= 2 * np.bincount(cell, minlength=line.cells.count) > _MOST_BRACKETS
+        cell, halves = rows((cell, halves), ~needs_host[cell])
+        cell, ends = np.tile(cell, 2), np.concatenate([halves[:, :2], halves[:, 1:]])
+
+
 def events_in_kernels(
     line: Line, names: tuple[str, ...], scan: int, spans: dict[str, float]
 ) -> tuple[Events, np.ndarray, np.ndarray]:
     """The events in no order, each cell's `Reason`, and the cells that need the host, which get neither here."""
-    system, device, bounds = line.system, line.device, np.array([line.low, line.high])
+    system, device = line.system, line.device
     reason, needs_host = np.zeros(line.cells.count, "int8"), np.zeros(line.cells.count, bool)
-    found = []
-    for name in names:
-        branch = (system, line.name, name, scan)
-        scanned, count = device.run(Scan(*branch), line.cells, None, bounds)
-        needs_host |= count > _ROOM
-        cell, bracket = np.nonzero(np.arange(_ROOM, dtype="int8") < (count * ~needs_host)[:, None])
-        if cell.size:
-            data = (rows(scanned, cell), bracket.astype("int8"))
-            located, has_two = device.run(Bisect(*branch), line.cells.take(cell), data, bounds)
-            needs_host[cell[has_two]] = True
-            reason[cell[located.passes_infinity]] = Reason.ROOT_THROUGH_INFINITY
-            found.append((cell, np.full(cell.size, system.equilibrium_names.index(name)), located))
+    found = [
+        (cell, np.full(cell.size, system.equilibrium_names.index(name)), located)
+        for name in names
+        for cell, located in _zeros(line, name, scan, needs_host)
+    ]
     if not found:
         return Events.none(system), reason, needs_host
     cell, equilibrium, located = join(found)
+    reason[cell[located.passes_infinity]] = Reason.ROOT_THROUGH_INFINITY
     cell, equilibrium, located = rows((cell, equilibrium, located), selection(located.is_event & ~needs_host[cell]))
     events = Events.at(cell, Kind.NONE, line.value(located.place)[:, None], Root.at(located.state), equilibrium)
     for test in NAMERS:

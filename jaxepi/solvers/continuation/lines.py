@@ -44,7 +44,9 @@ def on_line(
 
 def _on_host(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, float]) -> tuple[Events, np.ndarray]:
     system = line.system
-    branches: Branches = ClosedBranches(line, names, scan) if system.model.equilibria else FollowedBranches(line, scan)
+    branches: Branches = (
+        ClosedBranches(line, names).sampled(scan) if system.model.equilibria else FollowedBranches(line, scan)
+    )
     if not len(branches.cell):
         return Events.none(system), branches.reason
     with np.errstate(all="ignore"):
