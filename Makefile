@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-versions lint benchmark
 
 demo: $(VENV)/.installed
 	mkdir -p results
@@ -11,13 +12,25 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
+# The lowest versions that pyproject.toml allows on this Python, and the newest on the newest Python.
+test-versions: $(VENV)/.installed
+	$(BIN)/python tests/versions/lowest.py > $(VENV)/lowest.txt
+	$(call test-in,lowest,$(PYTHON),--constraint $(VENV)/lowest.txt)
+	$(call test-in,newest,$(NEWEST_PYTHON),--upgrade --upgrade-strategy eager)
+
+define test-in
+	$(2) -m venv $(VENV)/$(1)
+	$(VENV)/$(1)/bin/python -m pip install --quiet $(3) --editable . pytest
+	$(VENV)/$(1)/bin/pytest tests/versions/short.py
+endef
+
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
 benchmark: $(VENV)/.installed-benchmark
-	for name in stability own_models simulate saddle tune bifurcations scaling; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in stability own_models simulate saddle tune bifurcations scaling gpu_ceilings first_answer; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

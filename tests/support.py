@@ -1,9 +1,11 @@
 """Helpers and small models that several test files share."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
@@ -53,3 +55,15 @@ def mismatch(ours, theirs):
     """The greatest distance between two spectra, once their roots are paired."""
     distances = np.abs(ours[:, None] - theirs[None])
     return distances[linear_sum_assignment(distances)].max()
+
+
+def lowered_for_cuda(program, arguments):
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    return program.trace(shapes, "gpu").lower(lowering_platforms=("cuda",)).as_text()
+
+
+def assert_plain_cuda(programs):
+    for program, arguments in programs.values():
+        with jax.enable_x64(True):
+            text = lowered_for_cuda(program, arguments)
+        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)

@@ -1,5 +1,6 @@
 """The `jaxepi` command. It turns flags into one call of a Python function, and errors into one line."""
 
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ from jaxepi.verbs import VERBS
 from jaxepi.version import __version__
 
 _INTERRUPTED = 130
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 class _Commands(click.Group):
@@ -71,7 +73,10 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing and tracing make millions of objects that last, and looking them over took a fifth of a first answer.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     code = execute()
+    gc.freeze()
     if code == _INTERRUPTED:
         # Python would wait for a kernel that still runs or compiles. The store is closed by now.
         sys.stdout.flush()

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -11,12 +12,13 @@ from typing import Any, ClassVar
 import jax
 import numpy as np
 
-from jaxepi.engine.cells import Cells, Lattice, join
+from jaxepi.engine.cells import Cells, Lattice, join, rows
 from jaxepi.engine.compilation import Announce, Backend, executable
 from jaxepi.engine.crossing import run_crossed
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.programs import Arguments, Program, Tiled, cast, fixed_values
 from jaxepi.engine.resident import unmarked
+from jaxepi.engine.threads import cores, on_threads
 
 _HASTY_TILE = 8
 """The lanes of a hasty kernel that takes whole tiles. Any other takes one cell at a time."""
@@ -37,6 +39,18 @@ class Device:
 
     def run(self, kernel: Kernel, cells: Cells, data: Any = None, shared: Any = None, dtype: str = "float64") -> Any:
         """The kernel's outputs for one cell or more, as NumPy arrays with the cells first, as in `data`."""
+        if self._is_hasty and kernel.large and not kernel.whole_tile and cells.count > 1:
+            return self._run_on_idle_cores(kernel, cells, data, shared, dtype)
+        return self._run(kernel, cells, data, shared, dtype)
+
+    def _run_on_idle_cores(self, kernel: Kernel, cells: Cells, data: Any, shared: Any, dtype: str) -> Any:
+        """A request of one cell has them all to itself, and still makes batches, such as a scan."""
+        # Dealt in turn, since neighbours cost alike.
+        parts = [np.arange(first, cells.count, cores()) for first in range(min(cores(), cells.count))]
+        tasks = [partial(self._run, kernel, cells.take(part), rows(data, part), shared, dtype) for part in parts]
+        return rows(join(self.side_by_side(tasks)), np.argsort(np.concatenate(parts)))
+
+    def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any, dtype: str) -> Any:
         with jax.enable_x64(dtype == "float64"):
             if kernel.crossed_rows and isinstance(cells.varied, Lattice) and not self.is_gpu:
                 return run_crossed(self.execute, kernel, cells, shared, dtype)
@@ -55,6 +69,10 @@ class Device:
                     done = part.stop
         return parts[0] if len(parts) == 1 else join(parts)
 
+    def side_by_side(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+        """Their results. Where other cores are idle, the tasks compile and run at once."""
+        return on_threads(tasks, self.stop) if self._is_hasty and len(tasks) > 1 else [task() for task in tasks]
+
     def fetch(self, tree: Any) -> Any:
         """With NumPy arrays for whatever has stayed on the device."""
         return tree
@@ -69,7 +87,11 @@ class Device:
         numbers = {*cells.varied, *cells.fixed} - {*cells.arrays}
         fixed = numbers - {*cells.varied} if kernel.specialised else set()
         names = tuple(sorted(numbers - fixed)), tuple(sorted(fixed))
-        return Tiled(kernel, *names, *self._tiling(kernel, count), self.hasty and not self.is_gpu)
+        return Tiled(kernel, *names, *self._tiling(kernel, count), self._is_hasty)
+
+    @property
+    def _is_hasty(self) -> bool:
+        return self.hasty and not self.is_gpu
 
     @property
     def _backend(self) -> Backend:
@@ -104,13 +126,13 @@ class Device:
         stack[:, count:used] = stack[:, count - 1, None]
         return stack
 
-    def _padded(self, program: Tiled, rows: Any, dtype: str) -> Any:
+    def _padded(self, program: Tiled, values: Any, dtype: str) -> Any:
         """Spare lanes repeat a real cell, which holds no loop up. Spare tiles are never run."""
-        rows, count = cast(rows, dtype), len(rows)
+        values, count = cast(values, dtype), len(values)
         if count == program.size:
-            return rows
-        padded = np.zeros((program.size, *rows.shape[1:]), rows.dtype)
-        padded[:count], padded[count : -(-count // program.lanes) * program.lanes] = rows, rows[-1]
+            return values
+        padded = np.zeros((program.size, *values.shape[1:]), values.dtype)
+        padded[:count], padded[count : -(-count // program.lanes) * program.lanes] = values, values[-1]
         return padded
 
     def _collect(self, outputs: Any, size: int, count: int) -> Any:

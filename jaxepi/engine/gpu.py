@@ -122,10 +122,10 @@ class Gpu(Device):
         spread = Spread(program.size, not program.kernel.specialised)
         return self.execute(spread, (table, np.cumsum(lengths, dtype="int32") - lengths, strides, lengths, *ends))
 
-    def _padded(self, program: Tiled, rows: Any, dtype: str) -> Any:
-        if isinstance(rows, Resident):
-            return self._gathered(rows, program.size)
-        return super()._padded(program, rows, dtype)
+    def _padded(self, program: Tiled, values: Any, dtype: str) -> Any:
+        if isinstance(values, Resident):
+            return self._gathered(values, program.size)
+        return super()._padded(program, values, dtype)
 
     def _gathered(self, resident: Resident, size: int) -> Any:
         """Its tree with `size` rows, the last repeated. A whole slab in its own order is that already."""

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -31,6 +31,9 @@ class Sink(Protocol):
 
     chunks: Chunks
     external: bool
+
+    def prepare(self) -> None:
+        """Whatever can be done while the first chunks compute."""
 
     def write(self, region: Region, arrays: Arrays) -> None: ...
 
@@ -116,11 +119,20 @@ class Memory:
     external = False
 
     def __init__(self, job: Job, chunks: Chunks) -> None:
-        self.chunks = chunks
+        self.job, self.chunks = job, chunks
         self.arrays = {
             name: np.empty(job.grid.shape + job.analysis.shape(name), variable.dtype)
             for name, variable in job.analysis.variables.items()
         }
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """A view of the arrays."""
+        return self.job.dataset(self.arrays)
+
+    def prepare(self) -> None:
+        """The first dataset has xarray import for a second, and any takes as long as a small map."""
+        _ = self.dataset
 
     def write(self, region: Region, arrays: Arrays) -> None:
         copies = []

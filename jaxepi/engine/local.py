@@ -43,7 +43,9 @@ def run_locally(
             del arrays
 
     try:
-        on_threads([partial(work, thread, index) for thread, index in enumerate(todo[: len(devices)])], stop)
+        on_threads(
+            [partial(work, thread, index) for thread, index in enumerate(todo[: len(devices)])], stop, sink.prepare
+        )
         results_of(list(writes.values()))
     finally:
         # Kernels that still run are left to end by themselves. A write must end while the store is still ours.

@@ -18,6 +18,9 @@ from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS, as_one_function
 from jaxepi.numerics.lanes import ONE_FUNCTION, hold, target_platform
 from jaxepi.numerics.tiles import TileParameters
 
+_LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
+"""They take a sixth of a hasty compile."""
+
 
 class Program(ABC):
     """A JAX function of fixed shapes. Subclasses are frozen dataclasses, and equal ones share an executable."""
@@ -84,7 +87,8 @@ class Tiled(Program):
     def cpu_options(self) -> dict[str, Any]:
         options = super().cpu_options()
         if self.hasty:
-            options["xla_backend_optimization_level"] = 0
+            passes = filter(None, (options.get("xla_disable_hlo_passes"), _LOOP_PASSES))
+            options |= {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(passes)}
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = not (self.hasty or self.kernel.large)
             if self.kernel.whole_tile or not self.kernel.large:

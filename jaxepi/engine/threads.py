@@ -43,11 +43,16 @@ def wait_out(futures: Collection[Future[Any]]) -> None:
         pass
 
 
-def on_threads(tasks: Sequence[Callable[[], Any]], stop: threading.Event) -> list[Any]:
+def on_threads(
+    tasks: Sequence[Callable[[], Any]], stop: threading.Event, meanwhile: Callable[[], Any] | None = None
+) -> list[Any]:
     """Each on a thread of its own. After a failure or Ctrl-C, `stop` tells the others, and none is waited for."""
     pool = ThreadPoolExecutor(len(tasks), "jaxepi")
     try:
-        return results_of([pool.submit(task) for task in tasks])
+        futures = [pool.submit(task) for task in tasks]
+        if meanwhile:
+            meanwhile()
+        return results_of(futures)
     except BaseException:
         stop.set()
         raise

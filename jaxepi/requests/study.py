@@ -35,7 +35,7 @@ from jaxepi.modelling.model import Model
 from jaxepi.models import get_model
 from jaxepi.requests.layout import build_grid
 from jaxepi.requests.progress import Progress, progress_of
-from jaxepi.results import files, store
+from jaxepi.results import files
 from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION, __version__
 
@@ -147,12 +147,14 @@ class Study:
             if "chunk" in self.options:
                 chunks = Chunks.of(self.grid.shape, self.options["chunk"])
             if self.destination and streaming:
+                from jaxepi.results import store
+
                 sink = stack.enter_context(store.opened(job, self.destination, chunks, self.overwrite))
                 self._fill(job, sink, sink.unfinished(), workforce)
                 return files.open_result(self.destination.text)
             memory = Memory(job, chunks)
             self._fill(job, memory, range(len(chunks)), workforce)
-        dataset = job.dataset(memory.arrays)
+        dataset = memory.dataset
         if self.destination:
             try:
                 files.save(dataset, self.destination, self.overwrite)

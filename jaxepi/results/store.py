@@ -54,6 +54,9 @@ class Store:
     variables: dict[str, Variable]
     external: bool = True
 
+    def prepare(self) -> None:
+        """Its layout was written when it was opened."""
+
     def write(self, region: Region, arrays: Arrays) -> None:
         if self.claim.location.is_local and not self.claim.location.exists():
             raise InputError(f"A worker cannot see {self.claim.location}. With Dask, use a shared folder or a URL.")

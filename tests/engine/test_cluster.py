@@ -11,6 +11,8 @@ from distributed import Client
 from systems import BRUSSELATOR
 
 import jaxepi
+import jaxepi.engine.cluster
+from jaxepi.engine.seating import Worker, assign_seats
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -76,3 +78,49 @@ def test_a_killed_worker_costs_only_time(cluster, folder):
     remote = jaxepi.stability("altruism", vary=VARY, chunk=200, scheduler=cluster[0], out="map.zarr")
     assert cluster[2][0].poll() is not None
     xr.testing.assert_equal(remote, jaxepi.stability("altruism", vary=VARY))
+
+
+def test_a_cancelled_chunk_cannot_write_into_the_next_runs_store(cluster, folder, monkeypatch):
+    sinks, pack = [], jaxepi.engine.cluster._pack
+    monkeypatch.setattr(
+        jaxepi.engine.cluster, "_pack", lambda job, sink, modules: sinks.append(sink) or pack(job, sink, modules)
+    )
+    request = {"keep": ["x"], "scheduler": cluster[1], "out": "map.zarr", "overwrite": True}
+    first = jaxepi.stability("altruism", vary={"R0": [2, 3]}, **request).load()
+    second = jaxepi.stability("altruism", vary={"R0": [4, 5]}, **request).load()
+    late = cluster[1].submit(sinks[0].write, (slice(0, 2),), {name: first[name].values for name in first})
+    with pytest.raises(OSError, match="no longer holds"):
+        late.result()
+    xr.testing.assert_equal(jaxepi.open("map.zarr"), second)
+
+
+@pytest.mark.parametrize(
+    ("visible", "threads", "expected"),
+    [
+        (["0123"], 8, [[(k % 4, 2) for k in range(8)]]),
+        (["01", "01"], 2, [[(0, 2)] * 2, [(1, 2)] * 2]),
+        (["012", "120", "201"], 1, [[(0, 2)]] * 3),
+        (["0", "0", "0"], 2, [[(0, 6)] * 2] * 3),
+        (["01", "0"], 1, [[(1, 2)], [(0, 2)]]),
+    ],
+)
+def test_the_workers_of_a_machine_share_its_gpus_evenly(visible, threads, expected):
+    workers = {str(k): Worker("", "", "", tuple(("host", gpu) for gpu in own), 1) for k, own in enumerate(visible)}
+    assert list(assign_seats(workers, dict.fromkeys(workers, threads)).values()) == expected
+
+
+def test_workers_with_emulated_gpus_give_the_local_result(cluster):
+    def emulate(gpus):
+        import os
+
+        os.environ["JAXEPI_EMULATE_GPU"] = gpus
+
+    cluster[1].run(emulate, "2")
+    try:
+        remote = jaxepi.stability(
+            "altruism", vary=VARY, keep=["regime"], chunk=1000, scheduler=cluster[1], device="gpu"
+        )
+    finally:
+        cluster[1].run(emulate, "0")
+    assert "2 x A100 (emulated)" in remote.device
+    xr.testing.assert_equal(remote, jaxepi.stability("altruism", vary=VARY, keep=["regime"]))

@@ -1,20 +1,27 @@
 import json
 import logging
 import os
+import re
+import signal
 import subprocess
 import sys
 import threading
+from concurrent.futures import CancelledError
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
-from support import close, words
+from support import ROOT, close, words
 
 import jaxepi
 from jaxepi.engine import devices, hardware
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks
+from jaxepi.modelling.checks import system_of
+from jaxepi.solvers.paths.endings import Slopes
 
 VARY = {"lockdown": np.linspace(0, 1, 7), "R0": np.linspace(1.5, 4, 5)}
 
@@ -108,29 +115,92 @@ def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
     assert sizes[0] > 1000 and sizes.count(16) == 3
 
 
-def test_a_gpu_takes_one_tile_sized_to_its_memory(monkeypatch):
-    class Card:
-        platform, device_kind = "gpu", "A100"
+def test_a_gpus_calls_are_sized_to_its_memory(monkeypatch):
+    def card(number, gigabytes):
+        return SimpleNamespace(id=number, device_kind="A100", memory_stats=lambda: {"bytes_limit": gigabytes << 30})
 
-        def __init__(self, gigabytes):
-            self.memory_stats = lambda: {"bytes_limit": gigabytes << 30}
+    monkeypatch.setattr(hardware, "gpus", lambda: [card(0, 32), card(1, 8)])
+    handles = hardware.select("auto")
+    assert [device.scale for device in handles] == [128, 32, 128, 32] and hardware.describe(handles) == "gpu: 2 x A100"
+    for count in [1, 64, 65, 1000, 4097, 10**6]:
+        program = handles[1].program(Slopes(system_of(jaxepi.get_model("altruism"))), Cells(count, {}, {}), count)
+        assert program.tiles == 1 and min(count, 32 * 1024) <= program.lanes <= min(max(64, 2 * count - 1), 32 * 1024)
 
-    whole, seen, cpu = (
-        jaxepi.stability("altruism", vary=VARY),
-        [],
-        devices.Device(jax.devices("cpu")[0], 1, threading.Event()),
+
+@pytest.mark.parametrize("fails", ["backend", "registration"])
+def test_a_plugin_that_cannot_start_is_reported_in_its_own_words(fails, tmp_path):
+    plugin = """
+from jax._src import hardware_utils, xla_bridge
+def broken(): raise RuntimeError("CUDA_ERROR_MOCK")
+def register():
+    hardware_utils.has_visible_nvidia_gpu = lambda: True
+    xla_bridge.register_backend_factory("cuda", broken, priority=500, fail_quietly=False)
+"""
+    (tmp_path / "jax_plugins").mkdir()
+    (tmp_path / "jax_plugins" / "mock.py").write_text(
+        f"{plugin}initialize = {'register' if fails == 'backend' else 'broken'}"
     )
-    execute = devices.Device.execute
-    monkeypatch.setattr(hardware, "gpus", lambda: [Card(32), Card(8)])
-    monkeypatch.setattr(
-        devices.Device,
-        "execute",
-        lambda self, program, arguments: seen.append(program) or execute(cpu, program, arguments),
+    code = """
+import logging, sys, jaxepi
+logging.basicConfig(stream=sys.stdout, format="%(name)s %(message)s")
+print(jaxepi.stability("altruism").device.split(":")[0])
+try: jaxepi.stability("altruism", device="gpu")
+except jaxepi.InputError as error: print("refused", error)
+"""
+    printed = " ".join(python(code, PYTHONPATH=os.pathsep.join([str(tmp_path), str(ROOT)])))
+    assert re.search(
+        "jaxepi This runs on the CPU.*CUDA_ERROR_MOCK.* cpu refused.*failed to start.*CUDA_ERROR_MOCK", printed
     )
-    assert [device.scale for device in hardware.select("auto")] == [128, 32, 128, 32]
-    d = jaxepi.stability("altruism", vary=VARY)
-    assert d.attrs["device"] == "gpu: 2 x A100" and seen[0].tiles == 1
-    xr.testing.assert_allclose(d, whole, rtol=1e-14)
+
+
+def test_compiling_is_announced_once(caplog, monkeypatch):
+    monkeypatch.setenv("JAXEPI_CACHE_DIR", "")
+    rate = 1.2345
+    model = jaxepi.Model(
+        "new",
+        {"x": 1.0},
+        {"a": 2.0},
+        lambda z, p: {"x": p.a - rate * z.x},
+        equilibria={"rest": lambda p: {"x": p.a / rate}},
+    )
+    for announcements in (1, 0):
+        caplog.clear()
+        with caplog.at_level(logging.INFO, "jaxepi"):
+            jaxepi.stability(model)
+        assert caplog.text.count("Compiling") == announcements
+
+
+def test_ctrl_c_on_another_thread_ends_the_call_while_a_kernel_still_runs(monkeypatch):
+    release = threading.Event()
+
+    def endless(*_):
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        release.wait(120)
+        ended.append(True)
+        raise CancelledError
+
+    ended, handler = [], signal.signal(signal.SIGINT, signal.default_int_handler)
+    monkeypatch.setattr(devices.Device, "execute", endless)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            jaxepi.stability("altruism", vary=VARY)
+        assert not ended
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, handler)
+
+
+@pytest.mark.parametrize("shape", [(150, 1000), (3, 5, 9001), (1400, 97)])
+def test_rows_by_columns_give_each_cell_its_own_values(shape):
+    axes = {"lockdown": (-0.1, 1.1), "r": (1, 9), "R0": (2, 4)}
+    names = list(axes) if len(shape) == 3 else ["lockdown", "R0"]
+    vary = {name: np.linspace(*axes[name], count) for name, count in zip(names, shape, strict=True)}
+    d = jaxepi.stability("altruism", vary=vary, keep=["x", "reason"])
+    inside, share = (d.lockdown >= 0) & (d.lockdown <= 1), 1 - 1 / ((1 - d.lockdown) * d.R0)
+    exact = share.where(inside & (share > 0)).broadcast_like(d.status).transpose(*names)
+    close(d.x.sel(equilibrium="endemic"), exact, 1e-9, 1e-15)
+    assert ((d.status == 1) == inside).all() and ((d.reason == 0) == inside).all()
+    xr.testing.assert_identical(jaxepi.stability("altruism", vary=vary, keep=["x", "reason"], chunk=7777), d)
 
 
 def test_without_a_gpu_the_default_says_so_and_a_demand_is_refused(caplog, monkeypatch):

@@ -1,11 +1,9 @@
 """What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
 
-import re
 from dataclasses import replace
 
-import jax
 import pytest
-from support import MODELS, ROOT
+from support import MODELS, ROOT, assert_plain_cuda
 
 import jaxepi
 from jaxepi.engine.devices import Device
@@ -32,13 +30,6 @@ def programs(monkeypatch):
 
     monkeypatch.setattr(Device, "execute", recording)
     return programs
-
-
-def assert_plain_cuda(programs):
-    for program, arguments in programs.values():
-        with jax.enable_x64(True):
-            text = program.trace(arguments, "gpu").lower(lowering_platforms=("cuda",)).as_text()
-        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
 
 
 @pytest.mark.parametrize("model", MODELS)

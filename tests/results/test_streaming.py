@@ -13,6 +13,7 @@ from support import command
 from systems import BRUSSELATOR_FILE
 
 import jaxepi
+from jaxepi.engine.devices import Device
 from jaxepi.results import locks
 from jaxepi.results.locations import Location
 from jaxepi.results.store import Store
@@ -131,7 +132,8 @@ def bucket(monkeypatch):
     }.items():
         monkeypatch.setenv("AWS_" + name, value)
     monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    s3fs.S3FileSystem().mkdir("results")
+    s3fs.S3FileSystem.clear_instance_cache()
+    s3fs.S3FileSystem().makedirs("results", exist_ok=True)
     yield "s3://results"
     server.stop()
 
@@ -156,3 +158,45 @@ def test_an_object_store_streams_resumes_and_admits_one_writer(bucket, monkeypat
     xr.testing.assert_equal(jaxepi.stability("altruism", **request, out=url), whole)
     xr.testing.assert_equal(jaxepi.open(f"{bucket}/map.nc"), whole)
     assert 0 < 5000 * len(written) == pending < 30_000
+
+
+def test_a_mistyped_bucket_is_refused_before_any_work(bucket, monkeypatch):
+    monkeypatch.setattr(Device, "run", lambda *_, **__: pytest.fail("work began"))
+    for name in ("map.nc", "map.csv", "map.zarr"):
+        with pytest.raises(jaxepi.InputError, match="bucket"):
+            jaxepi.stability("altruism", out=f"{bucket}-mistyped/{name}")
+
+
+def test_a_failed_heartbeat_keeps_the_lease_and_a_lost_lease_stops_writes(bucket, monkeypatch):
+    location = Location.of(f"{bucket}/lease.zarr")
+    pipe, beats = location.fs.pipe_file, []
+
+    def failing_once(*arguments, **options):
+        beats.append(arguments)
+        if len(beats) == 1:
+            raise RuntimeError("not an OSError")
+        return pipe(*arguments, **options)
+
+    monkeypatch.setattr(locks, "_RENEWALS", 600)
+    with locks.sole_writer(location) as claim:
+        monkeypatch.setattr(location.fs, "pipe_file", failing_once)
+        deadline = time.monotonic() + 30
+        while len(beats) < 3:
+            assert time.monotonic() < deadline
+            time.sleep(0.02)
+        claim.put("chunk", b"ours")
+    with locks.sole_writer(location), pytest.raises(OSError, match="no longer holds"):
+        claim.put("chunk", b"late")
+    assert location.fs.cat_file(f"{location}/chunk") == b"ours"
+
+
+def test_a_store_is_not_resumed_after_a_domain_has_changed(folder):
+    def model(domain):
+        rate = jaxepi.Parameter(1.0, domain)
+        return jaxepi.Model(
+            "m", {"x": 1.0}, {"a": rate}, lambda z, p: {"x": -p.a * z.x}, equilibria={"rest": lambda p: {"x": 0.0}}
+        )
+
+    jaxepi.stability(model("(0, 2)"), vary={"a": [1, 3]}, out="map.zarr")
+    with pytest.raises(jaxepi.InputError, match="other domains"):
+        jaxepi.stability(model("(0, 4)"), vary={"a": [1, 3]}, out="map.zarr")

@@ -1,6 +1,7 @@
 """Branches of equilibria along one parameter, and those that have closed forms."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
@@ -117,7 +118,8 @@ class ClosedBranches:
     def at(self, branch: np.ndarray, place: np.ndarray) -> BranchPoints:
         which = self.equilibrium[branch]
         groups = [np.flatnonzero(which == k) for k in np.unique(which)]
-        joined, order = join([self._on_one(branch[own], place[own]) for own in groups]), np.concatenate(groups)
+        tasks = [partial(self._on_one, branch[own], place[own]) for own in groups]
+        joined, order = join(self.line.device.side_by_side(tasks)), np.concatenate(groups)
         return joined if (np.diff(order) > 0).all() else rows(joined, np.argsort(order))
 
     def _on_one(self, branch: np.ndarray, place: np.ndarray) -> BranchPoints:

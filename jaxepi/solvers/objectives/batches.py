@@ -20,7 +20,7 @@ from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Candidates, Goal, Value, with_gradient
-from jaxepi.solvers.paths.saddle import Saddle
+from jaxepi.solvers.paths.saddle import Group, Saddle
 from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
 BUDGETS = (600, 300_000)
@@ -168,13 +168,12 @@ def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...]
     saddle = Saddle(goal.system, goal.schedule, SADDLE_TOLERANCE / (100 if goal.watches_peak else 1), device)
     opening = saddle.open(cells, device.run(Rate(goal), cells), tail_is_small)
     result.status[:], result.outcome[:], result.reason[:] = opening.status, opening.outcome, opening.reason
-    for group in opening.groups:
-        kernel = AlongWindow(goal, wrt, group.intervals)
-        put(
-            result[:3],
-            group.members,
-            device.run(kernel, cells.take(group.members), (group.boundary, group.solved.window)),
-        )
+
+    def add_up(group: Group) -> None:
+        kernel, data = AlongWindow(goal, wrt, group.intervals), (group.boundary, group.solved.window)
+        put(result[:3], group.members, device.run(kernel, cells.take(group.members), data))
+
+    device.side_by_side([partial(add_up, group) for group in opening.groups])
     if goal.watches_peak:
         # A path that spirals out to a cycle peaks beyond its first window.
         highs = opening.cycles.highs[:, goal.watched]
