@@ -23,8 +23,8 @@ _A100_BYTES, _UNKNOWN_BYTES = 60 << 30, 4 << 30
 """What JAX takes of an A100 with 80 GB, and a guess for a GPU that does not say."""
 _BYTES_PER_CORE_CALL = 128 << 20
 """A generous bound on the memory of one call at a kernel's CPU tiling. A GPU takes as many as fit."""
-_WIDEST_EMULATED = 16
-"""In CPU tiles. The host has neither a GPU's memory nor its bandwidth."""
+_WIDEST_EMULATED = 64
+"""In CPU tiles. A wider call runs as several tiles in turn, since the host lacks a GPU's memory and bandwidth."""
 _emulating = threading.BoundedSemaphore(cores())
 
 

@@ -1,4 +1,4 @@
-"""Every verb on emulated GPUs: the CPU's results, in few calls that move few bytes, from kernels that lower for CUDA."""
+"""Every verb on emulated GPUs: the CPU's results, in few calls that move few bytes, by kernels that lower for CUDA."""
 
 import re
 import tracemalloc

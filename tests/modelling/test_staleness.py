@@ -1,5 +1,6 @@
 """A model that has been edited never gets the kernels, or the modules, of what it was."""
 
+import math
 import os
 import sys
 from pathlib import Path
@@ -20,13 +21,13 @@ def with_slope(function, slope):
     return ruled
 
 
-def cube(wrong_order=None):
+def cube(wrong_order=None, order=0):
     """x^3 with a rule for each derivative, of which one may have the wrong sign."""
-    function = None
-    for order, plain in reversed(list(enumerate([lambda x: x**3, lambda x: 3 * x**2, lambda x: 6 * x, lambda x: 6.0]))):
-        signed = (lambda x, plain=plain: -plain(x)) if order == wrong_order else plain
-        function = with_slope(signed, function) if function else signed
-    return function
+
+    def derivative(x):
+        return (-1 if order == wrong_order else 1) * math.perm(3, order) * x ** (3 - order)
+
+    return derivative if order == 3 else with_slope(derivative, cube(wrong_order, order + 1))
 
 
 def growth(crowding):
