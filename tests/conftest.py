@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,6 +7,8 @@ import pytest
 
 # Shared by the workers and by the processes that tests start, and kept out of the user's own cache.
 os.environ.setdefault("JAXEPI_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+# As the command does. Tracing makes many objects that last.
+gc.set_threshold(200_000)
 
 
 @pytest.fixture

@@ -80,12 +80,6 @@ class ModelAnalysis(Analysis):
         """Whether it looks for the equilibria of the grid's own cells."""
         return False
 
-    @property
-    def equilibrium_bytes(self) -> int:
-        """Roughly what the host holds for a cell's equilibria: guesses, attempts and Jacobians."""
-        n = len(self.system.states)
-        return len(self.system.equilibrium_names) * (100 * n + 16 * n * n)
-
     @abstractmethod
     def solve(self, cells: Cells, device: Device) -> Arrays:
         """`compute`, for cells that carry the grid's atlas."""

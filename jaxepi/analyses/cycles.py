@@ -8,6 +8,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.orbits.cycles import cycles_of, reported_multipliers, stability_of
 
 _MOST_PHASES = 100_000
@@ -39,7 +40,7 @@ class CyclesAnalysis(ModelAnalysis):
 
     @property
     def working_bytes(self) -> int:
-        return 4 * self.equilibrium_bytes + 24 * self.phases * len(self.system.quantities)
+        return 4 * host_bytes(self.system) + 24 * self.phases * len(self.system.quantities)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         cycles = cycles_of(self.system, cells, device, self.phases)

@@ -14,6 +14,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.numerics.vectors import SHORT
+from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import Wanted
 
@@ -81,7 +82,7 @@ class SimulateAnalysis(ModelAnalysis):
     @property
     def working_bytes(self) -> int:
         on_host = self.model.jump or (self.wants("outcome") and not self.system.is_built_in)
-        return 4 * self.equilibrium_bytes if on_host else 0
+        return 4 * host_bytes(self.system) if on_host else 0
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         valid = self.schedule.is_valid(cells, self.model.is_map)

@@ -12,7 +12,7 @@ from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.numerics.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.classes import VERDICT_VARIABLES, StabilityRequest
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
-from jaxepi.solvers.equilibria.stability import REPRODUCTION_NUMBER, StabilitySolver, is_one_kernel
+from jaxepi.solvers.equilibria.stability import REPRODUCTION_NUMBER, StabilitySolver
 from jaxepi.solvers.equilibria.statics import Statics
 
 
@@ -51,14 +51,6 @@ class StabilityAnalysis(ModelAnalysis):
     def needs_equilibria(self) -> bool:
         return True
 
-    @property
-    def working_bytes(self) -> int:
-        return 0 if is_one_kernel(self.system, self._wants_reproduction) else self.equilibrium_bytes
-
-    @property
-    def _wants_reproduction(self) -> bool:
-        return bool(self.model.incidence) and self.wants(REPRODUCTION_NUMBER)
-
     def solve(self, cells: Cells, device: Device) -> Arrays:
         derivatives = [(q, name) for name in self.wrt for q in self.quantities if self.wants(f"d{q}_d{name}")]
         by_element = [(q, element) for q, name in derivatives for element in self.parameters.elements_of(name)]
@@ -71,7 +63,8 @@ class StabilityAnalysis(ModelAnalysis):
             tuple(filter(self.wants, self.model.thresholds)),
             tuple(filter(self.wants, VERDICT_VARIABLES)),
         )
-        solver = StabilitySolver(request, self._wants_reproduction, self.grid_shape)
+        reproduction = bool(self.model.incidence) and self.wants(REPRODUCTION_NUMBER)
+        solver = StabilitySolver(request, reproduction, self.grid_shape)
         arrays, reason = solver.solve(cells, device, self.precision)
         arrays[self.reason_key] = reason
         for quantity, name in derivatives:

@@ -17,6 +17,7 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.sampling import describe_distribution, draw
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.results.words import DIAGRAM
+from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import Equivalent, fits_one_kernel
 from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.follow import follow
@@ -180,7 +181,7 @@ class TuneAnalysis(ModelAnalysis):
     def working_bytes(self) -> int:
         """The scan's values, and the equilibria behind each where the host needs those."""
         on_host = self.require_stable or not fits_one_kernel(self.goal)
-        return self.effort * (100 + 4 * self.equilibrium_bytes * on_host)
+        return self.effort * (100 + 4 * host_bytes(self.system) * on_host)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         domains = {name: self.parameters[name].interval for name in self.ranges}

@@ -10,6 +10,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.numerics.vectors import SHORT
+from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import evaluate
 
 
@@ -45,7 +46,7 @@ class WelfareAnalysis(ModelAnalysis):
 
     @property
     def working_bytes(self) -> int:
-        return 4 * self.equilibrium_bytes if self.needs_equilibria or self.model.jump else 0
+        return 4 * host_bytes(self.system) if self.needs_equilibria or self.model.jump else 0
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         wanted = {name: self.parameters.elements_of(name) for name in self.wrt if self.wants(f"dwelfare_d{name}")}

@@ -73,6 +73,10 @@ class Device:
         """Their results. Where other cores are idle, the tasks compile and run at once."""
         return on_threads(tasks, self.stop) if self._is_hasty and len(tasks) > 1 else [task() for task in tasks]
 
+    def keep(self, tree: Any) -> Any:
+        """A table on the host in the form that a kernel's `Stay` comes in, so that only row numbers need to travel."""
+        return tree
+
     def fetch(self, tree: Any) -> Any:
         """With NumPy arrays for whatever has stayed on the device."""
         return tree

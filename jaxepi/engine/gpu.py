@@ -88,6 +88,14 @@ class Gpu(Device):
         """A handle for one of them, whose calls take at most its part of the memory."""
         return replace(self, scale=capacity(self.memory, threads))
 
+    def keep(self, tree: Any) -> Resident:
+        count = len(jax.tree.leaves(tree)[0])
+        size = _power_of_two(count)
+        filled, places = rows(tree, np.minimum(np.arange(size), count - 1)), np.arange(size, dtype="int32")
+        with jax.enable_x64(True):
+            slab = Slab(self.execute(Gather(), (filled, places, None)), size)
+        return Resident([slab], places[:count])
+
     def fetch(self, tree: Any) -> Any:
         def fetched(leaf: Any) -> Any:
             if not isinstance(leaf, Resident):

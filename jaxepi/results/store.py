@@ -32,10 +32,8 @@ _ROOT = "zarr.json"
 _IDENTITY = {
     "format_version": "another format version",
     "model_fingerprint": "a different or changed model",
-    "request_fingerprint": "a different request",
+    "request_fingerprint": "a different request, or other domains",
 }
-_OPTIONAL_IDENTITY = {"domain_fingerprint": "a model whose parameters have other domains"}
-"""Stores of the first release lack these."""
 _COMPRESSOR = Blosc("lz4", shuffle=Blosc.NOSHUFFLE)
 _BYTES_PER_THREAD = 4 << 20
 
@@ -90,20 +88,19 @@ class Store:
 
 
 def request_fingerprint(job: Job) -> str:
+    """Of the request, then of which cells lie in the model's domains. The first release stored only the former."""
     request = (job.attrs["request"], job.attrs["parameters"], job.attrs["precision"])
     digest = hashlib.sha256(repr(request).encode())
     for name, (_, values, _) in job.grid.coords.items():
         digest.update(name.encode() + (repr(values.tolist()).encode() if values.dtype == object else values.tobytes()))
-    return digest.hexdigest()[:32]
+    valid = hashlib.sha256(b"".join(axis.valid.tobytes() for axis in job.grid.axes))
+    return f"{digest.hexdigest()[:32]}-{valid.hexdigest()[:8]}"
 
 
 @contextmanager
 def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Iterator[Store]:
     """The job's store, new or to be resumed, with this process as its only writer."""
     identity = {**job.attrs, "request_fingerprint": request_fingerprint(job)}
-    identity["domain_fingerprint"] = hashlib.sha256(
-        b"".join(axis.valid.tobytes() for axis in job.grid.axes)
-    ).hexdigest()[:32]
     fs, root = location.fs, f"{location}/{_ROOT}"
     contents = {Path(key).name for key in fs.ls(location.text, detail=False)} if location.exists() else set()
     if not all(map(is_claim, contents)) and not (fs.exists(root) or (overwrite and ".zgroup" in contents)):
@@ -132,9 +129,8 @@ def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Locatio
     stored = root.get("attributes", {})
     if "request_fingerprint" not in stored:
         raise location.taken()
-    optional = {key: cause for key, cause in _OPTIONAL_IDENTITY.items() if key in stored}
-    for key, cause in (_IDENTITY | optional).items():
-        if stored.get(key) != identity[key]:
+    for key, cause in _IDENTITY.items():
+        if stored.get(key) not in (identity[key], str(identity[key]).partition("-")[0]):
             raise InputError(f"{location} already exists and holds {cause}. Choose another name, or --overwrite it.")
     status = root["consolidated_metadata"]["metadata"]["status"]
     return Chunks(tuple(status["shape"]), tuple(status["chunk_grid"]["configuration"]["chunk_shape"]))

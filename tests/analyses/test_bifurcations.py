@@ -155,3 +155,16 @@ def test_the_seirs_example_has_five_states_and_a_hopf_point():
 def test_a_bad_range_is_refused(along, cause):
     with pytest.raises(jaxepi.InputError, match=cause):
         jaxepi.bifurcations("altruism", along=along)
+
+
+def test_a_fold_is_found_though_its_branch_begins_a_hair_after_its_margin():
+    def branch(sign):
+        return jaxepi.Equilibrium(lambda p: {"x": sign * (p.a - p.b - 2e-15) ** 0.5}, lambda p: p.a - p.b)
+
+    equilibria = {"upper": branch(1), "lower": branch(-1)}
+    model = jaxepi.Model(
+        "fold", {"x": 1.0}, {"a": 1.0, "b": 0.0}, lambda z, p: {"x": p.a - p.b - z.x**2}, equilibria=equilibria
+    )
+    d = jaxepi.bifurcations(model, along={"a": (-1, 1)}, vary={"b": "-0.9:0.9:50"}).isel(event=0)
+    assert set(words(d.kind)) == {"fold"}
+    close(d.a, d.b, 0, 1e-12)

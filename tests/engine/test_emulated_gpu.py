@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import ROOT, assert_plain_cuda, close, logistic, lowered_for_cuda
+from systems import SIR, N
 
 import jaxepi
 from jaxepi.engine import hardware
@@ -59,34 +60,32 @@ def emulate(monkeypatch):
     return start
 
 
-# Each with the most calls and the most bytes a cell that one GPU may take.
+# Each with the most calls and kilobytes that one GPU may take. The grids are so small that all calls have one size.
+LIFTED = {"lockdown": {0: 0.1, 3: 0.95, 9: 0}}
 REQUESTS = {
     "stability": ("altruism", {"vary": {"lockdown": "0:1.1:32", "R0": "1:4:32"}, "keep": ["regime"]}, 6, 80),
     "simulate": (
         "altruism",
-        {
-            "vary": {"R0": "1.1:4:8", "switch_1": "0:12:8"},
-            "schedule": {"lockdown": {0: 0.1, 3: 0.95, 9: 0}},
-            "until": 40,
-        },
+        {"vary": {"R0": "1.1:4:8", "switch_1": "0:12:8"}, "schedule": LIFTED, "until": 40},
         16,
-        5500,
+        360,
     ),
-    "welfare": ("feedback", {"vary": {"gamma": "0:3:16"}, "objective": "discounted", "wrt": ["tau"]}, 6, 6000),
-    "tune": ("altruism", {"vary": {"alpha": "0.1:0.9:64"}, "policy": {"lockdown": (0, 1)}, "scan": 8}, 8, 2500),
-    "bifurcations": ("feedback", {"vary": {"b": "0.15:0.6:8", "a": "0:0.9:8"}, "along": {"gamma": (0, 8)}}, 4, 1000),
-    "cycles": ("predator_prey", {"vary": {"beta": "29:29.2:8"}, "fix": {"saturation": 1}}, 12, 12_000),
+    "welfare": ("altruism", {"vary": {"lockdown": "0:0.9:64"}, "wrt": ["lockdown"]}, 1, 16),
+    "tune": ("altruism", {"vary": {"alpha": "0.1:0.9:8"}, "policy": {"lockdown": (0, 1)}, "scan": 8}, 8, 120),
+    "bifurcations": ("altruism", {"vary": {"R0": "1.5:4:8"}, "along": {"lockdown": (0, 1)}}, 5, 80),
+    "cycles": ("predator_prey", {"vary": {"beta": "29:29.2:8"}, "fix": {"saturation": 1}}, 12, 100),
+    "simulate with a jump": ("feedback", {"vary": {"gamma": "0:3:16"}, "until": 20, "keep": ["c_final"]}, 5, 100),
 }
 
 
-@pytest.mark.parametrize("verb", REQUESTS)
-def test_every_verb_gives_the_cpus_results_on_one_gpu_and_on_eight(verb, emulate):
-    model, request, most_calls, most_bytes = REQUESTS[verb]
+@pytest.mark.parametrize("case", REQUESTS)
+def test_every_verb_gives_the_cpus_results_on_one_gpu_and_on_eight(case, emulate):
+    verb, (model, request, most_calls, kilobytes) = case.split()[0], REQUESTS[case]
     expected, traffic = getattr(jaxepi, verb)(model, **request), emulate(1)
     alone = getattr(jaxepi, verb)(model, **request)
     assert alone.device == "gpu: 1 x A100 (emulated)" and (expected.status == 1).mean() > 0.7
     xr.testing.assert_allclose(alone, expected, rtol=1e-7, atol=1e-8)
-    assert len(traffic.calls) <= most_calls and sum(traffic.moved) <= most_bytes * alone.status.size
+    assert len(traffic.calls) <= most_calls and sum(traffic.moved) <= 1000 * kilobytes
     assert_plain_cuda({call.kernel: (call.program, call.arguments) for call in traffic.calls})
     traffic = emulate(8)
     shared = getattr(jaxepi, verb)(model, **request, chunk=alone.status.size // 8)
@@ -101,6 +100,18 @@ def test_several_policies_under_uncertainty_loop_on_the_device_too(emulate):
     xr.testing.assert_allclose(jaxepi.tune("feedback", **request), expected, rtol=1e-7, atol=1e-8)
     close(expected.tau, 1 - 0.33, 1e-6)
     assert "Step" not in {call.kernel for call in traffic.calls}
+
+
+def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host(emulate):
+    request = {"vary": {"R0": "0.5:4:160", "gamma": "0.05:0.5:100"}}
+    expected, traffic = jaxepi.stability(SIR, **request), emulate(1)
+    d = jaxepi.stability(SIR, **request)
+    xr.testing.assert_allclose(d, expected, rtol=1e-9, atol=1e-15)
+    close(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
+    after = traffic.calls[[call.kernel for call in traffic.calls].index("Routine") :]
+    on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("Newton", "Spectrum")]
+    assert 0 < max(on_host) < 0.25 * d.status.size
+    assert_plain_cuda({"routine": (after[0].program, after[0].arguments)})
 
 
 def test_only_the_axes_go_up_and_only_what_is_kept_comes_back(emulate):

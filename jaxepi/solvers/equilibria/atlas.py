@@ -10,7 +10,7 @@ The landmarks depend on the grid alone, so a cell's result does not depend on wh
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -36,6 +36,7 @@ from jaxepi.solvers.equilibria.roots import (
     merge,
     rank_on_face,
 )
+from jaxepi.solvers.equilibria.routine import Pattern, patterns_of
 from jaxepi.solvers.equilibria.search import search, try_starts
 from jaxepi.solvers.equilibria.starts import resized, starting_points
 from jaxepi.solvers.parameters import initial_values
@@ -82,6 +83,11 @@ class Atlas:
     guesses: Guesses
     precautions: Precautions
     branches: tuple[Branch, ...] = ()
+
+    @cached_property
+    def patterns(self) -> Pattern | None:
+        plain = ~(self.precautions.searched | self.precautions.restless)
+        return patterns_of(self.system, self.guesses, plain, self.branches)
 
     def locate(self, cells: Cells, device: Device) -> Equilibria:
         system, nearest = self.system, self.landmarks.nearest(cells)

@@ -155,7 +155,7 @@ def _admit_thresholds(system: System, cells: Cells, device: Device, attempt: Att
     """Grids often hit a threshold exactly. The root on the face is then singular, but isolated, and has the index 0."""
     if not attempt.singular.any():
         return attempt
-    empty = _empty_siphons(system, start == 0)
+    empty = empty_siphons(system, start == 0)
     at = np.flatnonzero(attempt.singular & attempt.converged & attempt.root.is_isolated & empty.any(axis=1))
     if at.size:
         at = at[~find_anchors(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
@@ -169,7 +169,7 @@ def _admit_thresholds(system: System, cells: Cells, device: Device, attempt: Att
     return attempt
 
 
-def _empty_siphons(system: System, zeros: Bool[np.ndarray, "cell state"]) -> Bool[np.ndarray, "cell siphon"]:
+def empty_siphons(system: System, zeros: Bool[np.ndarray, "cell state"]) -> Bool[np.ndarray, "cell siphon"]:
     return np.asarray((zeros[:, None] >= least_siphons(system)).all(axis=2))
 
 
@@ -196,13 +196,13 @@ def _has_suspect_indices(
 
 def _is_overrun(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, " cell"]:
     """Whether just one siphon is empty at a root, and can invade it. No other branch then leads into the domain."""
-    empty = _empty_siphons(system, root.state == 0)
+    empty = empty_siphons(system, root.state == 0)
     return (empty.sum(axis=1) == 1) & (_invasion_rates(system, cells, device, root, empty) > _NEUTRAL)
 
 
 def _lacks_invader(system: System, cells: Cells, device: Device, roots: Root) -> Bool[np.ndarray, " cell"]:
     """Whether a siphon that is empty at every root can invade one. Among many states, indices do not show that."""
-    absent = _empty_siphons(system, ((roots.state == 0) | ~roots.exists[..., None]).all(axis=1))
+    absent = empty_siphons(system, ((roots.state == 0) | ~roots.exists[..., None]).all(axis=1))
     cell, slot = np.nonzero(roots.exists & roots.is_isolated & absent.any(axis=1, keepdims=True))
     lacking = np.zeros(cells.count, bool)
     if cell.size:

@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.newton import tangents
 from jaxepi.numerics.round_off import SAFETY, with_round_off
 from jaxepi.numerics.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
@@ -77,11 +79,12 @@ def reported_roots(
 
 
 def neutral_last(
-    values: Complex[np.ndarray, "root mode"], moved: Float[np.ndarray, "root moved"], neutral: float
-) -> Complex[np.ndarray, "root mode"]:
+    values: Complex[AnyArray, "root mode"], moved: Float[np.ndarray, "root moved"], neutral: float
+) -> Complex[AnyArray, "root mode"]:
     """The value nearest to each that was `moved` is made `neutral` again, and goes to the end. NaN stands for none."""
-    taken, each = np.zeros(values.shape, bool), np.arange(len(values))
+    xp = namespace(values)
+    taken, modes = xp.zeros(values.shape, bool), np.arange(values.shape[1])[None]
     for place in moved.T:
-        nearest = np.where(taken, np.inf, np.abs(values - place[:, None])).argmin(axis=1)
-        taken[each, nearest] |= np.isfinite(place + values[:, 0])
-    return np.take_along_axis(np.where(taken, neutral, values), np.argsort(taken, axis=1, kind="stable"), axis=1)
+        nearest = xp.where(taken, np.inf, abs(values - place[:, None])).argmin(axis=1)
+        taken |= (modes == nearest[:, None]) & xp.isfinite(place + values[:, 0])[:, None]
+    return xp.take_along_axis(xp.where(taken, neutral, values), xp.argsort(taken, axis=1, stable=True), axis=1)

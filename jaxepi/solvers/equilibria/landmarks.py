@@ -28,25 +28,28 @@ class Landmarks:
         tree, boxes = KDTree(_places(values, cells)), None
         if len(values) <= 3 and users > 4 * _BOXES_PER_LANDMARK * cells.count:
             shape = (int(np.ceil((_BOXES_PER_LANDMARK * cells.count) ** (1 / len(values)))),) * len(values)
-            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1]
+            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1].astype("int32")
         return cls(values, tree, boxes)
 
     def nearest(self, cells: Cells) -> Int[np.ndarray, " cell"]:
-        places = _places(self.values, cells)
         if self.boxes is None:
             # In many dimensions the very nearest is slow to find, and one nearly as near serves as well.
-            return self.tree.query(places, eps=0.0 if len(self.values) <= 3 else 1.0)[1]
-        return self.boxes[tuple(np.minimum(places * len(self.boxes), len(self.boxes) - 1).astype(int).T)]
+            return self.tree.query(_places(self.values, cells), eps=0.0 if len(self.values) <= 3 else 1.0)[1]
+        lattice, side, box = cells.lattice, len(self.boxes), np.zeros(1, "int32")
+        for name, known in self.values.items():
+            axis, values = lattice.columns[name]
+            along = np.minimum(_ranks(known, values) * side, side - 1).astype("int32")
+            box = box * side + along.reshape([-1 if k == axis else 1 for k in range(len(lattice.shape))])
+        return self.boxes.take(np.broadcast_to(box, lattice.shape).ravel())
 
     def neighbours(self) -> Int[np.ndarray, "landmark neighbour"]:
         """The nearest first, beginning with the landmark itself."""
         return self.tree.query(self.tree.data, range(1, min(self.tree.n, _NEIGHBOURS + len(self.values)) + 1))[1]
 
 
+def _ranks(known: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.interp(values, known, np.linspace(0, 1, len(known))) if len(known) else np.zeros(len(values))
+
+
 def _places(values: dict[str, np.ndarray], cells: Cells) -> Float[np.ndarray, "cell parameter"]:
-    return np.column_stack(
-        [
-            np.interp(cells[name], known, np.linspace(0, 1, len(known))) if len(known) else np.zeros(cells.count)
-            for name, known in values.items()
-        ]
-    )
+    return np.column_stack([_ranks(known, cells[name]) for name, known in values.items()])

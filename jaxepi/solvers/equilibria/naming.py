@@ -5,11 +5,14 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import rows, selection
 from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.lanes import namespace
 from jaxepi.solvers.equilibria.roots import Equilibria, Root, faces_of, rank_on_face
 
 _TIE = 1e-7
@@ -28,7 +31,7 @@ class Branch(NamedTuple):
 def named(system: System, found: Equilibria, branches: tuple[Branch, ...] = ()) -> Equilibria:
     """`branches` keep the endemic names in that order, whichever of them a cell has."""
     if not system.infected:
-        return found._replace(roots=_in_slots(found.roots, _ordered(found.roots.state, np.array(system.scales))))
+        return found._replace(roots=_in_slots(found.roots, _ordered(*order_keys(system, found.roots.state))))
     roots, healthy, endemic = _by_infection(system, found.roots)
     is_free = np.char.startswith(system.equilibrium_names, DISEASE_FREE)
     source = np.full(roots.sign.shape, -1)
@@ -71,13 +74,25 @@ def _branches(system: System, roots: Root, endemic: np.ndarray) -> tuple[np.ndar
 
 
 def _by_infection(system: System, roots: Root) -> tuple[Root, np.ndarray, np.ndarray]:
-    """The roots, the most infected first and then the most populous. Also which are disease-free, and which endemic."""
-    by_name = np.argsort(system.states)
-    keys = np.dstack([_infection(system, roots), (roots.state != 0).sum(axis=2), roots.state[..., by_name]])
-    order = _ordered(np.where(roots.exists[..., None], -keys, np.nan), np.r_[0, 0, np.array(system.scales)[by_name]])
-    roots = _in_slots(roots, order)
+    """The roots in order, which of them are disease-free, and which endemic."""
+    roots = _in_slots(roots, _ordered(*order_keys(system, roots.state)))
     healthy = (roots.state[..., system.infected] == 0).all(axis=2)
     return roots, healthy, roots.exists & ~healthy
+
+
+def order_keys(system: System, states: Float[AnyArray, "*root state"]) -> tuple[AnyArray, np.ndarray]:
+    """What roots are ordered by, with its scales: their states, or the most infected and then the most populous."""
+    if not system.infected:
+        return states, np.array(system.scales)
+    xp, by_name = namespace(states), np.argsort(system.states)
+    infection = states[..., np.array(system.infected)].sum(axis=-1, keepdims=True)
+    keys = xp.concatenate([infection, (states != 0).sum(axis=-1, keepdims=True), states[..., by_name]], axis=-1)
+    return -keys, np.r_[0, 0, np.array(system.scales)[by_name]]
+
+
+def differ(first: AnyArray, second: AnyArray, scales: AnyArray) -> AnyArray:
+    """Whether two keys are far enough apart to decide an order."""
+    return abs(first - second) > _TIE * (namespace(first).maximum(abs(first), abs(second)) + 1e-6 * scales)
 
 
 def _in_slots(roots: Root, order: np.ndarray) -> Root:
@@ -96,7 +111,7 @@ def _ordered(keys: np.ndarray, scales: np.ndarray) -> np.ndarray:
         later, undecided = np.zeros(both.sum(), bool), np.ones(both.sum(), bool)
         for k, scale in enumerate(scales):
             first, second = keys[at, a, k], keys[at, b, k]
-            differs = np.abs(first - second) > _TIE * (np.maximum(np.abs(first), np.abs(second)) + 1e-6 * scale)
+            differs = differ(first, second, scale)
             later |= undecided & differs & (first > second)
             undecided &= ~differs
             if not undecided.any():

@@ -9,13 +9,14 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
 from jaxepi.numerics.tiles import Flags, TileParameters, Vectors, all_over, identity, jacobians, max_over, solve_tile
-from jaxepi.solvers.equilibria.roots import Root, over_lanes, tile_size
+from jaxepi.solvers.equilibria.roots import over_lanes, tile_size
 
 _ROUND_OFF = 1e-10
 """How far, relative to the rest of its row, an entry that should not be negative may be."""
@@ -53,12 +54,14 @@ class NextGeneration(Kernel):
         return jnp.einsum("ijl,jkl->ikl", new, durations[:, entered], precision="highest"), sound
 
 
-def reproduction_number(system: System, cells: Cells, device: Device, roots: Root) -> np.ndarray:
+def reproduction_number(
+    system: System, cells: Cells, device: Device, states: Float[np.ndarray, "cell root state"]
+) -> np.ndarray:
     """At each cell's first disease-free equilibrium. NaN where there is none, or the method does not apply."""
-    healthy = (roots.state[..., system.infected] == 0).all(axis=2)
+    healthy = (states[..., system.infected] == 0).all(axis=2)
     numbers = np.full(cells.count, np.nan)
     if (at := np.flatnonzero(healthy.any(axis=1))).size:
-        state = rows(roots.state, (at, healthy[at].argmax(axis=1)))
+        state = rows(states, (at, healthy[at].argmax(axis=1)))
         matrices, sound = device.run(NextGeneration(system), cells.take(at), state)
         sound = sound & np.isfinite(matrices).all(axis=(1, 2))
         values = matrices[sound, 0] if matrices.shape[1] == 1 else np.linalg.eigvals(matrices[sound])

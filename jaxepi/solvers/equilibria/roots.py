@@ -14,26 +14,27 @@ from jaxepi.engine.cells import Cells, join, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.newton import Effort, Solution, Starts, newton
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
 
 SEARCH, BRIEF_SEARCH, CORRECTION = Effort(50, True), Effort(16, True), Effort(30, False)
 
-_FARTHEST = 1e9
+FARTHEST = 1e9
 """In units of a state's range. Beyond it a field that only tends to 0 is within round-off of it."""
-_SAME, _NEVER_SAME = 1e-8, 1e-4
+_SAME, NEVER_SAME = 1e-8, 1e-4
 """Relative distances between two roots. In between, their errors decide."""
 
 
 class Root(NamedTuple):
     """Equilibria, with NaN for a state where there is none."""
 
-    state: Float[np.ndarray, "*root state"]
-    error: Float[np.ndarray, "*root state"]
-    anchored: Bool[np.ndarray, "*root state"]
-    """Where it is not isolated, the states that single it out from its continuum."""
-    sign: Float[np.ndarray, "*root"]
+    state: Float[AnyArray, "*root state"]
+    error: Float[AnyArray, "*root state"] = None
+    anchored: Bool[AnyArray, "*root state"] = None
+    """Where it is not isolated, the states that single it out from its continuum. In a kernel, None if none is."""
+    sign: Float[AnyArray, "*root"] = None
     """Of the Jacobian's determinant: the root's index."""
 
     @classmethod
@@ -83,6 +84,12 @@ def tile_size(system: System) -> tuple[int, int]:
     """Lanes and tiles for work on Jacobians, which must fit a core's cache."""
     n = len(system.states)
     return (256, 32) if n <= 6 else (64, 32) if n <= ELIMINATED else (4, 32 if n <= 64 else 4)
+
+
+def host_bytes(system: System) -> int:
+    """Roughly what the host holds for a cell's equilibria: guesses, attempts and Jacobians."""
+    n = len(system.states)
+    return len(system.equilibrium_names) * (100 * n + 16 * n * n)
 
 
 def over_lanes(system: System, function: Callable[..., Any], p: TileParameters) -> Callable[[Vectors], Vectors]:
@@ -140,7 +147,7 @@ def run_newton(
         return device.run(Newton(system), cells, Starts._make([own[0], anchored, *own[1:]]), effort)
 
     found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
-    converged = found.converged & in_all(np.abs(found.point) < _FARTHEST * np.array(system.ranges))
+    converged = found.converged & in_all(np.abs(found.point) < FARTHEST * np.array(system.ranges))
     inside = system.contains(found.point.T)
     root = Root(found.point, found.error, anchored, found.sign)
     return Attempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
@@ -155,13 +162,13 @@ def in_all(flags: np.ndarray) -> np.ndarray:
 
 def are_same(system: System, a: Root, b: Root) -> np.ndarray:
     size = np.maximum(np.abs(a.state), np.abs(b.state))
-    blur = np.minimum(8 * (a.error + b.error), _NEVER_SAME * (size + system.scales))
+    blur = np.minimum(8 * (a.error + b.error), NEVER_SAME * (size + system.scales))
     return in_all(np.abs(a.state - b.state) <= _SAME * size + blur)
 
 
 def is_new(system: System, roots: Root, candidates: Root) -> Bool[np.ndarray, "cell candidate"]:
     new = candidates.exists
-    reach = 2 * _NEVER_SAME * (np.abs(candidates.state) + system.scales) if roots.sign.size else 0.0
+    reach = 2 * NEVER_SAME * (np.abs(candidates.state) + system.scales) if roots.sign.size else 0.0
     for slot in np.flatnonzero(roots.exists.any(axis=0)):
         cell, own = np.nonzero(in_all(np.abs(roots.state[:, slot, None] - candidates.state) <= reach))
         new[cell, own] &= ~are_same(system, rows(roots, (cell, slot)), rows(candidates, (cell, own)))

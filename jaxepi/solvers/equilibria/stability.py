@@ -2,39 +2,37 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxepi.categories import Reason, Status
-from jaxepi.engine.cells import Cells, in_batches, put, rows, selection, writable
+from jaxepi.engine.cells import Cells, in_batches, put, redo, rows, selection, writable
 from jaxepi.engine.crossing import rows_of_tile
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays
-from jaxepi.modelling.system import System
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, classify, suits_device
 from jaxepi.solvers.equilibria.closed_spectra import ClosedSpectra, is_small_and_closed
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.reproduction import reproduction_number
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots
+from jaxepi.solvers.equilibria.roots import Root, host_bytes, run_at_roots
+from jaxepi.solvers.equilibria.routine import HEALTHY, Routine, repays_routine
 from jaxepi.solvers.equilibria.statics import Report, Statics, Thresholds
 
 REPRODUCTION_NUMBER = "reproduction_number"
 _STATUSES = np.full(len(Reason), Status.NOT_CONVERGED, "int8")
 _STATUSES[[Reason.NONE, Reason.JACOBIAN_NOT_FINITE]] = Status.OK, Status.DIVERGED
-_CAREFUL_AT_ONCE = 1 << 16
+_BYTES_AT_ONCE = 192 << 20
+"""Of the host's memory, for the cells that it treats one step at a time."""
 
 
 class Findings(NamedTuple):
     values: Arrays
     """By the names of the result, with `status` among them."""
     reason: Int[np.ndarray, " cell"]
-
-
-def is_one_kernel(system: System, reproduction: bool) -> bool:
-    return is_small_and_closed(system) and not (system.n_conserved or reproduction)
 
 
 @dataclass(frozen=True)
@@ -44,8 +42,23 @@ class StabilitySolver:
     grid_shape: tuple[int, ...]
 
     def solve(self, cells: Cells, device: Device, precision: str) -> Findings:
-        if not is_one_kernel(self.request.system, self.reproduction):
-            return self._in_general(cells, device)
+        system = self.request.system
+        if is_small_and_closed(system) and not (system.n_conserved or self.reproduction):
+            return self._from_closed_forms(cells, device, precision)
+        if cells.atlas and repays_routine(system, device, math.prod(self.grid_shape)) and cells.atlas.patterns:
+            return self._from_atlas(cells, device)
+        return self._in_general(cells, device)
+
+    def _from_atlas(self, cells: Cells, device: Device) -> Findings:
+        patterns = rows(device.keep(cells.atlas.patterns), cells.atlas.landmarks.nearest(cells))
+        values = device.run(Routine(self.request, self.reproduction), cells, patterns)
+        findings = writable(Findings(values, np.zeros(cells.count, "int8")))
+        if self.reproduction:
+            self._add_reproduction_number(findings, cells, device, findings.values.pop(HEALTHY)[:, None])
+        redo(findings, values["status"] == Status.PENDING, cells, partial(self._in_general, device=device))
+        return findings
+
+    def _from_closed_forms(self, cells: Cells, device: Device, precision: str) -> Findings:
         kernel = ClosedSpectra(self.request, 0 if device.is_gpu else rows_of_tile(self.grid_shape))
         findings = Findings(device.run(kernel, cells, dtype=precision), np.zeros(cells.count, "int8"))
         if findings.values["status"].min() == Status.PENDING:
@@ -57,11 +70,9 @@ class StabilitySolver:
         """By LAPACK, in place. In float64 only the verdicts were in doubt, and not the states."""
         request, doubtful = self.request, np.flatnonzero(findings.values["status"] == Status.PENDING)
         statics = Statics((), ()) if precision == "float64" else request.statics
-        request = replace(request, statics=statics, thresholds=(), kept=tuple({*request.kept, "exists"}))
+        request = replace(request, statics=statics, thresholds=(), kept=tuple(dict.fromkeys((*request.kept, "exists"))))
         careful = replace(self, request=request, grid_shape=())
-        values, findings.reason[doubtful] = in_batches(
-            _CAREFUL_AT_ONCE, cells.take(doubtful), lambda cells: careful._in_general(cells, device)
-        )
+        values, findings.reason[doubtful] = careful._in_general(cells.take(doubtful), device)
         at, slot = np.nonzero(~values["exists"])
         for name, array in findings.values.items():
             if name in values:
@@ -70,6 +81,10 @@ class StabilitySolver:
                 array[doubtful[at], slot] = np.nan
 
     def _in_general(self, cells: Cells, device: Device) -> Findings:
+        most = max(1, _BYTES_AT_ONCE // host_bytes(self.request.system))
+        return in_batches(most, cells, partial(self._step_by_step, device=device))
+
+    def _step_by_step(self, cells: Cells, device: Device) -> Findings:
         request, system = self.request, self.request.system
         roots, reason = find_equilibria(system, cells, device)
         on_device, values = suits_device(system, math.prod(self.grid_shape)), self._blank(cells.count)
@@ -96,10 +111,14 @@ class StabilitySolver:
             values |= device.run(Thresholds(system, request.thresholds), cells)
         # A failure comes before a remark on a cell that is `ok`.
         if self.reproduction:
-            values[REPRODUCTION_NUMBER] = numbers = reproduction_number(system, cells, device, roots)
-            reason[(reason == Reason.NONE) & np.isnan(numbers)] = Reason.NO_REPRODUCTION_NUMBER
+            self._add_reproduction_number(Findings(values, reason), cells, device, roots.state)
         reason[(reason == Reason.NONE) & ~isolated] = Reason.NOT_ISOLATED
         return Findings(values, reason)
+
+    def _add_reproduction_number(self, findings: Findings, cells: Cells, device: Device, states: np.ndarray) -> None:
+        values, reason = findings
+        values[REPRODUCTION_NUMBER] = numbers = reproduction_number(self.request.system, cells, device, states)
+        reason[(reason == Reason.NONE) & np.isnan(numbers)] = Reason.NO_REPRODUCTION_NUMBER
 
     def _blank(self, count: int) -> Arrays:
         blocks, statics = self.request.system.blocks, self.request.statics

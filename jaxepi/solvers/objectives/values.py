@@ -90,7 +90,7 @@ class Goal:
             return value, (jnp.asarray(Status.OK), jnp.asarray(-1))
         if known is None and not (objective.at and system.model.equilibria):
             steady = steady_states_in_kernel(system, p, from_initial=False)
-            known = Candidates(Root(steady.state, None, None, None), steady.attracts)  # type: ignore[arg-type]
+            known = Candidates(Root(steady.state), steady.attracts)
 
         def describe(locate: Locate) -> tuple[Scalar, Scalar]:
             z, margin = locate(p)

@@ -1,5 +1,7 @@
 """Each cell's path, by the method that its model needs."""
 
+from dataclasses import replace
+
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
@@ -15,6 +17,8 @@ def follow(
 ) -> Paths:
     if system.jumps:
         return Saddle(system, schedule, wanted.rtol, device).follow(cells, wanted)
+    # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.
+    device = replace(device, hasty=False) if device.hasty else device
     paths = Forward(system, schedule, wanted, device, precision).follow(cells)
     if precision == "float32" and (failed := paths.status != Status.OK).any():
         paths = writable(paths)
