@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -103,7 +104,7 @@ class Grid:
 
 
 def extent(region: Region) -> tuple[int, ...]:
-    return tuple(part.stop - part.start for part in region)
+    return tuple(len(range(part.start, part.stop, part.step or 1)) for part in region)
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ class Chunks:
             cells = max(1, cells // length)
         return cls(shape, tuple(block))
 
-    @property
+    @cached_property
     def counts(self) -> tuple[int, ...]:
         return tuple(math.ceil(length / size) for length, size in zip(self.shape, self.block, strict=True))
 
@@ -130,7 +131,7 @@ class Chunks:
         return math.prod(self.counts)
 
     def position(self, index: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(index, self.counts))) if self.shape else ()
+        return tuple(index // math.prod(self.counts[k + 1 :]) % count for k, count in enumerate(self.counts))
 
     def region(self, index: int) -> Region:
         parts = zip(self.position(index), self.block, self.shape, strict=True)
@@ -138,3 +139,11 @@ class Chunks:
 
     def size(self, index: int) -> int:
         return math.prod(extent(self.region(index)))
+
+
+@dataclass(frozen=True)
+class Dealt(Chunks):
+    """Chunks that take the first axis's positions in turn, and so all cost about the same."""
+
+    def region(self, index: int) -> Region:
+        return slice(index, self.shape[0], len(self)), *(slice(0, length) for length in self.shape[1:])

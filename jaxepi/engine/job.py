@@ -12,7 +12,7 @@ import xarray as xr
 from jaxepi.engine.analysis import Analysis
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import Chunks, Grid, Region, extent
+from jaxepi.engine.grid import Chunks, Dealt, Grid, Region, extent
 from jaxepi.engine.threads import on_all_cores, on_threads
 from jaxepi.engine.variables import Arrays
 
@@ -56,16 +56,21 @@ class Job:
     def chunks(self, threads: int, scale: float, streaming: bool) -> Chunks:
         """Small enough to share out and to lose little, and for a store as large as that allows: a write has a fee."""
         analysis, share = self.analysis, -(-self.grid.size // threads)
-        cells = analysis.batch * scale
+        most = min(
+            _CHUNK_BYTES * min(scale, _GPU_FACTOR) / analysis.bytes_per_cell,
+            max(analysis.batch, _WORKING_BYTES / max(1, analysis.working_bytes)),
+        )
+        cells, rows = analysis.batch * scale, self.grid.shape[0] if self.grid.axes else 1
         if scale > 1:
             cells = min(cells, max(analysis.batch, share))
         elif streaming:
             cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 2048))
-        elif threads > 1:
-            cells = min(cells, max(cells // 2, share // _FEWEST_CHUNKS))
-        cells = min(cells, _CHUNK_BYTES * min(scale, _GPU_FACTOR) / analysis.bytes_per_cell)
-        cells = min(cells, max(analysis.batch, _WORKING_BYTES / max(1, analysis.working_bytes)))
-        return Chunks.of(self.grid.shape, max(1, int(cells)))
+        elif (
+            threads > 1 and cells / 2 <= share <= min(_FEWEST_CHUNKS * cells, most) and rows >= _FEWEST_CHUNKS * threads
+        ):
+            # With so few chunks a core, some would wait long for the last. Each gets one fair share instead.
+            return Dealt(self.grid.shape, (-(-rows // threads), *self.grid.shape[1:]))
+        return Chunks.of(self.grid.shape, max(1, int(min(cells, most))))
 
     def compute(self, region: Region, device: Device) -> Arrays:
         """The cells that lie in the model's domain form a block of their own."""
@@ -76,7 +81,9 @@ class Job:
         arrays = analysis.blank(cells.count)
         analysis.mark_invalid(arrays, cells)
         if all(shape):
-            inside = self.grid.cells([part.start + own for part, own in zip(region, valid, strict=True)])
+            inside = self.grid.cells(
+                [part.start + own * (part.step or 1) for part, own in zip(region, valid, strict=True)]
+            )
             computed, block = analysis.compute(inside, device), _as_index(valid)
             for name, array in arrays.items():
                 own = analysis.shape(name)

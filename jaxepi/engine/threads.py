@@ -11,6 +11,8 @@ from contextlib import contextmanager
 from typing import Any
 
 _POLL_SECONDS = 0.1
+_HEAD_START_SECONDS = 0.002
+"""For threads to reach their first kernel, before the main thread takes Python's lock for work of its own."""
 
 
 def cores() -> int:
@@ -51,6 +53,7 @@ def on_threads(
     try:
         futures = [pool.submit(task) for task in tasks]
         if meanwhile:
+            wait(futures, _HEAD_START_SECONDS)
             meanwhile()
         return results_of(futures)
     except BaseException:

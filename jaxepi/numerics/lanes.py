@@ -98,34 +98,28 @@ def _count_lanes_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[
     return jnp.sum(flag, dtype=jnp.int32), False
 
 
-def set_column(table: Array, index: Scalar, values: Array, wanted: Scalar) -> Array:
-    """`table` with `values` in its column `index`, if that is `wanted`."""
+def set_column(table: Array, index: Scalar, values: Array) -> Array:
     if _platform() == ONE_FUNCTION:
-        return _set_column_by_lane(table, index, values, wanted)
-    return table.at[:, hold(jnp.where(wanted, index, table.shape[1]))].set(values, mode="drop")
+        return _set_column_by_lane(table, index, values)
+    return table.at[:, index].set(values, mode="promise_in_bounds")
 
 
 @jax.custom_batching.custom_vmap
-def _set_column_by_lane(table: Array, index: Scalar, values: Array, wanted: Scalar) -> Array:
-    return jnp.where(wanted & (jnp.arange(table.shape[1]) == index)[None], values[:, None], table)
+def _set_column_by_lane(table: Array, index: Scalar, values: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(table, values, index, 1)
 
 
 @_set_column_by_lane.def_vmap
 def _set_columns(size: int, batched: list[bool], *arguments: Any) -> tuple[Array, bool]:
     """A loop over the lanes, since there is no scatter in one function."""
-    tables, indices, values, wanted = (
+    tables, indices, values = (
         x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(arguments, batched, strict=True)
     )
-    indices, values, wanted = hold((indices, values, wanted))
 
     def set_one(lane: Scalar, tables: Array) -> Array:
-        def of_lane(x: Array) -> Array:
-            return lax.dynamic_index_in_dim(x, lane, allow_negative_indices=False)
-
-        corner = (lane, 0 * lane, of_lane(indices)[0])
-        old = lax.dynamic_slice(tables, corner, (1, tables.shape[1], 1), allow_negative_indices=False)
-        new = hold(jnp.where(of_lane(wanted)[0], of_lane(values)[..., None], old))
-        return lax.dynamic_update_slice(tables, new, corner, allow_negative_indices=False)
+        index, column = (lax.dynamic_index_in_dim(x, lane, allow_negative_indices=False) for x in (indices, values))
+        corner = (lane, 0 * lane, index[0])
+        return lax.dynamic_update_slice(tables, column[..., None], corner, allow_negative_indices=False)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), set_one, tables), True
 

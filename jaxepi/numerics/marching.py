@@ -45,6 +45,7 @@ class SolverState(NamedTuple):
     position: Vector
     next_save: Scalar = None
     saved: Float[Array, "quantity time"] | None = None
+    last_saved: Vector | None = None
     lows: Vector | None = None
     highs: Vector | None = None
     turns: Vector | None = None
@@ -126,8 +127,10 @@ class _Clock(NamedTuple):
 def _save(state: SolverState, problem: InitialValueProblem, due: Scalar, u: Vector) -> SolverState:
     if state.saved is None:
         return state
-    saved = set_column(state.saved, state.next_save, hold(flat(problem.to_save(u))), due)
-    return state._replace(saved=saved, next_save=state.next_save + due)
+    # Every lane writes, which is quicker than choosing among them. One with nothing new repeats its last column.
+    next_save, latest = state.next_save + due, choose(due, tuple(problem.to_save(u)), state.last_saved)
+    saved = set_column(state.saved, hold(jnp.maximum(next_save - 1, 0)), hold(flat(latest)))
+    return state._replace(saved=saved, next_save=next_save, last_saved=latest)
 
 
 def _record(state: SolverState, problem: InitialValueProblem, counts: Scalar, u: Vector) -> SolverState:

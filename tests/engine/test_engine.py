@@ -1,5 +1,6 @@
 import json
 import logging
+import math
 import os
 import re
 import signal
@@ -19,7 +20,7 @@ import jaxepi
 from jaxepi.engine import devices, hardware
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
-from jaxepi.engine.grid import Chunks
+from jaxepi.engine.grid import Chunks, Dealt
 from jaxepi.modelling.checks import system_of
 from jaxepi.solvers.paths.endings import Slopes
 
@@ -38,11 +39,13 @@ def test_chunks_cover_any_grid_once():
     random = np.random.default_rng(0)
     for _ in range(200):
         shape, cells = tuple(random.integers(1, 9, random.integers(0, 5)).tolist()), int(random.integers(1, 200))
-        chunks, visits = Chunks.of(shape, cells), np.zeros(shape, int)
-        for index in range(len(chunks)):
-            visits[chunks.region(index)] += 1
-            assert chunks.size(index) <= cells
-        assert (visits == 1).all()
+        chunks = Chunks.of(shape, cells)
+        for each in (chunks, Dealt(shape, (chunks.block[0], *shape[1:]))) if shape else (chunks,):
+            visits = np.zeros(shape, int)
+            for index in range(len(each)):
+                visits[each.region(index)] += 1
+                assert each.size(index) == visits[each.region(index)].size <= math.prod(each.block)
+            assert (visits == 1).all() and math.prod(chunks.block) <= cells
 
 
 def test_a_grid_of_many_dimensions_is_the_same_in_any_chunks():

@@ -113,7 +113,8 @@ class Start(_PathKernel):
         records, z, zero, none = self.records, packed(self.system.initial(p)), jnp.zeros(()), jnp.int32(0)
         state, saved = SolverState(zero, zero, zero, none + ARRIVED, z), None
         if records.saved:
-            state, saved = state._replace(next_save=none), jnp.full((len(records.saved), records.saves), jnp.nan)
+            state = state._replace(next_save=none, last_saved=packed([zero + jnp.nan] * len(records.saved)))
+            saved = jnp.full((len(records.saved), records.saves), jnp.nan)
         if records.extreme:
             lows = packed([zero + jnp.inf] * len(records.extreme))
             state = state._replace(lows=lows, highs=tuple(-x for x in lows))
