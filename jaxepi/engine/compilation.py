@@ -25,6 +25,7 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
+from jaxepi.engine.memory import release_freed_memory
 from jaxepi.engine.programs import Program
 from jaxepi.engine.threads import holding
 from jaxepi.numerics.barriers import suits_one_function
@@ -69,6 +70,7 @@ def executable(program: Program, arguments: Any, backend: Backend, announce: Ann
                 if not built:
                     with announce():
                         built = _compile(signature, backend, file)
+                    release_freed_memory()
                 _executables[key] = built
                 tally.seconds += time.perf_counter() - started
     return _executables[key]

@@ -53,8 +53,8 @@ class Job:
         """Whether compiling would take far longer than computing."""
         return self.grid.size == 1 and self.analysis.is_brief
 
-    def chunks(self, threads: int, scale: float, streaming: bool) -> Chunks:
-        """Small enough to share out and to lose little, and for a store as large as that allows: a write has a fee."""
+    def chunks(self, threads: int, scale: float, has_fee: bool) -> Chunks:
+        """Small enough to share out and to lose little. With a fee for each, as a store or Dask has, no smaller."""
         analysis, share = self.analysis, -(-self.grid.size // threads)
         most = min(
             _CHUNK_BYTES * min(scale, _GPU_FACTOR) / analysis.bytes_per_cell,
@@ -63,8 +63,8 @@ class Job:
         cells, rows = analysis.batch * scale, self.grid.shape[0] if self.grid.axes else 1
         if scale > 1:
             cells = min(cells, max(analysis.batch, share))
-        elif streaming:
-            cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 2048))
+        elif has_fee:
+            cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 1024))
         elif (
             threads > 1 and cells / 2 <= share <= min(_FEWEST_CHUNKS * cells, most) and rows >= _FEWEST_CHUNKS * threads
         ):

@@ -16,7 +16,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import psutil
 import xarray as xr
 
 from jaxepi.analyses import analysis_class
@@ -27,6 +26,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks
 from jaxepi.engine.job import Job, Memory, Sink
 from jaxepi.engine.local import run_locally
+from jaxepi.engine.memory import free_memory, release_freed_memory
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, parse
 from jaxepi.modelling.checks import system_of
@@ -143,7 +143,7 @@ class Study:
         with ExitStack() as stack:
             workforce = self._workforce(stack)
             job = Job(self.analysis, self.grid, {**self.attrs, "device": workforce.description})
-            chunks = job.chunks(workforce.threads, workforce.scale, streaming)
+            chunks = job.chunks(workforce.threads, workforce.scale, streaming or bool(workforce.remote))
             if "chunk" in self.options:
                 chunks = Chunks.of(self.grid.shape, self.options["chunk"])
             if self.destination and streaming:
@@ -151,6 +151,7 @@ class Study:
 
                 sink = stack.enter_context(store.opened(job, self.destination, chunks, self.overwrite))
                 self._fill(job, sink, sink.unfinished(), workforce)
+                release_freed_memory()
                 return files.open_result(self.destination.text)
             memory = Memory(job, chunks)
             self._fill(job, memory, range(len(chunks)), workforce)
@@ -204,7 +205,7 @@ class Study:
     def _check_room(self, streaming: bool) -> None:
         needed = self.grid.size * self.analysis.bytes_per_cell
         size = f"The result, {self.grid.size:,} cells, would take {needed / 1e9:,.1f} GB"
-        if not streaming and needed > 1 << 26 and needed > 0.8 * (free := _free_memory()):
+        if not streaming and needed > 1 << 26 and needed > 0.8 * (free := free_memory()):
             raise InputError(f"{size}, and {free / 1e9:.1f} GB of memory are free. Stream it to a .zarr, or keep less.")
         if self.destination and self.destination.is_local and not self.destination.exists():
             # Categories compress to almost nothing; floats do not.
@@ -222,13 +223,6 @@ def _prepared(devices: Sequence[Device], job: Job, progress: Progress) -> list[D
 def versions() -> dict[str, str]:
     packages = ("jax", "jaxlib", "diffrax", "optax", "numpy", "xarray", "zarr")
     return {"jaxepi": __version__, "python": platform.python_version(), **{name: version(name) for name in packages}}
-
-
-def _free_memory() -> int:
-    free = psutil.virtual_memory().available
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if limit.exists() else ""
-    return min(free, int(text)) if text.isdigit() else free
 
 
 def _private_modules(model: Model) -> list[Any]:

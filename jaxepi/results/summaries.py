@@ -12,7 +12,7 @@ from jaxepi.engine.grid import Chunks
 from jaxepi.errors import InputError
 from jaxepi.results.reasons import cure
 
-_CELLS_AT_ONCE = 1 << 24
+_CELLS_AT_ONCE = 1 << 22
 _COUNTED = ("status", "regime", "outcome", "kind")
 _UNCOUNTED = {"regime": "undefined", "outcome": "undefined", "kind": "none", "reason": "none"}
 

@@ -48,7 +48,7 @@ class ClosedSpectra(Kernel):
         """A call has a fee, and its results should fit the cache."""
         request = self.request
         is_light = not (request.needs_roots or request.statics.quantities or request.statics.derivatives)
-        return 1024, 128 if is_light and self.rows else 64
+        return 1024, 256 if is_light and self.rows else 64
 
     def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Array]:
         request, system = self.request, self.request.system
