@@ -35,7 +35,7 @@ def cases(store):
     lockdowns, to_zarr = {"lockdown": "0:0.15", "eta": "1:8"}, {"out": store, "overwrite": True}
     starts, calibrations = {"lockdown": "0:0.55", "init_x": "0.001:0.9"}, {"alpha": "0.05:0.9", "R0": "1.5:4"}
     saddles, hopf = {"lockdown": "0:0.8", "init_k": "1:60"}, {"lockdown": "0:0.1", "pi": "0.4:0.6"}
-    cycling, seirs = {"eta": "3.85:3.95", "lockdown": "0.099:0.101"}, {"beta": "1.5:6", "delay": "0.5:6"}
+    cycling, seirs = {"eta": "3.9:3.95", "lockdown": "0.1:0.1001"}, {"beta": "1.5:6", "delay": "0.5:6"}
     own_model = os.path.join(os.path.dirname(__file__), "..", "examples", "seirs.py")
     stability, simulate = partial(case, jaxepi.stability), partial(case, jaxepi.simulate)
     return {
@@ -47,7 +47,7 @@ def cases(store):
         "cycles": case(jaxepi.cycles, "asymptomatic", cycling, (32, 16), 50),
         "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), **to_zarr),
         "every variable of paths": simulate("altruism", starts, (128, 64)),
-        "regime map of a model without closed forms": stability(own_model, seirs, (512, 512), keep="regime"),
+        "regime map of a model without closed forms": stability(own_model, seirs, (2048, 1024), keep="regime"),
     }
 
 

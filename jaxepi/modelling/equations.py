@@ -15,6 +15,7 @@ from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
 from jaxepi.modelling.namespace import Namespace, Parameters, whole_parameter
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.barriers import suits_one_function
 from jaxepi.numerics.jaxprs import dependencies, vanishing
 from jaxepi.numerics.vectors import is_packed
 
@@ -202,6 +203,11 @@ class Equations:
                 for k in range(len(self.model.states))
             ]
         )
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether its equations can be compiled as one function."""
+        return suits_one_function(self._traced.jaxpr)
 
     @cached_property
     def _traced(self) -> Any:

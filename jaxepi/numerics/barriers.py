@@ -14,19 +14,20 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxepi.numerics.jaxprs import primitives
+from jaxepi.numerics.jaxprs import equations_of, primitives
 
 ONE_FUNCTION_WORKS = jax.__version_info__ < (0, 11)
 """The mark is no promise of XLA's, so it is used only with versions on which it is tested."""
 _PLAIN = """
     add add_any sub mul div rem neg abs sign max min clamp floor ceil
-    exp expm1 log log2 log1p pow integer_pow square sqrt rsqrt sin cos tanh logistic
-    eq ne lt le gt ge and or not xor is_finite select_n convert_element_type
+    exp expm1 log log2 log1p pow integer_pow square sqrt rsqrt sin cos sinh cosh tanh logistic erf
+    eq ne lt le gt ge eq_to lt_to le_to and or not xor is_finite select_n convert_element_type
     broadcast_in_dim reshape squeeze transpose slice split concatenate stack unstack pad
     iota gather dynamic_slice dynamic_update_slice bitcast_convert_type shift_right_arithmetic
     reduce_sum reduce_max reduce_min reduce_and reduce_or while scan stop_gradient
     jit custom_jvp_call custom_vmap_call xla_metadata_call call_barrier
 """
+_LONG_SUM = 4096
 
 _barrier = Primitive("call_barrier")
 _barrier.def_abstract_eval(lambda x: x)
@@ -48,5 +49,6 @@ def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def suits_one_function(jaxpr: Any) -> bool:
-    """XLA has no code there for anything that calls a library, such as sorting or a product of matrices."""
-    return primitives(jaxpr) <= set(_PLAIN.split())
+    """XLA has no code there for what it leaves to a library, such as sorting, matrix products and long sums."""
+    sums = (equation for equation in equations_of(jaxpr) if equation.primitive.name.startswith("reduce_"))
+    return primitives(jaxpr) <= set(_PLAIN.split()) and all(each.invars[0].aval.size < _LONG_SUM for each in sums)

@@ -1,6 +1,6 @@
 """Running a traced function on other things than numbers, to learn what in it depends on which inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from jax.extend.core import Literal, subjaxprs
@@ -27,10 +27,15 @@ def interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _R
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def equations_of(jaxpr: Any) -> Iterator[Any]:
+    """With those in its loops, branches and calls."""
+    yield from jaxpr.eqns
+    for inner in subjaxprs(jaxpr):
+        yield from equations_of(inner)
+
+
 def primitives(jaxpr: Any) -> set[str]:
-    """The names of its operations, with those in its loops, branches and calls."""
-    inner = (primitives(each) for each in subjaxprs(jaxpr))
-    return {equation.primitive.name for equation in jaxpr.eqns}.union(*inner)
+    return {equation.primitive.name for equation in equations_of(jaxpr)}
 
 
 def dependencies(traced: Any) -> list[frozenset[int]]:

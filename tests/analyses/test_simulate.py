@@ -1,3 +1,4 @@
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -126,3 +127,12 @@ def test_a_path_that_leaves_its_domain_says_when():
     d = jaxepi.simulate(stock, vary={"use": [0.5, 0.05]}, until=10, keep=["exit_time"])
     assert words(d.status) == ["infeasible", "ok"]
     close(d.exit_time[0], 10 * np.log(5 / 4), 1e-8)
+
+
+@pytest.mark.parametrize(
+    "decay", [lambda x: jnp.interp(x, np.arange(3.0), np.arange(3.0)), lambda x: jnp.sort(jnp.stack([x, 9 + x]))[0]]
+)
+def test_a_path_is_the_same_whether_or_not_its_equations_fit_one_function(decay):
+    model = jaxepi.Model("decay", {"x": 1.0}, {"a": 1.0, "unused": 1.0}, lambda z, p: {"x": -p.a * decay(z.x)})
+    d = jaxepi.simulate(model, vary={"a": "0.1:1:70"}, until=2, keep=["x"])
+    close(d.x, np.exp(-d.a * d.time), 1e-8)

@@ -1,6 +1,7 @@
 """The kernels of a forward path: its start, its entry into a piece of the schedule, a round of steps, and its end."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,8 +22,9 @@ from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.numerics.vectors import SHORT, anywhere, chosen, flat, greatest, packed, pick
 from jaxepi.solvers.paths.schedule import Schedule
 
-_LANES = 64 if ONE_FUNCTION_WORKS else 256
-"""Where each loop is called by itself, more lanes must share that fee."""
+_FEW_STATES = 3
+_MOST_IN_ONE_FUNCTION = 6
+"""With more states it compiles slowly, and its stages leave the cache."""
 _MANY_SAVES = 2000
 _TURNS_OF_A_SWING = 3
 _CELLS_PER_CALL, _SAVES_PER_CALL = 4096, 1 << 20
@@ -71,6 +73,16 @@ class Records:
     turns: bool
 
 
+@lru_cache(maxsize=64)
+def _is_one_function(system: System) -> bool:
+    return ONE_FUNCTION_WORKS and len(system.states) <= _MOST_IN_ONE_FUNCTION and system.is_plain
+
+
+def _lanes(system: System) -> int:
+    """Where each loop is called by itself, more lanes must share that fee."""
+    return 64 if _is_one_function(system) else 256 if len(system.states) <= _FEW_STATES else 128
+
+
 @dataclass(frozen=True)
 class _PathKernel(Kernel):
     system: System
@@ -84,7 +96,7 @@ class _PathKernel(Kernel):
     @property
     def tiling(self) -> tuple[int, int]:
         n, records = len(self.system.states), self.records
-        lanes = 8 if records.saves >= _MANY_SAVES or n > SHORT else _LANES
+        lanes = 8 if records.saves >= _MANY_SAVES or n > SHORT else _lanes(self.system)
         most = min(64 * lanes, _CELLS_PER_CALL, _SAVES_PER_CALL // max(1, records.saves * len(records.saved)))
         return lanes, max(1, most // lanes)
 
@@ -143,7 +155,7 @@ class Integrate(_PathKernel):
 
     @property
     def one_function(self) -> bool:
-        return len(self.system.states) <= SHORT and not self.solver.is_implicit
+        return _is_one_function(self.system) and not self.solver.is_implicit
 
     def __call__(self, p: Parameters, data: tuple[PathState, Array | None], shared: Round) -> Marching:
         (path, saved), (control, is_real) = data, shared
