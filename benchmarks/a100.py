@@ -6,8 +6,9 @@ It needs the cuda12 extra, about 6 GB:  pip install ".[cuda12]" && python benchm
 import os
 import re
 from dataclasses import replace
+from functools import partial
 
-os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ.update(JAX_PLATFORMS="cpu", JAXEPI_EMULATE_GPU="1")
 
 import diffrax
 import jax
@@ -53,6 +54,8 @@ def measure(label, lowered, cells=CELLS, stages=None):
 
     loops = re.findall(r"body=%?([\w.-]+)", text)
     step = f", {max(map(launches, loops))} a step" if stages else ""
+    # XLA runs a loop of known length without asking the host.
+    step += f", {text.count('known_trip_count')} of {len(loops)} loops of known length"
     size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
     report(label, f"{text.count(' fusion(')} fused kernels{step}, {size / cells:,.0f} bytes a cell")
 
@@ -63,7 +66,8 @@ def ours(kernel_name, run, cells=CELLS):
     Device.execute = lambda self, *call: seen.append(call) or execute(self, *call)
     run()
     Device.execute = execute
-    program, (varied, data, *rest) = next(call for call in seen if type(call[0].kernel).__name__ == kernel_name)
+    calls = (call for call in seen if type(getattr(call[0], "kernel", None)).__name__ == kernel_name)
+    program, (varied, data, *rest) = next(calls)
 
     def widened(tree):
         return jax.tree.map(lambda x: on_device((cells, *x.shape[1:]), x.dtype), tree)
@@ -102,7 +106,7 @@ def main():
         measure(
             f"simulate, {name}",
             ours("Integrate", lambda name=name: jaxepi.simulate("predator_prey", solver=name, **paths)),
-            stages=stages,
+            stages=1,
         )
     grid = {"vary": {"lockdown": np.array([0, 0.1]), "eta": [1, 2]}, "equilibria": ["endemic"]}
     measure(
@@ -116,10 +120,10 @@ def main():
         "welfare and tune, with a gradient", ours("AlongPath", lambda: jaxepi.welfare("altruism", wrt=["lockdown"]))
     )
     measure("a saddle path", ours("SolveWindow", lambda: jaxepi.simulate("altruism_growth"), 1024), 1024)
-    measure(
-        "bifurcations",
-        ours("OnClosedForm", lambda: jaxepi.bifurcations("asymptomatic", along={"eta": (1, 5)}, diagram=False)),
-    )
+    hopf = partial(jaxepi.bifurcations, "asymptomatic", along={"eta": (1, 5)}, equilibria=["endemic"], diagram=False)
+    for kernel in ("Scan", "Bisect", "Name"):
+        measure(f"bifurcations: {kernel}", ours(kernel, hopf, 1024), 1024)
+    measure("tune: the optimiser's loop", ours("Loop", partial(jaxepi.tune, "altruism", policy={"lockdown": (0, 1)})))
     measure("cycles", ours("Correct", lambda: jaxepi.cycles("asymptomatic", fix={"eta": 3.9}), 1024), 1024)
 
 

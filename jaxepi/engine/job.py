@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +13,7 @@ from jaxepi.engine.analysis import Analysis
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks, Dealt, Grid, Region, extent
-from jaxepi.engine.threads import on_all_cores, on_threads
+from jaxepi.engine.threads import on_threads
 from jaxepi.engine.variables import Arrays
 
 _CHUNK_BYTES = 32 << 20
@@ -23,7 +23,6 @@ _WORKING_BYTES = 384 << 20
 _FEWEST_CHUNKS = 4
 """For each core, so that none waits long for the last."""
 _MOST_BATCHES = 32
-_BYTES_PER_COPY = 8 << 20
 
 
 class Sink(Protocol):
@@ -61,13 +60,12 @@ class Job:
             max(analysis.batch, _WORKING_BYTES / max(1, analysis.working_bytes)),
         )
         cells, rows = analysis.batch * scale, self.grid.shape[0] if self.grid.axes else 1
+        dealt = min(_FEWEST_CHUNKS * cells, most / 2)
         if scale > 1:
             cells = min(cells, max(analysis.batch, share))
         elif has_fee:
             cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 1024))
-        elif (
-            threads > 1 and cells / 2 <= share <= min(_FEWEST_CHUNKS * cells, most) and rows >= _FEWEST_CHUNKS * threads
-        ):
+        elif threads > 1 and rows >= _FEWEST_CHUNKS * threads and cells / 2 <= share <= dealt:
             # With so few chunks a core, some would wait long for the last. Each gets one fair share instead.
             return Dealt(self.grid.shape, (-(-rows // threads), *self.grid.shape[1:]))
         return Chunks.of(self.grid.shape, max(1, int(min(cells, most))))
@@ -99,7 +97,8 @@ class Job:
 
     def estimate(self, devices: list[Device]) -> tuple[float, float]:
         """Seconds to compute the grid and seconds to compile, timed on cells drawn from all over it."""
-        count = min(self.grid.size, self.chunks(len(devices), devices[0].scale, False).size(0))
+        scale = devices[0].scale
+        count = min(self.chunks(len(devices), scale, False).size(0), max(1, int(self.analysis.batch * scale)))
         cells, compiling = self.grid.draw(count), tally.seconds
         if not cells.count:
             return 0.0, 0.0
@@ -118,39 +117,3 @@ def _as_index(positions: Sequence[np.ndarray]) -> tuple[Any, ...]:
     if all(own[-1] - own[0] == len(own) - 1 for own in positions):
         return tuple(slice(own[0], own[-1] + 1) for own in positions)
     return np.ix_(*positions)
-
-
-class Memory:
-    """A result in RAM."""
-
-    external = False
-
-    def __init__(self, job: Job, chunks: Chunks) -> None:
-        self.job, self.chunks = job, chunks
-        self.arrays = {
-            name: np.empty(job.grid.shape + job.analysis.shape(name), variable.dtype)
-            for name, variable in job.analysis.variables.items()
-        }
-
-    @cached_property
-    def dataset(self) -> xr.Dataset:
-        """A view of the arrays."""
-        return self.job.dataset(self.arrays)
-
-    def prepare(self) -> None:
-        """The first dataset has xarray import for a second, and any takes as long as a small map."""
-        _ = self.dataset
-
-    def write(self, region: Region, arrays: Arrays) -> None:
-        copies = []
-        for name, array in self.arrays.items():
-            block: Any = (*region, ...)
-            target, source = array[block], arrays[name].reshape(extent(region) + arrays[name].shape[1:])
-            pieces = Chunks.of(target.shape, _BYTES_PER_COPY // array.itemsize)
-            parts: list[Any] = [pieces.region(k) for k in range(len(pieces))] if len(pieces) > 1 else [...]
-            copies += [partial(np.copyto, target[part], source[part], "unsafe") for part in parts]
-        if len(copies) > len(self.arrays):
-            on_all_cores(copies)
-        else:
-            for copy in copies:
-                copy()

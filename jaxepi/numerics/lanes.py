@@ -34,17 +34,18 @@ def _on_cpu() -> bool:
     return _platform() in ("cpu", ONE_FUNCTION, EMULATED)
 
 
-def step_while(condition: Callable[[Any], Scalar], step: Callable[[Any], Any], carry: Any) -> Any:
+def step_while(condition: Callable[[Any], Scalar], step: Callable[[Any], Any], carry: Any, idles: bool = False) -> Any:
     """`lax.while_loop` for cheap steps.
 
     On a GPU the host must be asked at each turn of that, but not within a loop of known length. So there a turn takes
-    several steps, and those after the last change nothing.
+    several steps, and those after the last are undone. A step that `idles` does no harm by then, which spares a large
+    carry from being copied.
     """
     if _platform() in ("cpu", ONE_FUNCTION):
         return lax.while_loop(condition, step, carry)
 
     def if_wanted(_: Scalar, carry: Any) -> Any:
-        return choose(condition(carry), step(carry), carry)
+        return step(carry) if idles else choose(condition(carry), step(carry), carry)
 
     return lax.while_loop(condition, partial(lax.fori_loop, 0, STEPS_PER_SYNCHRONISATION, if_wanted), carry)
 

@@ -191,7 +191,8 @@ def iterate(problem: InitialValueProblem, state: SolverState, control: StepContr
 
     state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
     at_rest: Vector = tuple(map(jnp.zeros_like, state.position))
-    return step_while(lambda carry: carry[2].has_time, period, (state, at_rest, _Clock.start(control, is_real)))[0]
+    first = (state, at_rest, _Clock.start(control, is_real))
+    return step_while(lambda carry: carry[2].has_time, period, first, idles=True)[0]
 
 
 class _Probe(NamedTuple):
@@ -296,7 +297,7 @@ def integrate(
     brackets: list[tuple[_Mark, ...]] = [(mark, mark, mark) for mark in marks(here)]
     clock = _Clock.start(control, is_real)
     first = _Marching(state, here.slope, here if probes else None, brackets, next_probe(state, brackets), clock)
-    return step_while(is_unfinished, advance, first).state
+    return step_while(is_unfinished, advance, first, idles=True).state
 
 
 def _narrow(bracket: tuple[_Mark, ...], new: _Mark, moved: Scalar, probing: Scalar) -> tuple[_Mark, ...]:

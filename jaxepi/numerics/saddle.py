@@ -156,7 +156,7 @@ def _sketch(
         ahead = hold(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
         bends = solve(system, [a - b for a, b in zip(reduced(ahead), slope, strict=True)])
         error = largest(h * jnp.abs(b) / (1 + jnp.abs(a) / 10) for a, b in zip(x, bends, strict=True)) / 0.05
-        moved = ~done & (error <= 1)
+        moved = ~done & (error <= 1) & (count < room - 1)
         t, x = choose(moved, (jnp.where(h >= end - t, end, t + h), ahead), (t, x))
         done |= (t >= latest) | ((t >= soonest) & (target.distance(complete(x)) < NEAR / 2))
         record = lax.dynamic_update_index_in_dim(record, jnp.stack([t, moved * 1.0, *x]), count, 1)
@@ -166,13 +166,13 @@ def _sketch(
             h * jnp.where(jnp.isnan(error), 0.25, jnp.clip(0.85 * lax.rsqrt(error), 0.2, 2.0)),
             done,
             record,
-            count + 1,
+            jnp.minimum(count + 1, room - 1),
         )
 
     x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
     first = (zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
-    t, x, _, _, record, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first)
+    t, x, _, _, record, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first, idles=True)
     # A sketch that ran out of room stands still until the soonest end.
     closing = jnp.stack([jnp.maximum(t, soonest), zero, *x])
     record = jnp.where(jnp.arange(room)[None] < count, record, closing[:, None])

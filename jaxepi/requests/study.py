@@ -24,7 +24,8 @@ from jaxepi.engine import cluster, hardware
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Chunks
-from jaxepi.engine.job import Job, Memory, Sink
+from jaxepi.engine.in_memory import Memory
+from jaxepi.engine.job import Job, Sink
 from jaxepi.engine.local import run_locally
 from jaxepi.engine.memory import free_memory, release_freed_memory
 from jaxepi.errors import InputError

@@ -37,7 +37,8 @@ class ClosedSpectra(Kernel):
 
     @property
     def one_function(self) -> bool:
-        return bool(self.rows)
+        """With several equilibria it would take three times as long to compile."""
+        return bool(self.rows) and len(self.request.names) == 1
 
     @property
     def crossed_rows(self) -> int:
