@@ -47,7 +47,7 @@ def cases(store):
         "cycles": case(jaxepi.cycles, "asymptomatic", cycling, (32, 16), 50),
         "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), **to_zarr),
         "every variable of paths": simulate("altruism", starts, (128, 64)),
-        "regime map of a model without closed forms": stability(own_model, seirs, (2048, 1024), keep="regime"),
+        "regime map of a model without closed forms": stability(own_model, seirs, (512, 512), keep="regime"),
     }
 
 
