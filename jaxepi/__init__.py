@@ -11,6 +11,7 @@ from jaxepi.version import __version__
 
 if TYPE_CHECKING:
     from jaxepi.figures import plot
+    from jaxepi.modelling.conditions import solve
     from jaxepi.requests.functions import welfare_function
     from jaxepi.results.files import open_result as open
     from jaxepi.results.summaries import summary
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "open": ("results.files", "open_result"),
     "plot": ("figures", "plot"),
+    "solve": ("modelling.conditions", "solve"),
     "summary": ("results.summaries", "summary"),
     "table": ("results.words", "table"),
     "welfare_function": ("requests.functions", "welfare_function"),
@@ -42,6 +44,7 @@ __all__ = [
     "plot",
     "run",
     "simulate",
+    "solve",
     "stability",
     "summary",
     "table",

@@ -1,6 +1,7 @@
 """What all analyses of a model share: its parameters and dimensions, the checking of names, `keep` and `reason`."""
 
 import json
+import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +19,15 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.names import ParameterTable, resolve, resolve_keys
 from jaxepi.inputs.numbers import shortened
 from jaxepi.modelling.arrays import is_element, split_element
+from jaxepi.modelling.differentiability import derivative_fault
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
 from jaxepi.numerics.vectors import SHORT
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
+
+log = logging.getLogger("jaxepi")
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,15 @@ class ModelAnalysis(Analysis):
         """Whether it looks for the equilibria of the grid's own cells."""
         return False
 
+    @property
+    def needs_derivatives(self) -> bool:
+        """Whether its answers rest on the Jacobian of the model's equations."""
+        return True
+
+    def check_derivatives(self) -> None:
+        if self.needs_derivatives and (fault := derivative_fault(self.system)):
+            log.warning(fault)
+
     @abstractmethod
     def solve(self, cells: Cells, device: Device) -> Arrays:
         """`compute`, for cells that carry the grid's atlas."""
@@ -120,6 +133,15 @@ class ModelAnalysis(Analysis):
                 word = f"{name}_outside_domain"
                 outside = cells.lattice.spread(axis, ~self.parameters[name].interval.contains(values))
                 reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN
+
+    def refuse_time(self, what: str) -> None:
+        """`what` needs equilibria, which a model that changes with time does not keep."""
+        if self.system.depends_on_time:
+            through = f"its clock {next(iter(self.system.clocks))!r}" if self.system.clocks else "z.t"
+            raise InputError(
+                f"Model {self.model.name!r} depends on time, through {through}, and {what} needs equilibria. "
+                "Give a seasonal model its period and use cycles, or follow its path with simulate."
+            )
 
     def add(self, name: str, variable: Variable) -> None:
         if name in self.variables:

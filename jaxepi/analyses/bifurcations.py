@@ -16,6 +16,7 @@ from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
+from jaxepi.modelling.switching import triggers
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.words import DIAGRAM
 from jaxepi.solvers.continuation.branches import Line
@@ -24,6 +25,7 @@ from jaxepi.solvers.continuation.events import Events, identify
 from jaxepi.solvers.continuation.in_kernels import repays_kernels, suits_kernels
 from jaxepi.solvers.continuation.lines import cells_at_once, on_line
 from jaxepi.solvers.equilibria.roots import run_at_roots
+from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.statics import Report, Statics
 
 
@@ -39,6 +41,7 @@ class BifurcationsAnalysis(ModelAnalysis):
         envelope: bool = False,
     ) -> None:
         super().__init__(setup)
+        self.refuse_time("bifurcations")
         model = self.model
         self.ranges = self.control(along or {}, "along")
         if len(self.ranges) not in (1, 2):
@@ -189,7 +192,15 @@ class BifurcationsAnalysis(ModelAnalysis):
                 events = rows(
                     events, np.isin(events.equilibrium, [system.equilibrium_names.index(x) for x in self.names])
                 )
-        return events, reason
+        return events, np.where(self._slides(cells, device, ranges), Reason.SLIDING, reason)
+
+    def _slides(self, cells: Cells, device: Device, ranges: Mapping[str, tuple[float, float]]) -> np.ndarray:
+        """Whether an equilibrium lies on a switch somewhere in the ranges. No branch is followed along one."""
+        if not triggers(self.system).positions:
+            return np.zeros(cells.count, bool)
+        axes = np.meshgrid(*(np.linspace(*bounds, 33 if len(ranges) == 1 else 9) for bounds in ranges.values()))
+        lattice = cells.crossed({name: x.ravel() for name, x in zip(ranges, axes, strict=True)})
+        return has_sliding_equilibrium(self.system, lattice, device).reshape(cells.count, -1).any(axis=1)
 
     def _diagram(self, analysis: ModelAnalysis, dims: tuple[str, ...], cell: Cells, device: Device) -> Arrays:
         """Of one cell, which has a grid over the ranges to itself."""

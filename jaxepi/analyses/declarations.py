@@ -66,4 +66,10 @@ def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watch
     goal = Goal(analysis.system, chosen, schedule, watches_peak)
     if schedule.names and not goal.follows_path:
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
+    if (payoff := goal.objective.payoff) and not goal.follows_path:
+        analysis.refuse_time(f"the steady objective {chosen!r}")
+        if analysis.system.reads_time(payoff):
+            raise InputError(
+                f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount."
+            )
     return goal

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,11 @@ from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.categories import Outcome, Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
+from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.modelling.namespace import at_time
+from jaxepi.modelling.switching import has_switches
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.paths.follow import follow
@@ -39,9 +43,8 @@ class SimulateAnalysis(ModelAnalysis):
         model = self.model
         self.until = until or (times[-1] if times else 100.0)
         self.times = self._times(times)
-        quick = (
-            setup.precision == "float32" and not model.jump and not model.is_map and not solver.startswith("kvaerno")
-        )
+        is_plain = not (model.jump or model.is_map or solver.startswith("kvaerno"))
+        quick = setup.precision == "float32" and is_plain and not has_switches(self.system)
         self.rtol = rtol or (_FLOAT32_RTOL if quick else 1e-8 if model.jump else 1e-9)
         least = 1e-12 if model.jump else 1e-14
         if not least <= self.rtol <= 1e-2:
@@ -80,9 +83,18 @@ class SimulateAnalysis(ModelAnalysis):
         return not self.schedule.names and (bool(self.model.jump) or self.wants("outcome"))
 
     @property
+    def needs_derivatives(self) -> bool:
+        return bool(self.model.jump) or self.wants("outcome")
+
+    @property
     def working_bytes(self) -> int:
         on_host = self.model.jump or (self.wants("outcome") and not self.system.is_built_in)
         return 4 * host_bytes(self.system) if on_host else 0
+
+    def chart(self, grid: Grid, devices: Sequence[Device]) -> Any:
+        if self.system.depends_on_time and not self.model.jump:
+            grid = replace(grid, fixed=at_time(grid.fixed, self.until))
+        return super().chart(grid, devices)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         valid = self.schedule.is_valid(cells, self.model.is_map)

@@ -9,6 +9,7 @@ from jaxepi.categories import Regime, Stability
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.modelling.switching import has_switches
 from jaxepi.numerics.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.classes import VERDICT_VARIABLES, StabilityRequest
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
@@ -19,13 +20,14 @@ from jaxepi.solvers.equilibria.statics import Statics
 class StabilityAnalysis(ModelAnalysis):
     def __init__(self, setup: Setup, equilibria: Sequence[str] | None = None, wrt: Sequence[str] = ()) -> None:
         super().__init__(setup)
+        self.refuse_time("stability")
         system, model, n = self.system, self.model, len(self.system.states)
         self.reported, self.wrt = self.equilibrium_names(equilibria), self.parameter_names(wrt, "wrt")
         self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
         self.options = {"equilibria": self.reported, "wrt": self.wrt}
         quick = is_small_and_closed(system)
         self.batch = 1 << 17 if quick else (1 << 15 if n <= ELIMINATED else 1 << 7) >> 5 * setup.full_search
-        self.precision = real = setup.precision if quick else "float64"
+        self.precision = real = setup.precision if quick and not has_switches(system) else "float64"
         self.add_dimension("equilibrium", self.reported)
         self.add_dimension("mode", range(n), "eigenvalues, the least stable first")
         each, modes = ("equilibrium",), ("equilibrium", "mode")

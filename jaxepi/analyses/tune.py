@@ -67,6 +67,8 @@ class TuneAnalysis(ModelAnalysis):
             self, objective, declare_schedule(self, middles if pieces else {}, "pieces"), max_peak is not None
         )
         self.pieces, self.require_stable, self.max_peak = pieces, require_stable, max_peak
+        if require_stable:
+            self.refuse_time("require_stable")
         if pieces:
             self.controlled |= dict.fromkeys(set(self.parameters) - set(model.parameters), "pieces")
         if max_peak is not None and not (model.prevalence and self.goal.follows_path):

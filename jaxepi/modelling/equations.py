@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.errors import InputError, unknown
+from jaxepi.modelling.clocks import find_clocks
 from jaxepi.modelling.fingerprint import blaming, is_built_in, program_digest, source_digest
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
-from jaxepi.modelling.namespace import Namespace, Parameters, whole_parameter
+from jaxepi.modelling.namespace import LATE, TIME, Namespace, Parameters, at_time, whole_parameter
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.barriers import suits_one_function
 from jaxepi.numerics.jaxprs import dependencies, vanishing
@@ -59,6 +60,10 @@ class Equations:
         """The model's own initial values."""
         self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
         self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
+        self.clocks: dict[str, float] = {}
+        if not self.is_built_in:
+            with jax.enable_x64(True), blaming(model, "step" if self.is_map else "field"):
+                self.clocks = find_clocks(model, self.advance)
         self.quantities = self.states
         for name, observable in model.observables.items():
             self.blocks[name] = block = self._block(f"observable {name!r}", observable, len(self.quantities), True)
@@ -70,7 +75,7 @@ class Equations:
         self.fingerprint = source_digest(model) if self.is_built_in else self._program_digest()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_traced"}
+        return {name: value for name, value in vars(self).items() if name != "traced"}
 
     def positions(self, names: Any) -> tuple[int, ...]:
         """Of all elements of these states or observables, in the model's order."""
@@ -122,8 +127,31 @@ class Equations:
 
     def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Any:
         """One of the model's functions: of `(z, p)`, or of `p` where `z` is None."""
-        states = [] if z is None else [Namespace("state", self.named(z), self.model)]
+        states = [] if z is None else [Namespace("state", self._as_read(z, p), self.model)]
         return function(*leading, *states, Namespace("parameter", p, self.model))
+
+    def _as_read(self, z: Point, p: Parameters) -> dict[str, Any]:
+        """The states by name, with the clocks set and the time among them."""
+        time, named = p.get(TIME, LATE), self.named(z)
+        named |= {name: p[INITIAL + name] + rate * time for name, rate in self.clocks.items()}
+        return named if "t" in named else {**named, "t": time}
+
+    def reads_time(self, function: Callable[..., Any]) -> bool:
+        """Whether one of the model's functions of `(z, p)` depends on `z.t` or on a clock."""
+        if self.is_built_in:
+            return False
+
+        def of_time(time: Scalar, z: Point, p: Parameters) -> Any:
+            return self.call(function, z, at_time(p, time))
+
+        with jax.enable_x64(True):
+            traced = jax.make_jaxpr(of_time)(0.0, self.defaults, self.model.defaults)
+        return any(0 in inputs for inputs in dependencies(traced))
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        """Whether its field or step does."""
+        return bool(self.clocks) or self.reads_time(self.model.equations)
 
     def evaluate(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Scalar:
         """`call`, for a function that gives one number."""
@@ -131,7 +159,9 @@ class Equations:
 
     def advance(self, z: Point, p: Parameters) -> Point:
         """The field of a flow, or the next state of a map."""
-        return self.like(z, self._by_state(self.call(self.model.equations, z, p)))
+        result = self._by_state(self.call(self.model.equations, z, p))
+        result |= {name: self.named(z)[name] if self.is_map else jnp.zeros_like(result[name]) for name in self.clocks}
+        return self.like(z, result)
 
     def residual(self, z: Point, p: Parameters) -> Point:
         """Zero at an equilibrium."""
@@ -140,13 +170,22 @@ class Equations:
         return self.like(z, {name: x - named[name] for name, x in result.items()} if self.is_map else result)
 
     def observe(self, z: Point, p: Parameters) -> Point:
-        """The value of each of `quantities`: the states, then the observables."""
+        """The value of each of `quantities`: the states, then the observables. Some have none without a time."""
         named = self.named(z)
         observed = {
             name: jnp.asarray(self.call(observable.function, named, p), float)
             for name, observable in self.model.observables.items()
         }
-        return self.like(z, {**named, **observed})
+        clocks = {name: jnp.asarray(self._as_read(named, p)[name], float) for name in self.clocks}
+        values = {**named, **clocks, **observed}
+        if TIME not in p:
+            values |= {name: jnp.nan * values[name] for name in self._timed_quantities}
+        return self.like(z, values)
+
+    @cached_property
+    def _timed_quantities(self) -> tuple[str, ...]:
+        observables = self.model.observables
+        return (*self.clocks, *(name for name in observables if self.reads_time(observables[name].function)))
 
     def threshold(self, name: str, p: Parameters) -> Any:
         return jnp.asarray(self.call(self.model.thresholds[name].function, None, p), float)
@@ -177,17 +216,18 @@ class Equations:
         """The state of an equilibrium, and a margin that is positive where the model says it exists."""
         equilibrium = self.model.equilibria[name]
         margin = self.evaluate(equilibrium.exists, None, p) if equilibrium.exists else jnp.asarray(1.0)
-        return self.like((), self._by_state(self.call(equilibrium.state, None, p))), margin
+        state = self._by_state(self.call(equilibrium.state, None, p))
+        return self.like((), state | {name: self.initial_by_name(p)[name] for name in self.clocks}), margin
 
     @cached_property
     def proportional(self) -> tuple[bool, ...]:
         """For each state, whether it changes in proportion to itself, so that 0 is neither reached nor left."""
-        return self.by_element([vanishing(self._traced, k)[k] for k in range(len(self.model.states))])
+        return self.by_element([vanishing(self.traced, k)[k] for k in range(len(self.model.states))])
 
     @cached_property
     def exogenous(self) -> tuple[bool, ...]:
         """For each state, whether no jump variable can ever reach it."""
-        names, inputs = list(self.model.states), dependencies(self._traced)
+        names, inputs = list(self.model.states), dependencies(self.traced)
         reached = {names.index(name) for name in self.model.jump}
         for _ in names:
             reached |= {k for k in range(len(names)) if inputs[k] & reached}
@@ -196,7 +236,7 @@ class Equations:
     @cached_property
     def unread(self) -> tuple[bool, ...]:
         """For each state, whether no other state's equation reads it. Nor does its own, in a flow."""
-        inputs = dependencies(self._traced)
+        inputs = dependencies(self.traced)
         return self.by_element(
             [
                 not any(k in reads for row, reads in enumerate(inputs) if row != k or not self.is_map)
@@ -207,17 +247,18 @@ class Equations:
     @cached_property
     def is_plain(self) -> bool:
         """Whether its equations can be compiled as one function."""
-        return suits_one_function(self._traced.jaxpr)
+        return suits_one_function(self.traced.jaxpr)
 
     @cached_property
-    def _traced(self) -> Any:
+    def traced(self) -> Any:
         """The equations, with an input and an output for each of the model's states."""
 
         def equations(blocks: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
             return tuple(self.advance(dict(zip(self.model.states, blocks, strict=True)), p).values())
 
+        p = at_time(self.model.defaults, 0.0)
         with jax.enable_x64(True):
-            return jax.make_jaxpr(equations)(tuple(self.named(self.defaults).values()), self.model.defaults)
+            return jax.make_jaxpr(equations)(tuple(self.named(self.defaults).values()), p)
 
     def _by_state(self, result: Any) -> dict[str, Any]:
         states = self.model.states
@@ -239,7 +280,7 @@ class Equations:
             return _real(value, np.shape(value), "its result")
 
         with jax.enable_x64(True), blaming(self.model, label):
-            shape = jax.eval_shape(function, self.defaults, self.model.defaults).shape
+            shape = jax.eval_shape(function, self.defaults, at_time(self.model.defaults, 0.0)).shape
         return Block(start, shape, self.model.dimensions.of(label, shape, quantity.dims))
 
     def _functions(self) -> Iterator[tuple[str, Callable[[Point, Parameters], Any]]]:
@@ -272,6 +313,8 @@ class Equations:
         description: tuple[Any, ...] = (outline, anchors, list(model.parameters), model.cycling)
         if model.infected or model.dimensions.labels:
             description += (model.infected, model.dimensions.labels, [x.dims for x in model.parameters.values()])
+        if model.period:
+            description += (model.period,)
         arguments = jax.tree.map(np.float64, (sizes, model.defaults))
         return program_digest(model, description, self._functions(), arguments)
 

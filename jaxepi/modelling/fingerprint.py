@@ -12,10 +12,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
 from jaxepi.errors import InputError
 from jaxepi.modelling.model import Model
-from jaxepi.modelling.namespace import NEXT, Parameters
+from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
 from jaxepi.numerics.jaxprs import primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
@@ -52,7 +53,8 @@ def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
     following = _Watched(p)
 
     def with_next(z: Any, p: Parameters, following: Parameters) -> Any:
-        return function(z, {**p, NEXT: following})
+        # A traced time shows what reads it. Where nothing does, it leaves no mark in the text.
+        return function(z, at_time({**p, NEXT: following}, lax.full((), LATE)))
 
     def at_rest(z: Any, p: Parameters) -> Any:
         following.data = dict(p)

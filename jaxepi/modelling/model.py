@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 from jaxepi.categories import Outcome, Regime
@@ -92,8 +93,9 @@ class Objective:
 class Model:
     """A flow `dz/dt = field(z, p)` or a map `z' = step(z, p)`, written in JAX for one calibration.
 
-    Both read states and parameters as attributes (`z.x`, `p.a`) and return a dict with a value per state. In a map
-    with jump variables, `p.next` holds the parameters of the following period, which differ under a schedule.
+    Both read states and parameters as attributes (`z.x`, `p.a`) and return a dict with a value per state. `z.t` is the
+    time, or a map's period, unless a state has that name. In a map, `p.next` holds the parameters of the following
+    period, which differ under a schedule.
 
     Args:
         states: initial values, as numbers, arrays or `Parameter`s. Each is the parameter `init_<state>` too.
@@ -109,6 +111,7 @@ class Model:
         policies: for each policy, the value that means doing nothing, or None for the calibrated value.
         prevalence: the state that a cap on the epidemic's peak applies to.
         cycling: parameter values at which there is a cycle, from which `cycles` follows it to other cells.
+        period: the time after which equations that read `z.t` repeat.
 
     >>> sis = Model(name="sis", states={"i": 0.01}, parameters={"beta": 3.0},
     ...             field=lambda z, p: {"i": z.i * (p.beta * (1 - z.i) - 1)})
@@ -138,6 +141,7 @@ class Model:
         coords: Mapping[str, Sequence[Any]] | None = None,
         infected: str | Sequence[str] = (),
         incidence: Callable[[Any, Any], Mapping[str, Any]] | None = None,
+        period: float | None = None,
     ) -> None:
         self.name, self.description, self.source = str(name), description, source
         equations = field or step
@@ -156,6 +160,7 @@ class Model:
         self.policies = dict(policies or {})
         self.prevalence = prevalence
         self.cycling = dict(cycling or {})
+        self.period = self._checked_period(period)
         self._check()
         self.dimensions = Dimensions(coords or {}, {**self.states, **self.parameters}, f"model {self.name!r}")
         for group in (self.states, self.parameters):
@@ -207,6 +212,15 @@ class Model:
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, must be a {wanted}.")
             entries[name] = kind(entry) if shorthand else entry
         return entries
+
+    def _checked_period(self, period: Any) -> float | None:
+        if period is None:
+            return None
+        if isinstance(period, bool) or not (isinstance(period, Real) and 0 < float(period) < math.inf):
+            raise InputError(f"The period of model {self.name!r} must be a positive number; got {period!r}.")
+        if self.is_map and not float(period).is_integer():
+            raise InputError(f"{self.name} is a map, so its period must be a whole number; got {period!r}.")
+        return float(period)
 
     def _check(self) -> None:
         if not self.states:

@@ -1,8 +1,9 @@
 """What a model's functions are given as `z` and `p`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,9 +14,26 @@ from jaxepi.modelling.model import Model
 Parameters = Mapping[str, Any]
 """Values by parameter name. One number fills an array, and a key such as `beta[old]` replaces one element.
 
-Under a schedule, a map finds the next period's parameters at the key `NEXT`.
+Under a schedule, a map finds the next period's parameters, or a function that gives them, at the key `NEXT`. The
+key `TIME` holds `z.t`.
 """
-NEXT = "next"
+NEXT, TIME = "next", "_time"
+LATE = 2.0**50
+"""`z.t` where no time is given, so that a model's equilibria are those after all of its dates."""
+
+
+def at_time(p: Parameters, time: Any) -> dict[str, Any]:
+    return {**p, TIME: time}
+
+
+def reads_next(function: Callable[[Parameters], Any], p: Parameters) -> bool:
+    readings = []
+
+    def watched(p: Parameters) -> Any:
+        return function({**p, NEXT: lambda: readings.append(NEXT) or p})  # type: ignore[func-returns-value]
+
+    jax.eval_shape(watched, p)
+    return bool(readings)
 
 
 class Namespace:
@@ -26,9 +44,10 @@ class Namespace:
         if name.startswith("_"):
             raise AttributeError(name)
         if name == NEXT and self._kind == "parameter":
-            return Namespace(self._kind, self._values.get(NEXT, self._values), self._model)
+            following = self._values.get(NEXT, self._values)
+            return Namespace(self._kind, following() if callable(following) else following, self._model)
         if name not in self._values:
-            raise unknown(self._kind, name, [key for key in self._values if key != NEXT])
+            raise unknown(self._kind, name, [key for key in self._values if key not in (NEXT, TIME)])
         return whole_parameter(self._model, self._values, name) if self._kind == "parameter" else self._values[name]
 
     def __getitem__(self, name: str) -> Any:

@@ -10,12 +10,14 @@ from jaxtyping import Float
 
 from jaxepi.modelling.equations import Equations
 from jaxepi.modelling.model import Parameter
-from jaxepi.modelling.namespace import Parameters, whole_parameter
+from jaxepi.modelling.namespace import Parameters, at_time, whole_parameter
 from jaxepi.numerics.round_off import with_round_off
 
 Points = Float[np.ndarray, "point state"]
 
 _AT_ONCE = 64
+_TIMES = (0.37, 13.7, 1370.3)
+"""Of successive calibrations, if the equations depend on time."""
 
 
 class Probe:
@@ -33,12 +35,12 @@ class Probe:
     def residuals(self, points: Points, p: Parameters) -> tuple[Points, Points]:
         """Their values, and bounds on their round-off."""
         padded = np.resize(points, (-(-len(points) // _AT_ONCE), _AT_ONCE, points.shape[1]))
-        parts = [_on_cpu(_compiled(self)[0], part, p) for part in padded]
+        parts = [on_cpu(_compiled(self)[0], part, p) for part in padded]
         values, bounds = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
         return values, bounds
 
     def jacobian(self, z: Float[np.ndarray, " state"], p: Parameters) -> Float[np.ndarray, "state state"]:
-        return _on_cpu(_compiled(self)[1], z, p)
+        return on_cpu(_compiled(self)[1], z, p)
 
     def calibration(self, fixed: Parameters, free: Iterable[str], seed: int) -> Parameters:
         """The `fixed` values, with nothing special about the `free` ones, which may be elements of arrays."""
@@ -48,7 +50,8 @@ class Probe:
             array, index = (name, ()) if name in model.parameters else model.element(name)
             entry = model.parameters[array]
             p[name] = _generic(entry, np.asarray(entry.default, float)[index], random)
-        return {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters}
+        p = {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters}
+        return at_time(p, np.asarray(_TIMES[seed % len(_TIMES)])) if self.equations.depends_on_time else p
 
     def points(self, least: np.ndarray, most: np.ndarray, count: int, seed: int) -> Points:
         """States inside their domains, with sizes spread evenly in logarithms. Signs are mostly the initial ones."""
@@ -99,7 +102,7 @@ def _host() -> Any:
         return None
 
 
-def _on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+def on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
     # A user may be tracing a function of the model just now.
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(_host()):
         return jax.tree.map(np.array, function(*arguments))

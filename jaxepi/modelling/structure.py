@@ -33,20 +33,25 @@ def find_structure(
 ) -> Structure:
     """It holds for the `fixed` values, whatever the `free` parameters are."""
     equations, points = probe.equations, sample_points(probe, scales, ranges)
-    calibrations = [probe.calibration(fixed, free, seed) for seed in range(_CALIBRATIONS if free else 1)]
+    count = _CALIBRATIONS if free or equations.depends_on_time else 1
+    calibrations = [probe.calibration(fixed, free, seed) for seed in range(count)]
     sampled = [probe.residuals(points, p) for p in calibrations]
     totals = find_totals(points, sampled, np.abs(equations.defaults) + 1e-9 * scales)
+    # The initial values do not say what level a total with a jump variable has.
+    totals = tuple(total for total in totals if not set(total.members) & set(equations.jumps))
 
-    counted = np.array(equations.unread) & (not equations.jumps)
-    counted[[k for total in totals for k in total.members]] = False
+    counted = np.array(equations.unread)
+    counted[[*equations.jumps, *(k for total in totals for k in total.members)]] = False
     if equations.is_map:
         counted &= np.all([np.diag(probe.jacobian(z, calibrations[0])) == 0 for z in points[1:4]], axis=0)
     counters = () if counted.all() else tuple(np.flatnonzero(counted).tolist())
 
-    # The infected give way first, then states that only fill up, like the recovered. Names settle ties.
+    # Jump variables and the infected give way first, then states that only fill up. Names settle ties.
     usual = np.delete(sampled[0][0], np.s_[::4], axis=0)
     fills = (usual < 0).sum(axis=0) == 0
-    anchors = sorted(range(len(scales)), key=lambda k: (k in equations.infected, fills[k], equations.states[k]))
+    anchors = sorted(
+        range(len(scales)), key=lambda k: (k in equations.jumps, k in equations.infected, fills[k], equations.states[k])
+    )
     return Structure(totals, counters, _siphons(probe, ranges, calibrations[0]), tuple(anchors))
 
 

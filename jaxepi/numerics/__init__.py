@@ -13,3 +13,4 @@ Scalar = Any
 Vector = Sequence[Scalar]
 Matrix = Sequence[Vector] | Any
 Field = Callable[[Vector], Vector]
+TimedField = Callable[[Scalar, Vector], Vector]

@@ -8,8 +8,23 @@ from jax.extend.core import Literal, subjaxprs
 _Rule = Callable[[Any, list[Any]], list[Any]]
 
 
-def interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _Rule, lift: Callable[..., Any]) -> Any:
-    """Run a jaxpr on other things than numbers. `lift` makes one of a constant, and `rule` handles an equation."""
+def apply(equation: Any, *operands: Any) -> list[Any]:
+    result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return list(result) if equation.primitive.multiple_results else [result]
+
+
+def interpret(
+    jaxpr: Any,
+    consts: Sequence[Any],
+    inputs: Sequence[Any],
+    rule: _Rule,
+    lift: Callable[..., Any],
+    whole: Sequence[str] = (),
+) -> Any:
+    """Run a jaxpr on other things than numbers. `lift` makes one of a constant, and `rule` handles an equation.
+
+    Calls are entered, but for those of the functions named in `whole`.
+    """
     known = dict(zip(jaxpr.constvars, map(lift, consts), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
@@ -18,9 +33,9 @@ def interpret(jaxpr: Any, consts: Sequence[Any], inputs: Sequence[Any], rule: _R
 
     for equation in jaxpr.eqns:
         operands = [read(atom) for atom in equation.invars]
-        if equation.primitive.name == "jit":
+        if equation.primitive.name == "jit" and equation.params["name"] not in whole:
             inner = equation.params["jaxpr"]
-            results = interpret(inner.jaxpr, inner.consts, operands, rule, lift)
+            results = interpret(inner.jaxpr, inner.consts, operands, rule, lift, whole)
         else:
             results = rule(equation, operands)
         known.update(zip(equation.outvars, results, strict=True))

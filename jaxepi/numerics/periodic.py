@@ -18,7 +18,7 @@ from jaxepi.numerics.vectors import flat, packed, scalars
 Family = Callable[[Vector, Scalar], Vector]
 """A field with a parameter."""
 
-LONGEST_MAP_PERIOD = 64
+LONGEST_MAP_PERIOD = _MOST_LOOPS = 64
 _SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
 
 
@@ -117,6 +117,17 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
     return Corrected(found, converged, jnp.max(error), transfer, remeshed, found.key - key)
 
 
+def unwind(orbit: Orbit, tolerance: Scalar) -> tuple[Scalar, Orbit]:
+    """How many times an orbit goes round, and one of its loops."""
+    spline, counts = orbit.spline, np.arange(1, _MOST_LOOPS + 1)
+    gaps = jnp.max(jnp.abs(spline.at(1 / counts)[0] - spline.nodes[:, :1]), axis=0)
+    loops = jnp.max(jnp.where(gaps <= tolerance, counts, 1))
+    evenly = jnp.linspace(0, 1, len(spline.times))
+    times = collocation.interpolate(evenly / loops, evenly, spline.times)
+    one = collocation.fit(lambda t: spline.at(t / loops)[0], times / times[-1], spline.pieces)
+    return loops, Orbit(one, orbit.log_period - jnp.log(loops), orbit.parameter)
+
+
 def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scalar]:
     """Run forward for a fixed number of steps, and take the last loop as a guess on `count` intervals.
 
@@ -124,13 +135,13 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     """
     solver, start = Solver("dopri8"), packed(start)
 
-    def packed_field(u: Vector) -> Vector:
+    def packed_field(time: Scalar, u: Vector) -> Vector:
         return packed(field(scalars(u)))
 
     def advance(carry: tuple[Any, ...], _: None) -> tuple[Any, Any]:
         t, u, slope, h = carry
         allowed = [1e-11 * (1 + jnp.abs(x)) for x in u]
-        ahead, slope_ahead, errors = solver.step(packed_field, u, slope, h, allowed)
+        ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
         error = hold(error_ratio(errors, allowed))
         t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
         return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.append(
@@ -139,7 +150,7 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
 
     zero = jnp.zeros((), start[0].dtype)
     (_, _, slope, h), record = lax.scan(
-        advance, (zero, tuple(start), tuple(packed_field(start)), zero + 1e-4), length=_SETTLING_STEPS
+        advance, (zero, tuple(start), tuple(packed_field(zero, start)), zero + 1e-4), length=_SETTLING_STEPS
     )
     record = record[-_RECORDED_STEPS:].T
     times, steps, offsets = record[0], jnp.cumsum(record[1]), record[2:] - record[2:, -1:]

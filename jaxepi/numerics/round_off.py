@@ -3,6 +3,7 @@
 See Higham, Accuracy and Stability of Numerical Algorithms, section 3.3.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -11,15 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.jaxprs import interpret
+from jaxepi.numerics.jaxprs import apply, interpret
 
 SAFETY = 32
 """Operations that may each add a rounding of the same size, as in a long sum."""
-
-
-def _apply(equation: Any, *operands: Scalar) -> list[Scalar]:
-    result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-    return list(result) if equation.primitive.multiple_results else [result]
+_MOST_DIRECTIONS = 4
 
 
 def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = None) -> tuple[Any, Any]:
@@ -52,34 +49,47 @@ def _size(pair: tuple[Scalar, Scalar | None]) -> Scalar:
 
 
 def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
-    name, apply = equation.primitive.name, partial(_apply, equation)
+    name, operate = equation.primitive.name, partial(apply, equation)
     values = [value for value, _ in operands]
     inexact = [k for k, (_, size) in enumerate(operands) if size is not None]
 
-    results = apply(*values)
+    results = operate(*values)
     if not inexact or name == "stop_gradient" or not any(map(_is_float, results)):
         return [(result, None) for result in results]
     if name in _SIZES:
         return [(results[0], _SIZES[name](operands, results[0], inexact))]
     if name == "dot_general":
         products = [
-            apply(*(size if j == k else jnp.abs(x) for j, (x, size) in enumerate(operands)))[0] for k in inexact
+            operate(*(size if j == k else jnp.abs(x) for j, (x, size) in enumerate(operands)))[0] for k in inexact
         ]
         return [(results[0], sum(products[1:], products[0]))]
     if name in _MOVES:
-        sizes = apply(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
+        sizes = operate(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
         return list(zip(results, sizes, strict=True))
     sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
-    for k in inexact:
-        value = jnp.asarray(values[k])
-        direction = jnp.asarray(operands[k][1], value.dtype)
-        changes = jax.jvp(lambda x, k=k: apply(*values[:k], x, *values[k + 1 :]), (value,), (direction,))[1]
+    for signs in _directions(inexact):
+        moved = tuple(jnp.asarray(values[k]) for k in signs)
+        direction = tuple(
+            sign * jnp.asarray(operands[k][1], x.dtype) for (k, sign), x in zip(signs.items(), moved, strict=True)
+        )
+
+        def operated(*own: Scalar, signs: dict[int, float] = signs) -> list[Scalar]:
+            return operate(*(dict(enumerate(values)) | dict(zip(signs, own, strict=True))).values())
+
+        changes = jax.jvp(operated, moved, direction)[1]
         # A change of 0 times infinity belongs to an exact input at a singular point, such as the root of 0.
         sizes = [
             None if size is None else size + jnp.where(jnp.isnan(change), 0.0, jnp.abs(change))
             for size, change in zip(sizes, changes, strict=True)
         ]
     return list(zip(results, sizes, strict=True))
+
+
+def _directions(inexact: list[int]) -> list[dict[int, float]]:
+    """One for each operand. Many move together instead, in two ways that will not both cancel."""
+    if len(inexact) <= _MOST_DIRECTIONS:
+        return [{k: 1.0} for k in inexact]
+    return [{k: math.cos(turn * k) * len(inexact) ** 0.5 for k in inexact} for turn in (0.0, 2.4)]
 
 
 def _sum_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:

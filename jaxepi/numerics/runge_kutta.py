@@ -9,8 +9,10 @@ from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
-from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics import Scalar, TimedField, Vector
 from jaxepi.numerics.elementary import power
 from jaxepi.numerics.lanes import hold, total
 from jaxepi.numerics.vectors import flat, like, summed
@@ -22,6 +24,8 @@ _SAFETY = 0.72
 @dataclass(frozen=True)
 class Solver:
     name: str = "dopri8"
+    looped: bool = False
+    """Whether its stages are a loop, for a field that is too large to compile once for each."""
 
     @cached_property
     def _diffrax(self) -> Any:
@@ -38,10 +42,14 @@ class Solver:
         """The power of the step to which its error estimate is proportional."""
         return int(self.name[-1])
 
-    def step(self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector) -> tuple[Vector, Vector, Vector]:
+    def step(
+        self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector
+    ) -> tuple[Vector, Vector, Vector]:
         """The state after `h`, the slope there, and the step's error. `allowed` is the error allowed in each state."""
         if self.is_implicit:
-            return self._implicit_step(field, z, slope, h, allowed)
+            return self._implicit_step(field, time, z, slope, h, allowed)
+        if self.looped:
+            return self._looped_step(field, time, z, slope, h)
         tableau = self._diffrax.tableau
         slopes = [slope]
 
@@ -51,13 +59,33 @@ class Solver:
             ]
 
         # In each of these tableaus the last stage is the result, and its slope the next step's first.
-        for weights in tableau.a_lower:
+        for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
             stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights), strict=True)))
-            slopes.append(hold(tuple(field(stage))))
+            slopes.append(hold(tuple(field(time + fraction * h, stage))))
         return stage, slopes[-1], combined(tableau.b_error)
 
+    def _looped_step(
+        self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar
+    ) -> tuple[Any, Any, Any]:
+        tableau = self._diffrax.tableau
+        count = len(tableau.b_error)
+        rows = np.array([np.pad(weights, (0, count - len(weights))) for weights in tableau.a_lower])
+
+        def combined(weights: Any, slopes: Vector) -> Vector:
+            return tuple(h * total(weights[j] * k[j] for j in range(count)) for k in slopes)
+
+        def add_stage(carry: tuple[Vector, Vector], row: tuple[Any, Scalar, Scalar]) -> tuple[Any, None]:
+            slopes, (weights, fraction, j) = carry[1], row
+            stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights, slopes), strict=True)))
+            latest = zip(slopes, field(time + fraction * h, stage), strict=True)
+            return (stage, tuple(lax.dynamic_update_index_in_dim(k, f, j, 0) for k, f in latest)), None
+
+        slopes = tuple(jnp.zeros((count, *jnp.shape(f))).at[0].set(f) for f in slope)
+        stage, slopes = lax.scan(add_stage, (tuple(z), slopes), (rows, tableau.c, np.arange(1, count)))[0]
+        return stage, tuple(k[-1] for k in slopes), combined(tableau.b_error, slopes)
+
     def _implicit_step(
-        self, field: Field, z: Vector, slope: Vector, h: Scalar, allowed: Vector
+        self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector
     ) -> tuple[Any, Any, Any]:
         import diffrax
         import optimistix
@@ -65,13 +93,14 @@ class Solver:
         # In units of the allowed error, one tolerance serves the Newton iteration of states of any size.
         origin = flat(z)
         unit = flat(allowed) + 1e-13 * jnp.abs(h * flat(slope))
-        term = diffrax.ODETerm(lambda t, y, args: h * flat(field(like(z, origin + unit * y))) / unit)
+        term = diffrax.ODETerm(lambda t, y, args: h * flat(field(time + t * h, like(z, origin + unit * y))) / unit)
         solver = self._diffrax(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm))
         start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
         state = solver.init(term, t0, t1, start, None)
         change, error, _, _, result = solver.step(term, t0, t1, start, None, state, True)
         end = like(z, origin + unit * change)
-        return end, tuple(field(end)), like(z, jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf))
+        error = jnp.where(result == diffrax.RESULTS.successful, unit * error, jnp.inf)
+        return end, tuple(field(time + h, end)), like(z, error)
 
     def next_step(self, h: Scalar, error: Scalar) -> Scalar:
         """`error` is that of a step `h`, over what was allowed."""

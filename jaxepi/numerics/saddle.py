@@ -5,7 +5,7 @@ the unstable roots. The sweep measures that shrinking, and so knows up to which 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,10 @@ from jaxepi.numerics.two_point import Swept, sweep
 NEAR = 1e-3
 """The deviation within which a path has reached its target."""
 SOLVED, COARSE, FAILED = range(3)
+_MOST_GROWTH, _APPROACH = 2.0, 14.0
+"""In logarithms: the most that a mode may grow within a shot, and how far a window lets the slowest one fade."""
+_SKETCHED_GROWTH = 27.0
+"""In logarithms, of the unstable mode along a sketch."""
 _REMESHINGS, _ROUNDS, _NEWTON_STEPS = 6, 80, 25
 
 
@@ -41,6 +45,7 @@ class Target:
     """The slowest growth rate of an unstable mode, in logarithms per unit of time."""
     attraction: Scalar
     frequency: Scalar
+    fastest_growth: Scalar
 
     def distance(self, u: Vector) -> Scalar:
         return largest(map(jnp.abs, self.deviation(u)))
@@ -56,8 +61,31 @@ class BoundaryValueProblem:
     jumps: tuple[int, ...]
     target: Target
     tolerance: Scalar
-    discount: Scalar
-    """The rate at which a payoff along the path will be discounted, or 0."""
+    discounts: Any
+    """In each piece, the rate at which a payoff along the path will be discounted, or 0."""
+    settled: Scalar
+    """When the equations stop changing, as far as that is known."""
+    unforeseen: float = 0.0
+    """How far from the target a change beyond the window could take the path."""
+    period: Scalar = 1.0
+    """The time that a map's step takes."""
+    is_pinned: Scalar = False
+    """Whether the one jump variable stays where the guess ends, in place of the condition of the target."""
+    steered: PiecewiseField | None = None
+    """A step with the jump variables kept on the stable subspace throughout, if `field` would not do for a guess."""
+
+    def discounted(self, times: Any) -> Any:
+        """Minus the logarithm of the discount factor at these times."""
+        lengths = jnp.append(jnp.diff(self.starts), jnp.inf)
+        spent = jnp.clip(jnp.asarray(times)[..., None] - self.starts, 0.0, lengths)
+        return jnp.sum(self.discounts * spent, axis=-1)
+
+
+class Sketch(NamedTuple):
+    """A rough path, with about as much change between any two of its points."""
+
+    times: Any
+    points: Any
 
 
 class Window(NamedTuple):
@@ -71,6 +99,15 @@ class Window(NamedTuple):
     contraction: Scalar
     """That over the greatest in the second quarter, both counted from the last switch."""
     turns: Scalar
+    intervals: Scalar
+    swing: Scalar
+    """The longest step over the last third of the trusted part."""
+    swelling: Scalar
+    """The rate at which the distance grows from the middle third to that."""
+    weight: Scalar
+    """The discount factor at its end."""
+    memory: Scalar
+    """The share of a small change in the start, or in the last piece, that is still fading there."""
 
 
 def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
@@ -78,7 +115,10 @@ def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, no
         return matmul(problem.target.rows, jnp.stack(problem.target.deviation(tuple(u))))
 
     rows = lax.stop_gradient(jax.jacfwd(miss)(nodes[:, -1]))
-    return sweep(transfer, offsets, jnp.stack(start) - nodes[:, 0], problem.jumps, rows, -miss(nodes[:, -1]))
+    values = -miss(nodes[:, -1])
+    if len(problem.jumps) == 1:
+        rows, values = choose(problem.is_pinned, (np.eye(len(nodes))[problem.jumps, :], 0.0), (rows, values))
+    return sweep(transfer, offsets, jnp.stack(start) - nodes[:, 0], problem.jumps, rows, values)
 
 
 def _damping(swept: Swept, nodes: Any) -> tuple[Scalar, Scalar]:
@@ -95,13 +135,25 @@ def flow_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start:
     return condensed.moved(spline, swept.change, (), damping), size, swept.expansion
 
 
-def map_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+def map_step(
+    problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector, frozen: PiecewiseField | None = None
+) -> tuple[Spline, Scalar, Any]:
+    """`frozen` is the field without derivatives in its parameters, which spares a costly one its second derivatives."""
+
     def linear(u: Vector, period: Scalar) -> tuple[Any, Any]:
-        return problem.field(u, period), lax.stop_gradient(jacobian(lambda u: problem.field(u, period), u))
+        def step(u: Any) -> tuple[Any, Any]:
+            return (jnp.stack((frozen or problem.field)(tuple(u), period)),) * 2
+
+        if problem.steered is None:
+            matrix, end = jnp.array(jacobian(lambda u: problem.field(u, period), u)), step(u)[0]
+        else:
+            # A shot is a loop, which this traces only once.
+            matrix, end = jax.jacfwd(step, has_aux=True)(jnp.stack(u))
+        return jnp.stack(problem.field(u, period)) if frozen else end, lax.stop_gradient(matrix)
 
     following, matrices = collocation.over_points(linear, spline.nodes[:, :-1], spline.times[:-1])
-    offsets = (jnp.stack(following) - spline.nodes[:, 1:]).T
-    swept = _solve_linear(problem, jnp.array(matrices).transpose(2, 0, 1), offsets, spline.nodes, start)
+    offsets = (following - spline.nodes[:, 1:]).T
+    swept = _solve_linear(problem, matrices.transpose(2, 0, 1), offsets, spline.nodes, start)
     size, damping = _damping(swept, spline.nodes)
     return spline._replace(nodes=spline.nodes + damping * swept.change.T), size, swept.expansion
 
@@ -122,7 +174,17 @@ def _newton(step: Callable[[Spline], Any], spline: Spline, goal: Scalar, wanted:
 def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
     forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
-    return jnp.maximum(forgetting, jnp.where(problem.discount > 0, 26 / problem.discount - problem.starts[-1], 0.0))
+    rate, left = problem.discounts[-1], 26 - problem.discounted(problem.settled)
+    return jnp.maximum(forgetting, jnp.where(rate > 0, left / rate, 0.0))
+
+
+def shooting_period(problem: BoundaryValueProblem, count: int, span: Scalar) -> tuple[Scalar, Scalar]:
+    """For a flow that is taken as a map over `count` equal intervals: their length, and whether they are too few."""
+    target, least = problem.target, 1.2 * _least_span(problem)
+    approach = jnp.minimum(_APPROACH / jnp.abs(target.attraction), 20 * least)
+    longest = jnp.minimum(_MOST_GROWTH / target.fastest_growth, _MOST_GROWTH / target.frequency)
+    wanted = jnp.maximum(1.4 * problem.settled, problem.settled + jnp.maximum(jnp.maximum(least, approach), span))
+    return lax.stop_gradient(jnp.minimum(wanted / count, longest)), count * longest < problem.settled + least
 
 
 def _sketch(
@@ -130,7 +192,8 @@ def _sketch(
 ) -> tuple[Any, Any, Any]:
     """A rough path with the jump variables held on the stable subspace: its times, points and cumulative steps."""
     target, starts = problem.target, problem.starts
-    free = [k for k in range(len(start)) if k not in problem.jumps]
+    # Without predetermined states, one that is overwritten anyway keeps the steps going.
+    free = [k for k in range(len(start)) if k not in problem.jumps] or [0]
 
     def complete(x: Vector) -> Vector:
         return target.on_subspace([x[free.index(k)] if k in free else start[k] for k in range(len(start))])
@@ -243,24 +306,42 @@ def _rounds(
 
 
 def _assess(problem: BoundaryValueProblem, spline: Spline, expansion: Any, flag: Scalar) -> Window:
-    times, switch = spline.times, problem.starts[-1]
+    times, switch = spline.times, problem.settled
     deviations = jnp.stack(jax.vmap(lambda u: problem.target.deviation(tuple(u)), 1)(spline.nodes))
     distances, phase = jnp.max(jnp.abs(deviations), axis=0), (times - switch) / (times[-1] - switch)
     late = jnp.max(jnp.where(phase >= 0.75, distances, 0.0))
     early = jnp.max(jnp.where((jnp.append(phase[1:], 1.0) > 0.25) & (phase <= 0.5), distances, 0.0))
     shrinking = jnp.append(lax.cumsum(jnp.log(expansion), reverse=True), 0.0)
-    spoilt = ~(jnp.log(late) - shrinking <= jnp.log(problem.tolerance))
+    spoilt = ~(jnp.log(jnp.maximum(late, problem.unforeseen)) - shrinking <= jnp.log(problem.tolerance))
     trusted = jnp.where(jnp.any(spoilt), jnp.argmax(spoilt) - 1, len(times) - 1)
     steps = jnp.diff(deviations, axis=1)
     turns = jnp.max(jnp.sum((steps[:, 1:] * steps[:, :-1] < 0) & (phase[None, 1:-1] > 0), axis=1))
     too_short = (trusted < 1) | (times[jnp.maximum(trusted, 0)] <= switch)
     flag = jnp.where((flag == SOLVED) & too_short, COARSE, flag)
-    return Window(spline, flag, times[-1], trusted, late, late / early, turns)
+    third = (times[trusted] - switch) / 3
+    thirds = jnp.ceil((times - switch) / third - 1e-9)
+    middle, last = (jnp.max(jnp.where(thirds == k, distances, 0.0)) for k in (2, 3))
+    swing = jnp.max(jnp.where(thirds[None, 1:] == 3, jnp.abs(steps), 0.0))
+    weight, memory = jnp.exp(-problem.discounted(times[-1])), jnp.exp(-problem.target.attraction * (times[-1] - switch))
+    return Window(
+        spline,
+        flag,
+        times[-1],
+        trusted,
+        late,
+        late / early,
+        turns,
+        jnp.asarray(len(times) - 1),
+        swing,
+        jnp.log(last / middle) / third,
+        weight,
+        memory,
+    )
 
 
 def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span: Scalar) -> Window:
     """On `count` intervals: as long as the approach to the target, or as `span`, if the mesh can bear it."""
-    target, starts, tolerance = problem.target, problem.starts, problem.tolerance
+    target, starts = problem.target, problem.starts
     start = _approach(problem, gradual)[0](0.0)
     least = _least_span(problem)
     distance = target.distance(target.on_subspace(start))
@@ -270,6 +351,44 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
     hopeless = ~(least < 2 * bearable)
     latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, 1e4 * least))
     times, points, steps = _sketch(problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + 160)
+    return _collocate(problem, Sketch(times, points), steps, count, gradual, hopeless)
+
+
+def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> Window:
+    """From a sketch that lasts until round-off has grown visible. Only its first part is trusted."""
+    length = sketch.times[-1]
+    problem = replace(problem, target=replace(problem.target, repulsion=_SKETCHED_GROWTH / length), unforeseen=1.0)
+    trusted = length * (1 + jnp.log(problem.tolerance) / _SKETCHED_GROWTH)
+
+    def slack(times: Any) -> Any:
+        """An error beyond the trusted part shrinks on its way back. A payoff would count it as it is."""
+        lenience = jnp.exp(0.5 * problem.target.repulsion * jnp.maximum(times - 1.2 * trusted, 0.0))
+        return jnp.where(
+            problem.discounts[-1] == 0, jnp.minimum(lenience, jnp.maximum(1e-5 / problem.tolerance, 1)), 1.0
+        )
+
+    no, steps = jnp.asarray(False), jnp.arange(len(sketch.times) * 1.0)
+    window = _collocate(problem, sketch, steps, count, no, ~(length > problem.settled), slack)
+    return window._replace(trusted=jnp.minimum(window.trusted, jnp.sum(window.spline.times <= 1.2 * trusted) - 1))
+
+
+def _collocate(
+    problem: BoundaryValueProblem,
+    sketch: Sketch,
+    steps: Any,
+    count: int,
+    gradual: Scalar,
+    hopeless: Scalar,
+    slack: Callable[[Any], Any] = lambda times: 1.0,
+) -> Window:
+    """The cumulative `steps` say where the first mesh is fine. Errors may be `slack` times the tolerance."""
+    target, starts, tolerance, least, (times, points) = (
+        problem.target,
+        problem.starts,
+        problem.tolerance,
+        _least_span(problem),
+        sketch,
+    )
     guess = collocation.fit(
         lambda t: collocation.interpolate(t, times, points),
         *collocation.equidistribute(times, steps, starts, times[-1], count),
@@ -277,9 +396,9 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
 
     def refine(spline: Spline) -> tuple[Scalar, Spline]:
         t, h = spline.times, spline.widths
-        error = collocation.errors(problem.field, spline)
+        error = collocation.errors(problem.field, spline) / slack(t[:-1])
         # The discount needs intervals of its own, and so does the stretch in which the end condition must fade.
-        weighing = h * problem.discount / 2.5 * jnp.exp(-problem.discount * t[:-1] / 11)
+        weighing = h * jnp.abs(problem.discounts[spline.pieces]) / 2.5 * jnp.exp(-problem.discounted(t[:-1]) / 11)
         fading = jnp.clip(t[1:] - (t[-1] - least), 0.0, h) * target.repulsion / 5
         mass = jnp.maximum(collocation.demand(error, h, tolerance), jnp.maximum(weighing, fading))
         cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
@@ -293,16 +412,16 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
     return _rounds(problem, flow_step, guess, gradual, hopeless, refine)
 
 
-def map_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span: Scalar) -> Window:
+def map_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, hopeless: Scalar) -> Window:
     """Over `count` periods."""
-    times = jnp.arange(count + 1.0)
+    times = problem.period * jnp.arange(count + 1.0)
 
     def period(u: Vector, time: Scalar) -> tuple[Vector, Any]:
-        following = tuple(problem.target.on_subspace(problem.field(u, time)))
+        following = tuple(problem.target.on_subspace((problem.steered or problem.field)(u, time)))
         return choose(all_finite(following), following, u), jnp.stack(u)
 
     start: Vector = tuple(problem.target.on_subspace(_approach(problem, gradual)[0](0.0)))
     pieces = collocation.interval_of(jnp.append(problem.starts, jnp.inf), times[:-1]).astype(jnp.int32)
     guess = Spline(times, pieces, lax.scan(period, start, times)[1].T, np.zeros((0, len(start), count)))
-    hopeless = problem.starts[-1] > 0.75 * count
+    hopeless |= problem.settled > 0.75 * times[-1]
     return _rounds(problem, map_step, guess, gradual, hopeless, lambda spline: (jnp.asarray(True), spline))

@@ -76,7 +76,11 @@ def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: A
     index = np.array(jumps)
     given = start.at[index].set(0.0)
     first = given.at[index].set(solve_block(rows[:, index], (values - matmul(rows, given))[:, None])[:, 0])
-    return Swept(jnp.concatenate([first[None], lax.scan(forth, first, (transfer, offsets, *conditions))[1]]), expansion)
+    change = jnp.concatenate([first[None], lax.scan(forth, first, (transfer, offsets, *conditions))[1]])
+    # A condition may also be stretched by the predetermined states alone, which leaves the jump variables as loose.
+    blocks = jnp.concatenate([rows[None], conditions[0][:-1]])[..., index]
+    grips = jnp.abs(blocks[:, 0, 0]) if len(index) == 1 else jax.vmap(lambda x: orthonormalise(x, x[:, 0])[2])(blocks)
+    return Swept(change, expansion * grips / jnp.append(grips[1:], 1.0))
 
 
 def solve_block(matrix: Any, right: Any) -> Any:
@@ -105,7 +109,7 @@ def annihilator(matrix: Any, real: Any, imaginary: Any, rank: int) -> Any:
 def _from_eigenvectors(matrix: Any, excluded: Any, rank: int) -> Any:
     """For many states, where that product loses its rank to round-off. NaN if they span no invariant subspace."""
     values, vectors = one_at_a_time(lambda x: tuple(jnp.linalg.eig(x)))(jnp.nan_to_num(matrix.T))
-    remoteness = jnp.min(jnp.abs(values[:, None] - excluded[None]), axis=1)
+    remoteness = jnp.min(jnp.abs(values[:, None] - excluded[None]), axis=1, initial=jnp.inf)
     chosen = vectors.T[jnp.argsort(-remoteness)[:rank]]
     rows = _row_basis(jnp.concatenate([chosen.real, chosen.imag]), rank)
     moved = matmul(rows, matrix)

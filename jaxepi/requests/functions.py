@@ -43,6 +43,7 @@ def welfare_function(
     start_jax()
     schedule = by_name(steps)(schedule or {}, "schedule")
     analysis = WelfareAnalysis(Setup(system_of(get_model(model))), objective, schedule=schedule)
+    analysis.check_derivatives()
     pure = pure_objective(analysis.goal, analysis.parameters, intervals)
 
     def welfare(parameters: Mapping[str, Any] | None = None, /, **named: Any) -> Any:

@@ -101,6 +101,7 @@ class Study:
             log.warning(f"float32 cannot reach the accuracy of this request, so {verb} runs in float64.")
         self.grid, layout = build_grid(self.analysis, options)
         self.analysis.lay_out(self.grid)
+        self.analysis.check_derivatives()
         self.destination = Location.of(options["out"]) if "out" in options else None
         self.overwrite = options.get("overwrite", False)
         if self.destination:

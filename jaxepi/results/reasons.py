@@ -7,7 +7,7 @@ from typing import Any
 from jaxepi.categories import Reason
 
 _CURES = {
-    Reason.NOT_ISOLATED: "An equilibrium lies on a line of them. The one of the initial values is judged across it.",
+    Reason.NOT_ISOLATED: "An equilibrium lies on a line of them. It is the point that the initial values lead to.",
     Reason.TOO_MANY_EQUILIBRIA: "max_equilibria is full. Raise it in the model, or narrow the states' domains.",
     Reason.CONTINUUM_UNRESOLVED: "A line of equilibria does not reach the initial values. Start nearer to it.",
     Reason.TOTAL_NOT_CONSERVED: "A total is conserved in other cells only. Run these by themselves, with fix.",
@@ -19,7 +19,7 @@ _CURES = {
     Reason.LEFT_DOMAIN: "The path leaves the states' domains. simulate gives the exit_time.",
     Reason.STIFF: "The flow looks stiff. Use solver kvaerno5.",
     Reason.OUT_OF_STEPS: "The path ran out of steps. In simulate, raise max_steps or rtol.",
-    Reason.NOTHING_ATTRACTS: "No equilibrium or cycle attracts, so no path is bounded. See stability.",
+    Reason.NOTHING_ATTRACTS: "No equilibrium or cycle attracts, so no bounded path was found. See stability.",
     Reason.PATH_NOT_UNIQUE: "More than one path is bounded. stability shows whether an equilibrium is indeterminate.",
     Reason.SADDLE_PATH_UNSOLVED: "The saddle path was not solved. Start nearer to a steady state, or raise rtol.",
     Reason.OBJECTIVE_NOT_FINITE: "The objective is infinite or undefined. Check the payoff and the discount.",
@@ -31,6 +31,11 @@ _CURES = {
     Reason.NO_CYCLE_FOUND: "If a cycle is expected, start near it, or give the model a cycling calibration.",
     Reason.CYCLE_UNRESOLVED: "The path keeps moving, but no orbit closed accurately. It may be chaotic.",
     Reason.ROOT_THROUGH_INFINITY: "A root passes through infinity, so determinacy may change. See stability.",
+    Reason.POSSIBLY_NOT_UNIQUE: "This path is bounded, but a folded cycle or a switch may allow others.",
+    Reason.SLIDING: "An equilibrium lies on a switch. simulate and a discounted objective follow paths to it.",
+    Reason.SLIDING_AMBIGUOUS: "The path slides along two switches that interact. Smooth one, or write a trigger once.",
+    Reason.CHATTERING_AVERAGED: "The path crosses a switch ever faster. This is its mean, good to about 1e-5.",
+    Reason.NOT_PERIODIC: "The equations do not repeat after the model's period. Correct that, or take out the dates.",
 }
 
 

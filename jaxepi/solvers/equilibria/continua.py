@@ -81,7 +81,9 @@ def _own_totals(system: System, cells: Cells, device: Device) -> Float[np.ndarra
     """The weights of what each cell conserves, with rows of 0 to spare. A rate of 0 may have added to them."""
     points = sample_points(Probe(system), np.array(system.scales), np.array(system.ranges))
     samples, units = balanced(*device.run(Residuals(system), cells, None, points))
-    weights, null = null_space(samples)
+    # The initial values do not say what level a total with a jump variable has.
+    own, null = null_space(samples[..., system.predetermined])
+    weights = own @ np.eye(len(system.states))[system.predetermined, :]
     weights = np.where(np.abs(weights) > 1e-10, weights, 0.0) * null[..., None] / units[:, None]
     return weights[:, null.any(axis=0)]
 

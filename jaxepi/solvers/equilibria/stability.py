@@ -13,6 +13,7 @@ from jaxepi.engine.cells import Cells, in_batches, put, redo, rows, selection, w
 from jaxepi.engine.crossing import rows_of_tile
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays
+from jaxepi.modelling.switching import triggers
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, classify, suits_device
 from jaxepi.solvers.equilibria.closed_spectra import ClosedSpectra, is_small_and_closed
@@ -20,6 +21,7 @@ from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.reproduction import reproduction_number
 from jaxepi.solvers.equilibria.roots import Root, host_bytes, run_at_roots
 from jaxepi.solvers.equilibria.routine import HEALTHY, Routine, repays_routine
+from jaxepi.solvers.equilibria.sliding import Slides, sliding_equilibria
 from jaxepi.solvers.equilibria.statics import Report, Statics, Thresholds
 
 REPRODUCTION_NUMBER = "reproduction_number"
@@ -43,6 +45,8 @@ class StabilitySolver:
 
     def solve(self, cells: Cells, device: Device, precision: str) -> Findings:
         system = self.request.system
+        if triggers(system).positions:
+            return self._in_general(cells, device)
         if is_small_and_closed(system) and not (system.n_conserved or self.reproduction):
             return self._from_closed_forms(cells, device, precision)
         if cells.atlas and repays_routine(system, device, math.prod(self.grid_shape)) and cells.atlas.patterns:
@@ -89,10 +93,13 @@ class StabilitySolver:
         roots, reason = find_equilibria(system, cells, device)
         on_device, values = suits_device(system, math.prod(self.grid_shape)), self._blank(cells.count)
         equilibria, reason, isolated = [], reason.astype("int8"), np.ones(cells.count, bool)
+        slides = sliding_equilibria(system, cells, device, roots) if triggers(system).positions else None
         for k, name in enumerate(request.names):
             slot, is_shown = system.equilibrium_names.index(name), name in request.reported
             with_roots = is_shown and request.needs_roots
             equilibria.append(one := _absent(cells.count, len(system.states) * with_roots))
+            if slides:
+                self._add_slides(slides, slot, one, {key: x[:, k] for key, x in values.items()} if is_shown else {})
             if not roots.exists[:, slot].any():
                 continue
             at = selection(roots.exists[:, slot])
@@ -106,14 +113,25 @@ class StabilitySolver:
         values |= verdict_variables(request, equilibria)
         values["status"] = _STATUSES.take(reason)
         if "regime" in values:
-            values["regime"] = values["regime"] * (reason == Reason.NONE)
+            values["regime"] = values["regime"] * (reason == Reason.NONE) * (not slides or ~slides.is_incomplete)
         if request.thresholds:
             values |= device.run(Thresholds(system, request.thresholds), cells)
         # A failure comes before a remark on a cell that is `ok`.
         if self.reproduction:
             self._add_reproduction_number(Findings(values, reason), cells, device, roots.state)
         reason[(reason == Reason.NONE) & ~isolated] = Reason.NOT_ISOLATED
+        if slides:
+            reason[(reason == Reason.NONE) & slides.exists.any(axis=1)] = Reason.SLIDING
         return Findings(values, reason)
+
+    def _add_slides(self, slides: Slides, slot: int, one: Judged, values: Arrays) -> None:
+        """Those that have this slot. Their derivatives stay NaN."""
+        cell, which = np.nonzero(slides.slot == slot)
+        own = rows(slides, (cell, which))
+        roots = own.eigenvalues[:, : one.real.shape[1]]
+        put(one, cell, (own.n_unstable, own.marginal, own.steerable, roots.real, roots.imag))
+        for name in filter(values.__contains__, self.request.statics.quantities):
+            values[name][cell] = self.request.system.blocks[name].of(own.values)
 
     def _add_reproduction_number(self, findings: Findings, cells: Cells, device: Device, states: np.ndarray) -> None:
         values, reason = findings

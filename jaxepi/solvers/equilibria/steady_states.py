@@ -13,6 +13,7 @@ from jaxepi.engine.cells import Cells, put, redo, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, lapack
 from jaxepi.numerics.lanes import every
@@ -24,7 +25,8 @@ from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.pure import search_in_kernel
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots
+from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
+from jaxepi.solvers.equilibria.sliding import sliding_equilibria
 from jaxepi.solvers.parameters import initial_values
 
 NEUTRAL = 1e-11
@@ -46,7 +48,8 @@ class SteadyState(NamedTuple):
     attracts: Any
     """Stable or indeterminate, or within round-off of it."""
     determinate: Any
-    isolated: Any
+    anchored: Any
+    """The states that single it out from its continuum, if it lies on one."""
 
 
 def steady_states(
@@ -71,7 +74,10 @@ def assess(system: System, cells: Cells, device: Device, roots: Root, from_initi
     exists = roots.exists & ~(frozen[:, None] & (roots.state != 0)).any(axis=2)
     unknown, no = np.full((count, room, n), np.nan), np.zeros((count, room), bool)
     matrices, margins = np.zeros((count, room, n, n)), np.full(no.shape, np.inf)
-    steady = SteadyState(exists, roots.state.copy(), matrices, unknown, unknown.copy(), margins, no, no.copy(), ~no)
+    anchored = np.zeros(unknown.shape, bool)
+    steady = SteadyState(
+        exists, roots.state.copy(), matrices, unknown, unknown.copy(), margins, no, no.copy(), anchored
+    )
     cell, slot = np.nonzero(exists)
     if not cell.size:
         return steady
@@ -90,6 +96,28 @@ def assess(system: System, cells: Cells, device: Device, roots: Root, from_initi
         redo(judged, singular, cells.take(cell), across_continuum, *own)
     put(steady, (cell, slot), judged)
     return steady
+
+
+def add_slides(system: System, cells: Cells, device: Device, steady: SteadyState) -> np.ndarray:
+    """The equilibria that lie on a switch, in place. Returns the cells that have one for which there is no name."""
+    if not triggers(system).positions:
+        return np.zeros(cells.count, bool)
+    slides, n = sliding_equilibria(system, cells, device, Root(steady.state)), len(system.states)
+    cell, which = np.nonzero(slides.slot >= 0)
+    if cell.size:
+        own = rows(slides, (cell, which))
+        root = Root.at(np.nan_to_num(own.values[:, :n], posinf=0.0))
+        put(steady, (cell, own.slot), _judge(system, own.jacobian, root, np.zeros((cell.size, n), bool)))
+    return slides.is_incomplete
+
+
+def moved_along_continuum(
+    system: System, cells: Cells, device: Device, anchored: np.ndarray, points: np.ndarray
+) -> SteadyState:
+    """In each cell, the equilibrium of a continuum whose anchors are as at the point."""
+    moved = run_newton(system, cells, device, points, CORRECTION, anchored=anchored)
+    root = moved.root._replace(state=np.where((moved.converged & moved.inside)[:, None], moved.root.state, np.nan))
+    return rows(assess(system, cells, device, rows(root, np.s_[:, None]), from_initial=True), np.s_[:, 0])
 
 
 def _can_freeze(system: System) -> np.ndarray:
@@ -115,7 +143,7 @@ def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray)
         margin=np.where(rank, np.maximum(rates[:, m + 1], -rates[:, m]), np.inf),
         attracts=rank & (rates[:, m + 1] <= neutral),
         determinate=rates[:, m] > neutral,
-        isolated=root.is_isolated,
+        anchored=root.anchored.copy(),
     )
 
 
@@ -142,7 +170,15 @@ def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -
         real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
         attracts, determinate = exists & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
         return SteadyState(
-            exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, jnp.asarray(True)
+            exists,
+            state,
+            jnp.array(matrix),
+            real,
+            imaginary,
+            margin,
+            attracts,
+            determinate,
+            jnp.zeros(len(state), bool),
         )
 
     if system.model.equilibria:

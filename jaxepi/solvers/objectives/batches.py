@@ -14,23 +14,22 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.saddle import Window
+from jaxepi.numerics.marching import EXHAUSTED
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
+from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
-from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Candidates, Goal, Value, with_gradient
-from jaxepi.solvers.paths.saddle import Group, Saddle
-from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
+from jaxepi.solvers.objectives.saddle import on_window, tail_is_small, tolerance_of
+from jaxepi.solvers.objectives.values import TOLERANCE, Candidates, Goal, Value, with_gradient
+from jaxepi.solvers.paths.efforts import Group
+from jaxepi.solvers.paths.records import ending
+from jaxepi.solvers.paths.saddle import Saddle
+from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.paths.windows import tiling_of
 
 BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
-_FORWARD_REASONS = np.zeros(len(Status), "int8")
-_FORWARD_REASONS[[Status.DIVERGED, Status.INFEASIBLE, Status.NOT_CONVERGED]] = (
-    Reason.BLEW_UP,
-    Reason.LEFT_DOMAIN,
-    Reason.OUT_OF_STEPS,
-)
 
 
 class Evaluation(NamedTuple):
@@ -67,7 +66,8 @@ def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: 
     """`evaluate` for one cell of a goal that `fits_one_kernel`, without the outcome and reason."""
     none = jnp.zeros((), jnp.int8)
     if goal.follows_path:
-        (value, slopes, status), equilibrium = AlongPath(goal, wrt)(p, None, effort), none - 1
+        value, slopes, flag = AlongPath(goal, wrt)(p, None, effort)
+        status, equilibrium = ending(flag)[0], none - 1
     else:
         value, slopes, (status, equilibrium) = AtRest(goal, wrt)(p, None, None)
     status = jnp.where((status == Status.OK) & ~jnp.isfinite(value.welfare), Status.DIVERGED, status)
@@ -110,23 +110,19 @@ class AlongWindow(_Objective):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return tiling_of(self.goal.system, self.intervals)
+        goal = self.goal
+        return (1, 8) if needs_shots(goal.system, goal.name) else tiling_of(goal.system, self.intervals)
 
     def __call__(self, p: Parameters, data: Any, shared: None) -> Any:
-        return with_gradient(self.goal.system, lambda p: self.goal.on_window(p, *data), p, self.wrt)
+        return with_gradient(self.goal.system, lambda p: (on_window(self.goal, p, *data), None), p, self.wrt)[:2]
 
 
 @dataclass(frozen=True)
-class Rate(Kernel):
+class Rates(Kernel):
     goal: Goal
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Any:
-        return jnp.asarray(self.goal.rate(p))
-
-
-def tail_is_small(boundary: BoundaryConditions, window: Window, xp: Any = np) -> Any:
-    """Whether what lies beyond a window's trusted part is discounted away, or too near the target to matter."""
-    return window.distance * xp.exp(-boundary.discount * window.length) < 1e-10
+        return self.goal.rates(p)
 
 
 def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = (), rough: bool = False) -> Evaluation:
@@ -142,10 +138,11 @@ def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = ()
     elif goal.system.jumps:
         _along_saddle(goal, cells, device, wrt, result)
     else:
+        flags = np.full(count, EXHAUSTED, "int8")
         for budget in BUDGETS:
             run = partial(device.run, AlongPath(goal, wrt), shared=PathEffort.of(rough, budget))
-            redo(result[:3], result.status == Status.NOT_CONVERGED, cells, run)
-        reason[:] = _FORWARD_REASONS[result.status]
+            redo((*result[:2], flags), flags == EXHAUSTED, cells, run)
+        result.status[:], _, reason[:] = ending(flags)
     infinite = (result.status == Status.OK) & ~np.isfinite(result.value.welfare)
     result.status[infinite], reason[infinite] = Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE
     return result
@@ -158,6 +155,7 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
         value, slopes, (status, equilibrium) = device.run(kernel, cells)
     else:
         roots, missing = find_equilibria(system, cells, device)
+        missing = np.where(has_sliding_equilibrium(system, cells, device), Reason.SLIDING, missing)
         attracts = None if objective.at else assess(system, cells, device, roots, from_initial=False).attracts
         value, slopes, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
     put(result[:4], slice(None), (value, slopes, np.where(missing, Status.NOT_CONVERGED, status), equilibrium))
@@ -165,13 +163,13 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
 
 
 def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
-    saddle = Saddle(goal.system, goal.schedule, SADDLE_TOLERANCE / (100 if goal.watches_peak else 1), device)
-    opening = saddle.open(cells, device.run(Rate(goal), cells), tail_is_small)
+    saddle = Saddle(goal.system, goal.schedule, tolerance_of(goal), device, needs_shots(goal.system, goal.name))
+    opening = saddle.open(cells, device.run(Rates(goal), cells), partial(tail_is_small, goal, bool(wrt)))
     result.status[:], result.outcome[:], result.reason[:] = opening.status, opening.outcome, opening.reason
 
     def add_up(group: Group) -> None:
         kernel, data = AlongWindow(goal, wrt, group.intervals), (group.boundary, group.solved.window)
-        put(result[:3], group.members, device.run(kernel, cells.take(group.members), data))
+        put(result[:2], group.members, device.run(kernel, cells.take(group.members), data))
 
     device.side_by_side([partial(add_up, group) for group in opening.groups])
     if goal.watches_peak:

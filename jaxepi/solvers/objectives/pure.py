@@ -17,8 +17,9 @@ from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import every, total
 from jaxepi.numerics.saddle import NEAR, SOLVED
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
-from jaxepi.solvers.objectives.batches import tail_is_small
-from jaxepi.solvers.objectives.values import SADDLE_TOLERANCE, TOLERANCE, Goal, Value, with_gradient
+from jaxepi.solvers.objectives.saddle import on_window, tail_is_small, tolerance_of
+from jaxepi.solvers.objectives.values import TOLERANCE, Goal, Value, with_gradient
+from jaxepi.solvers.paths.shots import needs_shots
 from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
 
 
@@ -77,11 +78,19 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     system, p = goal.system, lax.stop_gradient(p)
     last = goal.schedule.during(p, -1)
     rest = steady_states_in_kernel(system, last, from_initial=True)
-    target, zero = rows(rest, jnp.argmax(rest.attracts)), jnp.zeros(())
+    target, zero, no = rows(rest, jnp.argmax(rest.attracts)), jnp.zeros(()), jnp.asarray(False)
     boundary = BoundaryConditions(
-        target, zero, jnp.full(len(system.states), jnp.nan), zero + SADDLE_TOLERANCE, goal.rate(p), jnp.asarray(False)
+        target,
+        zero,
+        jnp.full(len(system.states), jnp.nan),
+        zero + tolerance_of(goal),
+        goal.rates(p),
+        no,
+        no,
     )
-    window, inside, *_ = SolveWindow(system, goal.schedule, intervals).solve(p, boundary)
+    window, inside, *_ = SolveWindow(system, goal.schedule, intervals, needs_shots(system, goal.name)).solve(
+        p, boundary
+    )
     solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
-    solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(boundary, window, jnp)
-    return lambda p: goal.on_window(p, boundary, window), solved
+    solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
+    return lambda p: (on_window(goal, p, boundary, window), None), solved

@@ -117,7 +117,7 @@ def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> 
 
 
 def stability_of(system: System, cycles: Cycles) -> np.ndarray:
-    moduli = np.abs(cycles.multipliers if system.is_map else nontrivial(cycles.multipliers))
+    moduli = np.abs(cycles.multipliers if system.is_map or system.depends_on_time else nontrivial(cycles.multipliers))
     excess = (moduli > 1).sum(axis=1) - len(system.jumps)
     classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
     return np.where((np.abs(moduli - 1) < 1e-8).any(axis=1), Stability.MARGINAL, classes) * cycles.found

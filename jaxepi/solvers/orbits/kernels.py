@@ -101,6 +101,13 @@ class Correct(_OrbitKernel):
 
 
 @dataclass(frozen=True)
+class Unwind(_OrbitKernel):
+    def __call__(self, p: Parameters, data: tuple[Orbit, Scalar], shared: None) -> tuple[Scalar, Orbit]:
+        loops, one = periodic.unwind(*data)
+        return loops, _staying(one)
+
+
+@dataclass(frozen=True)
 class Monodromy(_OrbitKernel):
     def __call__(self, p: Parameters, transfer: Float[Array, "interval state state"], shared: None) -> Array:
         return lax.scan(lambda product, step: (matmul(step, product), None), transfer[0], transfer[1:])[0]

@@ -17,7 +17,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.periodic import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
 from jaxepi.solvers.orbits.floquet import floquet_multipliers, nontrivial
-from jaxepi.solvers.orbits.kernels import Correct, Correction, Ellipse, Homotopy, Monodromy, Settle
+from jaxepi.solvers.orbits.kernels import Correct, Correction, Ellipse, Homotopy, Monodromy, Settle, Unwind
 from jaxepi.solvers.parameters import initial_values
 
 _FIRST_AMPLITUDE, _MOST_STEPS = 2e-3, 120
@@ -25,6 +25,8 @@ _LONGEST_STEP, _FROM_REFERENCE_STEP = 0.5, 0.02
 _PATIENCE, _LANDING_PATIENCE = 7, 30
 """Newton steps for a point on the way, and for the cell's own orbit."""
 _LANDING_MESHES = 4
+_LEAST_EXTENT, _SAME_LOOP = 1e-6, 1e-6
+"""The swing of an orbit that is no point, and the share of it within which two of its loops are one."""
 _MOST_FOCI = 3
 _MOST_DAMPING = 20
 """A root's real part over its imaginary part. Beyond it, a focus is too far from any Hopf point."""
@@ -96,6 +98,15 @@ class OrbitSearch:
                 search(index, finds)
         return finds
 
+    def last_loop(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Where each path's last loop begins, how long it takes if it closes, and whether the path still moves."""
+        homotopy, start = self._plain(initial_values(self.system.model, self.cells))
+        settled = self.device.run(Settle(self.system, self.intervals), self.cells, (homotopy, start))
+        guess, gap, is_moving = self.device.fetch(settled)
+        u = guess.spline.nodes[..., 0]
+        states = np.where(homotopy.signs == 0, u * self.system.scales, homotopy.signs * np.exp(np.minimum(u, 300)))
+        return states, np.where(gap < _MOST_GAP, np.exp(guess.log_period), np.nan), is_moving
+
     def _plain(self, z: np.ndarray) -> tuple[Homotopy, np.ndarray]:
         """No homotopy at all, in the chart that suits the states `z`, and their coordinates there."""
         system, (count, n) = self.system, z.shape
@@ -106,17 +117,28 @@ class OrbitSearch:
     def _correct(self, cells: Cells, *data: Any, patience: int = _LANDING_PATIENCE) -> Correction:
         return self.device.run(Correct(self.system, self.intervals), cells, data, patience)
 
-    def _land(self, finds: Finds, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
-        """The cell's own orbit nearest to this one: whether it converged, and is a cycle of the wanted kind."""
-        cells, normal = self.cells.take(cell), np.tile(np.eye(len(self.system.states) + 2)[-1], (len(cell), 1))
+    def _refined(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
+        normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
         landed = writable(self._correct(cells, homotopy, orbit, normal, -orbit.parameter))
         for _ in range(_LANDING_MESHES):
             rough = landed.converged & (landed.error > 1e-10)
-            redo(landed, rough, cells, self._correct, homotopy, landed.remeshed, normal, np.zeros(len(cell)))
+            redo(landed, rough, cells, self._correct, homotopy, landed.remeshed, normal, np.zeros(cells.count))
+        return landed
+
+    def _land(self, finds: Finds, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+        """The cell's own orbit nearest to this one: whether it converged, and is a cycle of the wanted kind."""
+        cells = self.cells.take(cell)
+        landed = self._refined(cells, homotopy, orbit)
+        # Near a period doubling, a path that takes two loops to repeat may close on one loop gone round twice.
+        same = np.where(landed.converged, _SAME_LOOP * landed.extent + 10 * landed.error, -1.0)
+        loops, one = self.device.run(
+            Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), (landed.orbit, same)
+        )
+        redo(landed, (loops > 1) & (landed.extent > _LEAST_EXTENT), cells, self._refined, homotopy, one)
         kernel = Monodromy(self.system, self.intervals)
         multipliers = floquet_multipliers(self.device.run(kernel, Cells(len(cell), {}, {}), landed.transfer))
         others = nontrivial(multipliers)
-        good = landed.converged & (landed.extent > 1e-6) & (np.abs(others - 1) > 1e-8).all(axis=1)
+        good = landed.converged & (landed.extent > _LEAST_EXTENT) & (np.abs(others - 1) > 1e-8).all(axis=1)
         good &= ((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)
         finds.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
         return landed.converged, good

@@ -1,16 +1,17 @@
 """What the end of a forward path means: the equilibrium that it has reached, or why it ran out of steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.categories import Outcome, Reason
-from jaxepi.engine.cells import Cells, put, rows
+from jaxepi.engine.cells import Cells, put, redo, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import TIME, Parameters, at_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import namespace
@@ -18,6 +19,7 @@ from jaxepi.numerics.lapack import sorted_eigenvalues
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
+from jaxepi.solvers.equilibria.sliding import sliding_equilibria
 from jaxepi.solvers.equilibria.steady_states import SteadyState, assess, steady_states_in_kernel
 from jaxepi.solvers.paths.stepping import Ends
 
@@ -25,10 +27,17 @@ States = Float[np.ndarray, "cell state"]
 
 _REACHED = 1e-3
 """Relative to each state of the equilibrium, or to this share of the state's range if that is more."""
+_LATER = (0.137, 0.382, 0.618, 0.854)
+"""Shares of a season, or of a tenth of the time so far, after which an equilibrium must still be there."""
 _STIFF = 0.5
 """Steps that only follow the path are shorter than this, in units of the fastest decay."""
 _SLOW = 0.1
 """A state that moves at this share of that rate may be what decays."""
+
+
+def frozen_at(system: System, cells: Cells, time: float) -> Cells:
+    """Their equilibria are those of the equations as they stand at that time."""
+    return replace(cells, fixed=at_time(cells.fixed, time)) if system.depends_on_time else cells
 
 
 def outcomes(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
@@ -45,7 +54,32 @@ def outcomes(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[
     steady = assess(system, cells, device, near, from_initial=True)
     # Two continua may both lead to the same point. It is on the one whose states are 0 as its own are.
     outcome = _outcome(steady, nearness, ends.is_swinging, (faces != (roots.state == 0)).sum(axis=2))
+    if system.depends_on_time:
+        redo(outcome, outcome >= len(Outcome), cells, partial(_if_lasting, system, device), outcome, roots, ends)
+    redo(outcome, ends.is_sliding, cells, partial(_along_switch, system, device), outcome, roots, ends)
     return outcome, reason * (outcome < len(Outcome))
+
+
+def _if_lasting(system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends) -> Any:
+    """An equilibrium that moves on with time is only passed."""
+    root, now = rows(roots, (np.arange(cells.count), outcome - len(Outcome))), cells.fixed[TIME]
+    lasts = np.ones(cells.count, bool)
+    for share in _LATER:
+        delay = share * (system.model.period or now / 10)
+        later = frozen_at(system, cells, now + (np.ceil(delay) if system.is_map else delay))
+        moved = run_newton(system, later, device, root.state, CORRECTION, anchored=root.anchored)
+        with np.errstate(invalid="ignore"):
+            lasts &= moved.converged & (_nearness(system, moved.root.state[:, None], ends.state)[0][:, 0] <= _REACHED)
+    return np.where(lasts, outcome, _elsewhere(ends.is_swinging))
+
+
+def _along_switch(system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends) -> Any:
+    slides = sliding_equilibria(system, cells, device, roots)
+    with np.errstate(invalid="ignore"):
+        distance = _nearness(system, slides.values[..., : len(system.states)], ends.state).distance
+    reached = (distance <= _REACHED) & (slides.slot >= 0) & (slides.eigenvalues.real[..., 0] <= 0)
+    slot = np.take_along_axis(slides.slot, reached.argmax(axis=1)[:, None], axis=1)[:, 0]
+    return np.where(reached.any(axis=1), len(Outcome) + slot, outcome)
 
 
 @dataclass(frozen=True)
@@ -80,8 +114,11 @@ def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: Any, mismatc
     xp = namespace(steady.exists)
     reached = steady.exists & ((steady.attracts & (nearness.distance <= _REACHED)) | nearness.stands_on)
     nearest = len(Outcome) + xp.where(reached, nearness.distance + mismatch, np.inf).argmin(axis=-1)
-    elsewhere = xp.where(is_swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
-    return xp.where(reached.any(axis=-1), nearest, elsewhere).astype("int8")
+    return xp.where(reached.any(axis=-1), nearest, _elsewhere(is_swinging)).astype("int8")
+
+
+def _elsewhere(is_swinging: Any) -> Any:
+    return namespace(is_swinging).where(is_swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
 
 
 def _on_host(device: Device, ends: Ends) -> Ends:
@@ -111,7 +148,7 @@ class Slopes(Kernel):
 
 def why_exhausted(system: System, device: Device, cells: Cells, ends: Ends) -> np.ndarray:
     """A flow looks stiff where its steps were as short as a fast decay in which no state takes part."""
-    final, _, mean_step = _on_host(device, ends)
+    final, _, mean_step, _ = _on_host(device, ends)
     values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], False)
     decay = np.where(-values.real > np.abs(values.imag), -values.real, 0.0).max(axis=1)
     sizes = np.abs(final) + np.where(system.proportional, np.finfo(float).tiny, _REACHED * np.array(system.scales))

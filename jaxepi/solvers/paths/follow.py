@@ -10,13 +10,14 @@ from jaxepi.solvers.paths.forward import Forward
 from jaxepi.solvers.paths.records import Paths, Wanted
 from jaxepi.solvers.paths.saddle import Saddle
 from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.shots import needs_shots
 
 
 def follow(
     system: System, schedule: Schedule, wanted: Wanted, cells: Cells, device: Device, precision: str = "float64"
 ) -> Paths:
     if system.jumps:
-        return Saddle(system, schedule, wanted.rtol, device).follow(cells, wanted)
+        return Saddle(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
     # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.
     device = replace(device, hasty=False) if device.hasty else device
     paths = Forward(system, schedule, wanted, device, precision).follow(cells)

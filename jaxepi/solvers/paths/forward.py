@@ -13,7 +13,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
 from jaxepi.numerics.marching import RUNNING, TINY, StepControl
 from jaxepi.numerics.runge_kutta import Solver
-from jaxepi.solvers.paths.endings import outcomes, why_exhausted
+from jaxepi.solvers.paths.endings import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.paths.records import Paths, Wanted, ending
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.stepping import Enter, Finish, Horizon, Integrate, Marching, Records, Start
@@ -35,10 +35,10 @@ class Forward:
     precision: str
 
     @property
-    def _common(self) -> tuple[System, Records, bool]:
+    def _common(self) -> tuple[System, Records, Schedule, bool]:
         wanted = self.wanted
         records = Records(wanted.saved, len(self._times), wanted.extreme, wanted.outcome)
-        return self.system, records, wanted.grid_size >= _LARGE_GRID and not self.schedule.names
+        return self.system, records, self.schedule, wanted.grid_size >= _LARGE_GRID and not self.schedule.names
 
     @property
     def _times(self) -> np.ndarray:
@@ -46,11 +46,11 @@ class Forward:
 
     def follow(self, cells: Cells) -> Paths:
         schedule, horizon = self.schedule, Horizon(self.wanted.until, self._times)
-        batch: Marching = self._run(Start(*self._common, schedule), cells, None, horizon)
+        batch: Marching = self._run(Start(*self._common), cells, None, horizon)
         in_logs = np.zeros(cells.count, bool)
         for piece in range(schedule.count):
             if piece:
-                entered = self._run(Enter(*self._common, schedule), cells, batch.path, (piece, horizon))
+                entered = self._run(Enter(*self._common), cells, batch.path, (piece, horizon))
                 batch = entered._replace(saved=batch.saved)
             during = schedule.cells_during(cells, piece)
             while (running := self._is_running(batch.flag)).any():
@@ -86,10 +86,13 @@ class Forward:
         system, wanted, device = self.system, self.wanted, self.device
         kernel = Finish(*self._common, wanted.final, wanted.stopped)
         values, ends = self._run(kernel, cells, batch.path, wanted.until)
-        status, outcome, reason = ending(batch.flag)
+        status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
+        remark = reason.copy()
+        cells = frozen_at(system, cells, wanted.until)
         if not (system.is_map or Solver(wanted.solver).is_implicit):
             redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
         if wanted.outcome:
             redo((outcome, reason), status == Status.OK, cells, partial(outcomes, system, device), ends)
+            reason = np.where(reason == Reason.NONE, remark, reason)
         saved = device.fetch(batch.saved) if wanted.saved else np.zeros((cells.count, 0, 0))
         return Paths(status, outcome, reason, values.stopped, values.final, saved, values.lows, values.highs)

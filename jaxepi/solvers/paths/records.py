@@ -7,20 +7,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxepi.categories import Outcome, Reason, Status
-from jaxepi.numerics import marching
+from jaxepi.numerics import AnyArray, marching
+from jaxepi.numerics.lanes import namespace
 
 _ENDINGS = {
     marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
     marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
+    marching.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
+    marching.AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
     marching.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
 _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 
-def ending(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def ending(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The status, outcome and reason for the flags on which forward paths stopped."""
     table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(marching.TINY + 1)], "int8")
-    status, outcome, reason = (column.take(flags) for column in table.T)
+    status, outcome, reason = (namespace(flags).asarray(column).take(flags) for column in table.T)
     return status, outcome, reason
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxepi.engine.cells import Cells
-from jaxepi.modelling.namespace import NEXT, Parameters
+from jaxepi.modelling.namespace import NEXT, Parameters, at_time
 from jaxepi.numerics import Scalar
 
 
@@ -34,11 +34,11 @@ class Schedule:
         return {**p, **levels}
 
     def in_period(self, p: Parameters, time: Scalar) -> dict[str, Any]:
-        """The parameters of a map's period, with those of the next."""
+        """The parameters of a map's period, with its time and the way to those of the next."""
         if not self.names:
-            return dict(p)
-        now, then = (self.during(p, jnp.sum(self.starts(p) <= t) - 1) for t in (time, time + 1))
-        return {**now, NEXT: then}
+            return at_time(p, time)
+        now = self.during(p, jnp.sum(self.starts(p) <= time) - 1)
+        return at_time({**now, NEXT: lambda: self.in_period(p, time + 1)}, time)
 
     def edges(self, cells: Cells) -> np.ndarray:
         """Each cell's start times, with infinity after the last."""

@@ -1,29 +1,33 @@
-"""A model's saddle path as a two-point problem, and the kernels that solve and read its windows."""
+"""A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector, collocation, saddle
+from jaxepi.numerics import AnyArray, Scalar, Vector, saddle
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import choose, every, hold, step_while
-from jaxepi.numerics.linalg import UNROLLED, dot, matmul
-from jaxepi.numerics.saddle import BoundaryValueProblem, Target, Window
+from jaxepi.numerics.linalg import UNROLLED, dot, matmul, solve_array
+from jaxepi.numerics.saddle import BoundaryValueProblem, Sketch, Target, Window
+from jaxepi.numerics.separatrices import sketch_separatrices
 from jaxepi.numerics.spectra import growth
 from jaxepi.numerics.two_point import annihilator, solve_block
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.shots import Shots, as_shots
+
+_LONGEST_WAIT = 4000
+"""In periods of a map, or in the time in which a flow's fastest mode grows by e."""
 
 
 class BoundaryConditions(NamedTuple):
@@ -35,15 +39,22 @@ class BoundaryConditions(NamedTuple):
     start: Any
     """In chart coordinates. NaN stands for the initial values."""
     tolerance: Scalar
-    discount: Scalar
+    discounts: Any
+    """The rate in each piece."""
     gradual: Scalar
+    is_pinned: Scalar
+    """Whether it follows a sketch to its end, rather than end on the target's stable subspace."""
 
 
-def chart_of(system: System, p: Parameters) -> Chart:
+def logarithmic_states(system: System) -> list[bool]:
     keeps_sign = [
         not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(system.states))
     ]
-    return Chart.through(system.initial(p), np.logical_or(system.positive, keeps_sign).tolist(), system.scales)
+    return np.logical_or(system.positive, keeps_sign).tolist()
+
+
+def chart_of(system: System, p: Parameters) -> Chart:
+    return Chart.through(system.initial(p), logarithmic_states(system), system.scales)
 
 
 def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> Target:
@@ -57,11 +68,12 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
 
     def deviation(u: Vector) -> Vector:
         parts = zip(u, chart.out(u), state, units, in_logs, strict=True)
-        return [v - jnp.log(x) if log else (z - x) / unit for v, z, x, unit, log in parts]
+        gaps = [v - jnp.log(x) if log else (z - x) / unit for v, z, x, unit, log in parts]
+        return [0 * u[k] if k in system.counters else gap for k, gap in enumerate(gaps)]
 
     rates = jnp.log(jnp.hypot(rest.real, rest.imaginary)) if system.is_map else rest.real
-    # Round an unstable focus the path heads for a cycle, so the spiral counts among the modes that it may excite.
-    spiralling = ~rest.attracts & (rest.imaginary != 0)
+    # Round an unstable focus or flip the path heads for a cycle, so that swing is among the modes it may excite.
+    spiralling = ~rest.attracts & ((rest.imaginary != 0) | (system.is_map & (rest.real < 0)))
     order = jnp.argsort(
         jnp.where(spiralling, jnp.minimum(growth((rest.real, rest.imaginary), system.is_map), 0.0), rates),
         descending=True,
@@ -71,7 +83,7 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     scaled = rest.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
     rows = annihilator(scaled, real[m:], imaginary[m:], m)
 
-    policy = hold(solve_block(rows[:, system.jumps], -rows[:, system.predetermined]))
+    policy = hold(solve_block(rows[:, system.jumps], -rows[:, np.array(system.predetermined, int)]))
 
     def on_subspace(u: Vector) -> Vector:
         deviations = deviation(u)
@@ -87,27 +99,58 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
         for v, u, x, sign, log in zip(chart.into(state), start, state, chart.signs, chart.logarithmic, strict=True)
     ]
     lasting = rates[m:] > -jnp.abs(imaginary[m:])
-    frequency = jnp.max(jnp.where(lasting, jnp.abs(imaginary[m:]), 0.0))
-    return Target(deviation, rows, on_subspace, nearby, rates[m - 1], -jnp.max(rates[m:]), frequency)
+    frequency = jnp.max(jnp.where(lasting, jnp.abs(imaginary[m:]), 0.0), initial=0.0)
+    attraction = -jnp.max(rates[m:], initial=-jnp.inf)
+    return Target(deviation, rows, on_subspace, nearby, rates[m - 1], attraction, frequency, rates[0])
+
+
+def _moving(system: System, p: Parameters, rest: SteadyState) -> SteadyState:
+    """The same equilibrium, with its first derivative in the parameters."""
+    residual = system.restored_residual(rest.state, p)
+    matrix = rest.jacobian - system.is_map * np.eye(len(system.states))
+    change = solve_array(matrix, residual - lax.stop_gradient(residual))
+    return rest._replace(state=rest.state - jnp.where(jnp.isfinite(change), change, 0.0))
 
 
 def pose(
-    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions
+    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, moving: bool = False
 ) -> tuple[BoundaryValueProblem, Chart]:
-    """The problem of the window that begins at `boundary.origin`, with its own time from 0."""
-    chart = chart_of(system, p)
+    """The problem of the window that begins at `boundary.origin`, with its own time from 0.
+
+    A `moving` target has derivatives, which a window needs if its end is not discounted away.
+    """
+    chart, last = chart_of(system, p), schedule.during(p, -1)
 
     def field(u: Vector, when: Scalar) -> Vector:
         if system.is_map:
-            return chart.map(lambda z: system.restored(z, schedule.in_period(p, boundary.origin + when)))(u)
-        return chart.flow(lambda z: system.restored(z, schedule.during(p, when)))(u)
+            return chart.map(lambda z: system.advance(z, schedule.in_period(p, boundary.origin + when)))(u)
+        return chart.flow(lambda z: system.advance(z, schedule.during(p, when)))(u)
 
     start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
     starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
-    target = _target(system, chart, boundary.rest, lax.stop_gradient(start))
-    return BoundaryValueProblem(
-        field, starts, start, system.jumps, target, boundary.tolerance, boundary.discount
-    ), chart
+    rest = _moving(system, last, boundary.rest) if moving else boundary.rest
+    target = _target(system, chart, rest, lax.stop_gradient(start))
+    problem = BoundaryValueProblem(
+        field,
+        starts,
+        start,
+        system.jumps,
+        target,
+        boundary.tolerance,
+        boundary.discounts,
+        starts[-1],
+        is_pinned=boundary.is_pinned,
+    )
+    if not system.depends_on_time:
+        return problem, chart
+    settled = _last_change(system, last, boundary.rest) - boundary.origin
+    return replace(problem, settled=jnp.fmax(starts[-1], settled), unforeseen=1.0), chart
+
+
+def _last_change(system: System, p: Parameters, rest: SteadyState) -> Scalar:
+    """NaN if the equations change for longer than a window can wait."""
+    time = settling_time(system, *lax.stop_gradient((p, rest.state)))
+    return jnp.where(time * (1.0 if system.is_map else rest.real[0]) < _LONGEST_WAIT, time, jnp.nan)
 
 
 def tiling_of(system: System, intervals: int) -> tuple[int, int]:
@@ -125,6 +168,14 @@ class SolvedWindow(NamedTuple):
     last: Float[Array, " state"]
     reach: Scalar
     """The time of `last` within the window."""
+    end: Float[Array, " state"]
+    """The states at its very last node."""
+    settles: Scalar
+    """Whether the equations stop changing."""
+
+
+def _staying(solved: SolvedWindow) -> SolvedWindow:
+    return solved._replace(window=solved.window._replace(spline=Stay(solved.window.spline)))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -132,89 +183,66 @@ class SolveWindow(Kernel):
     system: System
     schedule: Schedule
     intervals: int
+    shoots: bool = False
     large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return tiling_of(self.system, self.intervals)
+        return (1, 8) if self.shoots else tiling_of(self.system, self.intervals)
 
     def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> SolvedWindow:
-        solved = self.solve(p, boundary)
-        return solved._replace(window=solved.window._replace(spline=Stay(solved.window.spline)))  # type: ignore[arg-type]
+        return _staying(self.solve(p, boundary))
 
     def solve(self, p: Parameters, boundary: BoundaryConditions) -> SolvedWindow:
         problem, chart = pose(self.system, self.schedule, p, boundary)
-        solver = saddle.map_window if self.system.is_map else saddle.flow_window
+        system, count, hopeless = self.system, self.intervals, jnp.asarray(False)
         # Later windows double the time covered, so that a long horizon takes few.
-        window = solver(problem, self.intervals, boundary.gradual, boundary.origin)
-        times, _, nodes, _ = window.spline
+        if self.shoots:
+            problem, hopeless = as_shots(Shots(system, self.schedule, p, chart), problem, count, boundary.origin)
+        if system.is_map or self.shoots:
+            window = saddle.map_window(problem, count, boundary.gradual, hopeless)
+        else:
+            window = saddle.flow_window(problem, count, boundary.gradual, boundary.origin)
+        return self._described(p, boundary, chart, window)
+
+    def _described(self, p: Parameters, boundary: BoundaryConditions, chart: Chart, window: Window) -> SolvedWindow:
+        system, (times, _, nodes, _) = self.system, window.spline
         inside = self.system.nearly_contains(chart.out(tuple(nodes)), 10 * boundary.tolerance)
         inside = jnp.all(inside | (jnp.arange(self.intervals + 1) > window.trusted))
-        return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted])
-
-
-class Reading(NamedTuple):
-    final: Float[Array, " quantity"]
-    saved: Float[Array, "quantity time"]
-    lows: Float[Array, " quantity"]
-    highs: Float[Array, " quantity"]
+        end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
+        if system.depends_on_time:
+            settles = ~jnp.isnan(_last_change(system, self.schedule.during(p, -1), boundary.rest))
+        return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
 
 
 @dataclass(frozen=True)
-class ReadWindow(Kernel):
-    """From a window, up to `end`: some quantities at the shared times, the extremes of some, and some at the end."""
+class SolveSketched(SolveWindow):
+    def __call__(self, p: Parameters, data: Any, shared: None) -> SolvedWindow:
+        boundary, sketch = data
+        problem, chart = pose(self.system, self.schedule, p, boundary)
+        return _staying(self._described(p, boundary, chart, saddle.window_along(problem, sketch, self.intervals)))
 
+
+class Separatrices(NamedTuple):
+    found: Bool[AnyArray, "*cell path"]
+    end: Float[AnyArray, "*cell path state"]
+    sketch: Sketch
+
+
+@dataclass(frozen=True)
+class Bisect(Kernel):
     system: System
     schedule: Schedule
-    intervals: int
-    saves: int
-    saved: tuple[int, ...]
-    extreme: tuple[int, ...]
-    final: tuple[int, ...]
-
-    large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return tiling_of(self.system, max(self.intervals, self.saves // 8))
+        return 2, 4
 
-    def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
-        system, (spline, origin, end), chart = self.system, data, chart_of(self.system, p)
-
-        def observer(quantities: tuple[int, ...]) -> Callable[[Vector, Scalar], Vector]:
-            def observe(u: Vector, piece: Scalar) -> Vector:
-                values = system.observe(chart.out(u, -jnp.inf), self.schedule.during(p, piece))
-                return [values[k] for k in quantities]
-
-            return observe
-
-        local = jnp.append(jnp.clip(times - origin, 0.0, end), end)
-        pieces = jnp.append(spline.pieces, spline.pieces[-1])
-        points, at = (
-            (spline.nodes[:, local.astype(int)], pieces[local.astype(int)]) if system.is_map else spline.at(local)
-        )
-        final = jnp.array(observer(self.final)(tuple(points[:, -1]), at[-1]), float)
-        saved, lows, highs = jnp.zeros((0, self.saves)), jnp.zeros(0), jnp.zeros(0)
-        if self.saved:
-            saved = jnp.stack(collocation.over_points(observer(self.saved), points[:, :-1], at[:-1]))
-        if self.extreme:
-            lows, highs = self._extremes(observer(self.extreme), spline, pieces, end)
-        return Reading(final, saved, lows, highs)
-
-    def _extremes(
-        self, observe: Callable[..., Vector], spline: Spline, pieces: Array, end: Scalar
-    ) -> tuple[Array, Array]:
-        if self.system.is_map:
-            values = jnp.stack(collocation.over_points(observe, spline.nodes, pieces))[None]
-            counted = spline.times <= end
-        else:
-            counted = (spline.times[:-1] <= end) & (spline.widths > 0)
-            reach = jnp.where(counted, jnp.minimum((end - spline.times[:-1]) / spline.widths, 1.0), 0.0)
-            values = collocation.extremes(spline, observe, reach, (-1, 1))
-        return (
-            jnp.min(jnp.where(counted[None], values[0], jnp.inf), axis=1),
-            jnp.max(jnp.where(counted[None], values[-1], -jnp.inf), axis=1),
-        )
+    def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> Separatrices:
+        problem, chart = pose(self.system, self.schedule, p, boundary)
+        sketch = sketch_separatrices(problem, boundary.origin == 0)
+        end = jnp.stack(chart.out(tuple(sketch.points[..., -1].T)), axis=1)
+        return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,45 @@
+"""States that only tell the time, such as t' = 1.
+
+The equations read such a state as its initial value plus its rate times `z.t`, and its own place in the vector of
+states stands still. So solvers meet one kind of dependence on time, however it was written.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.modelling.model import Model
+from jaxepi.modelling.namespace import Parameters, at_time
+from jaxepi.numerics.jaxprs import dependencies
+
+_TRIED = np.array([0.0, 1.0, -3e3, 1e6])
+"""Values of a state, at all of which a map must move it by the same amount."""
+
+
+def find_clocks(model: Model, advance: Callable[[Mapping[str, Any], Parameters], Any]) -> dict[str, float]:
+    """The rate of each clock. Without jump variables, one that no equation reads is left to be a counter."""
+
+    def equations(states: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
+        return tuple(advance(dict(zip(model.states, states, strict=True)), p).values())
+
+    start = tuple(np.asarray(state.default, float) for state in model.states.values())
+    p, clocks = at_time(model.defaults, 0.0), {}
+    inputs = dependencies(jax.make_jaxpr(equations)(start, p))
+    for k, (name, state) in enumerate(model.states.items()):
+        is_read = any(k in reads for row, reads in enumerate(inputs) if row != k)
+        if state.shape or name in model.jump or inputs[k] - {k} or not (is_read or model.jump):
+            continue
+        if (k in inputs[k]) != model.is_map:
+            continue
+
+        def change(x: Any, k: int = k) -> Any:
+            return equations((*start[:k], x, *start[k + 1 :]), p)[k] - model.is_map * x
+
+        with jax.core.eval_context():
+            rates = np.asarray(jax.jit(jax.vmap(change))(_TRIED))
+        end = state.interval.high if rates[0] > 0 else state.interval.low
+        if rates[0] and np.allclose(rates, rates[0], rtol=1e-6, atol=0) and np.isinf(end):
+            clocks[name] = float(rates[0])
+    return clocks

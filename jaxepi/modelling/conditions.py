@@ -1,0 +1,88 @@
+"""`solve`, for a static condition inside a model's equations."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
+
+from jaxepi.errors import InputError
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.linalg import matmul, solve_array
+
+_MOST_STEPS = 200
+_SHORTEST = 1e-12
+"""Of a Newton step. A search that backs off this far has met a minimum that is no root."""
+
+
+def solve(f: Callable[[Any], Any], guess: Any) -> Any:
+    """The x near `guess` at which `f(x)` is 0, for use inside a field, step, observable or payoff.
+
+    `guess` is a number, an array, or a tuple or dict of those, and `f` gives as many values. The result has exact
+    derivatives of any order in whatever `f` reads, by the implicit function theorem. It is NaN where Newton's method,
+    with its steps cut back until they help, reaches no root.
+
+    >>> round(float(solve(lambda x: x**2 - 2, 1.0)), 5)
+    1.41421
+    """
+    start, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), guess))
+
+    def residual(x: Array) -> Array:
+        values = ravel_pytree(f(unravel(x)))[0]
+        if values.size != x.size:
+            raise InputError(f"jaxepi.solve needs as many conditions as unknowns; got {values.size} for {x.size}.")
+        return values.astype(x.dtype)
+
+    traced = jax.make_jaxpr(residual)(start)
+
+    def condition(x: Array, inputs: Any) -> Array:
+        return jax.core.eval_jaxpr(traced.jaxpr, inputs, x)[0]
+
+    frozen = lax.stop_gradient(traced.consts)
+    root = _newton(lambda x: condition(x, frozen), lax.stop_gradient(start))
+    return unravel(_implicit(condition, root, traced.consts))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _implicit(condition: Callable[[Array, Any], Array], root: Array, inputs: Any) -> Array:
+    return root
+
+
+@_implicit.defjvp
+def _(condition: Callable[[Array, Any], Array], primals: Any, changes: Any) -> tuple[Array, Array]:
+    """dx = -J^-1 df. The root that it is taken at has this rule again, which gives the higher derivatives."""
+    root, inputs = _implicit(condition, *primals), primals[1]
+    matrix, push = jax.jacfwd(condition)(root, inputs), jax.jvp(partial(condition, root), (inputs,), (changes[1],))[1]
+    return root, -matmul(_inverse(matrix), push)
+
+
+def _inverse(matrix: Array) -> Array:
+    return 1 / matrix if len(matrix) == 1 else solve_array(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def _newton(f: Callable[[Array], Array], start: Array) -> Array:
+    """A step helps if the next, by the same Jacobian, would be shorter (Deuflhard). No scaling of `f` changes that."""
+    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+
+    def size(step: Array, x: Array) -> Scalar:
+        return jnp.max(jnp.abs(step) / (jnp.abs(x) + 1e-4 * jnp.where(start == 0, 1.0, jnp.abs(start))))
+
+    def improve(carry: tuple[Array, Scalar, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar, Scalar]:
+        x, share, _, count = carry
+        matrix, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
+        inverse = _inverse(matrix)
+        step = jnp.where(jnp.all(value == 0), 0.0, matmul(inverse, value))
+        ahead, is_solved = x - share * step, size(step, x) <= tolerance
+        helps = size(matmul(inverse, f(ahead)), x) <= (1 - share / 4) * size(step, x)
+        x = jnp.where(is_solved, x - step, jnp.where(helps, ahead, x))
+        return x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, count + 1
+
+    def is_going(carry: tuple[Array, Scalar, Scalar, Scalar]) -> Scalar:
+        return ~carry[2] & (carry[1] > _SHORTEST) & (carry[3] < _MOST_STEPS)
+
+    x, _, is_solved, _ = lax.while_loop(is_going, improve, (start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
+    return jnp.where(is_solved, x, jnp.nan)

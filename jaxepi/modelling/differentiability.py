@@ -1,0 +1,81 @@
+"""Whether autodiff gives the derivatives of a model's functions, judged by finite differences at sampled points."""
+
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.modelling.namespace import at_time
+from jaxepi.modelling.probing import Probe, on_cpu
+from jaxepi.modelling.system import System
+from jaxepi.numerics.jaxprs import primitives
+
+_POINTS, _TIME = 8, np.asarray(13.7)
+_STEP, _AGREEMENT = 1e-4, 1e-3
+"""Relative: the longer of two central differences, and how near they and autodiff must come."""
+_CAUSES = (
+    (
+        {"while", "scan"},
+        "a loop that solves an equation, such as a bisection, has no derivative of its own. Use jaxepi.solve",
+    ),
+    ({"stop_gradient"}, "stop_gradient hides a dependence. Take it out"),
+    ({"custom_jvp_call", "custom_vjp_call"}, "a custom derivative rule is wrong. Correct it"),
+    ({"round", "floor", "ceil", "argmax", "argmin"}, "a value is rounded, or chosen from a grid. Use jaxepi.solve"),
+)
+"""Only these operations can make the two differ."""
+
+
+@lru_cache(maxsize=64)
+def derivative_fault(system: System) -> str | None:
+    """A warning, if a derivative in a state or a parameter is wrong."""
+    if system.is_built_in:
+        return None
+    model, probe, scales, n = system.model, Probe(system), np.array(system.scales), len(system.states)
+    p, names = at_time(probe.calibration({}, model.parameters, 0), _TIME), list(model.parameters)
+    payoffs = {name: objective.payoff for name, objective in model.objectives.items() if objective.payoff}
+    rows = [
+        *(f"the equation of {x}" for x in system.states),
+        *system.quantities[n:],
+        *(f"the payoff of {x}" for x in payoffs),
+    ]
+
+    def stretched(shares: Any, z: Any) -> Any:
+        """An array parameter moves as a whole."""
+        z, q = z * (1 + shares[:n]), p | {name: p[name] * (1 + x) for name, x in zip(names, shares[n:], strict=True)}
+        payments = [system.evaluate(payoff, z, q) for payoff in payoffs.values()]
+        return jnp.hstack([system.advance(z, q), system.observe(z, q)[n:], *payments])
+
+    with jax.enable_x64(True):
+        used = primitives(jax.make_jaxpr(stretched)(np.zeros(n + len(names)), scales).jaxpr)
+    if not (causes := [cause for operations, cause in _CAUSES if operations & used]):
+        return None
+    points = probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4)
+
+    def both(z: Any) -> Any:
+        shifts = np.multiply.outer(_STEP * np.array([1, -1, 0.37, -0.37]), np.eye(n + len(names)))
+        return jax.jacfwd(stretched)(shifts[0, 0] * 0, z).T, jax.vmap(jax.vmap(lambda x: stretched(x, z)))(shifts)
+
+    try:
+        slopes, values = on_cpu(jax.jit(jax.vmap(both), compiler_options={"xla_backend_optimization_level": 0}), points)
+    except TypeError:
+        # A rule for reverse mode alone, which the verb reports when it meets it.
+        return None
+    with np.errstate(invalid="ignore"):
+        long, short = (values[:, 0] - values[:, 1]) / (2 * _STEP), (values[:, 2] - values[:, 3]) / (0.74 * _STEP)
+        allowed = (
+            _AGREEMENT * np.abs(short) + 1e-6 * np.abs(short).max(axis=1, keepdims=True) + 1e-9 * np.abs(values[:, 0])
+        )
+        # Across a switch the two differences disagree with each other too.
+        faults = ((np.abs(long - short) <= 0.3 * np.abs(slopes - short)) & (np.abs(slopes - short) > allowed)).sum(
+            axis=0
+        )
+    if faults.max() < 2:
+        return None
+    column, row = np.unravel_index(faults.argmax(), faults.shape)
+    return (
+        f"In model {system.model.name!r}, autodiff disagrees with finite differences on how "
+        f"{rows[row]} depends on {(*system.states, *names)[column]}, so what rests on "
+        f"that derivative will be wrong. The likely cause: {causes[0]}."
+    )

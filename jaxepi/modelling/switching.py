@@ -1,0 +1,151 @@
+"""The switches of a model's field, and what they do to its paths, read from its equations at sampled points."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxepi.modelling.namespace import LATE, Parameters, at_time
+from jaxepi.modelling.probing import Probe, on_cpu
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.flows import Flow, SmoothFlow, SwitchedFlow
+from jaxepi.numerics.switches import Switches
+
+_POINTS, _PROJECTIONS = 64, 60
+_NOTHING = 1e-9
+"""A change this small, against the terms that it is made of, is round-off."""
+_SETTLED = 1e-4
+"""A state's speed over its size, in the model's own time."""
+_STEPS_PER_PERIOD = 8.37
+"""No round number, so that steps do not keep in time with the seasons."""
+
+
+class Triggers(NamedTuple):
+    """Switches on the state across which the field jumps, by their positions among the field's switches."""
+
+    positions: tuple[int, ...] = ()
+    second_order: tuple[int, ...] = ()
+    """Those of them that act on their own level only through other states, counted among the switches on the state."""
+
+
+def field_switches(system: System, p: Parameters) -> Switches:
+    """Of a function of the time and one array of states."""
+    return Switches(lambda time, z: system.advance(z, at_time(p, time)), jnp.zeros(()), jnp.asarray(system.defaults))
+
+
+@lru_cache(maxsize=64)
+def has_switches(system: System, objective: str | None = None) -> bool:
+    """In a flow's field, or else in the objective's payoff, or without one in its observables."""
+    if system.is_built_in or system.is_map:
+        return False
+    payoff, counts = objective and system.model.objectives[objective].payoff, []
+
+    def count(p: Parameters) -> None:
+        def function(time: Scalar, z: Array) -> Any:
+            q = at_time(p, time)
+            return system.advance(z, q), system.evaluate(payoff, z, q) if payoff else system.observe(z, q)
+
+        counts.append(Switches(function, jnp.zeros(()), jnp.asarray(system.defaults)).count)
+
+    with jax.enable_x64(True):
+        jax.eval_shape(count, system.model.defaults)
+    return bool(counts[0])
+
+
+def locating_events(system: System, flow: SmoothFlow, time: Scalar, u: Vector, switched: bool = True) -> Flow:
+    """`flow` must evaluate the model's field before any other of its functions. `switched` says if it may be."""
+    if not switched:
+        return flow
+    located = SwitchedFlow(flow, time, u, triggers(system).second_order, system.rate)
+    return located if located.switches.count else flow
+
+
+def longest_step(system: System) -> float:
+    """A path at rest has no error by which to notice a season."""
+    return system.model.period / _STEPS_PER_PERIOD if system.model.period else np.inf
+
+
+def settling_time(system: System, p: Parameters, rest: Array) -> Scalar:
+    """When the equations have passed their last date, and keep the equilibrium `rest`. If never, about `LATE`."""
+    switches, units = field_switches(system, p), jnp.abs(rest) + np.array(system.units)
+
+    def has_passed_dates(time: Scalar) -> Scalar:
+        now, late = (switches(jnp.asarray(t), rest)[1].index for t in (time, LATE))
+        return jnp.all((now == late) | switches.on_state)
+
+    def is_at_rest(time: Scalar) -> Scalar:
+        return jnp.all(jnp.abs(system.restored_residual(rest, at_time(p, time))) <= _SETTLED * system.rate * units)
+
+    def bisect(_: Scalar, bracket: Array) -> Array:
+        middle = jnp.sqrt(bracket[0] * bracket[1])
+        return jnp.where(has_passed_dates(middle), bracket.at[1].set(middle), bracket.at[0].set(middle))
+
+    times = np.geomspace(1e-3 / system.rate, LATE / 3.7, 400)
+    times = np.floor(times) if system.is_map else times
+    last = jnp.max(jnp.where(jax.vmap(is_at_rest)(times), 0.0, np.append(times[1:], LATE)))
+    if not switches.count:
+        return last
+    # A season's comparison comes back to the same side, which bisection alone could take for the end.
+    unsettled = jnp.max(jnp.where(jax.vmap(has_passed_dates)(times), 1e-3 / system.rate, times))
+    return jnp.maximum(last, jax.lax.fori_loop(0, 16, bisect, jnp.array([unsettled, LATE]))[1])
+
+
+@lru_cache(maxsize=64)
+def triggers(system: System) -> Triggers:
+    if not has_switches(system):
+        return Triggers()
+    probe, scales, ranges = Probe(system), np.array(system.scales), np.array(system.ranges)
+    p, points = probe.calibration({}, system.model.parameters, 0), probe.points(1e-2 * scales, ranges, _POINTS, 3)
+    examine = jax.jit(lambda *x: _examine(system, *x), compiler_options={"xla_backend_optimization_level": 0})
+    on_state, is_trigger, is_direct = on_cpu(examine, points, p)
+    return Triggers(*(tuple(np.flatnonzero(x).tolist()) for x in (is_trigger, (is_trigger & ~is_direct)[on_state])))
+
+
+def _examine(system: System, points: Array, p: Parameters) -> tuple[Any, ...]:
+    """For each switch, whether it reads the state, whether the field may jump there, and if that moves its level."""
+    switches = field_switches(system, p)
+    if not switches.on_state.any():
+        return (switches.on_state,) * 3
+    is_positive, units = np.array([domain.low == 0 for domain in system.domains]), np.array(system.ranges)
+
+    def at_point(switch: Scalar, z: Array, time: Scalar) -> tuple[Scalar, ...]:
+        levels = switches(time, z)[1]
+        lower = levels.index.at[switch].add(-1.0 * jnp.isinf(levels.high[switch]))
+
+        def gap(z: Array) -> Scalar:
+            levels = switches(time, z, lower)[1]
+            return (levels.value - levels.high)[switch]
+
+        z, is_on_it = _projected(gap, z, is_positive, units)
+        natural = switches(time, z)[1].index.at[switch].set(lower[switch])
+        below, above = (switches(time, z, natural.at[switch].add(up))[0] for up in (0, 1))
+        pushes, size = jax.jacfwd(gap)(z) * (above - below), jnp.abs(above) + jnp.abs(below)
+        jumps = is_on_it & jnp.any(jnp.abs(above - below) > _NOTHING * size)
+        is_direct = jumps & (jnp.abs(pushes.sum()) > _NOTHING * jnp.abs(pushes).sum())
+        return is_on_it, jumps, is_direct, levels.index[switch]
+
+    times = np.geomspace(1e-2, 1e5, len(points))
+    found, jumps, is_direct, sides = jax.vmap(jax.vmap(at_point, (None, 0, 0)), (0, None, None))(
+        jnp.arange(switches.count), points, times
+    )
+    is_unknown = ~found.any(axis=1) & (jnp.ptp(sides, axis=1) > 0)
+    return switches.on_state, switches.on_state & (jumps.any(axis=1) | is_unknown), is_direct.any(axis=1) | is_unknown
+
+
+def _projected(gap: Callable[[Array], Scalar], z: Array, is_positive: Any, units: Any) -> tuple[Array, Scalar]:
+    """By Newton's method, in logarithms of the positive states. So a guard such as `N > 0` is never reached."""
+
+    def improve(_: Scalar, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        z = carry[0]
+        value, gradient = gap(z), jax.jacfwd(gap)(z) * jnp.where(is_positive, z, units)
+        step = -value * gradient / jnp.sum(gradient**2)
+        moved = jnp.where(is_positive, z * jnp.exp(jnp.clip(step, -2, 2)), z + units * step)
+        return moved, jnp.max(jnp.abs(step))
+
+    z, last = jax.lax.fori_loop(0, _PROJECTIONS, improve, (z, jnp.inf))
+    return z, last < 1e-12

@@ -1,0 +1,198 @@
+"""The switches of a function of time and a state, found in its trace, and the function with each held on one side.
+
+A switch is a comparison, sign, rounding, remainder or table look-up of a value that moves with time or the state. A
+kink in time, such as `maximum(t - 30, 0)`, is one too. Each has a level, which is continuous, and an index, which says
+between which bounds the level lies. With the indices held the function is smooth, also past those bounds, so a
+Runge-Kutta step keeps its order (discontinuity locking; Park and Barton, ACM TOMACS 6, 1996).
+
+Switches within a loop, or within a function that has its own derivative rule, are not found.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.jaxprs import apply, interpret
+
+BELOW, LEVEL, ABOVE = 0.0, 0.5, 1.0
+"""The indices of a comparison. The middle one is for a level that stays at 0, as an absent disease's does."""
+_COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
+_COMPARISONS |= {"eq": jnp.equal, "ne": jnp.not_equal}
+_LOOK_UP = "searchsorted"
+
+
+class Levels(NamedTuple):
+    index: Float[Array, " switch"]
+    value: Float[Array, " switch"]
+    low: Float[Array, " switch"]
+    high: Float[Array, " switch"]
+
+
+class _Value(NamedTuple):
+    array: Any
+    key: int
+    """The same for values that are computed alike, so that a comparison written twice is one switch."""
+    with_time: bool = False
+    with_state: bool = False
+    after: frozenset[int] = frozenset()
+    """The switches that it depends on."""
+
+    @property
+    def moves(self) -> bool:
+        return self.with_time or self.with_state
+
+
+class _Site(NamedTuple):
+    """The switches of one operation, which has one for each element."""
+
+    positions: range
+    levels: Levels
+    is_held: Any
+    cause: _Value
+
+
+class _Pass:
+    """One run through a trace. Without `index`, every switch takes its own side."""
+
+    def __init__(self, index: Any, held: Any) -> None:
+        self._index, self._held = index, held
+        self._keys: dict[Hashable, int] = {}
+        self.sites: dict[Hashable, _Site] = {}
+
+    def key(self, *description: Hashable) -> int:
+        return self._keys.setdefault(description, len(self._keys))
+
+    def constant(self, x: Any) -> _Value:
+        if isinstance(x, jax.Array):
+            return _Value(x, self.key("array", id(x)))
+        return _Value(x, self.key("number", np.shape(x), np.asarray(x, complex).tobytes()))
+
+    def run(self, traced: Any, inputs: list[_Value]) -> list[_Value]:
+        return interpret(traced.jaxpr, traced.consts, inputs, self._operate, self.constant, whole=(_LOOK_UP,))
+
+    def _operate(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+        name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
+        if name == "cond":
+            branches = [self.run(branch, operands[1:]) for branch in equation.params["branches"]]
+            return [self._chosen(operands[0], cases) for cases in zip(*branches, strict=True)]
+        if name == "custom_jvp_call" and operands and not any(x.with_state for x in operands):
+            return self.run(equation.params["call_jaxpr"], operands)
+        results = apply(equation, *(x.array for x in operands))
+        cause = _merged(operands, self.key(name, str(equation.params), *(x.key for x in operands)))
+        if name == "convert_element_type" and results[0].dtype == jnp.result_type(operands[0].array):
+            cause = operands[0]
+        if cause.moves and (locked := self._locked(name, operands, results[0], cause)):
+            site, held, is_constant = locked
+            array = jnp.where(site.is_held, jnp.asarray(held, results[0].dtype), results[0])
+            cause = cause._replace(after=cause.after | set(site.positions))
+            return [_still(array, cause) if is_constant else cause._replace(array=array)]
+        keys = [cause.key] if len(results) == 1 else [self.key(cause.key, k) for k in range(len(results))]
+        values = [cause._replace(array=x, key=key) for x, key in zip(results, keys, strict=True)]
+        return [x if jnp.issubdtype(x.array.dtype, jnp.inexact) else _still(x.array, x) for x in values]
+
+    def _chosen(self, which: _Value, cases: tuple[_Value, ...]) -> _Value:
+        merged = _merged([which, *cases], self.key("cond", which.key, *(x.key for x in cases)))
+        return merged._replace(array=lax.select_n(which.array, *(jnp.asarray(x.array) for x in cases)))
+
+    def _locked(self, name: str, operands: list[_Value], own: Any, cause: _Value) -> tuple[_Site, Any, bool] | None:
+        """For an operation that switches: its site, its value on the held side, and whether that is constant."""
+        x, other = operands[0], operands[-1]
+        if name in _COMPARISONS and x.key != other.key:
+            site, sign = self._comparison(x, other)
+            return site, _COMPARISONS[name](sign, 0), True
+        if name == "sign" or (name == "abs" and cause.with_time):
+            site, sign = self._comparison(x, self.constant(0.0))
+            return (site, sign, True) if name == "sign" else (site, sign * x.array, False)
+        if name in ("max", "min") and cause.with_time:
+            site, sign = self._comparison(x, other)
+            return site, jnp.where((sign > 0) == (name == "max"), x.array, other.array), False
+        if name == _LOOK_UP and not x.moves and jnp.ndim(x.array) == 1:
+            edges = jnp.pad(jnp.asarray(x.array, float), 1, constant_values=(-jnp.inf, jnp.inf))
+            site = self._site(cause.key, other, own, lambda k: (edges[k.astype(int)], edges[k.astype(int) + 1]))
+            return site, site.levels.index, True
+        if name in ("floor", "ceil", "round"):
+            sign = -1 if name == "ceil" else 1
+            site = self._stairs(cause, sign * x.array + 0.5 * (name == "round"))
+            return site, sign * site.levels.index, True
+        if name == "rem" or (name == "convert_element_type" and jnp.issubdtype(own.dtype, jnp.integer)):
+            site = self._stairs(cause, x.array / other.array if name == "rem" else x.array)
+            whole = site.levels.index + (site.levels.index < 0)
+            return (site, x.array - whole * other.array, False) if name == "rem" else (site, whole, True)
+        return None
+
+    def _comparison(self, a: _Value, b: _Value) -> tuple[_Site, Any]:
+        """With the sign of a - b."""
+        first, second = sorted((a, b), key=lambda x: (x.moves, x.key), reverse=True)
+        level = _merged([a, b], self.key("comparison", first.key, second.key))._replace(
+            array=first.array - second.array
+        )
+        own = jnp.where(first.array == second.array, LEVEL, jnp.where(level.array > 0, ABOVE, BELOW))
+
+        def bounds(index: Any) -> tuple[Any, Any]:
+            return jnp.where(index == BELOW, -jnp.inf, 0.0), jnp.where(index == ABOVE, jnp.inf, 0.0)
+
+        site = self._site(level.key, level, own, bounds)
+        return site, (2 * site.levels.index - 1) * (1 if first is a else -1)
+
+    def _stairs(self, cause: _Value, level: Any) -> _Site:
+        return self._site(cause.key, cause._replace(array=level), jnp.floor(level), lambda k: (k, k + 1))
+
+    def _site(self, key: int, level: _Value, own: Any, bounds: Callable[[Any], tuple[Any, Any]]) -> _Site:
+        if key not in self.sites:
+            shape, start = jnp.shape(level.array), sum(len(site.positions) for site in self.sites.values())
+            positions, index, is_held = range(start, start + math.prod(shape)), jnp.asarray(own, float), False
+            if self._index is not None:
+                given, is_held = (x[start : positions.stop].reshape(shape) for x in (self._index, self._held))
+                index = jnp.where(is_held, given, index)
+            index = lax.stop_gradient(index)
+            self.sites[key] = _Site(positions, Levels(index, level.array, *bounds(index)), is_held, level)
+        return self.sites[key]
+
+
+def _merged(operands: list[_Value], key: int) -> _Value:
+    after = frozenset[int]().union(*(x.after for x in operands))
+    return _Value(None, key, any(x.with_time for x in operands), any(x.with_state for x in operands), after)
+
+
+def _still(array: Any, value: _Value) -> _Value:
+    """Between switches it does not move."""
+    return _Value(array, value.key, after=value.after)
+
+
+class Switches:
+    """Those of `function(time, state)`, in the order in which it computes them."""
+
+    def __init__(self, function: Callable[[Scalar, Any], Any], time: Scalar, state: Any) -> None:
+        # A fresh function, since JAX would reuse a trace that was made for another platform.
+        self._traced, self._shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(time, state)
+        survey, outputs = _Pass(None, None), []
+        jax.eval_shape(lambda *x: outputs.extend(self._run(survey, *x)), time, state)
+        causes = [site.cause for site in survey.sites.values() for _ in site.positions]
+        self.count = len(causes)
+        self.on_state = np.array([cause.with_state for cause in causes], bool)
+        """Whether each reads the state. The others read time alone."""
+        self.follows = np.array([[k in cause.after for cause in causes] for k in range(self.count)], bool)
+        """`follows[j, k]`: whether the level of switch k may jump when switch j changes sides."""
+        self.moves_with_time = any(x.with_time for x in outputs)
+        """Whether the result changes with time between switches too."""
+
+    def __call__(
+        self, time: Scalar, state: Any, index: Any = None, held: Bool[Array, " switch"] | bool = True
+    ) -> tuple[Any, Levels]:
+        """The function's result and the levels. A switch that is `held` is on the side `index`."""
+        one = _Pass(index, jnp.broadcast_to(held, self.count))
+        result = jax.tree.unflatten(jax.tree.structure(self._shapes), [x.array for x in self._run(one, time, state)])
+        columns = zip(*(site.levels for site in one.sites.values()), strict=True)
+        return result, Levels._make(jnp.concatenate([jnp.ravel(x) for x in column]) for column in columns)
+
+    def _run(self, one: _Pass, time: Scalar, state: Any) -> list[_Value]:
+        inputs = [_Value(time, one.key("time"), with_time=True)]
+        inputs += [_Value(x, one.key("state", k), with_state=True) for k, x in enumerate(jax.tree.leaves(state))]
+        return one.run(self._traced, inputs)

@@ -1,0 +1,263 @@
+"""Periodic orbits by shooting, for models with seasons or triggers, which collocation does not suit.
+
+A seasonal orbit is a fixed point of the map over k seasons. The path is run until it nearly repeats, and Newton's
+method is tried for each divisor of that k in turn, so the first orbit that attracts has the least period. Without
+seasons the period is a further unknown.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxepi.engine.cells import Cells, put, rows, writable
+from jaxepi.engine.devices import Device
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.charts import Chart
+from jaxepi.numerics.collocation import Spline
+from jaxepi.solvers.equilibria.steady_states import steady_states
+from jaxepi.solvers.orbits.cycles import Cycles
+from jaxepi.solvers.orbits.floquet import floquet_multipliers
+from jaxepi.solvers.orbits.search import OrbitSearch
+from jaxepi.solvers.parameters import initial_values
+from jaxepi.solvers.paths.endings import frozen_at
+from jaxepi.solvers.paths.readings import Reading, ReadShots
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.shots import Shots
+from jaxepi.solvers.paths.windows import chart_of, logarithmic_states
+
+MOST_SEASONS = 16
+_SETTLING = (100, 100, 300, 500)
+"""Seasons, in rounds that end once the path repeats."""
+_REPEATS, _CLOSED, _NEAR = 1e-5, 1e-7, 0.5
+"""Distances in the chart: of a path and of an orbit from themselves, and of an orbit from a path on its way to it."""
+_NEWTON_STEPS = 40
+_EXTINCT, _ABSENT = -60.0, -200.0
+"""A logarithm that falls below the first is put at the second, where it still has its rate of growth."""
+_LATER_SEASONS = (1, 7, 1009)
+
+Points = Float[np.ndarray, "cell state"]
+
+
+class _Return(NamedTuple):
+    trail: Float[AnyArray, "*cell season state"]
+    """The latest points, the last one first."""
+    matrix: Float[AnyArray, "*cell state state"]
+    slope: Float[AnyArray, "*cell state"]
+    """Of the last point, in the logarithm of a season's length."""
+
+
+@dataclass(frozen=True)
+class Revolve(Kernel):
+    """Some seasons from a point in the chart, each of which begins at the time `origin`."""
+
+    system: System
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 4, 8
+
+    def __call__(self, p: Parameters, data: tuple[Array, Scalar, Scalar], origin: Scalar) -> _Return:
+        own, (start, length, count) = chart_of(self.system, p), data
+        chart = Chart(own.logarithmic, [jnp.where(sign == 0, 1.0, sign) for sign in own.signs], own.scales)
+        shots = Shots(self.system, Schedule(), p, chart, restores=True)
+
+        def revolve(u: Array, stretch: Scalar) -> tuple[Array, Array]:
+            def season(_: Scalar, trail: Array) -> Array:
+                end = jnp.stack(shots.end(tuple(trail[0]), origin, length * (1 + stretch)))
+                return jnp.vstack([end, trail[:-1]])
+
+            trail = lax.fori_loop(0, count, season, jnp.tile(u, (MOST_SEASONS + 1, 1)))
+            return trail[0], trail
+
+        (matrix, slope), trail = jax.jacfwd(revolve, (0, 1), has_aux=True)(start, jnp.zeros(()))
+        return _Return(trail, matrix, slope)
+
+
+@dataclass(frozen=True)
+class ReadOrbit(ReadShots):
+    def __call__(self, p: Parameters, data: Any, phases: Any) -> Reading:
+        start, length = data
+        spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
+        times = jnp.arange(self.saves * 1.0) if self.system.is_map else phases * length
+        reading = super().__call__(p, (spline, jnp.zeros(()), length), times)
+        if not self.system.is_map:
+            return reading
+        return reading._replace(saved=reading.saved[:, jnp.floor(phases * length + 1e-9).astype(int)])
+
+
+class _Orbits(NamedTuple):
+    found: Bool[np.ndarray, " cell"]
+    start: Points
+    length: Float[np.ndarray, " cell"]
+    multipliers: np.ndarray
+
+
+@dataclass(frozen=True)
+class Shooting:
+    system: System
+    device: Device
+
+    def is_periodic(self, cells: Cells) -> Bool[np.ndarray, " cell"]:
+        """Whether later seasons are as the first, for the path from the initial values."""
+        start, season = self._in_chart(initial_values(self.system.model, cells)), self._season
+        first, *later = (self._revolve(cells, start, season, 1, k * season).trail[:, 0] for k in (0, *_LATER_SEASONS))
+        return ~np.any([np.abs(end - first) > _REPEATS * (1 + np.abs(first)) for end in later], axis=(0, 2))
+
+    def seasonal_cycles(self, cells: Cells, phases: int) -> Cycles:
+        """The one that the path settles on. Where there is none, one of a single season, stable or not."""
+        system, orbits = self.system, self._blank(cells.count)
+        guesses = [self._in_chart(initial_values(system.model, cells))]
+        is_moving = np.zeros(cells.count, bool)
+        if not system.jumps:
+            trail = self._settle(cells, guesses[0])
+            self._close_attracting(cells, trail, orbits)
+            guesses, is_moving = [trail[:, 1:].mean(axis=1)], np.isfinite(trail).all(axis=(1, 2))
+        if not orbits.found.all():
+            rest = steady_states(system, frozen_at(system, cells, 0.0), self.device)[0]
+            order = np.argsort(np.where(rest.exists, rest.margin, np.nan), axis=1)
+            states = np.where(rest.exists[..., None], rest.state, np.nan)
+            guesses += [self._in_chart(states[np.arange(cells.count), slot]) for slot in order.T]
+        for guess in guesses:
+            if (index := np.flatnonzero(~orbits.found & np.isfinite(guess).all(axis=1))).size:
+                put(orbits, index, self._close(cells.take(index), guess[index], self._season, 1))
+        return self._traced(cells, orbits, is_moving, phases)
+
+    def switching_cycles(self, cells: Cells, phases: int) -> Cycles:
+        """The one that the path settles on, in a model without seasons."""
+        start, period, is_moving = OrbitSearch(self.system, cells, self.device, 48, False).last_loop()
+        start, orbits = self._in_chart(start), self._blank(cells.count)
+        for loops in (4, 3, 2, 1):
+            if (index := np.flatnonzero(~orbits.found & np.isfinite(period))).size:
+                end = self._revolve(cells.take(index), start[index], period[index] / loops, 1).trail[:, 0]
+                if (index := index[(self._distance(end, start[index]) < _NEAR / 10) | (loops == 1)]).size:
+                    own = self._close(cells.take(index), start[index], period[index] / loops, 1)
+                    attracts = (np.abs(own.multipliers) > 1 + _REPEATS).sum(axis=1) == 0
+                    put(orbits, index, own._replace(found=own.found & (attracts | (loops == 1))))
+        return self._traced(cells, orbits, is_moving, phases)
+
+    @property
+    def _season(self) -> float:
+        return self.system.model.period or np.nan
+
+    @property
+    def _in_logs(self) -> Bool[np.ndarray, " state"]:
+        return np.array(logarithmic_states(self.system))
+
+    def _in_chart(self, z: Points) -> Points:
+        with np.errstate(divide="ignore"):
+            return np.where(self._in_logs, np.maximum(np.log(np.abs(z)), _ABSENT), z / self.system.scales)
+
+    def _distance(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """A state that has died out is at no distance."""
+        is_extinct = self._in_logs & (np.maximum(a, b) < _EXTINCT)
+        return np.where(is_extinct, 0.0, np.abs(a - b) / np.where(self._in_logs, 1.0, 1 + np.abs(b))).max(axis=-1)
+
+    def _blank(self, count: int) -> _Orbits:
+        unknown = np.full((count, len(self.system.states)), np.nan)
+        return _Orbits(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
+
+    def _revolve(self, cells: Cells, start: Points, length: Any, count: int, origin: float = 0.0) -> _Return:
+        data = (start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
+        return self.device.run(Revolve(self.system), cells, data, origin)
+
+    def _settle(self, cells: Cells, start: Points) -> Float[np.ndarray, "cell season state"]:
+        trail, index = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.arange(cells.count)
+        is_absent = self._in_logs & (start <= _ABSENT)
+        for count in _SETTLING:
+            # A disease that is absent must not grow back from where it was put.
+            count = MOST_SEASONS if is_absent[index].any() else count
+            trail[index] = self._revolve(cells.take(index), trail[index, 0], self._season, count).trail
+            trail[:] = np.where(is_absent[:, None], _ABSENT, trail)
+            gaps = self._distance(trail[index, 1:], trail[index, :1]).min(axis=1)
+            if not (index := index[gaps > _REPEATS]).size:
+                break
+        return trail
+
+    def _close_attracting(self, cells: Cells, trail: np.ndarray, orbits: _Orbits) -> None:
+        gaps = self._distance(trail[:, 1:], trail[:, :1])
+        repeats = 1 + (gaps <= np.maximum(3 * gaps.min(axis=1, keepdims=True), _REPEATS)).argmax(axis=1)
+        for seasons in range(1, MOST_SEASONS + 1):
+            if (index := np.flatnonzero(~orbits.found & (repeats % seasons == 0) & (gaps.min(axis=1) < _NEAR))).size:
+                own = self._close(cells.take(index), trail[index, 0], self._season, seasons)
+                has_arrived = gaps[index].min(axis=1) <= _REPEATS
+                distance = self._distance(own.start, trail[index, 0])
+                attracts = (np.abs(own.multipliers) <= 1).all(axis=1) | (distance < _CLOSED)
+                is_near = distance < np.where(has_arrived, _NEAR / 10, _NEAR)
+                put(orbits, index, own._replace(found=own.found & attracts & is_near))
+
+    def _close(self, cells: Cells, start: Points, length: Any, seasons: int) -> _Orbits:
+        """By Newton's method. Its steps are taken in the states themselves, so that a disease can reach 0."""
+        n, in_logs, is_free = len(self.system.states), self._in_logs, not self.system.depends_on_time
+        orbits, index = self._blank(cells.count), np.arange(cells.count)
+        orbits.start[:], orbits.length[:] = start, length
+        for _ in range(_NEWTON_STEPS):
+            u = orbits.start[index]
+            end = self._revolve(cells.take(index), u, orbits.length[index], seasons)
+            growth = np.exp(np.where(in_logs, np.minimum(end.trail[:, 0] - u, 50), 0.0))
+            monodromy, miss = growth[..., None] * end.matrix, np.where(in_logs, growth - 1, end.trail[:, 0] - u)
+            bordered = np.zeros((index.size, n + 1, n + 1))
+            bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
+            bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
+            is_finite = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
+            inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=1e-14)
+            step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]
+            step[:, :n] *= ~(in_logs & (u <= _ABSENT))
+            size = np.abs(step / np.column_stack([np.where(in_logs, 1.0, 1 + np.abs(u)), np.ones(index.size)])).max(
+                axis=1
+            )
+            step /= np.maximum(size, 1.0)[:, None]
+            ahead = u + np.where(in_logs, np.log(np.maximum(1 + step[:, :n], 1e-3)), step[:, :n])
+            orbits.start[index] = np.where(in_logs & (ahead < _EXTINCT), _ABSENT, ahead)
+            orbits.length[index] *= np.exp(step[:, n])
+            orbits.multipliers[index] = floquet_multipliers(monodromy)
+            orbits.found[index] = is_finite & (size < _CLOSED) & (self._distance(end.trail[:, 0], u) < _CLOSED)
+            if not (index := index[is_finite & ~orbits.found[index]]).size:
+                break
+        return orbits._replace(length=seasons * orbits.length)
+
+    def _traced(self, cells: Cells, orbits: _Orbits, is_moving: np.ndarray, phases: int) -> Cycles:
+        """Followed once more, with the equations as they are written. An orbit that stands still is no cycle."""
+        system, cycles = self.system, Cycles.blank(self.system, cells.count, phases)
+        cycles.unsure[:] = is_moving & ~orbits.found
+        if not (index := np.flatnonzero(orbits.found)).size:
+            return cycles
+        everything, n = tuple(range(len(system.quantities))), len(system.states)
+        saves = MOST_SEASONS * int(self._season) + 1 if system.is_map else phases
+        kernel = ReadOrbit(system, Schedule(), MOST_SEASONS, saves, everything, everything, everything)
+        start = np.where(self._in_logs & (orbits.start <= _ABSENT), -np.inf, orbits.start)[index]
+        read = writable(
+            self.device.run(kernel, cells.take(index), (start, orbits.length[index]), np.linspace(0, 1, phases))
+        )
+        periodic = [k for k in range(n) if k not in (*system.counters, *system.positions(system.clocks))]
+        swing, size = (
+            (read.highs - read.lows)[:, periodic],
+            np.maximum(np.abs(read.highs), np.abs(read.lows))[:, periodic],
+        )
+        floor = _CLOSED * np.array(system.scales)[periodic]
+        closes = (np.abs(read.final - read.saved[..., 0])[:, periodic] <= _REPEATS * size + floor).all(axis=1)
+        moves = (swing > _CLOSED * size + floor / 100).any(axis=1)
+        for values in (read.lows, read.highs, read.saved):
+            values[np.abs(values) < np.exp(3 * _ABSENT)], values[:, system.counters] = 0.0, np.nan
+        cycles.unsure[index] = read.is_whole & ~closes
+        no, good = np.zeros(index.size, bool), read.is_whole & closes & moves
+        own = (
+            good,
+            no,
+            orbits.length[index],
+            orbits.multipliers[index],
+            no,
+            read.lows,
+            read.highs,
+            read.saved.swapaxes(1, 2),
+        )
+        put(cycles, index[good], rows(own, good))
+        return cycles

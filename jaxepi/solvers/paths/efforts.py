@@ -1,0 +1,175 @@
+"""Solving a batch of windows, with more effort for those that need it."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi.engine.cells import Cells, put, rows, selection
+from jaxepi.engine.devices import Device
+from jaxepi.modelling.system import System
+from jaxepi.numerics.saddle import COARSE, SOLVED, Sketch, Window
+from jaxepi.numerics.vectors import SHORT
+from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.windows import (
+    Bisect,
+    BoundaryConditions,
+    Separatrices,
+    SolvedWindow,
+    SolveSketched,
+    SolveWindow,
+)
+
+_FORGETTING = 15
+"""The shortest window lasts about so many times the time in which an unstable mode grows by e."""
+_ANGLE_PER_INTERVAL = 0.4
+_MOST_AIMS, _AIMED = 10, 1e-11
+"""How often a target may move along its continuum, and the relative move that is no longer worth making."""
+_MOST_LEAP = 1e3
+"""In tolerances, of a jump variable from one window to the next."""
+ALL, QUICK, THOROUGH = slice(None), slice(3), slice(3, None)
+"""Stages of effort. Where bisection applies, it comes between the last two."""
+Check = Callable[[BoundaryConditions, Window], Any]
+
+
+def _always(boundary: BoundaryConditions, window: Window) -> bool:
+    return True
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Group:
+    """Windows with the same number of intervals, for the cells at `members`."""
+
+    members: np.ndarray
+    boundary: BoundaryConditions
+    solved: SolvedWindow
+    intervals: int = field(metadata={"static": True})
+
+    def among(self, kept: np.ndarray, cells: np.ndarray) -> "Group":
+        """Its `kept` windows, with members that number the `cells` of a larger batch."""
+        own = rows(self, selection(kept))
+        return Group(cells[own.members], own.boundary, own.solved, own.intervals)
+
+
+@dataclass(frozen=True)
+class WindowSolver:
+    system: System
+    schedule: Schedule
+    tolerance: float
+    device: Device
+    shoots: bool
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether its windows are those of a map."""
+        return self.system.is_map or self.shoots
+
+    def _efforts(self) -> list[tuple[int, bool]]:
+        """Numbers of intervals, each with whether to approach the initial values gradually."""
+        if self.system.is_map:
+            return [(128, False), (128, True), (1024, False), (8192, False)]
+        if self.shoots:
+            return [(128, False), (128, True), (1024, False), (1024, True), (8192, False)]
+        first = (24 if self.tolerance > 3e-6 else 48) + 2 * (self.schedule.count - 1)
+        second = 192 + 8 * (self.schedule.count - 1)
+        return [(first, False), (second, False), (second, True), (4 * second, False), (4 * second, True)]
+
+    @property
+    def can_bisect(self) -> bool:
+        return len(self.system.jumps) == 1 and not self.is_discrete and len(self.system.states) <= SHORT
+
+    def solve(self, cells: Cells, boundary: BoundaryConditions, suffices: Check, stage: slice) -> Iterator[Group]:
+        """With the efforts of this `stage`. Only a mesh that was too coarse earns the largest."""
+        pending, coarse, efforts = np.ones(cells.count, bool), np.ones(cells.count, bool), self._efforts()
+        # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
+        repulsion = np.where(boundary.rest.imaginary == 0, boundary.rest.real, 0.0).max(axis=1)
+        shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
+        angle = boundary.rest.imaginary.max(axis=1) * shortest * (not self.is_discrete)
+        for intervals, gradual in efforts[stage]:
+            promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > efforts[0][0])
+            tried = pending & promising & (coarse | (intervals <= efforts[2][0]))
+            kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
+            for _ in range(_MOST_AIMS):
+                if not tried.any():
+                    break
+                index, at = np.flatnonzero(tried), selection(tried)
+                own = rows(boundary, index)._replace(
+                    gradual=np.full(index.size, gradual), is_pinned=np.zeros(index.size, bool)
+                )
+                solved = self.device.run(kernel, cells.take(at), own)
+                is_aimed, tried[index] = self._aim_again(cells, boundary, index, solved)
+                good = is_aimed & self._is_good(own, solved, suffices)
+                pending[index[good]] = False
+                coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > efforts[2][0]))
+                if good.any():
+                    yield rows(Group(index, own, solved, intervals), selection(good))
+
+    def sketches(self, cells: Cells, boundary: BoundaryConditions) -> Separatrices:
+        return self.device.run(Bisect(self.system, self.schedule), cells, boundary)
+
+    def solve_along(
+        self, cells: Cells, boundary: BoundaryConditions, sketch: Sketch, suffices: Check
+    ) -> Iterator[Group]:
+        index, fine = np.arange(cells.count), self._efforts()[-1][0]
+        boundary = boundary._replace(is_pinned=np.ones(cells.count, bool))
+        for intervals in (fine, 4 * fine):
+            if not index.size:
+                break
+            own, kernel = rows(boundary, index), SolveSketched(self.system, self.schedule, intervals)
+            solved = self.device.run(kernel, cells.take(index), (own, rows(sketch, index)))
+            if (good := self._is_good(own, solved, suffices)).any():
+                yield rows(Group(index, own, solved, intervals), selection(good))
+            index = index[solved.window.flag == COARSE]
+
+    def go_on(self, cells: Cells, boundary: BoundaryConditions) -> list[Group]:
+        """Later windows. A path that needed bisection once is likely to need it again."""
+        groups: list[Group] = []
+
+        def along_sketches(cells: Cells, boundary: BoundaryConditions) -> Iterator[Group]:
+            nearest = rows(self.sketches(cells, boundary).sketch, np.s_[:, 0])
+            return self.solve_along(cells, boundary, nearest, _always)
+
+        methods: list[tuple[Callable[..., Iterator[Group]], Any]] = [
+            (partial(self.solve, suffices=_always, stage=ALL), True)
+        ]
+        if self.can_bisect:
+            quick, thorough = (partial(self.solve, suffices=_always, stage=stage) for stage in (QUICK, THOROUGH))
+            methods = [(quick, ~boundary.is_pinned), (along_sketches, True), (thorough, True)]
+        pending = np.ones(cells.count, bool)
+        for method, suits in methods:
+            if (index := np.flatnonzero(pending & suits)).size:
+                for group in method(cells.take(index), rows(boundary, index)):
+                    pending[index[group.members]] = False
+                    groups.append(group.among(group.solved.inside, index))
+        return groups
+
+    def _is_good(self, boundary: BoundaryConditions, solved: SolvedWindow, suffices: Check) -> Any:
+        """Where several paths leave from the same predetermined states, a later window must take the same one."""
+        leaps = (np.abs(solved.first - boundary.start) > _MOST_LEAP * self.tolerance * (1 + np.abs(solved.first))).any(
+            axis=1
+        )
+        return (solved.window.flag == SOLVED) & ~leaps & suffices(boundary, solved.window)
+
+    def _aim_again(
+        self, cells: Cells, boundary: BoundaryConditions, index: np.ndarray, solved: SolvedWindow
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On a continuum the end is part of the answer, so a first window's target moves to where that window ends.
+
+        Returns which targets were right already, and which have moved.
+        """
+        is_aimed, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
+        is_loose = boundary.rest.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
+        if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
+            last = self.schedule.cells_during(cells.take(index[at]), self.schedule.count - 1)
+            old = rows(boundary.rest, index[at])
+            new = moved_along_continuum(self.system, last, self.device, old.anchored, solved.end[at])
+            gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)
+            is_aimed[at] = new.attracts & (gaps <= _AIMED).all(axis=1)
+            moved[at] = new.attracts & new.determinate & ~is_aimed[at]
+            put(boundary.rest, index[moved], rows(new, moved[at]))
+        return is_aimed, moved

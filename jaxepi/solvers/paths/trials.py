@@ -1,0 +1,154 @@
+"""The search for each cell's bounded paths: a first window toward everything that attracts."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.categories import Outcome
+from jaxepi.engine.cells import Cells, join, put, rows
+from jaxepi.numerics.saddle import Window
+from jaxepi.solvers.equilibria.steady_states import SteadyState
+from jaxepi.solvers.orbits.cycles import Cycles, find_cycles
+from jaxepi.solvers.paths import destinations
+from jaxepi.solvers.paths.efforts import ALL, QUICK, THOROUGH, Group, WindowSolver
+from jaxepi.solvers.paths.windows import BoundaryConditions
+
+UNSOLVED = -1
+"""In place of an outcome."""
+_SAME_PATH = 1e-5
+"""The distance in the chart within which two starts count as one."""
+
+
+class Trials(NamedTuple):
+    """A row for each time that a cell's path was aimed at an equilibrium."""
+
+    cell: np.ndarray
+    equilibrium: np.ndarray
+    end: np.ndarray
+    """The outcome of the path that was found."""
+    distance: np.ndarray
+    """From its target, late in its first window."""
+    jumps: np.ndarray
+    """Its jump variables at the start."""
+    target: np.ndarray
+
+    @property
+    def has_path(self) -> np.ndarray:
+        return (self.end >= len(Outcome)) | (self.end == Outcome.OSCILLATING) | (self.end == Outcome.TRANSIENT)
+
+
+class PathSearch:
+    """The members of its `groups` number its `trials`."""
+
+    def __init__(
+        self,
+        solver: WindowSolver,
+        cells: Cells,
+        rest: SteadyState,
+        discounts: np.ndarray,
+        suffices: Callable[[Window], Any],
+    ) -> None:
+        self._solver, self._system, self._cells, self._rest = solver, solver.system, cells, rest
+        self._discounts, self._suffices = discounts, suffices
+        self._searched, self.cycles = np.zeros(cells.count, bool), Cycles.blank(solver.system, cells.count)
+        self.trials = self._blank(*np.zeros((2, 0), int))
+        self.groups: list[Group] = []
+
+    def run(self, wanted: np.ndarray) -> None:
+        solver, cycles, attracts = self._solver, self.cycles, self._rest.attracts & wanted[:, None]
+        circled = destinations.may_be_circled(self._system, self._rest) & wanted[:, None]
+        if not solver.is_discrete:
+            self._look_for_cycles(np.flatnonzero(circled.any(axis=1)))
+            circled &= cycles.found[:, None]
+        if not solver.can_bisect:
+            self._aim(*np.nonzero(attracts | circled), ALL)
+            return
+        self._aim(*np.nonzero(attracts | (circled & ~cycles.folded[:, None])), QUICK)
+        # A cycle may outlive the equilibrium that it came from, and several paths may lead to a folded one.
+        if self._system.model.cycling:
+            self._look_for_cycles(np.flatnonzero(wanted & ~self._has_verdict))
+        cycles_already = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
+        in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~cycles_already))
+        self._bisect(np.flatnonzero(in_doubt & wanted & self._rest.determinate.any(axis=1)), circled | attracts)
+        self._aim(*np.nonzero((attracts | circled) & ~self._has_verdict[:, None]), THOROUGH)
+
+    def choose(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
+        trials, count = self.trials, self._cells.count
+        chosen, rivalled, found = np.full(count, -1), np.zeros(count, bool), np.flatnonzero(trials.has_path)
+        found = found[np.argsort(-trials.distance[found], kind="stable")]
+        chosen[trials.cell[found]] = found
+        gaps = np.abs(trials.jumps - trials.jumps[chosen[trials.cell]])
+        rivalled[trials.cell[trials.has_path & (gaps > max(_SAME_PATH, 10 * self._solver.tolerance)).any(axis=1)]] = (
+            True
+        )
+        return chosen, rivalled
+
+    @property
+    def _has_verdict(self) -> np.ndarray:
+        decided = self.trials.has_path | (self.trials.end == Outcome.LEFT_DOMAIN)
+        return np.isin(np.arange(self._cells.count), self.trials.cell[decided])
+
+    def _look_for_cycles(self, index: np.ndarray) -> None:
+        """For the one that attracts, at most once in each cell."""
+        if (index := np.unique(index[~self._searched[index]])).size:
+            schedule = self._solver.schedule
+            last = schedule.cells_during(self._cells.take(index), schedule.count - 1)
+            put(self.cycles, index, find_cycles(self._system, last, self._solver.device, attracting=True))
+            self._searched[index] = True
+
+    def _boundary(self, cell: np.ndarray, which: np.ndarray) -> BoundaryConditions:
+        target, no = rows(self._rest, (cell, which)), np.zeros(cell.size, bool)
+        start, tolerance = np.full(target.state.shape, np.nan), np.full(cell.size, self._solver.tolerance)
+        return BoundaryConditions(target, np.zeros(cell.size), start, tolerance, self._discounts[cell], no, no)
+
+    def _will_do(self, boundary: BoundaryConditions, window: Window) -> Any:
+        is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
+        return self._suffices(window) & is_long_enough
+
+    def _aim(self, cell: np.ndarray, which: np.ndarray, stage: slice) -> None:
+        if cell.size:
+            self._add(
+                cell,
+                which,
+                self._solver.solve(self._cells.take(cell), self._boundary(cell, which), self._will_do, stage),
+            )
+
+    def _bisect(self, cell: np.ndarray, targets: np.ndarray) -> None:
+        """Each path that is found counts as aimed at the target nearest to its end, or else at any saddle."""
+        if not cell.size:
+            return
+        rest, solver = rows(self._rest, cell), self._solver
+        usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], rest.determinate)
+        # The fastest spiral sets the length of the steps.
+        which = np.where(usable, np.abs(rest.imaginary).max(axis=2), -1.0).argmax(axis=1)
+        paths = solver.sketches(self._cells.take(cell), self._boundary(cell, which))
+        at, path = np.nonzero(paths.found)
+        if at.size:
+            gaps = np.abs(paths.end[at, path, None] - rest.state[at]) / self._system.units
+            cell, which = cell[at], np.where(usable[at], gaps.max(axis=2), np.inf).argmin(axis=1)
+            sketches, boundary = rows(paths.sketch, (at, path)), self._boundary(cell, which)
+            self._add(cell, which, solver.solve_along(self._cells.take(cell), boundary, sketches, self._will_do))
+
+    def _blank(self, cell: np.ndarray, which: np.ndarray) -> Trials:
+        count, system = cell.size, self._system
+        unknown = (np.full((count, *shape), np.nan) for shape in ([], [len(system.jumps)], [len(system.states)]))
+        return Trials(cell, which, np.full(count, UNSOLVED), *unknown)
+
+    def _add(self, cell: np.ndarray, which: np.ndarray, groups: Iterable[Group]) -> None:
+        system, trials = self._system, self._blank(cell, which)
+        for group in groups:
+            at, rest, solved = group.members, group.boundary.rest, group.solved
+            if self._solver.is_discrete:
+                is_cycling = destinations.is_saturated(system, rest, solved.window)
+            else:
+                may_circle = (rest.imaginary != 0).any(axis=1) | group.boundary.is_pinned
+                circles = may_circle & destinations.is_spiralling(system, rest, solved.window)
+                self._look_for_cycles(cell[at][circles])
+                is_cycling = circles & self.cycles.found[cell[at]]
+            end = destinations.ends_of(system, rest, solved, which[at], is_cycling)
+            put(trials[2:], at, (end, solved.window.distance, solved.first[:, system.jumps], rest.state))
+            self.groups.append(replace(group, members=at + len(self.trials.cell)))
+        self.trials = join([self.trials, trials])
