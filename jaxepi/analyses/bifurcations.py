@@ -200,7 +200,8 @@ class BifurcationsAnalysis(ModelAnalysis):
             return np.zeros(cells.count, bool)
         axes = np.meshgrid(*(np.linspace(*bounds, 33 if len(ranges) == 1 else 9) for bounds in ranges.values()))
         lattice = cells.crossed({name: x.ravel() for name, x in zip(ranges, axes, strict=True)})
-        return has_sliding_equilibrium(self.system, lattice, device).reshape(cells.count, -1).any(axis=1)
+        slides = has_sliding_equilibrium(self.system, lattice, device)
+        return np.asarray(slides.reshape(cells.count, -1).any(axis=1))
 
     def _diagram(self, analysis: ModelAnalysis, dims: tuple[str, ...], cell: Cells, device: Device) -> Arrays:
         """Of one cell, which has a grid over the ranges to itself."""

@@ -12,7 +12,9 @@ from jaxtyping import Array
 
 from jaxepi.errors import InputError
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.linalg import matmul, solve_array
+from jaxepi.numerics.jaxprs import EXACT, hoisted
+from jaxepi.numerics.linalg import matmul
+from jaxepi.numerics.two_point import solve_block
 
 _MOST_STEPS = 200
 _SHORTEST = 1e-12
@@ -37,14 +39,13 @@ def solve(f: Callable[[Any], Any], guess: Any) -> Any:
             raise InputError(f"jaxepi.solve needs as many conditions as unknowns; got {values.size} for {x.size}.")
         return values.astype(x.dtype)
 
-    traced = jax.make_jaxpr(residual)(start)
-
-    def condition(x: Array, inputs: Any) -> Array:
-        return jax.core.eval_jaxpr(traced.jaxpr, inputs, x)[0]
-
-    frozen = lax.stop_gradient(traced.consts)
-    root = _newton(lambda x: condition(x, frozen), lax.stop_gradient(start))
-    return unravel(_implicit(condition, root, traced.consts))
+    # So a date or trigger that the condition reads lies outside the loop, where it can be found.
+    condition, inputs = hoisted(residual, start)
+    with jax.named_scope(EXACT):
+        frozen = lax.stop_gradient(inputs)
+        root = _newton(lambda x: condition(x, frozen), lax.stop_gradient(start))
+        root = _implicit(condition, root, inputs)
+    return unravel(root)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -61,7 +62,7 @@ def _(condition: Callable[[Array, Any], Array], primals: Any, changes: Any) -> t
 
 
 def _inverse(matrix: Array) -> Array:
-    return 1 / matrix if len(matrix) == 1 else solve_array(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return solve_block(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _newton(f: Callable[[Array], Array], start: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxepi.modelling.namespace import at_time
 from jaxepi.modelling.probing import Probe, on_cpu
 from jaxepi.modelling.system import System
-from jaxepi.numerics.jaxprs import primitives
+from jaxepi.numerics.jaxprs import unvouched_primitives
 
 _POINTS, _TIME = 8, np.asarray(13.7)
 _STEP, _AGREEMENT = 1e-4, 1e-3
@@ -48,7 +48,7 @@ def derivative_fault(system: System) -> str | None:
         return jnp.hstack([system.advance(z, q), system.observe(z, q)[n:], *payments])
 
     with jax.enable_x64(True):
-        used = primitives(jax.make_jaxpr(stretched)(np.zeros(n + len(names)), scales).jaxpr)
+        used = unvouched_primitives(jax.make_jaxpr(stretched)(np.zeros(n + len(names)), scales).jaxpr)
     if not (causes := [cause for operations, cause in _CAUSES if operations & used]):
         return None
     points = probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4)

@@ -17,7 +17,7 @@ from jax import lax
 from jaxepi.errors import InputError
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
-from jaxepi.numerics.jaxprs import primitives
+from jaxepi.numerics.jaxprs import unvouched_primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
 """A model's functions of `(z, p)`, each with the words that name it in an error."""
@@ -64,7 +64,7 @@ def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
     texts = [traced.lower().as_text()]
     if following.was_read:
         texts.append(_traced(with_next, z, p, p).lower().as_text())
-    if any(name == "stop_gradient" or name.startswith("custom_") for name in primitives(traced.jaxpr.jaxpr)):
+    if any(name == "stop_gradient" or name.startswith("custom_") for name in unvouched_primitives(traced.jaxpr.jaxpr)):
         texts += _derivatives(with_next, (z, p, p))
     return "".join(texts)
 

@@ -75,7 +75,7 @@ def settling_time(system: System, p: Parameters, rest: Array) -> Scalar:
     switches, units = field_switches(system, p), jnp.abs(rest) + np.array(system.units)
 
     def has_passed_dates(time: Scalar) -> Scalar:
-        now, late = (switches(jnp.asarray(t), rest)[1].index for t in (time, LATE))
+        now, late = (switches(jnp.asarray(t), rest)[1].side for t in (time, LATE))
         return jnp.all((now == late) | switches.on_state)
 
     def is_at_rest(time: Scalar) -> Scalar:
@@ -115,19 +115,19 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[Any, ...]:
 
     def at_point(switch: Scalar, z: Array, time: Scalar) -> tuple[Scalar, ...]:
         levels = switches(time, z)[1]
-        lower = levels.index.at[switch].add(-1.0 * jnp.isinf(levels.high[switch]))
+        lower = levels.side.at[switch].add(-1.0 * jnp.isinf(levels.high[switch]))
 
         def gap(z: Array) -> Scalar:
             levels = switches(time, z, lower)[1]
             return (levels.value - levels.high)[switch]
 
         z, is_on_it = _projected(gap, z, is_positive, units)
-        natural = switches(time, z)[1].index.at[switch].set(lower[switch])
+        natural = switches(time, z)[1].side.at[switch].set(lower[switch])
         below, above = (switches(time, z, natural.at[switch].add(up))[0] for up in (0, 1))
         pushes, size = jax.jacfwd(gap)(z) * (above - below), jnp.abs(above) + jnp.abs(below)
         jumps = is_on_it & jnp.any(jnp.abs(above - below) > _NOTHING * size)
         is_direct = jumps & (jnp.abs(pushes.sum()) > _NOTHING * jnp.abs(pushes).sum())
-        return is_on_it, jumps, is_direct, levels.index[switch]
+        return is_on_it, jumps, is_direct, levels.side[switch]
 
     times = np.geomspace(1e-2, 1e5, len(points))
     found, jumps, is_direct, sides = jax.vmap(jax.vmap(at_point, (None, 0, 0)), (0, None, None))(

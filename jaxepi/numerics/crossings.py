@@ -1,8 +1,7 @@
 """Event location: cutting a step short so that it ends where a margin reaches 0.
 
 The margins are interpolated over the step by Hermite's cubic, which also shows one that dips below 0 and comes back. A
-step that goes too far is taken again, so the path up to an event has the solver's full accuracy. See Shampine and
-Thompson, Event location for ordinary differential equations, Comput. Math. Appl. 39, 2000.
+step that goes too far is taken again, so the path up to an event has the solver's full accuracy.
 """
 
 from typing import NamedTuple

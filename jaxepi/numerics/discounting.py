@@ -149,8 +149,9 @@ def accrue_flow(
     def look_around(carry: _Accruing, typical: Scalar) -> _Local:
         time, x, sides = lax.stop_gradient((*carry.point[:2], carry.sides))
         local = _look_around(task, chart, time, x[:n], typical)
-        is_autonomous = task.timing is None
+        is_autonomous: Scalar = task.timing is None
         if isinstance(flow, SwitchedFlow):
+            assert sides
             is_autonomous = flow.is_past_all_dates(time, x, sides, task.timing.late) if task.timing else True
             is_autonomous &= ~jnp.any(sides.sliding)
         return local._replace(settled=local.settled & is_autonomous)
@@ -188,7 +189,7 @@ def accrue_flow(
         h = jnp.where(last, left, step)
         tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
         allowed = [tolerance * pick(log, 1, 1e-3 + jnp.abs(v)) for log, v in zip(chart.logarithmic, x, strict=False)]
-        ahead, slope_ahead, errors = solver.step(lambda *at: flow.slope(*at, sides), *here, h, allowed)
+        ahead, slope_ahead, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, allowed)
         there = Point(time + h, tuple(ahead), tuple(slope_ahead))
         allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])) + 1e-300, tolerance * weight]
         error = hold(lax.stop_gradient(error_ratio(errors, allowed)))

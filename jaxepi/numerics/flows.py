@@ -1,7 +1,7 @@
 """A flow as an integrator steps it: smooth, or with switches, whose crossings are events.
 
 Where the fields on both sides of a switch push toward it, the path slides along it, on the one mixture of them that
-stays there (Filippov, Differential Equations with Discontinuous Righthand Sides, 1988, section 4):
+stays there (Filippov's rule):
 
     u' = f + sum_j share_j (f with switch j on its upper side - f),    with d level_j / dt = 0.
 
@@ -39,9 +39,9 @@ _ALIKE = 1e-8
 class Sides(NamedTuple):
     """Where a path is with regard to each switch."""
 
-    index: Float[Array, " switch"]
+    current: Float[Array, " switch"]
     sliding: Bool[Array, " switch"]
-    """Between the sides `index` and `index + 1`."""
+    """Between the sides `current` and `current + 1`."""
     just_crossed: Float[Array, " switch"]
     """1 upward and -1 downward, until the next step. A path that would cross straight back slides instead."""
     reach: Scalar
@@ -104,10 +104,10 @@ class SwitchedFlow:
     def begin(self, time: Scalar, u: Vector) -> Sides:
         """A path that begins on a switch is put on the side that it comes from, so that it has that event too."""
         (slope, _), levels = self._read(time, tuple(u))
-        rates = _along(lambda *x: self._read(*x, levels.index)[1].value, time, u, slope)[1]
-        index = jnp.where((levels.index == LEVEL) & (rates != 0), jnp.where(rates > 0, BELOW, ABOVE), levels.index)
-        none = jnp.zeros(len(index))
-        return Sides(lax.stop_gradient(index), none > 0, none, jnp.asarray(jnp.inf, float), jnp.asarray(False))
+        rates = _along(lambda *x: self._read(*x, levels.side)[1].value, time, u, slope)[1]
+        side = jnp.where((levels.side == LEVEL) & (rates != 0), jnp.where(rates > 0, BELOW, ABOVE), levels.side)
+        none = jnp.zeros(len(side))
+        return Sides(lax.stop_gradient(side), none > 0, none, jnp.asarray(jnp.inf, float), jnp.asarray(False))
 
     def slope(self, time: Scalar, u: Vector, sides: Any) -> Vector:
         return self._mixed(time, tuple(u), sides)[0][0]
@@ -116,16 +116,16 @@ class SwitchedFlow:
         """`as_written` decides each comparison afresh, which differs only on a switch itself."""
         if as_written:
             held = self.switches.on_state & jnp.any(sides.sliding)
-            sides = sides._replace(index=self._read(time, tuple(u), sides.index, held)[1].index)
+            sides = sides._replace(current=self._read(time, tuple(u), sides.current, held)[1].side)
         return self._mixed(time, tuple(u), sides)[0][1]
 
     def margins(self, time: Scalar, u: Vector, slope: Vector, sides: Sides) -> Margins:
         def distances(time: Scalar, u: Vector) -> Array:
-            levels = self._read(time, u, sides.index)[1]
+            levels = self._read(time, u, sides.current)[1]
             margins = jnp.stack([levels.value - levels.low, levels.high - levels.value])
             if not self.can_slide:
                 return margins
-            shares = jnp.zeros(len(sides.index)).at[self._movable].set(self._mixed(time, u, sides)[1])
+            shares = jnp.zeros(len(sides.current)).at[self._movable].set(self._mixed(time, u, sides)[1])
             return jnp.where(sides.sliding[None], jnp.stack([shares, 1 - shares]) + _RELEASE, margins)
 
         value, rate = _along(distances, time, u, slope)
@@ -136,34 +136,36 @@ class SwitchedFlow:
         """Whether the flow is from now on as it is at the time `late`."""
 
         def in_time(time: Scalar) -> tuple[Array, Array]:
-            rate = jax.jvp(lambda time: self._read(time, tuple(u), sides.index)[1].value, (time,), (1.0 + 0 * time,))[1]
-            return self._read(time, tuple(u))[1].index, rate
+            rate = jax.jvp(lambda time: self._read(time, tuple(u), sides.current)[1].value, (time,), (1.0 + 0 * time,))[
+                1
+            ]
+            return self._read(time, tuple(u))[1].side, rate
 
-        (index, rate), (_, rate_now) = in_time(jnp.full_like(time, late)), in_time(time)
-        return jnp.all((index == sides.index) & (rate == rate_now)) & (not self.switches.moves_with_time)
+        (side, rate), (_, rate_now) = in_time(jnp.full_like(time, late)), in_time(time)
+        return jnp.all((side == sides.current) & (rate == rate_now)) & (not self.switches.moves_with_time)
 
     def cross(
         self, time: Scalar, u: Vector, slope: Vector, sides: Sides, due: Bool[Array, "bound switch"], delays: Array
     ) -> tuple[Scalar, Vector, Sides]:
         """Past the first of the events that are `due`, which comes after its delay."""
-        own = np.arange(len(sides.index)) == jnp.argmax(due.any(axis=0))
+        own = np.arange(len(sides.current)) == jnp.argmax(due.any(axis=0))
         upward = jnp.any(due[1] & own)
         delay = jnp.sum(jnp.where(own, jnp.where(upward, delays[1], delays[0]), 0.0))
         time, u = time + delay, tuple(x + delay * f for x, f in zip(u, slope, strict=True))
 
         direction, crosses = jnp.where(upward, 1.0, -1.0), own & ~sides.sliding
-        beyond = jnp.where(upward, jnp.floor(sides.index) + 1, jnp.ceil(sides.index) - 1)
-        lower = jnp.where(crosses, jnp.where(upward, beyond - 1, beyond), sides.index)
+        beyond = jnp.where(upward, jnp.floor(sides.current) + 1, jnp.ceil(sides.current) - 1)
+        lower = jnp.where(crosses, jnp.where(upward, beyond - 1, beyond), sides.current)
         slides = crosses & self.switches.on_state & (sides.just_crossed == -direction)
         if self._is_second_order.any():
             u, slides = self._through_ripple(time, u, lower, crosses, slides)
-        index = jnp.where(crosses & ~slides, beyond, lower)
+        side = jnp.where(crosses & ~slides, beyond, lower)
         stale = jnp.any(own[:, None] & self.switches.follows, axis=0)
-        index = self._read(time, u, index, ~stale)[1].index
+        side = self._read(time, u, side, ~stale)[1].side
         just_crossed = jnp.where(own | stale, direction * (crosses & ~slides), sides.just_crossed)
         was_averaged = sides.was_averaged | jnp.any(slides[self._movable] & self._is_second_order)
         sliding = jnp.where(own | stale, slides, sides.sliding)
-        return time, u, Sides(index, sliding, just_crossed, jnp.full_like(sides.reach, jnp.inf), was_averaged)
+        return time, u, Sides(side, sliding, just_crossed, jnp.full_like(sides.reach, jnp.inf), was_averaged)
 
     def is_ambiguous(self, time: Scalar, u: Vector, sides: Sides) -> Scalar:
         """Filippov's rule names no one path along two switches that interact, or along one that is written as two."""
@@ -171,23 +173,23 @@ class SwitchedFlow:
             return jnp.asarray(False)
 
         def check() -> Scalar:
-            response, active = self._response(time, tuple(u), sides.index), sides.sliding[self._movable]
-            together = self._read(time, tuple(u), sides.index + sides.sliding)[0][0]
+            response, active = self._response(time, tuple(u), sides.current), sides.sliding[self._movable]
+            together = self._read(time, tuple(u), sides.current + sides.sliding)[0][0]
             interact = jnp.asarray(False)
             for both, base, jumps in zip(together, response.outputs[0], response.jumps[0], strict=True):
                 apart, size = (jnp.tensordot(active * 1.0, x, 1) for x in (jumps, jnp.abs(jumps)))
                 interact |= jnp.any(jnp.abs(both - base - apart) > _ALIKE * (size + jnp.abs(base)))
-            return interact | jnp.any(self._coincide(time, u, sides.index) & active[None] & ~active[:, None])
+            return interact | jnp.any(self._coincide(time, u, sides.current) & active[None] & ~active[:, None])
 
         is_sliding = jnp.any(sides.sliding)
         return is_sliding & lax.cond(any_lane(is_sliding), check, lambda: jnp.asarray(False))
 
-    def _coincide(self, time: Scalar, u: Vector, index: Array) -> Bool[Array, "switch switch"]:
+    def _coincide(self, time: Scalar, u: Vector, side: Array) -> Bool[Array, "switch switch"]:
         """For two switches on the state, whether the path is on the first, and the second is parallel to it."""
         point, unravel = ravel_pytree(tuple(u))
 
         def gaps(point: Array) -> tuple[Array, Array]:
-            _, level, low, high = self._read(time, unravel(point), index)[1]
+            _, level, low, high = self._read(time, unravel(point), side)[1]
             return level[self._movable], jnp.minimum(level - low, high - level)[self._movable]
 
         normals, gap = jax.jacfwd(gaps, has_aux=True)(point)
@@ -200,10 +202,10 @@ class SwitchedFlow:
         """The slope and what is observed, and the share of each upper side. That is -1 where no slide can last."""
 
         def plain(time: Scalar, u: Vector, sides: Sides) -> tuple[Any, Any]:
-            return jax.tree.map(jnp.asarray, self._read(time, u, sides.index)[0]), jnp.zeros(len(self._movable))
+            return jax.tree.map(jnp.asarray, self._read(time, u, sides.current)[0]), jnp.zeros(len(self._movable))
 
         def sliding(time: Scalar, u: Vector, sides: Sides) -> tuple[Any, Any]:
-            response, active = self._response(time, u, sides.index), sides.sliding[self._movable]
+            response, active = self._response(time, u, sides.current), sides.sliding[self._movable]
             shares = self._shares(response, active)
 
             def mix(weights: Array) -> Callable[[Array, Array], Array]:
@@ -223,18 +225,18 @@ class SwitchedFlow:
         matrix = jnp.where(active[:, None] & active[None], response.matrix, np.eye(len(active)))
         return jnp.stack(solve([list(row) for row in matrix], list(jnp.where(active, -response.rates, 0.0))))
 
-    def _response(self, time: Scalar, u: Vector, index: Array) -> _Response:
+    def _response(self, time: Scalar, u: Vector, side: Array) -> _Response:
         def levels(time: Scalar, u: Vector) -> Array:
-            return self._read(time, u, index)[1].value[self._movable]
+            return self._read(time, u, side)[1].value[self._movable]
 
         def kept(time: Scalar, u: Vector) -> Array:
             if not self._is_second_order.any():
                 return levels(time, u)
-            value, rate = _along(levels, time, u, self._read(time, u, index)[0][0])
+            value, rate = _along(levels, time, u, self._read(time, u, side)[0][0])
             return jnp.where(self._is_second_order, rate, value)
 
-        flips = np.vstack([np.zeros(len(index)), np.eye(len(index))[self._movable]])
-        sides = jax.vmap(lambda flip: self._read(time, u, index + flip)[0])(flips)
+        flips = np.vstack([np.zeros(len(side)), np.eye(len(side))[self._movable]])
+        sides = jax.vmap(lambda flip: self._read(time, u, side + flip)[0])(flips)
         outputs, jumps = jax.tree.map(lambda x: x[0], sides), jax.tree.map(lambda x: x[1:] - x[:1], sides)
         value, rates = _along(kept, time, u, outputs[0])
         matrix = jax.vmap(lambda jump: jax.jvp(lambda u: kept(time, u), (u,), (jump,))[1], 0, 1)(jumps[0])

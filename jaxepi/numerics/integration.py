@@ -73,7 +73,7 @@ def integrate(
         assert problem.allowance
         terms = problem.allowance(point.position, h)
         allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
-        position, slope, errors = solver.step(lambda *x: flow.slope(*x, sides), *point, h, allowed)
+        position, slope, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *point, h, allowed)
         allowed = [jnp.maximum(a, f + k * jnp.abs(x)) for a, (f, k), x in zip(allowed, terms, position, strict=True)]
         return Point(point.time + h, tuple(position), tuple(slope)), hold(error_ratio(errors, allowed)), allowed
 

@@ -3,8 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Literal, subjaxprs
 
+EXACT = "exactly_differentiated"
+"""The name of a scope whose own loops and rules are known to give the right derivatives."""
 _Rule = Callable[[Any, list[Any]], list[Any]]
 
 
@@ -42,6 +45,22 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
+def hoisted(function: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+    """A function of one array as one of it and some inputs. Whatever does not depend on it is computed here, once."""
+    traced = jax.make_jaxpr(function)(x)
+    known, deferred = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True)), []
+    for equation in traced.jaxpr.eqns:
+        if all(isinstance(atom, Literal) or atom in known for atom in equation.invars):
+            operands = (atom.val if isinstance(atom, Literal) else known[atom] for atom in equation.invars)
+            known.update(zip(equation.outvars, apply(equation, *operands), strict=True))
+        else:
+            deferred.append(equation)
+    read = [*(atom for equation in deferred for atom in equation.invars), *traced.jaxpr.outvars]
+    inputs = list(dict.fromkeys(atom for atom in read if not isinstance(atom, Literal) and atom in known))
+    rest = traced.jaxpr.replace(constvars=inputs, eqns=deferred)
+    return lambda x, values: jax.core.eval_jaxpr(rest, values, x)[0], [known[atom] for atom in inputs]
+
+
 def equations_of(jaxpr: Any) -> Iterator[Any]:
     """With those in its loops, branches and calls."""
     yield from jaxpr.eqns
@@ -51,6 +70,11 @@ def equations_of(jaxpr: Any) -> Iterator[Any]:
 
 def primitives(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations_of(jaxpr)}
+
+
+def unvouched_primitives(jaxpr: Any) -> set[str]:
+    """Without those that stand directly in an `EXACT` scope."""
+    return {each.primitive.name for each in equations_of(jaxpr) if EXACT not in str(each.source_info.name_stack)}
 
 
 def dependencies(traced: Any) -> list[frozenset[int]]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import Scalar
 from jaxepi.numerics.linalg import matmul, solve_array
 
 
@@ -69,7 +69,7 @@ def _(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Ar
     return primals[0], matmul(primals[1], changes[2])
 
 
-def distinct(roots: Any, found: Any, scale: Vector, room: int) -> tuple[Any, Scalar]:
+def distinct(roots: Any, found: Any, scale: Any, room: int) -> tuple[Any, Scalar]:
     """Up to `room` different rows of `roots` in lexicographic order, padded with NaN, and whether more were left."""
     scale_array = jnp.asarray(scale, roots.dtype)[None]
     tolerance = 10 * float(jnp.finfo(roots.dtype).eps) ** 0.5

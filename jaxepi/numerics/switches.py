@@ -1,9 +1,9 @@
 """The switches of a function of time and a state, found in its trace, and the function with each held on one side.
 
 A switch is a comparison, sign, rounding, remainder or table look-up of a value that moves with time or the state. A
-kink in time, such as `maximum(t - 30, 0)`, is one too. Each has a level, which is continuous, and an index, which says
-between which bounds the level lies. With the indices held the function is smooth, also past those bounds, so a
-Runge-Kutta step keeps its order (discontinuity locking; Park and Barton, ACM TOMACS 6, 1996).
+kink in time, such as `maximum(t - 30, 0)`, is one too. Each has a level, which is continuous, and a side: a number
+that says between which bounds the level lies. With the sides held the function is smooth, also past those bounds,
+so a Runge-Kutta step keeps its order (discontinuity locking).
 
 Switches within a loop, or within a function that has its own derivative rule, are not found.
 """
@@ -18,18 +18,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.jaxprs import apply, interpret
 
 BELOW, LEVEL, ABOVE = 0.0, 0.5, 1.0
-"""The indices of a comparison. The middle one is for a level that stays at 0, as an absent disease's does."""
+"""The sides of a comparison. The middle one is for a level that stays at 0, as an absent disease's does."""
 _COMPARISONS = {"lt": jnp.less, "le": jnp.less_equal, "gt": jnp.greater, "ge": jnp.greater_equal}
 _COMPARISONS |= {"eq": jnp.equal, "ne": jnp.not_equal}
 _LOOK_UP = "searchsorted"
 
 
 class Levels(NamedTuple):
-    index: Float[Array, " switch"]
+    side: Float[Array, " switch"]
     value: Float[Array, " switch"]
     low: Float[Array, " switch"]
     high: Float[Array, " switch"]
@@ -59,10 +59,10 @@ class _Site(NamedTuple):
 
 
 class _Pass:
-    """One run through a trace. Without `index`, every switch takes its own side."""
+    """One run through a trace. Without `side`, every switch takes its own side."""
 
-    def __init__(self, index: Any, held: Any) -> None:
-        self._index, self._held = index, held
+    def __init__(self, side: Any, held: Any) -> None:
+        self._side, self._held = side, held
         self._keys: dict[Hashable, int] = {}
         self.sites: dict[Hashable, _Site] = {}
 
@@ -116,14 +116,14 @@ class _Pass:
         if name == _LOOK_UP and not x.moves and jnp.ndim(x.array) == 1:
             edges = jnp.pad(jnp.asarray(x.array, float), 1, constant_values=(-jnp.inf, jnp.inf))
             site = self._site(cause.key, other, own, lambda k: (edges[k.astype(int)], edges[k.astype(int) + 1]))
-            return site, site.levels.index, True
+            return site, site.levels.side, True
         if name in ("floor", "ceil", "round"):
             sign = -1 if name == "ceil" else 1
             site = self._stairs(cause, sign * x.array + 0.5 * (name == "round"))
-            return site, sign * site.levels.index, True
+            return site, sign * site.levels.side, True
         if name == "rem" or (name == "convert_element_type" and jnp.issubdtype(own.dtype, jnp.integer)):
             site = self._stairs(cause, x.array / other.array if name == "rem" else x.array)
-            whole = site.levels.index + (site.levels.index < 0)
+            whole = site.levels.side + (site.levels.side < 0)
             return (site, x.array - whole * other.array, False) if name == "rem" else (site, whole, True)
         return None
 
@@ -135,11 +135,11 @@ class _Pass:
         )
         own = jnp.where(first.array == second.array, LEVEL, jnp.where(level.array > 0, ABOVE, BELOW))
 
-        def bounds(index: Any) -> tuple[Any, Any]:
-            return jnp.where(index == BELOW, -jnp.inf, 0.0), jnp.where(index == ABOVE, jnp.inf, 0.0)
+        def bounds(side: Any) -> tuple[Any, Any]:
+            return jnp.where(side == BELOW, -jnp.inf, 0.0), jnp.where(side == ABOVE, jnp.inf, 0.0)
 
         site = self._site(level.key, level, own, bounds)
-        return site, (2 * site.levels.index - 1) * (1 if first is a else -1)
+        return site, (2 * site.levels.side - 1) * (1 if first is a else -1)
 
     def _stairs(self, cause: _Value, level: Any) -> _Site:
         return self._site(cause.key, cause._replace(array=level), jnp.floor(level), lambda k: (k, k + 1))
@@ -147,12 +147,12 @@ class _Pass:
     def _site(self, key: int, level: _Value, own: Any, bounds: Callable[[Any], tuple[Any, Any]]) -> _Site:
         if key not in self.sites:
             shape, start = jnp.shape(level.array), sum(len(site.positions) for site in self.sites.values())
-            positions, index, is_held = range(start, start + math.prod(shape)), jnp.asarray(own, float), False
-            if self._index is not None:
-                given, is_held = (x[start : positions.stop].reshape(shape) for x in (self._index, self._held))
-                index = jnp.where(is_held, given, index)
-            index = lax.stop_gradient(index)
-            self.sites[key] = _Site(positions, Levels(index, level.array, *bounds(index)), is_held, level)
+            positions, side, is_held = range(start, start + math.prod(shape)), jnp.asarray(own, float), False
+            if self._side is not None:
+                given, is_held = (x[start : positions.stop].reshape(shape) for x in (self._side, self._held))
+                side = jnp.where(is_held, given, side)
+            side = lax.stop_gradient(side)
+            self.sites[key] = _Site(positions, Levels(side, level.array, *bounds(side)), is_held, level)
         return self.sites[key]
 
 
@@ -184,10 +184,10 @@ class Switches:
         """Whether the result changes with time between switches too."""
 
     def __call__(
-        self, time: Scalar, state: Any, index: Any = None, held: Bool[Array, " switch"] | bool = True
+        self, time: Scalar, state: Any, side: Any = None, held: Bool[AnyArray, " switch"] = True
     ) -> tuple[Any, Levels]:
-        """The function's result and the levels. A switch that is `held` is on the side `index`."""
-        one = _Pass(index, jnp.broadcast_to(held, self.count))
+        """The function's result and the levels. A switch that is `held` is on the given `side`."""
+        one = _Pass(side, jnp.broadcast_to(held, self.count))
         result = jax.tree.unflatten(jax.tree.structure(self._shapes), [x.array for x in self._run(one, time, state)])
         columns = zip(*(site.levels for site in one.sites.values()), strict=True)
         return result, Levels._make(jnp.concatenate([jnp.ravel(x) for x in column]) for column in columns)

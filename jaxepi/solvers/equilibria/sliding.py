@@ -85,8 +85,8 @@ class _Mixture:
 
     def _lower_sides(self, z: Array) -> Array:
         """Of the bound that is nearest to each level."""
-        index, level, low, high = self._switches(jnp.zeros(()), lax.stop_gradient(z))[1]
-        return jnp.floor(index - (level - low < high - level))
+        side, level, low, high = self._switches(jnp.zeros(()), lax.stop_gradient(z))[1]
+        return jnp.floor(side - (level - low < high - level))
 
     def gaps(self, z: Array) -> Array:
         levels = self._switches(jnp.zeros(()), z, self._lower_sides(z), self._held)[1]
@@ -95,9 +95,9 @@ class _Mixture:
     def outputs(self, x: Array) -> tuple[Array, Array]:
         z, shares = x[: self.n], x[self.n :]
         nearer = lax.stop_gradient(shares > 0.5) * 1.0
-        index = self._lower_sides(z).at[self._own].add(nearer)
-        flips = jnp.vstack([0 * index, np.eye(len(index))[self._own] * (1 - 2 * nearer)[:, None]])
-        sides = jax.vmap(lambda flip: self._switches(jnp.zeros(()), z, index + flip, self._held)[0])(flips)
+        side = self._lower_sides(z).at[self._own].add(nearer)
+        flips = jnp.vstack([0 * side, np.eye(len(side))[self._own] * (1 - 2 * nearer)[:, None]])
+        sides = jax.vmap(lambda flip: self._switches(jnp.zeros(()), z, side + flip, self._held)[0])(flips)
         weights = ((shares - nearer) * (1 - 2 * nearer))[:, None]
         return jax.tree.map(lambda f: f[0] + jnp.sum(weights * (f[1:] - f[:1]), axis=0), sides)
 

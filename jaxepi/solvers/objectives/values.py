@@ -151,9 +151,10 @@ class Goal:
                 lambda z: system.nearly_contains(z, 10 * effort[0]),
                 lambda time: self.discount(then(time)),
                 *span,
-                *effort,
-                self.watched,
-                timing,
+                tolerance=effort[0],
+                budget=effort[1],
+                watched=self.watched,
+                timing=timing,
             )
             if system.is_map:
                 return accrue_map(task, u)

@@ -5,7 +5,7 @@ method is tried for each divisor of that k in turn, so the first orbit that attr
 seasons the period is a further unknown.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +54,12 @@ class _Return(NamedTuple):
     """Of the last point, in the logarithm of a season's length."""
 
 
+def _seeded_chart(system: System, p: Parameters) -> Chart:
+    """A disease that is absent at the start may be present on the orbit."""
+    chart = chart_of(system, p)
+    return replace(chart, signs=[jnp.where(sign == 0, 1.0, sign) for sign in chart.signs])
+
+
 @dataclass(frozen=True)
 class Revolve(Kernel):
     """Some seasons from a point in the chart, each of which begins at the time `origin`."""
@@ -66,9 +72,8 @@ class Revolve(Kernel):
         return 4, 8
 
     def __call__(self, p: Parameters, data: tuple[Array, Scalar, Scalar], origin: Scalar) -> _Return:
-        own, (start, length, count) = chart_of(self.system, p), data
-        chart = Chart(own.logarithmic, [jnp.where(sign == 0, 1.0, sign) for sign in own.signs], own.scales)
-        shots = Shots(self.system, Schedule(), p, chart, restores=True)
+        start, length, count = data
+        shots = Shots(self.system, Schedule(), p, _seeded_chart(self.system, p), restores=True)
 
         def revolve(u: Array, stretch: Scalar) -> tuple[Array, Array]:
             def season(_: Scalar, trail: Array) -> Array:
@@ -84,6 +89,9 @@ class Revolve(Kernel):
 
 @dataclass(frozen=True)
 class ReadOrbit(ReadShots):
+    def chart(self, p: Parameters) -> Chart:
+        return _seeded_chart(self.system, p)
+
     def __call__(self, p: Parameters, data: Any, phases: Any) -> Reading:
         start, length = data
         spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
@@ -171,12 +179,8 @@ class Shooting:
 
     def _settle(self, cells: Cells, start: Points) -> Float[np.ndarray, "cell season state"]:
         trail, index = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.arange(cells.count)
-        is_absent = self._in_logs & (start <= _ABSENT)
         for count in _SETTLING:
-            # A disease that is absent must not grow back from where it was put.
-            count = MOST_SEASONS if is_absent[index].any() else count
             trail[index] = self._revolve(cells.take(index), trail[index, 0], self._season, count).trail
-            trail[:] = np.where(is_absent[:, None], _ABSENT, trail)
             gaps = self._distance(trail[index, 1:], trail[index, :1]).min(axis=1)
             if not (index := index[gaps > _REPEATS]).size:
                 break
@@ -207,7 +211,7 @@ class Shooting:
             bordered = np.zeros((index.size, n + 1, n + 1))
             bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
             bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
-            is_finite = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
+            is_finite: Any = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
             inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=1e-14)
             step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]
             step[:, :n] *= ~(in_logs & (u <= _ABSENT))

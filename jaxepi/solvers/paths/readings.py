@@ -13,6 +13,7 @@ from jaxepi.engine.resident import unmarked
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.marching import ARRIVED, StepControl
@@ -50,8 +51,11 @@ class ReadWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, max(self.intervals, self.saves // 8))
 
+    def chart(self, p: Parameters) -> Chart:
+        return chart_of(self.system, p)
+
     def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
-        system, (spline, origin, stop), chart = self.system, data, chart_of(self.system, p)
+        system, (spline, origin, stop), chart = self.system, data, self.chart(p)
         end = stop - origin
 
         def then(when: Scalar) -> Parameters:
@@ -98,7 +102,7 @@ class ReadShots(ReadWindow):
         return 1, 8
 
     def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
-        (spline, origin, stop), chart = data, chart_of(self.system, p)
+        (spline, origin, stop), chart = data, self.chart(p)
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
         start, edges = Start(*common), origin + spline.times
         control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)

@@ -5,7 +5,7 @@ shooting instead, and seasonal orbits by shooting over whole seasons.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0
 """Of each step, and the most steps in one shot."""
 
 
+@lru_cache(maxsize=64)
 def needs_shots(system: System, objective: str | None = None) -> bool:
     """For the saddle path of this objective, or without one for that of `simulate`."""
     if system.is_map or system.is_built_in:

@@ -302,7 +302,8 @@ class Finish(_PathKernel):
             # A switch at the very end has had no step on its far side.
             last = chosen(observed, self.records.extreme)
             lows, highs = tuple(map(jnp.minimum, lows, last)), tuple(map(jnp.maximum, highs, last))
-        values = Values(*map(reported, (chosen(observed, self.final), lows, highs)), stopped if self.stopped else None)
+        finals = chosen(observed, self.final)
+        values = Values(reported(finals), reported(lows), reported(highs), stopped if self.stopped else None)
         is_swinging = is_sliding = jnp.asarray(False)
         if state.turns is not None:
             is_swinging = (greatest(state.turns.counts) >= _TURNS_OF_A_SWING) & (state.turns.latest > until / 2)

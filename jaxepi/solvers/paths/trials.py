@@ -63,16 +63,16 @@ class PathSearch:
             self._look_for_cycles(np.flatnonzero(circled.any(axis=1)))
             circled &= cycles.found[:, None]
         if not solver.can_bisect:
-            self._aim(*np.nonzero(attracts | circled), ALL)
+            self._aim(attracts | circled, ALL)
             return
-        self._aim(*np.nonzero(attracts | (circled & ~cycles.folded[:, None])), QUICK)
+        self._aim(attracts | (circled & ~cycles.folded[:, None]), QUICK)
         # A cycle may outlive the equilibrium that it came from, and several paths may lead to a folded one.
         if self._system.model.cycling:
             self._look_for_cycles(np.flatnonzero(wanted & ~self._has_verdict))
         cycles_already = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
         in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~cycles_already))
         self._bisect(np.flatnonzero(in_doubt & wanted & self._rest.determinate.any(axis=1)), circled | attracts)
-        self._aim(*np.nonzero((attracts | circled) & ~self._has_verdict[:, None]), THOROUGH)
+        self._aim((attracts | circled) & ~self._has_verdict[:, None], THOROUGH)
 
     def choose(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
@@ -108,7 +108,8 @@ class PathSearch:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
         return self._suffices(window) & is_long_enough
 
-    def _aim(self, cell: np.ndarray, which: np.ndarray, stage: slice) -> None:
+    def _aim(self, targets: np.ndarray, stage: slice) -> None:
+        cell, which = np.nonzero(targets)
         if cell.size:
             self._add(
                 cell,

@@ -168,7 +168,7 @@ class SolvedWindow(NamedTuple):
     last: Float[Array, " state"]
     reach: Scalar
     """The time of `last` within the window."""
-    end: Float[Array, " state"]
+    end: Float[AnyArray, " state"]
     """The states at its very last node."""
     settles: Scalar
     """Whether the equations stop changing."""

@@ -16,7 +16,7 @@ from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import namespace
-from jaxepi.solvers.equilibria.steady_states import steady_states
+from jaxepi.solvers.equilibria.steady_states import add_slides, steady_states
 from jaxepi.solvers.objectives.batches import Evaluation, PathEffort, evaluate, evaluate_in_kernel, fits_one_kernel
 from jaxepi.solvers.objectives.values import Goal
 from jaxepi.solvers.parameters import initial_values
@@ -197,7 +197,9 @@ class Landscape:
         last = schedule.cells_during(cells, schedule.count - 1)
 
         def margin(cells: Cells, equilibrium: np.ndarray) -> np.ndarray:
-            margins = steady_states(system, cells, self.device, from_initial=False)[0].margin
+            steady = steady_states(system, cells, self.device, from_initial=False)[0]
+            add_slides(system, cells, self.device, steady)
+            margins = steady.margin
             return np.where(equilibrium >= 0, margins[np.arange(cells.count), equilibrium], margins.min(axis=1))
 
         value, slopes = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxepi.categories import Status
 from jaxepi.engine.cells import put, rows
 from jaxepi.numerics.descent import FLAT, WIDTH
-from jaxepi.solvers.objectives.batches import Rate
+from jaxepi.solvers.objectives.batches import Rates
 from jaxepi.solvers.policies.climbs import AlongLine, Box, Ray, WithinBox, climb
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.merit import Merit
@@ -119,7 +119,7 @@ class PolicySearch:
         if land.per_piece:
             # A piece matters as much as its discounted length.
             cells = land.cells.take(cell)
-            rate = land.device.run(Rate(land.goal), cells)[:, None]
+            rate = land.device.run(Rates(land.goal), cells)[:, -1:]
             weights = -np.diff(np.exp(-rate * land.goal.schedule.edges(cells)))
             upper = np.tile(np.sqrt(np.maximum(weights, 1e-12)), len(land.ranges))
         box = Box(x, upper, *rows((merit.penalty, merit.record), own))
