@@ -48,7 +48,9 @@ def check_closed_forms(system: System) -> None:
     def misses(name: str, p: Parameters) -> Any:
         (z, margin), _ = with_round_off(lambda p: system.closed_form(name, p), p)
         residual, bounds = with_round_off(lambda p: system.residual(system.closed_form(name, p)[0], p), p)
-        exists = (margin > 0) & system.contains(z)
+        # A closed form of constants is rounded too.
+        floors = with_round_off(lambda z: system.residual(z, p), z)[1]
+        bounds, exists = map(jnp.add, bounds, floors), (margin > 0) & system.contains(z)
         return [jnp.where(exists & (jnp.abs(r) > 1e3 * e), r, 0.0) for r, e in zip(residual, bounds, strict=True)]
 
     with jax.enable_x64(True):

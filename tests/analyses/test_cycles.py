@@ -1,9 +1,11 @@
+import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
 from support import close, words
 from systems import LOGISTIC_MAP
 
 import jaxepi
+from jaxepi import Parameter
 
 
 def test_the_saddle_cycle_matches_the_reference_values():
@@ -69,3 +71,69 @@ def test_a_maps_cycles():
     close(d.period, [np.nan, 2, 4, 3])
     close([d.multiplier_real[1, 0], d.x_max[1]], [4 + 2 * 3.2 - 3.2**2, (4.2 + np.sqrt(0.2 * 4.2)) / 6.4])
     assert words(jaxepi.cycles("feedback").status) == "no_solution"
+
+
+def test_a_cycle_near_its_doubling_is_gone_round_once():
+    def field(x, y, w):
+        return {"x": -y - w, "y": x + 0.2 * y, "w": 0.2 + w * (x - 2.8)}
+
+    d = jaxepi.cycles(jaxepi.Model("roessler", {"x": 1.0, "y": 1.0, "w": 0.0}, {}, lambda z, p: field(z.x, z.y, z.w)))
+    # The spacing of the maxima of x in SciPy, after 5,000 units of time.
+    close(d.period, 5.7679205853, 1e-9)
+    assert -1 < d.multiplier_real[1] < -0.97
+
+
+def measles_rates(S, I, contacts):
+    new = 17 * 28.1 * contacts * S * I
+    return {"S": 0.02 * (1 - S) - new, "I": new - 28.1 * I}
+
+
+def test_seasonal_measles_has_its_least_period_on_both_sides_of_the_doubling():
+    def field(z, p):
+        return measles_rates(z.S, z.I, p.share * (1 + p.swing * jnp.cos(2 * jnp.pi * z.t / p.year)))
+
+    states = {"S": Parameter(1 / 17, "[0, 1]"), "I": Parameter(6.7e-4, "[0, 1]")}
+    model = jaxepi.Model("measles", states, {"swing": 0.08, "share": 1.0, "year": 1.0}, field, period=1)
+    # SciPy's shooting puts the doubling at 0.0543114.
+    yearly, last, first, biennial = (
+        jaxepi.cycles(model, fix={"swing": x}, orbit=9) for x in (0.02, 0.05431, 0.0544, 0.08)
+    )
+    close([d.period for d in (yearly, last, first, biennial)], [1, 1, 2, 2])
+    close(last.multiplier_real[0], -1, 1e-4)
+    assert words(biennial.stability) == "stable"
+
+    def rates(t, z):
+        return list(measles_rates(*z, 1 + 0.08 * np.cos(2 * np.pi * t)).values())
+
+    orbit = np.array([biennial.S, biennial.I])
+    close(solve_ivp(rates, (0, 2), orbit[:, 0], "DOP853", np.linspace(0, 2, 9), rtol=1e-12, atol=0).y, orbit, 1e-7)
+    for fix, reason in (
+        ({"swing": 0}, "no_cycle_found"),
+        ({"share": 0.03}, "no_cycle_found"),
+        ({"year": 0.7}, "not_periodic"),
+    ):
+        assert words(jaxepi.cycles(model, fix=fix, orbit=9).reason) == reason
+
+
+def test_a_seasonal_map_and_a_seasonal_jump_variable():
+    def step(z, p):
+        return {"x": z.x / 2 + (z.t % 3 == 0)}
+
+    d = jaxepi.cycles(jaxepi.Model("pulsed", {"x": 0.0}, {}, step=step, period=3), orbit=4)
+    close([d.period, *d.x, *d.multiplier_real], [3, 2 / 7, 8 / 7, 4 / 7, 2 / 7, 1 / 8])
+    price = jaxepi.Model("price", {"q": 0.0}, {}, lambda z, p: {"q": z.q - jnp.cos(z.t)}, jump="q", period=2 * np.pi)
+    d = jaxepi.cycles(price)
+    assert words(d.stability) == "stable"
+    close([d.q_max, *d.multiplier_real], [0.5**0.5, np.exp(2 * np.pi)], 1e-8)
+
+
+def test_the_cycle_of_a_relay_has_the_multiplier_of_its_switches():
+    d = jaxepi.cycles(
+        jaxepi.Model(
+            "clockwork", {"x": 2.0, "y": 1.0}, {}, lambda z, p: {"x": z.y, "y": -z.x - 0.2 * z.y + jnp.sign(z.y)}
+        )
+    )
+    # Each half turn is a damped swing about 1 or -1.
+    half = np.pi / np.sqrt(0.99)
+    fading = np.exp(-0.1 * half)
+    close([d.period, d.x_max, *d.multiplier_real], [2 * half, (1 + fading) / (1 - fading), 1, fading**2], 1e-6)

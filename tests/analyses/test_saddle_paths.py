@@ -89,10 +89,23 @@ def test_households_foresee_a_lockdown():
 
 def test_spirals_and_the_path_to_a_cycle_agree_with_solve_bvp():
     d = jaxepi.simulate("asymptomatic", vary={"eta": [3.8, 3.882, 3.9, 4]}, until=400)
-    assert words(d.outcome) == ["endemic", "endemic", "oscillating", "not_unique"]
-    assert words(d.status) == ["ok", "ok", "ok", "no_solution"] and d.c[3].isnull().all()
-    for k in range(3):
+    assert words(d.outcome) == ["endemic", "endemic", "oscillating", "oscillating"]
+    assert words(d.reason) == ["none", "none", "none", "possibly_not_unique"]
+    for k in range(4):
         close([d.c[k], d.h[k], d.i[k]], asymptomatic_by_scipy(d.eta.item(k))(d.time.values), 2e-7)
+
+
+def test_far_from_rest_simulate_and_welfare_find_the_same_paths():
+    """The right starts are from solve_bvp, moved out from the endemic state in steps. In the third cell bisection in
+    NumPy finds three paths to the cycle. In the fourth, one goes to the cycle that has outlived the endemic state."""
+    points = {"lockdown": [0.01, 0.05, 0.1022, 0.125], "eta": [7.5, 7.5, 4.915, 5.5]}
+    d, w = (
+        jaxepi.simulate("asymptomatic", points=points, until=400),
+        jaxepi.welfare("asymptomatic", points=points, wrt=["lockdown"]),
+    )
+    assert words(d.outcome) == words(w.outcome) == ["endemic", "oscillating", "not_unique", "not_unique"]
+    close(d.c[:2, 0], [0.007205897, 0.012310332], 1e-6)
+    assert d.c[2:].isnull().all() and np.isfinite(w.dwelfare_dlockdown[:2]).all()
 
 
 def test_a_long_path_settles_on_the_cycle_itself():

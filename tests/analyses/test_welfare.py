@@ -91,7 +91,7 @@ def test_asymptomatic_agrees_with_the_sum_along_its_path():
     )
     close(values, (-np.exp(-0.025 * paths.time) * paths.i**3.8 / paths.c).integrate("time"), 1e-5)
     d = jaxepi.welfare("asymptomatic", vary={"eta": [3.9, 4]}, wrt=["lockdown"])
-    assert words(d.outcome) == ["oscillating", "not_unique"] and np.isfinite(d.dwelfare_dlockdown[0])
+    assert words(d.outcome) == ["oscillating", "oscillating"] and np.isfinite(d.dwelfare_dlockdown).all()
 
 
 def test_predator_prey_agrees_with_scipy_and_a_blow_up_spoils_no_other_cell():
