@@ -9,7 +9,13 @@ SAMPLES = 256
 BOXES = {
     "predator_prey": {"beta": (2, 32), "kappa": (5, 20), "saturation": (0, 2), "init_i": (0.005, 0.1)},
     "altruism": {"lockdown": (0, 0.95), "R0": (0.5, 6), "alpha": (0, 0.95), "epsilon": (0.3, 3), "init_x": (1e-4, 0.5)},
-    "altruism_growth": {"lockdown": (0, 0.9), "R0": (0.5, 6), "alpha": (0, 0.9), "epsilon": (0.3, 3), "init_k": (0.5, 100)},
+    "altruism_growth": {
+        "lockdown": (0, 0.9),
+        "R0": (0.5, 6),
+        "alpha": (0, 0.9),
+        "epsilon": (0.3, 3),
+        "init_k": (0.5, 100),
+    },
     "asymptomatic": {"lockdown": (0, 0.2), "eta": (1, 8)},
     "feedback": {"gamma": (0, 6), "tau": (0, 0.6), "b": (0.1, 0.4), "floor": (0, 0.1), "init_k": (0.05, 2)},
 }

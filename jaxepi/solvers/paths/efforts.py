@@ -83,8 +83,15 @@ class WindowSolver:
     def can_bisect(self) -> bool:
         return len(self.system.jumps) == 1 and not self.is_discrete and len(self.system.states) <= SHORT
 
-    def solve(self, cells: Cells, boundary: BoundaryConditions, suffices: Check, stage: slice) -> Iterator[Group]:
-        """With the efforts of this `stage`. Only a mesh that was too coarse earns the largest."""
+    def solve(
+        self,
+        cells: Cells,
+        boundary: BoundaryConditions,
+        suffices: Check,
+        stage: slice,
+        seen: Callable[[Group], None] = lambda group: None,
+    ) -> Iterator[Group]:
+        """With the efforts of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
         pending, coarse, efforts = np.ones(cells.count, bool), np.ones(cells.count, bool), self._efforts()
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
         repulsion = np.where(boundary.rest.imaginary == 0, boundary.rest.real, 0.0).max(axis=1)
@@ -106,8 +113,9 @@ class WindowSolver:
                 good = is_aimed & self._is_good(own, solved, suffices)
                 pending[index[good]] = False
                 coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > efforts[2][0]))
+                seen(group := Group(index, own, solved, intervals))
                 if good.any():
-                    yield rows(Group(index, own, solved, intervals), selection(good))
+                    yield rows(group, selection(good))
 
     def sketches(self, cells: Cells, boundary: BoundaryConditions) -> Separatrices:
         return self.device.run(Bisect(self.system, self.schedule), cells, boundary)

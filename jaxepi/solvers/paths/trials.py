@@ -110,12 +110,16 @@ class PathSearch:
 
     def _aim(self, targets: np.ndarray, stage: slice) -> None:
         cell, which = np.nonzero(targets)
+
+        def note_swings(group: Group) -> None:
+            """A chaotic path shows as a bounded swing, though no window of it is solved."""
+            if self._solver.is_discrete:
+                swings = destinations.is_saturated(self._system, group.boundary.rest, group.solved.window)
+                self.cycles.unsure[cell[group.members][swings]] = True
+
         if cell.size:
-            self._add(
-                cell,
-                which,
-                self._solver.solve(self._cells.take(cell), self._boundary(cell, which), self._will_do, stage),
-            )
+            cells, boundary = self._cells.take(cell), self._boundary(cell, which)
+            self._add(cell, which, self._solver.solve(cells, boundary, self._will_do, stage, note_swings))
 
     def _bisect(self, cell: np.ndarray, targets: np.ndarray) -> None:
         """Each path that is found counts as aimed at the target nearest to its end, or else at any saddle."""
