@@ -29,6 +29,8 @@ _FORGETTING = 15
 _ANGLE_PER_INTERVAL = 0.4
 _MOST_AIMS, _AIMED = 10, 1e-11
 """How often a target may move along its continuum, and the relative move that is no longer worth making."""
+_ROUGH = 3e-7
+"""Within a tighter tolerance, few intervals never do for a path that needed bisection."""
 _MOST_LEAP = 1e3
 """In tolerances, of a jump variable from one window to the next."""
 ALL, QUICK, THOROUGH = slice(None), slice(3), slice(3, None)
@@ -123,9 +125,9 @@ class WindowSolver:
     def solve_along(
         self, cells: Cells, boundary: BoundaryConditions, sketch: Sketch, suffices: Check
     ) -> Iterator[Group]:
-        index, fine = np.arange(cells.count), self._efforts()[-1][0]
+        index, least = np.arange(cells.count), self._efforts()[1][0]
         boundary = boundary._replace(is_pinned=np.ones(cells.count, bool))
-        for intervals in (fine, 4 * fine):
+        for intervals in (least, 4 * least, 16 * least)[self.tolerance < _ROUGH :]:
             if not index.size:
                 break
             own, kernel = rows(boundary, index), SolveSketched(self.system, self.schedule, intervals)

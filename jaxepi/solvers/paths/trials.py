@@ -1,7 +1,8 @@
 """The search for each cell's bounded paths: a first window toward everything that attracts."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -39,6 +40,14 @@ class Trials(NamedTuple):
         return (self.end >= len(Outcome)) | (self.end == Outcome.OSCILLATING) | (self.end == Outcome.TRANSIENT)
 
 
+class _Solved(NamedTuple):
+    """Trials that have yet to be judged, with the windows of those that were solved."""
+
+    cell: np.ndarray
+    equilibrium: np.ndarray
+    groups: list[Group]
+
+
 class PathSearch:
     """The members of its `groups` number its `trials`."""
 
@@ -62,17 +71,22 @@ class PathSearch:
         if not solver.is_discrete:
             self._look_for_cycles(np.flatnonzero(circled.any(axis=1)))
             circled &= cycles.found[:, None]
+        targets, may_bisect = attracts | circled, wanted & self._rest.determinate.any(axis=1)
         if not solver.can_bisect:
-            self._aim(attracts | circled, ALL)
+            self._add(self._aim(targets, ALL))
             return
-        self._aim(attracts | (circled & ~cycles.folded[:, None]), QUICK)
-        # A cycle may outlive the equilibrium that it came from, and several paths may lead to a folded one.
+        # Several paths may lead to a folded cycle, and only bisection finds them all.
+        folded = cycles.found & cycles.folded
+        aim = partial(self._aim, attracts | (circled & ~folded[:, None]), QUICK)
+        for solved in solver.device.side_by_side([aim, partial(self._bisect, folded & may_bisect, targets)]):
+            self._add(solved)
+        # A cycle may outlive the equilibrium that it came from.
         if self._system.model.cycling:
             self._look_for_cycles(np.flatnonzero(wanted & ~self._has_verdict))
-        cycles_already = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
-        in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~cycles_already))
-        self._bisect(np.flatnonzero(in_doubt & wanted & self._rest.determinate.any(axis=1)), circled | attracts)
-        self._aim((attracts | circled) & ~self._has_verdict[:, None], THOROUGH)
+        is_reached = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
+        in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~is_reached))
+        self._add(self._bisect(in_doubt & may_bisect & ~folded, targets))
+        self._add(self._aim(targets & ~self._has_verdict[:, None], THOROUGH))
 
     def choose(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
@@ -108,7 +122,7 @@ class PathSearch:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
         return self._suffices(window) & is_long_enough
 
-    def _aim(self, targets: np.ndarray, stage: slice) -> None:
+    def _aim(self, targets: np.ndarray, stage: slice) -> _Solved:
         cell, which = np.nonzero(targets)
 
         def note_swings(group: Group) -> None:
@@ -117,32 +131,31 @@ class PathSearch:
                 swings = destinations.is_saturated(self._system, group.boundary.rest, group.solved.window)
                 self.cycles.unsure[cell[group.members][swings]] = True
 
-        if cell.size:
-            cells, boundary = self._cells.take(cell), self._boundary(cell, which)
-            self._add(cell, which, self._solver.solve(cells, boundary, self._will_do, stage, note_swings))
+        cells, boundary = self._cells.take(cell), self._boundary(cell, which)
+        return _Solved(cell, which, list(self._solver.solve(cells, boundary, self._will_do, stage, note_swings)))
 
-    def _bisect(self, cell: np.ndarray, targets: np.ndarray) -> None:
+    def _bisect(self, wanted: np.ndarray, targets: np.ndarray) -> _Solved:
         """Each path that is found counts as aimed at the target nearest to its end, or else at any saddle."""
-        if not cell.size:
-            return
+        if not (cell := np.flatnonzero(wanted)).size:
+            return _Solved(cell, cell, [])
         rest, solver = rows(self._rest, cell), self._solver
         usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], rest.determinate)
         # The fastest spiral sets the length of the steps.
         which = np.where(usable, np.abs(rest.imaginary).max(axis=2), -1.0).argmax(axis=1)
         paths = solver.sketches(self._cells.take(cell), self._boundary(cell, which))
         at, path = np.nonzero(paths.found)
-        if at.size:
-            gaps = np.abs(paths.end[at, path, None] - rest.state[at]) / self._system.units
-            cell, which = cell[at], np.where(usable[at], gaps.max(axis=2), np.inf).argmin(axis=1)
-            sketches, boundary = rows(paths.sketch, (at, path)), self._boundary(cell, which)
-            self._add(cell, which, solver.solve_along(self._cells.take(cell), boundary, sketches, self._will_do))
+        gaps = np.abs(paths.end[at, path, None] - rest.state[at]) / self._system.units
+        cell, which = cell[at], np.where(usable[at], gaps.max(axis=2), np.inf).argmin(axis=1)
+        sketches, boundary = rows(paths.sketch, (at, path)), self._boundary(cell, which)
+        return _Solved(cell, which, list(solver.solve_along(self._cells.take(cell), boundary, sketches, self._will_do)))
 
     def _blank(self, cell: np.ndarray, which: np.ndarray) -> Trials:
         count, system = cell.size, self._system
         unknown = (np.full((count, *shape), np.nan) for shape in ([], [len(system.jumps)], [len(system.states)]))
         return Trials(cell, which, np.full(count, UNSOLVED), *unknown)
 
-    def _add(self, cell: np.ndarray, which: np.ndarray, groups: Iterable[Group]) -> None:
+    def _add(self, attempts: _Solved) -> None:
+        cell, which, groups = attempts
         system, trials = self._system, self._blank(cell, which)
         for group in groups:
             at, rest, solved = group.members, group.boundary.rest, group.solved
