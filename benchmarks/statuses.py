@@ -45,9 +45,8 @@ def shares(result):
 def main():
     begin("Statuses, in per cent")
     for model in BOXES:
-        for verb, options in requests(model):
-            result = getattr(jaxepi, verb)(model, **options, keep=["reason"])
-            print(f"| `{model}` | `{verb}` | {shares(result)} | {jaxepi.summary(result).reasons}", flush=True)
+        row = [shares(getattr(jaxepi, verb)(model, **options, keep=["status"])) for verb, options in requests(model)]
+        print(f"| `{model}` | {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,9 +1,12 @@
 import gc
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import pytest
+
+from jaxepi.engine.devices import Device
 
 # Shared by the workers and by the processes that tests start, and kept out of the user's own cache.
 os.environ.setdefault("JAXEPI_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
@@ -21,3 +24,19 @@ def x64():
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture
+def programs(monkeypatch):
+    """One call of each kernel that the test runs."""
+    programs, execute = {}, Device.execute
+
+    def recording(self, program, arguments):
+        programs.setdefault(
+            replace(program.kernel, intervals=0) if hasattr(program.kernel, "intervals") else program.kernel,
+            (program, arguments),
+        )
+        return execute(self, program, arguments)
+
+    monkeypatch.setattr(Device, "execute", recording)
+    return programs

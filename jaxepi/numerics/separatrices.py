@@ -15,8 +15,8 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch
 from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest, step_while
-from jaxepi.numerics.saddle import BoundaryValueProblem, Sketch
 
 MOST_PATHS = 3
 _SCANNED, _BISECTIONS, _MOST_STEPS, _POINTS = 64, 50, 6000, 1024

@@ -1,7 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 from scipy.integrate import solve_ivp
-from support import close, words
+from support import assert_plain_cuda, close, words
 from systems import LOGISTIC_MAP
 
 import jaxepi
@@ -115,7 +115,7 @@ def test_seasonal_measles_has_its_least_period_on_both_sides_of_the_doubling():
         assert words(jaxepi.cycles(model, fix=fix, orbit=9).reason) == reason
 
 
-def test_a_seasonal_map_and_a_seasonal_jump_variable():
+def test_a_seasonal_map_and_a_seasonal_jump_variable(programs):
     def step(z, p):
         return {"x": z.x / 2 + (z.t % 3 == 0)}
 
@@ -125,6 +125,7 @@ def test_a_seasonal_map_and_a_seasonal_jump_variable():
     d = jaxepi.cycles(price)
     assert words(d.stability) == "stable"
     close([d.q_max, *d.multiplier_real], [0.5**0.5, np.exp(2 * np.pi)], 1e-8)
+    assert_plain_cuda(programs)
 
 
 def test_the_cycle_of_a_relay_has_the_multiplier_of_its_switches():

@@ -1,12 +1,10 @@
 """What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
 
-from dataclasses import replace
 
 import pytest
 from support import MODELS, ROOT, assert_plain_cuda
 
 import jaxepi
-from jaxepi.engine.devices import Device
 
 POLICIES = {
     "predator_prey": {"kappa": (10, 20)},
@@ -14,22 +12,6 @@ POLICIES = {
     "feedback": {"gamma": (0.5, 2)},
 }
 CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta": 3.9}}
-
-
-@pytest.fixture
-def programs(monkeypatch):
-    """One call of each kernel that the test runs."""
-    programs, execute = {}, Device.execute
-
-    def recording(self, program, arguments):
-        programs.setdefault(
-            replace(program.kernel, intervals=0) if hasattr(program.kernel, "intervals") else program.kernel,
-            (program, arguments),
-        )
-        return execute(self, program, arguments)
-
-    monkeypatch.setattr(Device, "execute", recording)
-    return programs
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from scipy.integrate import solve_ivp
-from support import close, words
+from support import assert_plain_cuda, close, words
 
 import jaxepi
 from jaxepi import Objective, Parameter
@@ -32,6 +32,16 @@ def test_each_way_to_write_a_date_is_integrated_exactly():
     close([d[f"{name}_final"] for name in OF_TIME], [total for _, total in OF_TIME.values()])
 
 
+def test_a_late_importation_fills_a_chain_of_empty_states():
+    def field(z, p):
+        return {"x": jnp.append(z.t > 300, z.x[:-1])}
+
+    d = jaxepi.simulate(
+        jaxepi.Model("chain", {"x": np.zeros(6)}, {}, field), until=301, solver="tsit5", keep=["x_final"]
+    )
+    close(d.x_final, 1 / np.cumprod(np.arange(1, 7)), 1e-8)
+
+
 def locked(z, p):
     return jnp.where(p.trigger >= z.I, 0.0, 1.0)
 
@@ -54,12 +64,13 @@ TRIGGERED = jaxepi.Model(
 SLIDING_SHARE = (1 - 0.275 / (0.5 * 0.78)) / 0.6
 
 
-def test_a_path_slides_along_its_trigger_and_rests_there_or_leaves_it():
+def test_a_path_slides_along_its_trigger_and_rests_there_or_leaves_it(programs):
     sliding, leaving = (jaxepi.simulate(TRIGGERED, fix={"trigger": level}, until=1500) for level in (0.02, 0.05))
     assert [words(d.outcome) for d in (sliding, leaving)] == ["endemic", "endemic"]
     close([sliding.S_final, sliding.I_max, sliding.locked_final], [0.78, 0.02, SLIDING_SHARE])
     close([leaving.S_final, leaving.I_max, leaving.locked_final], [0.55, 0.05, 0], 1e-8)
     assert 0.6 < leaving.locked_max < 0.7
+    assert_plain_cuda(programs)
 
 
 def test_stability_reports_the_equilibrium_on_a_trigger():
@@ -68,6 +79,17 @@ def test_stability_reports_the_equilibrium_on_a_trigger():
     d = d.sel(equilibrium="endemic")
     close([d.S, d.I, d.locked, *d.eigenvalue_real], [0.78, 0.02, SLIDING_SHARE, -0.025, -np.inf], 1e-6)
     assert words(jaxepi.stability(TRIGGERED, fix={"trigger": 0.05}).reason) == "none"
+
+
+def test_an_equilibrium_that_only_happens_to_lie_on_a_tier_does_not_slide():
+    def field(z, p):
+        return {"I": z.I * (1 - 0.4 * jnp.floor(z.I / 0.01))}
+
+    d = jaxepi.stability(
+        jaxepi.Model("tiers", {"I": Parameter(0.001, SHARE)}, {}, field, infected="I", max_equilibria=2)
+    )
+    assert words(d.regime) == "endemic"
+    close(d.I, [0, 0.03])
 
 
 def test_gradients_include_the_movement_of_entries_and_exits():

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxepi.engine.cells import Cells, put, rows
+from jaxepi.engine.cells import Cells, put, redo, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.model import INITIAL
@@ -32,6 +32,7 @@ _INDEPENDENT = 1e-6
 """The least part of a condition that must be new for it to fix one more direction."""
 _TRIAL_MOVE = 0.03
 """In units of a state's size. A multiple root is no longer a root after it."""
+_FURTHER_TRIALS = (0.61, 1.7)
 _SLIDES = 12
 
 Projectors = Float[np.ndarray, "root state state"]
@@ -109,8 +110,15 @@ def find_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bo
     move, used = _impose(_null_projectors(system, cells, device, root), conditions, np.full(units.shape, _TRIAL_MOVE))
     anchored = used[:, np.argsort(order)]
     move = np.where(np.abs(move) < _NULL, 0.0, move) / np.maximum(1.0, np.abs(move).max(axis=1) / 0.1)[:, None]
-    moved = run_newton(system, cells, device, root.state + move * units, CORRECTION, anchored=anchored)
-    return anchored & moved.converged[:, None]
+
+    def is_corrected(cells: Cells, points: np.ndarray, anchored: np.ndarray) -> np.ndarray:
+        return run_newton(system, cells, device, points, CORRECTION, anchored=anchored).converged
+
+    found = is_corrected(cells, root.state + move * units, anchored)
+    # One correction may fail by round-off, which would leave a point of the continuum to pass for isolated.
+    for share in _FURTHER_TRIALS:
+        redo(found, ~found & anchored.any(axis=1), cells, is_corrected, root.state + share * move * units, anchored)
+    return anchored & found[:, None]
 
 
 def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:

@@ -139,7 +139,12 @@ class SlidingRoots(Kernel):
             values = jnp.where(jnp.isnan(x[0]), jnp.nan, jnp.where(is_growing, jnp.inf, values))
             return _Found(values, matrix[:, :n], feedback, own.sum() == 1)
 
-        valid = found.converged & system.contains(found.point[:n]) & is_sliding(found.point[n:]).any(axis=0)
+        def needs_both_sides(x: Array) -> Scalar:
+            """An ordinary equilibrium may happen to lie on a switch, and then any share will do."""
+            lower = mixture.outputs(x.at[n:].set(jnp.where(is_sliding(x[n:]), 0.0, x[n:])))[0]
+            return jnp.any(jnp.abs(lower) > _INTERIOR * system.rate * (jnp.abs(x[:n]) + 1e-3 * scales[:n]))
+
+        valid = found.converged & system.contains(found.point[:n]) & jax.vmap(needs_both_sides, 1)(found.point)
         return jax.vmap(describe)(distinct(found.point.T, valid, scales, _ROOM)[0])
 
 

@@ -12,10 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import Scalar, Vector, collocation, saddle
+from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics.boundary_value import flow_step, map_step
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.saddle import Window
+from jaxepi.numerics.saddle import NEAR, Window
 from jaxepi.solvers.objectives.values import Goal, Value
 from jaxepi.solvers.paths.shots import Shots, as_shots, needs_shots
 from jaxepi.solvers.paths.windows import BoundaryConditions, pose
@@ -57,7 +58,7 @@ def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: W
 
 def _over_periods(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> tuple[Scalar, Heights]:
     problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
-    spline = saddle.map_step(problem, window.spline, None, problem.start)[0]
+    spline = map_step(problem, window.spline, None, problem.start)[0]
 
     def in_period(u: Vector, time: Scalar) -> tuple[Scalar, Scalar]:
         then = goal.schedule.in_period(p, time)
@@ -76,7 +77,7 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
     problem = as_shots(shots, problem, len(window.spline.pieces), boundary.origin)[0]
     frozen = replace(shots, p=lax.stop_gradient(p))
     steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
-    spline = saddle.map_step(problem, window.spline, None, problem.start, steady.field)[0]
+    spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
 
     def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Scalar]:
         task = replace(
@@ -95,7 +96,7 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
 def _by_quadrature(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> tuple[Scalar, Heights]:
     problem, chart = pose(goal.system, goal.schedule, p, boundary)
     widths, rates = _stretched_widths(window.spline, problem.starts), goal.rates(p)
-    spline = saddle.flow_step(problem, window.spline, widths, problem.start)[0]
+    spline = flow_step(problem, window.spline, widths, problem.start)[0]
 
     def payoff(u: Vector, piece: Scalar) -> Scalar:
         return goal.payoff(chart.out(u), goal.schedule.during(p, piece))
@@ -108,7 +109,7 @@ def _by_quadrature(goal: Goal, p: Parameters, boundary: BoundaryConditions, wind
 
     last, change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))
     # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
-    growth = jnp.where((last != 0) & (window.distance < saddle.NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
+    growth = jnp.where((last != 0) & (window.distance < NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
     lag = rates[-1] - growth
     tail = jnp.exp(-lost[-1]) * last / jnp.where(lag > 0, lag, rates[-1])
     welfare += jnp.where((lag > 0) | (jnp.abs(tail) < _NEGLIGIBLE * jnp.abs(welfare)), tail, jnp.sign(last) * jnp.inf)

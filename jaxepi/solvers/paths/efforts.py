@@ -11,7 +11,8 @@ import numpy as np
 from jaxepi.engine.cells import Cells, put, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.saddle import COARSE, SOLVED, Sketch, Window
+from jaxepi.numerics.boundary_value import Sketch
+from jaxepi.numerics.saddle import COARSE, SOLVED, Window
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
 from jaxepi.solvers.paths.schedule import Schedule

@@ -21,7 +21,7 @@ from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
 from jaxepi.solvers.equilibria.sliding import sliding_equilibria
 from jaxepi.solvers.equilibria.steady_states import SteadyState, assess, steady_states_in_kernel
-from jaxepi.solvers.paths.stepping import Ends
+from jaxepi.solvers.paths.finishing import Ends
 
 States = Float[np.ndarray, "cell state"]
 

@@ -14,9 +14,10 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.marching import RUNNING, TINY, StepControl
 from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.solvers.paths.endings import frozen_at, outcomes, why_exhausted
+from jaxepi.solvers.paths.finishing import Finish
 from jaxepi.solvers.paths.records import Paths, Wanted, ending
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.stepping import Enter, Finish, Horizon, Integrate, Marching, Records, Start
+from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, Marching, Records, Start
 
 _DEFAULT_BUDGET = (100_000.0, 1000.0)
 """Steps, and further steps for each unit of time."""

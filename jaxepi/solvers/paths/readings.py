@@ -19,9 +19,10 @@ from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.marching import ARRIVED, StepControl
 from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.numerics.vectors import packed
+from jaxepi.solvers.paths.finishing import Finish
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import SHOT_BUDGET, SHOT_TOLERANCE
-from jaxepi.solvers.paths.stepping import Finish, Horizon, Integrate, PathState, Records, Start
+from jaxepi.solvers.paths.stepping import Horizon, Integrate, PathState, Records, Start
 from jaxepi.solvers.paths.windows import chart_of, tiling_of
 
 

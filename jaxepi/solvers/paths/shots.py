@@ -14,10 +14,11 @@ from jaxepi.modelling.namespace import LATE, Parameters
 from jaxepi.modelling.switching import has_switches, locating_events, longest_step, triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics.boundary_value import BoundaryValueProblem
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.discounting import Accrual, Accrued, Timing, accrue_flow, accrue_map
 from jaxepi.numerics.marching import ARRIVED
-from jaxepi.numerics.saddle import BoundaryValueProblem, shooting_period
+from jaxepi.numerics.saddle import shooting_period
 from jaxepi.solvers.paths.schedule import Schedule
 
 SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0

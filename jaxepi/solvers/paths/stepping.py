@@ -1,4 +1,4 @@
-"""The kernels of a forward path: its start, its entry into a piece of the schedule, a round of steps, and its end."""
+"""The kernels of a forward path: its start, its entry into a piece of the schedule, and a round of steps."""
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -20,10 +20,10 @@ from jaxepi.numerics.flows import Flow, SmoothFlow
 from jaxepi.numerics.integration import integrate
 from jaxepi.numerics.iteration import iterate
 from jaxepi.numerics.lanes import choose
-from jaxepi.numerics.marching import ARRIVED, AVERAGED, RUNNING, InitialValueProblem, SolverState, StepControl, Turns
+from jaxepi.numerics.marching import ARRIVED, RUNNING, InitialValueProblem, SolverState, StepControl, Turns
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.runge_kutta import Solver
-from jaxepi.numerics.vectors import SHORT, anywhere, chosen, flat, greatest, packed, pick
+from jaxepi.numerics.vectors import SHORT, anywhere, chosen, greatest, packed, pick
 from jaxepi.solvers.paths.schedule import Schedule
 
 _FEW_STATES = 3
@@ -32,9 +32,8 @@ _MOST_IN_ONE_FUNCTION = 6
 _MANY_SAVES = 2000
 _LEAST_STEPS = 203.7
 """If the field depends on time: a path at rest has no error by which to notice a smooth pulse."""
-_TURNS_OF_A_SWING = 3
-_AT_REST = 1e-8
-"""A state's speed over its size, in the model's own time."""
+_FIRST_SIZE = 1e-30
+"""The error allowed in a state that leaves 0 on a later date, when steps cannot be as short as at the start."""
 _CELLS_PER_CALL, _SAVES_PER_CALL = 4096, 1 << 20
 
 
@@ -93,7 +92,7 @@ def _lanes(system: System) -> int:
 
 
 @dataclass(frozen=True)
-class _PathKernel(Kernel):
+class PathKernel(Kernel):
     system: System
     records: Records
     schedule: Schedule
@@ -161,7 +160,7 @@ class _PathKernel(Kernel):
 
 
 @dataclass(frozen=True)
-class Start(_PathKernel):
+class Start(PathKernel):
     def __call__(self, p: Parameters, data: None, horizon: Horizon) -> Marching:
         records, z, zero, none = self.records, packed(self.system.initial(p)), jnp.zeros(()), jnp.int32(0)
         state, saved = SolverState(zero, zero, zero, none + ARRIVED, z), None
@@ -178,13 +177,13 @@ class Start(_PathKernel):
 
 
 @dataclass(frozen=True)
-class Enter(_PathKernel):
+class Enter(PathKernel):
     def __call__(self, p: Parameters, path: PathState, shared: tuple[Scalar, Horizon]) -> Marching:
         return Marching.of(self.entered(path, p, *shared), None)
 
 
 @dataclass(frozen=True)
-class Integrate(_PathKernel):
+class Integrate(PathKernel):
     """One round of steps. Proportional states go into logarithms, which are slower, only once one of them is tiny."""
 
     solver: Solver
@@ -231,6 +230,9 @@ class Integrate(_PathKernel):
                 float(limits.tiny) * 1e8 + pick(own, 0.0, control.atol + jnp.abs(h) * e)
                 for own, e in zip(proportional, noise, strict=True)
             ]
+            if system.depends_on_time or has_switches(system):
+                starts = zip(floors, u, packed(system.scales), strict=True)
+                floors = [floor + jnp.where(x == 0, _FIRST_SIZE * scale, 0.0) for floor, x, scale in starts]
             return [
                 (pick(log, control.rtol, floor), pick(log, 4 * float(limits.eps), control.rtol))
                 for log, floor in zip(chart.logarithmic, floors, strict=True)
@@ -265,56 +267,3 @@ class Integrate(_PathKernel):
             too_small,
             longest if system.depends_on_time else None,
         )
-
-
-class Values(NamedTuple):
-    final: Float[Array, " quantity"]
-    lows: Float[Array, " quantity"]
-    highs: Float[Array, " quantity"]
-    stopped: Scalar | None
-    flag: Scalar | None = None
-    """In place of the path's own, where it may have been averaged."""
-
-
-class Ends(NamedTuple):
-    """What it takes to say where a path has got to, or why it got no further."""
-
-    state: Float[AnyArray, "*cell state"]
-    is_swinging: Scalar
-    mean_step: Scalar
-    is_sliding: Scalar
-
-
-@dataclass(frozen=True)
-class Finish(_PathKernel):
-    final: tuple[int, ...]
-    stopped: bool
-
-    def __call__(self, p: Parameters, path: PathState, until: Scalar) -> tuple[Values, Stay[Ends]]:
-        state, z, stopped = path.solver, self.states(path), path.origin + path.solver.time
-
-        def reported(values: Vector | None) -> Array:
-            return jnp.where(state.flag == ARRIVED, flat(values), jnp.nan) if values else jnp.zeros(0)
-
-        flow, lows, highs = self.flow(p, path), state.lows, state.highs
-        observed = flow.observed(state.time, z, state.sides, as_written=True)
-        if state.sides and lows and highs:
-            # A switch at the very end has had no step on its far side.
-            last = chosen(observed, self.records.extreme)
-            lows, highs = tuple(map(jnp.minimum, lows, last)), tuple(map(jnp.maximum, highs, last))
-        finals = chosen(observed, self.final)
-        values = Values(reported(finals), reported(lows), reported(highs), stopped if self.stopped else None)
-        is_swinging = is_sliding = jnp.asarray(False)
-        if state.turns is not None:
-            is_swinging = (greatest(state.turns.counts) >= _TURNS_OF_A_SWING) & (state.turns.latest > until / 2)
-            is_swinging &= ~self._is_at_rest(z, flow.slope(state.time, z, state.sides))
-        if state.sides:
-            is_sliding, is_mean = jnp.any(state.sides.sliding), (state.flag == ARRIVED) & state.sides.was_averaged
-            values = values._replace(flag=jnp.where(is_mean, AVERAGED, state.flag))
-        return values, Stay(Ends(flat(z), is_swinging, stopped / (state.steps + 1), is_sliding))
-
-    def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:
-        system = self.system
-        speeds = jnp.abs(flat(slope) - flat(z)) if system.is_map else jnp.abs(flat(slope)) / system.rate
-        is_slow = speeds <= _AT_REST * (jnp.abs(flat(z)) + 1e-3 * np.array(system.ranges))
-        return jnp.all(is_slow | np.isin(np.arange(len(system.states)), system.counters))

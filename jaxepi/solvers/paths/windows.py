@@ -14,10 +14,11 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector, saddle
+from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch, Target
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.lanes import choose, every, hold, step_while
 from jaxepi.numerics.linalg import UNROLLED, dot, matmul, solve_array
-from jaxepi.numerics.saddle import BoundaryValueProblem, Sketch, Target, Window
+from jaxepi.numerics.saddle import Window
 from jaxepi.numerics.separatrices import sketch_separatrices
 from jaxepi.numerics.spectra import growth
 from jaxepi.numerics.two_point import annihilator, solve_block

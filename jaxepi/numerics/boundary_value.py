@@ -1,0 +1,122 @@
+"""A saddle path as a two-point boundary-value problem, and one Newton step on it, for a flow and for a map."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.numerics import Field, Scalar, Vector, collocation
+from jaxepi.numerics.collocation import PiecewiseField, Spline
+from jaxepi.numerics.lanes import choose, largest
+from jaxepi.numerics.linalg import jacobian, matmul
+from jaxepi.numerics.two_point import Swept, sweep
+
+
+@dataclass(frozen=True)
+class Target:
+    """An equilibrium, as the end of a path in chart coordinates."""
+
+    deviation: Field
+    """Of each state from the equilibrium, scaled to be of order one."""
+    rows: Any
+    """rows @ deviation = 0 on the stable subspace."""
+    on_subspace: Field
+    """The point of it with the given predetermined states."""
+    nearby: Vector
+    """A start from which the path is trivial."""
+    repulsion: Scalar
+    """The slowest growth rate of an unstable mode, in logarithms per unit of time."""
+    attraction: Scalar
+    frequency: Scalar
+    fastest_growth: Scalar
+
+    def distance(self, u: Vector) -> Scalar:
+        return largest(map(jnp.abs, self.deviation(u)))
+
+
+@dataclass(frozen=True)
+class BoundaryValueProblem:
+    """`field` gives a flow's slope in a piece, or a map's next point from a period. Pieces begin at `starts`."""
+
+    field: PiecewiseField
+    starts: Any
+    start: Vector
+    jumps: tuple[int, ...]
+    target: Target
+    tolerance: Scalar
+    discounts: Any
+    """In each piece, the rate at which a payoff along the path will be discounted, or 0."""
+    settled: Scalar
+    """When the equations stop changing, as far as that is known."""
+    unforeseen: float = 0.0
+    """How far from the target a change beyond the window could take the path."""
+    period: Scalar = 1.0
+    """The time that a map's step takes."""
+    is_pinned: Scalar = False
+    """Whether the one jump variable stays where the guess ends, in place of the condition of the target."""
+    steered: PiecewiseField | None = None
+    """A step with the jump variables kept on the stable subspace throughout, if `field` would not do for a guess."""
+
+    def discounted(self, times: Any) -> Any:
+        """Minus the logarithm of the discount factor at these times."""
+        lengths = jnp.append(jnp.diff(self.starts), jnp.inf)
+        spent = jnp.clip(jnp.asarray(times)[..., None] - self.starts, 0.0, lengths)
+        return jnp.sum(self.discounts * spent, axis=-1)
+
+
+class Sketch(NamedTuple):
+    """A rough path, with about as much change between any two of its points."""
+
+    times: Any
+    points: Any
+
+
+def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
+    def miss(u: Any) -> Any:
+        return matmul(problem.target.rows, jnp.stack(problem.target.deviation(tuple(u))))
+
+    rows = lax.stop_gradient(jax.jacfwd(miss)(nodes[:, -1]))
+    values = -miss(nodes[:, -1])
+    if len(problem.jumps) == 1:
+        rows, values = choose(problem.is_pinned, (np.eye(len(nodes))[problem.jumps, :], 0.0), (rows, values))
+    return sweep(transfer, offsets, jnp.stack(start) - nodes[:, 0], problem.jumps, rows, values)
+
+
+def _damping(swept: Swept, nodes: Any) -> tuple[Scalar, Scalar]:
+    """The size of a Newton step and the share of it to take. A logarithm that is far down may move far."""
+    size = jnp.max(jnp.abs(swept.change.T) / (1 + jnp.abs(nodes) / 4))
+    return size, lax.stop_gradient(jnp.minimum(1.0, 0.6 / size))
+
+
+def flow_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+    """One Newton step: the new spline, the step's size, and each interval's expansion."""
+    condensed = collocation.condense(problem.field, spline, widths)
+    swept = _solve_linear(problem, condensed.transfer, condensed.offsets[..., 0], spline.nodes, start)
+    size, damping = _damping(swept, spline.nodes)
+    return condensed.moved(spline, swept.change, (), damping), size, swept.expansion
+
+
+def map_step(
+    problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector, frozen: PiecewiseField | None = None
+) -> tuple[Spline, Scalar, Any]:
+    """`frozen` is the field without derivatives in its parameters, which spares a costly one its second derivatives."""
+
+    def linear(u: Vector, period: Scalar) -> tuple[Any, Any]:
+        def step(u: Any) -> tuple[Any, Any]:
+            return (jnp.stack((frozen or problem.field)(tuple(u), period)),) * 2
+
+        if problem.steered is None:
+            matrix, end = jnp.array(jacobian(lambda u: problem.field(u, period), u)), step(u)[0]
+        else:
+            # A shot is a loop, which this traces only once.
+            matrix, end = jax.jacfwd(step, has_aux=True)(jnp.stack(u))
+        return jnp.stack(problem.field(u, period)) if frozen else end, lax.stop_gradient(matrix)
+
+    following, matrices = collocation.over_points(linear, spline.nodes[:, :-1], spline.times[:-1])
+    offsets = (following - spline.nodes[:, 1:]).T
+    swept = _solve_linear(problem, matrices.transpose(2, 0, 1), offsets, spline.nodes, start)
+    size, damping = _damping(swept, spline.nodes)
+    return spline._replace(nodes=spline.nodes + damping * swept.change.T), size, swept.expansion
