@@ -4,6 +4,7 @@ The disk cache is jaxepi's own. JAX's would need a change to the host program's 
 lower on every start, which is half of the wait.
 """
 
+import gc
 import hashlib
 import os
 import pickle
@@ -25,7 +26,7 @@ import jax
 import platformdirs
 from jax.experimental import serialize_executable
 
-from jaxepi.engine.memory import release_freed_memory
+from jaxepi.engine.memory import is_short_of_mappings, release_freed_memory
 from jaxepi.engine.programs import Program
 from jaxepi.engine.threads import holding
 from jaxepi.numerics.barriers import suits_one_function
@@ -55,6 +56,8 @@ class Tally:
 
 tally = Tally()
 _executables: dict[Any, Any] = {}
+_FEW_KERNELS = 48
+"""As many as one request may need."""
 _building: dict[Any, threading.Lock] = defaultdict(threading.Lock)
 
 
@@ -62,9 +65,10 @@ def executable(program: Program, arguments: Any, backend: Backend, announce: Ann
     leaves, structure = jax.tree.flatten(arguments)
     signature = (program, structure, tuple((x.shape, x.dtype) for x in leaves))
     key = (signature, backend)
-    if key not in _executables:
+    if (built := _executables.get(key)) is None:
         with holding(_building[key]):
-            if key not in _executables:
+            if (built := _executables.get(key)) is None:
+                _make_room()
                 started, file = time.perf_counter(), _cache_file(key, backend.hardware)
                 built = file and _load(file, backend.hardware)
                 if not built:
@@ -73,7 +77,15 @@ def executable(program: Program, arguments: Any, backend: Backend, announce: Ann
                     release_freed_memory()
                 _executables[key] = built
                 tally.seconds += time.perf_counter() - started
-    return _executables[key]
+    return built
+
+
+def _make_room() -> None:
+    """The older half of a process's many kernels go. One that is needed again comes from the disk."""
+    if len(keys := list(_executables)) > _FEW_KERNELS and is_short_of_mappings():
+        for key in keys[: len(keys) // 2]:
+            _executables.pop(key, None)
+        gc.collect()
 
 
 def _load(file: Path, hardware: Any) -> Any:

@@ -138,6 +138,8 @@ def accrue_flow(
     """
     n, endless, watched, zero = len(u), jnp.isinf(task.length), task.watched, jnp.zeros((), u[0].dtype)
     discount, start = task.discount(zero), (*u, zero, zero + 1)
+    # A piece of a schedule may be undiscounted. Its length is then the time over which the payoff counts.
+    fading = lax.stop_gradient(jnp.where(discount == 0, 1 / task.length, jnp.abs(discount)))
 
     def field(time: Scalar, x: Vector) -> Vector:
         z = chart.states(x[:n])
@@ -168,8 +170,8 @@ def accrue_flow(
     def advance(carry: _Accruing) -> _Accruing:
         here, sides, peak, flag, step, turnover, count, _ = carry
         time, x, slope = here
-        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / discount))
-        pace, settled = glance(carry, (turnover + term) * discount)
+        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / fading))
+        pace, settled = glance(carry, (turnover + term) * fading)
         spent = (weight < 1e-3 * task.tolerance) & (term <= 1e-2 * task.tolerance * turnover)
         running = (flag == RUNNING) & ~(endless & settled) & ~spent
         flag = jnp.where((flag == RUNNING) & ~running, ARRIVED, flag)
@@ -177,9 +179,7 @@ def accrue_flow(
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
         step = jnp.fmin(step, jnp.minimum(0.6 / pace + 0.3 * time, 3 / pace))
         if task.timing:
-            step = jnp.minimum(
-                step, jnp.minimum(task.timing.longest_step, 1 / (_STEPS_PER_LIFETIME * jnp.abs(discount)))
-            )
+            step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, 1 / (_STEPS_PER_LIFETIME * fading)))
         step, left = lax.stop_gradient(step), task.length - time
         if isinstance(flow, SwitchedFlow):
             assert sides
@@ -224,14 +224,15 @@ def accrue_flow(
     sides = flow.begin(zero, start)
     slope = tuple(flow.slope(zero, start, sides))
     flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
-    step = lax.stop_gradient(0.3 / greatest([discount, *map(jnp.abs, slope[:n])])) * (1 if sides is None else 1e-4)
+    step = lax.stop_gradient(0.3 / greatest([fading, *map(jnp.abs, slope[:n])])) * (1 if sides is None else 1e-4)
     first = _Accruing(Point(zero, start, slope), sides, zero - jnp.inf, flag, step, zero, 0, zero)
     final = step_while(lambda carry: any_lane(carry.flag == RUNNING), advance, first)
 
     (time, x, slope), peak = final.point, final.peak
-    local = look_around(final, lax.stop_gradient(final.turnover * discount + jnp.abs(slope[n])))
+    local = look_around(final, lax.stop_gradient(final.turnover * fading + jnp.abs(slope[n])))
     drift = dot(local.gradient, solve(shifted(local.matrix, discount, -1.0), task.field(time, chart.states(x[:n]))))
     tail = (slope[n] + jnp.where(local.settled, x[-1] * drift, 0.0)) / discount
+    tail = jnp.where((discount < 0) & (jnp.abs(tail) > 1e2 * task.tolerance * final.turnover), -jnp.inf * tail, tail)
     if watched is not None:
         peak = element(chart.out([jnp.maximum(peak, v) for v in x[:n]]), watched)
     was_averaged = zero + (final.sides.was_averaged if final.sides else 0)

@@ -17,7 +17,7 @@ import xarray as xr
 from support import ROOT, close, words
 
 import jaxepi
-from jaxepi.engine import devices, hardware
+from jaxepi.engine import compilation, devices, hardware
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks, Dealt
@@ -246,3 +246,11 @@ def test_bad_input_is_refused_before_any_work(request_, cause, monkeypatch):
     monkeypatch.setattr(devices.Device, "run", lambda *_, **__: pytest.fail("work began"))
     with pytest.raises(jaxepi.InputError, match=cause):
         jaxepi.stability("altruism", **request_)
+
+
+def test_old_kernels_are_dropped_before_the_process_runs_out_of_mappings(monkeypatch):
+    expected = jaxepi.stability("altruism", keep=["regime"])
+    monkeypatch.setattr(compilation, "_executables", dict.fromkeys(range(100), "old"))
+    monkeypatch.setattr(compilation, "is_short_of_mappings", lambda: 0 in compilation._executables)
+    assert jaxepi.stability("altruism", keep=["regime"]).equals(expected)
+    assert [key for key in compilation._executables if isinstance(key, int)] == list(range(50, 100))

@@ -1,6 +1,5 @@
 """What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
 
-
 import pytest
 from support import MODELS, ROOT, assert_plain_cuda
 

@@ -24,7 +24,7 @@ def growth_model(kind, jumps, written):
 
     def equations(z, p):
         x = z.x * (level(z, p) - z.x) if kind == "flow" else level(z, p) * z.x / (1 + z.x)
-        idle = {"q": 2 * z.q} if "q" in more else {}
+        idle = {"q": (0.5 if kind == "flow" else 2) * z.q} if "q" in more else {}
         clock = {"t": 1.0 if kind == "flow" else z.t + 1} if "t" in more else {}
         return {"x": x, **idle, **clock}
 
@@ -100,6 +100,12 @@ def test_a_payoff_of_one_gives_the_integral_of_a_scheduled_discount(kind, jumps)
     d = jaxepi.welfare(model, objective="one", schedule=schedule, wrt=["patience"])
     close(d.welfare, exact(0.3))
     close(d.dwelfare_dpatience_0, (exact(0.30001) - exact(0.29999)) / 2e-5, 1e-6)
+    undiscounted, growing = (
+        jaxepi.welfare(model, objective="one", schedule=schedule, wrt=["patience"], fix=fix)
+        for fix in ({"patience_0": 1}, {"patience_1": 1.05})
+    )
+    close(undiscounted.welfare, 4 + (10 if kind == "map" else -1 / np.log(0.9)))
+    assert words(growing.status) != "ok"
     close(d.dwelfare_dpatience_1, (exact(0.3, 0.90001) - exact(0.3, 0.89999)) / 2e-5, 1e-6)
 
 
