@@ -92,6 +92,15 @@ def test_an_equilibrium_that_only_happens_to_lie_on_a_tier_does_not_slide():
     close(d.I, [0, 0.03])
 
 
+def test_a_trigger_that_comes_into_force_on_a_date_holds_the_path():
+    model = jaxepi.Model(
+        "late", {"x": 0.0}, {}, lambda z, p: {"x": 1 - z.x - 2.0 * ((z.t > 5) & (z.x > 0.5))}, max_equilibria=1
+    )
+    d = jaxepi.simulate(model, until=20, keep=["x_final", "x_max", "outcome"])
+    assert words(d.outcome) == "equilibrium_1"
+    close([d.x_final, d.x_max], [0.5, 1 - np.exp(-5)], 1e-8)
+
+
 def test_gradients_include_the_movement_of_entries_and_exits():
     wrt, h = ["trigger", "cut"], 1e-5
     for cell in ({"trigger": 0.02, "cut": 0.6}, {"trigger": 0.05, "cut": 0.6}, {"trigger": 0.02, "cut": 0.3}):

@@ -21,7 +21,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.model import DISEASE_FREE
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
@@ -78,18 +78,19 @@ class _Mixture:
         self.n, self._own = len(system.states), np.array(triggers(system).positions)
 
         def outputs(time: Scalar, z: Array) -> tuple[Array, Array]:
-            return system.restored_residual(z, p), system.observe(z, p)
+            return system.restored_residual(z, at_time(p, time)), system.observe(z, p)
 
-        self._switches = Switches(outputs, jnp.zeros(()), jnp.asarray(system.defaults))
+        self._time = jnp.asarray(p.get(TIME, LATE), float)
+        self._switches = Switches(outputs, self._time, jnp.asarray(system.defaults))
         self._held, self._ranges = np.isin(np.arange(self._switches.count), self._own), np.array(system.ranges)
 
     def _lower_sides(self, z: Array) -> Array:
         """Of the bound that is nearest to each level."""
-        side, level, low, high = self._switches(jnp.zeros(()), lax.stop_gradient(z))[1]
+        side, level, low, high = self._switches(self._time, lax.stop_gradient(z))[1]
         return jnp.floor(side - (level - low < high - level))
 
     def gaps(self, z: Array) -> Array:
-        levels = self._switches(jnp.zeros(()), z, self._lower_sides(z), self._held)[1]
+        levels = self._switches(self._time, z, self._lower_sides(z), self._held)[1]
         return (levels.value - levels.high)[self._own]
 
     def outputs(self, x: Array) -> tuple[Array, Array]:
@@ -97,7 +98,7 @@ class _Mixture:
         nearer = lax.stop_gradient(shares > 0.5) * 1.0
         side = self._lower_sides(z).at[self._own].add(nearer)
         flips = jnp.vstack([0 * side, np.eye(len(side))[self._own] * (1 - 2 * nearer)[:, None]])
-        sides = jax.vmap(lambda flip: self._switches(jnp.zeros(()), z, side + flip, self._held)[0])(flips)
+        sides = jax.vmap(lambda flip: self._switches(self._time, z, side + flip, self._held)[0])(flips)
         weights = ((shares - nearer) * (1 - 2 * nearer))[:, None]
         return jax.tree.map(lambda f: f[0] + jnp.sum(weights * (f[1:] - f[:1]), axis=0), sides)
 
