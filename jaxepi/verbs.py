@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Annotated, Any, Unpack
 
-from jaxepi.inputs.numbers import count, non_negative, positive
+from jaxepi.inputs.numbers import count, non_negative, number, positive
 from jaxepi.inputs.options import (
     SHARED,
     Names,
@@ -45,6 +45,9 @@ Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
 Equilibria = Annotated[Names, name_list("The equilibria to report. Default: all.")]
 ScheduleOption = Annotated[
     Table, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
+]
+LimitsOption = Annotated[
+    Table, Option(by_name(number), "A cap (NAME_max, NAME_final) or floor (NAME_min) on the path.", "NAME=LEVEL", True)
 ]
 Diagram = Annotated[bool | None, Option(switch, "Also store the curves that a figure needs. Default: without a grid.")]
 
@@ -93,7 +96,7 @@ def welfare(
     schedule: ScheduleOption = None,
     **shared: Unpack[Shared],
 ) -> Dataset:
-    """Evaluate an objective over the infinite horizon, and its gradient.
+    """Evaluate an objective, and its gradient.
 
     >>> round(float(welfare("altruism", fix={"lockdown": 0.594}).welfare), 6)
     -45.848879
@@ -116,9 +119,14 @@ def tune(
     iterations: Annotated[int | None, Option(count, "The optimiser's budget. Default 2000.", "N")] = None,
     scan: Annotated[int | None, Option(count, "Points per policy in the first scan. Default 33 for one.", "N")] = None,
     diagram: Diagram = None,
+    schedule: ScheduleOption = None,
+    limits: LimitsOption = None,
     **shared: Unpack[Shared],
 ) -> Dataset:
     """Find the policy that maximises an objective.
+
+    With `pieces`, each policy has a level in each piece. With a `schedule`, the policies may be any of its levels and
+    dates. A limit's level is a parameter, such as `limit_I_max`, and varying it traces a frontier.
 
     >>> round(float(tune("altruism", policy={"lockdown": (0, 1)}).lockdown), 6)
     0.597544

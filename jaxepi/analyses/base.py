@@ -69,6 +69,8 @@ class ModelAnalysis(Analysis):
         self.baselines: set[str] = set()
         """Those among them whose fixed value still means something."""
         self.differentiated: tuple[str, ...] = ()
+        self.own_reasons: tuple[str, ...] = ()
+        """Their codes follow those of `Reason`."""
         self.variables = {"status": STATUS}
         self.coords = {}
         for dim, labels in self.model.dimensions.labels.items():
@@ -116,6 +118,14 @@ class ModelAnalysis(Analysis):
                 words = (*variable.words, *notes)
                 self.variables["reason"] = replace(variable, words=words, notes=(("domains", json.dumps(notes)),))
 
+    @property
+    def needs_preview(self) -> bool:
+        """Whether some coordinate of its result is known only from a few cells' answers."""
+        return False
+
+    def preview(self, grid: Grid, device: Device) -> None:
+        """Set those coordinates."""
+
     def chart(self, grid: Grid, devices: Sequence[Device]) -> Any:
         """The atlas of the grid's equilibria, if one is of use."""
         if self.model.equilibria or not self.needs_equilibria or grid.size == 1:
@@ -150,7 +160,10 @@ class ModelAnalysis(Analysis):
 
     def add_reason(self) -> None:
         if self.reason_key == "reason":
-            self.add("reason", Variable.category("why the cell is not ok, or what to know about it", Reason))
+            self.add(
+                "reason",
+                Variable.category("why the cell is not ok, or what to know about it", Reason, more=self.own_reasons),
+            )
 
     def add_dimension(self, name: str, values: Iterable[Any], description: str = "", symbol: str = "") -> None:
         if name in self.coords:

@@ -1,5 +1,6 @@
 """Turning the options that several verbs share, a schedule and an objective, into what solvers take."""
 
+from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,10 +9,10 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Model, Parameter
-from jaxepi.solvers.objectives.values import Goal
+from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
-MAX_PIECES = 200
+MAX_PIECES = 2000
 
 
 def declare_schedule(
@@ -37,8 +38,9 @@ def declare_schedule(
             allowed = f" Choose from: {', '.join(model.policies)}." if model.jump and model.policies else ""
             raise InputError(f"{name!r} cannot follow a schedule in {model.name}.{allowed}")
         entry = analysis.parameters[name]
+        own_dates = [start for start, _ in pairs]
         for k, (level_name, date) in enumerate(zip(schedule.levels(name), dates, strict=True)):
-            level = [level for start, level in pairs if start <= date][-1]
+            level = pairs[bisect_right(own_dates, date) - 1][1]
             analysis.checked_value(name, level)
             added[level_name] = replace(
                 entry, default=level, description=f"{entry.description or name} in piece {k}", symbol="", dims=()
@@ -54,7 +56,7 @@ def _is_policy(model: Model, name: str) -> bool:
     return any(split_element(policy)[0] == split_element(name)[0] for policy in model.policies)
 
 
-def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watches_peak: bool = False) -> Goal:
+def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule) -> Goal:
     model = analysis.model
     if not model.objectives:
         raise InputError(f"Model {model.name!r} has no objectives. Give it one with objectives=.")
@@ -63,13 +65,15 @@ def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule, watch
         if name is None
         else resolve(name, model.objectives, "objective", f"of {model.name}")
     )
-    goal = Goal(analysis.system, chosen, schedule, watches_peak)
+    goal = Goal(analysis.system, chosen, schedule)
     if schedule.names and not goal.follows_path:
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
+    if schedule.names and goal.reads("horizon", schedule.names):
+        raise InputError(f"The horizon of {chosen!r} depends on a parameter that follows the schedule.")
     if (payoff := goal.objective.payoff) and not goal.follows_path:
         analysis.refuse_time(f"the steady objective {chosen!r}")
         if analysis.system.reads_time(payoff):
             raise InputError(
-                f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount."
+                f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount or a horizon."
             )
     return goal

@@ -33,6 +33,7 @@ class WelfareAnalysis(ModelAnalysis):
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
         self.batch >>= 5 * (len(self.system.states) > SHORT)
+        self.batch = max(self.batch // (1 + goal.schedule.count // 16), min(self.batch, 64))
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
             self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
@@ -51,12 +52,13 @@ class WelfareAnalysis(ModelAnalysis):
     def solve(self, cells: Cells, device: Device) -> Arrays:
         wanted = {name: self.parameters.elements_of(name) for name in self.wrt if self.wants(f"dwelfare_d{name}")}
         wrt = tuple(dict.fromkeys(element for elements in wanted.values() for element in elements))
+        columns = {element: k for k, element in enumerate(wrt)}
 
         def of_valid(cells: Cells) -> Arrays:
-            result = evaluate(self.goal, cells, device, wrt)
+            result = evaluate(self.goal, self.goal.schedule.packed(cells), device, wrt)
             arrays = {"status": result.status, "outcome": result.outcome, "welfare": result.value.welfare}
             for name, elements in wanted.items():
-                slopes = result.slopes.welfare[:, [wrt.index(element) for element in elements]]
+                slopes = result.slopes.welfare[:, [columns[element] for element in elements]]
                 arrays[f"dwelfare_d{name}"] = slopes.reshape(-1, *self.parameters[name].shape)
             return arrays | {self.reason_key: result.reason}
 

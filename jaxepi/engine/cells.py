@@ -1,7 +1,7 @@
 """A batch of cells, and trees of arrays with a row for each."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -43,7 +43,8 @@ class Lattice(Mapping[str, np.ndarray]):
         """Values along one axis, repeated for every cell."""
         if len(values) == math.prod(self.shape):
             return values
-        return np.tile(np.repeat(values, self.stride(axis)), math.prod(self.shape[:axis]))
+        repeated = np.repeat(values, self.stride(axis), axis=0)
+        return np.tile(repeated, (math.prod(self.shape[:axis]), *(1,) * (values.ndim - 1)))
 
     def at(self, index: np.ndarray | slice) -> dict[str, np.ndarray]:
         if len(self.shape) == 1:
@@ -68,12 +69,19 @@ class Cells:
     """What a solver has learnt about the grid that these cells belong to. It is lost when they leave that grid."""
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.varied[name] if name in self.varied else np.full(self.count, self.fixed[name])
+        if name in self.varied:
+            return self.varied[name]
+        return np.full((self.count, *np.shape(self.fixed[name])), self.fixed[name])
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         """The fixed parameters that are arrays, which no cell carries a copy of."""
         return {name: value for name, value in self.fixed.items() if isinstance(value, np.ndarray) and value.ndim}
+
+    @property
+    def tables(self) -> list[str]:
+        """The parameters that have a row of values in each cell."""
+        return [name for name, (_, values) in self.lattice.columns.items() if values.ndim > 1]
 
     @property
     def lattice(self) -> Lattice:
@@ -92,19 +100,18 @@ class Cells:
     def assign(self, values: Mapping[str, Any]) -> "Cells":
         if not values:
             return self
-        arrays = {name: np.broadcast_to(np.asarray(x, float), self.count) for name, x in values.items()}
+        arrays = {
+            name: np.broadcast_to(np.asarray(x, float), (self.count, *np.shape(x)[1:])) for name, x in values.items()
+        }
         fixed = {name: value for name, value in self.fixed.items() if name not in values}
         return Cells(self.count, {**self.varied, **arrays}, fixed)
 
-    def copy_parameters(self, sources: Mapping[str, str]) -> "Cells":
-        """Each key takes the values of another parameter."""
-        if not sources:
+    def without(self, names: Collection[str]) -> "Cells":
+        if not names:
             return self
         lattice = self.lattice
         columns, fixed = (
-            {name: value for name, value in own.items() if name not in sources}
-            | {name: own[source] for name, source in sources.items() if source in own}
-            for own in (lattice.columns, self.fixed)
+            {name: value for name, value in own.items() if name not in names} for own in (lattice.columns, self.fixed)
         )
         return Cells(self.count, Lattice(lattice.shape, columns), fixed)
 

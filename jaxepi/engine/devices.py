@@ -16,7 +16,7 @@ from jaxepi.engine.cells import Cells, Lattice, join, rows
 from jaxepi.engine.compilation import Announce, Backend, executable
 from jaxepi.engine.crossing import run_crossed
 from jaxepi.engine.kernel import Kernel
-from jaxepi.engine.programs import Arguments, Program, Tiled, cast, fixed_values
+from jaxepi.engine.programs import Arguments, Program, Tiled, WithTables, cast, fixed_values
 from jaxepi.engine.resident import unmarked
 from jaxepi.engine.threads import cores, on_threads
 
@@ -51,6 +51,8 @@ class Device:
         return rows(join(self.side_by_side(tasks)), np.argsort(np.concatenate(parts)))
 
     def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any, dtype: str) -> Any:
+        if tables := cells.tables:
+            cells, data = cells.without(tables), WithTables(data, {name: cells[name] for name in tables})
         with jax.enable_x64(dtype == "float64"):
             if kernel.crossed_rows and isinstance(cells.varied, Lattice) and not self.is_gpu:
                 return run_crossed(self.execute, kernel, cells, shared, dtype)

@@ -64,6 +64,13 @@ class Arguments(NamedTuple):
     """Tiles beyond them are not run."""
 
 
+class WithTables(NamedTuple):
+    """A kernel's data, and the parameters that have a row of values in each cell."""
+
+    data: Any
+    tables: dict[str, Float[np.ndarray, "cell entry"]]
+
+
 @dataclass(frozen=True)
 class Tiled(Program):
     """A kernel over `tiles` times `lanes` cells. A `hasty` one is compiled quickly, and runs slowly."""
@@ -119,7 +126,8 @@ class Tiled(Program):
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), hold(result))
 
         def cell(varied: Any, data: Any, is_real: Scalar) -> Any:
-            p = {**dict(zip(self.varied, varied, strict=True)), **self.common(fixed)}
+            data, tables = data if isinstance(data, WithTables) else (data, {})
+            p = {**dict(zip(self.varied, varied, strict=True)), **self.common(fixed), **tables}
             return self.kernel(p, data, Round(shared, is_real) if self.kernel.in_rounds else shared)
 
         if self.lanes > 1:

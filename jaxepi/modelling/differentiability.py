@@ -34,11 +34,16 @@ def derivative_fault(system: System) -> str | None:
         return None
     model, probe, scales, n = system.model, Probe(system), np.array(system.scales), len(system.states)
     p, names = at_time(probe.calibration({}, model.parameters, 0), _TIME), list(model.parameters)
-    payoffs = {name: objective.payoff for name, objective in model.objectives.items() if objective.payoff}
+    payoffs = {
+        f"the {label} of {name}": function
+        for name, objective in model.objectives.items()
+        for label, function in (("payoff", objective.payoff), ("terminal value", objective.terminal))
+        if function
+    }
     rows = [
         *(f"the equation of {x}" for x in system.states),
         *system.quantities[n:],
-        *(f"the payoff of {x}" for x in payoffs),
+        *payoffs,
     ]
 
     def stretched(shares: Any, z: Any) -> Any:

@@ -300,9 +300,10 @@ class Equations:
         for name, quantity in model.thresholds.items():
             yield f"threshold {name!r}", of_model(quantity.function, False)
         for name, objective in model.objectives.items():
-            for part, leading in (("payoff", ()), ("discount", ()), ("formula", ()), ("equivalent", (2.0, 1.0))):
-                if function := getattr(objective, part):
-                    yield f"{part} of objective {name!r}", scalar(function, part == "payoff", *leading)
+            for part in ("payoff", "discount", "formula", "equivalent", "horizon", "terminal"):
+                if function := objective.function(part):
+                    leading = (2.0, 1.0) if part == "equivalent" else ()
+                    yield f"{part} of objective {name!r}", scalar(function, part in ("payoff", "terminal"), *leading)
         if model.incidence:
             yield "incidence", self.incidence
 

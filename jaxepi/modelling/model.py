@@ -75,19 +75,33 @@ class Equilibrium:
 class Objective:
     """Something to maximise.
 
-    With `discount(p)`, a rate for a flow and a factor for a map, it is the discounted total of `payoff(z, p)` along
-    the path. Without, it is the payoff at the first equilibrium of `at` that exists (by default, at the one that
-    attracts). `formula(p)` replaces all three where the value has a closed form.
+    With a `discount`, which is a rate for a flow and a factor for a map, or with a `horizon`, it is the total of
+    `payoff(z, p)` along the path. Both are numbers or functions of `p`. The total ends at the horizon, where
+    `terminal(z, p)` is added, discounted like a payoff of that time. A map's last payoff is that of the period before.
+
+    With neither, it is the payoff at the first equilibrium of `at` that exists (by default, at the one that
+    attracts). `formula(p)` replaces all of these where the value has a closed form.
     `equivalent(welfare, baseline, p)` is the rise in consumption, as a share, that lifts `baseline` to `welfare`.
     """
 
     payoff: Callable[[Any, Any], Any] | None = None
     _: KW_ONLY
-    discount: Callable[[Any], Any] | None = None
+    discount: Callable[[Any], Any] | float | None = None
+    horizon: Callable[[Any], Any] | float | None = None
+    terminal: Callable[[Any, Any], Any] | None = None
     at: tuple[str, ...] = ()
     formula: Callable[[Any], Any] | None = None
     equivalent: Callable[[Any, Any, Any], Any] | None = None
     description: str = ""
+
+    @property
+    def follows_path(self) -> bool:
+        return self.formula is None and (self.discount is not None or self.horizon is not None)
+
+    def function(self, part: str) -> Callable[..., Any] | None:
+        """One of its parts as a function, though it was given as a number."""
+        given = getattr(self, part)
+        return given if given is None or callable(given) else lambda *_: given
 
 
 class Model:
@@ -261,9 +275,23 @@ class Model:
             if not self.states[name].interval.contains(0.0):
                 raise InputError(f"The infected state {name!r} of model {self.name!r} needs a domain that includes 0.")
         for name, objective in self.objectives.items():
-            if (objective.payoff is None) == (objective.formula is None):
-                raise InputError(f"Objective {name!r} of model {self.name!r} needs either a payoff or a formula.")
+            self._check_objective(objective, f"Objective {name!r} of model {self.name!r}")
             self._known("equilibrium", objective.at, self.equilibrium_names)
+
+    def _check_objective(self, objective: Objective, label: str) -> None:
+        horizon = objective.horizon
+        if (objective.payoff is None and objective.terminal is None) == (objective.formula is None):
+            raise InputError(f"{label} needs either a payoff or a formula.")
+        for part, given in (("discount", objective.discount), ("horizon", horizon)):
+            is_number = isinstance(given, Real) and not isinstance(given, bool) and math.isfinite(given)
+            if not (given is None or callable(given) or is_number):
+                raise InputError(f"{label} needs a finite number or a function of p as its {part}; got {given!r}.")
+        if objective.terminal is not None and not (callable(objective.terminal) and horizon is not None):
+            raise InputError(f"{label} has a terminal value, which must be a function of (z, p) and needs a horizon.")
+        if horizon is not None and (objective.formula or objective.at):
+            raise InputError(f"{label} has a horizon, so it follows the path and takes neither formula nor at.")
+        if isinstance(horizon, Real) and (horizon <= 0 or (self.is_map and not float(horizon).is_integer())):
+            raise InputError(f"{label} needs a positive{' whole' * self.is_map} number as its horizon; got {horizon}.")
 
     def _known(self, kind: str, names: Iterable[str], known: Iterable[str]) -> None:
         for name in names:

@@ -38,6 +38,16 @@ def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def with_slopes(function: Callable[..., Any], x: Any, *others: Any) -> tuple[Any, Any]:
+    """The result, and along a first axis its slopes in the elements of the vector `x`."""
+    leaves, structure = jax.tree.flatten(others)
+
+    def of_leaves(x: Any, *leaves: Any) -> Any:
+        return function(x, *jax.tree.unflatten(structure, leaves))
+
+    return _linearised(of_leaves, {0: slice(0, len(x))}, {0: x.shape})(x, *leaves)
+
+
 def _linearised(
     function: Callable[..., Any], directions: dict[int, slice], shapes: dict[int, tuple[int, ...]]
 ) -> Callable[..., Any]:

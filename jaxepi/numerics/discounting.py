@@ -1,239 +1,331 @@
-"""The discounted total of a payoff along a path that runs forward, differentiable in forward mode."""
+"""The discounted total of a payoff along a path that runs forward, as a `Loop` for a flow and one for a map.
+
+An infinite length ends where the path has come to rest, with the tail of its linearisation, or where the discount
+leaves less than the tolerance.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.numerics import Matrix, Scalar, TimedField, Vector
+from jaxepi.numerics import Matrix, Scalar, Vector
+from jaxepi.numerics.accrual import Accrual, Accrued
+from jaxepi.numerics.adjoint import Loop, LoopState
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.crossings import Lookout, Point
 from jaxepi.numerics.flows import Flow, Sides, SmoothFlow, SwitchedFlow
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, every, hold, step_while
-from jaxepi.numerics.linalg import UNROLLED, decoupled, dot, jacobian, less_diagonal, shifted, solve, spectral_scale
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold
+from jaxepi.numerics.linalg import less_diagonal, spectral_scale
 from jaxepi.numerics.marching import AMBIGUOUS, ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
-from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
-from jaxepi.numerics.spectra import characteristic, eigenvalues, routh_column
-from jaxepi.numerics.vectors import element, everywhere, greatest, pick
+from jaxepi.numerics.peaks import Quantities, Reading, flow_heights, higher, summit, unless_escaping
+from jaxepi.numerics.runge_kutta import Solver, error_ratio
+from jaxepi.numerics.tails import SLOW, Surroundings, Tail, unless_growing
+from jaxepi.numerics.vectors import greatest, pick
 
 _STEPS_PER_LOOK = 16
-"""With many states, a Jacobian costs as much as many steps."""
+"""With many states, a Jacobian costs as much as many steps. So it does in a map."""
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
+_PERIODS_PER_STEP = 100
+"""Of a map, for each step of a flow's budget."""
 
 
-class Timing(NamedTuple):
-    longest_step: float
-    late: float
-    """A time that lies after all dates."""
-
-
-@dataclass(frozen=True)
-class Accrual:
-    """A payoff along a flow or a map, for a `length` of time that may be infinite. All act on the states themselves."""
-
-    field: TimedField
-    payoff: Callable[[Scalar, Vector], Scalar]
-    inside: Callable[[Vector], Scalar]
-    discount: Callable[[Scalar], Scalar]
-    """A map's factor in each period, or a flow's rate. Over an infinite length that must be constant."""
-    origin: Scalar
-    """The functions take the time since then."""
-    length: Scalar
-    tolerance: Scalar
-    budget: Scalar
-    watched: int | None = None
-    """The state whose peak is wanted: the highest of its local maxima and its last value, but not its first."""
-    timing: Timing | None = None
-    """Of a flow that depends on time."""
-
-
-class Accrued(NamedTuple):
-    position: Vector
+class _Periods(NamedTuple):
+    z: Vector
     total: Scalar
     weight: Scalar
-    """The discount factor at the end."""
-    peak: Scalar
+    first: Quantities | None
+    peaks: tuple[Quantities, Quantities] | None
+    """In odd periods and in even ones, since a cap tends to bind in two that are neighbours."""
+
+
+class _Count(NamedTuple):
+    period: Scalar
+    passes: Scalar
     flag: Scalar
-    was_averaged: Scalar
-    """1 or 0."""
-
-
-def accrue_map(task: Accrual, z: Vector) -> Accrued:
-    def period(carry: tuple[Accrued, Scalar, Scalar]) -> tuple[Accrued, Scalar, Scalar]:
-        (z, value, weight, peak, _, no), count, turnover = carry
-        term, following = weight * task.payoff(count, z), tuple(task.field(count, z))
-        discount = task.discount(count)
-        turnover += jnp.abs(term)
-        spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - discount) * turnover)
-        flag = jnp.where(
-            (count + 1 >= task.length) | spent, ARRIVED, jnp.where(count > 100 * task.budget, EXHAUSTED, RUNNING)
-        )
-        flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
-        peak = peak if task.watched is None else jnp.maximum(peak, element(following, task.watched))
-        return Accrued(following, value + term, weight * discount, peak, flag * 1.0, no), count + 1, turnover
-
-    zero = jnp.zeros((), z[0].dtype)
-    first = Accrued(tuple(z), zero, zero + 1, zero, zero + jnp.where(task.length > 0, RUNNING, ARRIVED), zero)
-    return step_while(lambda carry: carry[0].flag == RUNNING, period, (first, zero, zero))[0]
-
-
-class _Local(NamedTuple):
-    """The flow near a point, without derivatives."""
-
-    matrix: Matrix
-    gradient: Vector
-    pace: Scalar
-    settled: Scalar
-
-
-def _is_stable(matrix: Matrix, needed: Scalar) -> Scalar:
-    if len(matrix) <= UNROLLED:
-        return every(x > 0 for x in routh_column(characteristic(matrix), False))
-    matrix = lax.stop_gradient(matrix)
-    return lax.cond(any_lane(needed), lambda: eigenvalues(matrix, False)[0][0] < 0, lambda: jnp.asarray(False))
-
-
-def _look_around(task: Accrual, chart: Chart, time: Scalar, u: Vector, typical: Scalar) -> _Local:
-    """`settled` says that the path is so near a stable equilibrium that its linearisation serves from here on."""
-    z, field = chart.states(u), partial(task.field, time)
-    slope, matrix = field(z), hold(decoupled(jacobian(field, z), chart.frozen, -task.discount(time)))
-    slopes = jax.jacfwd(task.payoff, 1)(time, z)
-    gradient = [jnp.where(stuck, 0.0, x) for stuck, x in zip(chart.frozen, slopes, strict=True)]
-    distance, near = solve(matrix, slope), task.tolerance
-    close = everywhere(jnp.abs(d) <= near * (jnp.abs(x) + s) for d, x, s in zip(distance, z, chart.scales, strict=True))
-    close &= jnp.abs(dot(gradient, distance)) <= 10 * near * typical
-    # In logarithms, growth or decay at a steady rate is no reason for short steps.
-    rates = zip(chart.logarithmic, chart.rates(z, slope), strict=True)
-    charted = less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates])
-    return lax.stop_gradient(
-        _Local(matrix, gradient, spectral_scale(charted), close & _is_stable(matrix, lax.stop_gradient(close)))
-    )
-
-
-class _Accruing(NamedTuple):
-    point: Point
-    """Its position is the states in the chart, the total and the discount factor."""
-    sides: Sides | None
-    peak: Scalar
-    flag: Scalar
-    step: Scalar
     turnover: Scalar
     """The total of the payoff's size, against which errors are measured."""
+    is_at_rest: Scalar
+
+
+class MapAccrual(Loop):
+    def __init__(self, task: Accrual, z: Vector, scales: Vector = ()) -> None:
+        self._task, self._start, self._scales = task, tuple(z), scales
+
+    def begin(self) -> LoopState:
+        task, zero = self._task, jnp.zeros((), self._start[0].dtype)
+        first = task.watch and task.watch.quantities(zero, self._start)
+        peaks = task.watch and (jnp.full_like(first, -jnp.inf),) * 2
+        flag = zero + jnp.where(task.length > 0, RUNNING, ARRIVED)
+        return LoopState(_Periods(self._start, zero, zero + 1, first, peaks), _Count(zero, zero, flag, zero, zero > 0))
+
+    def is_running(self, state: LoopState) -> Scalar:
+        return state.control.flag == RUNNING
+
+    def plan(self, state: LoopState) -> LoopState:
+        task, (path, count) = self._task, lax.stop_gradient(state)
+        if not task.may_be_endless:
+            return state
+
+        def look() -> Scalar:
+            around, loss = self._surroundings(count.period, path.z), jnp.abs(1 - task.discount(count.period))
+            typical = count.turnover * jnp.where(loss == 0, SLOW, loss) + jnp.abs(task.payoff(count.period, path.z))
+            is_at_rest = is_due & around.is_at_rest(matrix := around.matrix(count.period), typical)
+            return around.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
+
+        is_due = self.is_running(state) & task.is_endless & (count.passes % _STEPS_PER_LOOK == 0)
+        arrives = lax.cond(any_lane(is_due), look, lambda: jnp.asarray(False))
+        flag = jnp.where(arrives, ARRIVED, count.flag)
+        return state._replace(control=count._replace(flag=flag, is_at_rest=count.is_at_rest | arrives))
+
+    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
+        task, ((z, total, weight, first, peaks), count), running = self._task, state, self.is_running(state)
+        period, discount = count.period, task.discount(count.period)
+        term, following = weight * task.payoff(period, z), tuple(task.field(period, z))
+        turnover = count.turnover + jnp.abs(lax.stop_gradient(term))
+        spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - discount) * turnover)
+        if task.watch:
+            spent &= task.is_endless & (period >= task.watch.patience)
+            heights, is_odd = task.watch.quantities(period, z), period % 2 == 1
+            peaks = (higher(peaks[0], heights, is_odd), higher(peaks[1], heights, ~is_odd & (period > 0)))
+        going = jnp.where(period > _PERIODS_PER_STEP * task.budget, EXHAUSTED, RUNNING)
+        flag = jnp.where((period + 1 >= task.length) | spent, ARRIVED, going)
+        flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
+        ahead = LoopState(
+            _Periods(following, total + term, weight * discount, first, peaks),
+            count._replace(period=period + 1, flag=flag * 1.0, turnover=turnover),
+        )
+        path, count = choose(running, ahead, state)
+        return LoopState(path, count._replace(passes=count.passes + 1)), running
+
+    def finish(self, state: LoopState) -> Accrued:
+        task, ((z, total, weight, first, peaks), count) = self._task, state
+        zero, heights = jnp.zeros_like(total), None
+        tail = _tail(task, partial(self._surroundings, count.period, z), count.is_at_rest)
+        beyond = unless_growing(_weighted(weight, tail.total), task.discount(count.period) > 1, 1e-13 * count.turnover)
+        if task.watch:
+            heights = jnp.stack([first, *peaks, task.watch.quantities(count.period, z)])
+            heights = unless_escaping(heights, task.is_endless & ~count.is_at_rest)
+        return Accrued(
+            z, total + beyond, weight, count.flag, zero, zero + count.is_at_rest, tail.lasting, zero, heights
+        )
+
+    def _surroundings(self, time: Scalar, z: Vector) -> Surroundings:
+        assert self._task.idle is not None
+        return Surroundings(self._task, True, time, z, self._scales, self._task.idle)
+
+
+def _if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """The many finite pieces of a schedule skip it."""
+    if not task.may_be_endless:
+        return otherwise
+    if isinstance(task.length, float):
+        return compute()
+    return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
+
+
+def _tail(task: Accrual, surroundings: Callable[[], Surroundings], is_at_rest: Scalar) -> Tail:
+    return _if_endless(task, lambda: surroundings().tail(is_at_rest), Tail(*jnp.zeros(2)))
+
+
+def _weighted(weight: Scalar, total: Scalar) -> Scalar:
+    """An infinite total must not spoil the derivatives of the weight."""
+    is_finite = jnp.isfinite(total)
+    return jnp.where(is_finite, weight * jnp.where(is_finite, total, 0.0), lax.stop_gradient(total))
+
+
+class _Course(NamedTuple):
+    point: Point
+    """Its position is the states in the chart, the total and the discount factor."""
+    first: Reading | None
+    peaks: Quantities | None
+
+
+class _Stepping(NamedTuple):
+    sides: Sides | None
+    flag: Scalar
+    step: Scalar
+    reach: Scalar
+    """How long the next step may be, after one that passed a peak."""
+    turnover: Scalar
     count: Scalar
     pace: Scalar
+    is_at_rest: Scalar
 
 
-def accrue_flow(
-    task: Accrual, chart: Chart, u: Vector, locating: Callable[[SmoothFlow, Scalar, Vector], Flow]
-) -> Accrued:
-    """Integrates the total and the discount factor beside the states. `u` and the result's position are in the chart.
+class FlowAccrual(Loop):
+    """Integrates the total and the discount factor beside the states. `u` and the last position are in the chart."""
 
-    An infinite length ends at a stable equilibrium, with the tail of the linearised flow, or where the discount leaves
-    less than the tolerance.
-    """
-    n, endless, watched, zero = len(u), jnp.isinf(task.length), task.watched, jnp.zeros((), u[0].dtype)
-    discount, start = task.discount(zero), (*u, zero, zero + 1)
-    # A piece of a schedule may be undiscounted. Its length is then the time over which the payoff counts.
-    fading = lax.stop_gradient(jnp.where(discount == 0, 1 / task.length, jnp.abs(discount)))
+    def __init__(
+        self, task: Accrual, chart: Chart, u: Vector, locating: Callable[[SmoothFlow, Scalar, Vector], Flow]
+    ) -> None:
+        self._task, self._chart, self._n, self._zero = task, chart, len(u), jnp.zeros((), u[0].dtype)
+        self._start, self._discount = (*u, self._zero, self._zero + 1), task.discount(self._zero)
+        briefness = jnp.where(task.length > 0, 1 / task.length, task.rate)
+        self._fading = lax.stop_gradient(jnp.maximum(jnp.maximum(jnp.abs(self._discount), briefness), SLOW * task.rate))
+        """One over the time for which the payoff counts."""
+        self._flow = locating(SmoothFlow(self._field, self._observe), self._zero, self._start)
+        self._solver = Solver("dopri8", looped=self._flow.can_slide)
 
-    def field(time: Scalar, x: Vector) -> Vector:
-        z = chart.states(x[:n])
+    def _field(self, time: Scalar, x: Vector) -> Vector:
+        task, chart = self._task, self._chart
+        z = chart.states(x[: self._n])
         return (*chart.rates(z, task.field(time, z)), x[-1] * hold(task.payoff(time, z)), -task.discount(time) * x[-1])
 
-    flow = locating(SmoothFlow(field, lambda time, x: ()), zero, start)
-    solver = Solver("dopri8", looped=flow.can_slide)
+    def _observe(self, time: Scalar, x: Vector) -> Vector:
+        return (self._task.watch.quantities(time, self._chart.states(x[: self._n])),) if self._task.watch else ()
 
-    def look_around(carry: _Accruing, typical: Scalar) -> _Local:
-        time, x, sides = lax.stop_gradient((*carry.point[:2], carry.sides))
-        local = _look_around(task, chart, time, x[:n], typical)
-        is_autonomous: Scalar = task.timing is None
-        if isinstance(flow, SwitchedFlow):
-            assert sides
-            is_autonomous = flow.is_past_all_dates(time, x, sides, task.timing.late) if task.timing else True
-            is_autonomous &= ~jnp.any(sides.sliding)
-        return local._replace(settled=local.settled & is_autonomous)
+    def _read(self, point: Point, sides: Sides | None) -> Reading:
+        def observed(time: Scalar, x: Vector) -> Quantities:
+            return self._flow.observed(time, x, sides)[0]
 
-    def glance(carry: _Accruing, typical: Scalar) -> tuple[Scalar, Scalar]:
-        def afresh() -> tuple[Scalar, Scalar]:
-            local = look_around(carry, typical)
-            return local.pace, local.settled
+        return Reading(*jax.jvp(observed, point[:2], (jnp.ones_like(point.time), point.slope)))
 
-        if not jnp.ndim(u[0]):
-            return afresh()
-        return lax.cond(any_lane(carry.count % _STEPS_PER_LOOK == 0), afresh, lambda: (carry.pace, jnp.asarray(False)))
+    def begin(self) -> LoopState:
+        zero, sides = self._zero, self._flow.begin(self._zero, self._start)
+        point = Point(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
+        flag = zero + jnp.where(all_finite(point.slope), RUNNING, BLEW_UP)
+        rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
+        step = 0.3 / greatest(rates)
+        step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else 1e-4 * step
+        first = self._task.watch and self._read(point, sides)
+        peaks = first and jnp.full_like(first.value, -jnp.inf)
+        control = _Stepping(sides, flag, lax.stop_gradient(step), zero + jnp.inf, zero, zero, zero, zero > 0)
+        return LoopState(_Course(point, first, peaks), control)
 
-    def advance(carry: _Accruing) -> _Accruing:
-        here, sides, peak, flag, step, turnover, count, _ = carry
-        time, x, slope = here
-        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / fading))
-        pace, settled = glance(carry, (turnover + term) * fading)
-        spent = (weight < 1e-3 * task.tolerance) & (term <= 1e-2 * task.tolerance * turnover)
-        running = (flag == RUNNING) & ~(endless & settled) & ~spent
-        flag = jnp.where((flag == RUNNING) & ~running, ARRIVED, flag)
+    def is_running(self, state: LoopState) -> Scalar:
+        return state.control.flag == RUNNING
 
+    def plan(self, state: LoopState) -> LoopState:
+        task, (point, control) = self._task, lax.stop_gradient((state.path.point, state.control))
+        weight, term = point.position[-1], jnp.abs(point.slope[self._n]) / self._fading
+        loss = jnp.where(self._discount == 0, self._fading, jnp.abs(self._discount))
+        look = partial(self._look_around, point, control, control.turnover * loss + term * self._fading)
+        if jnp.ndim(point.position[0]):
+            is_due = any_lane(control.count % _STEPS_PER_LOOK == 0)
+            pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
+        else:
+            pace, is_at_rest = look()
+        spent = weight < 1e-3 * task.tolerance
+        spent &= term * self._fading <= 1e-2 * task.tolerance * control.turnover * jnp.abs(self._discount)
+        if task.watch:
+            spent &= task.is_endless & (control.count >= task.watch.patience)
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
-        step = jnp.fmin(step, jnp.minimum(0.6 / pace + 0.3 * time, 3 / pace))
+        step = jnp.fmin(control.step, jnp.minimum(0.6 / pace + 0.3 * point.time, 3 / pace))
         if task.timing:
-            step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, 1 / (_STEPS_PER_LIFETIME * fading)))
-        step, left = lax.stop_gradient(step), task.length - time
+            lifetime = 1 / jnp.maximum(jnp.abs(self._discount), SLOW * task.rate)
+            step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, lifetime / _STEPS_PER_LIFETIME))
+        flag = jnp.where(is_at_rest | spent, ARRIVED, RUNNING) + self._zero
+        planned = lax.stop_gradient(control._replace(flag=flag, step=step, pace=pace, is_at_rest=is_at_rest))
+        return state._replace(control=choose(self.is_running(state), planned, control))
+
+    def _surroundings(self, point: Point) -> Surroundings:
+        chart, idle = self._chart, self._task.idle
+        ignored = chart.frozen if idle is None else [a | b for a, b in zip(chart.frozen, idle, strict=True)]
+        return Surroundings(
+            self._task, False, point.time, chart.states(point.position[: self._n]), chart.scales, ignored
+        )
+
+    def _look_around(self, point: Point, control: _Stepping, typical: Scalar) -> tuple[Scalar, Scalar]:
+        """The rate of the fastest mode, and whether an endless path has come to rest."""
+        task, chart, around = self._task, self._chart, self._surroundings(point)
+        matrix = around.matrix(point.time)
+        # In logarithms, growth or decay at a steady rate is no reason for short steps.
+        rates = zip(chart.logarithmic, chart.rates(around.z, task.field(point.time, around.z)), strict=True)
+        pace = spectral_scale(less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates]))
+        is_at_rest = partial(self._is_at_rest, around, matrix, point, control, typical)
+        return lax.stop_gradient(pace), _if_endless(task, is_at_rest, jnp.asarray(False))
+
+    def _is_at_rest(
+        self, around: Surroundings, matrix: Matrix, point: Point, control: _Stepping, typical: Scalar
+    ) -> Scalar:
+        task, flow, sides = self._task, self._flow, control.sides
+        is_at_rest = around.is_at_rest(matrix, typical)
+        if sides is not None:
+            is_at_rest &= ~jnp.any(sides.sliding)
+        if task.timing is None:
+            return is_at_rest
+        is_autonomous = isinstance(flow, SwitchedFlow) and flow.is_past_all_dates(*point[:2], sides, task.timing.late)
+        is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % _STEPS_PER_LOOK == 0)
+        return (is_at_rest & is_autonomous) | around.stays_at_rest(matrix, typical, is_at_rest & is_due)
+
+    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
+        task, chart, flow, n = self._task, self._chart, self._flow, self._n
+        (here, first, peaks), control, running = *state, self.is_running(state)
+        (time, x, slope), sides, turnover = here, control.sides, control.turnover
+        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
+        step, left = jnp.minimum(control.step, control.reach), task.length - time
         if isinstance(flow, SwitchedFlow):
-            assert sides
             lookout = Lookout(flow, here, sides, step, left, task.origin)
             step = lookout.longest
         last = step >= left
         h = jnp.where(last, left, step)
-        tolerance = task.tolerance * jnp.minimum(lax.rsqrt(weight), 1e3)
+        tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), 1e3))
         allowed = [tolerance * pick(log, 1, 1e-3 + jnp.abs(v)) for log, v in zip(chart.logarithmic, x, strict=False)]
-        ahead, slope_ahead, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, allowed)
+        ahead, slope_ahead, errors = self._solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, allowed)
         there = Point(time + h, tuple(ahead), tuple(slope_ahead))
-        allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])) + 1e-300, tolerance * weight]
-        error = hold(lax.stop_gradient(error_ratio(errors, allowed)))
+        allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
+        error = hold(lax.stop_gradient(error_ratio(errors, [each + 1e-300 for each in allowed])))
         inside = task.inside(chart.out(ahead[:n]))
-        good = (error <= 1) & inside
-        step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
-        if watched is not None:
+        good, reach = (error <= 1) & inside, self._zero + jnp.inf
+        step = jnp.where(inside | ~(error <= 1), self._solver.next_step(h, error), h / 2)
+        was_cut = good & (last | (control.reach < control.step))
+        if task.watch:
             # A step that passes a new peak is taken again, to end on it.
-            ends = tuple(element(vector[:n], watched) for vector in (x, slope, ahead, slope_ahead))
-            offset, top = turning_point(h, *ends)
-            gain = top - jnp.maximum(ends[0], ends[2])
-            passed = good & (ends[1] > 0) & (ends[3] < 0) & (gain > 10 * task.tolerance) & (top + gain > peak)
-            good, step = good & ~passed, jnp.where(passed, offset, step)
+            before = self._read(here, sides)
+            top = summit(h, before, self._read(there, sides))
+            is_blurred = top.is_passed & (top.rise > 1e-2 * task.tolerance * jnp.abs(top.height))
+            reach = jnp.min(jnp.where(good & is_blurred & (top.height + top.rise > peaks), top.offset, jnp.inf))
+            good, was_cut = good & jnp.isinf(reach), was_cut | (reach < jnp.inf)
         if isinstance(flow, SwitchedFlow):
-            point, sides, step, moved, crossed, is_ambiguous = lookout.conclude(there, h, running, good, step)
+            point, beyond, step, moved, crossed, is_ambiguous = lookout.conclude(there, h, running, good, step)
         else:
             moved, crossed, is_ambiguous = running & good, False, False
-            point = choose(moved, there, here)
-        if watched is not None:
+            point, beyond = choose(moved, there, here), None
+        step = jnp.where(was_cut & ~crossed, jnp.maximum(step * moved, control.step), step)
+        if task.watch:
+            peaks = higher(peaks, top.height, moved & top.is_passed)
+        if task.watch and isinstance(flow, SwitchedFlow):
             # A peak at an event moves with that event, which the end of the step before it does not.
-            height = element(point.position[:n], watched)
-            is_higher = (moved & (height > peak)) | (crossed & (ends[0] >= peak))
-            peak = jnp.where(is_higher & (ends[1] > 0), height, peak)
+            after = self._read(point, beyond)
+            peaks = higher(peaks, before.value + before.rate * (point.time - time), crossed & (before.rate >= 0))
+            peaks = higher(peaks, after.value, crossed & (after.rate <= 0))
         turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
         size = greatest(jnp.abs(v) / s for v, s in zip(chart.out(point.position[:n]), chart.scales, strict=True))
         stop = jnp.where((size < 1e6) & ~inside, LEFT_DOMAIN, BLEW_UP)
         stuck = (step <= 1e-15 * point.time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
-        going = jnp.where(stuck, stop, jnp.where(count >= task.budget, EXHAUSTED, RUNNING))
-        flag = jnp.where(running, jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & last, ARRIVED, going)), flag)
-        return _Accruing(point, sides, peak, flag, *lax.stop_gradient((step, turnover)), count + 1, pace)
+        going = jnp.where(stuck, stop, jnp.where(control.count >= task.budget, EXHAUSTED, RUNNING))
+        flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & last, ARRIVED, going))
+        flag, step = choose(running, (flag, step), (control.flag, control.step))
+        control = control._replace(
+            sides=beyond, flag=flag, step=step, reach=reach, turnover=turnover, count=control.count + 1
+        )
+        return LoopState(_Course(point, first, peaks), lax.stop_gradient(control)), moved | crossed
 
-    sides = flow.begin(zero, start)
-    slope = tuple(flow.slope(zero, start, sides))
-    flag = jnp.where(all_finite(slope), RUNNING, BLEW_UP)
-    step = lax.stop_gradient(0.3 / greatest([fading, *map(jnp.abs, slope[:n])])) * (1 if sides is None else 1e-4)
-    first = _Accruing(Point(zero, start, slope), sides, zero - jnp.inf, flag, step, zero, 0, zero)
-    final = step_while(lambda carry: any_lane(carry.flag == RUNNING), advance, first)
+    def finish(self, state: LoopState) -> Accrued:
+        task, ((point, first, peaks), control), zero = self._task, state, self._zero
+        total, weight, heights = point.position[self._n], point.position[-1], None
 
-    (time, x, slope), peak = final.point, final.peak
-    local = look_around(final, lax.stop_gradient(final.turnover * fading + jnp.abs(slope[n])))
-    drift = dot(local.gradient, solve(shifted(local.matrix, discount, -1.0), task.field(time, chart.states(x[:n]))))
-    tail = (slope[n] + jnp.where(local.settled, x[-1] * drift, 0.0)) / discount
-    tail = jnp.where((discount < 0) & (jnp.abs(tail) > 1e2 * task.tolerance * final.turnover), -jnp.inf * tail, tail)
-    if watched is not None:
-        peak = element(chart.out([jnp.maximum(peak, v) for v in x[:n]]), watched)
-    was_averaged = zero + (final.sides.was_averaged if final.sides else 0)
-    return Accrued(x[:n], x[n] + jnp.where(endless, tail, 0.0), x[-1], peak, final.flag * 1.0, was_averaged)
+        tail = _tail(task, partial(self._surroundings, point), control.is_at_rest)
+        total += unless_growing(
+            _weighted(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
+        )
+        if task.watch:
+            heights = flow_heights(first, peaks, self._read(point, control.sides), lax.stop_gradient(point.time))
+            heights = unless_escaping(heights, task.is_endless & ~control.is_at_rest)
+        was_averaged = zero + (control.sides.was_averaged if control.sides else 0)
+        return Accrued(
+            point.position[: self._n],
+            total,
+            weight,
+            control.flag,
+            was_averaged,
+            zero + control.is_at_rest,
+            tail.lasting,
+            control.step,
+            heights,
+        )

@@ -99,6 +99,32 @@ def _count_lanes_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[
     return jnp.sum(flag, dtype=jnp.int32), False
 
 
+def as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """`vmap` over the first argument, whose rows join the lanes of any outer `vmap` on one long axis.
+
+    Two short axes would not vectorise. The function must read no traced value but its arguments.
+    """
+
+    def mapped(rows: Any, shared: Any) -> Any:
+        if len(jax.tree.leaves(rows)[0]) > 1:
+            return jax.vmap(function, (0, None))(rows, shared)
+        return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows), shared))
+
+    merged = jax.custom_batching.custom_vmap(mapped)
+
+    @merged.def_vmap
+    def with_outer_lanes(size: int, batched: list[Any], rows: Any, shared: Any) -> tuple[Any, Any]:
+        rows = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), rows, batched[0])
+        count = jax.tree.leaves(rows)[0].shape[1]
+        rows = jax.tree.map(lambda x: x.reshape(size * count, *x.shape[2:]), rows)
+        shared = jax.tree.map(lambda x, own: jnp.repeat(x, count, axis=0) if own else x, shared, batched[1])
+        results = jax.vmap(function, (0, jax.tree.map(lambda own: 0 if own else None, batched[1])))(rows, shared)
+        results = jax.tree.map(lambda x: x.reshape(size, count, *x.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return merged
+
+
 def set_column(table: Array, index: Scalar, values: Array) -> Array:
     if _platform() == ONE_FUNCTION:
         return _set_column_by_lane(table, index, values)

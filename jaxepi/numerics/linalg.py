@@ -106,7 +106,8 @@ def solve_array(matrix: Any, right: Any) -> Any:
     n = len(matrix)
     if n > _ELIMINATED:
         by_lu = one_at_a_time(jnp.linalg.solve)
-        return lax.custom_linear_solve(partial(matmul, matrix), right, lambda _, right: by_lu(matrix, right))
+        solvers = (lambda _, right: by_lu(matrix, right), lambda _, right: by_lu(matrix.T, right))
+        return lax.custom_linear_solve(partial(matmul, matrix), right, *solvers)
     return eliminate(jnp.concatenate([matrix, right.reshape(n, -1)], axis=1), n)[:, n:].reshape(right.shape)
 
 

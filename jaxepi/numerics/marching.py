@@ -15,7 +15,7 @@ from jaxepi.numerics.flows import Flow, Sides
 from jaxepi.numerics.lanes import choose, count_lanes, hold, set_column
 from jaxepi.numerics.vectors import anywhere, flat
 
-RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, AMBIGUOUS, AVERAGED, TINY = range(8)
+RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, AMBIGUOUS, AVERAGED, NO_HORIZON, TINY = range(9)
 """How a path stopped. An `AVERAGED` one has arrived too."""
 ITERATIONS_PER_ROUND = 20_000
 _STRAGGLERS = 4

@@ -21,6 +21,8 @@ from jaxepi.numerics.linalg import jacobian, shifted, solve, spectral_scale
 
 NEAR = 1e-3
 """The deviation within which a path has reached its target."""
+UNTIL_REST = 1e-300
+"""As the last discount rate: the window must last until the path is at rest."""
 SOLVED, COARSE, FAILED = range(3)
 _MOST_GROWTH, _APPROACH = 2.0, 14.0
 """In logarithms: the most that a mode may grow within a shot, and how far a window lets the slowest one fade."""
@@ -68,6 +70,7 @@ def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
     forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
     rate, left = problem.discounts[-1], 26 - problem.discounted(problem.settled)
+    rate, left = choose(rate == UNTIL_REST, (problem.target.attraction, 28.0), (rate, left))
     return jnp.maximum(forgetting, jnp.where(rate > 0, left / rate, 0.0))
 
 

@@ -182,6 +182,7 @@ class Switches:
         """`follows[j, k]`: whether the level of switch k may jump when switch j changes sides."""
         self.moves_with_time = any(x.with_time for x in outputs)
         """Whether the result changes with time between switches too."""
+        self.moves_with_state = any(x.with_state for x in outputs)
 
     def __call__(
         self, time: Scalar, state: Any, side: Any = None, held: Bool[AnyArray, " switch"] = True

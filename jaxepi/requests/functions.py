@@ -58,6 +58,7 @@ def welfare_function(
                 raise InputError(f"{name} must {wanted}; got the shape {np.shape(value)}. Use jax.vmap for many.")
         defaults = {name: entry.default for name, entry in analysis.parameters.items() if not is_element(name)}
         with jax.default_matmul_precision("highest"):
-            return pure({name: jnp.asarray(value, float) for name, value in {**defaults, **given}.items()})
+            packed = analysis.goal.schedule.pack({**defaults, **given})
+            return pure({name: jnp.asarray(value, float) for name, value in packed.items()})
 
     return welfare

@@ -1,5 +1,6 @@
 """From `vary`, `fix`, `points` and `sample` to a grid."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -48,8 +49,8 @@ def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Gri
     grid = Grid(tuple(axes), fixed)
     if grid.size > MAX_CELLS:
         raise InputError(f"{grid.size:.3g} cells are too large for memory or any store. The limit is {MAX_CELLS:.0e}.")
-    names = [*grid.coords, *analysis.coords, *analysis.variables]
-    if clash := [name for name in names if names.count(name) > 1]:
+    names = Counter([*grid.coords, *analysis.coords, *analysis.variables])
+    if clash := [name for name, count in names.items() if count > 1]:
         raise InputError(f"The result would have two things called {clash[0]!r}. Rename the one in your model.")
     return grid, {"vary": {name: describe_axis(values) for name, values in vary.items()}, "fix": fix, **request}
 

@@ -145,6 +145,9 @@ class Study:
         with ExitStack() as stack:
             workforce = self._workforce(stack)
             job = Job(self.analysis, self.grid, {**self.attrs, "device": workforce.description})
+            if self.analysis.needs_preview:
+                with closing(progress_of(self.grid.size, 0, self.options.get("progress"))) as progress:
+                    self.analysis.preview(self.grid, _prepared(workforce.local, job, progress)[0])
             chunks = job.chunks(workforce.threads, workforce.scale, streaming or bool(workforce.remote))
             if "chunk" in self.options:
                 chunks = Chunks.of(self.grid.shape, self.options["chunk"])

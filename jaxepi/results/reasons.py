@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.categories import Reason
+from jaxepi.results.words import LIMIT, NOT_MET
 
 _CURES = {
     Reason.NOT_ISOLATED: "An equilibrium lies on a line of them. It is the point that the initial values lead to.",
@@ -36,6 +37,7 @@ _CURES = {
     Reason.SLIDING_AMBIGUOUS: "The path slides along two switches that interact. Smooth one, or write a trigger once.",
     Reason.CHATTERING_AVERAGED: "The path crosses a switch ever faster. This is its mean, good to about 1e-5.",
     Reason.NOT_PERIODIC: "The equations do not repeat after the model's period. Correct that, or take out the dates.",
+    Reason.HORIZON_NOT_VALID: "The objective's horizon must be positive and finite, and whole periods of a map.",
 }
 
 
@@ -43,4 +45,8 @@ def cure(word: str, attrs: Mapping[str, Any]) -> str:
     """`attrs` are those of the variable, which name the parameters that left their domains."""
     if word in (domains := json.loads(attrs.get("domains", "{}"))):
         return "{} is outside its domain {}. Narrow its range.".format(*domains[word])
+    if word.startswith(LIMIT) and word.endswith(NOT_MET):
+        return (
+            f"No policy was found that meets {word.removesuffix(NOT_MET)} with the rest. Loosen it, or widen the box."
+        )
     return _CURES.get(Reason.__members__.get(word.upper(), Reason.NONE), "")

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+LIMIT, SHADOW_PRICE, NOT_MET = "limit_", "shadow_price_", "_not_met"
+"""Parts of the names that a limit adds: its parameter, its price, and the reason of a cell that breaks it."""
 DIAGRAM = "diagram_"
 """Dimensions with this prefix hold curves to draw. They would multiply the rows, so they go in the JSON file."""
 

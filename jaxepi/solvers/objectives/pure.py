@@ -1,6 +1,7 @@
 """An objective as a pure JAX function, for users' own `jit`, `grad`, `vmap` and optimisers."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,33 +15,53 @@ from jaxepi.engine.cells import rows
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import every, total
+from jaxepi.numerics.lanes import any_lane, every
+from jaxepi.numerics.marching import EXHAUSTED
 from jaxepi.numerics.saddle import NEAR, SOLVED
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
-from jaxepi.solvers.objectives.saddle import on_window, tail_is_small, tolerance_of
-from jaxepi.solvers.objectives.values import TOLERANCE, Goal, Value, with_gradient
-from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.objectives.batches import first_tape
+from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
+from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.gradients import Slopes, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.saddle import (
+    on_window,
+    path_schedule,
+    path_tables,
+    tail_is_small,
+    tolerance_of,
+    window_rates,
+)
+from jaxepi.solvers.objectives.steady import at_rest
 from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
+
+_TAPES = 4
+"""A pure function cannot try a longer tape next, so it begins with so many times the verb's first."""
 
 
 def pure_objective(
     goal: Goal, parameters: Mapping[str, Any], intervals: int | None = None
 ) -> Callable[[Parameters], Scalar]:
-    """Forward mode finds the gradient, and a linear rule hands it to whichever mode asks."""
+    """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
+    tables = goal.schedule.tables
+    parameters = {name: entry for name, entry in parameters.items() if name not in goal.schedule.places} | {
+        table: replace(parameters[names[0]], default=[parameters[name].default for name in names])
+        for table, names in tables.items()
+        if names[0] in parameters
+    }
     count = intervals or (1024 if goal.system.is_map else 192 + 8 * (goal.schedule.count - 1))
 
-    def evaluate(p: Parameters, wrt: Sequence[str]) -> tuple[Scalar, Any]:
+    def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Any]:
         valid = every(jnp.all(entry.interval.contains(p[name])) for name, entry in parameters.items() if name in p)
-        valid &= jnp.all(jnp.diff(goal.schedule.starts(p)) >= 0)
+        valid &= jnp.all(jnp.diff(goal.schedule.starts(p)) >= 0) & goal.horizon(p)[1]
         p = {name: jnp.where(valid, x, _some_default(parameters, name, x)) for name, x in p.items()}
         if not goal.follows_path:
-            function: Callable[[Parameters], tuple[Value, Any]] = goal.at_rest
+            value, slopes, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
         elif not goal.system.jumps:
-            function = partial(goal.forward, tolerance=TOLERANCE, budget=300_000.0)
+            value, slopes = _forward_objective(goal, p, wrt)
         else:
             function, solved = _saddle_objective(goal, p, count)
+            value, slopes, _ = with_gradient(goal, function, p, wrt, suits_reverse_mode(goal, wrt))
             valid &= solved
-        value, slopes, _ = with_gradient(goal.system, function, p, wrt)
         return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, slopes.welfare, jnp.nan)
 
     @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -53,15 +74,20 @@ def pure_objective(
 
     def first_order(primals: tuple[Parameters], tangents: tuple[Parameters]) -> tuple[Scalar, Scalar]:
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        for name in [name for name, change in moving.items() if jnp.ndim(change)]:
-            model = goal.system.model
-            elements = model.dimensions.elements(name, model.parameters[name].dims)
-            # An element that is given by itself replaces the array's.
-            given = {model.element(key) for key in primals[0] if is_element(key)}
-            changes = zip(elements, moving.pop(name).reshape(-1), strict=True)
-            moving |= {key: change for key, change in changes if model.element(key) not in given}
-        value, slopes = value_and_gradient(primals[0], tuple(moving))
-        return value, total(slope * change for slope, change in zip(slopes, moving.values(), strict=True))
+        model, names, changes = goal.system.model, [], []
+        # An element that is given by itself replaces the array's.
+        given = {model.element(key) for key in primals[0] if is_element(key)}
+        for name, change in moving.items():
+            own = (
+                tables.get(name) or model.dimensions.elements(name, model.parameters[name].dims)
+                if jnp.ndim(change)
+                else [name]
+            )
+            kept = [k for k, x in enumerate(own) if x == name or not is_element(x) or model.element(x) not in given]
+            names += [own[k] for k in kept]
+            changes.append(jnp.ravel(change)[np.array(kept, int)])
+        value, slopes = value_and_gradient(primals[0], tuple(names))
+        return value, jnp.sum(slopes * jnp.concatenate([jnp.zeros(0), *changes]))
 
     objective = jax.custom_jvp(lambda p: evaluate(p, ())[0])
     objective.defjvp(first_order, symbolic_zeros=True)
@@ -70,8 +96,21 @@ def pure_objective(
 
 def _some_default(parameters: Mapping[str, Any], name: str, like: Any) -> Any:
     """A value inside the domain, on which an invalid call does no harm."""
-    default = np.asarray(parameters[name if name in parameters else split_element(name)[0]].default, float)
+    if not (entry := parameters.get(name) or parameters.get(split_element(name)[0])):
+        return like
+    default = np.asarray(entry.default, float)
     return default if default.shape == jnp.shape(like) else default.flat[0]
+
+
+def _forward_objective(goal: Goal, p: Parameters, wrt: tuple[str, ...]) -> tuple[Value, Slopes]:
+    def with_tape(tape: int) -> Any:
+        path = partial(along_path, goal, effort=PathEffort.of(False, BUDGETS[-1]), tape=tape)
+        return with_gradient(goal, path, p, wrt, reverse=tape > 0)
+
+    if not suits_reverse_mode(goal, wrt):
+        return with_tape(0)[:2]
+    taped = with_tape(_TAPES * first_tape(goal))
+    return lax.cond(any_lane(taped[2] == EXHAUSTED), partial(with_tape, 0), lambda: taped)[:2]
 
 
 def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[[Parameters], Any], Scalar]:
@@ -84,12 +123,12 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
         zero,
         jnp.full(len(system.states), jnp.nan),
         zero + tolerance_of(goal),
-        goal.rates(p),
+        window_rates(goal, p),
         no,
         no,
     )
-    window, inside, *_ = SolveWindow(system, goal.schedule, intervals, needs_shots(system, goal.name)).solve(
-        p, boundary
+    window, inside, *_ = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots).solve(
+        {**p, **path_tables(goal, p)}, boundary
     )
     solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)

@@ -1,62 +1,132 @@
 """A discounted total along the first window of a saddle path.
 
-One more Newton step from the solved window carries the implicit derivatives.
+One more Newton step from the solved window carries the implicit derivatives. A horizon is one more date of the
+schedule: households look beyond it, and only the total ends there.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics.accrual import Watch
 from jaxepi.numerics.boundary_value import flow_step, map_step
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.saddle import NEAR, Window
-from jaxepi.solvers.objectives.values import Goal, Value
-from jaxepi.solvers.paths.shots import Shots, as_shots, needs_shots
+from jaxepi.numerics.saddle import NEAR, UNTIL_REST, Window
+from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.limits import Heights
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.shots import Shots, as_shots
 from jaxepi.solvers.paths.windows import BoundaryConditions, pose
 
 _COLLOCATION_TOLERANCE = 1e-6
 """Between the nodes. The quadrature has twice that order, and is good to about 1e-11."""
 _SHOOTING_TOLERANCE = 1e-9
 _NEGLIGIBLE = 1e-10
+_VANISHED = 1e-8
+"""At a window's end, a payoff below this share of its greatest, or a quantity that moves by less, counts as at rest."""
 
-Heights = Float[Array, " interval"] | None
+
+class _Stretches(NamedTuple):
+    """What a window's intervals add up to, and what the limited quantities do in each."""
+
+    welfare: Scalar
+    lasting: Scalar = 0.0
+    parts: Float[Array, "part column interval"] | None = None
+    counts: Bool[Array, " interval"] | None = None
 
 
 def tolerance_of(goal: Goal) -> float:
-    if needs_shots(goal.system, goal.name) or goal.depends_on_time:
+    if goal.needs_shots or goal.depends_on_time:
         return _SHOOTING_TOLERANCE
-    return _COLLOCATION_TOLERANCE / (100 if goal.watches_peak else 1)
+    return _COLLOCATION_TOLERANCE / (100 if goal.limits or goal.has_horizon else 1)
+
+
+def path_schedule(goal: Goal) -> Schedule:
+    """That for which the path is solved."""
+    return Schedule(goal.schedule.names, goal.schedule.count + 1) if goal.has_horizon else goal.schedule
+
+
+def path_tables(goal: Goal, p: Parameters) -> dict[str, Array]:
+    return goal.schedule.with_date(p, goal.horizon(p)[0]) if goal.has_horizon else {}
+
+
+def window_rates(goal: Goal, p: Parameters) -> Float[Array, " piece"]:
+    """The discount rates that say how long a window must be."""
+    if goal.has_horizon:
+        rates = replace(goal, schedule=path_schedule(goal)).rates({**p, **path_tables(goal, p)})
+        return rates.at[-1].set(0.0)
+    rates = goal.rates(p)
+    return rates.at[-1].set(jnp.where((rates[-1] == 0) | goal.limits.has_final, UNTIL_REST, rates[-1]))
 
 
 def tail_is_small(goal: Goal, with_slopes: bool, window: Window) -> Any:
     """Whether what lies beyond a window is discounted away, or so near the target that its last payoff serves."""
     xp = namespace(window.distance)
+    if goal.has_horizon:
+        return xp.ones_like(window.distance, bool)
     to_come = xp.maximum(window.distance, xp.minimum(window.memory, 1.0) if with_slopes else 0.0)
-    if goal.depends_on_time or goal.system.counters:
-        to_come = xp.maximum(to_come, 1.0)
-    return to_come * window.weight < _NEGLIGIBLE
+    if goal.depends_on_time or not all(goal.idle[k] or goal.limits.has_final for k in goal.system.counters):
+        to_come = xp.maximum(to_come, window.weight < 1)
+    return to_come * (1.0 if goal.limits.has_final else window.weight) < _NEGLIGIBLE
 
 
 def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> Value:
-    method = (
-        _over_periods if goal.system.is_map else _over_shots if needs_shots(goal.system, goal.name) else _by_quadrature
-    )
-    welfare, heights = method(goal, p, boundary, window)
-    if heights is None:
-        return Value(welfare, jnp.zeros(0))
-    in_piece = window.spline.pieces[None] == jnp.arange(goal.schedule.count)[:, None]
-    counted = in_piece & (jnp.arange(len(heights)) < window.trusted)[None]
-    return Value(welfare, jnp.max(jnp.where(counted, heights[None], 0.0), axis=1))
+    method = _over_periods if goal.system.is_map else _over_shots if goal.needs_shots else _by_quadrature
+    along = replace(goal, schedule=path_schedule(goal))
+    own = method(along, {**p, **path_tables(goal, p)}, boundary, window, goal.horizon(p)[0])
+    return goal.value(p, own.welfare, _heights(goal, own, window) if goal.limits else None, own.lasting)
 
 
-def _over_periods(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> tuple[Scalar, Heights]:
+def _heights(goal: Goal, own: _Stretches, window: Window) -> Heights:
+    """Those of each piece, from those of its intervals. Before a horizon, the pieces of both schedules agree."""
+    assert own.parts is not None and own.counts is not None
+    pieces, (parts, counts), count = window.spline.pieces, own[2:], goal.schedule.count
+    changes = jnp.diff(pieces) > 0
+    opens, closes = jnp.append(True, changes), jnp.append(changes | ~counts[1:], True)
+    is_last = counts & (jnp.cumsum(counts) == jnp.sum(counts))
+    is_trusted = counts & (jnp.arange(len(counts)) < window.trusted)
+
+    def greatest(values: Array, where: Array) -> Float[Array, "piece column"]:
+        return _greatest_by_piece(jnp.where(where[None], values, -jnp.inf).T, pieces, count)
+
+    first, *between, last = parts
+    inner = [greatest(part, is_trusted) for part in between]
+    ends = greatest(last, closes & counts)
+    table = jnp.stack([greatest(first, opens & counts), *inner, ends], axis=1)
+    closing = np.arange(count) == jnp.sum(jnp.where(is_last, pieces, 0))
+    n = goal.limits.n_along
+    drift = jnp.abs(last - first)[n:, -1] * len(counts)
+    has_end = goal.has_horizon | jnp.all(drift <= 1e2 * _VANISHED * (jnp.abs(last[n:, -1]) + _VANISHED))
+    opening = np.arange(count) == pieces[jnp.argmax(counts)]
+    return jax.vmap(lambda *piece: goal.limits.heights(*piece, has_end))(table, opening, np.ones(count, bool), closing)
+
+
+def _greatest_by_piece(values: Float[Array, "interval column"], pieces: Int[Array, " interval"], count: int) -> Array:
+    """Picked out by position, which both modes can differentiate."""
+    frozen, index = lax.stop_gradient(values), jnp.arange(len(values))[:, None]
+    tops = jax.ops.segment_max(frozen, pieces, count)
+    is_top = frozen == tops[jnp.minimum(pieces, count - 1)]
+    chosen = jax.ops.segment_max(jnp.where(is_top, index, -1), pieces, count)
+    return jnp.where(chosen >= 0, jnp.take_along_axis(values, jnp.maximum(chosen, 0), axis=0), -jnp.inf)
+
+
+def _undiscounted(last: Scalar, payoffs: Array) -> Scalar:
+    """The total beyond a window that ends at rest."""
+    has_vanished = jnp.abs(last) <= _VANISHED * jnp.max(jnp.abs(payoffs))
+    return lax.stop_gradient(jnp.where(has_vanished, 0.0, jnp.sign(last) * jnp.inf))
+
+
+def _over_periods(
+    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+) -> _Stretches:
     problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
     spline = map_step(problem, window.spline, None, problem.start)[0]
 
@@ -65,13 +135,31 @@ def _over_periods(goal: Goal, p: Parameters, boundary: BoundaryConditions, windo
         return goal.payoff(chart.out(u), then), goal.discount(then)
 
     payoffs, factors = collocation.over_points(in_period, spline.nodes, spline.times)
-    terms = jnp.append(1.0, jnp.cumprod(factors[:-1])) * payoffs
-    tail = jnp.where(factors[-1] < 1, terms[-1] / (1 - factors[-1]), jnp.inf * terms[-1])
-    heights = None if goal.watched is None else chart.out(tuple(spline.nodes[:, 1:]))[goal.watched]
-    return jnp.sum(terms[:-1]) + tail, heights
+    weights, counts = jnp.append(1.0, jnp.cumprod(factors[:-1])), spline.times[:-1] < horizon
+    welfare, lasting = jnp.sum(jnp.where(counts, weights[:-1] * payoffs[:-1], 0.0)), 0.0
+    if goal.has_horizon:
+        end = jnp.sum(counts)
+        then = goal.schedule.in_period(p, horizon)
+        welfare += weights[end] * goal.terminal(chart.out(tuple(spline.nodes[:, end])), then)
+    else:
+        last, loss = weights[-1] * payoffs[-1], 1 - factors[-1]
+        beyond = jnp.where(loss == 0, _undiscounted(payoffs[-1], payoffs), lax.stop_gradient(jnp.inf * last))
+        welfare += jnp.where(loss > 0, last / jnp.where(loss > 0, loss, 1.0), beyond)
+        lasting = jnp.where(loss == 0, last, 0.0)
+    if not goal.limits:
+        return _Stretches(welfare, lasting)
+
+    def watched(u: Vector, time: Scalar) -> Array:
+        return goal.limits.quantities(chart.out(u), goal.schedule.in_period(p, time))
+
+    values = collocation.over_points(watched, spline.nodes, spline.times)
+    now, is_odd = values[:, :-1], np.arange(len(counts)) % 2 == 1
+    is_inner = jnp.append(False, jnp.diff(spline.pieces) == 0)
+    between = [jnp.where((is_inner & (is_odd == odd))[None], now, -jnp.inf) for odd in (True, False)]
+    return _Stretches(welfare, lasting, jnp.stack([now, *between, values[:, 1:]]), counts)
 
 
-def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> tuple[Scalar, Heights]:
+def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar) -> _Stretches:
     problem, chart = pose(goal.system, goal.schedule, p, boundary)
     shots = Shots(goal.system, goal.schedule, p, chart)
     problem = as_shots(shots, problem, len(window.spline.pieces), boundary.origin)[0]
@@ -79,24 +167,44 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
     steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
     spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
 
-    def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+    def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Any, Array]:
+        def then(time: Scalar) -> Parameters:
+            return goal.schedule.in_period(p, origin + time)
+
+        left = jnp.where(origin < horizon, horizon - origin, 0.0)
         task = replace(
             shots.task(origin, problem.period),
-            payoff=lambda time, z: goal.payoff(z, goal.schedule.in_period(p, origin + time)),
-            discount=lambda time: goal.discount(goal.schedule.in_period(p, origin + time)),
-            watched=goal.watched,
+            length=jnp.where(left <= problem.period, left, problem.period),
+            payoff=lambda time, z: goal.payoff(z, then(time)),
+            discount=lambda time: goal.discount(then(time)),
+            watch=Watch(lambda time, z: goal.limits.quantities(z, then(time))) if goal.limits else None,
         )
         end = shots.accrue(task, u)
-        return end.total, end.weight, end.peak
+        return end.total, end.weight, end.heights, jnp.stack(end.position)
 
-    totals, factors, peaks = collocation.over_points(accrued, spline.nodes[:, :-1], spline.times[:-1])
-    return jnp.sum(jnp.append(1.0, jnp.cumprod(factors[:-1])) * totals), None if goal.watched is None else peaks
+    totals, factors, parts, ends = collocation.over_points(accrued, spline.nodes[:, :-1], spline.times[:-1])
+    weights, counts = jnp.append(1.0, jnp.cumprod(factors)), spline.times[:-1] < horizon
+    welfare, lasting = jnp.sum(weights[:-1] * totals), 0.0
+    if goal.has_horizon:
+        z = chart.out(tuple(ends[:, jnp.sum(counts) - 1]))
+        welfare += weights[-1] * goal.terminal(z, goal.schedule.in_period(p, horizon))
+    else:
+        is_undiscounted = goal.rates(p)[-1] == 0
+        lasting = jnp.where(is_undiscounted, totals[-1] / problem.period, 0.0)
+        beyond = weights[-1] * totals[-1] / jnp.where(is_undiscounted, 1.0, 1 - factors[-1])
+        welfare += jnp.where(is_undiscounted, _undiscounted(totals[-1], totals), beyond)
+    if goal.limits:
+        parts = parts.at[1].set(jnp.max(parts[1:], axis=0))
+    return _Stretches(welfare, lasting, parts, counts)
 
 
-def _by_quadrature(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> tuple[Scalar, Heights]:
-    problem, chart = pose(goal.system, goal.schedule, p, boundary)
+def _by_quadrature(
+    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+) -> _Stretches:
+    problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
     widths, rates = _stretched_widths(window.spline, problem.starts), goal.rates(p)
     spline = flow_step(problem, window.spline, widths, problem.start)[0]
+    counts = (problem.starts < horizon)[spline.pieces]
 
     def payoff(u: Vector, piece: Scalar) -> Scalar:
         return goal.payoff(chart.out(u), goal.schedule.during(p, piece))
@@ -104,22 +212,38 @@ def _by_quadrature(goal: Goal, p: Parameters, boundary: BoundaryConditions, wind
     losses = rates[spline.pieces] * widths
     lost = jnp.append(0.0, jnp.cumsum(losses))
     weights = jnp.exp(-lost[None, :-1] - collocation.ABSCISSAE[:, None] * losses[None])
-    terms = weights * collocation.over_points(payoff, spline.stages, spline.pieces)
-    welfare, end = jnp.sum(widths * collocation.combine(collocation.WEIGHTS, terms)), tuple(spline.nodes[:, -1])
+    payoffs = collocation.over_points(payoff, spline.stages, spline.pieces)
+    welfare = jnp.sum(jnp.where(counts, widths * collocation.combine(collocation.WEIGHTS, weights * payoffs), 0.0))
+    lasting = 0.0
+    if goal.has_horizon:
+        node = jnp.sum(counts)
+        then = at_time(goal.schedule.during(p, spline.pieces[node - 1]), horizon)
+        welfare += jnp.exp(-lost[node]) * goal.terminal(chart.out(tuple(spline.nodes[:, node])), then)
+    else:
+        end = tuple(spline.nodes[:, -1])
+        last, change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))
+        # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
+        growth = jnp.where((last != 0) & (window.distance < NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
+        lag, is_undiscounted = rates[-1] - growth, rates[-1] == 0
+        tail = jnp.exp(-lost[-1]) * last / jnp.where(is_undiscounted, 1.0, jnp.where(lag > 0, lag, rates[-1]))
+        is_finite = (lag > 0) | (jnp.abs(tail) < _NEGLIGIBLE * jnp.abs(welfare))
+        tail = jnp.where(is_finite, tail, lax.stop_gradient(jnp.sign(last) * jnp.inf))
+        welfare += jnp.where(is_undiscounted, _undiscounted(last, payoffs), tail)
+        lasting = jnp.where(is_undiscounted, last, 0.0)
+    if not goal.limits:
+        return _Stretches(welfare, lasting)
 
-    last, change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))
-    # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
-    growth = jnp.where((last != 0) & (window.distance < NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
-    lag = rates[-1] - growth
-    tail = jnp.exp(-lost[-1]) * last / jnp.where(lag > 0, lag, rates[-1])
-    welfare += jnp.where((lag > 0) | (jnp.abs(tail) < _NEGLIGIBLE * jnp.abs(welfare)), tail, jnp.sign(last) * jnp.inf)
-    if (watched := goal.watched) is None:
-        return welfare, None
+    def watched(u: Vector, piece: Scalar) -> Vector:
+        return list(goal.limits.quantities(chart.out(u), goal.schedule.during(p, piece)))
 
-    ends = chart.out(tuple(spline.nodes))[watched]
-    tops = collocation.extremes(spline, lambda u, _: [chart.out(u)[watched]], jnp.ones(len(widths)), (1,))[0, 0]
-    closes = jnp.append(jnp.diff(spline.pieces) > 0, True)
-    return welfare, jnp.where(tops > ends[:-1] * (1 + 1e-12), tops, jnp.where(closes, ends[1:], 0.0))
+    first, last = (
+        jnp.stack(collocation.over_points(watched, nodes, spline.pieces))
+        for nodes in (spline.nodes[:, :-1], spline.nodes[:, 1:])
+    )
+    tops = collocation.extremes(spline, watched, jnp.ones(len(widths)), (1,))[0]
+    is_inner = tops > first + 1e-12 * jnp.abs(first)
+    parts = jnp.stack([first, jnp.where(is_inner, tops, last), last])
+    return _Stretches(welfare, lasting, parts, counts & (widths > 0))
 
 
 def _stretched_widths(spline: Spline, starts: Array) -> Float[Array, " interval"]:

@@ -176,7 +176,7 @@ class WindowSolver:
         is_aimed, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
         is_loose = boundary.rest.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
         if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
-            last = self.schedule.cells_during(cells.take(index[at]), self.schedule.count - 1)
+            last = self.schedule.at_the_end(cells.take(index[at]))
             old = rows(boundary.rest, index[at])
             new = moved_along_continuum(self.system, last, self.device, old.anchored, solved.end[at])
             gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)

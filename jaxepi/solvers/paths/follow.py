@@ -16,6 +16,7 @@ from jaxepi.solvers.paths.shots import needs_shots
 def follow(
     system: System, schedule: Schedule, wanted: Wanted, cells: Cells, device: Device, precision: str = "float64"
 ) -> Paths:
+    cells = schedule.packed(cells)
     if system.jumps:
         return Saddle(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
     # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.

@@ -53,12 +53,12 @@ class Forward:
             if piece:
                 entered = self._run(Enter(*self._common), cells, batch.path, (piece, horizon))
                 batch = entered._replace(saved=batch.saved)
-            during = schedule.cells_during(cells, piece)
+            during = schedule.entering(cells, piece)
             while (running := self._is_running(batch.flag)).any():
                 in_logs |= running & (batch.flag == TINY)
                 batch = self._round(during, batch, running & ~in_logs, logarithmic=False)
                 batch = self._round(during, batch, running & in_logs, logarithmic=True)
-        return self._finish(schedule.cells_at(cells, self.wanted.until), batch)
+        return self._finish(schedule.entering(cells, schedule.piece_at(cells, self.wanted.until)), batch)
 
     def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any) -> Any:
         return self.device.run(kernel, cells, data, shared, self.precision)
@@ -89,7 +89,7 @@ class Forward:
         values, ends = self._run(kernel, cells, batch.path, wanted.until)
         status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
-        cells = frozen_at(system, cells, wanted.until)
+        cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)
         if not (system.is_map or Solver(wanted.solver).is_implicit):
             redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
         if wanted.outcome:

@@ -15,6 +15,7 @@ _ENDINGS = {
     marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
     marching.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
     marching.AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
+    marching.NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
     marching.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
 _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)

@@ -48,7 +48,7 @@ class Saddle(WindowSolver):
     ) -> FirstWindows:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
-        last = self.schedule.cells_during(cells, self.schedule.count - 1)
+        last = self.schedule.at_the_end(cells)
         rest, missing = steady_states(system, last, self.device)
         slides = add_slides(system, last, self.device, rest)
         if rest.anchored.any():

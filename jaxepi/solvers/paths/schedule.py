@@ -1,15 +1,32 @@
-"""Parameters that are constant piece by piece. Levels and switching dates are parameters like any other."""
+"""Parameters that are constant piece by piece.
 
-from dataclasses import dataclass
+To a user each level and date is a parameter like any other. Solvers get them `packed` into a table for each name, so
+that a program does not grow with the number of pieces.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.cells import Cells
 from jaxepi.modelling.namespace import NEXT, Parameters, at_time
 from jaxepi.numerics import Scalar
+
+DATES = "_dates"
+"""The table of the dates that follow time 0."""
+_FEW_PIECES = 64
+"""Among more, a time's piece is found by bisection."""
+
+
+def table_of(name: str) -> str:
+    return f"_{name}_levels"
 
 
 @dataclass(frozen=True)
@@ -18,6 +35,8 @@ class Schedule:
 
     names: tuple[str, ...] = ()
     count: int = 1
+    sorts: bool = False
+    """Whether a date that comes too early is put off until the one before it, as an optimiser's trials need."""
 
     @property
     def switches(self) -> list[str]:
@@ -26,42 +45,99 @@ class Schedule:
     def levels(self, name: str) -> list[str]:
         return [f"{name}_{k}" for k in range(self.count)]
 
-    def starts(self, p: Parameters) -> Any:
-        return jnp.stack([jnp.zeros(()), *(p[name] for name in self.switches)])
+    @cached_property
+    def tables(self) -> dict[str, list[str]]:
+        """The parameters in each."""
+        levels = {table_of(name): self.levels(name) for name in self.names}
+        return levels | {DATES: self.switches} if self.count > 1 else levels
+
+    @cached_property
+    def places(self) -> dict[str, tuple[str, int]]:
+        """Each parameter's table, and its position there."""
+        return {name: (table, k) for table, names in self.tables.items() for k, name in enumerate(names)}
+
+    def starts(self, p: Parameters) -> Float[Array, " piece"]:
+        if self.count == 1:
+            return jnp.zeros(1)
+        dates = jnp.asarray(p[DATES])
+        if self.sorts:
+            dates = lax.scan(lambda before, date: (jnp.where(date < before, before, date),) * 2, 0 * dates[0], dates)[1]
+        return jnp.concatenate([jnp.zeros(1, dates.dtype), dates])
 
     def during(self, p: Parameters, piece: Scalar) -> dict[str, Any]:
-        levels = {name: jnp.stack([p[level] for level in self.levels(name)])[piece] for name in self.names}
-        return {**p, **levels}
+        return {**p, **{name: jnp.asarray(p[table_of(name)])[piece] for name in self.names}}
 
     def in_period(self, p: Parameters, time: Scalar) -> dict[str, Any]:
         """The parameters of a map's period, with its time and the way to those of the next."""
         if not self.names:
             return at_time(p, time)
-        now = self.during(p, jnp.sum(self.starts(p) <= time) - 1)
-        return at_time({**now, NEXT: lambda: self.in_period(p, time + 1)}, time)
+        starts = self.starts(p)
+        begun = jnp.sum(starts <= time) if self.count <= _FEW_PIECES else jnp.searchsorted(starts, time, side="right")
+        return at_time({**self.during(p, begun - 1), NEXT: lambda: self.in_period(p, time + 1)}, time)
 
-    def edges(self, cells: Cells) -> np.ndarray:
-        """Each cell's start times, with infinity after the last."""
-        return np.column_stack(
-            [np.zeros(cells.count), *(cells[name] for name in self.switches), np.full(cells.count, np.inf)]
-        )
+    def with_date(self, p: Parameters, date: Scalar) -> dict[str, Array]:
+        """The tables of a schedule with one more piece, which begins at a positive `date` and changes no level."""
+        starts, position = self.starts(p), np.arange(self.count + 1)
+        new = jnp.sum(starts < date)
+        old = position - (position >= new)
+        dates = jnp.where(position == new, date, starts[old])[1:]
+        return {DATES: dates} | {table_of(name): jnp.asarray(p[table_of(name)])[old] for name in self.names}
 
-    def cells_during(self, cells: Cells, piece: Any) -> Cells:
-        """With the levels of a piece, which may differ from cell to cell."""
-        if np.ndim(piece) == 0:
-            return cells.copy_parameters({name: self.levels(name)[piece] for name in self.names})
-        levels = {name: np.array([cells[level] for level in self.levels(name)]) for name in self.names}
-        return cells.assign({name: values[piece, np.arange(cells.count)] for name, values in levels.items()})
+    def pack(self, p: Parameters) -> dict[str, Any]:
+        """`packed`, for the parameters of one cell."""
+        tables = {table: jnp.asarray([p[name] for name in names], float) for table, names in self.tables.items()}
+        return {name: x for name, x in p.items() if name not in self.places} | tables
 
-    def cells_at(self, cells: Cells, time: float) -> Cells:
-        return self.cells_during(cells, sum(date <= time for date in self._dates(cells)))
+    def packed(self, cells: Cells) -> Cells:
+        """With tables in place of the levels and dates. All cells share a table in which nothing varies."""
+        if not self.tables:
+            return cells
+        varied = {name: cells.varied[name] for name in cells.varied if name not in self.places}
+        fixed = {name: value for name, value in cells.fixed.items() if name not in self.places}
+        for table, names in self.tables.items():
+            if any(name in cells.varied for name in names):
+                varied[table] = np.column_stack([cells[name] for name in names])
+            else:
+                fixed[table] = np.array([cells.fixed[name] for name in names])
+        return Cells(cells.count, varied, fixed)
 
-    def is_valid(self, cells: Cells, whole_periods: bool) -> np.ndarray:
-        valid = np.ones(cells.count, bool)
-        for before, date in pairwise([0.0, *self._dates(cells)]):
+    def is_valid(self, cells: Cells, whole_periods: bool, free: Collection[str] = ()) -> Bool[np.ndarray, " cell"]:
+        """Of cells that are not packed. The `free` dates have yet to be chosen."""
+        valid, names = np.ones(cells.count, bool), [name for name in self.switches if name not in free]
+        dates = [cells.varied[name] if name in cells.varied else cells.fixed[name] for name in names]
+        for before, date in pairwise([0.0, *dates]):
             valid &= (before <= date) & ((date == np.round(date)) | (not whole_periods))
         return valid
 
-    def _dates(self, cells: Cells) -> list[Any]:
-        """A number for each that all cells share."""
-        return [cells.varied[name] if name in cells.varied else cells.fixed[name] for name in self.switches]
+    def entering(self, cells: Cells, piece: Any) -> Cells:
+        """Packed cells with the levels of a piece besides, which may differ from cell to cell."""
+        for name in self.names:
+            table = table_of(name)
+            if table in cells.fixed and np.ndim(piece) == 0:
+                cells = replace(cells, fixed={**cells.fixed, name: float(cells.fixed[table][piece])})
+            else:
+                cells = cells.assign({name: cells[table][np.arange(cells.count), piece]})
+        return cells
+
+    def piece_at(self, cells: Cells, time: float) -> Any:
+        """A number, if all cells share their dates."""
+        if self.count == 1:
+            return 0
+        return (np.asarray(cells.fixed[DATES] if DATES in cells.fixed else cells[DATES]) <= time).sum(axis=-1)
+
+    def without_tables(self, cells: Cells) -> Cells:
+        return cells.without(self.tables)
+
+    def at_the_end(self, cells: Cells) -> Cells:
+        """Plain cells, with the levels of the last piece."""
+        return self.without_tables(self.entering(cells, self.count - 1))
+
+
+def discounted_lengths(starts: Array, rates: Array, horizon: Scalar) -> Float[Array, " piece"]:
+    """How much each piece counts, as a share of all. An endless one is taken to be merely long."""
+    edges = jnp.minimum(jnp.append(starts, jnp.inf), horizon)
+    lengths = jnp.minimum(jnp.diff(edges), jnp.where(starts[-1] > 0, 1e2 * starts[-1], 1.0))
+    losses = rates * lengths
+    spans = jnp.where(jnp.abs(losses) > 1e-8, -jnp.expm1(-losses) / rates, lengths)
+    weights = jnp.exp(losses - jnp.cumsum(losses)) * spans
+    return weights / jnp.sum(weights)

@@ -14,9 +14,10 @@ from jaxepi.modelling.namespace import LATE, Parameters
 from jaxepi.modelling.switching import has_switches, locating_events, longest_step, triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics.accrual import Accrual, Accrued, Timing
 from jaxepi.numerics.boundary_value import BoundaryValueProblem
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.discounting import Accrual, Accrued, Timing, accrue_flow, accrue_map
+from jaxepi.numerics.discounting import FlowAccrual, MapAccrual
 from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.saddle import shooting_period
 from jaxepi.solvers.paths.schedule import Schedule
@@ -34,7 +35,7 @@ def needs_shots(system: System, objective: str | None = None) -> bool:
     read: list[Any] = (
         [model.objectives[objective].payoff] if objective else [x.function for x in model.observables.values()]
     )
-    if system.depends_on_time or any(map(system.reads_time, read)):
+    if system.depends_on_time or any(map(system.reads_time, filter(None, read))):
         return True
     return has_switches(system, objective) if objective else bool(triggers(system).positions)
 
@@ -63,11 +64,12 @@ class Shots:
             SHOT_TOLERANCE,
             SHOT_BUDGET,
             timing=Timing(longest_step(self.system), LATE),
+            rate=self.system.rate,
         )
 
     def accrue(self, task: Accrual, u: Vector) -> Accrued:
         """Its position and total are NaN unless it arrives."""
-        end = accrue_flow(task, self.chart, tuple(u), partial(locating_events, self.system))
+        end = FlowAccrual(task, self.chart, tuple(u), partial(locating_events, self.system)).run()
         unless_lost = jnp.where(end.flag == ARRIVED, 1.0, jnp.nan)
         return end._replace(position=tuple(unless_lost * x for x in end.position), total=unless_lost * end.total)
 
@@ -76,7 +78,7 @@ class Shots:
         own = task = self.task(origin, length)
         if self.system.is_map:
             periods = replace(own, discount=lambda time: 1.0)
-            return self.chart.map(lambda z: accrue_map(periods, z).position)(u)
+            return self.chart.map(lambda z: MapAccrual(periods, z).run().position)(u)
         if steered:
 
             def field(time: Scalar, z: Vector) -> Vector:

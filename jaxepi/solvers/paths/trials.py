@@ -108,8 +108,7 @@ class PathSearch:
     def _look_for_cycles(self, index: np.ndarray) -> None:
         """For the one that attracts, at most once in each cell."""
         if (index := np.unique(index[~self._searched[index]])).size:
-            schedule = self._solver.schedule
-            last = schedule.cells_during(self._cells.take(index), schedule.count - 1)
+            last = self._solver.schedule.at_the_end(self._cells.take(index))
             put(self.cycles, index, find_cycles(self._system, last, self._solver.device, attracting=True))
             self._searched[index] = True
 

@@ -22,7 +22,8 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar, descent
 from jaxepi.numerics.descent import downhill
 from jaxepi.numerics.lanes import choose, count_lanes, step_while
-from jaxepi.solvers.objectives.batches import BUDGETS, PathEffort, tiling_with_draws
+from jaxepi.solvers.objectives.batches import tiling_with_draws
+from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues
 from jaxepi.solvers.policies.merit import Penalty, Record
 
@@ -246,7 +247,7 @@ def climb(land: Landscape, method: Method, cell: np.ndarray, aim: Any, most_step
         for budget in BUDGETS:
             now.stalled[:] = False
             while (pending := now.going & ~now.stalled).any():
-                redo(now, pending, land.cells.take(cell), partial(loop, budget), now.climb)
+                redo(now, pending, land.packed_cells.take(cell), partial(loop, budget), now.climb)
     while now.going.any():
         redo(now, now.going, no_parameters, step, cell, now.climb, now.point)
     return writable(device.fetch(now.result))

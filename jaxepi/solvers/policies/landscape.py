@@ -6,8 +6,9 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, in_batches, rows
@@ -17,9 +18,10 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import namespace
 from jaxepi.solvers.equilibria.steady_states import add_slides, steady_states
-from jaxepi.solvers.objectives.batches import Evaluation, PathEffort, evaluate, evaluate_in_kernel, fits_one_kernel
-from jaxepi.solvers.objectives.values import Goal
-from jaxepi.solvers.parameters import initial_values
+from jaxepi.solvers.objectives.batches import Evaluation, evaluate, evaluate_in_kernel, fits_one_kernel
+from jaxepi.solvers.objectives.forward import PathEffort
+from jaxepi.solvers.objectives.goals import IN_ORDER, Goal
+from jaxepi.solvers.objectives.gradients import Unknowns
 
 _STABILITY_MARGIN = 1e-10
 _AT_ONCE = 1 << 16
@@ -33,8 +35,11 @@ class PolicyValues(NamedTuple):
     constraints: Float[AnyArray, "*point constraint"]
     constraint_slopes: Float[AnyArray, "*point constraint coordinate"]
     status: Int[AnyArray, "*point"]
-    peak: Float[AnyArray, "*point"]
+    reached: Float[AnyArray, "*point limit"]
+    """In the worst draw."""
     reason: Int[AnyArray, "*point"]
+    is_judged: Bool[AnyArray, "*point"]
+    """Whether it has a value, be that minus infinity, or is surely not allowed."""
 
     @property
     def allowed_welfare(self) -> AnyArray:
@@ -48,7 +53,6 @@ class Terms(NamedTuple):
     high: Float[AnyArray, " coordinate"]
     draws: Mapping[str, Float[AnyArray, " draw"]]
     tail: Scalar
-    max_peak: Scalar
 
     @property
     def n_draws(self) -> int:
@@ -60,60 +64,64 @@ class Terms(NamedTuple):
         return xp.where(x == 1, high, low + (high - low) * x)
 
 
+def tail_weights(values: Float[AnyArray, "*point draw"], tail: Scalar) -> Float[AnyArray, "*point draw"]:
+    """Those that average the worst share `tail` of the values."""
+    xp, draws = namespace(values), values.shape[-1]
+    ranks = xp.argsort(xp.argsort(values)) if draws > 1 else xp.zeros(values.shape)
+    return xp.clip(tail * draws - ranks, 0, 1) / (tail * draws)
+
+
 @dataclass(frozen=True)
 class PolicyProblem:
     """How the values of a policy are made of those of its draws. The host and kernels both go by it."""
 
     goal: Goal
-    targets: tuple[tuple[str, ...], ...]
-    """The parameters that each coordinate sets."""
+    wrt: tuple[str, ...]
+    """The parameter that each coordinate sets."""
     domains: tuple[Interval, ...]
-
-    @property
-    def wrt(self) -> tuple[str, ...]:
-        return tuple(name for names in self.targets for name in names)
 
     def admitted(self, terms: Terms, policies: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Whether each point is in the domain, and the points with a harmless one for each that is not."""
         xp = namespace(policies)
-        valid = xp.stack([domain.contains(policies[:, k]) for k, domain in enumerate(self.domains)]).all(axis=0)
+        inside = [domain.contains(policies[:, k]) for k, domain in enumerate(self.domains)]
+        valid = xp.stack([xp.ones(len(policies), bool), *inside]).all(axis=0)
         return valid, xp.where(valid[:, None], policies, (terms.low + terms.high)[None] / 2)
 
-    def weighed(self, terms: Terms, valid: AnyArray, result: Evaluation, start: AnyArray) -> PolicyValues:
-        """`result` has a row for each point and draw. `start` is their first prevalence, if its peak is capped."""
-        xp, count, draws, size = namespace(result.status), len(valid), terms.n_draws, len(self.targets)
-
-        def by_coordinate(slopes: AnyArray) -> AnyArray:
-            own = slopes.reshape(count, -1, size, len(self.wrt) // size).sum(axis=-1)
-            return own * (terms.high - terms.low)[None, None]
-
-        status = xp.where(valid, result.status.reshape(count, draws).max(axis=1), Status.INVALID)
-        values = result.value.welfare.reshape(count, draws)
-        ranks = xp.argsort(xp.argsort(values)) if draws > 1 else xp.zeros(values.shape)
-        weights = xp.clip(terms.tail * draws - ranks, 0, 1) / (terms.tail * draws)
-        welfare = xp.where(status == Status.OK, (weights * values).sum(axis=1), -np.inf)
-        slope = (weights[..., None] * by_coordinate(result.slopes.welfare)).sum(axis=1)
-        constraints, slopes, peak = xp.zeros((count, 0)), xp.zeros((count, 0, size)), xp.full(count, np.nan)
-        if self.goal.watches_peak:
-            start, peaks = start.reshape(count, draws).max(axis=1), result.value.peaks.reshape(count, -1)
-            peak = xp.maximum(start, peaks.max(axis=1))
-            constraints = xp.where((start <= terms.max_peak)[:, None], peaks / terms.max_peak - 1, np.inf)
-            slopes = by_coordinate(result.slopes.peaks) / terms.max_peak
-        reason = result.reason.reshape(count, draws).max(axis=1)
-        return PolicyValues(welfare, slope, constraints, slopes, status, peak, reason)
+    def weighed(self, terms: Terms, valid: AnyArray, result: Evaluation) -> PolicyValues:
+        """`result` has a row for each point and draw."""
+        xp, count, draws, span = namespace(result.status), len(valid), terms.n_draws, terms.high - terms.low
+        value, slopes, statuses, reasons = jax.tree.map(
+            lambda x: x.reshape(count, draws, *x.shape[1:]), (result.value, result.slopes, result.status, result.reason)
+        )
+        status, weights = xp.where(valid, statuses.max(axis=1), Status.INVALID), tail_weights(value.welfare, terms.tail)
+        is_disordered = (value.excess[..., self.goal.owners == IN_ORDER] > 0).any(axis=(1, 2))
+        constraints = draws * value.excess.shape[2]
+        return PolicyValues(
+            xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
+            (weights[..., None] * slopes.welfare).sum(axis=1) * span,
+            value.excess.reshape(count, constraints),
+            slopes.excess.reshape(count, constraints, len(span)) * span,
+            status,
+            value.reached.max(axis=1),
+            reasons.max(axis=1),
+            ~valid | is_disordered | ((statuses == Status.OK) | (value.welfare == -np.inf)).all(axis=1),
+        )
 
     def in_kernel(self, p: Parameters, x: Array, terms: Terms, effort: PathEffort) -> PolicyValues:
         """At one point of the unit box."""
-        system, (valid, policies) = self.goal.system, self.admitted(terms, terms.policies(x)[None])
-        chosen = {name: level for names, level in zip(self.targets, policies[0], strict=True) for name in names}
+        valid, policies = self.admitted(terms, terms.policies(x)[None])
+        p = Unknowns(self.goal, self.wrt).set(p, policies[0])
 
-        def of_draw(drawn: Parameters) -> tuple[Evaluation, Scalar]:
-            own = {**p, **chosen, **drawn}
-            start = system.initial(own)[self.goal.watched or 0]
-            return evaluate_in_kernel(self.goal, own, self.wrt, effort), start
+        def of_draw(drawn: Array) -> Evaluation:
+            return evaluate_in_kernel(
+                self.goal, Unknowns(self.goal, tuple(terms.draws)).set(p, drawn), self.wrt, effort
+            )
 
-        results = jax.vmap(of_draw)(terms.draws) if terms.draws else jax.tree.map(lambda x: x[None], of_draw({}))
-        return rows(self.weighed(terms, valid, *results), 0)
+        if terms.draws:
+            results = jax.vmap(of_draw)(jnp.column_stack(list(terms.draws.values())))
+        else:
+            results = jax.tree.map(lambda x: x[None], of_draw(jnp.zeros(0)))
+        return rows(self.weighed(terms, valid, results), 0)
 
 
 @dataclass(frozen=True)
@@ -128,7 +136,6 @@ class Landscape:
     draws: Mapping[str, np.ndarray]
     tail: float
     require_stable: bool
-    max_peak: float | None
     per_piece: bool = False
 
     @property
@@ -137,21 +144,29 @@ class Landscape:
 
     @cached_property
     def terms(self) -> Terms:
-        low, high = np.repeat(np.array(list(self.ranges.values()), float), self.repeats, axis=0).T
-        return Terms(low, high, dict(self.draws), self.tail, self.max_peak or np.inf)
+        low, high = np.repeat(np.array(list(self.ranges.values()), float).reshape(-1, 2), self.repeats, axis=0).T
+        return Terms(low, high, dict(self.draws), self.tail)
 
     @cached_property
     def problem(self) -> PolicyProblem:
-        schedule = self.goal.schedule
-        levels = [tuple(schedule.levels(name)) if schedule.names else (name,) for name in self.ranges]
-        targets = [(level,) for own in levels for level in own] if self.per_piece else levels
+        names = [x for name in self.ranges for x in (self.goal.schedule.levels(name) if self.per_piece else [name])]
         domains = [self.domains[name] for name in self.ranges for _ in range(self.repeats)]
-        return PolicyProblem(self.goal, tuple(targets), tuple(domains))
+        return PolicyProblem(self.goal, tuple(names), tuple(domains))
+
+    @cached_property
+    def packed_cells(self) -> Cells:
+        return self.goal.schedule.packed(self.cells)
+
+    @property
+    def owners(self) -> Int[np.ndarray, " constraint"]:
+        """The number of the limit behind each constraint, or a negative one."""
+        draws = self.terms.n_draws
+        return np.concatenate([np.tile(self.goal.owners, draws), np.full(draws * self.require_stable, IN_ORDER)])
 
     @property
     def stays_on_device(self) -> bool:
         """Whether scans and optimisers run within kernels. A CPU does better to regroup its cells after each step."""
-        return self.device.is_gpu and fits_one_kernel(self.goal) and not self.require_stable
+        return self.device.is_gpu and fits_one_kernel(self.goal) and not (self.require_stable or self.per_piece)
 
     @property
     def low(self) -> np.ndarray:
@@ -177,24 +192,25 @@ class Landscape:
     def _evaluate(self, cells: Cells, policies: np.ndarray, rough: bool) -> PolicyValues:
         problem, (count, size) = self.problem, policies.shape
         valid, policies = problem.admitted(self.terms, policies)
-        cells = cells.assign({name: x for names, x in zip(problem.targets, policies.T, strict=True) for name in names})
-        cells = cells.crossed(self.draws) if self.draws else cells
+        cells = cells.assign(dict(zip(problem.wrt, policies.T, strict=True)))
+        cells = self.goal.schedule.packed(cells.crossed(self.draws) if self.draws else cells)
         result = evaluate(self.goal, cells, self.device, problem.wrt, rough)
-        start = initial_values(self.goal.system.model, cells)[:, self.goal.watched] if self.max_peak else None
         with np.errstate(invalid="ignore"):
-            values = problem.weighed(self.terms, valid, result, start)
+            values = problem.weighed(self.terms, valid, result)
             if not self.require_stable:
                 return values
             margin, slopes = self._stability(cells, result.equilibrium)
+        margin, slopes = margin.reshape(count, -1), slopes.reshape(count, self.terms.n_draws, size)
         return values._replace(
-            constraints=np.concatenate([values.constraints, margin.reshape(count, -1)], axis=1),
-            constraint_slopes=np.concatenate([values.constraint_slopes, slopes.reshape(count, -1, size)], axis=1),
+            constraints=np.concatenate([values.constraints, margin], axis=1),
+            constraint_slopes=np.concatenate([values.constraint_slopes, slopes], axis=1),
+            is_judged=values.is_judged | ((margin > 0).any(axis=1) & (values.status != Status.NOT_CONVERGED)),
         )
 
     def _stability(self, cells: Cells, equilibrium: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the equilibrium that a steady objective is taken at, and else of the most stable, under the last piece."""
         system, schedule = self.goal.system, self.goal.schedule
-        last = schedule.cells_during(cells, schedule.count - 1)
+        last, last_levels = schedule.at_the_end(cells), {schedule.levels(name)[-1]: name for name in schedule.names}
 
         def margin(cells: Cells, equilibrium: np.ndarray) -> np.ndarray:
             steady = steady_states(system, cells, self.device, from_initial=False)[0]
@@ -205,8 +221,9 @@ class Landscape:
         value, slopes = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))
         if len(self.span) > 1 and (index := np.flatnonzero(np.isfinite(value))).size:
             own, equilibrium = last.take(index), equilibrium[index]
-            for k, (name, (low, high)) in enumerate(self.ranges.items()):
-                ends = [np.clip(own[name] + side * 1e-6 * (high - low), low, high) for side in (-1, 1)]
-                below, above = (margin(own.assign({name: end}), equilibrium) for end in ends)
-                slopes[index, (k + 1) * self.repeats - 1] = (above - below) / (ends[1] - ends[0]) * (high - low)
+            for k, (name, low, high) in enumerate(zip(self.problem.wrt, self.low, self.terms.high, strict=True)):
+                if (name := last_levels.get(name, name)) not in schedule.places:
+                    ends = [np.clip(own[name] + side * 1e-6 * (high - low), low, high) for side in (-1, 1)]
+                    below, above = (margin(own.assign({name: end}), equilibrium) for end in ends)
+                    slopes[index, k] = (above - below) / (ends[1] - ends[0]) * (high - low)
         return value + _STABILITY_MARGIN, np.nan_to_num(slopes, posinf=0.0, neginf=0.0)

@@ -14,6 +14,7 @@ _INSIDE = 1e-8
 """How far within a constraint the search aims, so that where it ends is allowed."""
 _TOO_SLOW, _STIFFENING = 0.05, 10.0
 """A round that leaves more than the first of the violation raises the stiffness by the second."""
+_STALLED, _MOST_STALLS = 0.95, 3
 
 
 class Penalty(NamedTuple):
@@ -59,10 +60,12 @@ class Merit:
         values = land.at(cell, start)
         self.record = Record(values.allowed_welfare, start.copy())
         self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + 1e-300
-        units = np.nan_to_num(np.abs(values.constraints)) + np.nan_to_num(np.abs(values.constraint_slopes)).sum(axis=2)
-        stiffness = 10 * self.size / max(1, units.shape[1])
+        units = np.nan_to_num(np.abs(values.constraints), posinf=1.0) + np.nan_to_num(
+            np.abs(values.constraint_slopes)
+        ).sum(axis=2)
+        stiffness = 10 * self.size / np.maximum(1, np.isfinite(values.constraints).sum(axis=1))
         self.penalty = Penalty(np.zeros(units.shape), np.clip(units, 1e-12, 1.0), stiffness)
-        self._violation = np.full(len(cell), np.inf)
+        self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)
 
     def loss(self, own: np.ndarray, x: np.ndarray, record: bool = True) -> tuple[np.ndarray, np.ndarray]:
         values = self.land.at(self.cell[own], x)
@@ -80,4 +83,14 @@ class Merit:
         self.penalty.multipliers[own] = np.nan_to_num(penalty.forces(values), posinf=0.0)
         too_slow = (violation > _TOO_SLOW * self._violation[own]) & (violation >= _INSIDE)
         self.penalty.stiffness[own] *= np.where(too_slow, _STIFFENING, 1.0)
-        self._violation[own] = violation
+        is_stalled = (violation > _STALLED * self._violation[own]) & (values.constraints > 0).any(axis=1)
+        self._stalls[own], self._violation[own] = (self._stalls[own] + 1) * is_stalled, violation
+
+    def is_hopeless(self, own: np.ndarray) -> np.ndarray:
+        """Whether ever stiffer penalties have brought it no nearer, and it has never been allowed."""
+        return (self._stalls[own] >= _MOST_STALLS) & np.isinf(self.record.welfare[own])
+
+    @property
+    def prices(self) -> Float[np.ndarray, "search limit"]:
+        owned = self.land.owners[:, None] == np.arange(len(self.land.goal.limited))
+        return self.penalty.multipliers / self.penalty.units @ owned

@@ -19,6 +19,7 @@ from jaxepi.inputs.numbers import positive
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import descent
 from jaxepi.numerics.descent import Iterate
+from jaxepi.solvers.objectives.gradients import Unknowns
 from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.policies.landscape import Landscape
 
@@ -79,11 +80,11 @@ def run_custom(
     transformation: Any, label: str, land: Landscape, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
 ) -> np.ndarray:
     """The best point that a user's optimiser visits. It works on the policies in their own units."""
-    plain = not (land.draws or land.require_stable or land.max_peak)
+    plain = not (land.draws or len(land.owners))
     goal, parameters, targets, low, span = (
         land.goal,
         land.goal.system.model.parameters,
-        land.problem.targets,
+        land.problem.wrt,
         land.low,
         land.span,
     )
@@ -93,14 +94,13 @@ def run_custom(
             if not plain:
                 raise InputError("An optimiser with a line search cannot be combined with constraints or uncertain.")
             clipped = jnp.clip(policies, low, low + span)
-            chosen = {name: level for names, level in zip(targets, clipped, strict=True) for name in names}
-            return -pure_objective(goal, parameters)({**p, **chosen})
+            return -pure_objective(goal, parameters)(Unknowns(goal, targets).set(p, clipped))
 
         return value
 
     identity = repr((label, goal, targets, low.tolist(), span.tolist(), plain))
     optimizer = Optimizer(identity, optax.with_extra_args_support(transformation), loss_of)
-    cells, x, active = land.cells.take(index), x.copy(), np.arange(len(x))
+    cells, x, active = land.packed_cells.take(index), x.copy(), np.arange(len(x))
     state = writable(land.device.run(optimizer, cells, (land.terms.policies(x),)))
     best = Iterate(x.copy(), np.full(len(x), np.inf), np.full(x.shape, np.inf))
     previous = Iterate(*(np.full_like(part, np.nan) for part in best))

@@ -17,38 +17,65 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.descent import FLAT, Iterate, downhill
 from jaxepi.numerics.lanes import namespace
-from jaxepi.solvers.objectives.batches import BUDGETS, PathEffort, tiling_with_draws
+from jaxepi.solvers.objectives.batches import tiling_with_draws
+from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms
 
 _HILLS = 4
 
 
+@dataclass(frozen=True)
+class Scan:
+    per_axis: int
+    axes: tuple[int, ...]
+    """For each coordinate, the axis that it lies along. Those that share one move together."""
+
+    @property
+    def n_axes(self) -> int:
+        return len(set(self.axes))
+
+    @property
+    def size(self) -> int:
+        return self.per_axis**self.n_axes
+
+    @property
+    def covers_box(self) -> bool:
+        return self.n_axes == len(self.axes)
+
+    @property
+    def lattice(self) -> Float[np.ndarray, "point axis"]:
+        return np.linspace(0, 1, self.per_axis)[np.indices((self.per_axis,) * self.n_axes).reshape(self.n_axes, -1).T]
+
+    @property
+    def points(self) -> Float[np.ndarray, "point coordinate"]:
+        return self.lattice[:, self.axes]
+
+
 class Hills(NamedTuple):
     starts: Int[AnyArray, "*cell hill"]
     """The numbers of their points, the highest first, and -1 where there are fewer."""
-    unsolved: Bool[AnyArray, "*cell"]
-    """Whether the value of any point could not be computed."""
+    is_whole: Bool[AnyArray, "*cell"]
+    """Whether every point was judged."""
     failure: Int[AnyArray, "*cell"]
     """The status of a cell without any hill."""
+    nearest: Int[AnyArray, "*cell"]
+    """The point that breaks the constraints least."""
+    violation: Float[AnyArray, "*cell"]
+    least_reached: Float[AnyArray, "*cell limit"]
 
 
-def scan_points(per_axis: int, size: int) -> Float[np.ndarray, "point coordinate"]:
-    return np.linspace(0, 1, per_axis)[np.indices((per_axis,) * size).reshape(size, -1).T]
-
-
-def find_hills(land: Landscape, per_axis: int, mild: Float[np.ndarray, "cell coordinate"]) -> Hills:
-    (count, size), rough = mild.shape, land.max_peak is None
-    points = scan_points(per_axis, size)
+def find_hills(land: Landscape, scan: Scan, mild: Float[np.ndarray, "cell coordinate"]) -> Hills:
+    count, points, rough = len(mild), scan.points, not land.goal.limits
     if not land.stays_on_device:
         scanned = land.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
         with np.errstate(invalid="ignore"):
-            return _hills(by_cell(scanned, count), per_axis, mild)
+            return _hills(by_cell(scanned, count), scan, mild)
     kernel = ScanPoint(land.problem, land.terms.n_draws)
-    cells = land.cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
+    cells = land.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
     first, second = (partial(land.device.run, kernel, shared=(land.terms, PathEffort.of(rough, x))) for x in BUDGETS)
     scanned, exhausted = writable(first(cells))
     redo(scanned, exhausted, cells, lambda cells: second(cells)[0])
-    return land.device.run(Reduce(per_axis, size), Cells(count, {}, {}), (by_cell(scanned, count), mild))
+    return land.device.run(Reduce(scan), Cells(count, {}, {}), (by_cell(scanned, count), mild))
 
 
 @dataclass(frozen=True)
@@ -60,7 +87,7 @@ class ScanPoint(Kernel):
 
     @property
     def coordinates(self) -> list[str]:
-        return [f"coordinate {k}" for k in range(len(self.problem.targets))]
+        return [f"coordinate {k}" for k in range(len(self.problem.wrt))]
 
     @property
     def tiling(self) -> tuple[int, int]:
@@ -76,25 +103,26 @@ class ScanPoint(Kernel):
 
 @dataclass(frozen=True)
 class Reduce(Kernel):
-    per_axis: int
-    size: int
+    scan: Scan
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return 1, max(1, (1 << 16) // self.per_axis**self.size)
+        return 1, max(1, (1 << 16) // self.scan.size)
 
     def __call__(self, p: Parameters, data: tuple[PolicyValues, Array], shared: None) -> Hills:
         scanned, mild = jax.tree.map(lambda x: x[None], data)
-        return rows(_hills(scanned, self.per_axis, mild), 0)
+        return rows(_hills(scanned, self.scan, mild), 0)
 
 
-def _hills(scanned: PolicyValues, per_axis: int, mild: AnyArray) -> Hills:
+def _hills(scanned: PolicyValues, scan: Scan, mild: AnyArray) -> Hills:
     """Slopes reveal a hill between two points, even if neither is high."""
-    xp, welfare, (count, size) = namespace(mild), scanned.allowed_welfare, mild.shape
-    shape, points = (count, *(per_axis,) * size), scan_points(per_axis, size)
+    xp, welfare, count, per_axis = namespace(mild), scanned.allowed_welfare, len(mild), scan.per_axis
+    shape, points = (count, *(per_axis,) * scan.n_axes), scan.lattice
     level, is_hill = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
-    for k in range(size):
-        way = downhill(Iterate(points[None, :, k], -welfare, -scanned.slope[..., k]), mild[:, k, None], xp)
+    for k in range(scan.n_axes):
+        own = np.flatnonzero(np.equal(scan.axes, k))
+        slope, mildest = scanned.slope[..., own].sum(axis=-1), mild[:, own].mean(axis=1, keepdims=True)
+        way = downhill(Iterate(points[None, :, k], -welfare, -slope), mildest, xp)
         way, position = way.reshape(shape), np.indices((1, *shape[1:]))[k + 1]
         toward = xp.clip(position + way.astype(int), 0, per_axis - 1)
         next_level, next_way = (xp.take_along_axis(x, toward, axis=k + 1) for x in (level, way))
@@ -103,11 +131,17 @@ def _hills(scanned: PolicyValues, per_axis: int, mild: AnyArray) -> Hills:
         is_hill &= (toward == position) | lower | meets
     is_hill = is_hill.reshape(count, -1)
     is_highest = (np.arange(len(points))[None] == welfare.argmax(axis=1)[:, None]) & xp.isfinite(welfare)
-    is_hill |= is_highest & ((size > 1) | ~is_hill.any(axis=1, keepdims=True))
+    is_hill |= is_highest & ((scan.n_axes > 1) | ~is_hill.any(axis=1, keepdims=True))
     order = xp.argsort(xp.where(is_hill, -welfare, np.inf), axis=1, stable=True)[:, :_HILLS]
-    failure = xp.where((scanned.status == Status.OK).any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1))
+    has_value = scanned.status == Status.OK
+    # A total lockdown ends a box where a payoff such as the logarithm of output has no number.
+    is_edge = (scanned.status == Status.DIVERGED) & ((points == 0) | (points == 1)).any(axis=1)
+    violation = xp.where(has_value, xp.maximum(scanned.constraints, 0.0).sum(axis=2), np.inf)
     return Hills(
         xp.where(xp.take_along_axis(is_hill, order, axis=1), order, -1).astype("int32"),
-        (scanned.status == Status.NOT_CONVERGED).any(axis=1),
-        failure.astype("int8"),
+        (scanned.is_judged | is_edge).all(axis=1),
+        xp.where(has_value.any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1)).astype("int8"),
+        violation.argmin(axis=1).astype("int32"),
+        violation.min(axis=1),
+        xp.where(has_value[..., None], scanned.reached, np.inf).min(axis=1),
     )

@@ -1,32 +1,36 @@
-"""The search for the best policy: a scan of the box, a climb from each of its best hills, and a check of the top."""
+"""Climbs by first derivatives from given points to the best policies near them, with a check of each top."""
 
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import put, rows
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.descent import FLAT, WIDTH
-from jaxepi.solvers.objectives.batches import Rates
+from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.climbs import AlongLine, Box, Ray, WithinBox, climb
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.merit import Merit
 from jaxepi.solvers.policies.optimizers import run_custom
-from jaxepi.solvers.policies.scan import find_hills, scan_points
+from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, Found
 
-TOLERANCE, SCHEDULE_TOLERANCE = 1e-6, 1e-4
-"""The residuals, in the policy's own units, below which a search has converged."""
 _PROBE, _POLL = 1e-7, 1e-4
+_MOST_PROBES = 24
+"""In a longer schedule, pieces that lie so far apart are probed together."""
+_MOST_ROUNDS = 16
 
 
-class Found(NamedTuple):
-    """A row per search. `residual` estimates the distance to the optimum along the worst coordinate."""
+@dataclass(frozen=True)
+class Importance(Kernel):
+    goal: Goal
 
-    x: np.ndarray
-    welfare: np.ndarray
-    residual: np.ndarray
-    status: np.ndarray
+    def __call__(self, p: Parameters, data: None, shared: None) -> Float[Array, " piece"]:
+        return discounted_lengths(self.goal.schedule.starts(p), self.goal.rates(p), self.goal.horizon(p)[0])
 
 
 @dataclass(frozen=True)
@@ -34,61 +38,38 @@ class PolicySearch:
     land: Landscape
     mild: np.ndarray
     """The mildest point of the box, in each cell."""
-    scan: int
     iterations: int
     custom: tuple[Any, str] | None
 
-    def constant(self) -> tuple[Found, np.ndarray]:
-        """Each cell's best constant policy, and whether all of the box could be scanned."""
-        land, count, size = self.land, *self.mild.shape
-        starts, unsolved, failure = find_hills(land, self.scan, self.mild)
-        best = Found(np.full((count, size), np.nan), np.full(count, -np.inf), np.full(count, np.nan), failure.copy())
-        cell, hill = np.nonzero(starts >= 0)
-        if cell.size:
-            x, on_a_line = scan_points(self.scan, size)[starts[cell, hill]], size == 1 and not self.custom
-            found = self._line(cell, x, 0, 1 / (self.scan - 1)) if on_a_line else self._climb(cell, x)
-            for own in (np.flatnonzero(hill == k) for k in range(hill.max() + 1)):
-                at, new = cell[own], rows(found, own)
-                with np.errstate(invalid="ignore"):
-                    tied = np.abs(new.welfare - best.welfare[at]) <= land.noise * np.abs(new.welfare)
-                milder = np.abs(new.x - self.mild[at]).sum(axis=1) < np.abs(best.x[at] - self.mild[at]).sum(axis=1)
-                sound, was_sound = new.status == Status.OK, best.status[at] == Status.OK
-                wins = np.where(tied, np.where(sound == was_sound, milder, sound), new.welfare > best.welfare[at])
-                put(best, at[wins], rows(new, wins))
-        return best, ~unsolved
-
-    def schedule(self, constant: Found) -> Found:
-        """From the best constant policy, which stands wherever the schedule does no better."""
-        pieces = self.land.goal.schedule.count
-        best = constant._replace(
-            x=np.repeat(constant.x, pieces, axis=1),
-            residual=constant.residual.copy(),
-            status=constant.status.copy(),
-            welfare=constant.welfare.copy(),
-        )
-        if (cell := np.flatnonzero(np.isfinite(constant.welfare))).size:
-            search = replace(self, land=replace(self.land, per_piece=True), mild=np.repeat(self.mild, pieces, axis=1))
-            found = search._climb(cell, best.x[cell])
-            best.status[cell], best.residual[cell] = found.status, found.residual
-            better = found.welfare > constant.welfare[cell]
-            put(best, cell[better], rows(found, better))
-        return best
+    def along_line(self, cell: np.ndarray, x: np.ndarray, reach: float) -> Found:
+        """For one policy, from allowed points."""
+        found = self._line(cell, x, 0, reach)
+        if not self.land.goal.limits:
+            return found
+        values, each = self.land.at(cell, found.x), np.arange(len(cell))
+        tightest = values.constraints.argmax(axis=1)
+        excess, rise = values.constraints[each, tightest], values.constraint_slopes[each, tightest, 0]
+        with np.errstate(all="ignore"):
+            price = np.where(excess >= -100 * WIDTH * np.abs(rise), np.fmax(values.slope[:, 0] / rise, 0.0), 0.0)
+        owned = self.land.owners[tightest, None] == np.arange(values.reached.shape[1])
+        return found._replace(prices=np.where(owned, price[:, None], 0.0), reached=values.reached)
 
     def _line(self, cell: np.ndarray, x: np.ndarray, k: int, reach: float) -> Found:
         """The best allowed point along coordinate `k`."""
         ray = Ray(x, np.full(len(cell), k, "int32"), self.mild[cell, k], np.full(len(cell), reach))
         x, welfare, width, converged = climb(self.land, AlongLine(), cell, ray, self.iterations)
-        return Found(x, welfare, width * self.land.span[k], np.where(converged, Status.OK, Status.NOT_CONVERGED))
+        none = np.zeros((len(cell), len(self.land.goal.limited)))
+        status = np.where(converged, Status.OK, Status.NOT_CONVERGED)
+        return Found(x, welfare, width * self.land.span[k], status, none, none)
 
-    def _climb(self, cell: np.ndarray, start: np.ndarray) -> Found:
+    def within_box(self, cell: np.ndarray, start: np.ndarray) -> Found:
         """In several variables at once, with constraints in an augmented Lagrangian that each round mends."""
-        land, x, merit = self.land, start.copy(), Merit(self.land, cell, start)
+        land, merit = self.land, Merit(self.land, cell, start)
         tolerance = SCHEDULE_TOLERANCE if land.per_piece else TOLERANCE
-        result = Found(
-            x, np.full(len(cell), -np.inf), np.full(len(cell), np.inf), np.full(len(cell), Status.NOT_CONVERGED)
-        )
-        active, exact = np.arange(len(cell)), not (self.custom or land.per_piece)
-        for _ in range(16 if merit.penalty.multipliers.size else 1 if self.custom else 3):
+        result = Found.blank(np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(land.goal.limited))
+        x, active, exact = result.x, np.arange(len(cell)), not (self.custom or land.per_piece)
+        x[:] = start
+        for _ in range(_MOST_ROUNDS if merit.penalty.multipliers.size else 1 if self.custom else 3):
             x[active] = self._descend(merit, active, x[active])
             evaluated = land.at(cell[active], x[active])
             settled, inside = merit.is_settled(active, evaluated), np.isfinite(evaluated.allowed_welfare)
@@ -96,19 +77,25 @@ class PolicySearch:
                 # Exact searches along the axes finish what kinks, edges and flat stretches keep L-BFGS from.
                 for k in [*range(x.shape[1])] * 2:
                     x[own] = self._line(cell[own], x[own], k, 1e-6).x
-            result.welfare[active] = land.at(cell[active], x[active]).allowed_welfare
-            result.residual[active] = self._residual(merit, active, x[active])
-            converged = settled & inside & (result.residual[active] <= tolerance)
+            final = land.at(cell[active], x[active]) if exact else evaluated
+            result.welfare[active], result.reached[active] = final.allowed_welfare, final.reached
+            result.residual[active] = np.inf
+            if (own := active[settled & inside]).size:
+                result.residual[own] = self._residual(merit, own, x[own])
+            converged = result.residual[active] <= tolerance
             result.status[active[converged]] = Status.OK
             merit.update(active, evaluated)
-            if not (active := active[~converged]).size:
+            result.status[active[is_hopeless := merit.is_hopeless(active)]] = Status.INFEASIBLE
+            if not (active := active[~converged & ~is_hopeless]).size:
                 break
+        result.prices[:] = merit.prices
         # What was only found on the way is returned without a claim.
         with np.errstate(invalid="ignore"):
-            passed = merit.record.welfare > result.welfare + np.where(
-                result.status == Status.OK, 1e-6 * merit.size, 0.0
-            )
-        put(result, passed, (merit.record.x[passed], merit.record.welfare[passed], np.inf, Status.NOT_CONVERGED))
+            margin = np.where(result.status == Status.OK, 1e-6 * merit.size, 0.0)
+            passed = np.flatnonzero(merit.record.welfare > result.welfare + margin)
+        if passed.size:
+            welfare, x = rows(merit.record, passed)
+            put(result, passed, (x, welfare, np.inf, Status.NOT_CONVERGED, np.nan, land.at(cell[passed], x).reached))
         return result
 
     def _descend(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -117,10 +104,7 @@ class PolicySearch:
             return run_custom(*self.custom, land, cell, lambda at, x: merit.loss(own[at], x), x, self.iterations)
         upper = np.ones(x.shape)
         if land.per_piece:
-            # A piece matters as much as its discounted length.
-            cells = land.cells.take(cell)
-            rate = land.device.run(Rates(land.goal), cells)[:, -1:]
-            weights = -np.diff(np.exp(-rate * land.goal.schedule.edges(cells)))
+            weights = land.device.run(Importance(land.goal), land.packed_cells.take(cell))
             upper = np.tile(np.sqrt(np.maximum(weights, 1e-12)), len(land.ranges))
         box = Box(x, upper, *rows((merit.penalty, merit.record), own))
         x, record = climb(land, WithinBox(x.shape[1]), cell, box, self.iterations)
@@ -130,8 +114,10 @@ class PolicySearch:
     def _residual(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
         """From the slopes just beside x, so that a kink passes and a stationary minimum does not."""
         (count, size), land = x.shape, self.land
-        probe = _PROBE * (100 if land.per_piece else 1)
-        moves = np.concatenate([np.zeros((1, size)), probe * np.eye(size), -probe * np.eye(size)])
+        probe, probes = (_PROBE * 100, min(size, _MOST_PROBES)) if land.per_piece else (_PROBE, size)
+        coordinates = np.arange(size)
+        combs = coordinates % probes == np.arange(probes)[:, None]
+        moves = np.concatenate([np.zeros((1, size)), probe * combs, -probe * combs])
         if size > 1 and not land.per_piece:
             # An edge or ridge that runs across the axes blocks them all, and still leads uphill.
             polls = np.random.default_rng(0).normal(size=(64, size))
@@ -141,8 +127,8 @@ class PolicySearch:
         loss, slope = loss.reshape(count, -1), slope.reshape(count, -1, size)
         residual, flat = np.zeros(count), FLAT * np.abs(loss[:, :1])
         with np.errstate(all="ignore"):
-            for side, beside in ((1, slice(1, size + 1)), (-1, slice(size + 1, 2 * size + 1))):
-                here, there = -side * slope[:, 0], -side * np.diagonal(slope[:, beside], axis1=1, axis2=2)
+            for side, beside in ((1, 1 + coordinates % probes), (-1, 1 + probes + coordinates % probes)):
+                here, there = -side * slope[:, 0], -side * slope[:, beside, coordinates]
                 room = np.where(side > 0, 1 - x, x)
                 distance = np.where(here > there, probe * here / (here - there), np.inf)
                 distance = np.where(there > flat, distance, np.where(here > flat, np.minimum(distance, probe), 0.0))
@@ -152,5 +138,5 @@ class PolicySearch:
                     np.maximum(here, there) * distance <= 1e-3 * land.noise * np.abs(loss[:, :1])
                 )
                 residual = np.maximum(residual, np.where(worthless, 0.0, distance * land.span).max(axis=1))
-            escapes = (loss[:, 2 * size + 1 :] < loss[:, :1] - 10 * land.noise * np.abs(loss[:, :1])).any(axis=1)
+            escapes = (loss[:, 2 * probes + 1 :] < loss[:, :1] - 10 * land.noise * np.abs(loss[:, :1])).any(axis=1)
         return np.where(np.isfinite(loss[:, 0]), np.maximum(residual, escapes * _POLL * land.span.max()), np.inf)

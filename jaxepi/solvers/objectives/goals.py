@@ -1,0 +1,165 @@
+"""What is to be valued: one of a model's objectives, under a schedule and within limits."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxepi.modelling.model import Objective
+from jaxepi.modelling.namespace import Parameters, at_time, reads_next
+from jaxepi.modelling.switching import has_switches
+from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.jaxprs import dependencies
+from jaxepi.solvers.objectives.limits import Heights, Limit, Limits
+from jaxepi.solvers.paths.schedule import DATES, Schedule
+from jaxepi.solvers.paths.shots import needs_shots
+
+IN_ORDER = -1
+"""As the owner of a constraint: it keeps two dates in order."""
+
+
+class Value(NamedTuple):
+    welfare: Scalar
+    excess: Float[AnyArray, "*cell constraint"]
+    """At most 0 where a constraint holds."""
+    reached: Float[AnyArray, "*cell limit"]
+    """Signed, so that each limit is a cap."""
+    lasting: Scalar
+    """The payoff that an undiscounted path keeps for ever."""
+
+
+@dataclass(frozen=True)
+class Goal:
+    system: System
+    name: str
+    schedule: Schedule
+    limited: tuple[Limit, ...] = ()
+    ordered: tuple[int, ...] = ()
+    """The positions of the dates that are constrained to come no later than the next."""
+
+    @property
+    def objective(self) -> Objective:
+        return self.system.model.objectives[self.name]
+
+    @property
+    def follows_path(self) -> bool:
+        return self.objective.follows_path
+
+    @property
+    def has_horizon(self) -> bool:
+        return self.objective.horizon is not None
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(self.system, self.limited)
+
+    @property
+    def owners(self) -> Int[np.ndarray, " constraint"]:
+        """The number of the limit behind each entry of a value's `excess`."""
+        return np.concatenate([self.limits.owners(self.schedule.count), np.full(len(self.ordered), IN_ORDER)])
+
+    @cached_property
+    def depends_on_time(self) -> bool:
+        system = self.system
+        read = [self.objective.payoff, *(system.model.observables[x].function for x in self.limits.observables)]
+        return system.depends_on_time or any(map(system.reads_time, filter(None, read)))
+
+    @property
+    def has_switches(self) -> bool:
+        return has_switches(self.system, self.name) or (bool(self.limits.observables) and has_switches(self.system))
+
+    @property
+    def needs_shots(self) -> bool:
+        return needs_shots(self.system, self.name) or (bool(self.limits.observables) and needs_shots(self.system))
+
+    @cached_property
+    def looks_ahead(self) -> bool:
+        """Whether a map reads the next period's level of its schedule."""
+
+        def everything(p: Parameters) -> Any:
+            z = self.system.initial(p)
+            return self.system.advance(z, p), self._read_along_path(z, p), self.discount(p)
+
+        return self.system.is_map and bool(self.schedule.names) and reads_next(everything, self._some_parameters)
+
+    @property
+    def idle(self) -> tuple[bool, ...]:
+        """For each state, whether neither the other states nor the goal depend on it."""
+        return _idle(self)
+
+    def reads(self, part: str, names: tuple[str, ...]) -> bool:
+        """Whether the objective's `discount` or `horizon` depends on any of these parameters."""
+        if not callable(function := getattr(self.objective, part)):
+            return False
+
+        def of_values(*values: Scalar) -> Scalar:
+            return self.system.evaluate(function, None, self._some_parameters | dict(zip(names, values, strict=True)))
+
+        with jax.enable_x64(True):
+            return any(dependencies(jax.make_jaxpr(of_values)(*[1.0] * len(names))))
+
+    def payoff(self, z: Vector, p: Parameters) -> Scalar:
+        return self.system.evaluate(self.objective.payoff or (lambda z, p: 0.0), z, p)
+
+    def terminal(self, z: Vector, p: Parameters) -> Scalar:
+        return self.system.evaluate(self.objective.terminal or (lambda z, p: 0.0), z, p)
+
+    def discount(self, p: Parameters) -> Scalar:
+        none = 1.0 if self.system.is_map else 0.0
+        return self.system.evaluate(self.objective.function("discount") or (lambda p: none), None, p)
+
+    def horizon(self, p: Parameters) -> tuple[Scalar, Scalar]:
+        """With whether it is valid. If not, a harmless one stands in."""
+        if not (function := self.objective.function("horizon")):
+            return jnp.asarray(jnp.inf), jnp.asarray(True)
+        horizon = self.system.evaluate(function, None, p)
+        is_valid = (horizon > 0) & (horizon < jnp.inf)
+        if self.system.is_map:
+            is_valid &= jnp.abs(horizon - jnp.round(horizon)) <= 1e-12 * horizon
+            horizon = jnp.round(horizon)
+        return jnp.where(is_valid, horizon, 1.0), is_valid
+
+    def rates(self, p: Parameters) -> Float[Array, " piece"]:
+        """The discount per unit of time."""
+        discounts = jax.vmap(lambda piece: self.discount(self.schedule.during(p, piece)))(
+            np.arange(self.schedule.count)
+        )
+        return -jnp.log(discounts) if self.system.is_map else discounts
+
+    def value(self, p: Parameters, welfare: Scalar, heights: Heights | None = None, lasting: Scalar = 0.0) -> Value:
+        """From the heights of all pieces."""
+        excess = reached = jnp.zeros(0)
+        if heights is not None:
+            heights = heights._replace(final=jnp.max(heights.final, axis=0))
+            excess, reached = self.limits.excess(heights, p), self.limits.reached(heights)
+        if self.ordered:
+            dates, earlier = jnp.asarray(p[DATES]), np.array(self.ordered)
+            excess = jnp.concatenate([excess, self.system.rate * (dates[earlier] - dates[earlier + 1])])
+        return Value(welfare, excess, reached, jnp.asarray(lasting, float))
+
+    @property
+    def _some_parameters(self) -> dict[str, Any]:
+        return at_time(self.system.model.defaults, 0.0)
+
+    def _read_along_path(self, z: Any, p: Parameters) -> Any:
+        return self.payoff(z, p), self.limits.quantities(z, p) if self.limits else 0.0
+
+
+@lru_cache(maxsize=64)
+def _idle(goal: Goal) -> tuple[bool, ...]:
+    system, names = goal.system, list(goal.system.model.states)
+    if system.is_built_in:
+        return (False,) * len(system.states)
+
+    def read(*blocks: Any) -> Any:
+        return goal._read_along_path(dict(zip(names, blocks, strict=True)), goal._some_parameters)
+
+    with jax.enable_x64(True):
+        inputs = frozenset[int]().union(*dependencies(jax.make_jaxpr(read)(*system.named(system.defaults).values())))
+    is_unread = system.by_element([k not in inputs for k in range(len(names))])
+    return tuple(np.logical_and(system.unread, is_unread).tolist())

@@ -1,0 +1,129 @@
+"""The derivatives of a value in named parameters, in forward mode for a few and in reverse mode for many."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.modelling.arrays import is_element, split_element
+from jaxepi.modelling.model import INITIAL
+from jaxepi.modelling.namespace import Parameters, parameter_value, whole_parameter
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.lanes import any_lane
+from jaxepi.solvers.objectives.goals import Goal, Value
+
+_FEW_DIRECTIONS = 4
+"""Forward mode is quicker up to so many, and compiles sooner."""
+_NEGLIGIBLE = 1e-8
+
+
+class Slopes(NamedTuple):
+    welfare: Float[AnyArray, "*cell parameter"]
+    excess: Float[AnyArray, "*cell constraint parameter"]
+
+
+@dataclass(frozen=True)
+class Unknowns:
+    """Named parameters as one vector. A name may be an element of an array, or lie in a table of the schedule."""
+
+    goal: Goal
+    names: tuple[str, ...]
+
+    @cached_property
+    def _groups(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """For each table or array that is set as a whole: positions in the vector, and flat ones within it."""
+        model, schedule = self.goal.system.model, self.goal.schedule
+        elements = Counter(split_element(name)[0] for name in self.names if is_element(name))
+        groups: dict[str, list[tuple[int, int]]] = {}
+        for k, name in enumerate(self.names):
+            array = split_element(name)[0]
+            if name in schedule.places:
+                groups.setdefault(schedule.places[name][0], []).append((k, schedule.places[name][1]))
+            elif elements[array] > _FEW_DIRECTIONS and array not in schedule.names:
+                place = np.ravel_multi_index(model.element(name)[1], model.parameters[array].shape)
+                groups.setdefault(array, []).append((k, int(place)))
+        return {key: tuple(np.array(pairs).T) for key, pairs in groups.items()}  # type: ignore[misc]
+
+    @cached_property
+    def _singles(self) -> list[int]:
+        grouped = {int(k) for positions, _ in self._groups.values() for k in positions}
+        return [k for k in range(len(self.names)) if k not in grouped]
+
+    def of(self, p: Parameters) -> Float[Array, " parameter"]:
+        model = self.goal.system.model
+        parts = [jnp.ravel(whole_parameter(model, p, key))[places] for key, (_, places) in self._groups.items()]
+        parts += [jnp.asarray(parameter_value(model, p, self.names[k]), float)[None] for k in self._singles]
+        order = np.concatenate([*(positions for positions, _ in self._groups.values()), np.array(self._singles, int)])
+        return jnp.concatenate(parts)[np.argsort(order)]
+
+    def set(self, p: Parameters, x: Float[Array, " parameter"]) -> dict[str, Any]:
+        own = {name: value for name, value in p.items() if split_element(name)[0] not in self._groups}
+        for key, (positions, places) in self._groups.items():
+            whole = jnp.asarray(whole_parameter(self.goal.system.model, p, key))
+            is_all = np.array_equal(places, np.arange(whole.size))
+            own[key] = (x[positions] if is_all else whole.ravel().at[places].set(x[positions])).reshape(whole.shape)
+        return own | {self.names[k]: x[k] for k in self._singles}
+
+
+def suits_reverse_mode(goal: Goal, wrt: tuple[str, ...]) -> bool:
+    """Along a forward path with a schedule, forward mode carries a direction for each state besides."""
+    system = goal.system
+    if not goal.follows_path or (system.jumps and goal.needs_shots):
+        return False
+    directions = len(wrt) + (len(system.states) if wrt and goal.schedule.count > 1 and not system.jumps else 0)
+    return directions > _FEW_DIRECTIONS * (1 + len(goal.owners))
+
+
+def with_gradient(
+    goal: Goal, function: Callable[[Parameters], tuple[Value, Any]], p: Parameters, wrt: tuple[str, ...], reverse: bool
+) -> tuple[Value, Slopes, Any]:
+    """A value, its derivatives in `wrt`, and whatever else `function` returns."""
+    if not wrt:
+        value, rest = function(p)
+        return value, Slopes(jnp.zeros(0), jnp.zeros((len(value.excess), 0))), rest
+    unknowns, may_last = Unknowns(goal, wrt), goal.follows_path and not goal.has_horizon
+    x = unknowns.of(p)
+
+    def outputs(x: Array) -> tuple[Array, tuple[Value, Any]]:
+        value, rest = function(unknowns.set(p, x))
+        return jnp.concatenate([value.welfare[None], value.excess, value.lasting[None][:may_last]]), (value, rest)
+
+    if reverse:
+        lasts = may_last and goal.rates(p)[-1] == 0
+        rows, (value, rest) = _by_reverse_mode(outputs, x, may_last, lasts)
+    else:
+        rows, (value, rest) = jax.jacfwd(outputs, has_aux=True)(x)
+    slopes = rows[0]
+    if may_last:
+        size = _NEGLIGIBLE * goal.system.rate * (jnp.abs(slopes) + jnp.abs(value.welfare))
+        slopes = jnp.where(jnp.abs(rows[-1]) > size, jnp.sign(rows[-1]) * jnp.inf, slopes)
+    # A state that starts at 0 is held there, so the path has no derivative in that start.
+    held = np.array([name.startswith(INITIAL) and _is_proportional(goal, name.removeprefix(INITIAL)) for name in wrt])
+    known = jnp.isfinite(value.welfare) & ((x != 0) | ~held)
+    return value, Slopes(jnp.where(known, slopes, jnp.nan), rows[1 : 1 + len(value.excess)]), rest
+
+
+def _by_reverse_mode(outputs: Callable[..., Any], x: Array, has_spare: bool, needs_spare: Scalar) -> tuple[Array, Any]:
+    """The Jacobian, row after row. A spare last row is left at 0 unless some lane needs it."""
+    values, pull_back, aux = jax.vjp(outputs, x, has_aux=True)
+    count = len(values)
+    if count == 1:
+        return pull_back(jnp.ones(1))[0][None], aux
+
+    def add_row(k: Scalar, rows: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(rows, pull_back(jnp.asarray(np.arange(count) == k, float))[0], k, 0)
+
+    wanted = count - has_spare + any_lane(jnp.asarray(needs_spare)).astype(int)
+    return lax.fori_loop(0, wanted, add_row, jnp.zeros((count, len(x)))), aux
+
+
+def _is_proportional(goal: Goal, state: str) -> bool:
+    system, array = goal.system, split_element(state)[0]
+    return array in system.model.states and system.proportional[system.blocks[array].start]

@@ -1,0 +1,164 @@
+"""A schedule along a forward path, posed as a problem of optimal control with a stage for each piece.
+
+First derivatives of a piece are exact. Its Hessian is a difference of those, which serves switches, peaks and
+`jaxepi.solve` alike, and whose error only slows Newton's method a little.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.derivatives import with_slopes
+from jaxepi.numerics.interior_point import ControlProblem, Expansion, Trajectory
+from jaxepi.numerics.lanes import as_lanes
+from jaxepi.numerics.marching import ARRIVED
+from jaxepi.numerics.riccati import contract
+from jaxepi.numerics.vectors import flat, like
+from jaxepi.solvers.objectives.forward import TOLERANCE, Chain, Link, PathEffort, Setting, Span
+from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.limits import Heights
+from jaxepi.solvers.paths.schedule import discounted_lengths
+from jaxepi.solvers.policies.landscape import Terms
+
+_EFFORT = PathEffort(TOLERANCE, 30_000.0)
+_NUDGE = 1e-5
+"""Of the differences, in a logarithm, in a control's range, or relative to a state."""
+
+
+class Notes(NamedTuple):
+    """What a trajectory must remember besides, to follow any of its pieces again."""
+
+    weights: Float[Array, "piece draw"]
+    steps: Float[Array, "piece draw"]
+    reached: Float[Array, " limit"]
+    was_averaged: Scalar
+
+
+class _Row(NamedTuple):
+    """One draw in one piece. Its setting holds only the parameters that are drawn."""
+
+    link: Link
+    setting: Setting
+    span: Span
+
+
+def blank_trajectory(goal: Goal, controls: Array, draws: int) -> Trajectory:
+    shapes = [(len(controls), draws, size) for size in (len(goal.system.states) + 1, len(goal.limits.owners(1)))]
+    notes = Notes(*jnp.zeros((2, len(controls), draws)), jnp.zeros(len(goal.limited)), jnp.zeros(()))
+    return Trajectory(controls, *map(jnp.zeros, shapes), jnp.zeros(draws), notes)
+
+
+@dataclass(frozen=True)
+class PiecewiseControl:
+    """In one cell. The `terms` have an entry for each policy."""
+
+    goal: Goal
+    p: Parameters
+    terms: Terms
+
+    def problem(self, has_tail: bool) -> ControlProblem:
+        limits, span = self.goal.limits, self.terms.high - self.terms.low
+        is_final = np.arange(len(limits.owners(1))) >= limits.n_parts * limits.n_along
+        tolerance, tail = jnp.minimum(1e-6, 1e-5 / span), self.terms.tail if has_tail else None
+        return ControlProblem(self._follow, self._expand, self._importance, is_final, tail, tolerance)
+
+    def __post_init__(self) -> None:
+        # Computed here, since the first use may lie within a loop.
+        _ = self._rows, self._common
+
+    def _of_each_draw(self, function: Callable[[Parameters], Any]) -> Any:
+        draws = self.terms.draws
+        return jax.vmap(lambda drawn: function({**self.p, **drawn}), axis_size=self.terms.n_draws)(draws)
+
+    @cached_property
+    def _rows(self) -> _Row:
+        """With the first links, and the spans of all pieces."""
+
+        def lay_out(p: Parameters) -> _Row:
+            link, setting, spans = Chain(self.goal).lay_out(p, _EFFORT)
+            return _Row(link, setting._replace(p={name: p[name] for name in self.terms.draws}, effort=None), spans)
+
+        rows = self._of_each_draw(lay_out)
+        return rows._replace(span=jax.tree.map(jnp.transpose, rows.span._replace(levels=())))
+
+    @cached_property
+    def _common(self) -> Mapping[str, Any]:
+        return {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
+
+    @property
+    def _importance(self) -> Float[Array, " piece"]:
+        goal = self.goal
+        lengths = self._of_each_draw(
+            lambda p: discounted_lengths(goal.schedule.starts(p), goal.rates(p), goal.horizon(p)[0])
+        ).mean(axis=0)
+        if goal.has_horizon or goal.schedule.count == 1:
+            return lengths
+        return lengths / jnp.sum(lengths[:-1])
+
+    def _piece(self, chain: Chain, row: _Row, x: Array, common: Any) -> tuple[Link, Heights | None, Array]:
+        p, low, high = {**common[0], **row.setting.p}, *common[1:]
+        span = row.span._replace(levels=tuple(low * (1 - x) + high * x))
+        link, heights = chain.follow(row.link, row.setting._replace(p=p, effort=_EFFORT), span, directly=True)
+        return link, heights, self.goal.limits.excess(heights, p) if heights else jnp.zeros(0)
+
+    @property
+    def _shared(self) -> Any:
+        return self._common, self.terms.low, self.terms.high
+
+    def _follow(self, rule: Callable[[Array, Any], Array], inputs: Any) -> Trajectory:
+        goal, (first, setting, spans) = self.goal, self._rows
+
+        def piece(link: Link, stage: tuple[Span, Any]) -> tuple[Link, Any]:
+            state = jnp.column_stack([jax.vmap(flat)(link.position), link.total])
+            x = rule(state, stage[1])
+            rows = (_Row(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
+            ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), *own, shared))(
+                rows, self._shared
+            )
+            return ahead, (x, state, excess, link.weight, link.step, heights)
+
+        last, (controls, states, excess, weights, steps, heights) = lax.scan(piece, first, (spans, inputs))
+        reached = jnp.zeros(0)
+        if heights:
+            reached = goal.limits.reached(Heights(jnp.max(heights.along, axis=1), jnp.max(heights.final, axis=(0, 1))))
+        totals = jnp.where((last.flag == ARRIVED) & (first.flag == ARRIVED), last.total, jnp.nan)
+        return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached, jnp.max(last.was_averaged)))
+
+    def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> Expansion:
+        goal, (first, setting, spans), (draws, size) = self.goal, self._rows, costate.shape
+        n, x, chain = size - 1, path.controls[stage], Chain(goal, keeps_to_domain=False)
+        point = jnp.concatenate([path.states[stage, :, :n], jnp.broadcast_to(x, (draws, len(x)))], axis=1)
+        is_logarithm = np.array(goal.system.proportional) & (not goal.system.is_map)
+        unit = np.array(goal.system.scales) if goal.system.is_map else 1.0
+        sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), 1e-3 * unit))
+        nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
+        points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
+
+        def outputs(point: Array, row: _Row, shared: Any) -> Array:
+            link = row.link._replace(position=like(row.link.position, point[:n]))
+            link, _, excess = self._piece(chain, row._replace(link=link), point[n:], shared)
+            return jnp.concatenate([flat(link.position), link.total[None], excess])
+
+        link = first._replace(weight=path.notes.weights[stage], step=path.notes.steps[stage])
+        row = _Row(link, setting, jax.tree.map(lambda x: x[stage], spans))
+        rows = jax.tree.map(lambda x: jnp.tile(x, (len(points), *(1,) * (x.ndim - 1))), row)
+        each = (points.reshape(-1, point.shape[1]), rows)
+        slopes = as_lanes(lambda own, shared: with_slopes(outputs, *own, shared)[1])(each, self._shared)
+        # Axes: nudge, draw, input, output. A slope that is not finite belongs to something that does not count.
+        slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0).reshape(*points.shape, -1)
+        weighted = contract(jnp.moveaxis(slopes, 3, 0), jnp.concatenate([costate, prices], axis=1).T[:, None, :, None])
+        hessian = ((weighted[1:] - weighted[0]) / nudges.T[..., None]).transpose(1, 0, 2)
+
+        # The total so far is a state too, on which nothing else depends.
+        jacobian = jnp.insert(slopes[0].swapaxes(1, 2), n, np.eye(slopes.shape[3])[n], axis=2)
+        hessian = jnp.insert(jnp.insert((hessian + hessian.swapaxes(1, 2)) / 2, n, 0.0, axis=1), n, 0.0, axis=2)
+        return Expansion(jacobian[:, :size], jacobian[:, size:], hessian)

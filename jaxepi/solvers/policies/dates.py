@@ -1,0 +1,42 @@
+"""Which of a map's policies act only through comparisons. Welfare is then a staircase in them, with no slope."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi.modelling.namespace import at_time, parameter_value
+from jaxepi.numerics import Scalar
+from jaxepi.numerics.switches import Switches
+from jaxepi.solvers.objectives.goals import Goal
+
+
+def stepwise_policies(goal: Goal, names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Those whose steps may lie anywhere, and the dates, whose steps are the whole numbers."""
+    if not (goal.system.is_map and goal.follows_path):
+        return (), ()
+    kinds = {name: _is_date(goal, name) for name in names}
+    return tuple(x for x in names if kinds[x] is False), tuple(x for x in names if kinds[x])
+
+
+def _is_date(goal: Goal, name: str) -> bool | None:
+    """None for a policy with a slope."""
+    system, p = goal.system, goal.system.model.defaults
+    if name in goal.schedule.switches or goal.reads("horizon", (name,)):
+        return True
+    if name in goal.schedule.places or system.is_built_in:
+        return None
+
+    def everything(time: Scalar, value: Scalar) -> Any:
+        q = at_time({**p, name: value}, time)
+        z = system.initial(q)
+        return z, system.advance(z, q), goal.payoff(z, q), goal.terminal(z, q), goal.discount(q)
+
+    with jax.enable_x64(True):
+        point = (jnp.zeros(()), jnp.asarray(parameter_value(system.model, p, name), float))
+        switches = Switches(everything, *point)
+        if switches.moves_with_state or not switches.on_state.any():
+            return None
+        by_time, by_value = np.abs(jax.jacfwd(lambda *x: switches(*x)[1].value, (0, 1))(*point))[:, switches.on_state]
+    return bool(np.all((by_time == by_value) & (by_time > 0)))

@@ -1,0 +1,127 @@
+"""Each cell's best policy: a scan of the box, a climb from each of its best hills, and from those tops a schedule."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxepi.categories import Status
+from jaxepi.engine.cells import by_cell, join, put, rows
+from jaxepi.solvers.policies.landscape import Landscape
+from jaxepi.solvers.policies.newton import NewtonSearch, suits_newton
+from jaxepi.solvers.policies.records import Found, keep_best
+from jaxepi.solvers.policies.scan import Scan, find_hills
+from jaxepi.solvers.policies.search import PolicySearch
+
+_NEAR_MISS = 1.0
+"""From a point that breaks its limits by less than their own size, an allowed one may lie between the scan's."""
+_SAME_TOP = 1e-3
+_AIMING_INSIDE = 1e-6
+"""The share of its welfare by which a schedule may fall short of a constant policy that it equals."""
+
+
+class Constants(NamedTuple):
+    best: Found
+    is_whole: Bool[np.ndarray, " cell"]
+    """Whether all of the box was judged."""
+    least_reached: Float[np.ndarray, "cell limit"]
+    """The best that any of them does for each limit by itself."""
+    top_cells: np.ndarray
+    tops: Float[np.ndarray, "top coordinate"]
+    """Every local optimum, and where none is allowed the point that comes nearest."""
+
+
+def whole_values(bounds: tuple[float, float]) -> range:
+    return range(math.ceil(bounds[0]), math.floor(bounds[1]) + 1)
+
+
+@dataclass(frozen=True)
+class Optimiser:
+    scan: Scan
+    iterations: int
+    custom: tuple[Any, str] | None
+    is_alone: bool
+    """Whether the request has one cell."""
+
+    def constant(self, land: Landscape, mild: Float[np.ndarray, "cell coordinate"]) -> Constants:
+        search, points, size = PolicySearch(land, mild, self.iterations, self.custom), self.scan.points, mild.shape[1]
+        hills = find_hills(land, self.scan, mild)
+        best, tops = Found.blank(hills.failure, size, len(land.goal.limited)), []
+        cell, hill = np.nonzero(hills.starts >= 0)
+        if cell.size:
+            x, reach = points[hills.starts[cell, hill]], 1 / (self.scan.per_axis - 1)
+            found = search.along_line(cell, x, reach) if size == 1 and not self.custom else search.within_box(cell, x)
+            keep_best(best, cell, found, mild, land.noise)
+            tops.append((cell, found.x))
+        missed = (hills.starts < 0).all(axis=1) & np.isfinite(hills.violation) & bool(land.goal.limits)
+        if (cell := np.flatnonzero(missed & (hills.violation < _NEAR_MISS))).size:
+            found = search.within_box(cell, points[hills.nearest[cell]])
+            found.status[np.isinf(found.welfare)] = Status.INFEASIBLE
+            keep_best(best, cell, found, mild, land.noise)
+        cell = np.flatnonzero(missed)
+        tops.append((cell, np.where(np.isnan(best.x[cell]), points[hills.nearest[cell]], best.x[cell])))
+        return Constants(best, hills.is_whole & self.scan.covers_box, hills.least_reached, *_distinct(*join(tops)))
+
+    def with_whole_dates(self, land: Landscape, mild: np.ndarray, dates: tuple[str, ...]) -> Constants:
+        """A map's dates have no slope. Each whole value is tried, with the other policies at their best for it."""
+        choices = np.array(list(itertools.product(*(whole_values(land.ranges[name]) for name in dates))), float)
+        is_date, count = np.isin(list(land.ranges), dates), land.cells.count
+        others = {name: bounds for name, bounds in land.ranges.items() if name not in dates}
+        inner = replace(land, cells=land.cells.crossed(dict(zip(dates, choices.T, strict=True))), ranges=others)
+        if others:
+            found, is_whole, least = self.constant(inner, np.repeat(mild[:, ~is_date], len(choices), axis=0))[:3]
+        else:
+            values = inner.at(np.arange(inner.cells.count), none := np.zeros((inner.cells.count, 0)))
+            status = np.where(np.isinf(values.allowed_welfare), np.maximum(values.status, Status.INFEASIBLE), Status.OK)
+            found = Found(none, values.allowed_welfare, 0.0 * status, status, 0 * values.reached, values.reached)
+            is_whole, least = values.is_judged, values.reached
+
+        x = np.zeros((inner.cells.count, len(is_date)))
+        x[:, ~is_date], x[:, is_date] = found.x, np.tile((choices - land.low[is_date]) / land.span[is_date], (count, 1))
+        best = Found.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(land.goal.limited))
+        keep_best(best, np.repeat(np.arange(count), len(choices)), found._replace(x=x), mild, land.noise)
+        is_whole, least, unsure = by_cell((is_whole, least, found.status == Status.NOT_CONVERGED), count)
+        is_whole = is_whole.all(axis=1) & ~unsure.any(axis=1)
+        return Constants(best, is_whole, np.fmin.reduce(least, axis=1), np.zeros(0, int), x[:0])
+
+    def schedule(self, land: Landscape, mild: np.ndarray, constants: Constants) -> Found:
+        """From each constant top. The best of those stands wherever no schedule does better."""
+        pieces, cell = land.goal.schedule.count, constants.top_cells
+        constant, mild_schedule = constants.best, np.repeat(mild, pieces, axis=1)
+        best = Found.blank(constant.status, mild_schedule.shape[1], len(land.goal.limited))
+        if not cell.size:
+            return best
+        if self.custom or not suits_newton(land):
+            search = PolicySearch(replace(land, per_piece=True), mild_schedule, self.iterations, self.custom)
+            keep_best(
+                best,
+                cell,
+                search.within_box(cell, np.repeat(constants.tops, pieces, axis=1)),
+                mild_schedule,
+                land.noise,
+            )
+        else:
+            newton = NewtonSearch(land, mild, self.iterations, self.is_alone)
+            keep_best(best, cell, newton.run(cell, constants.tops), mild_schedule, land.noise)
+            # The first barriers draw a search toward the middle of the box, and so perhaps to a lower hill.
+            if (cell := np.flatnonzero(_falls_short(best, constant))).size:
+                keep_best(best, cell, newton.run(cell, constant.x[cell], cautiously=True), mild_schedule, land.noise)
+        best.status[_falls_short(best, constant)] = Status.NOT_CONVERGED
+        stands = constant.welfare > best.welfare
+        own = rows(constant, stands)
+        put((best.x, best.welfare, best.reached), stands, (np.repeat(own.x, pieces, axis=1), own.welfare, own.reached))
+        return best
+
+
+def _falls_short(schedule: Found, constant: Found) -> Bool[np.ndarray, " cell"]:
+    with np.errstate(invalid="ignore"):
+        return schedule.welfare < constant.welfare - _AIMING_INSIDE * np.abs(constant.welfare)
+
+
+def _distinct(cell: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In the order of the cells."""
+    first = np.unique(np.column_stack([cell, np.round(x / _SAME_TOP)]), axis=0, return_index=True)[1]
+    return cell[first], x[first]
