@@ -24,8 +24,8 @@ def declare_schedule(
     schedule = Schedule(tuple(steps), len(dates) or 1)
     if schedule.count > MAX_PIECES:
         raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
-    if steps and model.jump and not all(total.weights for total in analysis.system.totals):
-        raise InputError(f"{model.name} conserves a total whose weights are parameters, so it takes no {option}.")
+    if steps and model.jump and analysis.system.has_weights_in(steps):
+        raise InputError(f"{model.name} conserves a total whose weights would change with {option}, so it takes none.")
     if model.is_map and any(date != round(date) for date in dates):
         raise InputError(f"{model.name} is a map, so the times in {option} must be whole periods.")
     added = {

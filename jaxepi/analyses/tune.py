@@ -221,6 +221,8 @@ class TuneAnalysis(ModelAnalysis):
             self.add("constant_welfare", Variable("welfare of the best constant policy"))
         if self.max_peak is not None:
             self.add("peak", Variable("peak prevalence"))
+        for name in self.policies if self.pieces else ():
+            self.add(f"constant_{name}", labelled(self.parameters[name], prefix="best constant "))
         for limit in self.limits:
             declare_variables(self, limit)
         self.diagram = None
@@ -301,6 +303,7 @@ class TuneAnalysis(ModelAnalysis):
         found, is_ok = np.isfinite(best.welfare), best.status == Status.OK
         x = np.where(found[:, None], best.x, np.nan)
         bounds = np.select([x < 1e-8, x > 1 - 1e-8], [Bound.LOWER, Bound.UPPER], Bound.NONE)
+        each = (len(self.pieces),) if self.pieces else ()
         is_global = constants.is_whole & (not (self.pieces or self.stepwise))
         arrays = {
             "status": best.status,
@@ -310,7 +313,10 @@ class TuneAnalysis(ModelAnalysis):
             "residual": np.where(found, best.residual, np.nan),
             "at_bound": bounds.any(axis=1),
         }
-        arrays |= self._by_policy(self._policies(solution, x)) | self._by_policy(bounds, "_bound")
+        arrays |= self._by_policy(self._policies(solution, x), "{}", each) | self._by_policy(bounds, "{}_bound", each)
+        if self.pieces:
+            constant = np.where(np.isfinite(constants.best.welfare)[:, None], constants.best.x, np.nan)
+            arrays |= self._by_policy(land.terms.policies(constant), "constant_{}", each=())
         if self.goal.limits:
             reached, prices = (
                 np.where(found[:, None], best.reached, np.nan),
@@ -331,13 +337,12 @@ class TuneAnalysis(ModelAnalysis):
                 )
         return arrays
 
-    def _by_policy(self, columns: np.ndarray, suffix: str = "") -> Arrays:
+    def _by_policy(self, columns: np.ndarray, pattern: str, each: tuple[int, ...]) -> Arrays:
         """From a column for each element and piece."""
         count, order = len(columns), list(self.ranges)
         table = columns.reshape(count, len(order), -1).swapaxes(1, 2)
-        each = (len(self.pieces),) if self.pieces else ()
         return {
-            name + suffix: table[..., [order.index(x) for x in self.parameters.elements_of(name)]].reshape(
+            pattern.format(name): table[..., [order.index(x) for x in self.parameters.elements_of(name)]].reshape(
                 count, *each, *self.parameters[name].shape
             )
             for name in self.policies

@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError
-from jaxepi.figures import bifurcations, equilibria, grids, paths, policies, style
+from jaxepi.figures import bifurcations, equilibria, grids, paths, policies, schedules, style
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
 from jaxepi.modelling.model import Model
@@ -56,7 +56,8 @@ def plot(
         captions += cuts
     # These figures show every element of an array, or choose among them by themselves.
     if not (
-        chosen in ("regime", "spectrum", "schedule", "variable") or (chosen == "series" and flat["status"].size == 1)
+        chosen in ("regime", "spectrum", "schedule", "frontier", "variable")
+        or (chosen == "series" and flat["status"].size == 1)
     ):
         shown = [flat[name] for name in flat.data_vars if name == variable or variable is None]
         flat, cuts = grids.first_group(
@@ -127,8 +128,9 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
     elif verb == "tune":
         usual = policies.policy_names(result)
         offers = [
+            ("frontier", policies.frontier, has("welfare") and policies.varied_limits(result)),
             ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare")),
-            ("schedule", policies.schedule, usual and not dims and "piece" in result.dims),
+            ("schedule", schedules.schedule, usual and not dims and schedules.has_schedule(result)),
         ]
     elif verb == "bifurcations":
         complete = has("kind", "criticality", *bifurcations.along(result))

@@ -1,4 +1,4 @@
-"""Figures of optimal policies: the welfare curve or surface with its optimum, and a schedule with its epidemic."""
+"""Figures of optimal policies: the welfare curve or surface with its optimum, and the frontier of a limit."""
 
 import itertools
 import json
@@ -9,13 +9,26 @@ import xarray as xr
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxepi.errors import InputError
+from jaxepi.categories import Status
 from jaxepi.figures import grids, style
-from jaxepi.results.words import DIAGRAM
+from jaxepi.results.words import DIAGRAM, LIMIT, SHADOW_PRICE
+
+_MOST_FRONTIERS = 12
+
+
+def options_of(result: xr.Dataset) -> dict[str, Any]:
+    return dict(json.loads(result.attrs["request"])["options"])
 
 
 def policy_names(result: xr.Dataset) -> list[str]:
-    return [name for name in json.loads(result.attrs["request"])["options"]["policy"] if name in result]
+    return [name for name in options_of(result)["policy"] if name in result]
+
+
+def varied_limits(result: xr.Dataset) -> list[str]:
+    dims = grids.grid_dims(result)
+    return sorted(
+        (x for x in options_of(result).get("limits", ()) if LIMIT + x in dims), key=lambda x: -result.sizes[LIMIT + x]
+    )
 
 
 def curve(result: xr.Dataset, **_: Any) -> Figure:
@@ -70,27 +83,33 @@ def _surface(result: xr.Dataset, names: list[str]) -> Figure:
     return figure
 
 
-def schedule(result: xr.Dataset, **_: Any) -> Figure:
-    if grids.grid_dims(result):
-        raise InputError("A schedule is drawn for one cell. Choose it with select.")
-    names, has_path = policy_names(result), "path_optimal" in result
-    figure, grid = style.panels(len(names) + has_path, sharex=True, height=3.2)
-    starts = result["piece"].values
-    end = float(result[DIAGRAM + "time"][-1]) if has_path else 1.5 * starts[-1] or 1.0
-    for axes, name in zip(grid.flat, names, strict=False):
-        lines = grids.by_group(result[name], "piece")
-        for (caption, levels), colour in zip(lines, style.ramp(len(lines)), strict=True):
-            label = caption or "optimal schedule"
-            axes.stairs(levels.values, np.append(starts, end), baseline=None, color=colour, lw=1.5, label=label)
-        axes.set(ylabel=style.label(result[name]), xlim=(0, end))
-    if has_path:
-        axes, time = grid[-1, 0], result[DIAGRAM + "time"]
-        axes.plot(time, result["path_constant"], color=style.GREY, ls="--", lw=1.1, label="best constant policy")
-        axes.plot(time, result["path_optimal"], color=style.INK if grids.group_dims(result) else style.BLUE)
-        if cap := json.loads(result.attrs["request"])["options"].get("max_peak"):
-            axes.axhline(cap, color=style.VERMILION, lw=0.9, ls=":", label="cap")
-        axes.set_ylabel(style.label(result["path_optimal"]))
-    grid[-1, 0].set_xlabel("time  $t$")
+def frontier(result: xr.Dataset, **_: Any) -> Figure:
+    """The best welfare against a limit's level, over its slope. Each value of another dimension has a line."""
+    limit = varied_limits(result)[0]
+    along, price = LIMIT + limit, SHADOW_PRICE + limit
+    result, others = result.sortby(along), [dim for dim in grids.grid_dims(result) if dim != along]
+    most = max(2, int(_MOST_FRONTIERS ** (1 / max(1, len(others)))) // (1 + (len(others) == 1)))
+    positions = [np.unique(np.linspace(0, result.sizes[dim] - 1, most).round().astype(int)) for dim in others]
+    members = [result.isel(dict(zip(others, choice, strict=True))) for choice in itertools.product(*positions)]
+    figure, grid = style.panels(1 + (price in result), sharex=True, height=3.6)
+    x, top = result[along], grid[0, 0]
+    dots = {"marker": "o", "ms": 3} if len(x) <= 40 else {}
+    for own, colour in zip(members, style.ramp(len(members)), strict=True):
+        is_ok, label = own["status"] == Status.OK, ",  ".join(grids.caption(own, dim) for dim in others)
+        top.plot(x, own["welfare"].where(is_ok), color=colour, label=label or "best policy", zorder=3, **dots)
+        if price in result:
+            grid[1, 0].plot(x, own[price], color=colour, **dots)
+    if "constant_welfare" in result and not others:
+        top.plot(x, result["constant_welfare"], color=style.GREY, ls="--", lw=1.1, label="best constant policy")
+    is_impossible = (result["status"] == Status.INFEASIBLE).all(others).values
+    for axes in grid.flat if is_impossible.any() else ():
+        reach = np.convolve(x.values[[0, *range(len(x)), -1]], [0.5, 0.5], "valid")
+        for k in np.flatnonzero(is_impossible):
+            axes.axvspan(reach[k], reach[k + 1], color=style.PALE, lw=0, label="no policy meets the limits")
+    top.set_ylabel(style.label(result["welfare"]).replace(" at the optimum", ""))
+    if price in result:
+        grid[1, 0].set_ylabel("shadow price")
+    grid[-1, 0].set(xlabel=style.label(x), xscale=style.scale_of(x.values))
     figure.align_ylabels()
     style.legend(figure)
     return figure

@@ -15,7 +15,7 @@ from jaxepi.modelling.model import DISEASE_FREE, Model, numbered
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import Probe
 from jaxepi.modelling.structure import Structure, find_structure, has_one_disease_free_state
-from jaxepi.modelling.totals import Total
+from jaxepi.modelling.totals import Total, balanced, null_space
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import every, total
 from jaxepi.numerics.linalg import solve_array
@@ -75,6 +75,19 @@ class System(Equations):
     @property
     def counters(self) -> tuple[int, ...]:
         return self.structure.counters
+
+    def has_weights_in(self, names: Collection[str]) -> bool:
+        """Whether the weights of any total depend on these parameters."""
+        if all(each.weights for each in self.totals):
+            return False
+        probe = Probe(self)
+        points = probe.points(1e-2 * np.array(self.scales), np.array(self.ranges), 3 * len(self.states) + 8, 5)
+        base = probe.calibration({}, self.model.parameters, 0)
+        sampled = [probe.residuals(points, p) for p in (base, probe.calibration(base, names, 1))]
+        values, bounds = map(np.concatenate, zip(*sampled, strict=True))
+        return not all(
+            null_space(balanced(values[:, x.members], bounds[:, x.members])[0])[1].any() for x in self.totals
+        )
 
     @cached_property
     def _identity(self) -> str:

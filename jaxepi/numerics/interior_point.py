@@ -35,6 +35,8 @@ _NOISE = 3e-10
 """Of a total or a constraint, relative to it."""
 _NEAR = 1e-2
 """Of a constraint that may bind, and of the error in one that a step may make if the next one mends it."""
+_KEPT = 0.03
+"""Of a constraint's multiplier, whatever one step says. Noise in the constraint could otherwise wipe it out."""
 _SHORTENING, _SHORTEST = 0.4, 1e-5
 _LAST_ITERATIONS = 25
 """The most at the last barrier. What they leave is noise."""
@@ -154,7 +156,7 @@ def _merit(problem: ControlProblem, search: Search, path: Trajectory) -> Scalar:
     return loss - jnp.sum(walls) + jnp.sum(_hinge(problem, weights, path.excess).value)
 
 
-def _relaxed_merit(problem: ControlProblem, search: Search, trial: Trajectory, length: Scalar, keep: Scalar) -> Scalar:
+def _relaxed_merit(problem: ControlProblem, search: Search, trial: Trajectory, length: Scalar) -> Scalar:
     """With the constraints' curvature at its price, not at their steepness, which would turn good steps down.
 
     That is the Maratos effect. Only a search that is at its least merit so far may use this, so none goes in circles.
@@ -163,7 +165,7 @@ def _relaxed_merit(problem: ControlProblem, search: Search, trial: Trajectory, l
     forecast = search.path.excess + change
     is_near = jnp.maximum(trial.excess, forecast) > -_NEAR
     error = jnp.where(is_near, trial.excess - forecast, 0.0)
-    cost = jnp.sum(hinge.multiplier_after(search.multipliers.constraints, change, keep) * error)
+    cost = jnp.sum(hinge.multiplier_after(search.multipliers.constraints, change, _KEPT) * error)
     merit = _merit(problem, search, trial._replace(excess=jnp.where(is_near, forecast, trial.excess))) + cost
     return jnp.where(jnp.max(jnp.abs(error)) <= _NEAR, merit, jnp.inf)
 
@@ -190,7 +192,7 @@ def _step(problem: ControlProblem, search: Search) -> Search:
         wanted = merit - 1e-4 * length * feedback.decrease + noise
         helps = _merit(problem, search, trial) <= wanted
         if old.excess.size:
-            helps |= may_relax & (_relaxed_merit(problem, search, trial, length, keep) <= wanted)
+            helps |= may_relax & (_relaxed_merit(problem, search, trial, length) <= wanted)
         takes = ~is_taken & (helps | is_first)
         return choose(takes, trial, best), jnp.where(is_taken | takes, length, _SHORTENING * length), is_taken | takes
 
@@ -221,12 +223,12 @@ def _moved_multipliers(
         return jnp.where(search.is_free, jnp.maximum(moved, 1e-3 * barrier / new_slack), 0.0)
 
     hinge = _hinge(problem, weights, search.path.excess)
-    constraints = hinge.multiplier_after(constraints, length * direction.excess, keep)
+    constraints = hinge.multiplier_after(constraints, length * direction.excess, _KEPT)
     if problem.tail is not None:
         hinge = tail_hinge(search.path.totals, problem.tail, weights.barrier * weights.scale)[1]
         stiffness = hinge.curvature(scenarios)
         threshold = jnp.sum(stiffness * direction.totals) / jnp.sum(stiffness)
-        scenarios = hinge.multiplier_after(scenarios, length * (threshold - direction.totals), keep)
+        scenarios = hinge.multiplier_after(scenarios, length * (threshold - direction.totals), _KEPT)
     moved = (of_bound(lower, x, change, path.controls), of_bound(upper, 1 - x, -change, 1 - path.controls))
     return Multipliers(*moved, constraints, scenarios)
 
@@ -375,13 +377,10 @@ def prices(problem: ControlProblem, search: Search) -> Constraints:
     return jnp.where(search.path.excess > -1e-4, forecast, 0.0)
 
 
-def stepped(search: Search) -> Controls:
-    return jnp.clip(search.path.controls + search.direction.controls, 0.0, 1.0)
-
-
 def rounded(search: Search, mild: Float[Array, " control"]) -> Controls:
     """After the last step. A control that only its barrier holds goes to its bound, or if it is idle to `mild`."""
     weights, (lower, upper, *_), direction = search.weights, search.multipliers, search.direction
     is_held = 2 * _wall_curvature(search) >= direction.feedback.curvature - direction.damping * weights.controls
     is_idle = jnp.abs(lower - upper) <= 10 * weights.barrier * weights.controls
-    return jnp.where(is_held & search.is_free, jnp.where(is_idle, mild, lower < upper), stepped(search))
+    stepped = jnp.clip(search.path.controls + direction.controls, 0.0, 1.0)
+    return jnp.where(is_held & search.is_free, jnp.where(is_idle, mild, lower < upper), stepped)

@@ -23,6 +23,8 @@ NEAR = 1e-3
 """The deviation within which a path has reached its target."""
 UNTIL_REST = 1e-300
 """As the last discount rate: the window must last until the path is at rest."""
+SCHEDULED_SHARE = 0.75
+"""The most of a map's window in which its equations may still change."""
 SOLVED, COARSE, FAILED = range(3)
 _MOST_GROWTH, _APPROACH = 2.0, 14.0
 """In logarithms: the most that a mode may grow within a shot, and how far a window lets the slowest one fade."""
@@ -319,5 +321,5 @@ def map_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, hopel
     start: Vector = tuple(problem.target.on_subspace(_approach(problem, gradual)[0](0.0)))
     pieces = collocation.interval_of(jnp.append(problem.starts, jnp.inf), times[:-1]).astype(jnp.int32)
     guess = Spline(times, pieces, lax.scan(period, start, times)[1].T, np.zeros((0, len(start), count)))
-    hopeless |= problem.settled > 0.75 * times[-1]
+    hopeless |= problem.settled > SCHEDULED_SHARE * times[-1]
     return _rounds(problem, map_step, guess, gradual, hopeless, lambda spline: (jnp.asarray(True), spline))

@@ -2,18 +2,16 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int
 
-from jaxepi.categories import Outcome, Reason, Status
+from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, put, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import AnyArray
 from jaxepi.numerics.marching import EXHAUSTED
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.find import find_equilibria
@@ -21,37 +19,17 @@ from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes, suits_reverse_mode, with_gradient
-from jaxepi.solvers.objectives.saddle import (
-    on_window,
-    path_schedule,
-    path_tables,
-    tail_is_small,
-    tolerance_of,
-    window_rates,
-)
+from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.gradients import suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.records import Evaluation
+from jaxepi.solvers.objectives.saddle_batches import Targets, along_saddle
 from jaxepi.solvers.objectives.steady import Candidates, at_rest
-from jaxepi.solvers.orbits.cycles import Cycles
-from jaxepi.solvers.paths.efforts import Group
 from jaxepi.solvers.paths.records import ending
-from jaxepi.solvers.paths.saddle import Saddle
-from jaxepi.solvers.paths.windows import tiling_of
 
 _LONGER_TAPE = 16
 _TAPE_ENTRIES = 1 << 23
 """The most numbers on the tapes of a tile."""
 _ENTRIES_PER_CALL = 1 << 20
-
-
-class Evaluation(NamedTuple):
-    value: Value
-    slopes: Slopes
-    status: Int[AnyArray, "*cell"]
-    equilibrium: Int[AnyArray, "*cell"]
-    """The number of the one that a steady objective was taken at, or -1."""
-    outcome: Int[AnyArray, "*cell"]
-    reason: Int[AnyArray, "*cell"]
 
 
 def _needs_no_search(goal: Goal) -> bool:
@@ -124,20 +102,6 @@ class AlongPath(_Objective):
 
 
 @dataclass(frozen=True)
-class AlongWindow(_Objective):
-    intervals: int
-    large = True
-
-    @property
-    def tiling(self) -> tuple[int, int]:
-        return (1, 8) if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
-
-    def __call__(self, p: Parameters, data: Any, shared: None) -> Any:
-        goal, reverse = self.goal, suits_reverse_mode(self.goal, self.wrt)
-        return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, reverse)[:2]
-
-
-@dataclass(frozen=True)
 class Horizon(Kernel):
     goal: Goal
 
@@ -145,33 +109,24 @@ class Horizon(Kernel):
         return self.goal.horizon(p)[0]
 
 
-@dataclass(frozen=True)
-class Outlook(Kernel):
-    """What a saddle path needs to know of its goal: the discount rates, its schedule, and if the horizon is valid."""
-
-    goal: Goal
-
-    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
-        return window_rates(self.goal, p), path_tables(self.goal, p), self.goal.horizon(p)[1]
-
-
-def evaluate(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...] = (), rough: bool = False) -> Evaluation:
+def evaluate(
+    goal: Goal,
+    cells: Cells,
+    device: Device,
+    wrt: tuple[str, ...] = (),
+    rough: bool = False,
+    targets: Targets | None = None,
+) -> Evaluation:
     """For cells whose schedule is packed."""
-    count, constraints = cells.count, len(goal.owners)
-    value = Value(*(np.full((count, *shape), np.nan) for shape in ([], [constraints], [len(goal.limited)], [])))
-    slopes = Slopes(*(np.full((*x.shape, len(wrt)), np.nan) for x in value[:2]))
-    outcome, reason = np.zeros((2, count), "int8")
-    result = Evaluation(
-        value, slopes, np.full(count, Status.NOT_CONVERGED, "int8"), np.full(count, -1), outcome, reason
-    )
+    result = Evaluation.blank(goal, cells.count, len(wrt))
     if not goal.follows_path:
         _at_rest(goal, cells, device, wrt, result)
     elif goal.system.jumps:
-        _along_saddle(goal, cells, device, wrt, result)
+        along_saddle(goal, cells, device, wrt, result, targets)
     else:
         _along_path(goal, cells, device, wrt, result, rough)
     infinite = (result.status == Status.OK) & ~np.isfinite(result.value.welfare)
-    result.status[infinite], reason[infinite] = Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE
+    result.status[infinite], result.reason[infinite] = Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE
     return result
 
 
@@ -202,35 +157,6 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
         value, slopes, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
     put(result[:4], slice(None), (value, slopes, np.where(missing, Status.NOT_CONVERGED, status), equilibrium))
     result.reason[:] = np.where(missing, missing, (status == Status.NO_SOLUTION) * Reason.NO_EQUILIBRIUM_TO_VALUE)
-
-
-def _along_saddle(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
-    rates, tables, has_valid_horizon = device.run(Outlook(goal), cells)
-    saddle = Saddle(goal.system, path_schedule(goal), tolerance_of(goal), device, goal.needs_shots)
-    opening = saddle.open(cells.assign(tables), rates, partial(tail_is_small, goal, bool(wrt)))
-    result.status[:], result.outcome[:], result.reason[:] = opening.status, opening.outcome, opening.reason
-
-    def add_up(group: Group) -> None:
-        kernel, data = AlongWindow(goal, wrt, group.intervals), (group.boundary, group.solved.window)
-        put(result[:2], group.members, device.run(kernel, cells.take(group.members), data))
-
-    device.side_by_side([partial(add_up, group) for group in opening.groups])
-    if goal.limits and not goal.has_horizon:
-        _add_cycles(goal, cells, result, opening.cycles)
-    invalid = (np.nan, np.nan, Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID)
-    put((result.value.welfare, result.slopes.welfare, result.status, *result[4:]), ~has_valid_horizon, invalid)
-
-
-def _add_cycles(goal: Goal, cells: Cells, result: Evaluation, cycles: Cycles) -> None:
-    """A path that spirals out to a cycle reaches its extremes beyond its first window."""
-    swings = result.outcome == Outcome.OSCILLATING
-    for k, limit in enumerate(goal.limited):
-        columns = goal.system.blocks[limit.quantity].start + np.array(limit.elements)
-        height = (limit.sign * (cycles.lows if limit.kind == "min" else cycles.highs)[:, columns]).max(axis=1)
-        level, entry = limit.sign * cells[limit.parameter], np.flatnonzero(goal.owners == k)[-1]
-        beyond = swings & (height > result.value.reached[:, k])
-        result.value.reached[beyond, k] = height[beyond]
-        result.value.excess[beyond, entry] = ((height - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]
 
 
 @dataclass(frozen=True)

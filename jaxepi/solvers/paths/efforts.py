@@ -12,10 +12,10 @@ from jaxepi.engine.cells import Cells, put, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.boundary_value import Sketch
-from jaxepi.numerics.saddle import COARSE, SOLVED, Window
+from jaxepi.numerics.saddle import COARSE, SCHEDULED_SHARE, SOLVED, Window
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
-from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.paths.windows import (
     Bisect,
     BoundaryConditions,
@@ -100,8 +100,10 @@ class WindowSolver:
         repulsion = np.where(boundary.rest.imaginary == 0, boundary.rest.real, 0.0).max(axis=1)
         shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
         angle = boundary.rest.imaginary.max(axis=1) * shortest * (not self.is_discrete)
+        periods = cells[DATES][:, -1] - boundary.origin if self.system.is_map and self.schedule.count > 1 else 0.0
         for intervals, gradual in efforts[stage]:
             promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > efforts[0][0])
+            promising &= periods <= SCHEDULED_SHARE * intervals
             tried = pending & promising & (coarse | (intervals <= efforts[2][0]))
             kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
             for _ in range(_MOST_AIMS):
@@ -178,7 +180,11 @@ class WindowSolver:
         if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
             last = self.schedule.at_the_end(cells.take(index[at]))
             old = rows(boundary.rest, index[at])
-            new = moved_along_continuum(self.system, last, self.device, old.anchored, solved.end[at])
+            # From a prevalence that has all but vanished, Newton's method may end a hair below 0.
+            ends = np.where(
+                (old.state == 0) & (np.abs(solved.end[at]) < _AIMED * self.system.units), 0.0, solved.end[at]
+            )
+            new = moved_along_continuum(self.system, last, self.device, old.anchored, ends)
             gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)
             is_aimed[at] = new.attracts & (gaps <= _AIMED).all(axis=1)
             moved[at] = new.attracts & new.determinate & ~is_aimed[at]

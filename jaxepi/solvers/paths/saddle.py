@@ -9,14 +9,14 @@ import numpy as np
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, join, put, rows
 from jaxepi.numerics.saddle import NEAR, Window
-from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, steady_states
+from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, moved_along_continuum, steady_states
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths import destinations
-from jaxepi.solvers.paths.efforts import Group, WindowSolver
+from jaxepi.solvers.paths.efforts import ALL, Group, WindowSolver
 from jaxepi.solvers.paths.readings import ReadShots, ReadWindow
 from jaxepi.solvers.paths.records import Paths, Wanted
 from jaxepi.solvers.paths.trials import UNSOLVED, PathSearch, Trials
-from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit
+from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit, first_boundary
 
 _MOST_WINDOWS = 10_000
 
@@ -51,8 +51,7 @@ class Saddle(WindowSolver):
         last = self.schedule.at_the_end(cells)
         rest, missing = steady_states(system, last, self.device)
         slides = add_slides(system, last, self.device, rest)
-        if rest.anchored.any():
-            destinations.aim_along_continua(system, last, self.device, rest)
+        destinations.aim_along_continua(system, last, self.device, rest)
         stopped = self._exogenous_exit(cells)
         feasible, indeterminate = np.isnan(stopped), (rest.attracts & ~rest.determinate).any(axis=1)
         discounts = np.zeros((count, self.schedule.count)) if discounts is None else discounts
@@ -80,6 +79,25 @@ class Saddle(WindowSolver):
         verdicts.reason[missing != Reason.NONE], chosen[many] = missing[missing != Reason.NONE], -1
         kept = [group.among(chosen[cell[group.members]] == group.members, cell) for group in search.groups]
         return FirstWindows(*verdicts, stopped, cycles, [group for group in kept if group.members.size])
+
+    def reopen(
+        self, cells: Cells, target: SteadyState, discounts: np.ndarray, suffices: Callable[[Window], Any]
+    ) -> list[Group]:
+        """The first windows that still lead to the equilibria which nearby cells' did. No rival path is looked for."""
+        rest = moved_along_continuum(
+            self.system, self.schedule.at_the_end(cells), self.device, target.anchored, target.state
+        )
+        index = np.flatnonzero(rest.attracts & rest.determinate)
+        boundary = first_boundary(rows(rest, index), discounts[index], self.tolerance)
+        groups = self.solve(cells.take(index), boundary, lambda _, window: suffices(window), ALL)
+        return [
+            group.among(kept, index)
+            for group in groups
+            if (
+                kept := group.solved.inside
+                & destinations.is_converging(self.system, group.boundary.rest, group.solved.window)
+            ).any()
+        ]
 
     def _exogenous_exit(self, cells: Cells) -> np.ndarray:
         if self.system.is_map and any(self.system.exogenous):

@@ -14,7 +14,7 @@ from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.orbits.cycles import Cycles, find_cycles
 from jaxepi.solvers.paths import destinations
 from jaxepi.solvers.paths.efforts import ALL, QUICK, THOROUGH, Group, WindowSolver
-from jaxepi.solvers.paths.windows import BoundaryConditions
+from jaxepi.solvers.paths.windows import BoundaryConditions, first_boundary
 
 UNSOLVED = -1
 """In place of an outcome."""
@@ -113,9 +113,7 @@ class PathSearch:
             self._searched[index] = True
 
     def _boundary(self, cell: np.ndarray, which: np.ndarray) -> BoundaryConditions:
-        target, no = rows(self._rest, (cell, which)), np.zeros(cell.size, bool)
-        start, tolerance = np.full(target.state.shape, np.nan), np.full(cell.size, self._solver.tolerance)
-        return BoundaryConditions(target, np.zeros(cell.size), start, tolerance, self._discounts[cell], no, no)
+        return first_boundary(rows(self._rest, (cell, which)), self._discounts[cell], self._solver.tolerance)
 
     def _will_do(self, boundary: BoundaryConditions, window: Window) -> Any:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)

@@ -47,6 +47,13 @@ class BoundaryConditions(NamedTuple):
     """Whether it follows a sketch to its end, rather than end on the target's stable subspace."""
 
 
+def first_boundary(target: SteadyState, discounts: np.ndarray, tolerance: float) -> BoundaryConditions:
+    """For each cell's window from its initial values."""
+    count, start = len(discounts), np.full(target.state.shape, np.nan)
+    no = np.zeros(count, bool)
+    return BoundaryConditions(target, np.zeros(count), start, np.full(count, tolerance), discounts, no, no)
+
+
 def logarithmic_states(system: System) -> list[bool]:
     keeps_sign = [
         not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(system.states))

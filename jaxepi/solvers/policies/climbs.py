@@ -237,7 +237,7 @@ def climb(land: Landscape, method: Method, cell: np.ndarray, aim: Any, most_step
     now: Standing = writable(device.run(Begin(method), no_parameters, aim, limits))
 
     def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> Standing:
-        return device.run(Step(method), cells, (climb, land.at(cell, point)), limits)
+        return device.run(Step(method), cells, (climb, land.at(cell, point, on_the_way=True)), limits)
 
     def loop(budget: int, cells: Cells, climb: Any) -> Standing:
         shared = (limits, land.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)

@@ -1,9 +1,9 @@
 """Welfare and constraints as functions of a policy, which is scaled to the unit box."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import namespace
 from jaxepi.solvers.equilibria.steady_states import add_slides, steady_states
-from jaxepi.solvers.objectives.batches import Evaluation, evaluate, evaluate_in_kernel, fits_one_kernel
+from jaxepi.solvers.objectives.batches import evaluate, evaluate_in_kernel, fits_one_kernel
 from jaxepi.solvers.objectives.forward import PathEffort
 from jaxepi.solvers.objectives.goals import IN_ORDER, Goal
 from jaxepi.solvers.objectives.gradients import Unknowns
+from jaxepi.solvers.objectives.records import Evaluation
+from jaxepi.solvers.objectives.saddle_batches import Targets
 
 _STABILITY_MARGIN = 1e-10
 _AT_ONCE = 1 << 16
@@ -137,6 +139,7 @@ class Landscape:
     tail: float
     require_stable: bool
     per_piece: bool = False
+    known_targets: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def repeats(self) -> int:
@@ -181,20 +184,27 @@ class Landscape:
         """Of welfare, relative to it."""
         return 2e-9 if self.goal.follows_path else 1e-13
 
-    def at(self, index: np.ndarray, x: np.ndarray, rough: bool = False) -> PolicyValues:
-        """The values of point x[k] in cell index[k]."""
-        return self.at_policies(index, self.terms.policies(x), rough)
+    def at(self, index: np.ndarray, x: np.ndarray, rough: bool = False, on_the_way: bool = False) -> PolicyValues:
+        """The values of point x[k] in cell index[k]. One `on_the_way` to a top may go unchecked for rival paths."""
+        return self.at_policies(index, self.terms.policies(x), rough, on_the_way)
 
-    def at_policies(self, index: np.ndarray, policies: np.ndarray, rough: bool = False) -> PolicyValues:
+    def at_policies(
+        self, index: np.ndarray, policies: np.ndarray, rough: bool = False, on_the_way: bool = False
+    ) -> PolicyValues:
         most = max(1, int(_AT_ONCE * min(self.device.scale, 8)) // (self.terms.n_draws * self.goal.schedule.count))
-        return in_batches(most, self.cells.take(index), partial(self._evaluate, rough=rough), policies)
+        return in_batches(most, self.cells.take(index), partial(self._evaluate, rough, on_the_way), index, policies)
 
-    def _evaluate(self, cells: Cells, policies: np.ndarray, rough: bool) -> PolicyValues:
+    def _evaluate(
+        self, rough: bool, on_the_way: bool, cells: Cells, index: np.ndarray, policies: np.ndarray
+    ) -> PolicyValues:
         problem, (count, size) = self.problem, policies.shape
         valid, policies = problem.admitted(self.terms, policies)
         cells = cells.assign(dict(zip(problem.wrt, policies.T, strict=True)))
         cells = self.goal.schedule.packed(cells.crossed(self.draws) if self.draws else cells)
-        result = evaluate(self.goal, cells, self.device, problem.wrt, rough)
+        keys = (index[:, None] * self.terms.n_draws + np.arange(self.terms.n_draws)).ravel()
+        is_costly = self.per_piece and not self.goal.system.model.equilibria
+        targets = Targets(self.known_targets, keys, on_the_way) if is_costly else None
+        result = evaluate(self.goal, cells, self.device, problem.wrt, rough, targets)
         with np.errstate(invalid="ignore"):
             values = problem.weighed(self.terms, valid, result)
             if not self.require_stable:

@@ -68,7 +68,7 @@ class Merit:
         self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)
 
     def loss(self, own: np.ndarray, x: np.ndarray, record: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        values = self.land.at(self.cell[own], x)
+        values = self.land.at(self.cell[own], x, on_the_way=True)
         if record:
             put(self.record, own, rows(self.record, own).after(x, values))
         with np.errstate(all="ignore"):

@@ -34,7 +34,6 @@ class Report(NamedTuple):
     """What the host needs to know of searches."""
 
     x: Float[AnyArray, "*search piece policy"]
-    stepped: Float[AnyArray, "*search piece policy"]
     rounded: Float[AnyArray, "*search piece policy"]
     welfare: Float[AnyArray, "*search"]
     excess: Float[AnyArray, "*search limit"]
@@ -96,7 +95,6 @@ class Iterate(_Scheduling):
         prices = jnp.sum(owned * jnp.sum(interior_point.prices(problem, search), axis=(0, 1)), axis=1)
         report = Report(
             path.controls,
-            interior_point.stepped(search),
             interior_point.rounded(search, mild),
             jnp.sum(tail_weights(path.totals, terms.tail) * path.totals),
             excess,
@@ -165,10 +163,8 @@ class NewtonSearch:
 
     def _round(self, cells: Cells, report: Report, pending: np.ndarray, mild: np.ndarray) -> None:
         """Barriers keep controls off their bounds. They are put there, as far as that proves harmless."""
-        near = np.where(
-            np.minimum(report.stepped, 1 - report.stepped) < _ON_BOUND, np.round(report.stepped), report.stepped
-        )
-        for x in (report.rounded, near):
+        for x in (report.rounded, report.x):
+            x = np.where(np.minimum(x, 1 - x) < _ON_BOUND, np.round(x), x)
             if not (index := np.flatnonzero(pending)).size:
                 break
             old = rows(report, index)

@@ -1,0 +1,111 @@
+"""The figure of an optimal schedule: its levels, and the paths under it and under its rivals."""
+
+import json
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+from jaxepi.errors import InputError
+from jaxepi.figures import grids, style
+from jaxepi.figures.policies import options_of, policy_names
+from jaxepi.modelling.arrays import spelling
+from jaxepi.results.words import DIAGRAM, LIMIT
+
+_TIME, _OPTIMAL = DIAGRAM + "time", "path_optimal"
+_RIVALS = {
+    "baseline": {"color": style.PURPLE, "ls": (0, (1, 1.2)), "lw": 1.4, "label": "doing nothing"},
+    "constant": {"color": style.GREY, "ls": "--", "lw": 1.1, "label": "best constant policy"},
+}
+_MOST_POLICIES = 4
+
+
+def has_schedule(result: xr.Dataset) -> bool:
+    options = options_of(result)
+    return "piece" in result.dims or bool(options.get("schedule") and policy_names(result) == list(options["policy"]))
+
+
+def _value(result: xr.Dataset, name: str) -> float:
+    """Of a parameter, whether it was chosen, varied or fixed."""
+    return float(result[name]) if name in result.variables else json.loads(result.attrs["parameters"]).get(name, np.nan)
+
+
+def _levels(result: xr.Dataset) -> list[xr.DataArray]:
+    """Of each policy, on `piece`."""
+    if "piece" in result.dims:
+        return [result[name] for name in policy_names(result)]
+    given = options_of(result)["schedule"]
+    dates = sorted({start for pairs in given.values() for start, _ in pairs})
+    starts = [0.0, *(_value(result, f"switch_{k}") for k in range(1, len(dates)))]
+    starts = np.where(np.isnan(starts), dates, starts).tolist()
+    return [
+        xr.DataArray([_value(result, f"{name}_{k}") for k in range(len(starts))], {"piece": starts}, name=name)
+        for name in given
+    ]
+
+
+def schedule(result: xr.Dataset, **_: Any) -> Figure:
+    if grids.grid_dims(result):
+        raise InputError("A schedule is drawn for one cell. Choose it with select.")
+    policies = _levels(result)[:_MOST_POLICIES]
+    suffixes = [str(name).removeprefix(_OPTIMAL) for name in result.data_vars if str(name).startswith(_OPTIMAL)]
+    figure, grid = style.panels(len(policies) + len(suffixes), sharex=True, height=3.2)
+    end = float(result[_TIME][-1]) if suffixes else 1.5 * float(policies[0]["piece"][-1]) or 1.0
+    has_groups = any(levels.ndim > 1 for levels in policies)
+    for axes, levels in zip(grid.flat, policies, strict=False):
+        _draw_levels(axes, levels, result.get(f"constant_{levels.name}"), end, has_groups)
+    for axes, suffix in zip(grid.flat[len(policies) :], suffixes, strict=True):
+        _draw_paths(axes, result, suffix, style.INK if has_groups else style.BLUE)
+    grid[-1, 0].set(xlabel=style.label(result[_TIME]) if suffixes else "time  $t$", xlim=(0, end))
+    figure.align_ylabels()
+    style.legend(figure)
+    return figure
+
+
+def _draw_levels(axes: Any, levels: xr.DataArray, constant: xr.DataArray | None, end: float, has_groups: bool) -> None:
+    edges, lines = np.minimum(np.append(levels["piece"], end), end), grids.by_group(levels, "piece")
+    colours = style.ramp(len(lines)) if levels.ndim > 1 else [style.INK if has_groups else style.BLUE]
+    for k, ((caption, own), colour) in enumerate(zip(lines, colours, strict=True)):
+        label = (caption or "optimal schedule") if len(lines) <= 8 or k in (0, len(lines) - 1) else None
+        axes.stairs(own.values, edges, baseline=None, color=colour, lw=1.5, label=label, zorder=3)
+        if constant is not None and len(lines) <= 4:
+            look = _RIVALS["constant"] | ({"color": colour, "lw": 0.8, "label": None} if levels.ndim > 1 else {})
+            axes.axhline(constant.values.flat[k], **look)
+    axes.set_ylabel(style.label(levels).removeprefix("optimal "))
+
+
+def _draw_paths(axes: Any, result: xr.Dataset, suffix: str, colour: str) -> None:
+    """Of an array, the element that is nearest to its limit."""
+    optimal, options = result[_OPTIMAL + suffix], options_of(result)
+    quantity = optimal.attrs.get("quantity", "")
+    is_summed = not suffix and f"{_OPTIMAL}_{quantity}" in result
+    limits = [name for name in options.get("limits", ()) if name.rpartition("_")[0].partition("[")[0] == quantity]
+    limits = [] if is_summed else limits
+    lowest = bool(limits) and all(name.endswith("_min") for name in limits)
+
+    def line(array: xr.DataArray) -> xr.DataArray:
+        groups = [dim for dim in array.dims if dim != _TIME]
+        if groups and len(limits) == 1 and "[" in limits[0]:
+            labels = limits[0].rpartition("_")[0].partition("[")[2][:-1].split(",")
+            positions = [
+                [spelling(x) for x in array[dim].values].index(x) for dim, x in zip(groups, labels, strict=True)
+            ]
+            return array.isel(dict(zip(groups, positions, strict=True)))
+        return array.min(groups) if lowest else array.max(groups)
+
+    for rival, look in _RIVALS.items():
+        if (name := f"path_{rival}{suffix}") in result and result[name].notnull().any():
+            axes.plot(result[_TIME], line(result[name]), **look)
+    axes.plot(result[_TIME], line(optimal), color=colour, label="optimal schedule", zorder=3)
+    caps = [options["max_peak"]] * bool(options.get("max_peak") and not suffix)
+    for level in [*caps, *(_value(result, LIMIT + name) for name in limits)]:
+        axes.axhline(level, color=style.ORANGE, lw=1, ls="-.", label="limit" if limits else "cap")
+    which = (
+        ""
+        if optimal.ndim == 1
+        else f"\n{style.plain(limits[0].rpartition('_')[0])}"
+        if "[" in limits[0]
+        else "\nworst group"
+    )
+    axes.set_ylabel(style.label(optimal) + which)

@@ -1,0 +1,121 @@
+"""An objective along saddle paths, for a batch of cells."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi.categories import Outcome, Reason, Status
+from jaxepi.engine.cells import Cells, join, put, rows, selection
+from jaxepi.engine.devices import Device
+from jaxepi.engine.kernel import Kernel
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics.saddle import Window
+from jaxepi.solvers.equilibria.steady_states import SteadyState
+from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.gradients import suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.records import Evaluation
+from jaxepi.solvers.objectives.saddle import (
+    on_window,
+    path_schedule,
+    path_tables,
+    tail_is_small,
+    tolerance_of,
+    window_rates,
+)
+from jaxepi.solvers.orbits.cycles import Cycles
+from jaxepi.solvers.paths.efforts import Group
+from jaxepi.solvers.paths.saddle import Saddle
+from jaxepi.solvers.paths.windows import tiling_of
+
+
+class Targets(NamedTuple):
+    """Where an optimiser's earlier paths have ended. Going there again spares a search for all equilibria."""
+
+    known: dict[int, SteadyState]
+    keys: np.ndarray
+    """Of this batch's cells."""
+    are_trusted: bool
+    """If not, they are only brought up to date."""
+
+
+@dataclass(frozen=True)
+class AlongWindow(Kernel):
+    goal: Goal
+    wrt: tuple[str, ...]
+    intervals: int
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return (1, 8) if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
+
+    def __call__(self, p: Parameters, data: Any, shared: None) -> Any:
+        goal, reverse = self.goal, suits_reverse_mode(self.goal, self.wrt)
+        return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, reverse)[:2]
+
+
+@dataclass(frozen=True)
+class Outlook(Kernel):
+    """What a saddle path needs to know of its goal: the discount rates, its schedule, and if the horizon is valid."""
+
+    goal: Goal
+
+    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
+        return window_rates(self.goal, p), path_tables(self.goal, p), self.goal.horizon(p)[1]
+
+
+def along_saddle(
+    goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, targets: Targets | None
+) -> None:
+    rates, tables, has_valid_horizon = device.run(Outlook(goal), cells)
+    saddle = Saddle(goal.system, path_schedule(goal), tolerance_of(goal), device, goal.needs_shots)
+    dated, suffices = cells.assign(tables), partial(tail_is_small, goal, bool(wrt))
+    groups, pending = _reopened(saddle, dated, rates, suffices, targets), np.ones(cells.count, bool)
+    for group in groups:
+        result.status[group.members], pending[group.members] = Status.OK, False
+    cycles = Cycles.blank(goal.system, cells.count)
+    if (index := np.flatnonzero(pending)).size:
+        opening = saddle.open(dated.take(selection(pending)), rates[index], suffices)
+        put((result.status, result.outcome, result.reason, cycles), index, (*opening[:3], opening.cycles))
+        groups += [replace(group, members=index[group.members]) for group in opening.groups]
+
+    def add_up(group: Group) -> None:
+        kernel, data = AlongWindow(goal, wrt, group.intervals), (group.boundary, group.solved.window)
+        put(result[:2], group.members, device.run(kernel, cells.take(group.members), data))
+
+    device.side_by_side([partial(add_up, group) for group in groups])
+    for group in groups if targets else ():
+        assert targets
+        for k, key in enumerate(targets.keys[group.members].tolist()):
+            targets.known[key] = rows(group.boundary.rest, slice(k, k + 1))
+    if goal.limits and not goal.has_horizon:
+        _add_cycles(goal, cells, result, cycles)
+    invalid = (np.nan, np.nan, Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID)
+    put((result.value.welfare, result.slopes.welfare, result.status, *result[4:]), ~has_valid_horizon, invalid)
+
+
+def _reopened(
+    saddle: Saddle, cells: Cells, rates: np.ndarray, suffices: Callable[[Window], Any], targets: Targets | None
+) -> list[Group]:
+    if not (
+        targets and targets.are_trusted and (index := np.flatnonzero(np.isin(targets.keys, list(targets.known)))).size
+    ):
+        return []
+    known = join(targets.known[key] for key in targets.keys[index].tolist())
+    groups = saddle.reopen(cells.take(index), known, rates[index], suffices)
+    return [replace(group, members=index[group.members]) for group in groups]
+
+
+def _add_cycles(goal: Goal, cells: Cells, result: Evaluation, cycles: Cycles) -> None:
+    """A path that spirals out to a cycle reaches its extremes beyond its first window."""
+    swings = result.outcome == Outcome.OSCILLATING
+    for k, limit in enumerate(goal.limited):
+        columns = goal.system.blocks[limit.quantity].start + np.array(limit.elements)
+        height = (limit.sign * (cycles.lows if limit.kind == "min" else cycles.highs)[:, columns]).max(axis=1)
+        level, entry = limit.sign * cells[limit.parameter], np.flatnonzero(goal.owners == k)[-1]
+        beyond = swings & (height > result.value.reached[:, k])
+        result.value.reached[beyond, k] = height[beyond]
+        result.value.excess[beyond, entry] = ((height - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]
