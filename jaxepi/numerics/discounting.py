@@ -73,7 +73,8 @@ class MapAccrual(Loop):
 
         def look() -> Scalar:
             around, loss = self._surroundings(count.period, path.z), jnp.abs(1 - task.discount(count.period))
-            typical = count.turnover * jnp.where(loss == 0, SLOW, loss) + jnp.abs(task.payoff(count.period, path.z))
+            typical = count.turnover * jnp.where(loss == 0, SLOW, loss) / jnp.maximum(path.weight, 1.0)
+            typical += jnp.abs(task.payoff(count.period, path.z))
             is_at_rest = is_due & around.is_at_rest(matrix := around.matrix(count.period), typical)
             return around.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
 
@@ -106,10 +107,12 @@ class MapAccrual(Loop):
         task, ((z, total, weight, first, peaks), count) = self._task, state
         zero, heights = jnp.zeros_like(total), None
         tail = _tail(task, partial(self._surroundings, count.period, z), count.is_at_rest)
-        beyond = unless_growing(_weighted(weight, tail.total), task.discount(count.period) > 1, 1e-13 * count.turnover)
+        beyond = unless_growing(
+            _weighted(weight, tail.total), task.discount(count.period) > 1, 1e2 * task.tolerance * count.turnover
+        )
         if task.watch:
             heights = jnp.stack([first, *peaks, task.watch.quantities(count.period, z)])
-            heights = unless_escaping(heights, task.is_endless & ~count.is_at_rest)
+            heights = unless_escaping(heights, jnp.maximum(*peaks), task.is_endless & ~count.is_at_rest)
         return Accrued(
             z, total + beyond, weight, count.flag, zero, zero + count.is_at_rest, tail.lasting, zero, heights
         )
@@ -204,7 +207,8 @@ class FlowAccrual(Loop):
         task, (point, control) = self._task, lax.stop_gradient((state.path.point, state.control))
         weight, term = point.position[-1], jnp.abs(point.slope[self._n]) / self._fading
         loss = jnp.where(self._discount == 0, self._fading, jnp.abs(self._discount))
-        look = partial(self._look_around, point, control, control.turnover * loss + term * self._fading)
+        typical = (control.turnover * loss + term * self._fading) / jnp.maximum(weight, 1.0)
+        look = partial(self._look_around, point, control, typical)
         if jnp.ndim(point.position[0]):
             is_due = any_lane(control.count % _STEPS_PER_LOOK == 0)
             pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
@@ -315,8 +319,9 @@ class FlowAccrual(Loop):
             _weighted(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
         )
         if task.watch:
-            heights = flow_heights(first, peaks, self._read(point, control.sides), lax.stop_gradient(point.time))
-            heights = unless_escaping(heights, task.is_endless & ~control.is_at_rest)
+            last, length = self._read(point, control.sides), lax.stop_gradient(point.time)
+            heights = flow_heights(first, peaks, last, length, task.origin == 0)
+            heights = unless_escaping(heights, peaks, task.is_endless & ~control.is_at_rest)
         was_averaged = zero + (control.sides.was_averaged if control.sides else 0)
         return Accrued(
             point.position[: self._n],

@@ -325,7 +325,9 @@ def _aim(problem: ControlProblem, search: Search) -> Search:
         penalty = jnp.sum(_hinge(problem, weights, search.path.excess).steepness * jnp.maximum(search.path.excess, 0.0))
         is_solved = is_convex & (feedback.decrease <= jnp.maximum(weights.barrier * weights.scale, 1e-2 * penalty))
         steepens = is_solved & (violation > 0) & (weights.steepness == search.weights.steepness)
-        lowers = is_solved & (violation == 0) & (weights.barrier > 2 * _LAST_BARRIER) & (old.damping <= 1)
+        lowers = is_solved & (violation == 0) & (weights.barrier > 2 * _LAST_BARRIER)
+        # Damping shrinks the decrease too. A search that it has brought to a halt may sit on a kink of the barrier.
+        lowers &= (old.damping <= 1) | (feedback.decrease <= 1e-4 * weights.barrier * weights.scale)
         is_gentle = (weights.barrier > _COARSE_BARRIER) | jnp.any(search.path.excess > -_NEAR)
         barrier = jnp.maximum(weights.barrier / jnp.where(is_gentle, 10, 100), _LAST_BARRIER)
         weights = weights._replace(

@@ -51,16 +51,28 @@ def higher(peaks: Quantities, heights: Quantities, counts: Bool[Array, " quantit
     return jnp.where(counts & (heights > peaks), heights, peaks)
 
 
-def flow_heights(first: Reading, peaks: Quantities, last: Reading, length: Scalar) -> Float[Array, "3 quantity"]:
-    """Where there is no peak, a mean of the ends stands in, which joins a peak smoothly as it leaves by either."""
+def flow_heights(
+    first: Reading, peaks: Quantities, last: Reading, length: Scalar, opens: Scalar
+) -> Float[Array, "3 quantity"]:
+    """Without a peak, something no higher than the ends stands in, which joins a peak smoothly as it leaves by either.
+
+    That is the higher end, with its kink rounded off unless the quantity bends down. In the stretch that `opens` a path
+    it is a mean of the ends, since the first value may lie on a cap for good.
+    """
     size = lax.stop_gradient(jnp.abs(first.value) + jnp.abs(last.value)) + 1e-100
     early, late = ((end.rate * length / size) ** 2 + _LEVEL**2 for end in (first, last))
     mean = (late * first.value + early * last.value) / (early + late)
-    return jnp.stack([first.value, jnp.where(peaks > mean, peaks, mean), last.value])
+    dip = (last.rate - first.rate) * length / 8 + _LEVEL * size
+    dips, rise = dip > 0, (last.value - first.value) / 2
+    rounded = first.value + rise + jnp.hypot(rise, jnp.where(dips, dip, size)) - 2 * dip
+    ends = jnp.where(opens, mean, jnp.where(dips, rounded, jnp.where(rise > 0, last.value, first.value)))
+    return jnp.stack([first.value, jnp.where(peaks > ends, peaks, ends), last.value])
 
 
-def unless_escaping(heights: Float[Array, "part quantity"], is_restless: Scalar) -> Float[Array, "part quantity"]:
+def unless_escaping(
+    heights: Float[Array, "part quantity"], peaks: Quantities, is_restless: Scalar
+) -> Float[Array, "part quantity"]:
     """With an infinite last value for what an endless path leaves rising."""
-    earlier = jnp.max(heights[:-1], axis=0)
+    earlier = jnp.maximum(heights[0], peaks)
     escapes = is_restless & (heights[-1] > earlier + _ESCAPE * jnp.abs(earlier))
     return heights.at[-1].set(jnp.where(escapes, jnp.inf, heights[-1]))

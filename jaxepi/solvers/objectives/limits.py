@@ -103,10 +103,6 @@ class Limits:
         # A state begins a piece as it ended the one before. A map's observable ends it under the next one's policy.
         first, last = ~is_state | opens, is_state | closes | (not self.system.is_map)
         counts = lasts & jnp.stack([first, *[np.ones(n, bool)] * (self.n_parts - 2), last])
-        if not self.system.is_map:
-            top = jnp.where(parts[2] > parts[1], parts[2], parts[1])
-            top = jnp.where((parts[0] > top) & ~opens, parts[0], top)
-            parts = parts.at[1].set(top)
         final = jnp.where(has_end, parts[-1, n:], jnp.inf)
         return Heights(jnp.where(counts, parts[:, :n], -jnp.inf), jnp.where(closes, final, -jnp.inf))
 

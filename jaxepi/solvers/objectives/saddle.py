@@ -18,7 +18,7 @@ from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.accrual import Watch
 from jaxepi.numerics.boundary_value import flow_step, map_step
 from jaxepi.numerics.collocation import Spline
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.lanes import choose, namespace
 from jaxepi.numerics.saddle import NEAR, UNTIL_REST, Window
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
@@ -201,7 +201,8 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
 def _by_quadrature(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _Stretches:
-    problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
+    ends_at_rest = not goal.has_horizon and boundary.discounts[-1] == UNTIL_REST
+    problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
     widths, rates = _stretched_widths(window.spline, problem.starts), goal.rates(p)
     spline = flow_step(problem, window.spline, widths, problem.start)[0]
     counts = (problem.starts < horizon)[spline.pieces]
@@ -221,9 +222,13 @@ def _by_quadrature(
         welfare += jnp.exp(-lost[node]) * goal.terminal(chart.out(tuple(spline.nodes[:, node])), then)
     else:
         end = tuple(spline.nodes[:, -1])
-        last, change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))
+        last = payoff(end, -1)
+        # Where prevalence has underflowed, a payoff that no longer counts may have no second derivative.
+        is_felt = jnp.abs(last) > _NEGLIGIBLE**2 * jnp.max(jnp.abs(payoffs))
+        end = choose(is_felt, end, lax.stop_gradient(end))
+        change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))[1]
         # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
-        growth = jnp.where((last != 0) & (window.distance < NEAR), change / jnp.where(last == 0, 1.0, last), 0.0)
+        growth = jnp.where(is_felt & (window.distance < NEAR), change / jnp.where(is_felt, last, 1.0), 0.0)
         lag, is_undiscounted = rates[-1] - growth, rates[-1] == 0
         tail = jnp.exp(-lost[-1]) * last / jnp.where(is_undiscounted, 1.0, jnp.where(lag > 0, lag, rates[-1]))
         is_finite = (lag > 0) | (jnp.abs(tail) < _NEGLIGIBLE * jnp.abs(welfare))

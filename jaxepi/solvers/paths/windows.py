@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
+from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
@@ -112,16 +113,17 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     return Target(deviation, rows, on_subspace, nearby, rates[m - 1], attraction, frequency, rates[0])
 
 
-def _moving(system: System, p: Parameters, rest: SteadyState) -> SteadyState:
-    """The same equilibrium, with its first derivative in the parameters."""
-    residual = system.restored_residual(rest.state, p)
+def _moving(system: System, p: Parameters, rest: SteadyState, moves: Scalar) -> SteadyState:
+    """The same equilibrium, if it `moves` with its first derivative in the parameters."""
+    own = {name: x for name, x in p.items() if split_element(name)[0] in system.model.parameters}
+    residual = system.restored_residual(rest.state, choose(moves, own, lax.stop_gradient(own)))
     matrix = rest.jacobian - system.is_map * np.eye(len(system.states))
     change = solve_array(matrix, residual - lax.stop_gradient(residual))
-    return rest._replace(state=rest.state - jnp.where(jnp.isfinite(change), change, 0.0))
+    return rest._replace(state=rest.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
 
 
 def pose(
-    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, moving: bool = False
+    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, moving: Scalar = False
 ) -> tuple[BoundaryValueProblem, Chart]:
     """The problem of the window that begins at `boundary.origin`, with its own time from 0.
 
@@ -136,7 +138,7 @@ def pose(
 
     start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
     starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
-    rest = _moving(system, last, boundary.rest) if moving else boundary.rest
+    rest = boundary.rest if moving is False else _moving(system, last, boundary.rest, moving)
     target = _target(system, chart, rest, lax.stop_gradient(start))
     problem = BoundaryValueProblem(
         field,
