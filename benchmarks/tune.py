@@ -2,6 +2,7 @@
 
 import math
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from harness import begin, compiling, loosest, peak_memory, race, report
@@ -12,6 +13,7 @@ import jaxepi
 
 GOAL = 1e-6
 POLICY = {"lockdown": (0, 1)}
+EXAMPLES = Path(__file__).parents[1] / "examples"
 PIECES = np.arange(40.0)
 
 
@@ -35,19 +37,36 @@ def scipy_optimum(alpha, r0, tolerance, method="LSODA", xatol=GOAL):
     return minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": xatol}).x
 
 
+def age_groups():
+    """examples/age_groups.py, with its payoff added up over a year."""
+    model = jaxepi.get_model(f"{EXAMPLES}/age_groups.py:model")
+    parameters = {name: entry for name, entry in model.parameters.items() if not name.startswith("init_")}
+    objectives = {"year": jaxepi.Objective(model.objectives["steady"].payoff, horizon=365)}
+    coords = model.dimensions.labels
+    return jaxepi.Model("ages", model.states, parameters, model.field, coords=coords, objectives=objectives)
+
+
 def gradient_costs():
-    schedule = {"lockdown": dict.fromkeys(PIECES, 0.55)}
+    def levels(count, last):
+        return {"lockdown": dict.fromkeys(np.linspace(0, last, count), 0.55)}
+
+    planner, lives = jaxepi.get_model(f"{EXAMPLES}/sir_planner.py:model"), {"vsl": np.linspace(10, 22, 4096)}
     cases = {
-        "altruism, lockdown": ("altruism", 64, ["lockdown"], None),
-        "altruism, five parameters": ("altruism", 64, ["lockdown", "R0", "r", "alpha", "theta"], None),
-        "altruism, 40 levels of a schedule": ("altruism", 32, ["lockdown"], schedule),
-        "altruism_growth, lockdown": ("altruism_growth", 24, ["lockdown"], None),
-        "altruism_growth, 40 levels of a schedule": ("altruism_growth", 16, ["lockdown"], schedule),
+        "altruism, lockdown": ("altruism", axes(), ["lockdown"], None),
+        "altruism, five parameters": ("altruism", axes(), ["lockdown", "R0", "r", "alpha", "theta"], None),
+        "altruism, 40 levels": ("altruism", axes(), ["lockdown"], levels(40, 39)),
+        "altruism_growth, lockdown": ("altruism_growth", axes(24), ["lockdown"], None),
+        "altruism_growth, 40 levels": ("altruism_growth", axes(16), ["lockdown"], levels(40, 39)),
+        "SIR planner, 13 parameters": (planner, lives, list(planner.parameters), None),
+        "SIR planner, 365 levels": (planner, lives, ["lockdown"], levels(365, 364)),
+        "SIR planner, 2,000 levels": (planner, lives, ["lockdown"], levels(2000, 364)),
+        "64 states, 256 contacts": (age_groups(), {"risk": np.linspace(0.02, 0.03, 256)}, ["contacts"], None),
     }
-    for label, (model, count, wrt, steps) in cases.items():
-        value = partial(jaxepi.welfare, model, vary=axes(count), schedule=steps, progress=False)
-        alone, both = race(value, partial(value, wrt=wrt))
-        report(f"value and gradient: {label}", f"{both / alone:.1f} values of {alone / count**2 * 1e6:.0f} µs", "4")
+    for label, (model, vary, wrt, steps) in cases.items():
+        value = partial(jaxepi.welfare, model, vary=vary, schedule=steps, progress=False)
+        alone, both = race(value, partial(value, wrt=wrt), rounds=3)
+        cells = math.prod(map(len, vary.values()))
+        report(f"value and gradient: {label}", f"{both / alone:.1f} values of {alone / cells * 1e6:.0f} µs", "4")
 
 
 def main():

@@ -163,3 +163,23 @@ def age_groups(groups, **more):
         max_equilibria=2,
         **more,
     )
+
+
+def _pumping(z, p):
+    return -((p.u - p.wanted) ** 2) / 2
+
+
+TANK = jaxepi.Model(
+    "tank",
+    {"x": 0.0},
+    {"u": 0.0, "wanted": 0.8, "r": 0.3, "T": 4.0, "worth": 0.0},
+    lambda z, p: {"x": p.u},
+    observables={"room": lambda z, p: 5 - z.x - p.u},
+    objectives={
+        "pumping": jaxepi.Objective(
+            _pumping, discount=lambda p: p.r, horizon=lambda p: p.T, terminal=lambda z, p: p.worth * z.x
+        )
+    },
+    policies={"u": 0.0},
+)
+"""It fills at the rate u, which is best at `wanted`. Its schedules under limits have closed forms."""

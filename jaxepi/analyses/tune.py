@@ -39,6 +39,7 @@ _BRIEF_EFFORT = 64
 _MOST_AXES, _MOST_AXES_BEFORE_A_SCHEDULE = 12, 3
 """Of a scan, which takes at least three points along each. With more, the elements of an array share one."""
 _MOST_POLICIES = 200
+_FEW_CELLS = 32
 _PREVIEWED = 3
 """The cells of a grid whose paths set the length of a figure."""
 
@@ -89,7 +90,7 @@ class TuneAnalysis(ModelAnalysis):
         self._declare_goal(objective, timetable)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
         custom = None if optimizer is None else parse_optimizer(optimizer)
-        self.optimiser = Optimiser(self._scan(scan), iterations, custom, not setup.has_grid)
+        self.optimiser = Optimiser(self._scan(scan), iterations, custom)
         self._size_work()
         self.options = {
             "policy": self.policies,
@@ -230,6 +231,11 @@ class TuneAnalysis(ModelAnalysis):
             self.diagram = PathDiagram(self, self.goal, ("optimal", *["constant"] * bool(self.pieces), "baseline"))
         if self.options["diagram"] and not self.pieces and len(self.ranges) <= 2 and self.ranges == self.policies:
             policy_diagrams.declare_curves(self, self.ranges, self.goal.name, self.whole_dates)
+
+    def lay_out(self, grid: Grid) -> None:
+        super().lay_out(grid)
+        if self.pieces and grid.size <= _FEW_CELLS:
+            self.optimiser, self.batch = replace(self.optimiser, has_few_cells=True), min(self.batch, 4)
 
     @property
     def working_bytes(self) -> int:

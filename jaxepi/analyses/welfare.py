@@ -33,7 +33,7 @@ class WelfareAnalysis(ModelAnalysis):
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
         self.batch >>= 5 * (len(self.system.states) > SHORT)
-        self.batch = max(self.batch // (1 + goal.schedule.count // 16), min(self.batch, 64))
+        self.batch = max(self.batch // (1 + goal.schedule.count // 16), min(self.batch, 256))
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
             self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)

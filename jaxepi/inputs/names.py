@@ -27,6 +27,7 @@ class ParameterTable(dict[str, Parameter]):
     def __init__(self, model: Model) -> None:
         super().__init__(model.parameters)
         self._model = model
+        self._elements: dict[tuple[str, tuple[int, ...]], str] = {}
 
     def elements_called(self, name: str) -> list[str]:
         array, subscripts = split_element(name)
@@ -40,9 +41,8 @@ class ParameterTable(dict[str, Parameter]):
 
     def _element(self, name: str) -> str:
         array, position = self._model.element(name)
-        for known in filter(is_element, self):
-            if known.startswith(array + "[") and self._model.element(known)[1] == position:
-                return known
+        if (known := self._elements.setdefault((array, position), name)) in self:
+            return known
         entry = self[array]
         labels = ", ".join(
             str(self._model.dimensions.labels[dim][k]) for dim, k in zip(entry.dims, position, strict=True)

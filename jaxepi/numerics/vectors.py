@@ -54,6 +54,14 @@ def like(vector: Vector, array: Any) -> Vector:
     return (array,) if is_packed(vector, len(array)) else tuple(array)
 
 
+def replaced(vector: Vector, positions: Sequence[int] | np.ndarray, values: Any) -> Vector:
+    """With an array of `values` at some positions."""
+    if jnp.ndim(vector[0]):
+        return (vector[0].at[np.asarray(positions)].set(values),)
+    new = dict(zip(map(int, positions), values, strict=True))
+    return tuple(new.get(k, x) for k, x in enumerate(vector))
+
+
 def columns(table: np.ndarray) -> Vector:
     """On the host, views of a table with a row for each cell, as a kernel's vector."""
     return tuple(table.T) if table.shape[1] <= SHORT else (table,)

@@ -19,6 +19,15 @@ def test_sir_macro_matches_the_stacked_solution():
     close(d.C_min / (58000 / 52) - 1, -0.09766, 1e-4)
 
 
+def test_the_optimal_tax_of_sir_macro_matches_the_stacked_solution():
+    """That ends all infection after week 250, which is worth 2e-6."""
+    request = {"policy": {"tax": (0, 1)}, "pieces": range(250), "scan": 3, "diagram": False}
+    d = jaxepi.tune(f"{ROOT}/examples/sir_macro.py:model", **request)
+    assert (words(d.status), d.tax.idxmax()) == ("ok", 37)
+    close([d.welfare, d.baseline_welfare], [8284.744638, 8282.571189], 0, 3e-6)
+    close([d.tax[0], d.tax.max()], [0.043, 0.720], 0, 5e-4)
+
+
 def test_a_unit_root_leaves_assets_where_the_shock_put_them():
     def consumption(r):
         return 1 - 0.2 * r / (r + 0.5)

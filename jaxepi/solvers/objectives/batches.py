@@ -20,7 +20,7 @@ from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
 from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.gradients import suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets, along_saddle
 from jaxepi.solvers.objectives.steady import Candidates, at_rest
@@ -43,10 +43,10 @@ def fits_one_kernel(goal: Goal) -> bool:
 
 
 def first_tape(goal: Goal) -> int:
-    """Room for the steps of most paths."""
+    """Room for the steps of most paths. Clearing it costs little beside the steps of a large model."""
     horizon, pieces = goal.objective.horizon, goal.schedule.count
     if not goal.system.is_map:
-        return 192 + 2 * pieces
+        return (256 if len(goal.system.states) <= SHORT else 1024) + 2 * pieces
     return pieces + 1 + (int(horizon) if isinstance(horizon, int | float) else 1024)
 
 
@@ -141,7 +141,9 @@ def _along_path(
     flags = np.full(cells.count, EXHAUSTED, "int8")
     for budget, tape in efforts:
         run = partial(device.run, AlongPath(goal, wrt, tape), shared=PathEffort.of(rough, budget))
-        redo((*result[:2], flags), flags == EXHAUSTED, cells, run)
+        is_last_resort = len(efforts) > len(BUDGETS) and not tape
+        pending = (flags == EXHAUSTED) | (is_last_resort and lacks_slope(*result[:2]))
+        redo((*result[:2], flags), pending, cells, run)
     result.status[:], _, result.reason[:] = ending(flags)
 
 

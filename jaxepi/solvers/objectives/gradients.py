@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,9 @@ from jaxtyping import Array, Float
 
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import INITIAL
-from jaxepi.modelling.namespace import Parameters, parameter_value, whole_parameter
+from jaxepi.modelling.namespace import Parameters, at_time, parameter_value, whole_parameter
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import any_lane
+from jaxepi.numerics.lanes import any_lane, namespace
 from jaxepi.solvers.objectives.goals import Goal, Value
 
 _FEW_DIRECTIONS = 4
@@ -78,7 +78,29 @@ def suits_reverse_mode(goal: Goal, wrt: tuple[str, ...]) -> bool:
     if not goal.follows_path or (system.jumps and goal.needs_shots):
         return False
     directions = len(wrt) + (len(system.states) if wrt and goal.schedule.count > 1 and not system.jumps else 0)
-    return directions > _FEW_DIRECTIONS * (1 + len(goal.owners))
+    return directions > _FEW_DIRECTIONS * (1 + len(goal.owners)) and _is_transposable(goal)
+
+
+@lru_cache(maxsize=64)
+def _is_transposable(goal: Goal) -> bool:
+    """A model's own `while_loop` is not."""
+    system = goal.system
+
+    def everything(z: Array, p: Parameters) -> Scalar:
+        return jnp.sum(system.advance(z, p)) + goal.payoff(z, p) + goal.terminal(z, p) + goal.discount(p)
+
+    try:
+        with jax.enable_x64(True):
+            jax.eval_shape(jax.grad(everything, (0, 1)), system.defaults, at_time(system.model.defaults, 0.0))
+    except (ValueError, NotImplementedError, TypeError):
+        return False
+    return True
+
+
+def lacks_slope(value: Value, slopes: Slopes) -> Any:
+    """Reverse mode gives NaN for a `where` whose other branch has no value, which does forward mode no harm."""
+    xp = namespace(value.welfare)
+    return xp.isfinite(value.welfare) & xp.isnan(slopes.welfare).any(axis=-1)
 
 
 def with_gradient(

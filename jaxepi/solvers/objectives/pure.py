@@ -16,13 +16,13 @@ from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import any_lane, every
-from jaxepi.numerics.marching import EXHAUSTED
+from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
 from jaxepi.numerics.saddle import NEAR, SOLVED
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.saddle import (
     on_window,
     path_schedule,
@@ -57,10 +57,11 @@ def pure_objective(
         if not goal.follows_path:
             value, slopes, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
         elif not goal.system.jumps:
-            value, slopes = _forward_objective(goal, p, wrt)
+            path = partial(along_path, goal, effort=PathEffort.of(False, BUDGETS[-1]))
+            value, slopes, _ = _by_either_mode(goal, p, wrt, path)
         else:
             function, solved = _saddle_objective(goal, p, count)
-            value, slopes, _ = with_gradient(goal, function, p, wrt, suits_reverse_mode(goal, wrt))
+            value, slopes, _ = _by_either_mode(goal, p, wrt, function)
             valid &= solved
         return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, slopes.welfare, jnp.nan)
 
@@ -102,18 +103,20 @@ def _some_default(parameters: Mapping[str, Any], name: str, like: Any) -> Any:
     return default if default.shape == jnp.shape(like) else default.flat[0]
 
 
-def _forward_objective(goal: Goal, p: Parameters, wrt: tuple[str, ...]) -> tuple[Value, Slopes]:
+def _by_either_mode(goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., Any]) -> Any:
+    """`function` takes the length of a tape too. Forward mode steps in where reverse mode fails."""
+
     def with_tape(tape: int) -> Any:
-        path = partial(along_path, goal, effort=PathEffort.of(False, BUDGETS[-1]), tape=tape)
-        return with_gradient(goal, path, p, wrt, reverse=tape > 0)
+        return with_gradient(goal, partial(function, tape=tape), p, wrt, reverse=tape > 0)
 
     if not suits_reverse_mode(goal, wrt):
-        return with_tape(0)[:2]
+        return with_tape(0)
     taped = with_tape(_TAPES * first_tape(goal))
-    return lax.cond(any_lane(taped[2] == EXHAUSTED), partial(with_tape, 0), lambda: taped)[:2]
+    fails = (taped[2] == EXHAUSTED) | lacks_slope(*taped[:2])
+    return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 
-def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[[Parameters], Any], Scalar]:
+def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[..., Any], Scalar]:
     system, p = goal.system, lax.stop_gradient(p)
     last = goal.schedule.during(p, -1)
     rest = steady_states_in_kernel(system, last, from_initial=True)
@@ -132,4 +135,4 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     )
     solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
-    return lambda p: (on_window(goal, p, boundary, window), None), solved
+    return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(ARRIVED)), solved

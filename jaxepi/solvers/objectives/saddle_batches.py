@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.categories import Outcome, Reason, Status
-from jaxepi.engine.cells import Cells, join, put, rows, selection
+from jaxepi.engine.cells import Cells, join, put, redo, rows, selection, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.gradients import suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle import (
     on_window,
@@ -46,6 +46,7 @@ class AlongWindow(Kernel):
     goal: Goal
     wrt: tuple[str, ...]
     intervals: int
+    reverse: bool
     large = True
 
     @property
@@ -53,8 +54,8 @@ class AlongWindow(Kernel):
         return (1, 8) if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
 
     def __call__(self, p: Parameters, data: Any, shared: None) -> Any:
-        goal, reverse = self.goal, suits_reverse_mode(self.goal, self.wrt)
-        return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, reverse)[:2]
+        goal = self.goal
+        return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, self.reverse)[:2]
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,12 @@ def along_saddle(
         groups += [replace(group, members=index[group.members]) for group in opening.groups]
 
     def add_up(group: Group) -> None:
-        kernel, data = AlongWindow(goal, wrt, group.intervals), (group.boundary, group.solved.window)
-        put(result[:2], group.members, device.run(kernel, cells.take(group.members), data))
+        kernel, own = AlongWindow(goal, wrt, group.intervals, suits_reverse_mode(goal, wrt)), cells.take(group.members)
+        data = (group.boundary, group.solved.window)
+        both = writable(device.run(kernel, own, data))
+        if kernel.reverse:
+            redo(both, lacks_slope(*both), own, partial(device.run, replace(kernel, reverse=False)), data)
+        put(result[:2], group.members, both)
 
     device.side_by_side([partial(add_up, group) for group in groups])
     for group in groups if targets else ():

@@ -22,7 +22,7 @@ from jaxepi.numerics.interior_point import ControlProblem, Expansion, Trajectory
 from jaxepi.numerics.lanes import as_lanes
 from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.riccati import contract
-from jaxepi.numerics.vectors import flat, like
+from jaxepi.numerics.vectors import flat, replaced
 from jaxepi.solvers.objectives.forward import TOLERANCE, Chain, Link, PathEffort, Setting, Span
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Heights
@@ -51,8 +51,13 @@ class _Row(NamedTuple):
     span: Span
 
 
+def active_states(goal: Goal) -> np.ndarray:
+    """The positions of those that matter. A count of deaths that nothing reads is no part of the problem."""
+    return np.flatnonzero(~np.array(goal.idle))
+
+
 def blank_trajectory(goal: Goal, controls: Array, draws: int) -> Trajectory:
-    shapes = [(len(controls), draws, size) for size in (len(goal.system.states) + 1, len(goal.limits.owners(1)))]
+    shapes = [(len(controls), draws, size) for size in (len(active_states(goal)) + 1, len(goal.limits.owners(1)))]
     notes = Notes(*jnp.zeros((2, len(controls), draws)), jnp.zeros(len(goal.limited)), jnp.zeros(()))
     return Trajectory(controls, *map(jnp.zeros, shapes), jnp.zeros(draws), notes)
 
@@ -118,7 +123,7 @@ class PiecewiseControl:
         goal, (first, setting, spans) = self.goal, self._rows
 
         def piece(link: Link, stage: tuple[Span, Any]) -> tuple[Link, Any]:
-            state = jnp.column_stack([jax.vmap(flat)(link.position), link.total])
+            state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
             x = rule(state, stage[1])
             rows = (_Row(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
             ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), *own, shared))(
@@ -137,16 +142,17 @@ class PiecewiseControl:
         goal, (first, setting, spans), (draws, size) = self.goal, self._rows, costate.shape
         n, x, chain = size - 1, path.controls[stage], Chain(goal, keeps_to_domain=False)
         point = jnp.concatenate([path.states[stage, :, :n], jnp.broadcast_to(x, (draws, len(x)))], axis=1)
-        is_logarithm = np.array(goal.system.proportional) & (not goal.system.is_map)
-        unit = np.array(goal.system.scales) if goal.system.is_map else 1.0
+        active = active_states(goal)
+        is_logarithm = np.array(goal.system.proportional)[active] & (not goal.system.is_map)
+        unit = np.array(goal.system.scales)[active] if goal.system.is_map else 1.0
         sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), 1e-3 * unit))
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
 
         def outputs(point: Array, row: _Row, shared: Any) -> Array:
-            link = row.link._replace(position=like(row.link.position, point[:n]))
+            link = row.link._replace(position=replaced(row.link.position, active, point[:n]))
             link, _, excess = self._piece(chain, row._replace(link=link), point[n:], shared)
-            return jnp.concatenate([flat(link.position), link.total[None], excess])
+            return jnp.concatenate([flat(link.position)[active], link.total[None], excess])
 
         link = first._replace(weight=path.notes.weights[stage], step=path.notes.steps[stage])
         row = _Row(link, setting, jax.tree.map(lambda x: x[stage], spans))

@@ -16,14 +16,14 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, interior_point
 from jaxepi.numerics.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, Search
 from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.policies.control import PiecewiseControl, blank_trajectory
+from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
 from jaxepi.solvers.policies.landscape import Landscape, Terms, tail_weights
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, Found
 
 _FIRST_BARRIER, _FAINT_BARRIER = 1e-2, 1e-6
 """In the problem's scale. A search begins twice as far within the box."""
 _MOST_ITERATIONS = 400
-_ROWS = 64
+_ROWS = 128
 """Pieces that a tile follows side by side."""
 _TILE_ENTRIES = 1 << 22
 _ON_BOUND, _HARMLESS = 1e-6, 1e-8
@@ -61,15 +61,15 @@ def suits_newton(land: Landscape) -> bool:
 class _Scheduling(Kernel):
     goal: Goal
     draws: int
-    is_alone: bool
-    """Whether the request has one cell, which then needs no spare lanes."""
+    one_by_one: bool
+    """For a request of few cells. Without lanes, a kernel compiles in half the time."""
 
     @property
     def tiling(self) -> tuple[int, int]:
-        schedule, inputs = self.goal.schedule, len(self.goal.system.states) + len(self.goal.schedule.names) + 1
+        schedule, inputs = self.goal.schedule, len(active_states(self.goal)) + len(self.goal.schedule.names) + 1
         entries = schedule.count * self.draws * inputs * (2 * inputs + len(self.goal.limits.owners(1)))
         lanes = max(1, min(_ROWS // (self.draws * inputs), _TILE_ENTRIES // entries))
-        return (1, 1) if self.is_alone else (lanes, 2)
+        return (1, 1) if self.one_by_one else (lanes, 2)
 
 
 @dataclass(frozen=True)
@@ -113,7 +113,7 @@ class NewtonSearch:
     """Its goal has the schedule, and its coordinates are the policies."""
     mild: Float[np.ndarray, "cell policy"]
     iterations: int
-    is_alone: bool
+    one_by_one: bool
 
     def run(self, cell: np.ndarray, constant: Float[np.ndarray, "search policy"], cautiously: bool = False) -> Found:
         """From constant policies. A cautious search has faint barriers from the start, so it stays on its hill."""
@@ -147,7 +147,7 @@ class NewtonSearch:
     ) -> tuple[Any, Report]:
         """Without a barrier, only the value of `x`."""
         land, device = self.land, self.land.device
-        kind = (land.goal, land.terms.n_draws, self.is_alone)
+        kind = (land.goal, land.terms.n_draws, self.one_by_one)
         kernel = Iterate(*kind, has_tail=land.tail < 1 and land.terms.n_draws > 1)
 
         def iterate(cells: Cells, search: Any, mild: np.ndarray) -> Standing:

@@ -43,8 +43,7 @@ class Optimiser:
     scan: Scan
     iterations: int
     custom: tuple[Any, str] | None
-    is_alone: bool
-    """Whether the request has one cell."""
+    has_few_cells: bool = False
 
     def constant(self, land: Landscape, mild: Float[np.ndarray, "cell coordinate"]) -> Constants:
         search, points, size = PolicySearch(land, mild, self.iterations, self.custom), self.scan.points, mild.shape[1]
@@ -104,7 +103,7 @@ class Optimiser:
                 land.noise,
             )
         else:
-            newton = NewtonSearch(land, mild, self.iterations, self.is_alone)
+            newton = NewtonSearch(land, mild, self.iterations, self.has_few_cells)
             keep_best(best, cell, newton.run(cell, constants.tops), mild_schedule, land.noise)
             # The first barriers draw a search toward the middle of the box, and so perhaps to a lower hill.
             if (cell := np.flatnonzero(_falls_short(best, constant))).size:
