@@ -36,6 +36,8 @@ from jaxepi.solvers.policies.scan import Scan
 _MOST_SCANNED = 1 << 20
 _BRIEF_EFFORT = 64
 """Values in the first scan."""
+_BRIEF_SCHEDULE = 8000
+"""Entries in the Hessians of all pieces."""
 _MOST_AXES, _MOST_AXES_BEFORE_A_SCHEDULE = 12, 3
 """Of a scan, which takes at least three points along each. With more, the elements of an array share one."""
 _MOST_POLICIES = 200
@@ -203,6 +205,11 @@ class TuneAnalysis(ModelAnalysis):
         if self.pieces and not self.model.jump:
             self.batch = max(self.batch, 64 // draws)
         self.is_brief &= self.effort <= _BRIEF_EFFORT
+        if self.pieces and not self.model.jump:
+            inputs = len(self.system.states) + len(self.ranges)
+            self.is_brief = (
+                len(self.pieces) * draws * inputs**2 <= _BRIEF_SCHEDULE and self.effort <= 64 * _BRIEF_EFFORT
+            )
 
     def _declare_variables(self) -> None:
         each = ("piece",) if self.pieces else ()

@@ -58,8 +58,8 @@ class MapAccrual(Loop):
 
     def begin(self) -> LoopState:
         task, zero = self._task, jnp.zeros((), self._start[0].dtype)
-        first = task.watch and task.watch.quantities(zero, self._start)
-        peaks = task.watch and (jnp.full_like(first, -jnp.inf),) * 2
+        first = task.watch.quantities(zero, self._start) if task.watch else None
+        peaks = None if first is None else (jnp.full_like(first, -jnp.inf), jnp.full_like(first, -jnp.inf))
         flag = zero + jnp.where(task.length > 0, RUNNING, ARRIVED)
         return LoopState(_Periods(self._start, zero, zero + 1, first, peaks), _Count(zero, zero, flag, zero, zero > 0))
 
@@ -253,7 +253,9 @@ class FlowAccrual(Loop):
             is_at_rest &= ~jnp.any(sides.sliding)
         if task.timing is None:
             return is_at_rest
-        is_autonomous = isinstance(flow, SwitchedFlow) and flow.is_past_all_dates(*point[:2], sides, task.timing.late)
+        is_autonomous: Scalar = False
+        if isinstance(flow, SwitchedFlow) and sides is not None:
+            is_autonomous = flow.is_past_all_dates(point.time, point.position, sides, task.timing.late)
         is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % _STEPS_PER_LOOK == 0)
         return (is_at_rest & is_autonomous) | around.stays_at_rest(matrix, typical, is_at_rest & is_due)
 
@@ -270,7 +272,9 @@ class FlowAccrual(Loop):
         h = jnp.where(last, left, step)
         tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), 1e3))
         allowed = [tolerance * pick(log, 1, 1e-3 + jnp.abs(v)) for log, v in zip(chart.logarithmic, x, strict=False)]
-        ahead, slope_ahead, errors = self._solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, allowed)
+        ahead, slope_ahead, errors = self._solver.step(
+            lambda time, u: flow.slope(time, u, sides), time, x, slope, h, allowed
+        )
         there = Point(time + h, tuple(ahead), tuple(slope_ahead))
         allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
         error = hold(lax.stop_gradient(error_ratio(errors, [each + 1e-300 for each in allowed])))

@@ -5,9 +5,10 @@ loop over stages. Implicit ones take Diffrax's own step.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -50,6 +51,12 @@ class Solver:
             return self._implicit_step(field, time, z, slope, h, allowed)
         if self.looped:
             return self._looped_step(field, time, z, slope, h)
+        # JAX goes over a loop's body several times for each derivative and each vmap, but over a call in it only once.
+        return jax.jit(partial(self._unrolled_step, jax.jit(field)))(time, tuple(z), tuple(slope), h)
+
+    def _unrolled_step(
+        self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar
+    ) -> tuple[Vector, Vector, Vector]:
         tableau = self._diffrax.tableau
         slopes = [slope]
 

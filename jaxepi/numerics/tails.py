@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual
@@ -141,10 +142,10 @@ class Surroundings:
         return lax.cond(any_lane(is_needed), by_eigenvalues, lambda: jnp.asarray(False))
 
 
-def _fades(matrix: Matrix) -> Scalar:
+def _fades(matrix: Array) -> Scalar:
     """Whether its powers go to 0. So many squarings take even a shifted neutral root there."""
 
-    def square(_: Scalar, power: Matrix) -> Matrix:
+    def square(_: Scalar, power: Array) -> Array:
         return jnp.sum(power[:, :, None] * power[None], axis=1)
 
     return jnp.max(jnp.abs(lax.fori_loop(0, 36, square, matrix))) < 1e-100

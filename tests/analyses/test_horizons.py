@@ -61,7 +61,9 @@ def test_total_cases_need_no_discount_and_a_small_one_costs_no_more_steps(monkey
         return 763 - brentq(lambda s: np.log(s / 762) + 2 * beta * (763 - s) / 763, 1e-9, 700, xtol=1e-13)
 
     cases = Objective(lambda z, p: -0.5 * z.I - p.L, discount=lambda p: p.r)
-    model = Model("flu", {"S": 762.0, "I": 1.0, "R": 0.0}, {"beta": 1.5, "L": 0.0, "r": 0.0}, field, objectives={"cases": cases})
+    model = Model(
+        "flu", {"S": 762.0, "I": 1.0, "R": 0.0}, {"beta": 1.5, "L": 0.0, "r": 0.0}, field, objectives={"cases": cases}
+    )
     monkeypatch.setattr("jaxepi.solvers.objectives.batches.BUDGETS", (150, 150))
     d = jaxepi.welfare(model, vary={"L": [0, 0.2], "r": [0, 1e-12]}, wrt=["beta", "L"])
     close(d.welfare[0], -final_size(1.5))
@@ -106,7 +108,7 @@ def test_households_look_beyond_the_planners_horizon(is_map):
         close(jaxepi.welfare(model, objective="endless").welfare, 4 / 3)
 
 
-def test_the_adjoint_agrees_with_forward_mode_across_dates_and_a_branch_without_a_value():
+def test_the_adjoint_agrees_with_differences_across_dates_and_a_branch_without_a_value():
     def field(z, p):
         new = p.beta * (1 - p.L) * jnp.where(z.t < p.holiday, 1.0, 0.7) * z.S * z.I
         return {"S": -new, "I": new - 0.1 * z.I}
@@ -114,13 +116,13 @@ def test_the_adjoint_agrees_with_forward_mode_across_dates_and_a_branch_without_
     def payoff(z, p):
         return -z.I - p.L**2 + p.odd * jnp.where(p.odd > 0, jnp.sqrt(z.S - 2 + 2 * p.odd), 0.0)
 
-    parameters = {"beta": 0.3, "L": 0.0, "holiday": 17.0, "odd": 1.0}
+    parameters = {"beta": 0.3, "L": 0.0, "holiday": 17.1, "odd": 1.0}
     model = Model("sir", {"S": 0.99, "I": 0.01}, parameters, field, objectives={"cost": Objective(payoff, horizon=60)})
     schedule = {"L": {0.25 * k: 0.3 + 0.2 * np.sin(k / 20) for k in range(300)}}
     d = jaxepi.welfare(model, schedule=schedule, wrt=["L", "holiday", "switch_100"], vary={"odd": [1, 0]})
-    for name, at in (("L_40", schedule["L"][10]), ("holiday", 17.1 - 0.1), ("switch_100", 25.0)):
+    for name, at in (("L_40", schedule["L"][10]), ("holiday", 17.1), ("switch_100", 25.0)):
         beside = jaxepi.welfare(model, schedule=schedule, vary={"odd": [1, 0], name: [at - 1e-3, at + 1e-3]}).welfare
-        close(d[f"dwelfare_d{name}"], beside.diff(name)[:, 0] / 2e-3, 2e-3 if name == "holiday" else 1e-4)
+        close(d[f"dwelfare_d{name}"], beside.diff(name)[:, 0] / 2e-3, 1e-4)
     assert (d.dwelfare_dL_240 == 0).all() and (d.dwelfare_dL_239 != 0).all()
 
 

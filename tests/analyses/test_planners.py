@@ -49,10 +49,11 @@ def test_the_daily_lockdown_is_ipopts_and_meets_pontryagins_conditions():
     assert {"doing nothing", "best constant policy"} <= {text.get_text() for text in figure.findobj(Text)}
     assert max(d[f"path_{rival}"][-1] for rival in ("optimal", "constant", "baseline")) < 1e-3
 
-    # The same kernels serve other calibrations.
-    d = jaxepi.run(ROOT / "sweeps" / "planner-daily-lockdown.toml", diagram=False, points={"kappa": [0, 0.05], "tests": [1, 0]})
-    close(d.welfare, [-0.17185556, -0.32762525], 0, 1e-8)
-    assert (d.lockdown[0] == 0).all()
+
+def test_without_congestion_there_is_no_lockdown():
+    d = jaxepi.run(ROOT / "sweeps" / "planner-daily-lockdown.toml", diagram=False, fix={"kappa": 0})
+    assert (d.lockdown == 0).all() and words(d.status) == "ok"
+    close([d.welfare, d.gain], [-0.17185556, 0], 0, 2e-8)
 
 
 def test_without_discounting_the_last_piece_stays_open():

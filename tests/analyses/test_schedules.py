@@ -78,7 +78,9 @@ def test_a_constant_policy_has_a_shadow_price_and_is_found_between_the_scans_poi
 def test_dates_and_levels_of_a_schedule_are_policies():
     """Pumping at 0.6 is better than not while `wanted` is over 0.3, which it is until time 7/3."""
     objective = Objective(lambda z, p: -((p.u - jnp.minimum(z.t, 1 - 0.3 * z.t)) ** 2), horizon=4)
-    model = Model("tide", {"x": 0.0}, {"u": 0.0}, lambda z, p: {"x": p.u}, objectives={"o": objective}, policies={"u": 0.0})
+    model = Model(
+        "tide", {"x": 0.0}, {"u": 0.0}, lambda z, p: {"x": p.u}, objectives={"o": objective}, policies={"u": 0.0}
+    )
     request = {"policy": {"switch_1": (0, 3), "switch_2": (0, 4)}, "schedule": {"u": {0: 0, 1: 0.6, 2: 0}}, "scan": 5}
     d = jaxepi.tune(model, **request, vary={"u_1": [0.6, 3]}, keep=["switch_1", "switch_2", "gain", "optimum"])
     close([d.switch_1[0], d.switch_2[0], (d.switch_2 - d.switch_1)[1], d.gain[1]], [0.3, 7 / 3, 0, 0], 0, 1e-6)
@@ -100,7 +102,9 @@ def test_every_whole_date_of_a_map_is_tried():
     spared = Objective(horizon=200, terminal=lambda z, p: z.S - 0.2 * p.u**2)
     model = Model("weekly", {"S": 0.99, "I": 0.01}, {"start": 0.0, "u": 0.5}, step=step, objectives={"spared": spared})
     d = jaxepi.tune(model, policy={"start": (10.5, 22), "u": (0, 1)}, scan=5, diagram=False)
-    peers = {t: minimize_scalar(lambda u, t=t: -cases(t, u), bounds=(0, 1), options={"xatol": 1e-9}) for t in range(11, 23)}
+    peers = {
+        t: minimize_scalar(lambda u, t=t: -cases(t, u), bounds=(0, 1), options={"xatol": 1e-9}) for t in range(11, 23)
+    }
     best = min(peers, key=lambda t: peers[t].fun)
     close([d.start, d.u, d.welfare], [best, peers[best].x, -peers[best].fun], 0, 1e-6)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from support import ROOT, assert_plain_cuda, close, logistic, lowered_for_cuda
-from systems import SIR, N
+from systems import SIR, TANK, N
 
 import jaxepi
 from jaxepi.engine import hardware
@@ -195,3 +195,18 @@ def test_a_bad_number_of_gpus_is_refused(value, emulate):
     emulate(value)
     with pytest.raises(jaxepi.InputError, match="JAXEPI_EMULATE_GPU must be"):
         jaxepi.stability("altruism")
+
+
+def test_a_schedules_search_and_its_adjoint_stay_on_the_gpu(emulate):
+    traffic, pieces, caps = emulate(1), np.arange(0, 4, 0.5), np.linspace(0.5, 3, 40)
+    weights = -np.diff(np.exp(-0.3 * np.append(pieces, 4))) / 0.3
+    d = jaxepi.tune(TANK, policy={"u": (-2, 1)}, pieces=pieces, limits={"x_final": 1}, vary={"limit_x_final": caps})
+    close(d.shadow_price_x_final, (3.2 - caps) / (0.25 / weights).sum(), 1e-6)
+    searching = [call for call in traffic.calls if call.kernel == "Iterate"]
+    assert all(isinstance(x, jax.Array) for call in searching for x in jax.tree.leaves(call.arguments.data[0]))
+
+    d = jaxepi.welfare(TANK, schedule={"u": dict.fromkeys(pieces, 0.0)}, wrt="u", vary={"u_0": [0, 1]})
+    close([d.dwelfare_du_0, d.dwelfare_du_7], [weights[0] * np.array([0.8, -0.2]), [0.8 * weights[7]] * 2])
+    assert_plain_cuda(
+        {call.program.kernel: (call.program, call.arguments) for call in (searching[0], traffic.calls[-1])}
+    )

@@ -86,7 +86,7 @@ def _is_transposable(goal: Goal) -> bool:
     """A model's own `while_loop` is not."""
     system = goal.system
 
-    def everything(z: Array, p: Parameters) -> Scalar:
+    def everything(z: Any, p: Parameters) -> Scalar:
         return jnp.sum(system.advance(z, p)) + goal.payoff(z, p) + goal.terminal(z, p) + goal.discount(p)
 
     try:

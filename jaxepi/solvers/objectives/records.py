@@ -22,7 +22,7 @@ class Evaluation(NamedTuple):
 
     @classmethod
     def blank(cls, goal: Goal, count: int, parameters: int) -> "Evaluation":
-        shapes = ([], [len(goal.owners)], [len(goal.limited)], [])
+        shapes: tuple[list[int], ...] = ([], [len(goal.owners)], [len(goal.limited)], [])
         value = Value(*(np.full((count, *shape), np.nan) for shape in shapes))
         slopes = Slopes(*(np.full((*x.shape, parameters), np.nan) for x in value[:2]))
         status = np.full(count, Status.NOT_CONVERGED, "int8")

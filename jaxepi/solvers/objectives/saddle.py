@@ -88,7 +88,7 @@ def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: W
 def _heights(goal: Goal, own: _Stretches, window: Window) -> Heights:
     """Those of each piece, from those of its intervals. Before a horizon, the pieces of both schedules agree."""
     assert own.parts is not None and own.counts is not None
-    pieces, (parts, counts), count = window.spline.pieces, own[2:], goal.schedule.count
+    pieces, parts, counts, count = window.spline.pieces, own.parts, own.counts, goal.schedule.count
     changes = jnp.diff(pieces) > 0
     opens, closes = jnp.append(True, changes), jnp.append(changes | ~counts[1:], True)
     is_last = counts & (jnp.cumsum(counts) == jnp.sum(counts))
@@ -106,7 +106,7 @@ def _heights(goal: Goal, own: _Stretches, window: Window) -> Heights:
     drift = jnp.abs(last - first)[n:, -1] * len(counts)
     has_end = goal.has_horizon | jnp.all(drift <= 1e2 * _VANISHED * (jnp.abs(last[n:, -1]) + _VANISHED))
     opening = np.arange(count) == pieces[jnp.argmax(counts)]
-    return jax.vmap(lambda *piece: goal.limits.heights(*piece, has_end))(table, opening, np.ones(count, bool), closing)
+    return jax.vmap(goal.limits.heights, (0, 0, None, 0, None))(table, opening, True, closing, has_end)
 
 
 def _greatest_by_piece(values: Float[Array, "interval column"], pieces: Int[Array, " interval"], count: int) -> Array:
@@ -136,7 +136,7 @@ def _over_periods(
 
     payoffs, factors = collocation.over_points(in_period, spline.nodes, spline.times)
     weights, counts = jnp.append(1.0, jnp.cumprod(factors[:-1])), spline.times[:-1] < horizon
-    welfare, lasting = jnp.sum(jnp.where(counts, weights[:-1] * payoffs[:-1], 0.0)), 0.0
+    welfare, lasting = jnp.sum(jnp.where(counts, weights[:-1] * payoffs[:-1], 0.0)), jnp.zeros(())
     if goal.has_horizon:
         end = jnp.sum(counts)
         then = goal.schedule.in_period(p, horizon)
@@ -184,7 +184,7 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
 
     totals, factors, parts, ends = collocation.over_points(accrued, spline.nodes[:, :-1], spline.times[:-1])
     weights, counts = jnp.append(1.0, jnp.cumprod(factors)), spline.times[:-1] < horizon
-    welfare, lasting = jnp.sum(weights[:-1] * totals), 0.0
+    welfare, lasting = jnp.sum(weights[:-1] * totals), jnp.zeros(())
     if goal.has_horizon:
         z = chart.out(tuple(ends[:, jnp.sum(counts) - 1]))
         welfare += weights[-1] * goal.terminal(z, goal.schedule.in_period(p, horizon))
@@ -215,7 +215,7 @@ def _by_quadrature(
     weights = jnp.exp(-lost[None, :-1] - collocation.ABSCISSAE[:, None] * losses[None])
     payoffs = collocation.over_points(payoff, spline.stages, spline.pieces)
     welfare = jnp.sum(jnp.where(counts, widths * collocation.combine(collocation.WEIGHTS, weights * payoffs), 0.0))
-    lasting = 0.0
+    lasting = jnp.zeros(())
     if goal.has_horizon:
         node = jnp.sum(counts)
         then = at_time(goal.schedule.during(p, spline.pieces[node - 1]), horizon)

@@ -4,7 +4,7 @@ First derivatives of a piece are exact. Its Hessian is a difference of those, wh
 `jaxepi.solve` alike, and whose error only slows Newton's method a little.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -40,7 +40,6 @@ class Notes(NamedTuple):
     weights: Float[Array, "piece draw"]
     steps: Float[Array, "piece draw"]
     reached: Float[Array, " limit"]
-    was_averaged: Scalar
 
 
 class _Row(NamedTuple):
@@ -51,15 +50,21 @@ class _Row(NamedTuple):
     span: Span
 
 
+class _Shared(NamedTuple):
+    p: Parameters
+    low: Float[Array, " policy"]
+    high: Float[Array, " policy"]
+
+
 def active_states(goal: Goal) -> np.ndarray:
     """The positions of those that matter. A count of deaths that nothing reads is no part of the problem."""
     return np.flatnonzero(~np.array(goal.idle))
 
 
 def blank_trajectory(goal: Goal, controls: Array, draws: int) -> Trajectory:
-    shapes = [(len(controls), draws, size) for size in (len(active_states(goal)) + 1, len(goal.limits.owners(1)))]
-    notes = Notes(*jnp.zeros((2, len(controls), draws)), jnp.zeros(len(goal.limited)), jnp.zeros(()))
-    return Trajectory(controls, *map(jnp.zeros, shapes), jnp.zeros(draws), notes)
+    each = jnp.zeros((len(controls), draws))
+    states, excess = (jnp.zeros((*each.shape, n)) for n in (len(active_states(goal)) + 1, len(goal.limits.owners(1))))
+    return Trajectory(controls, states, excess, each[0], Notes(each, each, jnp.zeros(len(goal.limited))))
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ class PiecewiseControl:
 
     def __post_init__(self) -> None:
         # Computed here, since the first use may lie within a loop.
-        _ = self._rows, self._common
+        _ = self._rows
 
     def _of_each_draw(self, function: Callable[[Parameters], Any]) -> Any:
         draws = self.terms.draws
@@ -90,14 +95,10 @@ class PiecewiseControl:
 
         def lay_out(p: Parameters) -> _Row:
             link, setting, spans = Chain(self.goal).lay_out(p, _EFFORT)
-            return _Row(link, setting._replace(p={name: p[name] for name in self.terms.draws}, effort=None), spans)
+            return _Row(link, setting._replace(p={name: p[name] for name in self.terms.draws}), spans)
 
         rows = self._of_each_draw(lay_out)
         return rows._replace(span=jax.tree.map(jnp.transpose, rows.span._replace(levels=())))
-
-    @cached_property
-    def _common(self) -> Mapping[str, Any]:
-        return {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
 
     @property
     def _importance(self) -> Float[Array, " piece"]:
@@ -109,15 +110,16 @@ class PiecewiseControl:
             return lengths
         return lengths / jnp.sum(lengths[:-1])
 
-    def _piece(self, chain: Chain, row: _Row, x: Array, common: Any) -> tuple[Link, Heights | None, Array]:
-        p, low, high = {**common[0], **row.setting.p}, *common[1:]
+    def _piece(self, chain: Chain, row: _Row, x: Array, shared: _Shared) -> tuple[Link, Heights | None, Array]:
+        p, low, high = {**shared.p, **row.setting.p}, shared.low, shared.high
         span = row.span._replace(levels=tuple(low * (1 - x) + high * x))
         link, heights = chain.follow(row.link, row.setting._replace(p=p, effort=_EFFORT), span, directly=True)
         return link, heights, self.goal.limits.excess(heights, p) if heights else jnp.zeros(0)
 
     @property
-    def _shared(self) -> Any:
-        return self._common, self.terms.low, self.terms.high
+    def _shared(self) -> _Shared:
+        p = {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
+        return _Shared(p, self.terms.low, self.terms.high)
 
     def _follow(self, rule: Callable[[Array, Any], Array], inputs: Any) -> Trajectory:
         goal, (first, setting, spans) = self.goal, self._rows
@@ -126,7 +128,7 @@ class PiecewiseControl:
             state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
             x = rule(state, stage[1])
             rows = (_Row(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
-            ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), *own, shared))(
+            ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), own[0], own[1], shared))(
                 rows, self._shared
             )
             return ahead, (x, state, excess, link.weight, link.step, heights)
@@ -136,7 +138,7 @@ class PiecewiseControl:
         if heights:
             reached = goal.limits.reached(Heights(jnp.max(heights.along, axis=1), jnp.max(heights.final, axis=(0, 1))))
         totals = jnp.where((last.flag == ARRIVED) & (first.flag == ARRIVED), last.total, jnp.nan)
-        return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached, jnp.max(last.was_averaged)))
+        return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached))
 
     def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> Expansion:
         goal, (first, setting, spans), (draws, size) = self.goal, self._rows, costate.shape

@@ -41,7 +41,6 @@ class Report(NamedTuple):
     prices: Float[AnyArray, "*search limit"]
     residual: Float[AnyArray, "*search"]
     scale: Float[AnyArray, "*search"]
-    was_averaged: Float[AnyArray, "*search"]
 
 
 class Standing(NamedTuple):
@@ -102,7 +101,6 @@ class Iterate(_Scheduling):
             prices,
             jnp.max(interior_point.residual(search) * (terms.high - terms.low)),
             search.weights.scale,
-            path.notes.was_averaged,
         )
         return Standing(Stay(search), search.flag, Stay(report))
 
@@ -131,7 +129,7 @@ class NewtonSearch:
         self._round(cells, report, flag == CONVERGED, mild)
 
         is_allowed = np.isfinite(report.welfare) & (report.excess <= 0).all(axis=1)
-        is_infeasible = (flag == INFEASIBLE) | ((flag == NO_VALUE) & np.isposinf(report.excess).any(axis=1))
+        is_infeasible = (flag == INFEASIBLE) | ((flag == NO_VALUE) & (report.excess == np.inf).any(axis=1))
         is_ok = (flag == CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
         return Found(
             report.x.swapaxes(1, 2).reshape(len(cell), -1),
@@ -140,6 +138,7 @@ class NewtonSearch:
             np.select([is_ok, is_infeasible], [Status.OK, Status.INFEASIBLE], Status.NOT_CONVERGED),
             report.prices,
             report.reached,
+            report.scale,
         )
 
     def _solve(

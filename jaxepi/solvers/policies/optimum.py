@@ -19,8 +19,8 @@ from jaxepi.solvers.policies.search import PolicySearch
 _NEAR_MISS = 1.0
 """From a point that breaks its limits by less than their own size, an allowed one may lie between the scan's."""
 _SAME_TOP = 1e-3
-_AIMING_INSIDE = 1e-6
-"""The share of its welfare by which a schedule may fall short of a constant policy that it equals."""
+_AIMING_INSIDE = 1e-7
+"""The share of its scale by which a schedule may fall short of a constant policy that it equals."""
 
 
 class Constants(NamedTuple):
@@ -75,7 +75,9 @@ class Optimiser:
         else:
             values = inner.at(np.arange(inner.cells.count), none := np.zeros((inner.cells.count, 0)))
             status = np.where(np.isinf(values.allowed_welfare), np.maximum(values.status, Status.INFEASIBLE), Status.OK)
-            found = Found(none, values.allowed_welfare, 0.0 * status, status, 0 * values.reached, values.reached)
+            found = Found(
+                none, values.allowed_welfare, 0.0 * status, status, 0 * values.reached, values.reached, 0.0 * status
+            )
             is_whole, least = values.is_judged, values.reached
 
         x = np.zeros((inner.cells.count, len(is_date)))
@@ -109,15 +111,16 @@ class Optimiser:
             if (cell := np.flatnonzero(_falls_short(best, constant))).size:
                 keep_best(best, cell, newton.run(cell, constant.x[cell], cautiously=True), mild_schedule, land.noise)
         best.status[_falls_short(best, constant)] = Status.NOT_CONVERGED
-        stands = constant.welfare > best.welfare
-        own = rows(constant, stands)
-        put((best.x, best.welfare, best.reached), stands, (np.repeat(own.x, pieces, axis=1), own.welfare, own.reached))
+        levels, stands = np.repeat(constant.x, pieces, axis=1), constant.welfare > best.welfare
+        # A piece that a converged search has left elsewhere counts for nothing, as one beyond the horizon does.
+        levels = np.where((best.status == Status.OK)[:, None] & (np.abs(best.x - levels) > _SAME_TOP), best.x, levels)
+        put((best.x, best.welfare, best.reached), stands, rows((levels, constant.welfare, constant.reached), stands))
         return best
 
 
 def _falls_short(schedule: Found, constant: Found) -> Bool[np.ndarray, " cell"]:
     with np.errstate(invalid="ignore"):
-        return schedule.welfare < constant.welfare - _AIMING_INSIDE * np.abs(constant.welfare)
+        return schedule.welfare < constant.welfare - _AIMING_INSIDE * (np.abs(constant.welfare) + schedule.scale)
 
 
 def _distinct(cell: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

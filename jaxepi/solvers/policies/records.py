@@ -22,12 +22,14 @@ class Found(NamedTuple):
     prices: Float[np.ndarray, "search limit"]
     """The gain from loosening each limit by its own unit."""
     reached: Float[np.ndarray, "search limit"]
+    scale: Float[np.ndarray, " search"]
+    """About how far the policy can move welfare."""
 
     @classmethod
     def blank(cls, status: np.ndarray, size: int, limits: int) -> "Found":
         count = len(status)
         x, residual, prices, reached = (np.full((count, *shape), np.nan) for shape in ([size], [], [limits], [limits]))
-        return cls(x, np.full(count, -np.inf), residual, np.array(status, "int8"), prices, reached)
+        return cls(x, np.full(count, -np.inf), residual, np.array(status, "int8"), prices, reached, np.zeros(count))
 
 
 def keep_best(best: Found, cell: np.ndarray, found: Found, mild: np.ndarray, noise: float) -> None:

@@ -60,7 +60,7 @@ class PolicySearch:
         x, welfare, width, converged = climb(self.land, AlongLine(), cell, ray, self.iterations)
         none = np.zeros((len(cell), len(self.land.goal.limited)))
         status = np.where(converged, Status.OK, Status.NOT_CONVERGED)
-        return Found(x, welfare, width * self.land.span[k], status, none, none)
+        return Found(x, welfare, width * self.land.span[k], status, none, none, np.abs(welfare))
 
     def within_box(self, cell: np.ndarray, start: np.ndarray) -> Found:
         """In several variables at once, with constraints in an augmented Lagrangian that each round mends."""
@@ -88,14 +88,16 @@ class PolicySearch:
             result.status[active[is_hopeless := merit.is_hopeless(active)]] = Status.INFEASIBLE
             if not (active := active[~converged & ~is_hopeless]).size:
                 break
-        result.prices[:] = merit.prices
+        result.prices[:], result.scale[:] = merit.prices, merit.size
         # What was only found on the way is returned without a claim.
         with np.errstate(invalid="ignore"):
             margin = np.where(result.status == Status.OK, 1e-6 * merit.size, 0.0)
             passed = np.flatnonzero(merit.record.welfare > result.welfare + margin)
         if passed.size:
             welfare, x = rows(merit.record, passed)
-            put(result, passed, (x, welfare, np.inf, Status.NOT_CONVERGED, np.nan, land.at(cell[passed], x).reached))
+            put(
+                result[:6], passed, (x, welfare, np.inf, Status.NOT_CONVERGED, np.nan, land.at(cell[passed], x).reached)
+            )
         return result
 
     def _descend(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
