@@ -95,10 +95,9 @@ def limit_arrays(limits: Limits, cells: Cells, reached: np.ndarray, prices: np.n
 def unmet(limits: Limits, cells: Cells, reached: np.ndarray, least_reached: np.ndarray) -> np.ndarray:
     """The number of the limit to blame, or -1. One that no constant policy meets, even by itself, goes first.
 
-    `reached` is where a search that weighed them all has ended, and NaN without one.
+    `reached` is that of the policy which came nearest to meeting them all.
     """
     levels = _levels(limits, cells)
-    reached = np.where(np.isnan(reached), least_reached, reached)
     excess, alone = ((x - levels) / limits.units(levels) for x in (reached, least_reached))
     blame = np.where((excess > 0) & (alone > 0), 2 + np.arctan(alone), np.nan_to_num(np.arctan(excess), nan=-2.0))
-    return np.where(np.isinf(least_reached).all(axis=1) & np.isnan(excess).all(axis=1), -1, blame.argmax(axis=1))
+    return np.where((excess > 0).any(axis=1), blame.argmax(axis=1), -1)

@@ -96,10 +96,9 @@ class PathDiagram:
             arrays[suffix] = own.reshape(*own.shape[:2], *system.blocks[quantity].shape) if suffix else own.sum(axis=2)
         return arrays
 
-    def paths(self, rivals: Rivals, device: Device) -> Arrays:
-        times = self._analysis.coords[TIME][0]
-        followed = {rival: self._follow(cells, device, times) for rival, cells in rivals.items()}
-        return {f"path_{rival}{suffix}": x for rival, own in followed.items() for suffix, x in own.items()}
+    def paths(self, rival: str, cells: Cells, device: Device) -> Arrays:
+        followed = self._follow(cells, device, self._analysis.coords[TIME][0])
+        return {f"path_{rival}{suffix}": paths for suffix, paths in followed.items()}
 
     def fit_time(self, rivals: Rivals, device: Device) -> None:
         """Let the time axis run to the horizon, or until these paths have played out."""

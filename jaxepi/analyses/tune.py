@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.analyses import policy_diagrams
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.choices import MOST_SCANNED, Choices
 from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.analyses.limits import MAX_PEAK, declare_limits, declare_variables, limit_arrays, peak_limit, unmet
 from jaxepi.analyses.policy_diagrams import PathDiagram, Rivals
@@ -19,29 +20,23 @@ from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.inputs.sampling import describe_distribution, draw
-from jaxepi.modelling.arrays import split_element
 from jaxepi.results.words import NOT_MET
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import Equivalent, fits_one_kernel
 from jaxepi.solvers.objectives.limits import Limit
-from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.optimizers import parse_optimizer
 from jaxepi.solvers.policies.optimum import Constants, Optimiser, whole_values
 from jaxepi.solvers.policies.records import Found
-from jaxepi.solvers.policies.scan import Scan
 
-_MOST_SCANNED = 1 << 20
 _BRIEF_EFFORT = 64
 """Values in the first scan."""
 _BRIEF_SCHEDULE = 8000
 """Entries in the Hessians of all pieces."""
-_MOST_AXES, _MOST_AXES_BEFORE_A_SCHEDULE = 12, 3
-"""Of a scan, which takes at least three points along each. With more, the elements of an array share one."""
-_MOST_POLICIES = 200
 _FEW_CELLS = 32
+"""So few schedules are sooner found one by one than by a kernel with lanes."""
 _PREVIEWED = 3
 """The cells of a grid whose paths set the length of a figure."""
 
@@ -49,9 +44,13 @@ _PREVIEWED = 3
 class _Solution(NamedTuple):
     land: Landscape
     """That of the policies which hold for all time."""
-    baseline: np.ndarray
     constants: Constants
     best: Found
+
+
+def _only(where: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """With NaN in the other cells."""
+    return np.where(where.reshape(-1, *(1,) * (values.ndim - 1)), values, np.nan)
 
 
 class TuneAnalysis(ModelAnalysis):
@@ -83,16 +82,17 @@ class TuneAnalysis(ModelAnalysis):
             self.refuse_time("require_stable")
         self.pieces, self.require_stable, self.max_peak, self.tail = pieces, require_stable, max_peak, tail or 1.0
         steps = self.by_parameter(schedule or {}, "schedule")
-        timetable = self._declare_policies(policy, declare_schedule(self, steps))
+        self.choices = Choices(self, policy, declare_schedule(self, steps), pieces)
+        self.policies, self.ranges = self.choices.policies, self.choices.ranges
         self.limits = declare_limits(self, limits or {})
         distributions = self.by_parameter(uncertain or {}, "uncertain")
         if not distributions and (draws or tail):
             raise InputError(f"{'draws' if draws else 'tail'} needs uncertain, which names the parameters to draw.")
         self.draws = self._draw(distributions, draws or 32, setup.seed)
-        self._declare_goal(objective, timetable)
+        self._declare_goal(objective, self.choices.schedule)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
         custom = None if optimizer is None else parse_optimizer(optimizer)
-        self.optimiser = Optimiser(self._scan(scan), iterations, custom)
+        self.optimiser = Optimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
         self._size_work()
         self.options = {
             "policy": self.policies,
@@ -113,39 +113,6 @@ class TuneAnalysis(ModelAnalysis):
         self.own_reasons = tuple(limit.parameter + NOT_MET for limit in self.limits)
         self._previewed: _Solution | None = None
         self._declare_variables()
-
-    def _declare_policies(self, policy: Mapping[str, tuple[float, float]], timetable: Schedule) -> Schedule:
-        """Each element of an array is chosen by itself. Returns the schedule that the policies follow."""
-        for name in set(self.by_parameter(policy, "policy")) & set(timetable.names):
-            raise InputError(f"{name} follows the schedule. Choose its levels: {name}_0, {name}_1 and so on.")
-        self.policies = self.control(policy, "policy")
-        elements = [(x, bounds) for name, bounds in self.policies.items() for x in self.parameters.elements_of(name)]
-        self.ranges = dict(elements)
-        if len(self.ranges) < len(elements):
-            raise InputError("policy names both an array and one of its elements.")
-        if len(elements) > _MOST_POLICIES:
-            raise InputError(f"policy has {len(elements)} values to choose, past the limit of {_MOST_POLICIES}.")
-        self.controlled |= dict.fromkeys(self.ranges, "policy")
-        if self.pieces:
-            middles = {name: [(x, sum(bounds) / 2) for x in self.pieces] for name, bounds in self.ranges.items()}
-            timetable = declare_schedule(self, middles, "pieces")
-            self.controlled |= dict.fromkeys(timetable.places, "pieces")
-
-        declared = self.by_parameter(self.model.policies, "policies")
-        sources = {name: name for name in self.ranges} | {
-            x: name for name in timetable.names for x in timetable.levels(name)
-        }
-        self.idle = {
-            name: declared[key]
-            for name, source in sources.items()
-            for key in (split_element(source)[0], source)
-            if key in declared
-        }
-        """What doing nothing means, for each policy and level that the model has a word on."""
-        self.baselines = {
-            name for name in self.policies if all(self.idle.get(x) is None for x in self.parameters.elements_of(name))
-        }
-        return timetable
 
     def _draw(self, distributions: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
         draws = draw(distributions, count, seed) if distributions else {}
@@ -174,42 +141,28 @@ class TuneAnalysis(ModelAnalysis):
             goal, schedule=replace(timetable, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered
         )
 
-    def _scan(self, per_axis: int | None) -> Scan:
-        names = [name for name in self.ranges if name not in self.whole_dates]
-        owners = {x: name for name in self.policies for x in self.parameters.elements_of(name)}
-        for keys in (
-            names,
-            [owners[name] for name in names],
-            [split_element(name)[0] for name in names],
-            [""] * len(names),
-        ):
-            axes = list(dict.fromkeys(keys))
-            if len(axes) <= (_MOST_AXES_BEFORE_A_SCHEDULE if self.pieces and keys is names else _MOST_AXES):
-                break
-        scan = Scan(per_axis or {1: 33, 2: 17, 3: 9, 11: 3, 12: 3}.get(len(axes), 4), tuple(map(axes.index, keys)))
-        if scan.per_axis < 3 or scan.size > _MOST_SCANNED:
-            raise InputError(f"scan needs at least 3 points per policy, and at most {_MOST_SCANNED:,} in all.")
-        return scan
-
     def _size_work(self) -> None:
         dates = math.prod(len(whole_values(self.ranges[name])) for name in self.whole_dates)
-        if not 0 < dates * self.optimiser.scan.size <= _MOST_SCANNED:
+        if not 0 < dates * self.optimiser.scan.size <= MOST_SCANNED:
             raise InputError(
                 f"{self.model.name} is a map, so every whole value of {' and '.join(self.whole_dates)} is tried. "
-                f"That makes {dates * self.optimiser.scan.size:,} points, and 1 to {_MOST_SCANNED:,} are allowed."
+                f"That makes {dates * self.optimiser.scan.size:,} points, and 1 to {MOST_SCANNED:,} are allowed."
             )
-        draws = max(map(len, self.draws.values()), default=1)
-        self.effort = dates * self.optimiser.scan.size * draws * (8 if self.pieces else 1)
+        self.effort = dates * self.optimiser.scan.size * self.n_draws * (8 if self.pieces else 1)
         most = 1 << 17 if not self.goal.follows_path else 1 << 11 if self.model.jump else 1 << 14
         self.batch = max(1, most // self.effort)
         if self.pieces and not self.model.jump:
-            self.batch = max(self.batch, 64 // draws)
-        self.is_brief &= self.effort <= _BRIEF_EFFORT
-        if self.pieces and not self.model.jump:
-            inputs = len(self.system.states) + len(self.ranges)
-            self.is_brief = (
-                len(self.pieces) * draws * inputs**2 <= _BRIEF_SCHEDULE and self.effort <= 64 * _BRIEF_EFFORT
+            entries = len(self.pieces) * self.n_draws * (len(self.system.states) + len(self.ranges)) ** 2
+            self.batch, self.is_brief = (
+                max(self.batch, 64 // self.n_draws),
+                max(entries, self.effort) <= _BRIEF_SCHEDULE,
             )
+        else:
+            self.is_brief &= self.effort <= _BRIEF_EFFORT
+
+    @property
+    def n_draws(self) -> int:
+        return max(map(len, self.draws.values()), default=1)
 
     def _declare_variables(self) -> None:
         each = ("piece",) if self.pieces else ()
@@ -247,11 +200,8 @@ class TuneAnalysis(ModelAnalysis):
     @property
     def working_bytes(self) -> int:
         """The scan's values, the equilibria behind each where the host needs those, and a schedule's search."""
-        on_host, draws = (
-            self.require_stable or not fits_one_kernel(self.goal),
-            max(map(len, self.draws.values()), default=1),
-        )
-        per_piece = 100 * draws * (len(self.system.states) + 4) * len(self.ranges)
+        on_host = self.require_stable or not fits_one_kernel(self.goal)
+        per_piece = 100 * self.n_draws * (len(self.system.states) + 4) * len(self.ranges)
         return self.effort * (100 + 4 * host_bytes(self.system) * on_host) + len(self.pieces or ()) * per_piece
 
     @property
@@ -290,84 +240,67 @@ class TuneAnalysis(ModelAnalysis):
             land = replace(
                 whole, goal=replace(self.goal, schedule=Schedule()), cells=cells.without(self.goal.schedule.places)
             )
-        baseline = np.column_stack([self._doing_nothing(cells, name) for name in self.ranges])
-        mild = np.clip((baseline - land.low) / land.span, 0, 1) * [name in self.idle for name in self.ranges]
+        mild = self.choices.mildest(cells)
         if self.whole_dates:
             constants = self.optimiser.with_whole_dates(land, mild, self.whole_dates)
         else:
             constants = self.optimiser.constant(land, mild)
         best = self.optimiser.schedule(whole, mild, constants) if self.pieces else constants.best
-        return _Solution(land, baseline, constants, best)
+        return _Solution(land, constants, best)
 
-    def _doing_nothing(self, cells: Cells, name: str) -> np.ndarray:
-        if self.idle.get(name) is not None:
-            return np.full(cells.count, self.idle[name])
-        return values_of(self.model, cells, name) if split_element(name)[0] in self.model.parameters else cells[name]
-
-    def _policies(self, solution: _Solution, x: np.ndarray) -> np.ndarray:
+    def _policies(self, land: Landscape, x: np.ndarray) -> np.ndarray:
         """In their own units, with a column for each element and piece."""
-        land, (count, size) = solution.land, x.shape
+        count, size = x.shape
         policies = land.terms.policies(x.reshape(count, len(self.ranges), -1).swapaxes(1, 2))
         policies = np.where(np.isin(list(self.ranges), self.whole_dates), np.round(policies), policies)
         return policies.swapaxes(1, 2).reshape(count, size)
 
     def _arrays(self, solution: _Solution) -> Arrays:
-        land, _, constants, best = solution
+        land, constants, best = solution
         found, is_ok = np.isfinite(best.welfare), best.status == Status.OK
-        x = np.where(found[:, None], best.x, np.nan)
+        has_constant, x = np.isfinite(constants.best.welfare), _only(found, best.x)
         bounds = np.select([x < 1e-8, x > 1 - 1e-8], [Bound.LOWER, Bound.UPPER], Bound.NONE)
-        each = (len(self.pieces),) if self.pieces else ()
         is_global = constants.is_whole & (not (self.pieces or self.stepwise))
         arrays = {
             "status": best.status,
-            "welfare": np.where(found, best.welfare, np.nan),
-            "constant_welfare": np.where(np.isfinite(constants.best.welfare), constants.best.welfare, np.nan),
+            "welfare": _only(found, best.welfare),
+            "constant_welfare": _only(has_constant, constants.best.welfare),
             "optimum": np.where(is_global, Optimum.GLOBAL, Optimum.LOCAL) * is_ok,
-            "residual": np.where(found, best.residual, np.nan),
+            "residual": _only(found, best.residual),
             "at_bound": bounds.any(axis=1),
         }
-        arrays |= self._by_policy(self._policies(solution, x), "{}", each) | self._by_policy(bounds, "{}_bound", each)
+        arrays |= self.choices.by_policy(self._policies(land, x), "{}", bool(self.pieces))
+        arrays |= self.choices.by_policy(bounds, "{}_bound", bool(self.pieces))
         if self.pieces:
-            constant = np.where(np.isfinite(constants.best.welfare)[:, None], constants.best.x, np.nan)
-            arrays |= self._by_policy(land.terms.policies(constant), "constant_{}", each=())
+            constant = land.terms.policies(_only(has_constant, constants.best.x))
+            arrays |= self.choices.by_policy(constant, "constant_{}", per_piece=False)
         if self.goal.limits:
-            reached, prices = (
-                np.where(found[:, None], best.reached, np.nan),
-                np.where(is_ok[:, None], best.prices, np.nan),
-            )
-            arrays |= limit_arrays(self.goal.limits, land.cells, reached, prices)
+            arrays |= limit_arrays(self.goal.limits, land.cells, _only(found, best.reached), _only(is_ok, best.prices))
         if self.wants(self.reason_key):
             arrays[self.reason_key] = self._reasons(solution)
         if self.wants("baseline_welfare", "gain", "consumption_equivalent"):
-            arrays |= self._gains(solution, arrays["welfare"])
+            arrays |= self._gains(land, arrays["welfare"])
         if self.wants("curve_welfare", "curve_allowed"):
             arrays |= policy_diagrams.curves(self, land)
         if self.diagram and self.needs_preview:
-            has_value = {"optimal": found, "constant": np.isfinite(constants.best.welfare), "baseline": found | True}
-            for name, paths in self.diagram.paths(self._rivals(solution), land.device).items():
-                arrays[name] = np.where(
-                    has_value[name.split("_")[1]].reshape(-1, *(1,) * (paths.ndim - 1)), paths, np.nan
-                )
+            exists = {"optimal": found, "constant": has_constant, "baseline": np.ones_like(found)}
+            for rival, cells in self._rivals(solution).items():
+                arrays |= {
+                    name: _only(exists[rival], x) for name, x in self.diagram.paths(rival, cells, land.device).items()
+                }
         return arrays
-
-    def _by_policy(self, columns: np.ndarray, pattern: str, each: tuple[int, ...]) -> Arrays:
-        """From a column for each element and piece."""
-        count, order = len(columns), list(self.ranges)
-        table = columns.reshape(count, len(order), -1).swapaxes(1, 2)
-        return {
-            pattern.format(name): table[..., [order.index(x) for x in self.parameters.elements_of(name)]].reshape(
-                count, *each, *self.parameters[name].shape
-            )
-            for name in self.policies
-        }
 
     def _reasons(self, solution: _Solution) -> np.ndarray:
         """Where no policy had a value, the cause is that of the policy in the middle of the box."""
-        land, _, constants, best = solution
+        land, constants, best = solution
         reasons = np.where(best.status == Status.OK, Reason.NONE, Reason.OPTIMUM_NOT_REACHED)
         if (at := np.flatnonzero(~np.isfinite(best.welfare))).size:
             cause = land.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
-            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(land.owners) > 0)
+            # Paths that all leave the model's domain are infeasible too, but no limit is to blame.
+            had_no_path = (
+                (cause != Reason.NONE) & np.isinf(constants.least_reached[at]).any(axis=1) & np.isnan(best.x[at, 0])
+            )
+            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(land.owners) > 0) & ~had_no_path
             reasons[at] = np.where(is_constrained, Reason.CONSTRAINTS_NOT_MET, np.where(cause, cause, reasons[at]))
         if self.limits:
             blamed = unmet(self.goal.limits, land.cells, best.reached, constants.least_reached)
@@ -375,16 +308,10 @@ class TuneAnalysis(ModelAnalysis):
             reasons[is_named] = len(Reason) + blamed[is_named]
         return reasons
 
-    def _idle_cells(self, cells: Cells) -> Cells:
-        """With every level of a given schedule at doing nothing."""
-        return cells.assign(
-            {name: self._doing_nothing(cells, name) for name in self.idle if name in self.goal.schedule.places}
-        )
-
-    def _gains(self, solution: _Solution, welfare: np.ndarray) -> Arrays:
-        land, (cells, device) = solution.land, (solution.land.cells, solution.land.device)
-        idle = land if self.pieces else replace(land, cells=self._idle_cells(cells))
-        baseline = idle.at_policies(np.arange(cells.count), solution.baseline).welfare
+    def _gains(self, land: Landscape, welfare: np.ndarray) -> Arrays:
+        cells, device = land.cells, land.device
+        idle = replace(land, cells=self.choices.with_idle_schedule(cells))
+        baseline = idle.at_policies(np.arange(cells.count), self.choices.baseline(cells)).welfare
         baseline = np.where(np.isfinite(baseline), baseline, np.nan)
         arrays = {"baseline_welfare": baseline, "gain": welfare - baseline}
         if self.wants("consumption_equivalent"):
@@ -402,19 +329,8 @@ class TuneAnalysis(ModelAnalysis):
 
     def _rivals(self, solution: _Solution) -> Rivals:
         """At the median of the uncertain parameters. Where a policy was not found, its lower bound stands in."""
-        schedule, land = self.goal.schedule, solution.land
-        medians = {name: np.median(values) for name, values in self.draws.items()}
-        cells = land.cells.assign(medians)
-        names = list(self.ranges)
-        if self.pieces:
-            cells = cells.assign(dict(zip(schedule.switches, self.pieces[1:], strict=True)))
-            names = [level for name in self.ranges for level in schedule.levels(name)]
-        chosen = {"optimal": self._policies(solution, np.nan_to_num(solution.best.x)), "baseline": solution.baseline}
-        if self.pieces:
-            chosen["constant"] = self._policies(solution, np.nan_to_num(solution.constants.best.x))
-        return {
-            rival: (self._idle_cells(cells) if rival == "baseline" and not self.pieces else cells).assign(
-                dict(zip(names, np.repeat(policies, len(names) // policies.shape[1], axis=1).T, strict=True))
-            )
-            for rival, policies in chosen.items()
-        }
+        choices, (land, constants, best) = self.choices, solution
+        cells = land.cells.assign({name: np.median(values) for name, values in self.draws.items()})
+        found = {"optimal": best.x} | ({"constant": constants.best.x} if self.pieces else {})
+        rivals = {rival: choices.under(cells, self._policies(land, np.nan_to_num(x))) for rival, x in found.items()}
+        return rivals | {"baseline": choices.under(choices.with_idle_schedule(cells), choices.baseline(land.cells))}

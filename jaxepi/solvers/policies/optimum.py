@@ -60,8 +60,10 @@ class Optimiser:
             found = search.within_box(cell, points[hills.nearest[cell]])
             found.status[np.isinf(found.welfare)] = Status.INFEASIBLE
             keep_best(best, cell, found, mild, land.noise)
-        cell = np.flatnonzero(missed)
-        tops.append((cell, np.where(np.isnan(best.x[cell]), points[hills.nearest[cell]], best.x[cell])))
+        if (cell := np.flatnonzero(missed & (hills.violation >= _NEAR_MISS))).size:
+            best.x[cell] = points[hills.nearest[cell]]
+            best.reached[cell] = land.at(cell, best.x[cell]).reached
+        tops.append((np.flatnonzero(missed), best.x[missed]))
         return Constants(best, hills.is_whole & self.scan.covers_box, hills.least_reached, *_distinct(*join(tops)))
 
     def with_whole_dates(self, land: Landscape, mild: np.ndarray, dates: tuple[str, ...]) -> Constants:

@@ -136,7 +136,7 @@ def _hills(scanned: PolicyValues, scan: Scan, mild: AnyArray) -> Hills:
     has_value = scanned.status == Status.OK
     # A total lockdown ends a box where a payoff such as the logarithm of output has no number.
     is_edge = (scanned.status == Status.DIVERGED) & ((points == 0) | (points == 1)).any(axis=1)
-    violation = xp.where(has_value, xp.maximum(scanned.constraints, 0.0).sum(axis=2), np.inf)
+    violation = xp.where(has_value, xp.clip(scanned.constraints, 0.0, 1e100).sum(axis=2), np.inf)
     return Hills(
         xp.where(xp.take_along_axis(is_hill, order, axis=1), order, -1).astype("int32"),
         (scanned.is_judged | is_edge).all(axis=1),
