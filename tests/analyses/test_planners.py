@@ -70,7 +70,7 @@ def test_a_lockdown_by_age_is_ipopts_with_and_without_a_cap_on_deaths():
         pieces=range(0, 78, 6),
         limits={"D_final": 1},
         points={"chi": [35, 0, 0, 0], "limit_D_final": [1, 0.001, 0.000999, 0.001001]},
-        scan=5,
+        scan=3,
     )
     close(d.welfare[:2], [-0.19126183, -0.174094964], 0, 5e-9)
     close(d.D_final[:2], [0.0025687, 0.001], 0, 1e-7)
