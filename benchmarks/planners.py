@@ -72,7 +72,7 @@ def against_ipopt(label, days, pieces, target):
     settings = [(days / n, tolerance) for n in (1, 2, 3, 4, 7, 14) for tolerance in (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)]
     setting, error = loosest(error_at, settings, GOAL)
     peer = ipopt(days, pieces, *setting)
-    own, theirs = race(ours, lambda: list(map(peer, lives)), rounds=3)
+    own, theirs = race(ours, lambda: list(map(peer, lives)))
     own, theirs, own_error = (
         own / len(LIVES),
         theirs / len(lives),

@@ -23,9 +23,10 @@ from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, Found
 _FIRST_BARRIER, _FAINT_BARRIER = 1e-2, 1e-6
 """In the problem's scale. A search begins twice as far within the box."""
 _MOST_ITERATIONS = 400
-_ROWS = 128
+_ROWS = 256
 """Pieces that a tile follows side by side."""
-_TILE_ENTRIES = 1 << 22
+_TILE_ENTRIES = 1 << 20
+"""Of its derivatives. Longer schedules get fewer lanes."""
 _ON_BOUND, _HARMLESS = 1e-6, 1e-8
 """A control this near to a bound lies on it. Rounding may cost the second, in the problem's scale."""
 
@@ -68,7 +69,7 @@ class _Scheduling(Kernel):
         schedule, inputs = self.goal.schedule, len(active_states(self.goal)) + len(self.goal.schedule.names) + 1
         entries = schedule.count * self.draws * inputs * (2 * inputs + len(self.goal.limits.owners(1)))
         lanes = max(1, min(_ROWS // (self.draws * inputs), _TILE_ENTRIES // entries))
-        return (1, 1) if self.one_by_one else (lanes, 2)
+        return (1, 1) if self.one_by_one else (1 << lanes.bit_length() - 1, 1)
 
 
 @dataclass(frozen=True)
