@@ -121,6 +121,8 @@ class TuneAnalysis(ModelAnalysis):
                 raise InputError(f"The parameter {name!r} is in both {self.controlled[name]} and uncertain.")
             if name in (limit.parameter for limit in self.limits):
                 raise InputError(f"{name} cannot be uncertain, since a limit holds in every draw. Vary it instead.")
+            if self.model.is_map and name in self.choices.schedule.switches:
+                raise InputError(f"{self.model.name} is a map, so its dates are whole periods and cannot be uncertain.")
             if not (domain := self.parameters[name].interval).contains(values).all():
                 raise InputError(f"The distribution of {name!r} in uncertain reaches outside its domain {domain}.")
             self.controlled[name] = "uncertain"
