@@ -24,8 +24,6 @@ from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
 from jaxepi.numerics.vectors import SHORT
 
-FEW_PATHS = 8
-"""So many are followed by hasty kernels sooner than good ones are compiled."""
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
 
@@ -55,7 +53,7 @@ class ModelAnalysis(Analysis):
     def __init__(self, setup: Setup) -> None:
         self.system, self.model, self.full_search = setup.system, setup.system.model, setup.full_search
         self.precision = "float64"
-        self.brief_cells = int(len(self.system.states) <= SHORT)
+        self.is_brief = len(self.system.states) <= SHORT
         self.parameters = ParameterTable(self.model)
         # An element that is spelt in two ways goes by the name of its axis.
         for name in filter(is_element, setup.axes):

@@ -66,7 +66,7 @@ class BifurcationsAnalysis(ModelAnalysis):
             "max_events": self.room,
         }
         self.options |= {"diagram": diagram, "envelope": envelope}
-        self.brief_cells *= on_a_line and not envelope
+        self.is_brief &= on_a_line and not envelope
         self.drawn: list[tuple[str, ModelAnalysis, tuple[str, ...]]] = []
         self._declare()
         if diagram:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxepi.analyses.base import FEW_PATHS, ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.categories import Outcome, Status
 from jaxepi.engine.cells import Cells
@@ -54,7 +54,6 @@ class SimulateAnalysis(ModelAnalysis):
         self.schedule = declare_schedule(self, steps)
         self.solver, self.atol, self.max_steps = solver, atol, max_steps
         self.batch = (128 if model.jump else 4096) >> 4 * (len(self.system.states) > SHORT)
-        self.brief_cells *= FEW_PATHS if model.jump else 1
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
         self.options |= {"atol": atol, "solver": solver, "max_steps": max_steps}
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxepi.analyses import policy_diagrams
-from jaxepi.analyses.base import FEW_PATHS, ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.choices import MOST_SCANNED, Choices
 from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.analyses.limits import MAX_PEAK, declare_limits, declare_variables, limit_arrays, peak_limit, unmet
@@ -33,7 +33,7 @@ from jaxepi.solvers.policies.records import Found
 
 _BRIEF_EFFORT = 64
 """Values in the first scan."""
-_BRIEF_SCHEDULE = 16_000
+_BRIEF_SCHEDULE = 8000
 """Entries in the Hessians of all pieces."""
 _FEW_CELLS = 32
 """So few schedules are sooner found one by one than by a kernel with lanes."""
@@ -155,12 +155,12 @@ class TuneAnalysis(ModelAnalysis):
         self.batch = max(1, most // self.effort)
         if self.pieces and not self.model.jump:
             entries = len(self.pieces) * self.n_draws * (len(self.system.states) + len(self.ranges)) ** 2
-            self.batch = max(self.batch, 64 // self.n_draws)
-            self.brief_cells = min(FEW_PATHS, _BRIEF_SCHEDULE // max(entries, self.effort))
-        elif self.effort > _BRIEF_EFFORT:
-            self.brief_cells = 0
-        elif self.goal.follows_path and not self.model.jump:
-            self.brief_cells *= FEW_PATHS
+            self.batch, self.is_brief = (
+                max(self.batch, 64 // self.n_draws),
+                max(entries, self.effort) <= _BRIEF_SCHEDULE,
+            )
+        else:
+            self.is_brief &= self.effort <= _BRIEF_EFFORT
 
     @property
     def n_draws(self) -> int:

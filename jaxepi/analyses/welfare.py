@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxepi.analyses.base import FEW_PATHS, ModelAnalysis, Setup
+from jaxepi.analyses.base import ModelAnalysis, Setup
 from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
@@ -34,7 +34,6 @@ class WelfareAnalysis(ModelAnalysis):
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
         self.batch >>= 5 * (len(self.system.states) > SHORT)
         self.batch = max(self.batch // (1 + goal.schedule.count // 16), min(self.batch, 256))
-        self.brief_cells *= FEW_PATHS if goal.follows_path else 1
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
             self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)

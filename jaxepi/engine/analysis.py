@@ -20,8 +20,8 @@ class Analysis(ABC):
     variables: dict[str, Variable]
     coords: dict[str, tuple[np.ndarray, Variable]]
 
-    brief_cells: int = 0
-    """How many cells are little work, even for kernels that are compiled in haste."""
+    is_brief: bool = False
+    """Whether one cell is little work, even for kernels that are compiled in haste."""
 
     @abstractmethod
     def compute(self, cells: Cells, device: Device) -> Arrays:

@@ -50,7 +50,7 @@ class Job:
     @property
     def is_brief(self) -> bool:
         """Whether compiling would take far longer than computing."""
-        return self.grid.size <= self.analysis.brief_cells
+        return self.grid.size == 1 and self.analysis.is_brief
 
     def chunks(self, threads: int, scale: float, has_fee: bool) -> Chunks:
         """Small enough to share out and to lose little. With a fee for each, as a store or Dask has, no smaller."""
