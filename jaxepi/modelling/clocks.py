@@ -4,7 +4,7 @@ The equations read such a state as its initial value plus its rate times `z.t`, 
 states stands still. So solvers meet one kind of dependence on time, however it was written.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import jax
@@ -18,8 +18,10 @@ _TRIED = np.array([0.0, 1.0, -3e3, 1e6])
 """Values of a state, at all of which a map must move it by the same amount."""
 
 
-def find_clocks(model: Model, advance: Callable[[Mapping[str, Any], Parameters], Any]) -> dict[str, float]:
-    """The rate of each clock. Without jump variables, one that no equation reads is left to be a counter."""
+def find_clocks(
+    model: Model, advance: Callable[[Mapping[str, Any], Parameters], Any], needed: Collection[str] = ()
+) -> dict[str, float]:
+    """The rate of each clock. Without jump variables, one that is neither read nor `needed` is left a counter."""
 
     def equations(states: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
         return tuple(advance(dict(zip(model.states, states, strict=True)), p).values())
@@ -28,7 +30,7 @@ def find_clocks(model: Model, advance: Callable[[Mapping[str, Any], Parameters],
     p, clocks = at_time(model.defaults, 0.0), {}
     inputs = dependencies(jax.make_jaxpr(equations)(start, p))
     for k, (name, state) in enumerate(model.states.items()):
-        is_read = any(k in reads for row, reads in enumerate(inputs) if row != k)
+        is_read = name in needed or any(k in reads for row, reads in enumerate(inputs) if row != k)
         if state.shape or name in model.jump or inputs[k] - {k} or not (is_read or model.jump):
             continue
         if (k in inputs[k]) != model.is_map:

@@ -72,6 +72,16 @@ def test_total_cases_need_no_discount_and_a_small_one_costs_no_more_steps(monkey
     assert words(d.status)[1] == ["diverged", "ok"] and d.dwelfare_dL[0, 0] == -np.inf
 
 
+@pytest.mark.parametrize("is_map", [False, True], ids=["flow", "map"])
+def test_a_clock_that_only_the_payoff_reads_can_end_an_undiscounted_total(is_map):
+    def equations(z, p):
+        return {"t": z.t + 1, "x": z.x / 2} if is_map else {"t": 1.0, "x": -z.x}
+
+    objectives = {"cut": Objective(lambda z, p: jnp.where(z.t < 78, z.x + 0.01, 0.0), discount=float(is_map))}
+    model = Model("cut", {"t": 0.0, "x": 1.0}, {}, **{"step" if is_map else "field": equations}, objectives=objectives)
+    close(jaxepi.welfare(model).welfare, 1.78 + is_map)
+
+
 def test_a_seasonal_epidemic_that_dies_out_has_a_finite_total():
     def rates(t, S, I, cos):
         new = 0.5 * (1 + 0.3 * cos(2 * np.pi * t / 365)) * S * I

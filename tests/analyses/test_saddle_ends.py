@@ -20,7 +20,7 @@ def test_sir_macro_matches_the_stacked_solution():
 
 
 def test_the_optimal_tax_of_sir_macro_matches_the_stacked_solution():
-    """That ends all infection after week 250, which is worth 2e-6."""
+    """That covers 250 weeks, and this all time. They differ by 2e-6."""
     request = {"policy": {"tax": (0, 1)}, "pieces": range(250), "scan": 3, "diagram": False}
     d = jaxepi.tune(f"{ROOT}/examples/sir_macro.py:model", **request)
     assert (words(d.status), d.tax.idxmax()) == ("ok", 37)

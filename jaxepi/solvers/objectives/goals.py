@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.modelling.model import Objective
-from jaxepi.modelling.namespace import Parameters, at_time, reads_next
+from jaxepi.modelling.clocks import find_clocks
+from jaxepi.modelling.model import INITIAL, Objective
+from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time, reads_next
 from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
@@ -67,7 +68,11 @@ class Goal:
     def depends_on_time(self) -> bool:
         system = self.system
         read = [self.objective.payoff, *(system.model.observables[x].function for x in self.limits.observables)]
-        return system.depends_on_time or any(map(system.reads_time, filter(None, read)))
+        return (
+            system.depends_on_time
+            or bool(_own_clocks(system, self.name))
+            or any(map(system.reads_time, filter(None, read)))
+        )
 
     @property
     def has_switches(self) -> bool:
@@ -104,7 +109,10 @@ class Goal:
             return any(dependencies(jax.make_jaxpr(of_values)(*[1.0] * len(names))))
 
     def payoff(self, z: Vector, p: Parameters) -> Scalar:
-        return self.system.evaluate(self.objective.payoff or (lambda z, p: 0.0), z, p)
+        point: Any = z
+        if clocks := _own_clocks(self.system, self.name):
+            point = self.system.named(z) | {x: p[INITIAL + x] + rate * p.get(TIME, LATE) for x, rate in clocks.items()}
+        return self.system.evaluate(self.objective.payoff or (lambda z, p: 0.0), point, p)
 
     def terminal(self, z: Vector, p: Parameters) -> Scalar:
         return self.system.evaluate(self.objective.terminal or (lambda z, p: 0.0), z, p)
@@ -151,6 +159,22 @@ class Goal:
 
 
 @lru_cache(maxsize=64)
+def _own_clocks(system: System, objective: str) -> dict[str, float]:
+    """The rates of those that only a payoff reads. To the model they are counters, which never come to rest."""
+    model, names = system.model, list(system.model.states)
+    payoff = model.objectives[objective].payoff
+    if system.is_built_in or model.jump or not (payoff and model.objectives[objective].follows_path):
+        return {}
+
+    def of_states(*blocks: Any) -> Scalar:
+        return system.evaluate(payoff, dict(zip(names, blocks, strict=True)), at_time(model.defaults, 0.0))
+
+    with jax.enable_x64(True):
+        [read] = dependencies(jax.make_jaxpr(of_states)(*system.named(system.defaults).values()))
+        return find_clocks(model, system.advance, [names[k] for k in read])
+
+
+@lru_cache(maxsize=64)
 def _idle(goal: Goal) -> tuple[bool, ...]:
     system, names = goal.system, list(goal.system.model.states)
     if system.is_built_in:
@@ -162,4 +186,5 @@ def _idle(goal: Goal) -> tuple[bool, ...]:
     with jax.enable_x64(True):
         inputs = frozenset[int]().union(*dependencies(jax.make_jaxpr(read)(*system.named(system.defaults).values())))
     is_unread = system.by_element([k not in inputs for k in range(len(names))])
-    return tuple(np.logical_and(system.unread, is_unread).tolist())
+    is_clock = system.by_element([name in _own_clocks(system, goal.name) for name in names])
+    return tuple((np.logical_or(system.unread, is_clock) & is_unread).tolist())
