@@ -50,6 +50,12 @@ def test_a_floor_on_an_observable_of_the_policy_holds_at_every_moment():
     assert words(d.reason) == ["none", "limit_room_min_not_met"]
 
 
+def test_a_state_that_only_the_terminal_value_reads_steers_every_piece():
+    d = jaxepi.tune(TANK, policy={"u": (-2, 1)}, pieces=PIECES[:8], fix={"worth": -0.5}, diagram=False)
+    close(d.u, 0.8 - 0.25 * np.exp(-1.2) / WEIGHTS, 0, 1e-6)
+    assert words(d.status) == "ok"
+
+
 def test_a_limit_holds_in_every_draw_while_the_worst_of_them_count():
     uncertain = {"wanted": (0.2, 1), "init_x": (0, 0.5)}
     d = jaxepi.tune(TANK, **FILLING, fix={"limit_x_final": 1.5}, uncertain=uncertain, draws=8, tail=0.25)

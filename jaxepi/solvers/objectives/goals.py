@@ -155,7 +155,7 @@ class Goal:
         return at_time(self.system.model.defaults, 0.0)
 
     def _read_along_path(self, z: Any, p: Parameters) -> Any:
-        return self.payoff(z, p), self.limits.quantities(z, p) if self.limits else 0.0
+        return self.payoff(z, p), self.terminal(z, p), self.limits.quantities(z, p) if self.limits else 0.0
 
 
 @lru_cache(maxsize=64)
