@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.errors import InputError
 from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
 from jaxepi.models import get_model
-from jaxepi.verbs import bifurcations, cycles, dry_run, run, simulate, stability, tune, welfare
+from jaxepi.verbs import bifurcations, cycles, dry_run, fit, run, simulate, stability, tune, welfare
 from jaxepi.version import __version__
 
 if TYPE_CHECKING:
     from jaxepi.figures import plot
+    from jaxepi.functions import path_function, welfare_function
     from jaxepi.modelling.conditions import solve
-    from jaxepi.requests.functions import welfare_function
     from jaxepi.results.files import open_result as open
     from jaxepi.results.summaries import summary
     from jaxepi.results.words import table, words
@@ -20,11 +20,12 @@ if TYPE_CHECKING:
 # These import JAX, xarray or Matplotlib, so they load on first use.
 _LAZY = {
     "open": ("results.files", "open_result"),
+    "path_function": ("functions", "path_function"),
     "plot": ("figures", "plot"),
     "solve": ("modelling.conditions", "solve"),
     "summary": ("results.summaries", "summary"),
     "table": ("results.words", "table"),
-    "welfare_function": ("requests.functions", "welfare_function"),
+    "welfare_function": ("functions", "welfare_function"),
     "words": ("results.words", "words"),
 }
 
@@ -39,8 +40,10 @@ __all__ = [
     "bifurcations",
     "cycles",
     "dry_run",
+    "fit",
     "get_model",
     "open",
+    "path_function",
     "plot",
     "run",
     "simulate",

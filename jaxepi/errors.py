@@ -1,6 +1,7 @@
 """The errors that jaxepi raises on purpose."""
 
-from collections.abc import Iterable
+import sys
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 
 
@@ -16,3 +17,18 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> I
     hint = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"Unknown {kind} {name!r}{' ' + where if where else ''}.{hint} {listing}")
+
+
+def refuse_traced(value: object, what: str) -> None:
+    """A verb would take the bare number, and `jax.grad` would then give 0."""
+    if (jax := sys.modules.get("jax")) and isinstance(value, jax.core.Tracer):
+        raise InputError(
+            f"{what} is traced by JAX, as under jit, vmap or grad, and must be a plain number. The functions that "
+            "jaxepi.path_function and jaxepi.welfare_function return take traced parameters. For a grid, use wrt."
+        )
+    if isinstance(value, Mapping):
+        for name, item in value.items():
+            refuse_traced(item, f"{what} {name}")
+    elif isinstance(value, list | tuple):
+        for item in value:
+            refuse_traced(item, what)

@@ -23,7 +23,7 @@ from jaxepi.inputs.options import (
     one_of,
     ranges,
     share,
-    starts,
+    start_times,
     steps,
     switch,
     text,
@@ -38,7 +38,7 @@ if TYPE_CHECKING:
 else:
     Dataset = Any
 
-SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
+LIKELIHOODS = ("normal", "poisson", "negative_binomial")
 
 ObjectiveName = Annotated[str | None, Option(text, "What to maximise. Default: the model's first objective.", "NAME")]
 Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
@@ -48,6 +48,11 @@ ScheduleOption = Annotated[
 ]
 LimitsOption = Annotated[
     Table, Option(by_name(number), "A cap (NAME_max, NAME_final) or floor (NAME_min) on the path.", "NAME=LEVEL", True)
+]
+ToleranceOption = Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")]
+BudgetOption = Annotated[int | None, Option(count, "A path's budget. Default 100000 + 1000 t.", "N")]
+SolverOption = Annotated[
+    Any, Option(anything, "Any Diffrax solver, such as dopri8, tsit5, bosh3, or kvaerno5 for a stiff flow.", "NAME")
 ]
 Diagram = Annotated[bool | None, Option(switch, "Also store the curves that a figure needs. Default: without a grid.")]
 
@@ -73,10 +78,11 @@ def simulate(
     until: Annotated[float | None, Option(positive, "The last time. Default: the last of times, or 100.", "T")] = None,
     times: Annotated[Any, Option(dates, "Times to save. Default: 101.", "START:STOP:NUM|A,B,C")] = None,
     schedule: ScheduleOption = None,
-    rtol: Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")] = None,
+    rtol: ToleranceOption = None,
     atol: Annotated[float | None, Option(non_negative, "Absolute error allowed besides. Default 0.", "TOL")] = None,
-    solver: Annotated[str | None, Option(one_of(*SOLVERS), "Kvaerno's are for stiff flows.", "|".join(SOLVERS))] = None,
-    max_steps: Annotated[int | None, Option(count, "A cell's budget. Default 100000 + 1000 t.", "N")] = None,
+    solver: SolverOption = None,
+    max_steps: BudgetOption = None,
+    wrt: Derivatives = None,
     **shared: Unpack[Shared],
 ) -> Dataset:
     """Compute the path from the initial values, on the saddle path where there are jump variables.
@@ -109,10 +115,10 @@ def tune(
     *,
     policy: Annotated[Table, ranges("A policy to choose, with its bounds.")] = None,
     objective: ObjectiveName = None,
-    pieces: Annotated[Sequence[float] | None, Option(starts, "Start times of a schedule.", "0,T1,T2,...")] = None,
+    pieces: Annotated[Sequence[float] | None, Option(start_times, "Start times of a schedule.", "0,T1,T2,...")] = None,
     require_stable: Annotated[bool, Option(switch, "Allow only policies that leave the economy stable.")] = False,
     max_peak: Annotated[float | None, Option(positive, "A cap on peak prevalence.", "LEVEL")] = None,
-    uncertain: Annotated[Table, distributions("A parameter that is unknown when the policy is chosen.")] = None,
+    uncertain: Annotated[Any, distributions("A parameter that is unknown to the planner, or a stored fit.")] = None,
     draws: Annotated[int | None, Option(count, "How many values of those to weigh. Default 32.", "N")] = None,
     tail: Annotated[float | None, Option(share, "Average only this worst share of them. Default 1.", "SHARE")] = None,
     optimizer: Annotated[Any, Option(anything, "An Optax optimiser in place of the default.", "NAME[:RATE]")] = None,
@@ -132,6 +138,36 @@ def tune(
     0.597544
     """
     return _run("tune", **locals())
+
+
+def fit(
+    model: Model | str,
+    *,
+    data: Annotated[Any, Option(anything, "A table with times, and a column for each thing observed.", "FILE")] = None,
+    estimate: Annotated[Table, ranges("A parameter or initial value to estimate, with its range.")] = None,
+    likelihood: Annotated[str | None, Option(one_of(*LIKELIHOODS), "Default normal.", "|".join(LIKELIHOODS))] = None,
+    schedule: ScheduleOption = None,
+    starts: Annotated[int | None, Option(count, "How many searches to run in each cell. Default 8.", "N")] = None,
+    scan: Annotated[
+        int | None, Option(count, "Points to choose the starts from. Default: 32 per estimate.", "N")
+    ] = None,
+    iterations: Annotated[int | None, Option(count, "Each search's budget. Default 256.", "N")] = None,
+    rtol: ToleranceOption = None,
+    solver: Annotated[Any, Option(anything, "Default tsit5. Take kvaerno5 for a stiff flow.", "NAME")] = None,
+    max_steps: BudgetOption = None,
+    diagram: Diagram = None,
+    **shared: Unpack[Shared],
+) -> Dataset:
+    """Estimate parameters and initial values from data, by maximum likelihood.
+
+    `data` has a column `time` or `date`, and one for each state or observable that was seen. `new_C` is the rise in `C`
+    since the row before. A column `region` gives each series a fit of its own, and `vary` gives a profile likelihood.
+
+    >>> data = {"time": [0.5, 1, 1.5, 2], "x": [0.004, 0.02, 0.08, 0.19]}
+    >>> round(float(fit("altruism", data=data, estimate={"lockdown": (0, 1)}, keep="lockdown").lockdown), 3)
+    0.0
+    """
+    return _run("fit", **locals())
 
 
 def bifurcations(
@@ -169,7 +205,7 @@ def cycles(
 
 
 VERBS: dict[str, Callable[..., Dataset]] = {
-    verb.__name__: verb for verb in (stability, simulate, welfare, tune, bifurcations, cycles)
+    verb.__name__: verb for verb in (stability, simulate, welfare, tune, fit, bifurcations, cycles)
 }
 
 

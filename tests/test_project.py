@@ -31,7 +31,7 @@ LAYERS = [
     ["analyses"],
     ["requests"],
     ["verbs"],
-    ["figures"],
+    ["functions", "figures"],
     ["papers"],
     ["cli"],
     ["__init__", "__main__"],
@@ -55,7 +55,7 @@ def test_the_manuals_examples_run_and_its_links_hold(page, folder):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
-@pytest.mark.parametrize("module", ["modelling.conditions", "modelling.model", "verbs", "requests.functions"])
+@pytest.mark.parametrize("module", ["modelling.conditions", "modelling.model", "verbs", "functions"])
 def test_docstring_examples(module):
     outcome = doctest.testmod(importlib.import_module(f"jaxepi.{module}"))
     assert outcome.attempted and not outcome.failed

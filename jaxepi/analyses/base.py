@@ -13,7 +13,7 @@ from jaxepi.categories import Reason
 from jaxepi.engine.analysis import Analysis
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import Grid
+from jaxepi.engine.grid import POSITION, Axis, Grid
 from jaxepi.engine.variables import STATUS, Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import ParameterTable, resolve, resolve_keys
@@ -39,6 +39,7 @@ class Setup:
     full_search: bool = False
     axes: tuple[str, ...] = ()
     """The names in `vary` and `sample`, as they were written."""
+    encoding: str | None = None
 
 
 def labelled(
@@ -69,6 +70,10 @@ class ModelAnalysis(Analysis):
         self.baselines: set[str] = set()
         """Those among them whose fixed value still means something."""
         self.differentiated: tuple[str, ...] = ()
+        self.own_axes: tuple[Axis, ...] = ()
+        """Dimensions of the grid that the verb brings. They come first."""
+        self.settings: dict[str, Any] = {}
+        """Values that the verb's own inputs fix."""
         self.own_reasons: tuple[str, ...] = ()
         """Their codes follow those of `Reason`."""
         self.variables = {"status": STATUS}
@@ -102,10 +107,21 @@ class ModelAnalysis(Analysis):
     def compute(self, cells: Cells, device: Device) -> Arrays:
         return self.solve(replace(cells, atlas=self.atlas), device)
 
+    def axis(self, name: str, columns: Mapping[str, np.ndarray], tags: Mapping[str, np.ndarray] | None = None) -> Axis:
+        """A dimension of the grid, along which these parameters change."""
+        own = {key: self.parameters[key] for key in columns if key != POSITION}
+        valid = np.ones(len(next(iter(columns.values()))), bool)
+        for key, entry in own.items():
+            valid &= entry.interval.contains(columns[key])
+        return Axis(name, columns, valid, {key: labelled(entry) for key, entry in own.items()}, tags or {})
+
+    def remark(self, result: Any) -> None:
+        """Warn of whatever in a finished dataset is easily overlooked."""
+
     def lay_out(self, grid: Grid) -> None:
         """Learn what the request fixes and what it varies. Nothing is computed yet."""
         self.grid_shape = grid.shape
-        varied = {name: values for axis in grid.axes for name, values in axis.columns.items()}
+        varied = {name: values for axis in grid.axes for name, values in axis.columns.items() if name != POSITION}
         free = {*varied, *self.controlled, *self.differentiated}
         own = {name for name in (*grid.fixed, *free) if split_element(name)[0] in self.model.parameters}
         self.system.specialise({name: grid.fixed[name] for name in own - free}, own & free)
@@ -139,7 +155,7 @@ class ModelAnalysis(Analysis):
         if self.reason_key in arrays:
             reason, words = arrays[self.reason_key], self.variables[self.reason_key].words
             reason[:] = Reason.SCHEDULE_OUT_OF_ORDER
-            for name, (axis, values) in reversed(list(cells.lattice.columns.items())):
+            for name, (axis, values) in reversed(list(cells.without([POSITION]).lattice.columns.items())):
                 word = f"{name}_outside_domain"
                 outside = cells.lattice.spread(axis, ~self.parameters[name].interval.contains(values))
                 reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN

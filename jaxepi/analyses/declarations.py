@@ -1,14 +1,19 @@
-"""Turning the options that several verbs share, a schedule and an objective, into what solvers take."""
+"""Turning the options that several verbs share, such as a schedule or an objective, into what solvers take."""
 
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
+from jaxepi.inputs.numbers import shortened
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Model, Parameter
+from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Solver
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -54,6 +59,64 @@ def declare_schedule(
 
 def _is_policy(model: Model, name: str) -> bool:
     return any(split_element(policy)[0] == split_element(name)[0] for policy in model.policies)
+
+
+def declare_derivatives(analysis: ModelAnalysis, wrt: Sequence[str], schedule: Schedule) -> tuple[str, ...]:
+    """The parameters in `wrt`, where a scheduled one stands for all its levels."""
+    named = analysis.parameter_names(wrt, "wrt")
+    names = tuple(
+        dict.fromkeys(x for name in named for x in (schedule.levels(name) if name in schedule.names else [name]))
+    )
+    analysis.differentiated = tuple(element for name in names for element in analysis.parameters.elements_of(name))
+    return names
+
+
+def times_of(model: Model, until: float | None, times: Sequence[float] | None) -> tuple[float, np.ndarray]:
+    """The horizon, and the times to save."""
+    until = until or (times[-1] if times else 100.0)
+    if times and times[-1] > until:
+        raise InputError(f"times runs to {times[-1]:g}, beyond until = {until:g}. It lists times, not their number.")
+    chosen = np.linspace(0, until, 101) if times is None else np.array(times)
+    if not model.is_map:
+        return until, chosen
+    if until != round(until) or (times and not np.allclose(chosen, np.round(chosen), rtol=1e-12, atol=0)):
+        raise InputError(f"{model.name} is a map, so until and times must be whole periods.")
+    return until, np.unique(np.round(chosen))
+
+
+def tolerance_of(model: Model, rtol: float | None, solver: Solver) -> float:
+    """By default, a method of first or second order gets what it can reach in reasonable time."""
+    if rtol is None:
+        return 1e-8 if model.jump else 1e-9 if solver.name in OWN_SOLVERS or solver.order > 2 else 1e-6
+    least = 1e-12 if model.jump else 1e-14
+    if not least <= rtol <= 1e-2:
+        raise InputError(f"rtol must lie between {least:g} and 0.01 for {model.name}; got {rtol:g}.")
+    return rtol
+
+
+def solver_of(given: Any) -> Solver:
+    """From a Diffrax solver, its class or its name."""
+    if isinstance(given, str) and given in OWN_SOLVERS:
+        return Solver(given)
+    import diffrax
+
+    from jaxepi.numerics.diffrax_solvers import CUSTOM, named_solvers, solver_for
+
+    if isinstance(given, str):
+        if given.startswith(CUSTOM):
+            raise InputError(
+                "This request used a Diffrax object, which a result cannot hold. Pass it again as solver=."
+            )
+        given = named_solvers()[resolve(given, dict.fromkeys(named_solvers()), "solver")]
+    if not issubclass(given if isinstance(given, type) else type(given), diffrax.AbstractSolver):
+        raise InputError(
+            f"solver must be a Diffrax solver, such as diffrax.Bosh3(), or its name; got {shortened(given)}."
+        )
+    try:
+        return solver_for(given() if isinstance(given, type) else given)
+    except Exception as error:
+        cause = str(error).strip().split("\n")[0]
+        raise InputError(f"The solver {shortened(given)} cannot solve an ordinary equation: {cause}") from error
 
 
 def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule) -> Goal:

@@ -1,14 +1,16 @@
-"""The verb `simulate`: each cell's path, its final and extreme values, and where it ends."""
+"""The verb `simulate`: each cell's path, its final and extreme values, its derivatives, and where it ends."""
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
-from jaxepi.analyses.declarations import declare_schedule
+from jaxepi.analyses.declarations import declare_derivatives, declare_schedule, solver_of, times_of, tolerance_of
 from jaxepi.categories import Outcome, Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
@@ -36,26 +38,28 @@ class SimulateAnalysis(ModelAnalysis):
         schedule: Mapping[str, Any] | None = None,
         rtol: float | None = None,
         atol: float = 0.0,
-        solver: str = "dopri8",
+        solver: Any = "dopri8",
         max_steps: int | None = None,
+        wrt: Sequence[str] = (),
     ) -> None:
         super().__init__(setup)
         model = self.model
-        self.until = until or (times[-1] if times else 100.0)
-        self.times = self._times(times)
-        is_plain = not (model.jump or model.is_map or solver.startswith("kvaerno"))
+        self.until, self.times = times_of(model, until, times)
+        self.solver = solver_of(solver)
+        is_plain = not (model.jump or model.is_map or wrt or self.solver.is_implicit or self.solver.stride > 1)
         quick = setup.precision == "float32" and is_plain and not has_switches(self.system)
-        self.rtol = rtol or (_FLOAT32_RTOL if quick else 1e-8 if model.jump else 1e-9)
-        least = 1e-12 if model.jump else 1e-14
-        if not least <= self.rtol <= 1e-2:
-            raise InputError(f"rtol must lie between {least:g} and 0.01 for {model.name}; got {self.rtol:g}.")
+        self.rtol = tolerance_of(model, rtol or (_FLOAT32_RTOL if quick else None), self.solver)
         self.precision = "float32" if quick and self.rtol >= _FLOAT32_RTOL else "float64"
         steps = self.by_parameter(schedule or {}, "schedule")
         self.schedule = declare_schedule(self, steps)
-        self.solver, self.atol, self.max_steps = solver, atol, max_steps
+        self.atol, self.max_steps = atol, max_steps
         self.batch = (128 if model.jump else 4096) >> 4 * (len(self.system.states) > SHORT)
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
-        self.options |= {"atol": atol, "solver": solver, "max_steps": max_steps}
+        self.options |= {"atol": atol, "solver": self.solver.name, "max_steps": max_steps}
+        self.wrt = declare_derivatives(self, wrt, self.schedule)
+        if model.is_map and (dates := set(self.wrt) & set(self.schedule.switches)):
+            raise InputError(f"{model.name} is a map, so {min(dates)} is a whole period and has no derivative.")
+        self.options |= {"wrt": self.wrt} if self.wrt else {}
 
         self.add_dimension("time", self.times, "period" if model.is_map else "time", "t")
         self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
@@ -65,18 +69,10 @@ class SimulateAnalysis(ModelAnalysis):
                 self.add(name + suffix, labelled(entry, prefix=prefix, dtype=self.precision))
         self.add("blowup_time", Variable("time at which the path blows up"))
         self.add("exit_time", Variable("time at which the path leaves the model's domain"))
-
-    def _times(self, times: Sequence[float] | None) -> np.ndarray:
-        if times and times[-1] > self.until:
-            raise InputError(
-                f"times runs to {times[-1]:g}, beyond until = {self.until:g}. It lists times, not their number."
-            )
-        chosen = np.linspace(0, self.until, 101) if times is None else np.array(times)
-        if not self.model.is_map:
-            return chosen
-        if self.until != round(self.until) or (times and not np.allclose(chosen, np.round(chosen), rtol=1e-12, atol=0)):
-            raise InputError(f"{self.model.name} is a map, so until and times must be whole periods.")
-        return np.unique(np.round(chosen))
+        for parameter, name, suffix in product(self.wrt, self.quantities, ("", "_final")):
+            of = self.variables[name + suffix]
+            variable = Variable(f"derivative of {of.description or name + suffix} in {parameter}", of.dims)
+            self.add_derivative(f"d{name}{suffix}_d{parameter}", variable, parameter)
 
     @property
     def needs_equilibria(self) -> bool:
@@ -84,7 +80,7 @@ class SimulateAnalysis(ModelAnalysis):
 
     @property
     def needs_derivatives(self) -> bool:
-        return bool(self.model.jump) or self.wants("outcome")
+        return bool(self.model.jump or self.wrt) or self.wants("outcome")
 
     @property
     def working_bytes(self) -> int:
@@ -105,6 +101,9 @@ class SimulateAnalysis(ModelAnalysis):
             [name for name in self.quantities if self.wants(*(name + suffix for suffix in suffixes))]
             for suffixes in ([""], ["_min", "_max"], ["_final"])
         )
+        parameters, differentiated = self._wanted_derivatives()
+        elements = tuple(dict.fromkeys(x for name in parameters for x in self.parameters.elements_of(name)))
+        on_path = self.wants(*(f"d{name}_d{parameter}" for name, parameter in product(differentiated, parameters)))
         wanted = Wanted(
             self.until,
             self.times,
@@ -118,6 +117,9 @@ class SimulateAnalysis(ModelAnalysis):
             solver=self.solver,
             max_steps=self.max_steps,
             grid_size=math.prod(self.grid_shape),
+            wrt=elements,
+            differentiated=self.system.positions(differentiated),
+            slope_times=np.append(self.times if on_path else [], self.until),
         )
         paths = follow(self.system, self.schedule, wanted, cells, device, self.precision)
         arrays = {"status": paths.status, "outcome": paths.outcome, self.reason_key: paths.reason}
@@ -125,4 +127,27 @@ class SimulateAnalysis(ModelAnalysis):
             arrays |= {name: np.where(paths.status == own, paths.stopped, np.nan) for name, own in _STOPS.items()}
         arrays |= self.by_quantity(paths.saved.swapaxes(1, 2), "", saved)
         arrays |= self.by_quantity(paths.lows, "_min", extreme) | self.by_quantity(paths.highs, "_max", extreme)
+        for parameter in parameters if paths.slopes is not None else ():
+            own = [elements.index(x) for x in self.parameters.elements_of(parameter)]
+            arrays |= self._derivatives(paths.slopes[:, own], parameter, differentiated)
         return arrays | self.by_quantity(paths.final, "_final", final)
+
+    def _wanted_derivatives(self) -> tuple[list[str], list[str]]:
+        """The parameters, and the states and observables, that some kept derivative has."""
+        pairs = [
+            (x, name)
+            for x, name in product(self.wrt, self.quantities)
+            if self.wants(f"d{name}_d{x}", f"d{name}_final_d{x}")
+        ]
+        parameters, quantities = ({pair[side] for pair in pairs} for side in (0, 1))
+        return [x for x in self.wrt if x in parameters], [name for name in self.quantities if name in quantities]
+
+    def _derivatives(
+        self, slopes: Float[np.ndarray, "cell element quantity time"], parameter: str, names: list[str]
+    ) -> Arrays:
+        """The last time is `until`."""
+        arrays = {}
+        for name, own in self.by_quantity(slopes.swapaxes(2, 3), names=names).items():
+            own = np.moveaxis(own, 1, -1).reshape(len(own), *own.shape[2:], *self.parameters[parameter].shape)
+            arrays[f"d{name}_d{parameter}"], arrays[f"d{name}_final_d{parameter}"] = own[:, :-1], own[:, -1]
+        return arrays

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxepi.analyses.base import ModelAnalysis, Setup
-from jaxepi.analyses.declarations import declare_schedule, goal_of
+from jaxepi.analyses.declarations import declare_derivatives, declare_schedule, goal_of
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
@@ -25,11 +25,7 @@ class WelfareAnalysis(ModelAnalysis):
         super().__init__(setup)
         steps = self.by_parameter(schedule or {}, "schedule")
         self.goal = goal = goal_of(self, objective, declare_schedule(self, steps))
-        named = self.parameter_names(wrt, "wrt")
-        self.wrt = tuple(
-            dict.fromkeys(x for name in named for x in (goal.schedule.levels(name) if name in steps else [name]))
-        )
-        self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
+        self.wrt = declare_derivatives(self, wrt, goal.schedule)
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
         self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
         self.batch >>= 5 * (len(self.system.states) > SHORT)

@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
+from types import MappingProxyType
 
 import numpy as np
 
@@ -19,6 +20,9 @@ class Analysis(ABC):
     """How many cells are a fair piece of work for one CPU core."""
     variables: dict[str, Variable]
     coords: dict[str, tuple[np.ndarray, Variable]]
+
+    given: Mapping[str, tuple[np.ndarray, Variable]] = MappingProxyType({})
+    """Inputs that a result holds as coordinates. Their `dims` include those of the grid that they have."""
 
     is_brief: bool = False
     """Whether one cell is little work, even for kernels that are compiled in haste."""

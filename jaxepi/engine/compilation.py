@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import platform
+import re
 import threading
 import time
 import uuid
@@ -123,8 +124,8 @@ def _compile(signature: tuple[Any, ...], backend: Backend, file: Path | None) ->
             if platform_name == surest:
                 raise
     tally.compiled += 1
-    # JAX readies LAPACK while it lowers, so a program that calls it cannot simply be loaded.
-    if file and "lapack_" not in lowered.as_text():
+    # JAX readies LAPACK and calls to Python while it lowers, so a program with those cannot simply be loaded.
+    if file and not re.search("lapack_|python_[cg]pu_callback", lowered.as_text()):
         with suppress(Exception):
             _store(file, pickle.dumps(serialize_executable.serialize(compiled)))
     return compiled

@@ -12,6 +12,8 @@ from jaxepi.engine.cells import Cells, Column, Lattice
 from jaxepi.engine.variables import Variable
 
 Region = tuple[slice, ...]
+POSITION = "_position"
+"""A column by which a cell knows its place along an axis. Results do not show it."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,8 @@ class Axis:
     columns: Mapping[str, np.ndarray]
     valid: np.ndarray
     labels: Mapping[str, Variable] = field(default_factory=dict)
-    scenarios: np.ndarray | None = None
+    tags: Mapping[str, np.ndarray] = field(default_factory=dict)
+    """Coordinates along it that are no parameter, such as the names of scenarios."""
 
     def __len__(self) -> int:
         return len(self.valid)
@@ -52,9 +55,9 @@ class Grid:
             if axis.name not in axis.columns:
                 coords[axis.name] = (axis.name, np.arange(len(axis)), {})
             for name, values in axis.columns.items():
-                coords[name] = (axis.name, values, axis.labels[name].attrs if name in axis.labels else {})
-            if axis.scenarios is not None:
-                coords["scenario"] = (axis.name, axis.scenarios, {})
+                if name != POSITION:
+                    coords[name] = (axis.name, values, axis.labels[name].attrs if name in axis.labels else {})
+            coords |= {name: (axis.name, values, {}) for name, values in axis.tags.items()}
         return coords
 
     def cells(self, choices: Sequence[slice | np.ndarray]) -> Cells:

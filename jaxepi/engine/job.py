@@ -90,10 +90,12 @@ class Job:
 
     def dataset(self, arrays: dict[str, Any]) -> xr.Dataset:
         variables = self.analysis.variables
+        given = {name: (v.dims, values, v.attrs) for name, (values, v) in self.analysis.given.items()}
         used = {dim for variable in variables.values() for dim in variable.dims}
+        used |= {dim for dims, _, _ in given.values() for dim in dims}
         coords = {dim: (dim, values, v.attrs) for dim, (values, v) in self.analysis.coords.items() if dim in used}
         data = {name: ((*self.grid.dims, *v.dims), arrays[name], v.attrs) for name, v in variables.items()}
-        return xr.Dataset(data, {**self.grid.coords, **coords}, self.attrs)
+        return xr.Dataset(data, {**self.grid.coords, **coords, **given}, self.attrs)
 
     def estimate(self, devices: list[Device]) -> tuple[float, float]:
         """Seconds to compute the grid and seconds to compile, timed on cells drawn from all over it."""

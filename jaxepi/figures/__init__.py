@@ -10,7 +10,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError
-from jaxepi.figures import bifurcations, equilibria, grids, paths, policies, schedules, style
+from jaxepi.figures import bifurcations, equilibria, fits, grids, paths, policies, schedules, style
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
 from jaxepi.modelling.model import Model
@@ -51,7 +51,7 @@ def plot(
     flat = result.squeeze([dim for dim in grids.grid_dims(result) if result.sizes[dim] == 1])
     choices = _figures(flat, variable)
     chosen = next(iter(choices)) if kind is None else resolve(kind, choices, "kind", "of figure for this result")
-    if chosen not in ("fan", "series", "phase"):
+    if chosen not in ("fan", "series", "phase", "fit", "profile", "estimates"):
         flat, cuts = grids.thinned(result)
         captions += cuts
     # These figures show every element of an array, or choose among them by themselves.
@@ -131,6 +131,16 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
             ("frontier", policies.frontier, has("welfare") and policies.varied_limits(result)),
             ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare")),
             ("schedule", schedules.schedule, usual and not dims and schedules.has_schedule(result)),
+        ]
+    elif verb == "fit":
+        usual, varied, by_region = fits.estimated(result), fits.profiled(result), fits.regions(result)
+        usual = ["loglikelihood"] if varied and has("loglikelihood") else usual
+        comparable = by_region and not varied and usual
+        offers = [
+            ("profile", fits.profile, len(varied) == 1 and varied != ["point"] and has("loglikelihood")),
+            ("estimates", fits.estimates, comparable and result["status"].size > fits.MOST_REGIONS),
+            ("fit", fits.fit, fits.columns(result)),
+            ("estimates", fits.estimates, comparable),
         ]
     elif verb == "bifurcations":
         complete = has("kind", "criticality", *bifurcations.along(result))

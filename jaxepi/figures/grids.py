@@ -14,7 +14,7 @@ from jaxepi.categories import Status
 from jaxepi.figures import style
 
 _PIXELS, _DOTS, _COLUMNS = 1200, 50_000, 3
-_MOST_NAMED = 40
+_MOST_NAMED, _MOST_LINES = 40, 6
 
 
 def grid_dims(result: xr.Dataset) -> list[str]:
@@ -148,9 +148,7 @@ def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Figure, list[tupl
 
 
 def point_parameters(array: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
-    return [
-        coord for name, coord in array.coords.items() if coord.dims == ("point",) and name not in ("point", "scenario")
-    ]
+    return [coord for coord in array.coords.values() if coord.dims == ("point",) and coord.dtype.kind == "f"]
 
 
 def draw_line(axes: Any, array: xr.DataArray, **options: Any) -> None:
@@ -167,8 +165,9 @@ def _name_ticks(axis: Any, array: xr.DataArray) -> None:
 
 def draw(array: xr.DataArray) -> Figure:
     """One variable, whose dimensions are all the grid's."""
-    dims = sorted(map(str, array.dims), key=lambda dim: dim == "point")
-    if len(dims) > 1 and dims[1] != "point":
+    named = [str(dim) for dim in array.dims if dim == "point" or array[dim].dtype.kind in "OU"]
+    dims = sorted(map(str, array.dims), key=named.__contains__)
+    if len(dims) > 1 and dims[1] not in named:
         figure, parts = _facets(array.transpose(*dims), dims[2:])
         palette = Palette(array)
         meshes = [draw_map(axes, part, palette) for axes, part in parts]
@@ -180,9 +179,9 @@ def draw(array: xr.DataArray) -> Figure:
     if dims == ["point"]:
         _draw_points(figure, axes, array)
     elif len(dims) > 1:
-        for k, colour in enumerate(style.ramp(array.sizes["point"])):
-            part = array.isel(dict.fromkeys(dims[1:-1], 0) | {"point": k})
-            draw_line(axes, part, color=colour, label=caption(part, "point"))
+        for k, colour in enumerate(style.ramp(min(array.sizes[dims[-1]], _MOST_LINES))):
+            part = array.isel(dict.fromkeys(dims[1:-1], 0) | {dims[-1]: k})
+            draw_line(axes, part, color=colour, label=caption(part, dims[-1]))
         style.legend(figure)
     elif dims and array[dims[0]].dtype.kind in "OU":
         _draw_named(figure, axes, array, array[dims[0]])
@@ -201,9 +200,10 @@ def draw(array: xr.DataArray) -> Figure:
 
 
 def _draw_named(figure: Figure, axes: Any, array: xr.DataArray, names: xr.DataArray) -> None:
-    figure.set_figheight(1.2 + 0.24 * len(names))
+    figure.set_figheight(1.2 + 0.24 * min(len(names), 2 * _MOST_NAMED))
     axes.plot(array.values, np.arange(len(names)), "o", color=style.BLUE)
-    axes.set_yticks(np.arange(len(names)), [style.plain(name) for name in names.values])
+    each = -(-len(names) // (2 * _MOST_NAMED))
+    axes.set_yticks(np.arange(len(names))[::each], [style.plain(name) for name in names.values[::each]])
     axes.set(xlabel=style.label(array), ylim=(len(names) - 0.5, -0.5))
     axes.margins(x=0.15)
     axes.grid(axis="y", color=style.PALE)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, TypedDict, get_type_hints
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, refuse_traced, unknown
 from jaxepi.inputs.axes import axis, span
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import count, number, shortened, tidy, whole
@@ -89,7 +89,7 @@ def dates(value: Any, what: str) -> list[float]:
     return times.tolist()
 
 
-def starts(value: Any, what: str) -> list[float]:
+def start_times(value: Any, what: str) -> list[float]:
     times = dates(value, what)
     if times[0] != 0:
         raise InputError(f"{what} must begin at time 0; it begins at {times[0]:g}.")
@@ -102,7 +102,7 @@ def steps(value: Any, what: str) -> list[list[float]]:
     pairs = list(pairs.items()) if isinstance(pairs, Mapping) else pairs
     if not hasattr(pairs, "__len__") or not all(hasattr(pair, "__len__") and len(pair) == 2 for pair in pairs):
         raise InputError(f"{what} must give a level for each start time, as in 0:0.5,10:0.2; got {shortened(value)}.")
-    times = starts([start for start, _ in pairs], what)
+    times = start_times([start for start, _ in pairs], what)
     return [[start, number(level, f"Each level of {what}")] for start, (_, level) in zip(times, pairs, strict=True)]
 
 
@@ -121,7 +121,7 @@ def ranges(help_text: str) -> Option:
 
 
 def distributions(help_text: str) -> Option:
-    return Option(by_name(distribution), help_text, "NAME=LOW:HIGH|normal(MEAN,SD)", repeats=True)
+    return Option(by_name(distribution), help_text, "NAME=LOW:HIGH|normal(MEAN,SD)|FIT.nc", repeats=True)
 
 
 def name_list(help_text: str) -> Option:
@@ -134,8 +134,8 @@ class Shared(TypedDict, total=False):
     vary: Annotated[Table, Option(by_name(axis), "An axis of the grid.", "NAME=START:STOP:NUM[:log]|A,B,C", True)]
     fix: Annotated[Table, Option(by_name(number_or_array), "A value in place of the default.", "NAME=VALUE", True)]
     points: Annotated[Any, Option(anything, "A table with one cell a row: CSV, TSV or xlsx.", "FILE")]
-    encoding: Annotated[str | None, Option(text, "The code page of that table, if it is not Unicode.", "NAME")]
-    sample: Annotated[Table, distributions("A parameter to draw from a range or distribution.")]
+    encoding: Annotated[str | None, Option(text, "The code page of a table, if it is not Unicode.", "NAME")]
+    sample: Annotated[Any, distributions("A parameter to draw from a range or distribution, or a stored fit.")]
     samples: Annotated[int, Option(count, "How many points to draw. Default 1024.", "N")]
     sampler: Annotated[str, Option(one_of("sobol", "latin"), "Sobol (default) or Latin hypercube.", "sobol|latin")]
     seed: Annotated[int, Option(whole, "The seed of all draws. Default 0.", "N")]
@@ -163,7 +163,8 @@ SHARED = declared(Shared)
 
 def parse(given: Mapping[str, Any], options: Mapping[str, Option], verb: str) -> dict[str, Any]:
     """The options that were given, parsed. None stands for the default."""
-    for name in given:
+    for name, value in given.items():
         if name not in options:
             raise unknown("option", name, options, f"of {verb}")
+        refuse_traced(value, name)
     return {name: options[name].parse(value, name) for name, value in given.items() if value is not None}

@@ -25,9 +25,11 @@ _ARGUMENTS = {
 
 
 def distribution(value: Any, what: str) -> Any:
-    """A range or 'name(arguments)' as canonical text. A frozen SciPy distribution stays as it is."""
+    """A range or 'name(arguments)' as canonical text. A SciPy distribution or a fit's stays as it is."""
     if hasattr(value, "ppf"):
         return value
+    if isinstance(value, Mapping) and "covariance" in value:
+        return _jointly_normal(value, what)
     match = re.fullmatch(r"(\w+)\s*\((.*)\)", tidy(value)) if isinstance(value, str) else None
     if not match:
         return "uniform({!r}, {!r})".format(*span(value, what))
@@ -38,8 +40,16 @@ def distribution(value: Any, what: str) -> Any:
     return f"{name}({', '.join(map(repr, arguments))})"
 
 
-def describe_distribution(value: Any) -> str:
-    if isinstance(value, str):
+def _jointly_normal(value: Mapping[str, Any], what: str) -> dict[str, Any]:
+    """As a fit gives it: the `mean`, the `covariance` with each parameter by name, and the range it stays `within`."""
+    if set(value) != {"mean", "covariance", "within"} or not isinstance(value["covariance"], Mapping):
+        raise InputError(f"{what} must have a mean, a covariance by name, and a range to stay within.")
+    covariance = {name: number(x, f"Each covariance of {what}") for name, x in value["covariance"].items()}
+    return {"mean": number(value["mean"], what), "covariance": covariance, "within": list(span(value["within"], what))}
+
+
+def describe_distribution(value: Any) -> Any:
+    if isinstance(value, str | dict):
         return value
     return f"scipy.stats.{value.dist.name}{value.args}{value.kwds or ''}" if hasattr(value, "dist") else repr(value)
 
@@ -63,21 +73,55 @@ def _frozen(value: Any) -> Any:
 
 
 def draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str = "sobol") -> dict[str, "np.ndarray"]:
+    """Points at which a jointly normal parameter leaves its range are passed over."""
     import numpy as np
-    from scipy.stats import qmc
 
     if count > MAX_SAMPLES:
         raise InputError(f"{count:,} samples are past the limit of {MAX_SAMPLES:,}.")
+    ranges = {name: value["within"] for name, value in distributions.items() if isinstance(value, dict)}
+    tried = count
+    while tried <= MAX_SAMPLES:
+        columns, inside = _draw(distributions, tried, seed, sampler), np.ones(tried, bool)
+        for name, (low, high) in ranges.items():
+            inside &= (columns[name] > low) & (columns[name] < high)
+        if inside.sum() >= count:
+            return {name: values[inside][:count] for name, values in columns.items()}
+        tried *= 2
+    raise InputError(f"Too few draws of {', '.join(ranges)} lie within their ranges.")
+
+
+def _draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str) -> dict[str, "np.ndarray"]:
+    import numpy as np
+    from scipy.stats import qmc
+
     engine = (qmc.Sobol if sampler == "sobol" else qmc.LatinHypercube)(len(distributions), rng=seed)
-    columns = {}
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "The balance properties")
         # A quantile of exactly 0 would be minus infinity.
-        quantiles = np.maximum(engine.random(count), 2.0**-40)
-        for (name, value), column in zip(distributions.items(), quantiles.T, strict=True):
-            columns[name] = np.asarray(_frozen(value).ppf(column), float)
-            if not np.isfinite(columns[name]).all():
-                raise InputError(
-                    f"The distribution of {name!r}, {describe_distribution(value)}, has impossible arguments."
-                )
+        quantiles = dict(zip(distributions, np.maximum(engine.random(count), 2.0**-40).T, strict=True))
+        joint = _correlated(
+            {name: value for name, value in distributions.items() if isinstance(value, dict)}, quantiles
+        )
+        columns = {
+            name: joint[name] if name in joint else np.asarray(_frozen(value).ppf(quantiles[name]), float)
+            for name, value in distributions.items()
+        }
+    for name, values in columns.items():
+        if not np.isfinite(values).all():
+            description = describe_distribution(distributions[name])
+            raise InputError(f"The distribution of {name!r}, {description}, has impossible arguments.")
     return columns
+
+
+def _correlated(parts: Mapping[str, Any], quantiles: Mapping[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
+    import numpy as np
+    from scipy.special import ndtri
+
+    if not parts:
+        return {}
+    try:
+        factor = np.linalg.cholesky([[part["covariance"].get(name, 0.0) for name in parts] for part in parts.values()])
+    except np.linalg.LinAlgError:
+        raise InputError(f"The covariance of {', '.join(parts)} is not positive definite.") from None
+    deviations = factor @ ndtri([quantiles[name] for name in parts])
+    return {name: part["mean"] + own for (name, part), own in zip(parts.items(), deviations, strict=True)}

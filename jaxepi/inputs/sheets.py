@@ -1,17 +1,16 @@
-"""The rows of a CSV, TSV or xlsx file, or of a pandas table, before anything is known of their meaning."""
+"""The rows of a text file or workbook, before anything is known of their meaning."""
 
 import csv
 import io
 import itertools
+import math
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-
-import pandas as pd
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.text import decode, read_bytes
@@ -24,8 +23,8 @@ HEADER_WITHIN = 100
 
 Row = tuple[int, list[Any]]
 """The number that a spreadsheet shows beside a row, and its cells."""
-Recogniser = Callable[[list[Any]], int]
-"""How many cells of a row name a parameter."""
+Recogniser = Callable[[Sequence[Any]], int]
+"""How many cells of a row are names that the reader looks for."""
 
 
 @dataclass
@@ -33,6 +32,7 @@ class Sheet:
     source: str
     rows: list[Row]
     delimiter: str = ""
+    has_quoted_header: bool = False
 
 
 @dataclass(frozen=True)
@@ -40,14 +40,6 @@ class Share:
     """A number that a spreadsheet shows as a percentage, and has already divided by 100."""
 
     value: float
-
-
-def from_frame(frame: pd.DataFrame) -> Sheet:
-    if not pd.api.types.is_integer_dtype(frame.index) or frame.index.name:
-        frame = frame.reset_index(names=frame.index.name or "scenario", allow_duplicates=True)
-    _check_size("The table", len(frame), len(frame.columns))
-    cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    return Sheet("the table", [(0, [str(name) for name in frame.columns]), *enumerate(cells, 1)])
 
 
 def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
@@ -64,22 +56,31 @@ def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
         return _best_delimiter(text, recognise)[0] > _best_delimiter(western, recognise)[0]
 
     text = decode(content, path, encoding, is_greek)
-    _check_size(path, text.count("\n") - HEADER_WITHIN, 0)
+    check_size(path, text.count("\n") - HEADER_WITHIN, 0)
     delimiter = _best_delimiter(text, recognise)[1]
-    return Sheet(str(path), _filled(_split(text, delimiter, path), path), delimiter)
+    return Sheet(str(path), _filled(_split(text, delimiter, path), path), delimiter, text.startswith('"'))
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[list[str]]:
-    lines = io.StringIO(re.sub(f'"[ ]+(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
+    if delimiter != " ":
+        text = re.sub(f'"[ ]+(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+    lines = text.split("\n")
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        yield from reader
+        for row in reader:
+            # That is how pandas writes NaN in a table of one column.
+            yield [math.nan] if lines[reader.line_num - 1] == '""' and row == [""] else _uncommented(row, delimiter)
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}, is not valid CSV: {error}. Check its quotes.") from None
 
 
+def _uncommented(row: list[str], delimiter: str) -> list[str]:
+    """NumPy writes its header as a comment."""
+    return row[1:] if delimiter == " " and row[:1] == ["#"] else row
+
+
 def _best_delimiter(text: str, recognise: Recogniser) -> tuple[int, str]:
-    """The delimiter under which a row names the most parameters, and how many."""
+    """The delimiter under which a row has the most known names, and how many."""
     lines = [line[:10_000] for line in text[:100_000].splitlines()[:HEADER_WITHIN]]
 
     def score(delimiter: str) -> tuple[int, int]:
@@ -89,9 +90,12 @@ def _best_delimiter(text: str, recognise: Recogniser) -> tuple[int, str]:
     # A table of one column has no delimiter, so its commas are decimal ones: the semicolon wins a tie.
     scores = {delimiter: score(delimiter) for delimiter in ";\t,|"}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    if not scores[best][0]:
-        best = max(scores, key=lambda delimiter: sum(delimiter in line for line in lines))
-    return scores[best][0], best
+    if scores[best][0]:
+        return scores[best][0], best
+    # Spaces come last, since any title has them too.
+    if by_spaces := score(" ")[0]:
+        return by_spaces, " "
+    return 0, max(scores, key=lambda delimiter: sum(delimiter in line for line in lines))
 
 
 def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) -> Sheet:
@@ -137,12 +141,12 @@ def _filled(rows: Iterable[list[Any]], path: Path) -> list[Row]:
     for number, row in zip(itertools.count(1), rows):
         while row and is_empty(row[-1]):
             row.pop()
-        _check_size(path, number - HEADER_WITHIN, len(row))
+        check_size(path, number - HEADER_WITHIN, len(row))
         if row:
             kept.append((number, row))
     return kept
 
 
-def _check_size(source: object, rows: int, columns: int) -> None:
+def check_size(source: object, rows: int, columns: int) -> None:
     if rows > MAX_ROWS or columns > MAX_COLUMNS:
         raise InputError(f"{source} is past the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns.")

@@ -34,8 +34,13 @@ def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
     # Files that a sweep names lie beside it, wherever it is run from.
     if re.search(r"\.py(:\s*\w+)?$", top["model"].strip()):
         top["model"] = str(path.parent / top["model"].strip())
-    if isinstance(top.get("points"), str):
-        top["points"] = str(path.parent / Path(top["points"]).expanduser())
+    for name in ("points", "data", "sample", "uncertain"):
+        if (
+            isinstance(given := top.get(name), str)
+            and "://" not in given
+            and (name in ("points", "data") or "=" not in given)
+        ):
+            top[name] = str(path.parent / Path(given).expanduser())
     return top
 
 

@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, refuse_traced, unknown
 
 
 def is_numeric(value: Any) -> bool:
@@ -22,6 +22,7 @@ def real_values(value: Any) -> Any:
         return value
     import numpy as np
 
+    refuse_traced(value, "A default or initial value")
     try:
         array = np.array(value)
     except ValueError:

@@ -15,6 +15,8 @@ from jaxepi.numerics.vectors import pick
 
 _LOG_FLOOR = -300.0
 """Below this a growth rate no longer changes, and the square of the state is still a number."""
+_OPEN_FLOOR = -200.0
+"""Second derivatives need its cube."""
 
 
 @dataclass(frozen=True)
@@ -79,5 +81,41 @@ class Chart:
         def pulled(u: Vector) -> Vector:
             z = step(self.out(u))
             return self.into([pick(log, jnp.where(sign * x < 0, jnp.nan, x), x) for log, sign, _, x in self._each(z)])
+
+        return pulled
+
+
+@dataclass(frozen=True)
+class OpenChart:
+    """Logarithms of the states that keep their sign, unless they start at 0, so that such a start has a derivative."""
+
+    logarithmic: Sequence[Any]
+    """Flags, which are traced for the states that keep their sign."""
+    signs: Vector
+
+    @classmethod
+    def through(cls, z: Vector, keeps_sign: Sequence[Any]) -> "OpenChart":
+        flags = [(x != 0) & own if np.any(own) else False for x, own in zip(z, keeps_sign, strict=True)]
+        return cls(flags, [jnp.sign(lax.stop_gradient(x)) for x in z])
+
+    def into(self, z: Vector) -> tuple[Scalar, ...]:
+        return tuple(
+            pick(log, jnp.log(jnp.abs(pick(log, x, 1.0))), x) for log, x in zip(self.logarithmic, z, strict=True)
+        )
+
+    def out(self, u: Vector, floor: float = -np.inf) -> tuple[Scalar, ...]:
+        return tuple(
+            pick(log, sign * jnp.exp(jnp.maximum(pick(log, x, 0.0), floor)), x)
+            for log, sign, x in zip(self.logarithmic, self.signs, u, strict=True)
+        )
+
+    def states(self, u: Vector) -> tuple[Scalar, ...]:
+        """`out`, for states that go into a field."""
+        return hold(self.out(u, _OPEN_FLOOR))
+
+    def flow(self, field: Field) -> Field:
+        def pulled(u: Vector) -> Vector:
+            z = self.states(u)
+            return tuple(f / pick(log, x, 1.0) for log, x, f in zip(self.logarithmic, z, field(z), strict=True))
 
         return pulled

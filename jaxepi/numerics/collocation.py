@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.lanes import hold, total
@@ -172,7 +173,12 @@ def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
     return table, right
 
 
-def errors(field: PiecewiseField, spline: Spline) -> Any:
+def relative_error(error: Scalar, value: Scalar) -> Scalar:
+    """A logarithm that is far down may be less exact."""
+    return jnp.abs(error) / (1 + jnp.abs(value) / 10)
+
+
+def errors(field: PiecewiseField, spline: Spline, size: Callable[[Scalar, Scalar], Scalar] = relative_error) -> Any:
     """The error of each interval's polynomial, from how far its slope is from the field at both ends."""
     ends = jnp.stack([spline.nodes[:, :-1], spline.nodes[:, 1:]])
     own = combine(np.stack([_SLOPES[0], _SLOPES.sum(axis=0)]), spline.increments)
@@ -181,10 +187,7 @@ def errors(field: PiecewiseField, spline: Spline) -> Any:
         defect = [h * f - x for f, x in zip(field(u, piece), own, strict=True)]
         # A defect integrates to a 25th of itself, and to less along a stiff direction.
         filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), 25.0, -h), hold(defect))
-        sizes = [
-            jnp.fmin(jnp.abs(d) / 25, jnp.abs(x)) / (1 + jnp.abs(v) / 10)
-            for d, x, v in zip(defect, filtered, u, strict=True)
-        ]
+        sizes = [jnp.fmin(size(d / 25, v), size(x, v)) for d, x, v in zip(defect, filtered, u, strict=True)]
         return jnp.max(jnp.stack(sizes))
 
     each = jax.vmap(lambda u, own, piece, h: miss(tuple(u), tuple(own), piece, h), (-1, -1, 0, 0))
@@ -217,6 +220,15 @@ def equidistribute(times: Any, cumulative: Any, starts: Any, end: Scalar, count:
     placed = interpolate(masses[piece] + fraction * (masses[piece + 1] - masses[piece]), cumulative, times)
     placed = jnp.where(fraction == 0, edges[piece], jnp.clip(placed, edges[piece], edges[piece + 1]))
     return placed.at[-1].set(end), piece[:-1].astype(jnp.int32)
+
+
+def stretched_widths(spline: Spline, starts: Array) -> Float[Array, " interval"]:
+    """The intervals stretch with their piece when its dates move."""
+    fixed = lax.stop_gradient(starts)
+    moves, lengths = starts - fixed, jnp.append(jnp.diff(fixed), jnp.inf)
+    stretch = (jnp.append(jnp.diff(moves), 0.0) / jnp.where(lengths > 0, lengths, 1.0))[spline.pieces]
+    # A piece of no length has one interval, which takes all of its growth.
+    return spline.widths + stretch * jnp.where(lengths[spline.pieces] > 0, spline.widths, 1.0)
 
 
 def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:

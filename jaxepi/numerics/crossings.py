@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.flows import Margins, Sides, SwitchedFlow
+from jaxepi.numerics.flows import Margins, Sides, SwitchedFlow, first_event
 from jaxepi.numerics.lanes import any_lane, choose
 from jaxepi.numerics.runge_kutta import turning_point
 
@@ -60,6 +60,11 @@ class Lookout:
         soon = jnp.min(jnp.where(falls & (delays > 0) & (delays < _SOON * step), delays, jnp.inf))
         self.longest = lax.stop_gradient(jnp.minimum(step, jnp.minimum(sides.reach, soon)))
         """Of the step to try."""
+
+    @property
+    def event(self) -> tuple[Scalar, Scalar]:
+        """Whether a switch is due, and the delay of the one that would be crossed."""
+        return jnp.any(self._due), first_event(self._due, self._delays)[2]
 
     def conclude(self, there: Point, h: Scalar, is_trying: Scalar, is_good: Scalar, next_step: Scalar) -> Progress:
         """After a step of `h`. Whether that `is_good`, and the `next_step`, are the error's verdict."""

@@ -1,15 +1,84 @@
-"""Forward-mode derivatives of a loop over one cell, at a cost that does not grow with the caller's directions."""
+"""Derivatives of a loop over one cell by forward mode, which then serve any direction that a caller asks for."""
 
 from collections.abc import Callable
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import total
+from jaxepi.numerics.lanes import as_lanes, total
+
+
+@jax.custom_jvp
+def slope_size(x: Array) -> Array:
+    """0, but under forward mode the size of the derivatives of `x`. By it a solver controls their error too.
+
+    A value thus depends on a tangent, which reverse mode cannot undo. So it belongs within `each_direction`.
+    """
+    return jnp.zeros_like(x)
+
+
+@slope_size.defjvp
+def _slope_size_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (slope,) = primals, tangents
+    size = jnp.maximum(jnp.abs(slope), jnp.maximum(slope_size(x), slope_size(slope)))
+    return lax.stop_gradient(size), jnp.zeros_like(x)
+
+
+def each_direction(
+    function: Callable[..., Any], x: Any, directions: Any, others: Any, joins_lanes: bool = True
+) -> tuple[Any, Any]:
+    """`function(x, others)` and its slope, along a first axis for each of the `directions` of `x`.
+
+    Each has a lane and steps of its own. The function must read no traced value but its arguments. Joining the lanes of
+    an outer `vmap` is faster, but cannot be differentiated again.
+    """
+
+    def along(direction: Any, shared: tuple[Any, Any]) -> tuple[Any, Any]:
+        return jax.jvp(lambda x: function(x, shared[1]), (shared[0],), (direction,))
+
+    return (as_lanes(along) if joins_lanes else jax.vmap(along, (0, None)))(directions, (x, others))
+
+
+def in_any_mode(
+    function: Callable[[dict], Any],
+    unit: Callable[[str, Array], Array],
+    order: float,
+    differentiable: Callable[[dict], Any] | None = None,
+) -> Callable[[dict], Any]:
+    """A function of a dict that has forward mode alone, with every mode and their compositions up to an `order`.
+
+    Its rule finds the Jacobian in the entries that move, and is linear. `unit` gives their usual sizes, and
+    `differentiable` stands in for a function that is written for speed.
+    """
+    wrapped, plain = jax.custom_jvp(lambda p: function(p)), differentiable or function
+
+    def rule(primals: tuple[dict], tangents: tuple[dict]) -> tuple[Any, Any]:
+        if order < 1:
+            raise NotImplementedError("A saddle path has first derivatives only. Take finite differences of those.")
+        moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
+
+        def with_jacobian(p: dict, joins_lanes: bool = True) -> tuple[Any, Any]:
+            x, unravel = ravel_pytree({name: p[name] for name in moving})
+            units = lax.stop_gradient(ravel_pytree({name: unit(name, p[name]) for name in moving})[0])
+            values, slopes = each_direction(lambda x, p: plain({**p, **unravel(x)}), x, jnp.diag(units), p, joins_lanes)
+            return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: jnp.moveaxis(s, 0, -1) / units, slopes)
+
+        values, jacobian = in_any_mode(with_jacobian, unit, order - 1, partial(with_jacobian, joins_lanes=False))(
+            *primals
+        )
+        change = jnp.concatenate([jnp.ravel(moving[name]) for name in sorted(moving)])
+        return values, jax.tree.map(lambda slopes: jnp.sum(slopes * change, axis=-1), jacobian)
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
 
 
 def forward_mode(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -148,9 +148,7 @@ class SwitchedFlow:
         self, time: Scalar, u: Vector, slope: Vector, sides: Sides, due: Bool[Array, "bound switch"], delays: Array
     ) -> tuple[Scalar, Vector, Sides]:
         """Past the first of the events that are `due`, which comes after its delay."""
-        own = np.arange(len(sides.current)) == jnp.argmax(due.any(axis=0))
-        upward = jnp.any(due[1] & own)
-        delay = jnp.sum(jnp.where(own, jnp.where(upward, delays[1], delays[0]), 0.0))
+        own, upward, delay = first_event(due, delays)
         time, u = time + delay, tuple(x + delay * f for x, f in zip(u, slope, strict=True))
 
         direction, crosses = jnp.where(upward, 1.0, -1.0), own & ~sides.sliding
@@ -260,6 +258,13 @@ class SwitchedFlow:
 
 
 Flow = SmoothFlow | SwitchedFlow
+
+
+def first_event(due: Bool[Array, "bound switch"], delays: Array) -> tuple[Bool[Array, " switch"], Scalar, Scalar]:
+    """A flag at its switch, whether that is crossed upward, and its delay."""
+    own = np.arange(due.shape[1]) == jnp.argmax(due.any(axis=0))
+    upward = jnp.any(due[1] & own)
+    return own, upward, jnp.sum(jnp.where(own, jnp.where(upward, delays[1], delays[0]), 0.0))
 
 
 def _along(function: Callable[[Scalar, Vector], Array], time: Scalar, u: Vector, slope: Vector) -> tuple[Array, Array]:

@@ -29,7 +29,7 @@ from jaxepi.numerics.marching import (
     SolverState,
     StepControl,
 )
-from jaxepi.numerics.runge_kutta import Solver, error_ratio, turning_point
+from jaxepi.numerics.runge_kutta import Attempt, Solver, allowed_at, turning_point
 from jaxepi.numerics.vectors import anywhere, least
 
 _PROBE_SLACK = 30
@@ -68,14 +68,10 @@ def integrate(
     flow, solver = problem.flow, replace(solver, looped=problem.flow.can_slide)
     probes, has_events = state.saved is not None or state.lows is not None, isinstance(flow, SwitchedFlow)
 
-    def attempt(point: Point, h: Scalar, sides: Sides | None) -> tuple[Point, Scalar, Vector]:
-        """With its error over the allowed, and what was allowed."""
+    def attempt(point: Point, h: Scalar, sides: Sides | None) -> Attempt:
         assert problem.allowance
-        terms = problem.allowance(point.position, h)
-        allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
-        position, slope, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *point, h, allowed)
-        allowed = [jnp.maximum(a, f + k * jnp.abs(x)) for a, (f, k), x in zip(allowed, terms, position, strict=True)]
-        return Point(point.time + h, tuple(position), tuple(slope)), hold(error_ratio(errors, allowed)), allowed
+        allowance = problem.allowance(point.position, h)
+        return solver.attempt(lambda time, u: flow.slope(time, u, sides), *point, h, allowance, control.rtol)
 
     def advance(carry: _Marching) -> _Marching:
         state, slope, previous, brackets, probe, clock = carry
@@ -89,7 +85,8 @@ def integrate(
         if previous is not None:
             origin, h = choose(probe.is_pending, (previous, probe.time - previous.time), (here, h))
             origin, trying = hold(origin), trying & ~probe.is_pending
-        there, error, allowed = attempt(origin, h := hold(h), state.sides)
+        position, slope, error, allowed, steps = attempt(origin, h := hold(h), state.sides)
+        there = Point(origin.time + h, position, slope)
         inside = problem.inside(there.position)
         there = there._replace(time=jnp.where(trying & (longest >= left), problem.length, there.time))
         step = hold(jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2))
@@ -109,9 +106,9 @@ def integrate(
             time=point.time,
             position=point.position,
             step=jnp.where(trying, step, state.step),
-            steps=state.steps + trying,
+            steps=state.steps + trying * steps,
         )
-        flag = _ending(problem, state, control, step, ~inside | jnp.isnan(error))
+        flag = flag_after_step(problem, state, control, step, ~inside | jnp.isnan(error))
         flag = jnp.where(is_ambiguous, AMBIGUOUS, flag) if has_events else flag
         state = state._replace(flag=hold(jnp.where(trying, flag, state.flag).astype(state.flag.dtype)))
         state = marching.count_turns(state, problem.origin + point.time, here.slope, point.slope, allowed)
@@ -139,9 +136,9 @@ def integrate(
     here = Point(state.time, tuple(state.position), tuple(flow.slope(state.time, state.position, state.sides)))
     if not has_events:
         state = marching.record(state, problem, jnp.asarray(True), here.time, here.position)
-    first_step = _first_step(problem, solver, here, control, _FIRST_STEP[has_events])
+    step = first_step(problem, solver, here, control)
     state = state._replace(
-        step=jnp.where(state.step > 0, state.step, first_step), flag=jnp.where(problem.length > 0, state.flag, ARRIVED)
+        step=jnp.where(state.step > 0, state.step, step), flag=jnp.where(problem.length > 0, state.flag, ARRIVED)
     )
     brackets: list[tuple[_Mark, ...]] = [(mark, mark, mark) for mark in _marks(problem, state, here)]
     probe, clock = _next_probe(problem, state, control, brackets), Clock.start(control, is_real)
@@ -149,7 +146,7 @@ def integrate(
     return step_while(is_unfinished, advance, first, idles=True).state
 
 
-def _ending(
+def flag_after_step(
     problem: InitialValueProblem, state: SolverState, control: StepControl, next_step: Scalar, is_outside: Scalar
 ) -> Scalar:
     limits = jnp.finfo(state.time.dtype)
@@ -202,12 +199,10 @@ def _narrow(
     )
 
 
-def _first_step(
-    problem: InitialValueProblem, solver: Solver, point: Point, control: StepControl, most: float
-) -> Scalar:
+def first_step(problem: InitialValueProblem, solver: Solver, point: Point, control: StepControl) -> Scalar:
     assert problem.allowance
-    terms = problem.allowance(point.position, jnp.zeros_like(point.time))
-    allowed = [floor + factor * jnp.abs(x) for (floor, factor), x in zip(terms, point.position, strict=True)]
+    most = _FIRST_STEP[isinstance(problem.flow, SwitchedFlow)]
+    allowed = allowed_at(point.position, problem.allowance(point.position, jnp.zeros_like(point.time)))
     times = (
         jnp.where(every([x != 0, f != 0]), a / control.rtol / jnp.abs(f), jnp.inf)
         for x, a, f in zip(point.position, allowed, point.slope, strict=True)

@@ -34,7 +34,13 @@ def _on_cpu() -> bool:
     return _platform() in ("cpu", ONE_FUNCTION, EMULATED)
 
 
-def step_while(condition: Callable[[Any], Scalar], step: Callable[[Any], Any], carry: Any, idles: bool = False) -> Any:
+def step_while(
+    condition: Callable[[Any], Scalar],
+    step: Callable[[Any], Any],
+    carry: Any,
+    idles: bool = False,
+    per_turn: int = STEPS_PER_SYNCHRONISATION,
+) -> Any:
     """`lax.while_loop` for cheap steps.
 
     On a GPU the host must be asked at each turn of that, but not within a loop of known length. So there a turn takes
@@ -47,7 +53,7 @@ def step_while(condition: Callable[[Any], Scalar], step: Callable[[Any], Any], c
     def if_wanted(_: Scalar, carry: Any) -> Any:
         return step(carry) if idles else choose(condition(carry), step(carry), carry)
 
-    return lax.while_loop(condition, partial(lax.fori_loop, 0, STEPS_PER_SYNCHRONISATION, if_wanted), carry)
+    return lax.while_loop(condition, partial(lax.fori_loop, 0, per_turn, if_wanted), carry)
 
 
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -3,7 +3,7 @@
 Between rounds, slow cells can be regrouped.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ from jaxtyping import Array, Float
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.flows import Flow, Sides
 from jaxepi.numerics.lanes import choose, count_lanes, hold, set_column
+from jaxepi.numerics.runge_kutta import Allowance
 from jaxepi.numerics.vectors import anywhere, flat
 
-RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, AMBIGUOUS, AVERAGED, NO_HORIZON, TINY = range(9)
+RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, AMBIGUOUS, AVERAGED, NO_HORIZON, UNSOLVED, TINY = range(10)
 """How a path stopped. An `AVERAGED` one has arrived too."""
 ITERATIONS_PER_ROUND = 20_000
 _STRAGGLERS = 4
@@ -78,8 +79,8 @@ class InitialValueProblem:
     length: Scalar
     saves_end: Scalar
     """The index of the first time to save that belongs to a later piece."""
-    allowance: Callable[[Vector, Scalar], Sequence[tuple[Scalar, Scalar]]] | None = None
-    """For a position and a step, each state's allowed error as a constant and a factor on its size."""
+    allowance: Callable[[Vector, Scalar], Allowance] | None = None
+    """For a position and a step."""
     too_small: Callable[[Vector], Scalar] = lambda u: False
     longest_step: Scalar = None
 

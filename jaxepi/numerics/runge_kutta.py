@@ -4,9 +4,10 @@ Explicit solvers are Diffrax's tableaus unrolled over scalars, which is several 
 loop over stages. Implicit ones take Diffrax's own step.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,24 @@ from jaxepi.numerics.vectors import flat, like, summed
 
 _SAFETY = 0.72
 """Lower than usual. It spares rejected steps, which saves a tenth of the work at equal error."""
+OWN_SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
+"""Those whose steps are taken here. `diffrax_solvers.py` runs any other."""
+
+Allowance = Sequence[tuple[Scalar, Scalar]]
+"""Each state's allowed error, as a constant and a factor on its size."""
+
+
+class Attempt(NamedTuple):
+    position: Vector
+    slope: Vector
+    error: Scalar
+    """Over what was allowed, so that up to 1 is good."""
+    allowed: Vector
+    steps: Scalar = 1
+
+
+def allowed_at(z: Vector, allowance: Allowance) -> list[Scalar]:
+    return [floor + factor * jnp.abs(x) for (floor, factor), x in zip(allowance, z, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -42,6 +61,23 @@ class Solver:
     def order(self) -> int:
         """The power of the step to which its error estimate is proportional."""
         return int(self.name[-1])
+
+    @property
+    def stride(self) -> int:
+        """The most steps that one attempt aims to take."""
+        return 1
+
+    def for_derivatives(self) -> "Solver":
+        """One whose error estimate can be differentiated: this one, or the best of its kind that is."""
+        return self if self.name in OWN_SOLVERS else Solver("kvaerno5" if self.is_implicit else "dopri8")
+
+    def attempt(
+        self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowance: Allowance, rtol: Scalar
+    ) -> Attempt:
+        before = allowed_at(z, allowance)
+        end, slope, errors = self.step(field, time, z, slope, h, before)
+        allowed = list(map(jnp.maximum, before, allowed_at(end, allowance)))
+        return Attempt(tuple(end), tuple(slope), hold(error_ratio(errors, allowed)), allowed)
 
     def step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector
@@ -99,9 +135,10 @@ class Solver:
 
         # In units of the allowed error, one tolerance serves the Newton iteration of states of any size.
         origin = flat(z)
-        unit = flat(allowed) + 1e-13 * jnp.abs(h * flat(slope))
+        unit = lax.stop_gradient(flat(allowed) + 1e-13 * jnp.abs(h * flat(slope)))
         term = diffrax.ODETerm(lambda t, y, args: h * flat(field(time + t * h, like(z, origin + unit * y))) / unit)
-        solver = self._diffrax(root_finder=diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm))
+        root_finder = diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm)
+        solver = self._diffrax(root_finder=root_finder, scan_kind="lax")
         start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
         state = solver.init(term, t0, t1, start, None)
         change, error, _, _, result = solver.step(term, t0, t1, start, None, state, True)

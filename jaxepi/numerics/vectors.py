@@ -68,8 +68,10 @@ def columns(table: np.ndarray) -> Vector:
 
 
 def pick(flags: Any, if_true: Scalar, if_false: Scalar) -> Scalar:
-    """`jnp.where` for flags that are known before tracing. A scalar's choice then costs nothing."""
-    return jnp.where(flags, if_true, if_false) if np.ndim(flags) else if_true if flags else if_false
+    """`jnp.where`, which costs nothing for one flag that is known before tracing."""
+    if isinstance(flags, bool | np.bool_):
+        return if_true if flags else if_false
+    return jnp.where(flags, if_true, if_false)
 
 
 def greatest(parts: Iterable[Scalar]) -> Scalar:

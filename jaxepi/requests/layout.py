@@ -5,45 +5,48 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from jaxepi.analyses.base import ModelAnalysis, labelled
+from jaxepi.analyses.base import ModelAnalysis, log
 from jaxepi.engine.grid import Axis, Grid
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import describe_axis
+from jaxepi.inputs.points import Points, read_points
 from jaxepi.inputs.sampling import describe_distribution, draw
-from jaxepi.inputs.tables import Points, read_points
 from jaxepi.modelling.arrays import is_element
+from jaxepi.modelling.model import Parameter
 
 MAX_CELLS = 10**13
 POINT = "point"
 
 
-def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Grid, dict[str, Any]]:
-    """The grid, and the part of the request that describes it."""
+def default_values(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
+    return {
+        name: entry.default if entry.shape else float(entry.default)
+        for name, entry in parameters.items()
+        if not is_element(name)
+    }
+
+
+def build_grid(
+    analysis: ModelAnalysis, options: Mapping[str, Any], inherited: Mapping[str, Any]
+) -> tuple[Grid, dict[str, Any]]:
+    """The grid, and the part of the request that describes it. `inherited` values replace the model's defaults."""
     parameters = analysis.parameters
     vary, fix = (analysis.by_parameter(options.get(key, {}), key) for key in ("vary", "fix"))
     points, request = _points(analysis, options)
-    roles = dict(analysis.controlled)
+    own = [*analysis.settings, *(name for axis in analysis.own_axes for name in axis.columns)]
+    roles = dict.fromkeys(own, "data") | analysis.controlled
     for role, given in (("vary", vary), ("fix", fix), ("points or sample", points.columns if points else {})):
         for name in given:
             if name in roles and not (role == "fix" and name in analysis.baselines):
                 raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
             roles[name] = role
-    values = {
-        name: entry.default if entry.shape else float(entry.default)
-        for name, entry in parameters.items()
-        if not is_element(name)
-    }
+    values = default_values(parameters) | inherited | analysis.settings
     values |= {name: analysis.checked_value(name, value) for name, value in fix.items()}
-
-    def axis(name: str, columns: Mapping[str, np.ndarray], scenarios: np.ndarray | None = None) -> Axis:
-        valid = np.logical_and.reduce([parameters[key].interval.contains(values) for key, values in columns.items()])
-        return Axis(name, columns, valid, {key: labelled(parameters[key]) for key in columns}, scenarios)
-
-    axes = [axis(name, {name: values}) for name, values in vary.items()]
+    axes = [*analysis.own_axes, *(analysis.axis(name, {name: values}) for name, values in vary.items())]
     if points:
-        axes.append(axis(POINT, points.columns, points.scenarios))
+        scenarios = {} if points.scenarios is None else {"scenario": points.scenarios}
+        axes.append(analysis.axis(POINT, points.columns, scenarios | points.labels))
+    _warn_of_percentages(analysis, axes)
     varied = {name for each in axes for name in each.columns}
     fixed = {name: value for name, value in values.items() if name not in varied}
     grid = Grid(tuple(axes), fixed)
@@ -55,13 +58,25 @@ def build_grid(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Gri
     return grid, {"vary": {name: describe_axis(values) for name, values in vary.items()}, "fix": fix, **request}
 
 
+def _warn_of_percentages(analysis: ModelAnalysis, axes: list[Axis]) -> None:
+    for axis in axes:
+        for name in axis.labels if not axis.valid.all() else ():
+            domain, values = analysis.parameters[name].interval, axis.columns[name]
+            if domain.high == 1 and values.max() > 2 and domain.contains(values / 100).all():
+                log.warning(
+                    f"{name} = {values.max():g} lies outside its domain {domain}. If these are percentages, "
+                    f"write {values.max():g}%, or head the column '{name} (%)'."
+                )
+
+
 def _points(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Points | None, dict[str, Any]]:
     if "points" in options and options.get("sample"):
         raise InputError("Give points or sample, not both: each fills the dimension 'point'.")
     if "points" in options:
         points = read_points(options["points"], analysis.parameters, options.get("encoding"))
         points = replace(points, columns=analysis.by_parameter(points.columns, "points"))
-        return points, points.origin or {"points": list(points.columns)}
+        labels = {"labels": list(points.labels)} if points.labels else {}
+        return points, points.origin or {"points": list(points.columns), **labels}
     if not options.get("sample"):
         if unused := [name for name in ("samples", "sampler") if name in options]:
             raise InputError(f"{unused[0]} needs sample, which names the parameters to draw.")

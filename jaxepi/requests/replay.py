@@ -8,14 +8,15 @@ from typing import Any
 
 import xarray as xr
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, refuse_traced
 from jaxepi.inputs.names import fold, resolve
 from jaxepi.inputs.options import SHARED, Option
+from jaxepi.inputs.points import Points
 from jaxepi.inputs.sweeps import read_sweep
-from jaxepi.inputs.tables import Points
 from jaxepi.modelling.checks import recall
 from jaxepi.modelling.model import Model
 from jaxepi.models import NAMES
+from jaxepi.requests.fits import stored_observations
 from jaxepi.requests.study import Study, log
 from jaxepi.results.files import SUFFIXES, open_result
 from jaxepi.results.locations import Location
@@ -58,6 +59,7 @@ def model_of(result: xr.Dataset) -> Model | str | None:
 def _overridden(entries: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A parameter in an overriding `vary` or `fix` leaves whichever of the two it was in. The others stay."""
     given = {name: value for name, value in overrides.items() if value is not None}
+    refuse_traced(given, "The option")
     tables = {key: SHARED[key].parse(given.pop(key, {}), key) for key in ("vary", "fix")}
     for key, other in (("vary", "fix"), ("fix", "vary")):
         moved, replaced = ({fold(name): name for name in tables[side]} for side in (other, key))
@@ -79,8 +81,16 @@ def _stored_request(result: xr.Dataset) -> dict[str, Any]:
         entries["fix"] = {**json.loads(result.attrs["parameters"]), **request["fix"]}
         if names := request.get("points") or request.get("sample"):
             scenarios = result["scenario"].values.astype(object) if "scenario" in result.coords else None
-            origin = {key: request[key] for key in ("points", "sample", "samples", "sampler") if key in request}
-            entries["points"] = Points({name: result[name].values.reshape(-1) for name in names}, scenarios, origin)
+            origin = {
+                key: request[key] for key in ("points", "sample", "samples", "sampler", "labels") if key in request
+            }
+            columns, labels = (
+                {name: result[name].values.reshape(-1) for name in own} for own in (names, request.get("labels", ()))
+            )
+            entries["points"] = Points(columns, scenarios, origin, labels)
+        if "data" in entries:
+            entries["data"] = stored_observations(result, entries["data"])
+            entries["fix"] = {name: x for name, x in entries["fix"].items() if name not in entries["data"].parameters}
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"This dataset holds no whole request of jaxepi: {error} is missing or damaged.") from error
     return entries

@@ -34,6 +34,7 @@ from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import Model
 from jaxepi.models import get_model
+from jaxepi.requests.fits import inherited, with_fits_as_distributions
 from jaxepi.requests.layout import build_grid
 from jaxepi.requests.progress import Progress, progress_of
 from jaxepi.results import files
@@ -79,6 +80,7 @@ class _Workforce(NamedTuple):
 
 class Study:
     def __init__(self, verb: str, model: Model | str, given: Mapping[str, Any], declared: Mapping[str, Option]) -> None:
+        given, fitted_under = with_fits_as_distributions(given)
         self.options = options = parse(given, declared, verb)
         # Before a model's file can start JAX, and have a broken plugin's error blamed on it.
         hardware.start_jax()
@@ -92,6 +94,7 @@ class Study:
             has_grid,
             options.get("search") == "full",
             (*options.get("vary", ()), *options.get("sample", ())),
+            options.get("encoding"),
         )
         self.analysis = analysis_class(verb)(setup, **own)
         self.analysis.add_reason()
@@ -99,7 +102,7 @@ class Study:
             self.analysis.keep(options["keep"])
         if self.analysis.precision != setup.precision:
             log.warning(f"float32 cannot reach the accuracy of this request, so {verb} runs in float64.")
-        self.grid, layout = build_grid(self.analysis, options)
+        self.grid, layout = build_grid(self.analysis, options, inherited(self.analysis, fitted_under))
         self.analysis.lay_out(self.grid)
         self.analysis.check_derivatives()
         self.destination = Location.of(options["out"]) if "out" in options else None
@@ -161,6 +164,7 @@ class Study:
             memory = Memory(job, chunks)
             self._fill(job, memory, range(len(chunks)), workforce)
         dataset = memory.dataset
+        self.analysis.remark(dataset)
         if self.destination:
             try:
                 files.save(dataset, self.destination, self.overwrite)

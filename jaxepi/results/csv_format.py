@@ -14,6 +14,7 @@ from jaxepi.results.words import in_table, table, table_dims
 
 _ROWS_AT_ONCE = 1 << 17
 _FORMULA_MARKS = ("=", "+", "-", "@")
+_USERS_TEXTS = ("scenario", "region", "series")
 
 
 def _as_text(name: str) -> str:
@@ -23,15 +24,14 @@ def _as_text(name: str) -> str:
 
 def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
     dims = table_dims(dataset)
-    shown = dataset
-    if "scenario" in dataset.coords:
-        shown = dataset.assign_coords(
-            scenario=dataset["scenario"].copy(data=[*map(_as_text, dataset["scenario"].values)])
-        )
+    texts = {name: dataset[name] for name in _USERS_TEXTS if name in dataset.coords and dataset[name].dtype == object}
+    shown = dataset.assign_coords(
+        {name: (x.dims, np.array([*map(_as_text, x.values)], object)) for name, x in texts.items()}
+    )
     chunks = Chunks.of(tuple(dataset.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-    plain = "scenario" not in dataset.coords or all(name.isascii() for name in dataset["scenario"].values)
-    quoting: Any = csv.QUOTE_NONNUMERIC if "scenario" in dataset.coords else csv.QUOTE_MINIMAL
+    plain = all(text.isascii() for each in texts.values() for text in each.values)
+    quoting: Any = csv.QUOTE_NONNUMERIC if texts else csv.QUOTE_MINIMAL
     with file.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as stream:
         for index in range(len(chunks)):
             part = table(shown.isel(dict(zip(dims, chunks.region(index), strict=True))))
@@ -76,7 +76,8 @@ def read(stream: IO[bytes], sidecar: bytes) -> xr.Dataset:
     for name, coord in coords.items():
         if coord.dtype.kind in "fi" and name in frame:
             expected = coord.set_dims(rows).transpose(*rows).values.reshape(-1)
-            if not np.allclose(frame[name].to_numpy().astype(float), expected, rtol=1e-12, atol=0):
+            written = frame[name].replace("", "nan").to_numpy().astype(float)
+            if not np.allclose(written, expected, rtol=1e-12, atol=0, equal_nan=True):
                 raise ValueError("its rows were reordered or edited since it was written")
     variables = {name: restore(name, entry) for name, entry in description["variables"].items()}
     return xr.Dataset(variables, coords, description["attrs"])

@@ -1,4 +1,4 @@
-"""Saving a finished result as NetCDF or CSV, and opening a result in any format. FirstWindows never runs code."""
+"""Saving a finished result as NetCDF or CSV, and opening a result in any format. Opening never runs code."""
 
 import io
 import os

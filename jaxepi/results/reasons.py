@@ -38,6 +38,11 @@ _CURES = {
     Reason.CHATTERING_AVERAGED: "The path crosses a switch ever faster. This is its mean, good to about 1e-5.",
     Reason.NOT_PERIODIC: "The equations do not repeat after the model's period. Correct that, or take out the dates.",
     Reason.HORIZON_NOT_VALID: "The objective's horizon must be positive and finite, and whole periods of a map.",
+    Reason.NO_DERIVATIVE: "The path is right, but a derivative was not found. Raise rtol, or drop it from wrt.",
+    Reason.NOT_IDENTIFIED: "The data do not settle some estimate. Fix it, observe more, or vary it for a profile.",
+    Reason.ESTIMATE_AT_BOUND: "An estimate lies at the end of its range, and has no error. Widen the range, or fix it.",
+    Reason.DATA_IMPOSSIBLE: "The model expects no case, or fewer, where there are some. Check its initial values.",
+    Reason.TOO_FEW_OBSERVATIONS: "The series has no more observations than there are things to estimate.",
 }
 
 

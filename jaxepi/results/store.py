@@ -175,7 +175,9 @@ def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: dict[str, Any
                 stored = group.create_array(
                     str(name),
                     shape=array.shape,
-                    chunks=chunks.block + array.shape[len(chunks.block) :] if is_data else (min(array.size, 1 << 20),),
+                    chunks=chunks.block + array.shape[len(chunks.block) :]
+                    if is_data
+                    else Chunks.of(array.shape, 1 << 20).block,
                     dtype=str if array.dtype.kind in "OUT" else array.dtype,
                     fill_value=variables[str(name)].blank if is_data else None,
                     compressors=BloscCodec(cname="lz4", shuffle="noshuffle") if _is_compressed(array.dtype) else None,

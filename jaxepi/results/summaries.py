@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from jaxepi.categories import Stability
+from jaxepi.categories import Stability, Status
 from jaxepi.engine.grid import Chunks
 from jaxepi.errors import InputError
 from jaxepi.results.reasons import cure
@@ -29,6 +29,8 @@ class Summary:
     cures: dict[str, str] = field(default_factory=dict)
     indeterminate: dict[str, int] = field(default_factory=dict)
     """For each regime, in how many of its cells an equilibrium that attracts is indeterminate."""
+    unidentified: dict[str, int] = field(default_factory=dict)
+    """For a fit: in how many cells the data do not settle each estimate."""
 
     def shares(self, variable: str = "regime") -> dict[str, float]:
         whole = sum(self.counts[variable].values())
@@ -47,6 +49,8 @@ class Summary:
         for word, count in self.reasons.items():
             label = "reason" if word == next(iter(self.reasons)) else ""
             lines.append(f"  {label:8}{word} {count:>{max(1, 31 - len(word))},}  {self.cures[word]}")
+        for name, count in self.unidentified.items():
+            lines.append(f"{'':12}{name} is not identified in {count:,} cell{'s' * (count != 1)}")
         if not self.reasons and set(self.counts["status"]) - {"ok", "pending"}:
             lines.append("  To learn why some cells are not ok, keep the variable reason.")
         return "\n".join(lines)
@@ -67,7 +71,20 @@ def summary(result: xr.Dataset) -> Summary:
     reasons = _count(result["reason"]) if "reason" in result and "flag_meanings" in result["reason"].attrs else {}
     cures = {word: cure(word, result["reason"].attrs) for word in reasons}
     title += f" ({attrs['device']}, {attrs['precision']})"
-    return Summary(title, cells, counts, sampled, reasons, cures, _indeterminate(result))
+    return Summary(title, cells, counts, sampled, reasons, cures, _indeterminate(result), unidentified(result))
+
+
+def unidentified(result: xr.Dataset) -> dict[str, int]:
+    """The estimates of a fit that some `ok` cells do not settle, each with the number of those cells."""
+    names, counts = json.loads(result.attrs["request"])["options"].get("estimate", ()), {}
+    for name in names:
+        if f"{name}_identified" in result or f"{name}_se" in result:
+            own = (
+                result[f"{name}_identified"] == 0 if f"{name}_identified" in result else result[f"{name}_se"] == np.inf
+            )
+            own = own.any([dim for dim in own.dims if dim not in result["status"].dims])
+            counts[name] = int((own & (result["status"] == Status.OK)).sum())
+    return {name: count for name, count in counts.items() if count}
 
 
 def _indeterminate(result: xr.Dataset) -> dict[str, int]:

@@ -8,6 +8,10 @@ import xarray as xr
 
 LIMIT, SHADOW_PRICE, NOT_MET = "limit_", "shadow_price_", "_not_met"
 """Parts of the names that a limit adds: its parameter, its price, and the reason of a cell that breaks it."""
+OBSERVED, FITTED, SINCE = "observed_", "fitted_", "previous_time"
+"""In the result of a fit: a column of its data, what the model expects of that, and the time of the row before."""
+CURVE = "curve_"
+"""Before a variable that is only there to be drawn."""
 DIAGRAM = "diagram_"
 """Dimensions with this prefix hold curves to draw. They would multiply the rows, so they go in the JSON file."""
 
@@ -23,7 +27,10 @@ def in_table(array: Any) -> bool:
 
 
 def table_dims(dataset: xr.Dataset) -> list[str]:
-    arrays = filter(in_table, dataset.data_vars.values())
+    arrays = filter(
+        in_table,
+        [*dataset.data_vars.values(), *(x for name, x in dataset.coords.items() if str(name).startswith(OBSERVED))],
+    )
     return list(
         dict.fromkeys(str(dim) for array in sorted(arrays, key=lambda array: -array.ndim) for dim in array.dims)
     )

@@ -12,8 +12,8 @@ import jaxepi
 from jaxepi.inputs import sheets
 from jaxepi.inputs.axes import axis
 from jaxepi.inputs.names import resolve
+from jaxepi.inputs.points import read_points
 from jaxepi.inputs.sampling import distribution, draw
-from jaxepi.inputs.tables import read_points
 from jaxepi.verbs import prepare
 
 PARAMETERS = jaxepi.get_model("altruism").parameters

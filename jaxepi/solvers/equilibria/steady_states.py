@@ -1,6 +1,7 @@
 """Equilibria as the end of a path sees them: whether they attract, with their Jacobians and roots."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,13 +18,14 @@ from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, lapack
 from jaxepi.numerics.lanes import every
-from jaxepi.numerics.linalg import decoupled, jacobian, spectral_scale
+from jaxepi.numerics.linalg import UNROLLED, decoupled, jacobian, spectral_scale
+from jaxepi.numerics.newton import Starts, newton
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.spectra import eigenvalues, growth
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.find import find_equilibria
-from jaxepi.solvers.equilibria.jacobians import Jacobians
+from jaxepi.solvers.equilibria.jacobians import Jacobians, restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.pure import search_in_kernel
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
 from jaxepi.solvers.equilibria.sliding import sliding_equilibria
@@ -149,44 +151,51 @@ def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray)
 
 def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -> SteadyState:
     """`steady_states` of one cell in pure JAX, without derivatives. It knows no continuum or rank condition."""
-    p, m, start = lax.stop_gradient(p), len(system.jumps), system.initial(lax.stop_gradient(p))
-    can_freeze = _can_freeze(system) & from_initial
-    frozen = [(x == 0) & own for x, own in zip(start, can_freeze.tolist(), strict=True)]
+    p = lax.stop_gradient(p)
 
     def closed_form(name: str) -> tuple[Scalar, Any]:
         (z, margin), (_, error) = with_round_off(lambda p: system.closed_form(name, p), p)
         return (margin > error) & system.contains(z), jnp.stack(z)
-
-    def judge(exists: Scalar, state: Any) -> SteadyState:
-        exists &= every(~stuck | (x == 0) for stuck, x in zip(frozen, state, strict=True))
-        matrix = jacobian(lambda z: system.restored(z, p), tuple(state))
-        if can_freeze.any():
-            decay = 0.5 if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
-            matrix = decoupled(matrix, frozen, decay)
-        spectrum = eigenvalues(matrix, system.is_map)
-        rates = [jnp.inf, *(growth(root, system.is_map) for root in spectrum), -jnp.inf]
-        neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
-        margin = jnp.where(exists, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
-        real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
-        attracts, determinate = exists & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
-        return SteadyState(
-            exists,
-            state,
-            jnp.array(matrix),
-            real,
-            imaginary,
-            margin,
-            attracts,
-            determinate,
-            jnp.zeros(len(state), bool),
-        )
 
     if system.model.equilibria:
         exists, states = map(jnp.stack, zip(*map(closed_form, system.equilibrium_names), strict=True))
     else:
         states = search_in_kernel(system, p)
         exists = jnp.isfinite(states[:, 0])
-    return jax.vmap(judge)(exists, states)
+    return jax.vmap(partial(_judge_in_kernel, system, p, from_initial, None))(exists, states)
+
+
+def along_continuum_in_kernel(system: System, p: Parameters, anchored: np.ndarray, point: Any) -> SteadyState:
+    """`moved_along_continuum` of one cell in pure JAX, without derivatives."""
+    p, point = lax.stop_gradient((p, point))
+    residual, n = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1), len(point)
+    starts = Starts(point[:, None], anchored[:, None], np.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan))
+    positive = np.array([domain.low == 0 for domain in system.domains])
+    found = newton(residual, starts, np.array(system.scales)[:, None], positive, CORRECTION)
+    return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])
+
+
+def _judge_in_kernel(
+    system: System, p: Parameters, from_initial: bool, anchored: np.ndarray | None, exists: Scalar, state: Any
+) -> SteadyState:
+    m, can_freeze = len(system.jumps), _can_freeze(system) & from_initial
+    frozen = [(x == 0) & own for x, own in zip(system.initial(p), can_freeze.tolist(), strict=True)]
+    exists &= every(~stuck | (x == 0) for stuck, x in zip(frozen, state, strict=True))
+    matrix = jacobian(lambda z: system.restored(z, p), tuple(state))
+    if anchored is not None:
+        matrix = jnp.array(matrix) - restoring_matrix_of_cell(system, jnp.array(matrix), state, anchored)
+        matrix = matrix if len(state) > UNROLLED else [list(row) for row in matrix]
+    if can_freeze.any():
+        decay = 0.5 if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
+        matrix = decoupled(matrix, frozen, decay)
+    spectrum = eigenvalues(matrix, system.is_map)
+    rates = [jnp.inf, *(growth(root, system.is_map) for root in spectrum), -jnp.inf]
+    neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
+    margin = jnp.where(exists, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
+    real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
+    attracts, determinate = exists & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
+    anchors = jnp.zeros(len(state), bool) if anchored is None else jnp.asarray(anchored)
+    return SteadyState(exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, anchors)
 
 
 @dataclass(frozen=True)

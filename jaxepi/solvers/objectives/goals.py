@@ -19,6 +19,7 @@ from jaxepi.numerics.jaxprs import dependencies
 from jaxepi.solvers.objectives.limits import Heights, Limit, Limits
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.unknowns import Unknowns
 
 IN_ORDER = -1
 """As the owner of a constraint: it keeps two dates in order."""
@@ -107,6 +108,9 @@ class Goal:
 
         with jax.enable_x64(True):
             return any(dependencies(jax.make_jaxpr(of_values)(*[1.0] * len(names))))
+
+    def unknowns(self, names: tuple[str, ...]) -> Unknowns:
+        return Unknowns(self.system.model, self.schedule, names)
 
     def payoff(self, z: Vector, p: Parameters) -> Scalar:
         point: Any = z

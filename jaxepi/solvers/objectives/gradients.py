@@ -1,9 +1,7 @@
 """The derivatives of a value in named parameters, in forward mode for a few and in reverse mode for many."""
 
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.modelling.arrays import is_element, split_element
+from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
-from jaxepi.modelling.namespace import Parameters, at_time, parameter_value, whole_parameter
+from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import any_lane, namespace
 from jaxepi.solvers.objectives.goals import Goal, Value
@@ -27,49 +25,6 @@ _NEGLIGIBLE = 1e-8
 class Slopes(NamedTuple):
     welfare: Float[AnyArray, "*cell parameter"]
     excess: Float[AnyArray, "*cell constraint parameter"]
-
-
-@dataclass(frozen=True)
-class Unknowns:
-    """Named parameters as one vector. A name may be an element of an array, or lie in a table of the schedule."""
-
-    goal: Goal
-    names: tuple[str, ...]
-
-    @cached_property
-    def _groups(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """For each table or array that is set as a whole: positions in the vector, and flat ones within it."""
-        model, schedule = self.goal.system.model, self.goal.schedule
-        elements = Counter(split_element(name)[0] for name in self.names if is_element(name))
-        groups: dict[str, list[tuple[int, int]]] = {}
-        for k, name in enumerate(self.names):
-            array = split_element(name)[0]
-            if name in schedule.places:
-                groups.setdefault(schedule.places[name][0], []).append((k, schedule.places[name][1]))
-            elif elements[array] > _FEW_DIRECTIONS and array not in schedule.names:
-                place = np.ravel_multi_index(model.element(name)[1], model.parameters[array].shape)
-                groups.setdefault(array, []).append((k, int(place)))
-        return {key: tuple(np.array(pairs).T) for key, pairs in groups.items()}  # type: ignore[misc]
-
-    @cached_property
-    def _singles(self) -> list[int]:
-        grouped = {int(k) for positions, _ in self._groups.values() for k in positions}
-        return [k for k in range(len(self.names)) if k not in grouped]
-
-    def of(self, p: Parameters) -> Float[Array, " parameter"]:
-        model = self.goal.system.model
-        parts = [jnp.ravel(whole_parameter(model, p, key))[places] for key, (_, places) in self._groups.items()]
-        parts += [jnp.asarray(parameter_value(model, p, self.names[k]), float)[None] for k in self._singles]
-        order = np.concatenate([*(positions for positions, _ in self._groups.values()), np.array(self._singles, int)])
-        return jnp.concatenate(parts)[np.argsort(order)]
-
-    def set(self, p: Parameters, x: Float[Array, " parameter"]) -> dict[str, Any]:
-        own = {name: value for name, value in p.items() if split_element(name)[0] not in self._groups}
-        for key, (positions, places) in self._groups.items():
-            whole = jnp.asarray(whole_parameter(self.goal.system.model, p, key))
-            is_all = np.array_equal(places, np.arange(whole.size))
-            own[key] = (x[positions] if is_all else whole.ravel().at[places].set(x[positions])).reshape(whole.shape)
-        return own | {self.names[k]: x[k] for k in self._singles}
 
 
 def suits_reverse_mode(goal: Goal, wrt: tuple[str, ...]) -> bool:
@@ -110,7 +65,7 @@ def with_gradient(
     if not wrt:
         value, rest = function(p)
         return value, Slopes(jnp.zeros(0), jnp.zeros((len(value.excess), 0))), rest
-    unknowns, may_last = Unknowns(goal, wrt), goal.follows_path and not goal.has_horizon
+    unknowns, may_last = goal.unknowns(wrt), goal.follows_path and not goal.has_horizon
     x = unknowns.of(p)
 
     def outputs(x: Array) -> tuple[Array, tuple[Value, Any]]:

@@ -1,7 +1,6 @@
 """An objective as a pure JAX function, for users' own `jit`, `grad`, `vmap` and optimisers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,12 +11,13 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxepi.engine.cells import rows
-from jaxepi.modelling.arrays import is_element, split_element
+from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import any_lane, every
+from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
 from jaxepi.numerics.saddle import NEAR, SOLVED
+from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
@@ -42,18 +42,12 @@ def pure_objective(
     goal: Goal, parameters: Mapping[str, Any], intervals: int | None = None
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
-    tables = goal.schedule.tables
-    parameters = {name: entry for name, entry in parameters.items() if name not in goal.schedule.places} | {
-        table: replace(parameters[names[0]], default=[parameters[name].default for name in names])
-        for table, names in tables.items()
-        if names[0] in parameters
-    }
+    tables, domains = goal.schedule.tables, Domains(parameters, goal.schedule)
     count = intervals or (1024 if goal.system.is_map else 192 + 8 * (goal.schedule.count - 1))
 
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Any]:
-        valid = every(jnp.all(entry.interval.contains(p[name])) for name, entry in parameters.items() if name in p)
-        valid &= jnp.all(jnp.diff(goal.schedule.starts(p)) >= 0) & goal.horizon(p)[1]
-        p = {name: jnp.where(valid, x, _some_default(parameters, name, x)) for name, x in p.items()}
+        valid = domains.contain(p) & goal.horizon(p)[1]
+        p = domains.inside(p, valid)
         if not goal.follows_path:
             value, slopes, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
         elif not goal.system.jumps:
@@ -93,14 +87,6 @@ def pure_objective(
     objective = jax.custom_jvp(lambda p: evaluate(p, ())[0])
     objective.defjvp(first_order, symbolic_zeros=True)
     return jax.jit(objective)
-
-
-def _some_default(parameters: Mapping[str, Any], name: str, like: Any) -> Any:
-    """A value inside the domain, on which an invalid call does no harm."""
-    if not (entry := parameters.get(name) or parameters.get(split_element(name)[0])):
-        return like
-    default = np.asarray(entry.default, float)
-    return default if default.shape == jnp.shape(like) else default.flat[0]
 
 
 def _by_either_mode(goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., Any]) -> Any:

@@ -17,7 +17,6 @@ from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.accrual import Watch
 from jaxepi.numerics.boundary_value import flow_step, map_step
-from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import choose, namespace
 from jaxepi.numerics.saddle import NEAR, UNTIL_REST, Window
 from jaxepi.solvers.objectives.goals import Goal, Value
@@ -203,7 +202,7 @@ def _by_quadrature(
 ) -> _Stretches:
     ends_at_rest = not goal.has_horizon and boundary.discounts[-1] == UNTIL_REST
     problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
-    widths, rates = _stretched_widths(window.spline, problem.starts), goal.rates(p)
+    widths, rates = collocation.stretched_widths(window.spline, problem.starts), goal.rates(p)
     spline = flow_step(problem, window.spline, widths, problem.start)[0]
     counts = (problem.starts < horizon)[spline.pieces]
 
@@ -249,12 +248,3 @@ def _by_quadrature(
     is_inner = tops > first + 1e-12 * jnp.abs(first)
     parts = jnp.stack([first, jnp.where(is_inner, tops, last), last])
     return _Stretches(welfare, lasting, parts, counts & (widths > 0))
-
-
-def _stretched_widths(spline: Spline, starts: Array) -> Float[Array, " interval"]:
-    """The intervals stretch with their piece when its dates move."""
-    fixed = lax.stop_gradient(starts)
-    moves, lengths = starts - fixed, jnp.append(jnp.diff(fixed), jnp.inf)
-    stretch = (jnp.append(jnp.diff(moves), 0.0) / jnp.where(lengths > 0, lengths, 1.0))[spline.pieces]
-    # A piece of no length has one interval, which takes all of its growth.
-    return spline.widths + stretch * jnp.where(lengths[spline.pieces] > 0, spline.widths, 1.0)

@@ -28,7 +28,7 @@ from jaxepi.solvers.paths.windows import (
 _FORGETTING = 15
 """The shortest window lasts about so many times the time in which an unstable mode grows by e."""
 _ANGLE_PER_INTERVAL = 0.4
-_MOST_AIMS, _AIMED = 10, 1e-11
+MOST_AIMS, AIMED = 10, 1e-11
 """How often a target may move along its continuum, and the relative move that is no longer worth making."""
 _ROUGH = 3e-7
 """Within a tighter tolerance, few intervals never do for a path that needed bisection."""
@@ -106,7 +106,7 @@ class WindowSolver:
             promising &= periods <= SCHEDULED_SHARE * intervals
             tried = pending & promising & (coarse | (intervals <= efforts[2][0]))
             kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
-            for _ in range(_MOST_AIMS):
+            for _ in range(MOST_AIMS):
                 if not tried.any():
                     break
                 index, at = np.flatnonzero(tried), selection(tried)
@@ -182,11 +182,11 @@ class WindowSolver:
             old = rows(boundary.rest, index[at])
             # From a prevalence that has all but vanished, Newton's method may end a hair below 0.
             ends = np.where(
-                (old.state == 0) & (np.abs(solved.end[at]) < _AIMED * self.system.units), 0.0, solved.end[at]
+                (old.state == 0) & (np.abs(solved.end[at]) < AIMED * self.system.units), 0.0, solved.end[at]
             )
             new = moved_along_continuum(self.system, last, self.device, old.anchored, ends)
             gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)
-            is_aimed[at] = new.attracts & (gaps <= _AIMED).all(axis=1)
+            is_aimed[at] = new.attracts & (gaps <= AIMED).all(axis=1)
             moved[at] = new.attracts & new.determinate & ~is_aimed[at]
             put(boundary.rest, index[moved], rows(new, moved[at]))
         return is_aimed, moved

@@ -2,15 +2,20 @@
 
 from dataclasses import replace
 
-from jaxepi.categories import Status
+import numpy as np
+
+from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
+from jaxepi.numerics.marching import ARRIVED
 from jaxepi.solvers.paths.forward import Forward
-from jaxepi.solvers.paths.records import Paths, Wanted
+from jaxepi.solvers.paths.pure import ForwardPath
+from jaxepi.solvers.paths.records import Paths, Wanted, control_of
 from jaxepi.solvers.paths.saddle import Saddle
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.paths.slopes import PathSlopes
 
 
 def follow(
@@ -18,11 +23,27 @@ def follow(
 ) -> Paths:
     cells = schedule.packed(cells)
     if system.jumps:
-        return Saddle(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
+        paths = Saddle(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
+        return (
+            paths if paths.slopes is None else _marked(paths, np.isnan(paths.slopes[..., -1]).all(axis=2).any(axis=1))
+        )
     # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.
     device = replace(device, hasty=False) if device.hasty else device
     paths = Forward(system, schedule, wanted, device, precision).follow(cells)
     if precision == "float32" and (failed := paths.status != Status.OK).any():
         paths = writable(paths)
         redo(paths, failed, cells, Forward(system, schedule, wanted, device, "float64").follow)
-    return paths
+    if not wanted.wrt:
+        return paths
+    path = ForwardPath(system, schedule, wanted.differentiated, wanted.solver.for_derivatives())
+    control = control_of(wanted.slope_times, wanted.rtol, wanted.max_steps, wanted.atol)
+    slopes, flag = device.run(PathSlopes(path, wanted.wrt, len(wanted.slope_times)), cells, None, control)
+    return _marked(paths._replace(slopes=slopes), flag != ARRIVED)
+
+
+def _marked(paths: Paths, lacks_slopes: np.ndarray) -> Paths:
+    failed = lacks_slopes & (paths.status == Status.OK)
+    return paths._replace(
+        status=np.where(failed, Status.NOT_CONVERGED, paths.status),
+        reason=np.where(failed, Reason.NO_DERIVATIVE, paths.reason),
+    )

@@ -12,15 +12,12 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
 from jaxepi.numerics.marching import RUNNING, TINY, StepControl
-from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.solvers.paths.endings import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.paths.finishing import Finish
-from jaxepi.solvers.paths.records import Paths, Wanted, ending
+from jaxepi.solvers.paths.records import Paths, Wanted, budget_of, ending
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, Marching, Records, Start
 
-_DEFAULT_BUDGET = (100_000.0, 1000.0)
-"""Steps, and further steps for each unit of time."""
 _LARGE_GRID = 1 << 14
 """From here on a grid gets kernels of its own. Smaller ones share theirs, whatever they vary."""
 _FEWEST_ON_GPU = 1024
@@ -72,8 +69,8 @@ class Forward:
         if not (count := np.count_nonzero(running)):
             return batch
         wanted = self.wanted
-        kernel = Integrate(*self._common, Solver(wanted.solver), logarithmic)
-        budget = _DEFAULT_BUDGET if wanted.max_steps is None else (float(wanted.max_steps), 0.0)
+        kernel = Integrate(*self._common, wanted.solver, logarithmic)
+        budget = budget_of(wanted.max_steps, wanted.solver)
         regroups = count > (_FEWEST_ON_GPU if self.device.is_gpu else kernel.tiling[0])
         control = StepControl(self._times, wanted.rtol, wanted.atol, *budget, regroups)
         if count == cells.count and not batch.backlog.any():
@@ -90,7 +87,7 @@ class Forward:
         status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
         cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)
-        if not (system.is_map or Solver(wanted.solver).is_implicit):
+        if not (system.is_map or wanted.solver.is_implicit):
             redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
         if wanted.outcome:
             redo((outcome, reason), status == Status.OK, cells, partial(outcomes, system, device), ends)

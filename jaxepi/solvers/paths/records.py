@@ -1,6 +1,6 @@
 """What is wanted of a batch of paths, and what came of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float, Int
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.numerics import AnyArray, marching
 from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.runge_kutta import Solver
 
 _ENDINGS = {
     marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
@@ -16,8 +17,11 @@ _ENDINGS = {
     marching.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
     marching.AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
     marching.NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
+    marching.UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
     marching.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
+_DEFAULT_BUDGET = (100_000.0, 1000.0)
+"""Steps, and further steps for each unit of time."""
 _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 
@@ -26,6 +30,19 @@ def ending(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(marching.TINY + 1)], "int8")
     status, outcome, reason = (namespace(flags).asarray(column).take(flags) for column in table.T)
     return status, outcome, reason
+
+
+def budget_of(max_steps: int | None, solver: Solver) -> tuple[float, float]:
+    """The steps allowed, and those added for each unit of time. By default a method of low order has more."""
+    if max_steps is not None:
+        return float(max_steps), 0.0
+    return _DEFAULT_BUDGET[0] * solver.stride, _DEFAULT_BUDGET[1] * solver.stride
+
+
+def control_of(times: np.ndarray, rtol: float, max_steps: int | None = None, atol: float = 0.0) -> marching.StepControl:
+    """For a pure path, which takes a step to each time besides."""
+    budget, rate = budget_of(max_steps, Solver())
+    return marching.StepControl(times, rtol, atol, budget + len(times), rate, False)
 
 
 @dataclass(frozen=True)
@@ -41,9 +58,13 @@ class Wanted:
     outcome: bool = False
     stopped: bool = False
     atol: float = 0.0
-    solver: str = "dopri8"
+    solver: Solver = field(default_factory=Solver)
     max_steps: int | None = None
     grid_size: int = 1
+    wrt: tuple[str, ...] = ()
+    differentiated: tuple[int, ...] = ()
+    """The positions whose derivatives are wanted, at `slope_times`."""
+    slope_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Paths(NamedTuple):
@@ -57,3 +78,4 @@ class Paths(NamedTuple):
     saved: Float[np.ndarray, "cell quantity time"]
     lows: Float[np.ndarray, "cell quantity"]
     highs: Float[np.ndarray, "cell quantity"]
+    slopes: Float[np.ndarray, "cell parameter quantity time"] | None = None

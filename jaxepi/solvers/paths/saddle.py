@@ -2,23 +2,26 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxepi.categories import Outcome, Reason, Status
-from jaxepi.engine.cells import Cells, join, put, rows
+from jaxepi.engine.cells import Cells, join, put, redo, rows, writable
 from jaxepi.numerics.saddle import NEAR, Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, moved_along_continuum, steady_states
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths import destinations
 from jaxepi.solvers.paths.efforts import ALL, Group, WindowSolver
+from jaxepi.solvers.paths.moving_windows import Moved, MovingWindow, WindowSlopes
 from jaxepi.solvers.paths.readings import ReadShots, ReadWindow
 from jaxepi.solvers.paths.records import Paths, Wanted
 from jaxepi.solvers.paths.trials import UNSOLVED, PathSearch, Trials
 from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit, first_boundary
 
 _MOST_WINDOWS = 10_000
+_LEAST_MESH = 96
 
 
 class FirstWindows(NamedTuple):
@@ -123,10 +126,14 @@ class Saddle(WindowSolver):
             np.full((count, *shape), np.nan) for shape in ([len(wanted.final)], [len(wanted.saved), len(times)])
         )
         lows = np.full((count, len(wanted.extreme)), np.inf)
-        paths = Paths._make([*verdicts, final, saved, lows, -lows])
+        slopes = np.full((count, len(wanted.wrt), len(wanted.differentiated), len(wanted.slope_times)), np.nan)
+        paths = Paths._make([*verdicts, final, saved, lows, -lows, slopes if wanted.wrt else None])
+        start_slopes = np.zeros((count, len(wanted.wrt), len(self.system.states)))
         for _ in range(_MOST_WINDOWS):
             if not groups:
                 break
+            for group in groups if wanted.wrt else ():
+                self._differentiate(group, cells, wanted, slopes, start_slopes)
             index, boundary = join(self._read(group, cells, wanted, times, paths) for group in groups)
             paths.status[index] = Status.NOT_CONVERGED
             later = self.go_on(cells.take(index), boundary)
@@ -136,6 +143,25 @@ class Saddle(WindowSolver):
         paths.reason[unsolved & (paths.reason != Reason.SLIDING)] = Reason.SADDLE_PATH_UNSOLVED
         paths.final[failed] = paths.lows[failed] = paths.highs[failed] = np.nan
         return paths
+
+    def _differentiate(
+        self, group: Group, cells: Cells, wanted: Wanted, slopes: np.ndarray, starts: np.ndarray
+    ) -> None:
+        """Add a group's windows to `slopes`, and put in `starts` those of the next windows' starts."""
+        index, origin, times = group.members, group.boundary.origin, wanted.slope_times
+        reach = np.minimum(group.solved.reach, wanted.until - origin)
+        own, data = cells.take(index), (group.boundary, group.solved.window.spline, reach, starts[index])
+
+        def on_mesh(mesh: int, cells: Cells, data: tuple[Any, ...]) -> Moved:
+            window = MovingWindow(self.system, self.schedule, self.shoots, wanted.differentiated, mesh)
+            return self.device.run(WindowSlopes(window, wanted.wrt), cells, data, times)
+
+        mesh = max(2 * group.intervals, _LEAST_MESH)
+        moved = writable(on_mesh(mesh, own, data))
+        if not self.is_discrete:
+            redo(moved, np.isnan(moved.last).any(axis=(1, 2)), own, partial(on_mesh, 8 * mesh), data)
+        covered = (times >= origin[:, None]) & (times <= (origin + group.solved.reach)[:, None])
+        slopes[index], starts[index] = np.where(covered[:, None, None], moved.values, slopes[index]), moved.last
 
     def _read(
         self, group: Group, cells: Cells, wanted: Wanted, times: np.ndarray, paths: Paths

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters, at_time
-from jaxepi.modelling.switching import has_switches, locating_events, longest_step
+from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS
@@ -21,19 +21,16 @@ from jaxepi.numerics.integration import integrate
 from jaxepi.numerics.iteration import iterate
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.marching import ARRIVED, RUNNING, InitialValueProblem, SolverState, StepControl, Turns
-from jaxepi.numerics.round_off import with_round_off
-from jaxepi.numerics.runge_kutta import Solver
-from jaxepi.numerics.vectors import SHORT, anywhere, chosen, greatest, packed, pick
+from jaxepi.numerics.runge_kutta import Allowance, Solver
+from jaxepi.numerics.vectors import SHORT, anywhere, chosen, packed
 from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.tolerances import Tolerance, relative_size, step_limit
 
 _FEW_STATES = 3
 _MOST_IN_ONE_FUNCTION = 6
 """With more states it compiles slowly, and its stages leave the cache."""
 _MANY_SAVES = 2000
-_LEAST_STEPS = 203.7
-"""If the field depends on time: a path at rest has no error by which to notice a smooth pulse."""
-_FIRST_SIZE = 1e-30
-"""The error allowed in a state that leaves 0 on a later date, when steps cannot be as short as at the start."""
+_LANES_IN_DIFFRAX = 16
 _CELLS_PER_CALL, _SAVES_PER_CALL = 4096, 1 << 20
 
 
@@ -84,6 +81,10 @@ class Records:
 def _is_one_function(system: System) -> bool:
     is_small = len(system.states) <= _MOST_IN_ONE_FUNCTION
     return ONE_FUNCTION_WORKS and is_small and system.is_plain and not has_switches(system)
+
+
+def is_one_function(system: System, solver: Solver) -> bool:
+    return _is_one_function(system) and solver.stride == 1 and not solver.is_implicit
 
 
 def _lanes(system: System) -> int:
@@ -193,7 +194,12 @@ class Integrate(PathKernel):
 
     @property
     def one_function(self) -> bool:
-        return _is_one_function(self.system) and not self.solver.is_implicit
+        return is_one_function(self.system, self.solver)
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        lanes, tiles = super().tiling
+        return (min(lanes, _LANES_IN_DIFFRAX), tiles) if self.solver.stride > 1 else (lanes, tiles)
 
     def __call__(self, p: Parameters, data: tuple[PathState, Array | None], shared: Round) -> Marching:
         (path, saved), (control, is_real) = data, shared
@@ -220,23 +226,10 @@ class Integrate(PathKernel):
         def states(u: Vector) -> Vector:
             return chart.out(u, -jnp.inf) if self.logarithmic else u
 
-        def field(z: Vector) -> Vector:
-            return system.advance(z, at_time(p, path.origin))
-
-        def allowance(u: Vector, h: Scalar) -> list[tuple[Scalar, Scalar]]:
-            """Relative. A state that can pass 0 is also allowed `atol`, and the round-off of its own slope."""
-            noise = u if all(system.proportional) else with_round_off(field, tuple(states(u)))[1]
-            floors = [
-                float(limits.tiny) * 1e8 + pick(own, 0.0, control.atol + jnp.abs(h) * e)
-                for own, e in zip(proportional, noise, strict=True)
-            ]
-            if system.depends_on_time or has_switches(system):
-                starts = zip(floors, u, packed(system.scales), strict=True)
-                floors = [floor + jnp.where(x == 0, _FIRST_SIZE * scale, 0.0) for floor, x, scale in starts]
-            return [
-                (pick(log, control.rtol, floor), pick(log, 4 * float(limits.eps), control.rtol))
-                for log, floor in zip(chart.logarithmic, floors, strict=True)
-            ]
+        def allowance(u: Vector, h: Scalar) -> Allowance:
+            needs_first_size = system.depends_on_time or has_switches(system) or self.solver.stride > 1
+            tolerance = Tolerance(system, control, chart.logarithmic, needs_first_size)
+            return tolerance.allowance(at_time(p, path.origin), u, states(u), h)
 
         def too_small(u: Vector) -> Scalar:
             least = 1e-40 if limits.bits == 64 else 1e-20
@@ -245,25 +238,21 @@ class Integrate(PathKernel):
             ]
             return anywhere([] if self.logarithmic else tiny)
 
-        def size(u: Vector) -> Scalar:
-            return greatest(jnp.abs(x) * (1 / scale) for x, scale in zip(states(u), packed(system.scales), strict=True))
-
         def inside(u: Vector) -> Scalar:
             if system.is_map:
                 return system.nearly_contains(u, 4 * float(limits.eps))
             return system.nearly_contains(chart.out(u) if self.logarithmic else u, 10 * control.rtol)
 
-        longest = jnp.minimum(longest_step(system), path.length / _LEAST_STEPS)
         return InitialValueProblem(
             self.flow(p, path, chart if self.logarithmic else None),
             partial(chosen, positions=self.records.saved),
             partial(chosen, positions=self.records.extreme),
             inside,
-            size,
+            lambda u: relative_size(system, states(u)),
             path.origin,
             path.length,
             path.saves_end,
             allowance,
             too_small,
-            longest if system.depends_on_time else None,
+            step_limit(system, path.length),
         )

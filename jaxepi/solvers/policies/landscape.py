@@ -21,7 +21,6 @@ from jaxepi.solvers.equilibria.steady_states import add_slides, steady_states
 from jaxepi.solvers.objectives.batches import evaluate, evaluate_in_kernel, fits_one_kernel
 from jaxepi.solvers.objectives.forward import PathEffort
 from jaxepi.solvers.objectives.goals import IN_ORDER, Goal
-from jaxepi.solvers.objectives.gradients import Unknowns
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets
 
@@ -112,12 +111,10 @@ class PolicyProblem:
     def in_kernel(self, p: Parameters, x: Array, terms: Terms, effort: PathEffort) -> PolicyValues:
         """At one point of the unit box."""
         valid, policies = self.admitted(terms, terms.policies(x)[None])
-        p = Unknowns(self.goal, self.wrt).set(p, policies[0])
+        p = self.goal.unknowns(self.wrt).set(p, policies[0])
 
         def of_draw(drawn: Array) -> Evaluation:
-            return evaluate_in_kernel(
-                self.goal, Unknowns(self.goal, tuple(terms.draws)).set(p, drawn), self.wrt, effort
-            )
+            return evaluate_in_kernel(self.goal, self.goal.unknowns(tuple(terms.draws)).set(p, drawn), self.wrt, effort)
 
         if terms.draws:
             results = jax.vmap(of_draw)(jnp.column_stack(list(terms.draws.values())))

@@ -19,7 +19,6 @@ from jaxepi.inputs.numbers import positive
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import descent
 from jaxepi.numerics.descent import Iterate
-from jaxepi.solvers.objectives.gradients import Unknowns
 from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.policies.landscape import Landscape
 
@@ -94,7 +93,7 @@ def run_custom(
             if not plain:
                 raise InputError("An optimiser with a line search cannot be combined with constraints or uncertain.")
             clipped = jnp.clip(policies, low, low + span)
-            return -pure_objective(goal, parameters)(Unknowns(goal, targets).set(p, clipped))
+            return -pure_objective(goal, parameters)(goal.unknowns(targets).set(p, clipped))
 
         return value
 

@@ -1,0 +1,285 @@
+"""The verb `fit`: the parameters under which the data are likeliest, with their errors and the fitted paths."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from jaxepi.analyses.base import ModelAnalysis, Setup, labelled, log
+from jaxepi.analyses.declarations import declare_schedule, solver_of, tolerance_of
+from jaxepi.analyses.series import Data
+from jaxepi.categories import Bound, Reason, Status
+from jaxepi.engine.cells import Cells, rows
+from jaxepi.engine.devices import Device
+from jaxepi.engine.grid import POSITION, Grid
+from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.errors import InputError
+from jaxepi.modelling.arrays import split_element
+from jaxepi.numerics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
+from jaxepi.numerics.marching import ARRIVED
+from jaxepi.numerics.vectors import SHORT
+from jaxepi.results.summaries import unidentified
+from jaxepi.results.words import CURVE, DIAGRAM, FITTED
+from jaxepi.solvers.fits.kernels import Box, Climb, Climbed, Fitted, Scan, Setting
+from jaxepi.solvers.fits.search import Search
+from jaxepi.solvers.fits.uncertainty import Uncertainty, standard_errors, uncertainty
+from jaxepi.solvers.paths.pure import PurePath, pure_path
+from jaxepi.solvers.paths.records import control_of, ending
+
+MOST_ESTIMATES = 100
+_SCAN_PER_ESTIMATE, _MOST_SCANNED, _SCAN_OF_SADDLES = 32, 1024, 16
+_REACHED = 1e-4
+"""The squared distance from the optimum, in standard errors, that `ok` needs."""
+_INSIDE = 1e-9
+"""The share of a range that is left out at the open end of a domain."""
+_CURVE_TIMES, _MOST_CURVES = 200, 12
+_CURVE_TIME = DIAGRAM + "time"
+
+
+class FitAnalysis(ModelAnalysis):
+    def __init__(
+        self,
+        setup: Setup,
+        data: Any = None,
+        estimate: Mapping[str, tuple[float, float]] | None = None,
+        likelihood: str = "normal",
+        schedule: Mapping[str, Any] | None = None,
+        starts: int = 8,
+        scan: int | None = None,
+        iterations: int = 256,
+        rtol: float | None = None,
+        solver: Any = "tsit5",
+        max_steps: int | None = None,
+        diagram: bool | None = None,
+    ) -> None:
+        super().__init__(setup)
+        if data is None:
+            raise InputError("fit needs data: a table with a column 'time', and one for each state that was observed.")
+        if not estimate:
+            raise InputError(
+                f"fit needs something to estimate, with its range, such as {next(iter(self.parameters))}=0.1:5."
+            )
+        steps = self.by_parameter(schedule or {}, "schedule")
+        self.schedule = declare_schedule(self, steps)
+        self._declare_estimates(estimate)
+        self.likelihood, self.solver = LIKELIHOODS[likelihood], solver_of(solver).for_derivatives()
+        self.data = Data(self, data, setup.encoding, self.likelihood.is_of_counts)
+        self.rtol, self.max_steps = tolerance_of(self.model, rtol, self.solver), max_steps
+        self.starts, self.iterations = starts, iterations
+        self.points = self._scan_points(scan, setup.seed)
+        self.batch = 1 if self.model.jump else max(1, (1024 >> 4 * (len(self.system.states) > SHORT)) // starts)
+        self.is_brief = False
+        if diagram is None:
+            diagram = not setup.has_grid and len(self.data.values) <= _MOST_CURVES
+        self.options = {"data": self.data.description, "estimate": self.ranges, "likelihood": likelihood}
+        self.options |= {
+            "schedule": steps or None,
+            "starts": starts,
+            "scan": len(self.points),
+            "iterations": iterations,
+        }
+        self.options |= {"rtol": self.rtol, "solver": self.solver.name, "max_steps": max_steps, "diagram": diagram}
+        self._declare_variables(diagram)
+        self._path: PurePath | None = None
+
+    def _declare_estimates(self, estimate: Mapping[str, tuple[float, float]]) -> None:
+        named, schedule = self.by_parameter(estimate, "estimate"), self.schedule
+        ranges = {
+            x: span
+            for name, span in named.items()
+            for x in (schedule.levels(name) if name in schedule.names else [name])
+        }
+        self.ranges = self.control(ranges, "estimate")
+        self.baselines = set(self.ranges)
+        self.elements = tuple(x for name in self.ranges for x in self.parameters.elements_of(name))
+        if len(set(self.elements)) < len(self.elements):
+            raise InputError("estimate names both an array and one of its elements. Keep one of them.")
+        if len(self.elements) > MOST_ESTIMATES:
+            raise InputError(f"estimate has {len(self.elements)} values, past the limit of {MOST_ESTIMATES}.")
+        self.free_dates = [name for name in schedule.switches if name in self.ranges]
+        if self.free_dates and self.model.is_map:
+            raise InputError(
+                f"{self.model.name} is a map, so {self.free_dates[0]} is a whole period. Vary it for a profile."
+            )
+        self.schedule = replace(schedule, sorts=bool(self.free_dates) and schedule.count > 2)
+        ends = []
+        for name, (low, high) in self.ranges.items():
+            domain, margin = self.parameters[name].interval, _INSIDE * (high - low)
+            inner = (low + margin * (not domain.contains(low)), high - margin * (not domain.contains(high)))
+            ends += [inner] * len(self.parameters.elements_of(name))
+        (low, high), given = (
+            np.array(ends).T,
+            np.array([self.ranges[x] for x in self.ranges for _ in self.parameters.elements_of(x)]),
+        )
+        self.box = Box(low, high, Box.of(*given.T).in_logs)
+
+    def _scan_points(self, count: int | None, seed: int) -> np.ndarray:
+        """A power of two of them, at which Sobol's sequence is even."""
+        usual = _SCAN_OF_SADDLES if self.model.jump else min(_SCAN_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
+        count = max(count or usual, self.starts - 1)
+        if count > 1 << 20:
+            raise InputError(f"scan and starts take up to {1 << 20:,} points; got {count:,}.")
+        with warnings.catch_warnings(action="ignore"):
+            return np.asarray(qmc.Sobol(len(self.elements), rng=seed).random_base2((count - 1).bit_length()))
+
+    def _declare_variables(self, diagram: bool) -> None:
+        for name in self.ranges:
+            self.add(name, variable := labelled(self.parameters[name], prefix="estimated "))
+            self.add(f"{name}_se", Variable(f"standard error of {name}", variable.dims))
+            self.add(f"{name}_identified", Variable(f"whether the data settle {name}", variable.dims, "bool"))
+            self.add(f"{name}_bound", Variable.category(f"the bound at which {name} lies", Bound, variable.dims))
+        self.add("loglikelihood", Variable("log likelihood"))
+        self.add("n_observations", Variable("observations that are not missing", dtype="int32"))
+        for dim in ("estimate", "other_estimate"):
+            self.add_dimension(dim, self.elements)
+        self.add("correlation", Variable("correlation of the estimates", ("estimate", "other_estimate")))
+        for k, name in enumerate(self.data.names):
+            if spread := self.likelihood.spread_name:
+                self.add(f"{spread}_{name}", self.data.label(k, f"{spread} of the observed ", ()))
+            self.add(FITTED + name, self.data.label(k, "", ("time",)))
+            self.add(f"{FITTED}{name}_se", self.data.label(k, "standard error of the fitted ", ("time",)))
+        for name, entry in self.quantities.items():
+            self.add(name, labelled(entry, ("time",)))
+        self.curves = [
+            k for k, is_rise in enumerate(self.data.is_rise) if diagram and not (is_rise or self.model.is_map)
+        ]
+        self.add_dimension(_CURVE_TIME, np.linspace(0, self.data.times[-1], _CURVE_TIMES), "time", "t")
+        for k in self.curves:
+            self.add(CURVE + self.data.names[k], self.data.label(k, "", (_CURVE_TIME,)))
+            self.add(f"{CURVE}{self.data.names[k]}_se", self.data.label(k, "standard error of ", (_CURVE_TIME,)))
+
+    @property
+    def working_bytes(self) -> int:
+        climbs = max(self.starts, 2 * len(self.elements))
+        return 40 * len(self.points) + 3 * climbs * (self.data.values[0].nbytes + 8 * len(self.elements) ** 2)
+
+    @property
+    def needs_preview(self) -> bool:
+        return True
+
+    def preview(self, grid: Grid, device: Device) -> None:
+        """Whether a saddle path ends on a continuum is seen in one cell."""
+        example = grid.draw(1).without([POSITION]).take(slice(1))
+        self._path = self._pure_path(example, device) if example.count else None
+
+    def _pure_path(self, example: Cells, device: Device) -> PurePath:
+        positions = tuple(sorted(set(self.data.positions)))
+        return pure_path(self.system, self.schedule, positions, self.solver, (example, replace(device, hasty=True)))
+
+    def remark(self, result: Any) -> None:
+        if names := unidentified(result):
+            log.warning(f"The data do not identify {', '.join(names)}, so the standard error is infinite.")
+
+    def solve(self, cells: Cells, device: Device) -> Arrays:
+        valid = self.schedule.is_valid(cells, self.model.is_map, self.free_dates)
+        return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
+
+    def _setting(self, stops: np.ndarray) -> Setting:
+        observed_at = np.searchsorted(stops, self.data.times).astype("int32")
+        return Setting(self.box, control_of(stops, self.rtol, self.max_steps), observed_at)
+
+    def _kernel_fields(self, path: PurePath, stops: np.ndarray) -> tuple[Any, ...]:
+        columns = tuple(zip(map(path.quantities.index, self.data.positions), self.data.is_rise, strict=True))
+        return path, self.elements, len(stops), self.likelihood, columns
+
+    def _compute(self, cells: Cells, device: Device) -> Arrays:
+        index, cells = self.data.index(cells), cells.without([POSITION])
+        path, cells = self._path or self._pure_path(cells.take(slice(1)), device), self.schedule.packed(cells)
+        arrays, counts = self.blank(cells.count), np.isfinite(self.data.values[index]).sum(axis=2)
+        status, reason = np.full(cells.count, Status.INVALID), np.full(cells.count, Reason.TOO_FEW_OBSERVATIONS)
+        # A column that can be met exactly has no spread left, and an unbounded likelihood.
+        is_short = (counts > 0) & (counts <= len(self.elements)) & bool(self.likelihood.spread_name)
+        if (at := np.flatnonzero(counts.any(axis=1) & ~is_short.any(axis=1))).size:
+            status[at], reason[at], found, own = self._fit(path, cells.take(at), index[at], device)
+            for name in arrays.keys() & own.keys():
+                arrays[name][at[found]] = own[name]
+        return arrays | {"status": status, self.reason_key: reason, "n_observations": counts.sum(axis=1)}
+
+    def _fit(
+        self, path: PurePath, cells: Cells, index: np.ndarray, device: Device
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Arrays]:
+        """Each cell's status and reason, the positions of those that have estimates, and their variables."""
+        stops = np.union1d(self.data.times, [0.0] * any(self.data.is_rise))
+        fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
+        scan, climb = Scan(*fields, len(self.points)), Climb(*fields)
+        search = Search(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
+        peaks = search.run(cells, series, device)
+        status, reason = self._verdicts(peaks.best)
+        found = np.flatnonzero(np.isfinite(peaks.best.loss) & peaks.best.is_possible)
+        if not found.size:
+            return status, reason, found, {}
+        cells, (peaks, series, index) = cells.take(found), rows((peaks, series, index), found)
+        errors = uncertainty(
+            peaks, self.box, lambda at, u: search.slopes_at(cells.take(at), rows(series, at), u, device)
+        )
+        u, is_ok = peaks.best.position.u, status[found] == Status.OK
+        reason[found[is_ok & ((u == 0) | (u == 1)).any(axis=1)]] = Reason.ESTIMATE_AT_BOUND
+        reason[found[is_ok & ~errors.is_identified.all(axis=1)]] = Reason.NOT_IDENTIFIED
+        factor = errors.factor * np.where(is_ok[:, None], self.box.stretch(u), np.nan)[:, :, None]
+        arrays = self._estimates(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
+        return status, reason, found, arrays | self._paths(path, cells, index, (self.box.out(u), factor), device)
+
+    def _verdicts(self, best: Climbed) -> tuple[np.ndarray, np.ndarray]:
+        """Where no start had a likelihood, the cause is that of the cell's own values."""
+        status, _, reason = ending(best.flag)
+        for failed, word, cause in (
+            (~(best.decrement <= _REACHED) & ~self._is_exact(best), Status.NOT_CONVERGED, Reason.OPTIMUM_NOT_REACHED),
+            (~best.is_possible, Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE),
+            (~np.isfinite(best.loss), Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE),
+        ):
+            status[failed & (best.flag == ARRIVED)], reason[failed & (best.flag == ARRIVED)] = word, cause
+        return status, reason
+
+    def _is_exact(self, best: Climbed) -> np.ndarray:
+        """Data with hardly any noise have standard errors as small as the error of the path."""
+        return best.decrement <= self.rtol**2 * np.trace(best.information, axis1=1, axis2=2)
+
+    def _estimates(self, u: np.ndarray, errors: Uncertainty) -> Arrays:
+        bounds = np.select([u == 0, u == 1], [Bound.LOWER, Bound.UPPER], Bound.NONE)
+        sizes = standard_errors(errors.factor)
+        sizes = np.where(errors.is_identified | np.isnan(sizes), np.where(bounds == Bound.NONE, sizes, np.nan), np.inf)
+        scaled = errors.factor / np.where(np.isfinite(sizes), sizes, np.nan)[:, :, None]
+        arrays, start = {"correlation": np.clip(scaled @ scaled.swapaxes(1, 2), -1, 1)}, 0
+        parts = {"": self.box.out(u), "_se": sizes, "_identified": errors.is_identified, "_bound": bounds}
+        for name in self.ranges:
+            own = slice(start, start := start + len(self.parameters.elements_of(name)))
+            arrays |= {
+                name + suffix: x[:, own].reshape(-1, *self.parameters[name].shape) for suffix, x in parts.items()
+            }
+        return arrays
+
+    def _likelihoods(self, best: Climbed, values: np.ndarray) -> Arrays:
+        arrays = {"loglikelihood": np.nansum(self.likelihood.constant(values), axis=(1, 2)) - best.loss}
+        spreads = np.where(np.isnan(values).all(axis=2), np.nan, best.spread)
+        if self.likelihood.is_of_counts:
+            spreads = np.where(spreads > POISSON_DISPERSION / 2, np.inf, spreads)
+        return arrays | {
+            f"{self.likelihood.spread_name}_{name}": spreads[:, k] for k, name in enumerate(self.data.names)
+        }
+
+    def _paths(
+        self, path: PurePath, cells: Cells, index: np.ndarray, estimates: tuple[np.ndarray, np.ndarray], device: Device
+    ) -> Arrays:
+        if not any({"time", _CURVE_TIME} & set(variable.dims) for variable in self.variables.values()):
+            return {}
+        data, fine = self.data, self.coords[_CURVE_TIME][0] if self.curves else np.zeros(1)
+        observed = [split_element(self.system.quantities[k])[0] for k in data.positions]
+        names = [name for name in self.quantities if self.wants(name) or name in observed]
+        path, stops = replace(path, quantities=self.system.positions(names)), np.union1d(data.times, fine)
+        setting = self._setting(stops)
+        fitted = device.run(
+            Fitted(*self._kernel_fields(path, stops)), cells, (data.series(index, stops), *estimates), setting
+        )
+        arrays = self.by_quantity(fitted.saved[:, :, setting.observed_at].swapaxes(1, 2), names=names)
+        has_row = np.where(np.isnan(data.observations.since[index]), np.nan, 1.0)
+        for k, name in enumerate(data.names):
+            own = has_row if data.is_rise[k] else 1.0
+            arrays |= {FITTED + name: own * fitted.means[:, k], f"{FITTED}{name}_se": own * fitted.errors[:, k]}
+        for k in self.curves:
+            at, name = np.searchsorted(stops, fine), CURVE + data.names[k]
+            arrays[name] = fitted.saved[:, path.quantities.index(data.positions[k]), at]
+            arrays[f"{name}_se"] = fitted.saved_errors[:, k, at]
+        return arrays

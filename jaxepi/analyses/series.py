@@ -1,0 +1,92 @@
+"""The data of a fit as a request sees them: their columns, their regions, and their place in the result."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.engine.cells import Cells
+from jaxepi.engine.grid import POSITION
+from jaxepi.engine.variables import Variable
+from jaxepi.errors import InputError
+from jaxepi.inputs.observations import NEW, Vocabulary, read_observations
+from jaxepi.modelling.arrays import split_element
+from jaxepi.results.words import OBSERVED, SINCE
+from jaxepi.solvers.fits.kernels import Series
+
+
+class Data:
+    def __init__(self, analysis: ModelAnalysis, source: Any, encoding: str | None, are_counts: bool) -> None:
+        self._analysis, system = analysis, analysis.system
+        vocabulary = Vocabulary(analysis.quantities, analysis.parameters, self._element)
+        self.observations = own = read_observations(source, vocabulary, encoding, are_counts, system.is_map)
+        self.times, self.names = own.times, list(own.values)
+        self.is_rise = [name not in system.quantities for name in self.names]
+        self.positions = [
+            system.quantities.index(name.removeprefix(NEW * is_rise))
+            for name, is_rise in zip(self.names, self.is_rise, strict=True)
+        ]
+        """Of each column's quantity, among the states and observables."""
+        self.values = np.stack(list(own.values.values()), axis=1)
+        self.dim = None if own.regions is None else "series" if "region" in analysis.coords else "region"
+        self._declare()
+
+    def _element(self, name: str, subscripts: list[str]) -> str:
+        system, block = self._analysis.system, self._analysis.system.blocks[name]
+        if block.shape and not subscripts:
+            raise InputError(
+                f"{name} is an array, so a column of data names one element, such as {system.quantities[block.start]}. "
+                "For their sum, give the model an observable."
+            )
+        index = system.model.dimensions.position(f"{name}[{','.join(subscripts)}]", block.dims, subscripts)
+        return system.quantities[block.start + (int(np.ravel_multi_index(index, block.shape)) if index else 0)]
+
+    def label(self, column: int, prefix: str, dims: tuple[str, ...]) -> Variable:
+        quantity = self._analysis.system.quantities[self.positions[column]]
+        entry = self._analysis.quantities[split_element(quantity)[0]]
+        name = entry.description if quantity in self._analysis.quantities and entry.description else quantity
+        return Variable(f"{prefix}{'rise in ' * self.is_rise[column]}{name}", dims)
+
+    def _declare(self) -> None:
+        analysis, own = self._analysis, self.observations
+        unit = f"days since {own.first_date}" if own.first_date else "period" if analysis.model.is_map else "time"
+        analysis.add_dimension("time", self.times, unit, "" if own.first_date else "t")
+        for name in own.parameters:
+            if name in analysis.controlled:
+                raise InputError(f"The parameter {name!r} is in both {analysis.controlled[name]} and data.")
+        if self.dim and own.regions is not None:
+            columns = {POSITION: np.arange(len(own.regions)), **own.parameters}
+            analysis.own_axes = (analysis.axis(self.dim, columns, {self.dim: own.regions}),)
+        else:
+            analysis.settings = {name: analysis.checked_value(name, x[0]) for name, x in own.parameters.items()}
+        dims, rows = ((self.dim, "time"), slice(None)) if self.dim else (("time",), 0)
+        given = {
+            OBSERVED + name: (self.values[rows, k], self.label(k, "observed ", dims))
+            for k, name in enumerate(self.names)
+        }
+        if any(self.is_rise):
+            given[SINCE] = (own.since[rows], Variable("time from which a rise is counted", dims))
+        analysis.given = given
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """For the request that a result records. The values themselves are its coordinates."""
+        own = self.observations
+        return {
+            "columns": self.names,
+            "regions": self.dim,
+            "parameters": list(own.parameters),
+            "first_date": own.first_date,
+            "digest": own.digest,
+        }
+
+    def index(self, cells: Cells) -> np.ndarray:
+        """Each cell's series."""
+        return cells[POSITION] if self.dim else np.zeros(cells.count, int)
+
+    def series(self, index: np.ndarray, stops: np.ndarray) -> Series:
+        """For a path that is saved at the times `stops`."""
+        if not any(self.is_rise):
+            return Series(self.values[index], None)
+        previous = np.searchsorted(stops, np.nan_to_num(self.observations.since[index])).astype("int32")
+        return Series(self.values[index], previous)

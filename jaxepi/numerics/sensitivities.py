@@ -1,0 +1,139 @@
+"""A path at given times, written so that forward mode gives its sensitivities (internal differentiation).
+
+The derivative of a Runge-Kutta step is the same step on the sensitivity equations, and the derivative of its error
+estimate is theirs. So steps are chosen for both, which matters most where the path itself is at rest. Steps end on each
+time. See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.6.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.crossings import Lookout, Point
+from jaxepi.numerics.derivatives import slope_size
+from jaxepi.numerics.flows import Sides, SwitchedFlow
+from jaxepi.numerics.integration import first_step, flag_after_step
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, step_while
+from jaxepi.numerics.marching import (
+    AMBIGUOUS,
+    ARRIVED,
+    BLEW_UP,
+    LEFT_DOMAIN,
+    RUNNING,
+    InitialValueProblem,
+    SolverState,
+    StepControl,
+)
+from jaxepi.numerics.runge_kutta import Solver, allowed_at, error_ratio
+from jaxepi.numerics.vectors import flat
+
+Saved = Float[Array, "quantity time"]
+
+_STEPS_PER_TURN = 2
+"""On a GPU. From one time to the next there are few."""
+_LEAST_SLOPE = 1e-6
+"""Of a state that is 0, over its usual size: the derivative below which its error is absolute."""
+
+
+class _Progress(NamedTuple):
+    point: Point
+    sides: Sides | None
+    step: Scalar
+    steps: Scalar
+    flag: Scalar
+    is_on_event: Scalar = None
+
+
+def flow_at_times(
+    problem: InitialValueProblem, solver: Solver, start: Vector, scales: Vector, control: StepControl
+) -> tuple[Saved, Scalar]:
+    """NaN from where the path stops, with the flag on which it did."""
+    flow, solver, zero = problem.flow, replace(solver, looped=problem.flow.can_slide), jnp.zeros(())
+
+    def attempt(here: Point, h: Scalar, sides: Sides | None) -> tuple[Point, Scalar]:
+        assert problem.allowance
+        allowance = problem.allowance(*lax.stop_gradient((here.position, h)))
+        before = allowed_at(lax.stop_gradient(here.position), allowance)
+        end, slope, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, before)
+        allowed = list(map(jnp.maximum, before, allowed_at(lax.stop_gradient(end), allowance)))
+        for_slopes = [
+            own
+            + control.rtol * (jnp.maximum(slope_size(x), slope_size(y)) + jnp.where(y == 0, _LEAST_SLOPE * scale, 0))
+            for own, x, y, scale in zip(allowed, here.position, end, scales, strict=True)
+        ]
+        of_path = error_ratio(lax.stop_gradient(errors), allowed)
+        # A derivative that has no value must not stop the path.
+        of_slopes = jnp.nan_to_num(error_ratio([slope_size(x) for x in errors], for_slopes), posinf=0.0)
+        return Point(here.time + h, tuple(end), tuple(slope)), hold(lax.stop_gradient(jnp.maximum(of_path, of_slopes)))
+
+    def advance(stop: Scalar, old: _Progress) -> _Progress:
+        here, running, left = old.point, old.flag == RUNNING, stop - old.point.time
+        longest = old.step if problem.longest_step is None else jnp.minimum(old.step, problem.longest_step)
+        aligns = jnp.asarray(False)
+        if isinstance(flow, SwitchedFlow):
+            assert old.sides
+            lookout = Lookout(flow, here, old.sides, longest, left, zero)
+            longest, (is_due, delay) = lookout.longest, lookout.event
+            # A whole step onto the event makes second derivatives right too, which the Euler step across it does not.
+            aligns = running & is_due & ~old.is_on_event
+        is_last = (longest >= left) & ~aligns
+        h = jnp.where(is_last, left, longest)
+        there, error = attempt(here, hold(jnp.where(aligns, delay, h) if old.sides else h), old.sides)
+        there, inside = there._replace(time=jnp.where(is_last, stop, there.time)), problem.inside(there.position)
+        is_good, h = (error <= 1) & inside, lax.stop_gradient(h)
+        step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
+        step = jnp.where(is_good & is_last, jnp.maximum(step, old.step), step)
+        if isinstance(flow, SwitchedFlow):
+            point, sides, step, moved, _, is_ambiguous = lookout.conclude(there, h, running & ~aligns, is_good, step)
+            point = choose(aligns, there, point)
+        else:
+            moved, sides, is_ambiguous = hold(running & is_good), None, False
+            point = choose(moved, there, here)
+        state = lax.stop_gradient(SolverState(point.time, step, old.steps + running, old.flag, point.position))
+        flag = flag_after_step(replace(problem, length=jnp.inf), state, control, step, ~inside | jnp.isnan(error))
+        flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & is_last & (flag != BLEW_UP), ARRIVED, flag))
+        flag, step = choose(running, (flag.astype(old.flag.dtype), state.step), (old.flag, old.step))
+        return _Progress(point, sides, step, state.steps, flag, aligns if old.sides else None)
+
+    def to_next_time(old: _Progress, stop: Scalar) -> tuple[_Progress, Array]:
+        new = step_while(
+            lambda own: any_lane(own.flag == RUNNING),
+            lambda own: advance(stop, own),
+            old._replace(flag=jnp.where(old.flag == ARRIVED, RUNNING, old.flag)),
+            idles=True,
+            per_turn=_STEPS_PER_TURN,
+        )
+        observed = flow.observed(stop, new.point.position, new.sides, as_written=True)
+        return new, _unless_stopped(new.flag, problem.to_save(observed))
+
+    sides = flow.begin(zero, start)
+    point = Point(zero, tuple(start), tuple(flow.slope(zero, start, sides)))
+    step = lax.stop_gradient(first_step(problem, solver, lax.stop_gradient(point), control))
+    first = _Progress(point, sides, step, zero, jnp.int32(ARRIVED), sides and jnp.asarray(False))
+    last, saved = lax.scan(to_next_time, first, control.times)
+    return saved.T, last.flag
+
+
+def map_at_times(problem: InitialValueProblem, start: Vector, control: StepControl) -> tuple[Saved, Scalar]:
+    def to_next_time(carry: tuple[Scalar, Vector, Scalar], stop: Scalar) -> tuple[tuple[Scalar, Vector, Scalar], Array]:
+        def period(carry: tuple[Scalar, Vector, Scalar]) -> tuple[Scalar, Vector, Scalar]:
+            time, z, flag = carry
+            ahead = tuple(problem.flow.slope(time, z, None))
+            ending = jnp.where(problem.inside(ahead) & all_finite(ahead), ARRIVED, LEFT_DOMAIN)
+            ending = jnp.where(problem.size(ahead) >= 1e150, BLEW_UP, ending).astype(flag.dtype)
+            return time + 1, ahead, jnp.where(flag == ARRIVED, ending, flag)
+
+        _, z, flag = carry = step_while(lambda own: own[0] < stop, period, carry, per_turn=_STEPS_PER_TURN)
+        return carry, _unless_stopped(flag, problem.to_save(problem.flow.observed(stop, z, None)))
+
+    last, saved = lax.scan(to_next_time, (jnp.zeros(()), tuple(start), jnp.int32(ARRIVED)), control.times)
+    return saved.T, last[2]
+
+
+def _unless_stopped(flag: Scalar, values: Vector) -> Array:
+    """A factor, so that the derivatives are NaN too."""
+    return flat(values) * jnp.where(flag == ARRIVED, 1.0, jnp.nan)

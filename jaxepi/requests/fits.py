@@ -1,0 +1,105 @@
+"""What a later request takes from the result of a fit: its data to run it again, or its estimates to draw from."""
+
+import json
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxepi.analyses.base import ModelAnalysis, log
+from jaxepi.categories import Status
+from jaxepi.errors import InputError
+from jaxepi.inputs.names import candidates
+from jaxepi.inputs.observations import Observations
+from jaxepi.inputs.options import by_name
+from jaxepi.modelling.arrays import split_element
+from jaxepi.results.files import open_result
+from jaxepi.results.words import OBSERVED, SINCE
+
+
+def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Observations:
+    times, dim = result["time"].values, described["regions"]
+
+    def by_series(name: str) -> np.ndarray:
+        return result[name].transpose(..., "time").values.reshape(-1, len(times))
+
+    values = {name: by_series(OBSERVED + name) for name in described["columns"]}
+    since = by_series(SINCE) if SINCE in result.coords else np.zeros_like(next(iter(values.values())))
+    fixed = json.loads(result.attrs["parameters"])
+    parameters = {name: np.ravel(result[name] if dim else fixed[name]) for name in described["parameters"]}
+    regions = np.ravel(result[dim].values).astype(object) if dim else None
+    return Observations(times, values, since, regions, parameters, described["first_date"])
+
+
+def with_fits_as_distributions(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The options with each fit in `sample` or `uncertain` spelt out, and the parameters that those fits held fixed."""
+    options, fixed = dict(given), {}
+    for option in ("sample", "uncertain"):
+        parts = given[option] if isinstance(given.get(option), list | tuple) else [given.get(option)]
+        if not (fits := [part for part in parts if _is_result(part)]):
+            continue
+        options[option] = {}
+        for part in parts:
+            if any(part is fit for fit in fits):
+                result = part if isinstance(part, xr.Dataset) else open_result(part)
+                part, fixed = _distributions(result, option), fixed | _held_fixed(result)
+            for name, value in by_name(lambda value, what: value)(part, option).items():
+                if options[option].setdefault(name, value) is not value:
+                    raise InputError(f"The parameter {name!r} is given twice in {option}.")
+    return options, fixed
+
+
+def inherited(analysis: ModelAnalysis, fixed: Mapping[str, Any]) -> dict[str, Any]:
+    """Estimates hold only together with the values that their fit was given, so those replace the defaults."""
+    known = {name: x for name, x in fixed.items() if split_element(name)[0] in analysis.model.parameters}
+    own = {candidates(name, analysis.parameters)[0]: x for name, x in known.items()}
+    values = {name: analysis.checked_value(name, x) for name, x in own.items() if name not in analysis.controlled}
+    if changed := [name for name, x in values.items() if np.any(x != analysis.parameters[name].default)]:
+        log.info(f"{', '.join(changed)}: as in the fit, unless this request sets them.")
+    return {name: values[name] for name in changed}
+
+
+def _is_result(value: Any) -> bool:
+    return isinstance(value, xr.Dataset | os.PathLike) or (isinstance(value, str) and "=" not in value and "." in value)
+
+
+def _held_fixed(result: xr.Dataset) -> dict[str, Any]:
+    request = json.loads(result.attrs["request"])
+    parameters = json.loads(result.attrs["parameters"])
+    names = [*request["fix"], *request["vary"], *request.get("points", ()), *request["options"]["data"]["parameters"]]
+    fixed = {name: result[name].item() if name in result.coords else parameters.get(name) for name in names}
+    return {name: x for name, x in fixed.items() if x is not None}
+
+
+def _distributions(result: xr.Dataset, option: str) -> dict[str, Any]:
+    """Each estimate's part of their joint normal distribution."""
+    if result.attrs.get("analysis") != "fit" or "status" not in result:
+        raise InputError(f"{option} takes distributions by name, or the result of fit. This dataset is neither.")
+    if dims := [str(dim) for dim, size in result["status"].sizes.items() if size > 1]:
+        raise InputError(
+            f"{option} takes one fit, and this result has one for each {dims[0]}. Choose with .sel({dims[0]}=...)."
+        )
+    result = result.squeeze(result["status"].dims)
+    if result["status"] != Status.OK:
+        raise InputError(
+            f"The fit in {option} is {Status.words()[int(result['status'])]}, so there is nothing to draw from."
+        )
+    ranges = json.loads(result.attrs["request"])["options"]["estimate"]
+    for name in ("correlation", *ranges, *(f"{name}_se" for name in ranges)):
+        if name not in result:
+            raise InputError(f"The fit in {option} lacks the variable {name!r}. Run it again without keep.")
+    means, errors = (np.concatenate([np.ravel(result[name + suffix]) for name in ranges]) for suffix in ("", "_se"))
+    bounds = [ranges[name] for name in ranges for _ in range(result[name].size)]
+    names = result["estimate"].values.tolist()
+    if lacking := [name for name, error in zip(names, errors, strict=True) if not np.isfinite(error)]:
+        raise InputError(
+            f"The fit in {option} has no standard error for {', '.join(lacking)}: the data do not identify it, or it "
+            "lies at the end of its range. Fix it or widen that range, and fit again."
+        )
+    covariance = result["correlation"].values * errors[:, None] * errors[None]
+    return {
+        name: {"mean": float(mean), "covariance": dict(zip(names, row.tolist(), strict=True)), "within": list(within)}
+        for name, mean, row, within in zip(names, means, covariance, bounds, strict=True)
+    }

@@ -1,0 +1,228 @@
+"""The kernels of a fit: a scan of the box, a round of climbing, and the fitted paths."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.lanes import any_lane, as_lanes, choose, hold, namespace, step_while
+from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
+from jaxepi.numerics.marching import ARRIVED, StepControl
+from jaxepi.numerics.scoring import Scoring, scoring
+from jaxepi.solvers.paths.slopes import SensitivityKernel
+
+_WIDE = 20.0
+"""A positive range whose ends differ by more than this factor is searched in logarithms."""
+_FAINT = 3e-3
+"""Of a column's largest value. The scan's second look is at the ratios of values above it."""
+_SCAN_LANES = 128
+
+
+class Box(NamedTuple):
+    """The ranges of the estimates, as a map from the unit box."""
+
+    low: Float[AnyArray, " unknown"]
+    high: Float[AnyArray, " unknown"]
+    in_logs: Bool[AnyArray, " unknown"]
+
+    @classmethod
+    def of(cls, low: np.ndarray, high: np.ndarray) -> "Box":
+        return cls(low, high, (low > 0) & (high > _WIDE * low))
+
+    def _span(self, xp: Any) -> AnyArray:
+        """Of the logarithm, where that is searched."""
+        ratio = xp.where(self.in_logs, self.high, 1.0) / xp.where(self.in_logs, self.low, 1.0)
+        return xp.where(self.in_logs, xp.log(ratio), self.high - self.low)
+
+    def out(self, u: AnyArray) -> AnyArray:
+        xp = namespace(u, self.low)
+        way = self._span(xp) * u
+        x = xp.where(self.in_logs, self.low * xp.exp(way * self.in_logs), self.low + way)
+        return xp.where(u == 1, self.high, x)
+
+    def into(self, x: Array) -> Array:
+        x = jnp.clip(x, self.low, self.high)
+        return jnp.where(self.in_logs, jnp.log(x / self.low), x - self.low) / self._span(jnp)
+
+    def stretch(self, u: AnyArray) -> AnyArray:
+        """The slope of `out`."""
+        xp = namespace(u, self.low)
+        return self._span(xp) * xp.where(self.in_logs, self.out(u), 1.0)
+
+
+class Series(NamedTuple):
+    values: Float[AnyArray, "*cell column time"]
+    """NaN where missing."""
+    previous: Int[AnyArray, "*cell time"] | None
+    """For rises: the position of the row before among the path's times."""
+
+
+class Setting(NamedTuple):
+    """What all cells share."""
+
+    box: Box
+    control: StepControl
+    observed_at: Int[AnyArray, " time"]
+    """The positions of the data's times among the path's."""
+
+
+@dataclass(frozen=True)
+class FitKernel(SensitivityKernel):
+    likelihood: Likelihood
+    columns: tuple[tuple[int, bool], ...]
+    """For each column of the data, its quantity among the path's, and whether it is that one's rise."""
+
+    def means(self, saved: Float[Array, "*direction quantity stop"], series: Series, setting: Setting) -> Array:
+        """What the path, or each of its derivatives, makes of the observations."""
+        columns = []
+        for quantity, is_rise in self.columns:
+            path = saved[..., quantity, :]
+            now = path[..., setting.observed_at]
+            columns.append(now - path[..., series.previous] if is_rise else now)
+        return jnp.stack(columns, axis=-2)
+
+    def compared(self, means: Array, series: Series) -> tuple[Array, Array, Array]:
+        """The observations, their means and whether they were made, with harmless numbers where they were not."""
+        seen = ~jnp.isnan(series.values)
+        means = jnp.maximum(means, LEAST_MEAN) if self.likelihood.is_of_counts else means
+        return jnp.where(seen, series.values, 1.0), jnp.where(seen, means, 1.0), seen
+
+
+@dataclass(frozen=True)
+class Scan(FitKernel):
+    """Two losses at each of some points of the unit box, and where in it the cell's own values lie.
+
+    The likelihood often prefers no epidemic to one at the wrong time. The second loss, on logarithms, does not.
+    """
+
+    points: int
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 1, 1 if self.path.system.jumps else 32
+
+    def __call__(self, p: Parameters, series: Series, shared: tuple[Setting, Array]) -> tuple[Array, Array]:
+        def losses(u: Array, others: tuple[Parameters, Series, Setting]) -> Array:
+            p, series, setting = others
+            saved = self.path(self.unknowns.set(p, setting.box.out(u)), setting.control)[0]
+            y, means, seen = hold(self.compared(self.means(saved, series, setting), series))
+            spread = jax.vmap(self.likelihood.rough_spread, (0, 0, 0, None))(y, means, seen, setting.control.rtol)
+            faint = _FAINT * jnp.max(jnp.abs(y * seen), axis=1, keepdims=True) + LEAST_MEAN
+            ratios = jnp.log((faint + jnp.abs(means)) / (faint + jnp.abs(y)))
+            both = (self.likelihood.loss(y, means, spread[:, None]), ratios**2)
+            return jnp.stack([jnp.sum(jnp.where(seen, each, 0.0)) for each in both]).astype(jnp.float32)
+
+        setting, points = shared
+        tiles = points.reshape(-1, min(len(points), _SCAN_LANES), len(self.names))
+        scanned = jax.lax.map(lambda tile: as_lanes(losses)(tile, (p, series, setting)), tiles)
+        return scanned.reshape(-1, 2), setting.box.into(self.unknowns.of(p))
+
+
+class Position(NamedTuple):
+    """Of a climb between two rounds."""
+
+    u: Float[AnyArray, "*cell unknown"]
+    damping: Scalar
+    radius: Scalar
+
+
+class Climbed(NamedTuple):
+    """At the best point of a round. Derivatives are in the unit box."""
+
+    position: Position
+    loss: Scalar
+    slope: Float[AnyArray, "*cell unknown"]
+    information: Float[AnyArray, "*cell unknown unknown"]
+    decrement: Scalar
+    done: Scalar
+    spread: Float[AnyArray, "*cell column"]
+    is_possible: Scalar
+    """Whether every count could have come from its mean."""
+    flag: Scalar
+
+
+class Pace(NamedTuple):
+    evaluations: Scalar
+    goal: Scalar
+    """For the squared distance from the optimum, in standard errors."""
+
+
+@dataclass(frozen=True)
+class Climb(FitKernel):
+    """A round of Fisher's scoring. One evaluation gives the loss and its derivatives at the start."""
+
+    def __call__(self, p: Parameters, data: tuple[Series, Position], shared: tuple[Setting, Pace]) -> Climbed:
+        (series, start), (setting, pace), optimiser = data, shared, scoring()
+
+        def advance(carry: tuple[Array, Scoring, tuple, Scalar]) -> tuple[Array, Scoring, tuple, Scalar]:
+            u, state, remarks, count = carry
+            slope, measures, own = self._evaluate(p, u, series, setting, pace.goal)
+            change, ahead = optimiser.update(slope, state, u, **measures)
+            # A climb that is done stays at its best point, whose path is no harder than those before.
+            following = jnp.where(ahead.done, ahead.best.x, jnp.clip(u + change, 0.0, 1.0))
+            ahead = (following, ahead, choose(ahead.was_accepted, own, remarks))
+            return *choose(state.done, (u, state, remarks), ahead), count + 1
+
+        state = optimiser.init(start.u)._replace(damping=start.damping, radius=start.radius)
+        first = (start.u, state, (jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.int8(0)), 0)
+        _, state, remarks, _ = step_while(
+            lambda carry: any_lane(~carry[1].done) & (carry[3] < pace.evaluations), advance, first, per_turn=1
+        )
+        best, position = state.best, Position(state.best.x, state.damping, state.radius)
+        return Climbed(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
+
+    def _evaluate(
+        self, p: Parameters, u: Array, series: Series, setting: Setting, goal: Scalar
+    ) -> tuple[Array, dict[str, Any], tuple]:
+        """The loss's slope, the optimiser's other arguments, and the last fields of `Climbed`."""
+        likelihood, rtol = self.likelihood, setting.control.rtol
+        saved, slopes, flag = self.sensitivities(p, setting.box.out(u), setting.control)
+        raw = self.means(saved, series, setting)
+        y, means, seen = hold(self.compared(raw, series))
+        slopes = self.means(slopes, series, setting) * setting.box.stretch(u)[:, None, None]
+        slopes = hold(jnp.where((seen & (means == raw))[None], slopes, 0.0).reshape(len(u), -1))
+        spread = hold(jax.vmap(likelihood.spread, (0, 0, 0, None))(y, means, seen, rtol))
+        weights = hold(jnp.where(seen, 1 / likelihood.variance(means, spread[:, None]), 0.0))
+        loss = jnp.sum(jnp.where(seen, likelihood.loss(y, means, spread[:, None]), 0.0))
+        slope = jnp.sum(slopes * ((means - y) * weights).reshape(1, -1), axis=1)
+        information = jnp.sum(slopes[:, None] * slopes[None] * weights.reshape(1, 1, -1), axis=2)
+        is_usable = jnp.isfinite(loss + jnp.sum(slope) + jnp.sum(information))
+        measures = {
+            "value": jnp.where(is_usable, loss, jnp.inf),
+            "information": information,
+            "noise": rtol * jnp.sum(jnp.abs((means - y) * means) * weights) + 1e-14 * jnp.abs(loss),
+            "goal": goal + 1e-2 * rtol**2 * jnp.sum(means**2 * weights),
+        }
+        is_wrong = seen & (raw < jnp.where(y > 0, LEAST_MEAN, -1e3 * rtol * jnp.max(means, axis=1, keepdims=True)))
+        is_possible = ~jnp.any(is_wrong & likelihood.is_of_counts)
+        return slope, measures, (spread, is_possible, jnp.where(is_usable, ARRIVED, flag).astype(jnp.int8))
+
+
+class FittedPaths(NamedTuple):
+    saved: Float[AnyArray, "*cell quantity stop"]
+    saved_errors: Float[AnyArray, "*cell column stop"]
+    """Of each column's quantity."""
+    means: Float[AnyArray, "*cell column time"]
+    errors: Float[AnyArray, "*cell column time"]
+
+
+@dataclass(frozen=True)
+class Fitted(FitKernel):
+    """With standard errors by the delta method, from a factor R of the covariance R R'."""
+
+    def __call__(self, p: Parameters, data: tuple[Series, Array, Array], setting: Setting) -> FittedPaths:
+        series, x, factor = data
+        saved, slopes, _ = self.sensitivities(p, x, setting.control)
+
+        def errors(slopes: Array) -> Array:
+            return jnp.sqrt(jnp.sum(jnp.sum(factor[:, :, None, None] * slopes[:, None], axis=0) ** 2, axis=0))
+
+        own = slopes[:, np.array([quantity for quantity, _ in self.columns])]
+        return FittedPaths(
+            saved, errors(own), self.means(saved, series, setting), errors(self.means(slopes, series, setting))
+        )

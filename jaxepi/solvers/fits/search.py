@@ -1,0 +1,111 @@
+"""The greatest likelihood of each cell: a scan of the box, rough climbs from its best points, and one exact climb."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxepi.engine.cells import Cells, by_cell, put, rows, writable
+from jaxepi.engine.devices import Device
+from jaxepi.numerics.scoring import FIRST_DAMPING, LONGEST_STEP
+from jaxepi.solvers.fits.kernels import Climb, Climbed, Pace, Position, Scan, Series, Setting
+
+_ROUGH = 1e-5
+"""The relative error of the paths in the scan and the rough climbs."""
+_ROUGH_GOAL, _GOAL = 1e-2, 1e-13
+_ROUGH_BUDGET = 0.05
+"""Of the steps that a path may take. A stiff corner of the box would hold up all other starts."""
+_FIRST_ROUND = 8
+"""Evaluations. Each later round has as many as all before it, and takes only the climbs that are not done."""
+_MOST_EXACT = 64
+_PATIENCE, _FAR_BEHIND = 16, 20.0
+"""After so many evaluations, a climb is given up if even its promise leaves its log likelihood this far behind."""
+
+
+class Peaks(NamedTuple):
+    best: Climbed
+    """Exact."""
+    ends: Float[np.ndarray, "cell start unknown"]
+    shortfalls: Float[np.ndarray, "cell start"]
+    """Of the log likelihood at each of those ends of the rough climbs."""
+
+
+def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> Position:
+    return Position(u, np.full(len(u), damping), np.full(len(u), LONGEST_STEP))
+
+
+@dataclass(frozen=True)
+class Search:
+    scan: Scan
+    climb: Climb
+    setting: Setting
+    points: Float[np.ndarray, "point unknown"]
+    """Of the scan."""
+    starts: int
+    iterations: int
+
+    @cached_property
+    def _rough(self) -> Setting:
+        control = self.setting.control
+        budget = len(control.times) + _ROUGH_BUDGET * control.budget
+        rough = control._replace(
+            rtol=max(control.rtol, _ROUGH), budget=budget, budget_rate=_ROUGH_BUDGET * control.budget_rate
+        )
+        return self.setting._replace(control=rough)
+
+    def run(self, cells: Cells, series: Series, device: Device) -> Peaks:
+        starts, each = self._starts(cells, series, device), np.repeat(np.arange(cells.count), self.starts)
+        start = starting_at(starts.reshape(-1, starts.shape[-1]))
+        rough = self._climbs(cells, series, each, start, (self._rough, _ROUGH_GOAL, self.iterations), device)
+        losses, ends = by_cell((rough.loss, rough.position.u), cells.count)
+        everyone, leader = np.arange(cells.count), losses.argmin(axis=1)
+        start = starting_at(ends[everyone, leader], damping=0.0)
+        best = self._climbs(
+            cells, series, everyone, start, (self.setting, _GOAL, min(self.iterations, _MOST_EXACT)), device
+        )
+        with np.errstate(invalid="ignore"):
+            return Peaks(best, ends, losses - losses.min(axis=1, keepdims=True))
+
+    def slopes_at(self, cells: Cells, series: Series, u: np.ndarray, device: Device) -> np.ndarray:
+        """Of the loss. NaN where it has no value."""
+        own = device.run(self.climb, cells, (series, starting_at(u)), (self.setting, Pace(1, 0.0)))
+        return np.where(np.isfinite(own.loss)[:, None], own.slope, np.nan)
+
+    def _starts(self, cells: Cells, series: Series, device: Device) -> Float[np.ndarray, "cell start unknown"]:
+        """The cell's own values, then in turn the best points by each of the scan's two losses."""
+        losses, own = device.run(self.scan, cells, series, (self._rough, self.points))
+        ranks = np.empty((cells.count, 2, len(self.points)), int)
+        np.put_along_axis(ranks, np.argsort(losses.swapaxes(1, 2), axis=2), np.arange(len(self.points)), axis=2)
+        chosen = np.argsort(np.minimum(2 * ranks[:, 0], 2 * ranks[:, 1] + 1), axis=1)[:, : self.starts - 1]
+        return np.concatenate([own[:, None], self.points[chosen]], axis=1)
+
+    def _climbs(
+        self,
+        cells: Cells,
+        series: Series,
+        owner: np.ndarray,
+        start: Position,
+        task: tuple[Setting, float, int],
+        device: Device,
+    ) -> Climbed:
+        """`owner` is the cell of each climb, and all cells have as many. `task` is a setting, goal and budget."""
+        setting, goal, most = task
+
+        def round_of(index: np.ndarray, start: Position, evaluations: int) -> Climbed:
+            data = (rows(series, owner[index]), start)
+            return device.run(self.climb, cells.take(owner[index]), data, (setting, Pace(evaluations, goal)))
+
+        spent = min(_FIRST_ROUND, most)
+        climbs = writable(round_of(np.arange(len(owner)), start, spent))
+        while spent < most:
+            with np.errstate(invalid="ignore"):
+                behind = climbs.loss - climbs.loss.reshape(cells.count, -1).min(axis=1)[owner]
+            is_hopeless = (spent >= _PATIENCE) & (behind > _FAR_BEHIND + climbs.decrement)
+            if not (index := np.flatnonzero(~climbs.done & ~is_hopeless)).size:
+                break
+            evaluations = min(spent, most - spent)
+            put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))
+            spent += evaluations
+        return climbs

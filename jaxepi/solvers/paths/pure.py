@@ -1,0 +1,197 @@
+"""A cell's path as a pure function of its parameters, which forward mode can differentiate."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from jaxepi.engine.cells import Cells, rows
+from jaxepi.engine.devices import Device
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.switching import has_switches, locating_events
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.charts import OpenChart
+from jaxepi.numerics.flows import SmoothFlow
+from jaxepi.numerics.lanes import any_lane, choose
+from jaxepi.numerics.marching import ARRIVED, RUNNING, UNSOLVED, InitialValueProblem, StepControl
+from jaxepi.numerics.runge_kutta import Allowance, Solver
+from jaxepi.numerics.saddle import COARSE, NEAR, SOLVED
+from jaxepi.numerics.sensitivities import Saved, flow_at_times, map_at_times
+from jaxepi.numerics.vectors import chosen, packed
+from jaxepi.solvers.equilibria.steady_states import (
+    SteadyState,
+    along_continuum_in_kernel,
+    steady_states,
+    steady_states_in_kernel,
+)
+from jaxepi.solvers.paths.destinations import aim_along_continua
+from jaxepi.solvers.paths.efforts import AIMED, MOST_AIMS
+from jaxepi.solvers.paths.moving_windows import MovingWindow
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.paths.tolerances import Tolerance, relative_size, step_limit
+from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
+
+_MOST_WINDOWS = 1000
+_ROUGHEST, _FINEST = 1e-6, 1e-9
+"""Tolerances of a saddle path."""
+
+
+@dataclass(frozen=True)
+class PurePath(ABC):
+    system: System
+    schedule: Schedule
+    quantities: tuple[int, ...]
+    """Positions among the states and observables."""
+
+    @abstractmethod
+    def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
+        """At the control's times, and NaN from where it stops, with the flag on which it did. `p` is packed."""
+
+
+@dataclass(frozen=True)
+class ForwardPath(PurePath):
+    solver: Solver
+
+    def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
+        system, start, zero = self.system, packed(self.system.initial(p)), jnp.zeros(())
+        chart = OpenChart.through(start, packed([own and not system.is_map for own in system.proportional]))
+        # A schedule's dates are switches like any other, which gives the path its derivatives in them.
+        switched = not system.is_map and (has_switches(system) or bool(self.schedule.names))
+
+        def field(time: Scalar, u: Vector) -> Vector:
+            return chart.flow(lambda z: system.advance(z, self.schedule.in_period(p, time)))(u)
+
+        def observe(time: Scalar, u: Vector) -> Vector:
+            return system.observe(chart.states(u) if switched else chart.out(u), self.schedule.in_period(p, time))
+
+        def allowance(u: Vector, h: Scalar) -> Allowance:
+            at_first = self.schedule.in_period(lax.stop_gradient(p), zero)
+            return Tolerance(system, control, chart.logarithmic, True).allowance(at_first, u, chart.out(u), h)
+
+        slack = 4 * np.finfo(float).eps if system.is_map else 10 * control.rtol
+        problem = InitialValueProblem(
+            locating_events(system, SmoothFlow(field, observe), zero, chart.into(start), switched),
+            partial(chosen, positions=self.quantities),
+            lambda observed: (),
+            lambda u: system.nearly_contains(chart.states(u), slack),
+            lambda u: relative_size(system, chart.out(u)),
+            zero,
+            control.times[-1],
+            0,
+            allowance,
+            longest_step=step_limit(system, jnp.where(control.times[-1] > 0, control.times[-1], 1.0)),
+        )
+        if system.is_map:
+            return map_at_times(problem, start, control)
+        return flow_at_times(problem, self.solver, chart.into(start), packed(system.scales), control)
+
+
+class Continuum(NamedTuple):
+    """A line of equilibria: the states that single a point of it out, and one that attracts."""
+
+    anchored: tuple[bool, ...]
+    point: tuple[float, ...]
+
+
+class _Chain(NamedTuple):
+    boundary: BoundaryConditions
+    saved: Saved
+    flag: Scalar
+    aims: Scalar
+    windows: Scalar
+
+
+@dataclass(frozen=True)
+class SaddlePath(PurePath):
+    """Window after window, to the cell's only equilibrium that attracts, or to a point of the `continuum`."""
+
+    intervals: int
+    continuum: Continuum | None
+
+    def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
+        system, frozen, times, no = self.system, lax.stop_gradient(p), control.times, jnp.asarray(False)
+        shoots, last = needs_shots(system), self.schedule.during(frozen, -1)
+        window = MovingWindow(system, self.schedule, shoots, self.quantities, self.intervals)
+
+        def add_window(old: _Chain) -> _Chain:
+            boundary, origin = lax.stop_gradient(old.boundary), old.boundary.origin
+            solved = SolveWindow(system, self.schedule, self.intervals, shoots).solve(frozen, boundary)
+            closes_in = (solved.window.distance < NEAR) | (solved.window.contraction < 1) | ~solved.settles
+            is_good = (solved.window.flag == SOLVED) & solved.inside & (closes_in | (origin > 0))
+            reach = jnp.minimum(solved.reach, times[-1] - origin)
+            moved = window.read(p, boundary._replace(start=old.boundary.start), solved.window.spline, reach, times)
+            covered = is_good & (times >= origin) & (times <= origin + solved.reach)
+            flag = jnp.where(origin + solved.reach >= times[-1], ARRIVED, RUNNING)
+            new = old._replace(
+                boundary=boundary._replace(origin=origin + reach, start=moved.last),
+                saved=jnp.where(covered[None], moved.values, old.saved),
+                flag=jnp.where(is_good & jnp.all(jnp.isfinite(moved.last)), flag, UNSOLVED).astype(old.flag.dtype),
+            )
+            if self.continuum:
+                target, is_aimed = self._aim(last, boundary.rest, solved.end)
+                goes_on = (solved.window.flag <= COARSE) & target.attracts & target.determinate & (old.aims < MOST_AIMS)
+                again = old._replace(boundary=old.boundary._replace(rest=target), aims=old.aims + 1)
+                again = again._replace(flag=jnp.where(goes_on, old.flag, UNSOLVED))
+                new = choose(is_aimed | (origin > 0), new, again)
+            return choose(old.flag == RUNNING, new, old)._replace(windows=old.windows + 1)
+
+        target, is_unique = self._target(last)
+        unknown, tolerance = jnp.full(len(system.states), jnp.nan), jnp.clip(control.rtol, _FINEST, _ROUGHEST)
+        boundary = BoundaryConditions(target, jnp.zeros(()), unknown, tolerance, jnp.zeros(self.schedule.count), no, no)
+        flag = jnp.where(is_unique & target.determinate, RUNNING, UNSOLVED).astype(jnp.int32)
+        first = _Chain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0), jnp.int32(0))
+        chain = lax.while_loop(lambda c: any_lane(c.flag == RUNNING) & (c.windows < _MOST_WINDOWS), add_window, first)
+        arrived = chain.flag == ARRIVED
+        return chain.saved * jnp.where(arrived, 1.0, jnp.nan), jnp.where(arrived, ARRIVED, UNSOLVED)
+
+    def _target(self, last: Parameters) -> tuple[SteadyState, Scalar]:
+        """With whether it is the only one that attracts."""
+        if self.continuum:
+            anchored, point = map(np.array, self.continuum)
+            target = along_continuum_in_kernel(self.system, last, anchored, jnp.asarray(point))
+            return target, target.attracts
+        rest = steady_states_in_kernel(self.system, last, from_initial=True)
+        return rows(rest, jnp.argmax(rest.attracts)), rest.attracts.sum() == 1
+
+    def _aim(self, last: Parameters, old: SteadyState, end: Array) -> tuple[SteadyState, Scalar]:
+        """The point of the continuum at which a window ends, and whether that was its target."""
+        assert self.continuum
+        units = self.system.units
+        end = jnp.where((old.state == 0) & (jnp.abs(end) < AIMED * units), 0.0, end)
+        new = along_continuum_in_kernel(self.system, last, np.array(self.continuum.anchored), end)
+        return new, new.attracts & jnp.all(jnp.abs(new.state - old.state) <= AIMED * (jnp.abs(old.state) + units))
+
+
+def pure_path(
+    system: System,
+    schedule: Schedule,
+    quantities: tuple[int, ...],
+    solver: Solver,
+    example: tuple[Cells, Device],
+    intervals: int | None = None,
+) -> PurePath:
+    """Whether a saddle path ends on a continuum is seen in one `example` cell, which is not packed."""
+    if not system.jumps:
+        return ForwardPath(system, schedule, quantities, solver.for_derivatives())
+    usual = 1024 if system.is_map else 128 if needs_shots(system) else 192 + 8 * (schedule.count - 1)
+    cell, device = example
+    continuum = _continuum(system, schedule.at_the_end(schedule.packed(cell)), device)
+    return SaddlePath(system, schedule, quantities, intervals or usual, continuum)
+
+
+def _continuum(system: System, cell: Cells, device: Device) -> Continuum | None:
+    if system.is_built_in:
+        return None
+    rest: Any = steady_states(system, cell, device)[0]
+    aim_along_continua(system, cell, device, rest)
+    attracting = np.flatnonzero(rest.attracts[0])
+    if len(attracting) != 1 or not (own := rows(rest, (0, attracting[0]))).anchored.any():
+        return None
+    return Continuum(tuple(own.anchored.tolist()), tuple(own.state.tolist()))
