@@ -8,11 +8,12 @@ import os
 import sys
 import tempfile
 import time
-from functools import partial
+from functools import cache, partial
 from unittest.mock import patch
 
 import jax
 import numpy as np
+from fit import MODEL, RANGES, simulated
 from harness import begin, report
 
 import jaxepi
@@ -31,6 +32,15 @@ def case(verb, model, axes, sides, target=None, **options):
     return run, sides, target
 
 
+def fits(side, **more):
+    return jaxepi.fit(MODEL, data=series(side**2), estimate=RANGES, progress=False, **more)
+
+
+@cache
+def series(count):
+    return simulated(count)[1]
+
+
 def cases(store):
     lockdowns, to_zarr = {"lockdown": "0:0.15", "eta": "1:8"}, {"out": store, "overwrite": True}
     starts, calibrations = {"lockdown": "0:0.55", "init_x": "0.001:0.9"}, {"alpha": "0.05:0.9", "R0": "1.5:4"}
@@ -45,6 +55,7 @@ def cases(store):
         "tune": case(jaxepi.tune, "altruism", calibrations, (90, 45), 50, policy={"lockdown": (0, 0.9)}),
         "bifurcations": case(jaxepi.bifurcations, "asymptomatic", hopf, (360, 256), 50, along={"eta": (1, 8)}),
         "cycles": case(jaxepi.cycles, "asymptomatic", cycling, (32, 16), 50),
+        "fit": (fits, (45, 22), 50),
         "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), **to_zarr),
         "every variable of paths": simulate("altruism", starts, (128, 64)),
         "regime map of a model without closed forms": stability(own_model, seirs, (512, 512), keep="regime"),

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import solve_ivp
+from support import ROOT
 
 import jaxepi
 from jaxepi import Parameter
@@ -183,3 +185,17 @@ TANK = jaxepi.Model(
     policies={"u": 0.0},
 )
 """It fills at the rate u, which is best at `wanted`. Its schedules under limits have closed forms."""
+
+
+FLU_FILE = f"{ROOT}/examples/boarding_school.py"
+FLU = jaxepi.get_model(FLU_FILE)
+DAYS, IN_BED = np.arange(1, 15.0), np.array([3, 8, 26, 76, 225, 298, 258, 233, 189, 128, 68, 29, 14, 4.0])
+
+
+def flu_by_scipy(beta, gamma, first=1.0):
+    """S and I on `DAYS`."""
+
+    def field(time, y):
+        return [-beta * y[0] * y[1] / 763, (beta * y[0] / 763 - gamma) * y[1]]
+
+    return solve_ivp(field, (0, 14), [762, first], "DOP853", DAYS, rtol=1e-12, atol=1e-12).y

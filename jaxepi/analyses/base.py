@@ -22,6 +22,7 @@ from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.differentiability import derivative_fault
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.vectors import SHORT
 
 _MOST_DOMAIN_REASONS = 100
@@ -204,7 +205,7 @@ class ModelAnalysis(Analysis):
     def wants(self, *names: str) -> bool:
         return any(name in self.variables for name in names)
 
-    def by_quantity(self, values: np.ndarray, suffix: str = "", names: Iterable[str] | None = None) -> Arrays:
+    def by_quantity(self, values: AnyArray, suffix: str = "", names: Iterable[str] | None = None) -> Arrays:
         """An array whose last axis runs over the elements of the states and observables in `names`, split by name."""
         arrays, start = {}, 0
         for name in self.quantities if names is None else names:

@@ -71,7 +71,6 @@ class FitAnalysis(ModelAnalysis):
         self.starts, self.iterations = starts, iterations
         self.points = self._scan_points(scan, setup.seed)
         self.batch = 1 if self.model.jump else max(1, (1024 >> 4 * (len(self.system.states) > SHORT)) // starts)
-        self.is_brief = False
         if diagram is None:
             diagram = not setup.has_grid and len(self.data.values) <= _MOST_CURVES
         self.options = {"data": self.data.description, "estimate": self.ranges, "likelihood": likelihood}
@@ -204,7 +203,7 @@ class FitAnalysis(ModelAnalysis):
         """Each cell's status and reason, the positions of those that have estimates, and their variables."""
         stops = np.union1d(self.data.times, [0.0] * any(self.data.is_rise))
         fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
-        scan, climb = Scan(*fields, len(self.points)), Climb(*fields)
+        scan, climb = Scan(*fields), Climb(*fields)
         search = Search(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
         peaks = search.run(cells, series, device)
         status, reason = self._verdicts(peaks.best)
@@ -226,16 +225,12 @@ class FitAnalysis(ModelAnalysis):
         """Where no start had a likelihood, the cause is that of the cell's own values."""
         status, _, reason = ending(best.flag)
         for failed, word, cause in (
-            (~(best.decrement <= _REACHED) & ~self._is_exact(best), Status.NOT_CONVERGED, Reason.OPTIMUM_NOT_REACHED),
+            (~(best.decrement <= _REACHED + best.blur), Status.NOT_CONVERGED, Reason.OPTIMUM_NOT_REACHED),
             (~best.is_possible, Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE),
             (~np.isfinite(best.loss), Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE),
         ):
             status[failed & (best.flag == ARRIVED)], reason[failed & (best.flag == ARRIVED)] = word, cause
         return status, reason
-
-    def _is_exact(self, best: Climbed) -> np.ndarray:
-        """Data with hardly any noise have standard errors as small as the error of the path."""
-        return best.decrement <= self.rtol**2 * np.trace(best.information, axis1=1, axis2=2)
 
     def _estimates(self, u: np.ndarray, errors: Uncertainty) -> Arrays:
         bounds = np.select([u == 0, u == 1], [Bound.LOWER, Bound.UPPER], Bound.NONE)

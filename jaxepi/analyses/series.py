@@ -86,7 +86,9 @@ class Data:
 
     def series(self, index: np.ndarray, stops: np.ndarray) -> Series:
         """For a path that is saved at the times `stops`."""
+        values = self.values[index]
+        largest = np.nan_to_num(np.fmax.reduce(np.abs(values), axis=2))
         if not any(self.is_rise):
-            return Series(self.values[index], None)
+            return Series(values, largest, None)
         previous = np.searchsorted(stops, np.nan_to_num(self.observations.since[index])).astype("int32")
-        return Series(self.values[index], previous)
+        return Series(values, largest, previous)

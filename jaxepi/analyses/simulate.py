@@ -127,9 +127,10 @@ class SimulateAnalysis(ModelAnalysis):
             arrays |= {name: np.where(paths.status == own, paths.stopped, np.nan) for name, own in _STOPS.items()}
         arrays |= self.by_quantity(paths.saved.swapaxes(1, 2), "", saved)
         arrays |= self.by_quantity(paths.lows, "_min", extreme) | self.by_quantity(paths.highs, "_max", extreme)
-        for parameter in parameters if paths.slopes is not None else ():
-            own = [elements.index(x) for x in self.parameters.elements_of(parameter)]
-            arrays |= self._derivatives(paths.slopes[:, own], parameter, differentiated)
+        if paths.slopes is not None:
+            for parameter in parameters:
+                own = [elements.index(x) for x in self.parameters.elements_of(parameter)]
+                arrays |= self._derivatives(paths.slopes[:, own], parameter, differentiated)
         return arrays | self.by_quantity(paths.final, "_final", final)
 
     def _wanted_derivatives(self) -> tuple[list[str], list[str]]:

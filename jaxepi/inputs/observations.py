@@ -32,8 +32,8 @@ _TIME_HEADERS = (
     "dates",
     "datum",
 )
-_REGION_HEADERS = ("region", "series", "country", "state", "province", "county", "district", "city", "area", "location")
-_REGION_HEADERS += ("place", "site", "scenario", "name")
+_PLACES = ("country", "state", "province", "county", "district", "city", "area", "location", "place", "site")
+_REGION_HEADERS = ("region", "series", *_PLACES, "scenario", "name")
 _MOST_VALUES = 50_000_000
 """Regions times the times at which any of them was observed."""
 _FAR_FROM_ZERO = 10
@@ -101,7 +101,7 @@ def read_observations(
         raise InputError(f"{table.source} has {shape[0]:,} regions at {shape[1]:,} different times. Fit fewer at once.")
     if (repeats := np.flatnonzero(pd.Index(series * len(times) + slots).duplicated())).size:
         row = repeats[0]
-        first = table.row_numbers[np.argmax((series == series[row]) & (slots == slots[row]))]
+        first = table.row_numbers[int(np.argmax((series == series[row]) & (slots == slots[row])))]
         raise table.error(row, clock, f"the time is repeated from row {first}. Several series need a column 'region'")
 
     def laid_out(values: np.ndarray) -> np.ndarray:

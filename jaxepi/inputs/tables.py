@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -83,13 +83,13 @@ class Table:
     header_rows: Sequence[int] = ()
     """Of a table that was turned, whose headers stood in these rows. Its `row_numbers` are then those of columns."""
 
-    def error(self, row: int | None, position: int, cause: str) -> InputError:
+    def error(self, row: SupportsIndex | None, position: int, cause: str) -> InputError:
         """`row` counts the rows of values from 0. None is the header."""
         header = self.headers[position] or position + 1
         if self.header_rows:
-            column = 1 if row is None else self.row_numbers[row]
+            column = 1 if row is None else self.row_numbers[int(row)]
             return InputError(f"{self.source}, row {self.header_rows[position]} ({header}), column {column}: {cause}.")
-        number = self.header_row if row is None else self.row_numbers[row]
+        number = self.header_row if row is None else self.row_numbers[int(row)]
         return InputError(f"{self.source}, row {number}, column {header!r}: {cause}.")
 
     def ignore(self, position: int) -> None:
@@ -189,7 +189,7 @@ def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str
     if isinstance(source, str | os.PathLike):
         return _from_sheet(sheets.from_file(os.fspath(source), encoding, recognise), is_known, recognise)
     table = _from_frame(_as_frame(source, option), is_known)
-    if not recognise(table.headers) and recognise(table.columns[0]):
+    if not recognise(table.headers) and recognise(list(table.columns[0][:_NAMES_WITHIN])):
         rows = [table.headers, *map(list, zip(*table.columns, strict=True))]
         return _turned(Sheet(table.source, list(enumerate(rows))), 1, is_known)
     return table

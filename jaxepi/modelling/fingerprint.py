@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
 from jaxepi.numerics.jaxprs import unvouched_primitives
@@ -61,6 +61,7 @@ def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
         return with_next(z, p, following)
 
     traced = _traced(at_rest, z, p)
+    refuse_traced(jax.make_jaxpr(at_rest)(z, p).consts, "A value that it takes from outside")
     texts = [traced.lower().as_text()]
     if following.was_read:
         texts.append(_traced(with_next, z, p, p).lower().as_text())

@@ -131,6 +131,18 @@ def as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return merged
 
 
+def add_up(term: Callable[..., Any], *sequences: Array) -> Any:
+    """The sum of `term`, which may give a tree, over the last axis of some arrays.
+
+    As a loop its arithmetic runs along the lanes, and it may be part of one function, which a long `sum` may not.
+    """
+    rows = tuple(jnp.moveaxis(x, -1, 0) for x in sequences)
+    if not _on_cpu():
+        return jax.tree.map(partial(jnp.sum, axis=0), jax.vmap(term)(*rows))
+    zeros = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(term, *(x[0] for x in rows)))
+    return lax.scan(lambda so_far, row: (jax.tree.map(jnp.add, so_far, term(*row)), None), zeros, rows)[0]
+
+
 def set_column(table: Array, index: Scalar, values: Array) -> Array:
     if _platform() == ONE_FUNCTION:
         return _set_column_by_lane(table, index, values)

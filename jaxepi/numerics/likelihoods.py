@@ -6,7 +6,9 @@ which leaves those slopes as they are. See McCullagh and Nelder, Generalized Lin
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -18,7 +20,7 @@ from scipy import special
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.descent import bracketing
-from jaxepi.numerics.lanes import any_lane, choose, step_while
+from jaxepi.numerics.lanes import add_up, any_lane, choose, step_while
 
 Values = Float[Array, " time"]
 Seen = Bool[Array, " time"]
@@ -61,8 +63,8 @@ class Normal(Likelihood):
     is_of_counts, spread_name = False, "spread"
 
     def rough_spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
-        squares = jnp.sum(jnp.where(seen, (y - mean) ** 2 + (_LEAST_SPREAD * rtol * y) ** 2, 0.0))
-        return jnp.sqrt(squares / jnp.maximum(jnp.sum(seen), 1) + LEAST_MEAN**2)
+        variance = _average(lambda y, mean: (y - mean) ** 2 + (_LEAST_SPREAD * rtol * y) ** 2, y, mean, seen)
+        return jnp.sqrt(variance + LEAST_MEAN**2)
 
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
         return spread**2 + 0 * mean
@@ -91,19 +93,20 @@ class NegativeBinomial(Likelihood):
 
     def rough_spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
         """By moments."""
-        excess = jnp.sum(jnp.where(seen, ((y - mean) ** 2 - mean) / (1 + (y + mean) ** 2 / 4), 0.0))
-        return jnp.clip(jnp.sum(seen) / jnp.maximum(excess, 1e-30), 0.1, 1e4)
+        excess = _average(lambda y, mean: ((y - mean) ** 2 - mean) / (1 + (y + mean) ** 2 / 4), y, mean, seen)
+        return 1 / jnp.clip(excess, 1e-4, 10.0)
 
     def spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
         search, span = bracketing(), np.log(POISSON_DISPERSION / _LEAST_DISPERSION)
 
         def total(x: Scalar) -> Scalar:
-            return jnp.sum(jnp.where(seen, self.loss(y, mean, _LEAST_DISPERSION * jnp.exp(span * x)), 0.0))
+            return _average(partial(self.loss, spread=_LEAST_DISPERSION * jnp.exp(span * x)), y, mean, seen)
 
         def improve(carry: tuple[Scalar, Any, Scalar]) -> tuple[Scalar, Any, Scalar]:
             x, state, count = carry
             value, slope = jax.jvp(total, (x,), (jnp.ones_like(x),))
             change, ahead = search.update(slope, state, x, value=value, noise=1e-12, mild=1.0, reach=0.03)
+            ahead = ahead._replace(done=ahead.done | (jnp.abs(change) < rtol))
             return *choose(state.done, (x, state), (x + change, ahead)), count + 1
 
         start = jnp.log(self.rough_spread(y, mean, seen, rtol) / _LEAST_DISPERSION) / span
@@ -114,11 +117,17 @@ class NegativeBinomial(Likelihood):
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
         return mean + mean**2 / spread
 
-    def loss(self, y: Values, mean: Values, k: Scalar) -> Values:
+    def loss(self, y: Values, mean: Values, spread: Scalar) -> Values:
         """With Stirling's formula taken out of the gamma functions, so that nothing cancels as k grows."""
+        k = spread
         gap = (y - mean) / (mean + k)
         ratio = jnp.where(gap > -0.5, jnp.log1p(gap), jnp.log((y + k) / (mean + k)))
         return jnp.log1p(y / k) / 2 + _stirling_rest(k) - _stirling_rest(y + k) - (y + k) * ratio - _log_ratio(y, mean)
+
+
+def _average(term: Callable[[Scalar, Scalar], Scalar], y: Values, mean: Values, seen: Seen) -> Scalar:
+    total, count = add_up(lambda y, mean, seen: (jnp.where(seen, term(y, mean), 0.0), 1.0 * seen), y, mean, seen)
+    return total / jnp.maximum(count, 1)
 
 
 def _log_ratio(y: Values, mean: Values) -> Values:

@@ -9,7 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jaxtyping import Array
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import choose, one_at_a_time, total
@@ -99,6 +101,18 @@ def eliminate(table: Any, count: int) -> Any:
         return jnp.where((index == k)[:, None], pivot, table - table[:, k][:, None] * pivot)
 
     return lax.fori_loop(0, count, clear, table)
+
+
+def eliminate_definite(table: Array, count: int) -> tuple[Array, Scalar]:
+    """`eliminate` without exchanges, for a positive definite matrix. Its least pivot shows whether it was."""
+
+    def clear(k: Scalar, both: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        table, least = both
+        row = table[k] / table[k, k]
+        cleared = jnp.where((np.arange(count) == k)[:, None], row, table - table[:, k, None] * row)
+        return cleared, jnp.minimum(least, table[k, k])
+
+    return lax.fori_loop(0, count, clear, (table, jnp.inf), unroll=count <= 2)
 
 
 def solve_array(matrix: Any, right: Any) -> Any:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import total
+from jaxepi.numerics.linalg import eliminate_definite
 
 _FUSED = 8
 """The longest sum that is written out, since a library's fee for each product is more than its arithmetic."""
@@ -61,18 +62,6 @@ def _through(transition: Array, hessian: Array) -> Array:
     return contract(transition.transpose(1, 0, 2)[:, None, None], hessian.transpose(1, 2, 3, 0)[..., None])
 
 
-def _eliminate(table: Array, count: int) -> tuple[Array, Scalar]:
-    """Gauss-Jordan elimination without exchanges, and its least pivot."""
-
-    def clear(k: Scalar, both: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        table, least = both
-        row = table[k] / table[k, k]
-        cleared = jnp.where((np.arange(count) == k)[:, None], row, table - table[:, k, None] * row)
-        return cleared, jnp.minimum(least, table[k, k])
-
-    return lax.fori_loop(0, count, clear, (table, jnp.inf), unroll=count <= 2)
-
-
 def solve_backward(stages: Stages, end: Quadratic) -> Feedback:
     (scenarios, n), m = end.gradient.shape, stages.control_gradient.shape[1]
 
@@ -84,7 +73,7 @@ def solve_backward(stages: Stages, end: Quadratic) -> Feedback:
         square = jnp.sum(of_control[..., n:], axis=1) + jnp.diag(stage.control_curvature)
         cross = of_control[..., :n].reshape(m, -1)
         pull = jnp.sum(gradient[:, n:], axis=0) + stage.control_gradient
-        table, least = _eliminate(jnp.column_stack([square, -pull, -cross]), m)
+        table, least = eliminate_definite(jnp.column_stack([square, -pull, -cross]), m)
         offset, gains = table[:, m], table[:, m + 1 :]
         kept = hessian[:, :n, :, :n].reshape(scenarios * n, -1)
         kept += contract(cross[:, :, None], gains[:, None]) if m <= _FUSED else cross.T @ gains

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.descent import Iterate
 from jaxepi.numerics.lanes import choose
-from jaxepi.numerics.linalg import matmul, solve_array
+from jaxepi.numerics.linalg import eliminate_definite, matmul
 
 Point = Float[Array, " unknown"]
 Information = Float[Array, "unknown unknown"]
@@ -45,7 +45,8 @@ def _solve(information: Information, damping: Scalar, slope: Point, free: Bool[A
     sizes = jnp.sqrt(diagonal + damping + 1e-300)
     scaled = (information + identity * (damping + _RIDGE * diagonal + 1e-300)) / sizes[:, None] / sizes[None]
     matrix = jnp.where(free[:, None] & free[None], scaled, identity)
-    return -solve_array(matrix, jnp.where(free, slope / sizes, 0.0)) / sizes
+    table = jnp.column_stack([matrix, jnp.where(free, slope / sizes, 0.0)])
+    return -eliminate_definite(table, len(slope))[0][:, -1] / sizes
 
 
 def _is_free(x: Point, way: Point) -> Bool[Array, " unknown"]:

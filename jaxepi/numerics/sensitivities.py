@@ -130,7 +130,8 @@ def map_at_times(problem: InitialValueProblem, start: Vector, control: StepContr
         _, z, flag = carry = step_while(lambda own: own[0] < stop, period, carry, per_turn=_STEPS_PER_TURN)
         return carry, _unless_stopped(flag, problem.to_save(problem.flow.observed(stop, z, None)))
 
-    last, saved = lax.scan(to_next_time, (jnp.zeros(()), tuple(start), jnp.int32(ARRIVED)), control.times)
+    first: tuple[Scalar, Vector, Scalar] = (jnp.zeros(()), tuple(start), jnp.int32(ARRIVED))
+    last, saved = lax.scan(to_next_time, first, control.times)
     return saved.T, last[2]
 
 

@@ -35,9 +35,9 @@ def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Obs
 
 def with_fits_as_distributions(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options with each fit in `sample` or `uncertain` spelt out, and the parameters that those fits held fixed."""
-    options, fixed = dict(given), {}
+    options, fixed = dict(given), dict[str, Any]()
     for option in ("sample", "uncertain"):
-        parts = given[option] if isinstance(given.get(option), list | tuple) else [given.get(option)]
+        parts: Any = given[option] if isinstance(given.get(option), list | tuple) else [given.get(option)]
         if not (fits := [part for part in parts if _is_result(part)]):
             continue
         options[option] = {}

@@ -40,7 +40,7 @@ def build_grid(
             if name in roles and not (role == "fix" and name in analysis.baselines):
                 raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
             roles[name] = role
-    values = default_values(parameters) | inherited | analysis.settings
+    values = {**default_values(parameters), **inherited, **analysis.settings}
     values |= {name: analysis.checked_value(name, value) for name, value in fix.items()}
     axes = [*analysis.own_axes, *(analysis.axis(name, {name: values}) for name, values in vary.items())]
     if points:

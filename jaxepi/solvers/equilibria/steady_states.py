@@ -169,9 +169,11 @@ def along_continuum_in_kernel(system: System, p: Parameters, anchored: np.ndarra
     """`moved_along_continuum` of one cell in pure JAX, without derivatives."""
     p, point = lax.stop_gradient((p, point))
     residual, n = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1), len(point)
-    starts = Starts(point[:, None], anchored[:, None], np.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan))
+    starts = Starts(
+        point[:, None], jnp.asarray(anchored)[:, None], jnp.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan)
+    )
     positive = np.array([domain.low == 0 for domain in system.domains])
-    found = newton(residual, starts, np.array(system.scales)[:, None], positive, CORRECTION)
+    found = newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
     return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])
 
 

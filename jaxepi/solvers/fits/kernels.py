@@ -10,8 +10,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import any_lane, as_lanes, choose, hold, namespace, step_while
+from jaxepi.numerics.lanes import add_up, any_lane, as_lanes, choose, hold, namespace, step_while, total
 from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
+from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.marching import ARRIVED, StepControl
 from jaxepi.numerics.scoring import Scoring, scoring
 from jaxepi.solvers.paths.slopes import SensitivityKernel
@@ -20,7 +21,11 @@ _WIDE = 20.0
 """A positive range whose ends differ by more than this factor is searched in logarithms."""
 _FAINT = 3e-3
 """Of a column's largest value. The scan's second look is at the ratios of values above it."""
-_SCAN_LANES = 128
+_SCAN_LANES = 64
+_QUIET = 1e-2
+"""The share of the blur below which a climb is done."""
+_BELOW_ZERO = 1e3
+"""How far a count's mean may fall below 0, in errors of the path."""
 
 
 class Box(NamedTuple):
@@ -58,6 +63,7 @@ class Box(NamedTuple):
 class Series(NamedTuple):
     values: Float[AnyArray, "*cell column time"]
     """NaN where missing."""
+    largest: Float[AnyArray, "*cell column"]
     previous: Int[AnyArray, "*cell time"] | None
     """For rises: the position of the row before among the path's times."""
 
@@ -100,8 +106,6 @@ class Scan(FitKernel):
     The likelihood often prefers no epidemic to one at the wrong time. The second loss, on logarithms, does not.
     """
 
-    points: int
-
     @property
     def tiling(self) -> tuple[int, int]:
         return 1, 1 if self.path.system.jumps else 32
@@ -110,12 +114,17 @@ class Scan(FitKernel):
         def losses(u: Array, others: tuple[Parameters, Series, Setting]) -> Array:
             p, series, setting = others
             saved = self.path(self.unknowns.set(p, setting.box.out(u)), setting.control)[0]
-            y, means, seen = hold(self.compared(self.means(saved, series, setting), series))
-            spread = jax.vmap(self.likelihood.rough_spread, (0, 0, 0, None))(y, means, seen, setting.control.rtol)
-            faint = _FAINT * jnp.max(jnp.abs(y * seen), axis=1, keepdims=True) + LEAST_MEAN
-            ratios = jnp.log((faint + jnp.abs(means)) / (faint + jnp.abs(y)))
-            both = (self.likelihood.loss(y, means, spread[:, None]), ratios**2)
-            return jnp.stack([jnp.sum(jnp.where(seen, each, 0.0)) for each in both]).astype(jnp.float32)
+            compared = self.compared(self.means(saved, series, setting), series)
+            spread = jax.vmap(self.likelihood.rough_spread, (0, 0, 0, None))(*compared, setting.control.rtol)
+            faint = _FAINT * series.largest + LEAST_MEAN
+
+            def terms(y: Array, means: Array, seen: Array) -> tuple[Scalar, ...]:
+                ratios = jnp.log((faint + jnp.abs(means)) / (faint + jnp.abs(y)))
+                return tuple(
+                    total(jnp.where(seen, x, 0.0)) for x in (self.likelihood.loss(y, means, spread), ratios**2)
+                )
+
+            return jnp.stack(add_up(terms, *compared)).astype(jnp.float32)
 
         setting, points = shared
         tiles = points.reshape(-1, min(len(points), _SCAN_LANES), len(self.names))
@@ -143,6 +152,8 @@ class Climbed(NamedTuple):
     spread: Float[AnyArray, "*cell column"]
     is_possible: Scalar
     """Whether every count could have come from its mean."""
+    blur: Scalar
+    """The decrement that the error of the path could cause. It matters for data with hardly any noise."""
     flag: Scalar
 
 
@@ -150,6 +161,19 @@ class Pace(NamedTuple):
     evaluations: Scalar
     goal: Scalar
     """For the squared distance from the optimum, in standard errors."""
+
+
+class _Sums(NamedTuple):
+    """Over all observations."""
+
+    loss: Scalar
+    slope: Float[Array, " unknown"]
+    information: Float[Array, "unknown unknown"]
+    leverage: Scalar
+    """What a relative error in the means does to the loss."""
+    signal: Scalar
+    """The means' squared size, in standard deviations."""
+    impossible: Scalar
 
 
 @dataclass(frozen=True)
@@ -169,7 +193,7 @@ class Climb(FitKernel):
             return *choose(state.done, (u, state, remarks), ahead), count + 1
 
         state = optimiser.init(start.u)._replace(damping=start.damping, radius=start.radius)
-        first = (start.u, state, (jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.int8(0)), 0)
+        first = (start.u, state, (jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.zeros(()), jnp.int8(0)), 0)
         _, state, remarks, _ = step_while(
             lambda carry: any_lane(~carry[1].done) & (carry[3] < pace.evaluations), advance, first, per_turn=1
         )
@@ -180,27 +204,39 @@ class Climb(FitKernel):
         self, p: Parameters, u: Array, series: Series, setting: Setting, goal: Scalar
     ) -> tuple[Array, dict[str, Any], tuple]:
         """The loss's slope, the optimiser's other arguments, and the last fields of `Climbed`."""
-        likelihood, rtol = self.likelihood, setting.control.rtol
+        likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
         saved, slopes, flag = self.sensitivities(p, setting.box.out(u), setting.control)
-        raw = self.means(saved, series, setting)
-        y, means, seen = hold(self.compared(raw, series))
-        slopes = self.means(slopes, series, setting) * setting.box.stretch(u)[:, None, None]
-        slopes = hold(jnp.where((seen & (means == raw))[None], slopes, 0.0).reshape(len(u), -1))
-        spread = hold(jax.vmap(likelihood.spread, (0, 0, 0, None))(y, means, seen, rtol))
-        weights = hold(jnp.where(seen, 1 / likelihood.variance(means, spread[:, None]), 0.0))
-        loss = jnp.sum(jnp.where(seen, likelihood.loss(y, means, spread[:, None]), 0.0))
-        slope = jnp.sum(slopes * ((means - y) * weights).reshape(1, -1), axis=1)
-        information = jnp.sum(slopes[:, None] * slopes[None] * weights.reshape(1, 1, -1), axis=2)
-        is_usable = jnp.isfinite(loss + jnp.sum(slope) + jnp.sum(information))
+        raw, slopes = self.means(saved, series, setting), self.means(slopes, series, setting)
+        compared = self.compared(raw, series)
+        spread = hold(jax.vmap(likelihood.spread, (0, 0, 0, None))(*compared, rtol))
+
+        def terms(y: Array, means: Array, seen: Array, raw: Array, slopes: Float[Array, "unknown column"]) -> _Sums:
+            weights = hold(jnp.where(seen, 1 / likelihood.variance(means, spread), 0.0))
+            slopes, pulls = jnp.where((seen & (means == raw))[None], slopes, 0.0), (means - y) * weights
+            return _Sums(
+                total(jnp.where(seen, likelihood.loss(y, means, spread), 0.0)),
+                matmul(slopes, pulls),
+                matmul(slopes * weights[None], slopes.T),
+                total(jnp.abs(pulls * means)),
+                total(means**2 * weights),
+                total(1.0 * (seen & (raw < jnp.where(y > 0, LEAST_MEAN, -_BELOW_ZERO * rtol * series.largest)))),
+            )
+
+        sums = add_up(terms, *compared, raw, slopes)
+        slope, information = sums.slope * stretch, sums.information * stretch[:, None] * stretch[None]
+        is_usable = jnp.isfinite(sums.loss + jnp.sum(slope) + jnp.sum(information))
         measures = {
-            "value": jnp.where(is_usable, loss, jnp.inf),
+            "value": jnp.where(is_usable, sums.loss, jnp.inf),
             "information": information,
-            "noise": rtol * jnp.sum(jnp.abs((means - y) * means) * weights) + 1e-14 * jnp.abs(loss),
-            "goal": goal + 1e-2 * rtol**2 * jnp.sum(means**2 * weights),
+            "noise": rtol * sums.leverage + 1e-14 * jnp.abs(sums.loss),
+            "goal": goal + _QUIET * rtol**2 * sums.signal,
         }
-        is_wrong = seen & (raw < jnp.where(y > 0, LEAST_MEAN, -1e3 * rtol * jnp.max(means, axis=1, keepdims=True)))
-        is_possible = ~jnp.any(is_wrong & likelihood.is_of_counts)
-        return slope, measures, (spread, is_possible, jnp.where(is_usable, ARRIVED, flag).astype(jnp.int8))
+        is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)
+        return (
+            slope,
+            measures,
+            (spread, is_possible, rtol**2 * sums.signal, jnp.where(is_usable, ARRIVED, flag).astype(jnp.int8)),
+        )
 
 
 class FittedPaths(NamedTuple):
@@ -220,7 +256,7 @@ class Fitted(FitKernel):
         saved, slopes, _ = self.sensitivities(p, x, setting.control)
 
         def errors(slopes: Array) -> Array:
-            return jnp.sqrt(jnp.sum(jnp.sum(factor[:, :, None, None] * slopes[:, None], axis=0) ** 2, axis=0))
+            return jnp.sqrt(matmul(matmul(jnp.moveaxis(slopes, 0, -1), factor) ** 2, jnp.ones(len(factor))))
 
         own = slopes[:, np.array([quantity for quantity, _ in self.columns])]
         return FittedPaths(

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, put, rows, writable
 from jaxepi.engine.devices import Device
@@ -20,6 +20,8 @@ _ROUGH_BUDGET = 0.05
 _FIRST_ROUND = 8
 """Evaluations. Each later round has as many as all before it, and takes only the climbs that are not done."""
 _MOST_EXACT = 64
+_NEARBY, _ALIKE = 0.05, 0.25
+"""A climb is on a peak's slope if it is this near in the unit box, and within this share of the predicted height."""
 _PATIENCE, _FAR_BEHIND = 16, 20.0
 """After so many evaluations, a climb is given up if even its promise leaves its log likelihood this far behind."""
 
@@ -34,6 +36,17 @@ class Peaks(NamedTuple):
 
 def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> Position:
     return Position(u, np.full(len(u), damping), np.full(len(u), LONGEST_STEP))
+
+
+def _is_needless(climbs: Climbed, spent: int) -> Bool[np.ndarray, "cell start"]:
+    """Whether a climb has no hope, or is on the slope of the peak that its cell's leader has all but reached."""
+    leader = rows(climbs, (np.arange(len(climbs.loss)), climbs.loss.argmin(axis=1)))
+    gaps = climbs.position.u - leader.position.u[:, None]
+    with np.errstate(invalid="ignore", over="ignore"):
+        behind, expected = climbs.loss - leader.loss[:, None], ((gaps @ leader.information) * gaps).sum(axis=2) / 2
+        follows = (leader.decrement < 1)[:, None] & (behind > 0) & (np.abs(behind - expected) < _ALIKE * expected + 0.1)
+        follows &= np.abs(gaps).max(axis=2) < _NEARBY
+        return np.asarray(follows | ((spent >= _PATIENCE) & (behind > _FAR_BEHIND + climbs.decrement)))
 
 
 @dataclass(frozen=True)
@@ -100,10 +113,9 @@ class Search:
         spent = min(_FIRST_ROUND, most)
         climbs = writable(round_of(np.arange(len(owner)), start, spent))
         while spent < most:
-            with np.errstate(invalid="ignore"):
-                behind = climbs.loss - climbs.loss.reshape(cells.count, -1).min(axis=1)[owner]
-            is_hopeless = (spent >= _PATIENCE) & (behind > _FAR_BEHIND + climbs.decrement)
-            if not (index := np.flatnonzero(~climbs.done & ~is_hopeless)).size:
+            if not (
+                index := np.flatnonzero(~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel())
+            ).size:
                 break
             evaluations = min(spent, most - spent)
             put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))
