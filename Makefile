@@ -3,7 +3,7 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-versions lint benchmark
+.PHONY: demo test test-versions lint benchmark docs gallery
 
 demo: $(VENV)/.installed
 	mkdir -p results
@@ -28,6 +28,13 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual's tables and pictures, and the notebooks' outputs.
+docs: gallery
+	$(BIN)/python docs/build.py tables notebooks
+
+gallery: $(VENV)/.installed-test
+	$(BIN)/python docs/build.py gallery
 
 benchmark: $(VENV)/.installed-benchmark
 	for name in stability own_models simulate saddle tune planners fit bifurcations scaling gpu_ceilings first_answer statuses; do $(BIN)/python benchmarks/$$name.py || exit 1; done

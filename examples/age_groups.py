@@ -72,4 +72,5 @@ model = jaxepi.Model(
     observables={"prevalence": Quantity(lambda z, p: z.I.sum() / POPULATION.sum(), "share of infectives")},
     objectives={"steady": Objective(payoff, at=("endemic", "disease_free"))},
     policies={"distancing": 0.0, "closure": 0.0},
+    time_unit="days",
 )

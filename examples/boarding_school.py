@@ -32,4 +32,5 @@ model = jaxepi.Model(
     field=field,
     objectives={"days_lost": Objective(lambda z, p: -cost(z, p), horizon=28)},
     policies={"lockdown": 0.0},
+    time_unit="days",
 )

@@ -50,4 +50,5 @@ model = jaxepi.Model(
     objectives={"discounted": Objective(lambda z, p: output(z, p) - p.chi * z.i, discount=lambda p: p.rho)},
     policies={"lockdown": 0.0},
     prevalence="i",
+    time_unit="weeks",
 )

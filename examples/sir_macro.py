@@ -81,4 +81,5 @@ model = jaxepi.Model(
     objectives={"utility": Objective(lambda z, p: chosen(z, p)["utility"], discount=lambda p: p.beta)},
     policies={"tax": 0.0},
     prevalence="I",
+    time_unit="weeks",
 )

@@ -57,4 +57,5 @@ model = jaxepi.Model(
     },
     policies={"lockdown": 0.0},
     prevalence="I",
+    time_unit="days",
 )

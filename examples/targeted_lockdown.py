@@ -69,4 +69,5 @@ model = jaxepi.Model(
     observables={"prevalence": Quantity(lambda z, p: z.I.sum(), "infected, all ages")},
     objectives={"loss": Objective(lambda z, p: -loss(z, p), discount=INTEREST, horizon=lambda p: p.vaccine)},
     policies={"lockdown": 0.0, "common": 0.0},
+    time_unit="weeks",
 )

@@ -163,9 +163,10 @@ def fit(
     `data` has a column `time` or `date`, and one for each state or observable that was seen. `new_C` is the rise in `C`
     since the row before. A column `region` gives each series a fit of its own, and `vary` gives a profile likelihood.
 
-    >>> data = {"time": [0.5, 1, 1.5, 2], "x": [0.004, 0.02, 0.08, 0.19]}
-    >>> round(float(fit("altruism", data=data, estimate={"lockdown": (0, 1)}, keep="lockdown").lockdown), 3)
-    0.0
+    >>> decay = Model("decay", {"x": 8.0}, {"kept": 0.9}, step=lambda z, p: {"x": p.kept * z.x})
+    >>> result = fit(decay, data={"time": [1, 2, 3], "x": [4, 2, 1]}, estimate={"kept": (0, 1)}, keep="kept")
+    >>> round(float(result.kept), 6)
+    0.5
     """
     return _run("fit", **locals())
 

@@ -5,6 +5,7 @@ import doctest
 import graphlib
 import importlib
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -62,11 +63,24 @@ def test_docstring_examples(module):
 
 
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_and_show_figures(notebook, tmp_path):
+def test_notebooks_run_and_show_figures(notebook):
+    def figures(notebook):
+        return sum(
+            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
+        )
+
+    stored = figures(nbformat.read(notebook, 4))
     done = nbclient.NotebookClient(
-        nbformat.read(notebook, 4), timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()
-    assert any("image/png" in output.get("data", {}) for cell in done.cells for output in cell.get("outputs", ()))
+        nbformat.read(notebook, 4), timeout=600, resources={"metadata": {"path": notebook.parent}}
+    )
+    assert figures(done.execute()) == stored > 0 and notebook.stat().st_size < 300_000
+
+
+def test_the_manuals_tables_are_those_of_the_code():
+    """`python docs/build.py tables` remakes them."""
+    with_tables = runpy.run_path(ROOT / "docs" / "build.py")["with_tables"]
+    for page in PAGES:
+        assert with_tables(text := page.read_text(encoding="utf-8")) == text, page.name
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

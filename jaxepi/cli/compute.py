@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, anything, by_name, parse, switch, text
 from jaxepi.verbs import VERBS, options_of
 
@@ -38,12 +39,21 @@ def _flags(options: Mapping[str, Option]) -> list[click.Parameter]:
 def _common() -> list[click.Parameter]:
     return [
         click.Option(["--plot", "figure"], metavar="PATH", help="Draw the result, as .png, .pdf or .svg."),
+        *_flags(_FIGURE),
         click.Option(["--dry-run"], is_flag=True, help="Print the cells, size and a measured time, and stop."),
     ]
 
 
 def _given(flags: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None and value != ()}
+
+
+def _figure_options(flags: dict[str, Any], figure: str | None) -> dict[str, Any]:
+    """They are taken out of the `flags`."""
+    options = parse(_given({name: flags.pop(name) for name in _FIGURE}), _FIGURE, "plot")
+    if options and not figure:
+        raise InputError(f"--{next(iter(options))} is for a figure. Name its file with --plot.")
+    return options
 
 
 class _Echo(logging.Handler):
@@ -69,7 +79,8 @@ def verb_command(verb: str) -> click.Command:
         from jaxepi.requests.study import Study
 
         with _talking():
-            _carry_out(Study(verb, model, _given(flags), options_of(verb)), figure, {}, dry_run)
+            figure_options = _figure_options(flags, figure)
+            _carry_out(Study(verb, model, _given(flags), options_of(verb)), figure, figure_options, dry_run)
 
     summary = (VERBS[verb].__doc__ or "").split("\n")[0]
     parameters = [click.Argument(["model"]), *_flags(options_of(verb)), *_common()]
@@ -85,8 +96,12 @@ def run(source: str, model: str | None, figure: str | None, dry_run: bool, **fla
     from jaxepi.verbs import prepare
 
     with _talking():
-        study, figure_options = prepare(source, model, _given(flags))
-        _carry_out(study, figure, parse(figure_options, _FIGURE, "[plot]"), dry_run)
+        figure_options = _figure_options(flags, figure)
+        study, written = prepare(source, model, _given(flags))
+        written = parse(written, _FIGURE, "[plot]")
+        if figure_options.keys() & {"variable", "kind"}:
+            written = {name: value for name, value in written.items() if name == "select"}
+        _carry_out(study, figure, written | figure_options, dry_run)
 
 
 @click.command(params=_flags(_FIGURE))
@@ -106,11 +121,14 @@ def plot(result: str, out: str | None, model: str | None, overwrite: bool, **fla
 
 
 def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, Any], dry_run: bool) -> None:
+    from jaxepi.inputs.names import resolve
     from jaxepi.results.locations import FIGURE_SUFFIXES, Location
     from jaxepi.results.summaries import summary
 
     if figure:
         Location.of(figure).check_writable(FIGURE_SUFFIXES, study.overwrite)
+    if "variable" in figure_options:
+        resolve(figure_options["variable"], dict.fromkeys(study.analysis.variables), "variable")
     if dry_run:
         click.echo(study.estimate())
         return

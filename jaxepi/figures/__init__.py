@@ -9,16 +9,21 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from jaxepi.categories import Status
 from jaxepi.errors import InputError
-from jaxepi.figures import bifurcations, equilibria, fits, grids, paths, policies, schedules, style
+from jaxepi.figures import bifurcations, canvas, equilibria, fits, grids, paths, policies, schedules, style
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
 from jaxepi.modelling.model import Model
 from jaxepi.requests.replay import model_of
 from jaxepi.results.files import open_result
 from jaxepi.results.locations import FIGURE_SUFFIXES, Location
+from jaxepi.results.parts import tidied
+from jaxepi.results.words import DIAGRAM
 
-_Drawer = Callable[..., Figure]
+_CHECKED = 2000
+"""Cells along each dimension."""
+_Drawer = Callable[..., canvas.Canvas]
 
 
 def plot(
@@ -30,8 +35,9 @@ def plot(
     model: Model | str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
+    ax: Any = None,
 ) -> Figure:
-    """Draw a result, or the one in a file. A large or lazy result is thinned to what a figure can show.
+    """Draw a result, a part of one, or the one in a file. A large or lazy result is thinned to what a figure can show.
 
     Args:
         variable: what to show over the grid, in place of the verb's usual figure.
@@ -39,12 +45,14 @@ def plot(
         select: a value for each dimension to cut, such as {"pi": 0.5, "equilibrium": "endemic"}. The nearest is taken.
         model: a user's model, for the nullclines of a phase portrait from a stored result.
         out: a .png, .pdf or .svg file to write.
+        ax: axes of your own to draw on, one for each panel. Several panels divide a single one among them.
     """
     if out is not None:
         Location.of(out).check_writable(FIGURE_SUFFIXES, overwrite)
     result = open_result(result) if isinstance(result, str | os.PathLike) else result
-    if not isinstance(result, xr.Dataset) or "status" not in result or "analysis" not in result.attrs:
-        raise InputError("plot takes a whole result of jaxepi, with its status and attributes.")
+    result = tidied(result, "plot")
+    if empty := [dim for dim, size in result.sizes.items() if not size]:
+        raise InputError(f"There is nothing to draw: the selection has no {empty[0]}.")
     result, captions = _selected(result, select or {})
     if variable is not None:
         variable = resolve(variable, dict.fromkeys(map(str, result.data_vars)), "variable")
@@ -54,6 +62,8 @@ def plot(
     if chosen not in ("fan", "series", "phase", "fit", "profile", "estimates"):
         flat, cuts = grids.thinned(result)
         captions += cuts
+    if not np.isin(flat["status"].isel(dict.fromkeys(grids.grid_dims(flat), slice(_CHECKED))), list(Status)).all():
+        raise InputError("plot cannot read this status, whose codes were changed. Give where no other value.")
     # These figures show every element of an array, or choose among them by themselves.
     if not (
         chosen in ("regime", "spectrum", "schedule", "frontier", "variable")
@@ -67,14 +77,9 @@ def plot(
     if chosen in ("series", "fan", "branches", "diagram", "envelope") and not variable:
         states = len(flat.attrs["states"].split())
         captions += [f"at most {style.MOST_PANELS} of {states} states"] * (states > style.MOST_PANELS)
-    with matplotlib.rc_context(style.RC):
-        figure = choices[chosen](
-            flat, variable=variable, model=model or (model_of(result) if chosen == "phase" else None)
-        )
-        title = ",  ".join(filter(None, [figure.get_suptitle(), *captions]))
-        figure.suptitle(title, fontsize=9).set_in_layout(bool(title))
-        # Ticks are made on the first draw, which must see the style.
-        figure.draw_without_rendering()
+    model = model or (model_of(result) if chosen == "phase" else None)
+    with matplotlib.rc_context(style.RC if ax is None else {}), canvas.drawing_on(ax):
+        figure = canvas.finished(choices[chosen](flat, variable=variable, model=model), captions)
     if out is not None:
         save(figure, Location.of(out), overwrite)
     return figure
@@ -109,6 +114,9 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
     def has(*names: str) -> bool:
         return all(name in result for name in names)
 
+    def spans(*names: str) -> bool:
+        return all(DIAGRAM + name in result.dims for name in names)
+
     offers: list[tuple[str, _Drawer, Any]] = []
     usual: list[str] = []
     if verb == "stability":
@@ -129,7 +137,7 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
         usual = policies.policy_names(result)
         offers = [
             ("frontier", policies.frontier, has("welfare") and policies.varied_limits(result)),
-            ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare")),
+            ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare") and spans(*usual)),
             ("schedule", schedules.schedule, usual and not dims and schedules.has_schedule(result)),
         ]
     elif verb == "fit":
@@ -143,9 +151,11 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
             ("estimates", fits.estimates, comparable),
         ]
     elif verb == "bifurcations":
-        complete = has("kind", "criticality", *bifurcations.along(result))
+        along = bifurcations.along(result)
+        complete = has("kind", "criticality", *along) and "event" in result.dims
+        has_branches = has("branch_stability") and spans("equilibrium", f"branch_{along[0]}")
         drawable = has("curve") or (
-            has("branch_stability") and equilibria.states_in(result) == equilibria.states_in(result, "branch_")
+            has_branches and equilibria.states_in(result) == equilibria.states_in(result, "branch_")
         )
         offers = [
             ("diagram", bifurcations.diagram, complete and not dims and drawable),

@@ -1,16 +1,18 @@
 """Figures of bifurcations and cycles: diagrams in one and two parameters, envelopes, and the orbit itself."""
 
 import json
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 
 from jaxepi.categories import Criticality, Kind, Stability
 from jaxepi.errors import InputError
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.equilibria import branch_panels, states_in
 from jaxepi.figures.regimes import regions
 from jaxepi.results.words import DIAGRAM
@@ -58,13 +60,13 @@ def _draw_envelope(axes: Any, x: np.ndarray, lows: np.ndarray, highs: np.ndarray
             )
 
 
-def diagram(result: xr.Dataset, **_: Any) -> Figure:
+def diagram(result: xr.Dataset, **_: Any) -> Canvas:
     if grids.grid_dims(result):
         raise InputError("A bifurcation diagram is drawn for one cell. Choose it with select.")
     return _on_a_line(result) if len(along(result)) == 1 else _on_a_plane(result)
 
 
-def _on_a_line(result: xr.Dataset) -> Figure:
+def _on_a_line(result: xr.Dataset) -> Canvas:
     [name], states = along(result), states_in(result, "branch_")
     if not states:
         raise InputError("This result holds no branches. Compute it with diagram=True (--diagram).")
@@ -73,7 +75,7 @@ def _on_a_line(result: xr.Dataset) -> Figure:
     figure, panels, handles = branch_panels(x, branches, result["branch_stability"], DIAGRAM + "equilibrium")
     kinds = result["kind"].values
     for axes, state in zip(panels, states, strict=True):
-        if f"cycle_{state}_min" in result:
+        if f"cycle_{state}_min" in result and f"{DIAGRAM}cycle_{name}" in result.dims:
             parts = [
                 result[key].values
                 for key in (f"{DIAGRAM}cycle_{name}", f"cycle_{state}_min", f"cycle_{state}_max", "cycle_stability")
@@ -94,16 +96,16 @@ def _on_a_line(result: xr.Dataset) -> Figure:
         axes.margins(x=0, y=0.14)
     if "cycle_stability" in result and result["cycle_stability"].any():
         handles.append(Patch(facecolor=(style.ORANGE, 0.25), edgecolor=style.ORANGE, label="range of the cycle"))
-    style.legend(figure, handles)
+    canvas.legend(figure, handles)
     return figure
 
 
-def _on_a_plane(result: xr.Dataset) -> Figure:
-    figure, [[axes]] = style.panels(height=5.0)
+def _on_a_plane(result: xr.Dataset) -> Canvas:
+    figure, [[axes]] = canvas.panels(height=5.0)
     ranges = json.loads(result.attrs["request"])["options"]["along"]
     x, y = (result[name] for name in ranges)
     handles, kinds = [], result["kind"].values
-    if "map_regime" in result:
+    if "map_regime" in result and result["map_regime"].ndim == 2:
         regime = regions(result, "map_", DIAGRAM + "equilibrium")
         palette = grids.Palette(regime, tint=0.45)
         grids.draw_map(axes, regime, palette)
@@ -135,7 +137,7 @@ def _on_a_plane(result: xr.Dataset) -> Figure:
     for kind in map(Kind, np.unique(kinds[kinds >= Kind.BOGDANOV_TAKENS])):
         _mark(axes, kind, x.values[kinds == kind], y.values[kinds == kind])
     axes.set(xlabel=style.label(x), ylabel=style.label(y), xlim=ranges[x.name], ylim=ranges[y.name])
-    style.legend(figure, handles)
+    canvas.legend(figure, handles)
     return figure
 
 
@@ -150,12 +152,12 @@ def _through_special_points(own: np.ndarray, kinds: np.ndarray, places: np.ndarr
     return own
 
 
-def events(result: xr.Dataset, **_: Any) -> Figure:
+def events(result: xr.Dataset, **_: Any) -> Canvas:
     """Where the events lie, against a grid of one dimension. Over a larger grid, the first event."""
     name, dims = along(result)[0], grids.grid_dims(result)
     if len(dims) != 1 or dims == ["point"]:
         return grids.draw_variable(result, name)
-    figure, [[axes]] = style.panels(height=3.6)
+    figure, [[axes]] = canvas.panels(height=3.6)
     x, kinds = result[dims[0]], result["kind"].values
     present = [Kind(code) for code in np.unique(kinds[kinds != Kind.NONE])]
     for kind, colour in zip(present, style.CYCLE * 2, strict=False):
@@ -170,58 +172,68 @@ def events(result: xr.Dataset, **_: Any) -> Figure:
             label=style.phrase(kind.name.lower()),
         )
     axes.set(xlabel=style.label(x), ylabel=style.label(result[name]), xscale=style.scale_of(x.values))
-    style.legend(figure)
+    canvas.legend(figure)
     return figure
 
 
-def envelope(result: xr.Dataset, **_: Any) -> Figure:
+def envelope(result: xr.Dataset, **_: Any) -> Canvas:
     states, [dim] = states_in(result, suffix="_min"), grids.grid_dims(result)
     result = result.sortby(dim)
-    figure, grid = style.panels(len(states) + 1, sharex=True)
+    figure, grid = canvas.panels(len(states) + 1, sharex=True)
     for axes, state in zip(grid.flat, states, strict=False):
         _draw_envelope(axes, *(result[key].values for key in (dim, state + "_min", state + "_max", "stability")))
         axes.set_ylabel(style.label(result[state + "_min"]).removeprefix("least ").removesuffix("_min"))
     grids.draw_line(grid[-1, 0], result["period"], color=style.BLUE)
+    grid[-1, 0].set_ylabel(f"period  ({style.time_unit(result)})")
     figure.align_ylabels()
     return figure
 
 
-def orbit(result: xr.Dataset, **_: Any) -> Figure:
-    """In up to three states, and over one period."""
-    if grids.grid_dims(result):
-        raise InputError("An orbit is drawn for one cell. Choose it with select.")
+def orbit(result: xr.Dataset, **_: Any) -> Canvas:
+    """In up to three states, beside each over one period. On the user's axes, in two states alone."""
     if result["period"].isnull():
         raise InputError("This cell has no cycle to draw.")
-    states = [result[name] for name in states_in(result)[:3]]
-    figure = style.Picture(figsize=(8.2 if len(states) > 1 else 5.6, 3.9), layout="constrained")
-    cells = figure.add_gridspec(len(states), 2 if len(states) > 1 else 1, width_ratios=[1.35, 1][: len(states)])
-    if len(states) > 1:
-        axes: Any = figure.add_subplot(cells[:, 0], projection="3d" if len(states) == 3 else None)
+    states, is_map = [result[name] for name in states_in(result)[:3]], result.attrs["time_domain"] == "discrete"
+    figure: Canvas
+    if len(states) == 1 or canvas.has_given_axes():
+        figure, [[axes]] = canvas.panels()
+        space, over_time = (None, [axes]) if len(states) == 1 else (axes, [])
+        states = states[-2:]
+    else:
+        figure = canvas.Picture(figsize=(8.6, 4.2), layout="constrained")
+        cells = figure.add_gridspec(len(states), 2, width_ratios=[1.35, 1])
+        space = figure.add_subplot(cells[:, 0], projection="3d" if len(states) == 3 else None)
+        over_time = [figure.add_subplot(cells[k, 1]) for k in range(len(states))]
+    if space:
+        _draw_orbit(space, states, "o" if is_map else "-")
+    for axes, state in zip(over_time, states, strict=False):
         axes.plot(
-            *(state.values for state in states),
-            "o" if result.attrs["time_domain"] == "discrete" else "-",
-            color=style.BLUE,
+            result["phase"] * result["period"], state, color=style.BLUE, drawstyle="steps-post" if is_map else "default"
         )
-        for axis, state in zip("xyz", states, strict=False):
-            text, padding = (style.symbol(state), 10) if len(states) == 3 else (style.label(state), 4)
-            getattr(axes, f"set_{axis}label")(text, labelpad=padding)
-        axes.ticklabel_format(style="plain")
-        axes.locator_params(nbins=3)
-        if len(states) == 3:
-            floor = float(states[2].min() - 0.15 * np.ptp(states[2].values))
-            axes.plot(states[0].values, states[1].values, floor, color=style.GREY, lw=0.8)
-            axes.set_zlim(bottom=floor)
-            axes.set_box_aspect(None, zoom=0.88)
-    for k, state in enumerate(states):
-        axes = figure.add_subplot(cells[k, -1])
-        axes.plot(
-            result["phase"] * result["period"],
-            state,
-            color=style.BLUE,
-            drawstyle="steps-post" if result.attrs["time_domain"] == "discrete" else "default",
-        )
-        axes.set(ylabel=style.label(state).replace("  ", "\n"), xlabel="time  $t$" if k == len(states) - 1 else "")
+        axes.set_ylabel("\n".join(wrap(style.label(state).replace("  ", " "), 16, break_long_words=False)))
+        axes.set_xlabel(style.time_label(result) if axes is over_time[-1] else "")
         axes.margins(x=0)
-        axes.tick_params(labelbottom=k == len(states) - 1)
+        axes.tick_params(labelbottom=axes is over_time[-1])
+    figure.align_ylabels()
     figure.suptitle(f"cycle of period {float(result['period']):.6g}")
     return figure
+
+
+def _draw_orbit(axes: Any, states: list[xr.DataArray], marks: str) -> None:
+    axes.plot(*(state.values for state in states), marks, color=style.BLUE)
+    if len(states) == 2:
+        axes.set(xlabel=style.label(states[0]), ylabel=style.label(states[1]))
+        return
+    for name, state in zip("xyz", states, strict=True):
+        # A common power of ten goes into the label, since long ticks collide in three dimensions.
+        power = int(np.floor(np.log10(np.abs(state.values).max() or 1.0)))
+        power, axis = power * (not -2 < power < 4), getattr(axes, f"{name}axis")
+        axis.set_major_locator(MaxNLocator(3, prune="both" if name == "z" else None))
+        axis.set_major_formatter(lambda x, _, power=power: f"{x / 10.0**power:.6g}")
+        axis.set_label_text(style.symbol(state) + f"  ($10^{{{power}}}$)" * bool(power))
+        axis.labelpad = 8
+    floor = float(states[2].min() - 0.15 * np.ptp(states[2].values))
+    axes.plot(states[0].values, states[1].values, floor, color=style.GREY, lw=0.8)
+    axes.set_zlim(bottom=floor)
+    axes.tick_params(axis="z", pad=5)
+    axes.set_box_aspect(None, zoom=0.88)

@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from jaxepi.categories import Reason, Stability
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.regimes import regions
 
+_DASHED, _DOTTED = (0, (3, 2)), (0, (1, 1.5))
 
-def regime_map(result: xr.Dataset, **_: Any) -> Figure:
+
+def regime_map(result: xr.Dataset, **_: Any) -> Canvas:
     figure = grids.draw(regions(result))
     if "reason" in result and "flag_meanings" in result["reason"].attrs:
         loose = result["reason"] == Reason.NOT_ISOLATED
@@ -27,11 +29,16 @@ def draw_branches(
 ) -> None:
     """With a column per equilibrium. Where their number changes by `renumbered`, so do columns."""
     attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
+    marginal = stability == Stability.MARGINAL
     count = np.isfinite(values).sum(axis=1)
     cuts = np.flatnonzero(np.abs(np.diff(count)) >= (renumbered or np.inf)) + 1
     for k, colour in enumerate(colours):
         # Each style runs on to the next point, so that a branch has no gap where its stability changes.
-        for own, dashes in ((attracts[:, k], "-"), (~attracts[:, k], (0, (3, 2)))):
+        for own, dashes in (
+            (attracts[:, k], "-"),
+            (~attracts[:, k] & ~marginal[:, k], _DASHED),
+            (marginal[:, k], _DOTTED),
+        ):
             y = np.where(own | np.append(False, own[:-1]), values[:, k], np.nan)
             axes.plot(
                 np.insert(x, cuts, np.nan),
@@ -44,9 +51,9 @@ def draw_branches(
 
 def branch_panels(
     x: xr.DataArray, states: list[xr.DataArray], stability: xr.DataArray, dim: str
-) -> tuple[Figure, list[Any], list[Any]]:
+) -> tuple[Canvas, list[Any], list[Any]]:
     """A panel per state, with its axes and the entries of the legend."""
-    figure, grid = style.panels(len(states), sharex=True, height=3.4)
+    figure, grid = canvas.panels(len(states), sharex=True, height=3.4)
     order, names = np.argsort(x.values), list(stability[dim].values)
     classes = stability.transpose(..., dim).values[order]
     present = np.flatnonzero((classes != Stability.ABSENT).any(axis=0))
@@ -71,8 +78,10 @@ def branch_panels(
     ]
     handles += [
         Line2D([], [], color=style.INK, label="stable"),
-        Line2D([], [], color=style.INK, ls=(0, (3, 2)), lw=1.1, label="unstable"),
+        Line2D([], [], color=style.INK, ls=_DASHED, lw=1.1, label="unstable"),
     ]
+    if ((classes[1:] == Stability.MARGINAL) & (classes[:-1] == Stability.MARGINAL)).any():
+        handles.append(Line2D([], [], color=style.INK, ls=_DOTTED, lw=1.1, label="marginal"))
     return figure, list(grid.flat), handles
 
 
@@ -81,18 +90,18 @@ def states_in(result: xr.Dataset, prefix: str = "", suffix: str = "") -> list[st
     return [name for name in result.attrs["states"].split() if prefix + name + suffix in result][: style.MOST_PANELS]
 
 
-def branches(result: xr.Dataset, **_: Any) -> Figure:
+def branches(result: xr.Dataset, **_: Any) -> Canvas:
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
     states = [result[name] for name in states_in(result)]
     figure, _axes, handles = branch_panels(
         result[grids.grid_dims(result)[0]], states, result["stability"], "equilibrium"
     )
-    style.legend(figure, handles)
+    canvas.legend(figure, handles)
     return figure
 
 
-def spectrum(result: xr.Dataset, **_: Any) -> Figure:
-    figure, [[axes]] = style.panels()
+def spectrum(result: xr.Dataset, **_: Any) -> Canvas:
+    figure, [[axes]] = canvas.panels()
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
     names = [
         name for name in result["equilibrium"].values if result["eigenvalue_real"].sel(equilibrium=name).notnull().any()
@@ -111,5 +120,5 @@ def spectrum(result: xr.Dataset, **_: Any) -> Figure:
             own["eigenvalue_real"], own["eigenvalue_imag"], marker, color=colour, label=style.phrase(name) + verdict
         )
     axes.set(xlabel="real part of the eigenvalue", ylabel="imaginary part")
-    style.legend(figure, columns=2)
+    canvas.legend(figure, columns=2)
     return figure

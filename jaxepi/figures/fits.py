@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from scipy import stats
 
 from jaxepi.categories import Status
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.policies import options_of
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, OBSERVED
 
@@ -59,12 +59,12 @@ def _likeliest(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return best, [grids.caption(best, dim) for dim in dims]
 
 
-def fit(result: xr.Dataset, **_: Any) -> Figure:
+def fit(result: xr.Dataset, **_: Any) -> Canvas:
     """Along a profile, its likeliest cell."""
     names = columns(result)[: style.MOST_PANELS]
     members, caption = _some_regions(result, MOST_REGIONS if len(names) == 1 else 3)
     across = 2 if len(members) == 4 else min(len(members), 3)
-    figure, grid = style.panels(
+    figure, grid = canvas.panels(
         len(names) * -(-len(members) // across), across, 3.4 if across == 1 else 3.0, sharex=True
     )
     for k, name in enumerate(names):
@@ -77,16 +77,17 @@ def fit(result: xr.Dataset, **_: Any) -> Figure:
     for axes in grid.flat[len(names) * len(members) :]:
         axes.remove()
     for axes in figure.axes[-across:]:
-        axes.set_xlabel(style.label(result["time"]))
+        axes.set_xlabel(style.time_label(result))
         axes.tick_params(labelbottom=True)
     figure.suptitle(caption)
     figure.align_ylabels()
-    style.legend(figure, columns=2)
+    canvas.legend(figure, columns=2)
     return figure
 
 
 def _draw_fit(axes: Any, result: xr.Dataset, name: str) -> None:
-    prefix, time = (CURVE, result[DIAGRAM + "time"]) if CURVE + name in result else (FITTED, result["time"])
+    is_smooth = CURVE + name in result and DIAGRAM + "time" in result.dims
+    prefix, time = (CURVE, result[DIAGRAM + "time"]) if is_smooth else (FITTED, result["time"])
     known = result[prefix + name].notnull().values
     time, mean = time.values[known], result[prefix + name].values[known]
     error = result[f"{prefix}{name}_se"].values[known] if f"{prefix}{name}_se" in result else np.nan * mean
@@ -119,9 +120,9 @@ def _scatter(
     return low, high
 
 
-def profile(result: xr.Dataset, **_: Any) -> Figure:
+def profile(result: xr.Dataset, **_: Any) -> Canvas:
     [dim], (members, caption) = profiled(result), _some_regions(result, 4)
-    figure, [[axes]] = style.panels(height=3.4)
+    figure, [[axes]] = canvas.panels(height=3.4)
     for (title, member), colour in zip(members, style.ramp(len(members)), strict=True):
         values = member["loglikelihood"].where(member["status"] == Status.OK)
         grids.draw_line(axes, values - values.max(), color=colour, label=title or "profile")
@@ -131,17 +132,17 @@ def profile(result: xr.Dataset, **_: Any) -> Figure:
     )
     axes.set_xlabel(style.label(result[dim]))
     figure.suptitle(caption)
-    style.legend(figure)
+    canvas.legend(figure)
     return figure
 
 
-def estimates(result: xr.Dataset, **_: Any) -> Figure:
+def estimates(result: xr.Dataset, **_: Any) -> Canvas:
     """A row for each series. Many are sorted by the first estimate, and go without their names."""
     dim, names = str(regions(result)), estimated(result)[:4]
     is_named, result = result.sizes[dim] <= _MOST_NAMED, result.load()
     result = result if is_named else result.sortby(result[names[0]].reset_coords(drop=True))
     rows, is_ok = np.arange(result.sizes[dim]), (result["status"] == Status.OK).values
-    figure, grid = style.panels(1, len(names), 1.3 + 0.22 * len(rows) if is_named else 4.0, sharey=True)
+    figure, grid = canvas.panels(1, len(names), 1.3 + 0.22 * len(rows) if is_named else 4.0, sharey=True)
     for axes, name in zip(grid.flat, names, strict=True):
         x, error = result[name].values, result.get(f"{name}_se", np.nan * result[name]).values
         known, size = is_ok & np.isfinite(error), 4 if is_named else 1
@@ -161,5 +162,5 @@ def estimates(result: xr.Dataset, **_: Any) -> Figure:
     else:
         grid[0, 0].set_ylabel(f"series, in order of {style.symbol(result[names[0]])}")
     figure.suptitle(f"{(~is_ok).sum():,} failed" if not is_ok.all() else "")
-    style.legend(figure)
+    canvas.legend(figure)
     return figure

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxepi.categories import Status
-from jaxepi.figures import style
+from jaxepi.figures import canvas, style
+from jaxepi.figures.canvas import Canvas
 
 _PIXELS, _DOTS, _COLUMNS = 1200, 50_000, 3
 _MOST_NAMED, _MOST_LINES = 40, 6
@@ -102,13 +102,13 @@ class Palette:
             for word, colour in self.colours.items()
         ]
 
-    def explain(self, figure: Figure, mappable: Any) -> None:
+    def explain(self, figure: Canvas, mappable: Any) -> None:
         if self.words:
-            style.legend(figure, self.patches())
+            canvas.legend(figure, self.patches())
             return
         figure.colorbar(mappable, ax=figure.axes, label=style.label(self.array))
         if not np.isfinite(self.array.values).all():
-            style.legend(figure, [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")])
+            canvas.legend(figure, [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")])
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
@@ -133,10 +133,10 @@ def draw_map(axes: Any, array: xr.DataArray, palette: Palette, **options: Any) -
     )
 
 
-def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Figure, list[tuple[Any, xr.DataArray]]]:
+def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Canvas, list[tuple[Any, xr.DataArray]]]:
     choices = list(itertools.product(*(range(array.sizes[dim]) for dim in dims)))
     columns = array.sizes[dims[-1]] if len(dims) == 2 else 2 if len(choices) == 4 else min(len(choices), _COLUMNS)
-    figure, grid = style.panels(
+    figure, grid = canvas.panels(
         -(-len(choices) // columns), columns, 3.9 if columns == 1 else 3.2, sharex=True, sharey=True
     )
     parts = [array.isel(dict(zip(dims, choice, strict=True))) for choice in choices]
@@ -163,7 +163,7 @@ def _name_ticks(axis: Any, array: xr.DataArray) -> None:
         axis.set_ticks(codes := np.unique(array), [style.phrase(words[code]) for code in codes])
 
 
-def draw(array: xr.DataArray) -> Figure:
+def draw(array: xr.DataArray) -> Canvas:
     """One variable, whose dimensions are all the grid's."""
     named = [str(dim) for dim in array.dims if dim == "point" or array[dim].dtype.kind in "OU"]
     dims = sorted(map(str, array.dims), key=named.__contains__)
@@ -175,14 +175,14 @@ def draw(array: xr.DataArray) -> Figure:
             axes.label_outer()
         palette.explain(figure, meshes[0])
         return figure
-    figure, [[axes]] = style.panels(height=3.4)
+    figure, [[axes]] = canvas.panels(height=3.4)
     if dims == ["point"]:
         _draw_points(figure, axes, array)
     elif len(dims) > 1:
         for k, colour in enumerate(style.ramp(min(array.sizes[dims[-1]], _MOST_LINES))):
             part = array.isel(dict.fromkeys(dims[1:-1], 0) | {dims[-1]: k})
             draw_line(axes, part, color=colour, label=caption(part, dims[-1]))
-        style.legend(figure)
+        canvas.legend(figure)
     elif dims and array[dims[0]].dtype.kind in "OU":
         _draw_named(figure, axes, array, array[dims[0]])
     elif dims:
@@ -199,7 +199,7 @@ def draw(array: xr.DataArray) -> Figure:
     return figure
 
 
-def _draw_named(figure: Figure, axes: Any, array: xr.DataArray, names: xr.DataArray) -> None:
+def _draw_named(figure: Canvas, axes: Any, array: xr.DataArray, names: xr.DataArray) -> None:
     figure.set_figheight(1.2 + 0.24 * min(len(names), 2 * _MOST_NAMED))
     axes.plot(array.values, np.arange(len(names)), "o", color=style.BLUE)
     each = -(-len(names) // (2 * _MOST_NAMED))
@@ -210,7 +210,7 @@ def _draw_named(figure: Figure, axes: Any, array: xr.DataArray, names: xr.DataAr
     _name_ticks(axes.xaxis, array)
 
 
-def _draw_points(figure: Figure, axes: Any, array: xr.DataArray) -> None:
+def _draw_points(figure: Canvas, axes: Any, array: xr.DataArray) -> None:
     parameters, count = point_parameters(array), array.sizes["point"]
     if "scenario" in array.coords and count <= _MOST_NAMED:
         _draw_named(figure, axes, array, array["scenario"])
@@ -227,7 +227,7 @@ def _draw_points(figure: Figure, axes: Any, array: xr.DataArray) -> None:
         _name_ticks(axes.yaxis, array)
 
 
-def draw_variable(result: xr.Dataset, name: str) -> Figure:
+def draw_variable(result: xr.Dataset, name: str) -> Canvas:
     """A variable with dimensions of its own is shown at their first interesting entry, which the title names."""
     array, captions = result[name], []
     along = [] if grid_dims(result) else [dim for dim in group_dims(result) if dim in array.dims][:1]

@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from jaxepi.categories import Stability
 from jaxepi.errors import InputError
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.equilibria import states_in
 from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.model import INITIAL, Model
@@ -21,6 +21,8 @@ from jaxepi.verbs import stability
 MOST_LINES = 12
 _FAN_PATHS = 20_000
 _MOST_NAMED = 20
+_ARROWS_AT = (0.15, 0.8, 1.7)
+"""In widths of the panel."""
 
 
 def timed(result: xr.Dataset) -> list[str]:
@@ -40,9 +42,9 @@ def _members(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     return [(",  ".join(grids.caption(member, dim) for dim in dims), member) for member in members]
 
 
-def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Figure, list[tuple[Any, str]]]:
+def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list[tuple[Any, str]]]:
     names = [variable] if variable else timed(result)
-    figure, grid = style.panels(len(names), sharex=True, height=3.2)
+    figure, grid = canvas.panels(len(names), sharex=True, height=3.2)
     schedule = json.loads(result.attrs["request"])["options"].get("schedule") or {}
     switches = [
         value
@@ -54,12 +56,12 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Figure, list
         axes.margins(x=0)
         for date in switches if len(switches) < 10 else ():
             axes.axvline(date, color=style.GREY, lw=0.7, ls=":", label="switch of policy")
-    grid[-1, 0].set_xlabel(style.label(result["time"]))
+    grid[-1, 0].set_xlabel(style.time_label(result))
     figure.align_ylabels()
     return figure, list(zip(grid.flat, names, strict=True))
 
 
-def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
+def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     figure, panels = _time_panels(result, variable)
     members = _members(result)
     dots = (
@@ -77,11 +79,11 @@ def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
             axes.plot(
                 result["time"], values, color=colour, label=caption if caption and k % named == 0 else None, **dots
             )
-    style.legend(figure, columns=2 if len(grids.grid_dims(result)) > 1 else 3 + bool(grids.group_dims(result)))
+    canvas.legend(figure, columns=2 if len(grids.grid_dims(result)) > 1 else 3 + bool(grids.group_dims(result)))
     return figure
 
 
-def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
+def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     dims = grids.grid_dims(result)
     stride = int(np.ceil((result["status"].size / _FAN_PATHS) ** (1 / max(1, len(dims)))))
     result = result.isel({dim: slice(_FAN_PATHS) if dims == ["point"] else slice(None, None, stride) for dim in dims})
@@ -97,19 +99,20 @@ def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Figure:
         axes.plot(result["time"], median, color=style.BLUE, label="median")
     left_out = f", without {len(paths) - len(whole):,} that failed" if len(whole) < len(paths) else ""
     figure.suptitle(f"{len(whole):,} paths{left_out}")
-    style.legend(figure)
+    canvas.legend(figure)
     return figure
 
 
-def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Figure:
+def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Canvas:
     """In the last two states. Nullclines and equilibria need the model, and one calibration for all paths."""
     names = [name for name in result.attrs["states"].split() if name in result][-2:]
     if len(names) < 2:
         raise InputError("A phase portrait needs the paths of two states.")
-    figure, [[axes]] = style.panels(height=4.4)
+    figure, [[axes]] = canvas.panels(height=4.4)
     members = _members(result)
-    varied = [str(name) for name in result.coords if name not in ("time", "point", "scenario")]
-    one_calibration = all(name.startswith(INITIAL) for name in varied)
+    parameters = {str(name): x for name, x in result.coords.items() if name != "time" and x.dtype.kind == "f"}
+    one_calibration = all(name.startswith(INITIAL) or not x.ndim for name, x in parameters.items())
+    fixed = json.loads(result.attrs["parameters"]) | {name: x.item() for name, x in parameters.items() if not x.ndim}
     for (caption, member), colour in zip(members, style.ramp(len(members)), strict=True):
         x, y = (member[name].values for name in names)
         look = {"color": style.BLUE} if one_calibration else {"color": colour, "label": caption}
@@ -117,15 +120,32 @@ def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Fig
         axes.plot(x[0], y[0], "s", ms=3, color=look["color"], label="start" if one_calibration else None)
     axes.set(xlabel=style.label(result[names[0]]), ylabel=style.label(result[names[1]]))
     axes.margins(0.08)
+    for line in [line for line in axes.lines if len(line.get_xdata()) > 1]:
+        _draw_arrows(axes, line.get_xydata(), line.get_color())
     if (
         model
         and one_calibration
         and "array_dims" not in result.attrs
         and not json.loads(result.attrs["request"])["options"].get("schedule")
     ):
-        _draw_field(axes, get_model(model), json.loads(result.attrs["parameters"]), [result[name] for name in names])
-    style.legend(figure)
+        _draw_field(axes, get_model(model), fixed, [result[name] for name in names])
+    canvas.legend(figure)
     return figure
+
+
+def _draw_arrows(axes: Any, points: np.ndarray, colour: Any) -> None:
+    """At fixed distances along the path, so that they do not crowd where a spiral closes in."""
+    points = points[np.isfinite(points).all(axis=1)]
+    lengths = np.cumsum(
+        np.linalg.norm(np.diff(points / np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1), axis=0), axis=1)
+    )
+    whole = lengths[-1] if len(lengths) else 0.0
+    for distance in [x for x in _ARROWS_AT if x < 0.9 * whole] or [whole / 2] * bool(whole > 0.02):
+        tail, head = (
+            [np.interp(x, np.append(0, lengths), own) for own in points.T] for x in (distance - 1e-3, distance)
+        )
+        look = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 11, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", head, tail, arrowprops=look)
 
 
 def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr.DataArray]) -> None:

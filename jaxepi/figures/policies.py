@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import gaussian_filter
 
 from jaxepi.categories import Status
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.results.words import DIAGRAM, LIMIT, SHADOW_PRICE
 
 _MOST_FRONTIERS = 12
@@ -31,11 +33,11 @@ def varied_limits(result: xr.Dataset) -> list[str]:
     )
 
 
-def curve(result: xr.Dataset, **_: Any) -> Figure:
+def curve(result: xr.Dataset, **_: Any) -> Canvas:
     names, dims = policy_names(result), grids.grid_dims(result)
     if len(names) == 2:
         return _surface(result.isel(dict.fromkeys(dims, 0)), names)
-    figure, [[axes]] = style.panels(height=3.6)
+    figure, [[axes]] = canvas.panels(height=3.6)
     x, choices = result[DIAGRAM + names[0]], list(itertools.product(*map(range, result["status"].shape)))[:12]
     for choice, colour in zip(choices, style.ramp(len(choices)), strict=True):
         own = result.isel(dict(zip(dims, choice, strict=True)))
@@ -61,29 +63,35 @@ def curve(result: xr.Dataset, **_: Any) -> Figure:
         low, high = np.nanquantile(values, 0.12, axis=-1).min(), np.nanmax([np.nanmax(values), result["welfare"].max()])
         if np.nanmin(values) < low - (high - low) / 2:
             axes.set_ylim(low - (high - low) / 2, high + (high - low) / 12)
-    style.legend(figure)
+    canvas.legend(figure)
     return figure
 
 
-def _surface(result: xr.Dataset, names: list[str]) -> Figure:
-    figure, [[axes]] = style.panels(height=4.3)
+def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
+    figure, [[axes]] = canvas.panels(height=4.3)
     welfare, (x, y) = result["curve_welfare"], (result[DIAGRAM + name] for name in names)
-    levels = np.linspace(np.nanquantile(welfare, 0.15), np.nanmax(welfare) + 1e-12, 13)
+    levels = MaxNLocator(12).tick_values(np.nanquantile(welfare, 0.15), np.nanmax(welfare))
     filled = axes.contourf(x, y, welfare.values.T, levels, cmap="viridis", extend="min")
-    figure.colorbar(filled, label=style.label(welfare), format="%.4g")
-    handles = [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")] * bool(welfare.isnull().any())
+    figure.colorbar(filled, label=style.label(welfare))
+    handles: list[Any] = [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")] * bool(
+        welfare.isnull().any()
+    )
     if (forbidden := ~result["curve_allowed"] & welfare.notnull()).any():
-        axes.contourf(x, y, forbidden.values.T * 1.0, [0.5, 1.5], colors=[("white", 0.55)], hatches=["///"])
-        handles.append(Patch(facecolor="white", hatch="///", lw=0.4, edgecolor=style.INK, label="breaks a constraint"))
+        # The edge lies somewhere between two samples, which a staircase would hide.
+        share = gaussian_filter(forbidden.values.T * 1.0, 0.8, mode="nearest")
+        axes.contourf(x, y, share, [0.5, 1.5], colors=[("white", 0.6)])
+        axes.contour(x, y, share, [0.5], colors=[style.INK], linewidths=1)
+        pale = style.tinted(filled.cmap(0.7), 0.4)
+        handles.append(Patch(facecolor=pale, lw=1, edgecolor=style.INK, label="pale: breaks a constraint"))
     axes.plot(
         *(result[name] for name in names), "o", mfc="white", mec=style.INK, label="optimum", clip_on=False, zorder=5
     )
     axes.set(xlabel=style.label(x), ylabel=style.label(y))
-    style.legend(figure, handles)
+    canvas.legend(figure, handles)
     return figure
 
 
-def frontier(result: xr.Dataset, **_: Any) -> Figure:
+def frontier(result: xr.Dataset, **_: Any) -> Canvas:
     """The best welfare against a limit's level, over its slope. Each value of another dimension has a line."""
     limit = varied_limits(result)[0]
     along, price = LIMIT + limit, SHADOW_PRICE + limit
@@ -91,7 +99,7 @@ def frontier(result: xr.Dataset, **_: Any) -> Figure:
     most = max(2, int(_MOST_FRONTIERS ** (1 / max(1, len(others)))) // (1 + (len(others) == 1)))
     positions = [np.unique(np.linspace(0, result.sizes[dim] - 1, most).round().astype(int)) for dim in others]
     members = [result.isel(dict(zip(others, choice, strict=True))) for choice in itertools.product(*positions)]
-    figure, grid = style.panels(1 + (price in result), sharex=True, height=3.6)
+    figure, grid = canvas.panels(1 + (price in result), sharex=True, height=3.6)
     x, top = result[along], grid[0, 0]
     dots = {"marker": "o", "ms": 3} if len(x) <= 40 else {}
     for own, colour in zip(members, style.ramp(len(members)), strict=True):
@@ -111,5 +119,5 @@ def frontier(result: xr.Dataset, **_: Any) -> Figure:
         grid[1, 0].set_ylabel("shadow price")
     grid[-1, 0].set(xlabel=style.label(x), xscale=style.scale_of(x.values))
     figure.align_ylabels()
-    style.legend(figure)
+    canvas.legend(figure)
     return figure

@@ -8,6 +8,7 @@ import xarray as xr
 from jaxepi.categories import Regime, Stability
 from jaxepi.figures import style
 from jaxepi.figures.grids import category
+from jaxepi.results.regimes import without_attractor
 
 _MOST_FACES = 12
 
@@ -29,14 +30,9 @@ def regions(result: xr.Dataset, prefix: str = "", dim: str = "equilibrium") -> x
         name: array for name in result.attrs["states"].split() if numbered and (array := loaded(name)) is not None
     }
     masks = _by_zeros(regime, states, dim) if states else {}
+    codes = category(regime, status, **masks, **without_attractor(regime, stability, oscillatory))
     if stability is None:
-        return category(regime, status, **masks)
-    # Where nothing attracts, a cell that spirals away from an equilibrium differs from one that is only marginal.
-    none = regime == Regime.NONE
-    if oscillatory is not None:
-        masks["cycling"] = none & ((stability == Stability.UNSTABLE) & oscillatory).any(dim)
-    masks["marginal"] = none & (stability == Stability.MARGINAL).any(dim)
-    codes = category(regime, status, **masks)
+        return codes
     return _by_determinacy(codes, regime >= Regime.MULTIPLE, (stability == Stability.INDETERMINATE).any(dim))
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError
-from jaxepi.figures import grids, style
+from jaxepi.figures import canvas, grids, style
+from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.policies import options_of, policy_names
 from jaxepi.modelling.arrays import spelling
 from jaxepi.results.words import DIAGRAM, LIMIT
@@ -45,21 +45,22 @@ def _levels(result: xr.Dataset) -> list[xr.DataArray]:
     ]
 
 
-def schedule(result: xr.Dataset, **_: Any) -> Figure:
+def schedule(result: xr.Dataset, **_: Any) -> Canvas:
     if grids.grid_dims(result):
         raise InputError("A schedule is drawn for one cell. Choose it with select.")
     policies = _levels(result)[:_MOST_POLICIES]
     suffixes = [str(name).removeprefix(_OPTIMAL) for name in result.data_vars if str(name).startswith(_OPTIMAL)]
-    figure, grid = style.panels(len(policies) + len(suffixes), sharex=True, height=3.2)
+    suffixes = suffixes if _TIME in result.dims else []
+    figure, grid = canvas.panels(len(policies) + len(suffixes), sharex=True, height=3.2)
     end = float(result[_TIME][-1]) if suffixes else 1.5 * float(policies[0]["piece"][-1]) or 1.0
     has_groups = any(levels.ndim > 1 for levels in policies)
     for axes, levels in zip(grid.flat, policies, strict=False):
         _draw_levels(axes, levels, result.get(f"constant_{levels.name}"), end, has_groups)
     for axes, suffix in zip(grid.flat[len(policies) :], suffixes, strict=True):
         _draw_paths(axes, result, suffix, style.INK if has_groups else style.BLUE)
-    grid[-1, 0].set(xlabel=style.label(result[_TIME]) if suffixes else "time  $t$", xlim=(0, end))
+    grid[-1, 0].set(xlabel=style.time_label(result), xlim=(0, end))
     figure.align_ylabels()
-    style.legend(figure)
+    canvas.legend(figure)
     return figure
 
 
@@ -72,6 +73,8 @@ def _draw_levels(axes: Any, levels: xr.DataArray, constant: xr.DataArray | None,
         if constant is not None and len(lines) <= 4:
             look = _RIVALS["constant"] | ({"color": colour, "lw": 0.8, "label": None} if levels.ndim > 1 else {})
             axes.axhline(constant.values.flat[k], **look)
+    if constant is not None and levels.ndim > 1 and len(lines) <= 4:
+        axes.plot([], [], **_RIVALS["constant"])
     axes.set_ylabel(style.label(levels).removeprefix("optimal "))
 
 

@@ -1,6 +1,6 @@
 """The look of all figures: colours that stay apart in colour blindness, labels in words and symbols, and plain text."""
 
-import io
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
+
+from jaxepi.results.words import in_words
 
 # Okabe and Ito's palette.
 BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
@@ -39,56 +40,26 @@ RC: dict[Any, Any] = {
     "pdf.fonttype": 42,
 }
 
-_WORDS = {
-    "none": ("no stable equilibrium", PALE),
-    "cycling": ("cycling: unstable spiral", ORANGE),
-    "multiple": ("several stable equilibria", PURPLE),
-    "oscillating": ("still oscillating", ORANGE),
-    "transient": ("still on its way", PALE),
-    "blew_up": ("blows up", VERMILION),
-    "left_domain": ("leaves the domain", YELLOW),
-    "not_unique": ("path not unique", PURPLE),
-    "undefined": ("not computed", GREY),
-    "invalid": ("outside the domain", "#FFFFFF"),
-    "pending": ("pending", "#FFFFFF"),
-    "diverged": ("diverged", VERMILION),
-    "infeasible": ("infeasible", YELLOW),
-    "no_solution": ("no solution", PALE),
-    "not_converged": ("not converged", GREY),
-    "endemic": ("endemic", BLUE),
-    "disease_free": ("disease-free", GREEN),
-    "disease_free_high": ("disease-free, high capital", SKY),
-    "healthy": ("healthy", GREEN),
-    "ok": ("ok", BLUE),
-    "stable": ("stable", BLUE),
-    "unstable": ("unstable", ORANGE),
-    "marginal": ("marginal", INK),
-    "absent": ("absent", PALE),
-    "hopf": ("Hopf", VERMILION),
-    "neimark_sacker": ("Neimark–Sacker", VERMILION),
-    "bogdanov_takens": ("Bogdanov–Takens", INK),
-    "bautin": ("Bautin", INK),
+_COLOURS = {
+    word: colour
+    for colour, words in {
+        BLUE: "endemic ok stable",
+        GREEN: "disease_free healthy",
+        SKY: "disease_free_high",
+        ORANGE: "spiral oscillating unstable",
+        PURPLE: "multiple not_unique",
+        VERMILION: "blew_up diverged hopf neimark_sacker",
+        YELLOW: "left_domain infeasible",
+        PALE: "none none_or_marginal transient no_solution absent",
+        GREY: "undefined not_converged",
+        INK: "marginal bogdanov_takens bautin",
+        "#FFFFFF": "invalid pending",
+    }.items()
+    for word in words.split()
 }
 ZERO, QUALIFIED = "zero=", ":"
 """Marks in the words of a figure's own categories: `zero=I,R` and `endemic:indeterminate`."""
 MOST_PANELS = 8
-
-
-class Picture(Figure):
-    """A figure that a notebook shows without pyplot."""
-
-    def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        self.savefig(buffer, format="png", dpi=110)
-        return buffer.getvalue()
-
-
-def panels(rows: int = 1, columns: int = 1, height: float = 3.9, **sharing: Any) -> tuple[Figure, np.ndarray]:
-    width = 5.6 if columns == 1 else min(10.0, 0.8 + 2.9 * columns)
-    figure = Picture(
-        figsize=(width, height if rows == 1 else 1.0 + rows * (1.6 if columns == 1 else 2.2)), layout="constrained"
-    )
-    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
 
 
 def plain(text: object) -> str:
@@ -104,7 +75,7 @@ def phrase(word: str) -> str:
         listed = " = ".join(states) if len(states) <= 5 else f"{states[0]} = ... = {states[-1]}"
         text = plain(f"stable with {listed} = 0") if listed else "stable with no state at 0"
     else:
-        text = _WORDS[word][0] if word in _WORDS else plain(word.replace("_", " "))
+        text = plain(in_words(word))
     return f"{text}, {quality}" if quality else text
 
 
@@ -114,13 +85,13 @@ def colours(words: Sequence[str]) -> list[Any]:
     An indeterminate region is a pale shade of its determinate twin.
     """
     stems = [word.partition(QUALIFIED)[0] if word.endswith("determinate") else word for word in words]
-    taken = {_WORDS[word][1] for word in stems if word in _WORDS}
+    taken = {_COLOURS[word] for word in stems if word in _COLOURS}
     order = (
         (BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY) if any(word.startswith(ZERO) for word in stems) else CYCLE[:-1]
     )
     spare = [colour for colour in (*order, YELLOW, GREY, INK) if colour not in taken] or [GREY]
-    others = list(dict.fromkeys(word for word in stems if word not in _WORDS))
-    full = [_WORDS[word][1] if word in _WORDS else spare[others.index(word) % len(spare)] for word in stems]
+    others = list(dict.fromkeys(word for word in stems if word not in _COLOURS))
+    full = [_COLOURS[word] if word in _COLOURS else spare[others.index(word) % len(spare)] for word in stems]
     return [
         tinted(x, 0.4) if word.endswith(QUALIFIED + "indeterminate") else x for word, x in zip(words, full, strict=True)
     ]
@@ -150,6 +121,19 @@ def label(array: xr.DataArray) -> str:
     return plain(description) + (f"  {symbol(array)}" if "symbol" in array.attrs else "")
 
 
+def time_label(result: xr.Dataset) -> str:
+    data = json.loads(result.attrs["request"])["options"].get("data") or {}
+    if data.get("first_date"):
+        return f"days since {data['first_date']}"
+    return f"time  $t$  ({time_unit(result)})"
+
+
+def time_unit(result: xr.Dataset) -> str:
+    return plain(
+        result.attrs.get("time_unit", "periods" if result.attrs["time_domain"] == "discrete" else "model units")
+    )
+
+
 def setting(coord: xr.DataArray) -> str:
     """A scalar coordinate as a caption."""
     value = coord.item()
@@ -163,16 +147,3 @@ def scale_of(values: np.ndarray) -> str:
     if len(values) > 3 and values.min() > 0 and values.max() > 20 * values.min():
         return "log" if np.allclose(np.diff(np.log(values)), np.log(values[1] / values[0]), rtol=0.05) else "linear"
     return "linear"
-
-
-def legend(figure: Figure, handles: Sequence[Any] = (), columns: int = 3) -> None:
-    """Below the panels, with each entry once."""
-    found = [*handles, *(handle for axes in figure.axes for handle in axes.get_legend_handles_labels()[0])]
-    entries = {str(handle.get_label()): handle for handle in found}
-    if entries:
-        columns = len(entries) if sum(len(text) + 8 for text in entries) < 13 * figure.get_figwidth() else columns
-        for count in range(min(columns, len(entries)), 0, -1):
-            drawn = figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, columnspacing=1.4)
-            if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
-                break
-            drawn.remove()

@@ -1,5 +1,6 @@
 """The values of an axis, and ranges, from Python, a flag or a sweep file."""
 
+import logging
 import math
 import re
 from collections.abc import Mapping
@@ -28,7 +29,12 @@ def axis(value: Any, what: str) -> "np.ndarray":
     if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0:
         _check_length(len(value), what)
     if isinstance(value, list | tuple):
-        value = [number(x, f"Each value of {what}") for x in value]
+        is_tuple, value = isinstance(value, tuple), [number(x, f"Each value of {what}") for x in value]
+        if is_tuple and len(value) == 3 and value[2].is_integer() and value[2] > max(2, 3 * abs(value[1])):
+            logging.getLogger("jaxepi").warning(
+                "{0} is the three values {1:g}, {2:g} and {3:g}. For {3:g} values from {1:g} to {2:g}, write "
+                "'{1:g}:{2:g}:{3:g}'. A list in place of the tuple gets no warning.".format(what, *value)
+            )
     values = np.atleast_1d(np.asarray(value))
     if values.ndim != 1 or values.dtype.kind not in "fiu":
         raise InputError(f"{what} must be a flat list of numbers; got {shortened(value)}.")

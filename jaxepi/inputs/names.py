@@ -1,5 +1,6 @@
 """Matching the names that people write, in any case or as the papers' Greek letters, to a model's own."""
 
+import logging
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -72,7 +73,24 @@ def resolve(name: Any, known: Mapping[str, Any], kind: str, where: str = "") -> 
         raise InputError(f"The {kind} {name!r} could mean {' or '.join(map(repr, found))}. Write one of these exactly.")
     if not found:
         raise unknown(kind, name, known, where)
+    if isinstance(known, ParameterTable):
+        _warn_of_case(tidy(name), found[0], known)
     return found[0]
+
+
+def _warn_of_case(name: str, found: str, known: ParameterTable) -> None:
+    """In the papers R and r, or N and n, are different things."""
+    spellings = (found, known[found].symbol)
+    if len(name) != 1 or name in spellings or name.swapcase() not in spellings:
+        return
+    likelier = [own for own in known if own.startswith(name) and own.lstrip(name + "_").isdigit()]
+    meaning = f" ({known[found].description})" if known[found].description else ""
+    advice = (
+        f"Did you mean {likelier[0]!r}?"
+        if likelier
+        else f"The model has no {name!r}, so leave it out if it is something else."
+    )
+    logging.getLogger("jaxepi").warning(f"{name!r} is taken for the parameter {found!r}{meaning}. {advice}")
 
 
 def resolve_keys(given: Mapping[Any, Any], known: Mapping[str, Any], kind: str, where: str = "") -> dict[str, Any]:

@@ -54,6 +54,11 @@ def read_points(source: Any, parameters: Mapping[str, Any], encoding: str | None
             f"{table.source}, row {table.row_numbers[-1]}: {scenarios[-1]!r} is no scenario, but their sum. "
             "Remove the row, or give it another name."
         )
+    if scenarios is not None and all(map(table.is_known, scenarios)) and max(map(len, scenarios)) > 1:
+        log.warning(
+            f"The rows of {table.source} are taken for scenarios, though they have the names of parameters. "
+            "If they are parameters, head the first column 'parameter'."
+        )
     return Points(columns, scenarios, labels=labels)
 
 

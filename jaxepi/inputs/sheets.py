@@ -20,6 +20,7 @@ MAX_UNPACKED_BYTES = 500_000_000
 MAX_ROWS = 2_000_000
 MAX_COLUMNS = 1_000
 HEADER_WITHIN = 100
+_NUMERIC = r"[+-]?[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)? ?%?"
 
 Row = tuple[int, list[Any]]
 """The number that a spreadsheet shows beside a row, and its cells."""
@@ -32,7 +33,7 @@ class Sheet:
     source: str
     rows: list[Row]
     delimiter: str = ""
-    has_quoted_header: bool = False
+    may_lack_first_header: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,13 +59,13 @@ def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
     text = decode(content, path, encoding, is_greek)
     check_size(path, text.count("\n") - HEADER_WITHIN, 0)
     delimiter = _best_delimiter(text, recognise)[1]
-    return Sheet(str(path), _filled(_split(text, delimiter, path), path), delimiter, text.startswith('"'))
+    return Sheet(
+        str(path), _filled(_split(text, delimiter, path), path), delimiter, _lacks_first_header(text, delimiter)
+    )
 
 
 def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
-    if delimiter != " ":
-        text = re.sub(f'"[ ]+(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
-    lines = text.split("\n")
+    lines = _tight(text, delimiter).split("\n")
     reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
@@ -80,22 +81,46 @@ def _uncommented(row: list[str], delimiter: str) -> list[str]:
 
 
 def _best_delimiter(text: str, recognise: Recogniser) -> tuple[int, str]:
-    """The delimiter under which a row has the most known names, and how many."""
+    """How many known names the header has, and the delimiter under which it has the most and fits the rows below."""
     lines = [line[:10_000] for line in text[:100_000].splitlines()[:HEADER_WITHIN]]
 
-    def score(delimiter: str) -> tuple[int, int]:
-        rows = (next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines)
-        return max(((recognise(row), len(row)) for row in rows if recognise(row)), default=(0, 0))
+    def score(delimiter: str) -> tuple[int, ...]:
+        rows = [_cells(line, delimiter) for line in lines]
+        widths = [len(row) if any(re.fullmatch(_NUMERIC, cell.strip()) for cell in row) else math.inf for row in rows]
+        scores = []
+        for k, row in enumerate(rows):
+            if known := recognise(row):
+                fitting = sum(width <= len(row) + _lacks_first_header(text, delimiter) for width in widths[k:])
+                # Any title has spaces.
+                if fitting or delimiter != " ":
+                    scores.append((fitting > 0, known, fitting, delimiter != " ", len(row)))
+        return max(scores, default=(0, 0))
 
     # A table of one column has no delimiter, so its commas are decimal ones: the semicolon wins a tie.
-    scores = {delimiter: score(delimiter) for delimiter in ";\t,|"}
+    scores = {delimiter: score(delimiter) for delimiter in ";\t,| "}
     best = max(scores, key=lambda delimiter: scores[delimiter])
-    if scores[best][0]:
-        return scores[best][0], best
-    # Spaces come last, since any title has them too.
-    if by_spaces := score(" ")[0]:
-        return by_spaces, " "
-    return 0, max(scores, key=lambda delimiter: sum(delimiter in line for line in lines))
+    if not scores[best][1]:
+        best = max(";\t,|", key=lambda delimiter: sum(delimiter in line for line in lines))
+    return scores[best][1], best
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    """There are none if its quotes make no sense under this delimiter."""
+    try:
+        row = next(csv.reader([_tight(line, delimiter)], delimiter=delimiter, skipinitialspace=True, strict=True), [])
+    except csv.Error:
+        return []
+    return _uncommented(row, delimiter)
+
+
+def _tight(text: str, delimiter: str) -> str:
+    """Without spaces after a closing quote."""
+    return text if delimiter == " " else re.sub(f'"[ ]+(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
+
+
+def _lacks_first_header(text: str, delimiter: str) -> bool:
+    """R's `write.table` quotes its header, and has none over the row names. With commas, a longer row is a mistake."""
+    return text.startswith('"') and delimiter in (" ", "\t")
 
 
 def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) -> Sheet:

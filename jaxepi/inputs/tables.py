@@ -24,6 +24,8 @@ _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}\s*%?")
 _DECIMAL = re.compile(r"[+-]?[0-9]*([.,])[0-9]+([eE][+-]?[0-9]+)?\s*%?")
 _PLAIN_COLUMN = re.compile(rf"(?:{PLAIN}\n)*+")
 _INDEX_HEADERS = ("", "point", "index", "unnamed:0")
+_CORNERS = ("parameter", "parameters", "", "name", "scenario", "variable", "year")
+"""What may stand above a column of names."""
 _VALUE_HEADERS = ("value", "values", "default", "0")
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 _NAMES_WITHIN = 64
@@ -189,9 +191,10 @@ def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str
     if isinstance(source, str | os.PathLike):
         return _from_sheet(sheets.from_file(os.fspath(source), encoding, recognise), is_known, recognise)
     table = _from_frame(_as_frame(source, option), is_known)
-    if not recognise(table.headers) and recognise(list(table.columns[0][:_NAMES_WITHIN])):
-        rows = [table.headers, *map(list, zip(*table.columns, strict=True))]
-        return _turned(Sheet(table.source, list(enumerate(rows))), 1, is_known)
+    if recognise(list(table.columns[0][:_NAMES_WITHIN])):
+        sheet = Sheet(table.source, list(enumerate([table.headers, *map(list, zip(*table.columns, strict=True))])))
+        if (first := _first_name_down(sheet, recognise)) is not None:
+            return _turned(sheet, first, is_known)
     return table
 
 
@@ -226,17 +229,15 @@ def _from_frame(frame: pd.DataFrame, is_known: IsKnown) -> Table:
 def _from_sheet(sheet: Sheet, is_known: IsKnown, recognise: sheets.Recogniser) -> Table:
     if not sheet.rows:
         raise InputError(f"There is nothing in {sheet.source}.")
+    if (first := _first_name_down(sheet, recognise)) is not None:
+        return _turned(sheet, first, is_known)
     top = sheet.rows[: sheets.HEADER_WITHIN]
-    named = [k for k, (_, row) in enumerate(top) if recognise(row[:1]) and any(map(is_number, row[1:]))]
-    if named and not any(recognise(row) for k, (_, row) in enumerate(top) if k not in named and len(row) > 1):
-        return _turned(sheet, named[0], is_known)
     header = max(range(len(top)), key=lambda k: (recognise(top[k][1]), len(top[k][1])))
     header_row, headers = sheet.rows[header][0], _as_headers(sheet.rows[header][1])
     rows = [(number, row) for number, row in sheet.rows[header + 1 :] if not _is_comment(row)]
     if not rows:
         raise InputError(f"There are no rows under the header of {sheet.source}.")
-    if sheet.has_quoted_header and all(len(row) == len(headers) + 1 for _, row in rows) and sheet.delimiter != ",":
-        # R leaves out the header of its row names.
+    if sheet.may_lack_first_header and all(len(row) == len(headers) + 1 for _, row in rows):
         headers.insert(0, "")
     _check_rows(sheet, sheet.rows[:header], rows, len(headers))
     columns: list[Column] = [[row[k] if k < len(row) else None for _, row in rows] for k in range(len(headers))]
@@ -266,6 +267,19 @@ def _check_rows(sheet: Sheet, above: list[sheets.Row], rows: list[sheets.Row], w
         log.warning(f"{sheet.source}: the empty row {empty[0]}{more} gave no cell, so later rows move up.")
 
 
+def _first_name_down(sheet: Sheet, recognise: sheets.Recogniser) -> int | None:
+    """If the known names run down the first column, the row of the first. A scenario may be called A or n by chance."""
+    top = [row for _, row in sheet.rows[: sheets.HEADER_WITHIN]]
+    numeric = [k for k, row in enumerate(top) if any(map(is_number, row[1:]))]
+    if not (named := [k for k in numeric if recognise(top[k][:1])]):
+        return None
+    header = max((row for k, row in enumerate(top) if k not in numeric), key=recognise, default=[""])
+    if not (across := recognise(header)) or fold(as_label(header[0])) in _CORNERS[:2]:
+        return named[0]
+    has_more = len(named) > across and len(named) / len(numeric) > across / sum(map(is_number, top[named[0]]))
+    return named[0] if has_more else None
+
+
 def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
     """From a table with names down its first column, of which the row at `first` is the first that is known."""
     rows = [(number, row) for number, row in sheet.rows if not _is_comment(row)]
@@ -274,6 +288,8 @@ def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
     while first > 1 and len(rows[first - 2][1]) > 1:
         first -= 1
     titles = _as_headers(rows[first - 1][1]) if first and len(rows[first - 1][1]) > 1 else []
+    if titles and all(map(is_number, titles[1:])) and fold(titles[0]) not in _CORNERS:
+        titles, first = [], first - 1
     rows, width = rows[first:], len(titles) or len(rows[first][1])
     _check_rows(sheet, [], rows, width)
     cells = [row + [None] * (width - len(row)) for _, row in rows]

@@ -1,6 +1,7 @@
 """A digest of what a model computes. Compiled kernels and unfinished stores are reused only under the same one."""
 
 import hashlib
+import re
 import sys
 from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
@@ -35,6 +36,8 @@ def source_digest(model: Model) -> str:
     source = Path(model.equations.__code__.co_filename).read_bytes().replace(b"\r\n", b"\n")
     # Stores of the first release hold the digest of a source that imported from there.
     source = source.replace(b"from jaxepi.modelling.model ", b"from jaxepi.model ")
+    # Nor did that source name its unit of time, which changes no number.
+    source = re.sub(rb" +time_unit=.*\n", b"", source)
     return hashlib.sha256(model.name.encode() + source).hexdigest()[:32]
 
 

@@ -126,6 +126,7 @@ class Model:
         prevalence: the state that a cap on the epidemic's peak applies to.
         cycling: parameter values at which there is a cycle, from which `cycles` follows it to other cells.
         period: the time after which equations that read `z.t` repeat.
+        time_unit: such as "days", for the axes of figures.
 
     >>> sis = Model(name="sis", states={"i": 0.01}, parameters={"beta": 3.0},
     ...             field=lambda z, p: {"i": z.i * (p.beta * (1 - z.i) - 1)})
@@ -156,8 +157,9 @@ class Model:
         infected: str | Sequence[str] = (),
         incidence: Callable[[Any, Any], Mapping[str, Any]] | None = None,
         period: float | None = None,
+        time_unit: str = "",
     ) -> None:
-        self.name, self.description, self.source = str(name), description, source
+        self.name, self.description, self.source, self.time_unit = str(name), description, source, str(time_unit)
         equations = field or step
         if (field and step) or not callable(equations):
             raise InputError(f"Model {name!r} needs one function: field= for a flow or step= for a map.")

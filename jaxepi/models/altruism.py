@@ -86,6 +86,7 @@ altruism = Model(
     name="altruism",
     description="SIS epidemic among altruistic households",
     source=SOURCE,
+    time_unit="quarters",
     states={"x": INFECTIVES},
     parameters={
         "lockdown": Parameter(1 / 3, "[0, 1]", "lockdown", r"\lambda"),
@@ -150,6 +151,7 @@ altruism_growth = Model(
     name="altruism_growth",
     description="SIS epidemic among altruistic households who save",
     source=SOURCE,
+    time_unit="quarters",
     states={
         "x": INFECTIVES,
         "k": Parameter(1.0, "(0, inf)", "capital", "k"),

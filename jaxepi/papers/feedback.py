@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxepi.figures import plot, style
+from jaxepi.figures import canvas, plot, style
 from jaxepi.papers.findings import Paper, lines
 from jaxepi.verbs import bifurcations, simulate, stability, tune
 
@@ -53,11 +53,11 @@ def reproduce(paper: Paper) -> None:
 
 
 def _polynomial(rest: xr.Dataset) -> Figure:
-    figure, [[axes]] = style.panels(height=3.2)
+    figure, [[axes]] = canvas.panels(height=3.2)
     roots, x = rest["eigenvalue_real"].values[[0, 3]], np.linspace(-0.3, 3.7, 200)
     axes.axhline(0, color=style.GREY, lw=0.8)
     axes.axvline(1, color=style.GREY, lw=0.8, ls=":")
     axes.plot(x, (x - roots[0]) * (x - roots[1]), color=style.BLUE)
     axes.plot(roots, [0, 0], "o", mfc="white", mec=style.INK)
     axes.set(xlabel=r"$\mu$", ylabel=r"$P_1(\mu)$")
-    return figure
+    return canvas.finished(figure, ())

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxepi.figures import save, style
+from jaxepi.figures import canvas, save, style
 from jaxepi.results.locations import Location
 
 
@@ -63,7 +63,7 @@ class Paper:
 
 def lines(columns: Sequence[xr.Dataset], names: Sequence[str], x: str = "time") -> Figure:
     """A row of panels per variable and a column per result, with a line for each of its named scenarios."""
-    figure, grid = style.panels(len(names), len(columns), height=3.2, sharex="col")
+    figure, grid = canvas.panels(len(names), len(columns), height=3.2, sharex="col")
     for panels, result in zip(grid.T, columns, strict=True):
         for axes, name in zip(panels, names, strict=True):
             labels = result["scenario"].values if "scenario" in result.coords else [None]
@@ -73,8 +73,8 @@ def lines(columns: Sequence[xr.Dataset], names: Sequence[str], x: str = "time") 
                 axes.plot(result[x], values, color=colour, ls=dashes, label=label)
             axes.set_ylabel(style.label(result[name]).replace(" at the optimum", ""))
             axes.margins(x=0)
-        panels[-1].set_xlabel(style.label(result[x]))
+        panels[-1].set_xlabel(style.time_label(result) if x == "time" else style.label(result[x]))
         if "scenario" in result.coords:
             panels[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     figure.align_ylabels()
-    return figure
+    return canvas.finished(figure, ())

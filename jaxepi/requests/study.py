@@ -129,6 +129,8 @@ class Study:
             "versions": json.dumps(versions()),
             "precision": self.analysis.precision,
         }
+        if self.model.time_unit:
+            self.attrs["time_unit"] = self.model.time_unit
         if self.model.dimensions.labels:
             self.attrs["array_dims"] = " ".join(self.model.dimensions.labels)
 

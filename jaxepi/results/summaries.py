@@ -2,15 +2,18 @@
 
 import json
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
 import xarray as xr
 
 from jaxepi.categories import Stability, Status
-from jaxepi.engine.grid import Chunks
-from jaxepi.errors import InputError
+from jaxepi.engine.grid import Chunks, Region
+from jaxepi.results.parts import tidied
 from jaxepi.results.reasons import cure
+from jaxepi.results.regimes import NONE_OR_MARGINAL, without_attractor
+from jaxepi.results.words import in_words, is_category
 
 _CELLS_AT_ONCE = 1 << 22
 _COUNTED = ("status", "regime", "outcome", "kind")
@@ -31,6 +34,8 @@ class Summary:
     """For each regime, in how many of its cells an equilibrium that attracts is indeterminate."""
     unidentified: dict[str, int] = field(default_factory=dict)
     """For a fit: in how many cells the data do not settle each estimate."""
+    unattracted: dict[str, int] | None = None
+    """The cells of the regime `none` that are `marginal`, or have an unstable `spiral`. None if that is not known."""
 
     def shares(self, variable: str = "regime") -> dict[str, float]:
         whole = sum(self.counts[variable].values())
@@ -42,7 +47,13 @@ class Summary:
             for word, share in self.shares(variable).items():
                 part = f"probability {share:.4f}" if self.sampled and variable != "status" else f"{share:7.2%}"
                 label = variable if word == next(iter(counts)) else ""
-                lines.append(f"  {label:8}{word:18}{counts[word]:>14,}  {'' if variable == 'kind' else part}".rstrip())
+                is_none = (variable, word) == ("regime", "none")
+                phrase = in_words(NONE_OR_MARGINAL if is_none and self.unattracted is None else word)
+                remark = "" if phrase == word.replace("_", " ") else phrase
+                part = "" if variable == "kind" else part
+                lines.append(f"  {label:8}{word:18}{counts[word]:>14,}  {part}  {remark}".rstrip())
+                for kind, count in (self.unattracted or {}).items() if is_none else ():
+                    lines.append(f"{'':12}{in_words(kind):16}{count:>14,}")
                 if variable == "regime" and (loose := self.indeterminate.get(word)):
                     lines.append(f"{'':12}{'determinate':16}{counts[word] - loose:>14,}")
                     lines.append(f"{'':12}{'indeterminate':16}{loose:>14,}")
@@ -60,18 +71,31 @@ class Summary:
 
 def summary(result: xr.Dataset) -> Summary:
     """Count the categories of a result. A lazy one is never loaded whole."""
-    if "status" not in result or "request" not in result.attrs:
-        raise InputError("This dataset is not a result of jaxepi.")
-    cells, attrs = math.prod(result["status"].shape), result.attrs
+    result = tidied(result, "summary")
+    attrs, masked = result.attrs, result.attrs.get("masked", 0)
+    cells = math.prod(result["status"].shape) - masked
     title = f"{attrs['analysis']} of {attrs['model']}: {cells:,} cell{'s' * (cells != 1)}"
     counts = {
         name: _count(result[name]) for name in _COUNTED if name in result and "flag_meanings" in result[name].attrs
     }
+    if masked and (pending := counts["status"].pop("pending") - masked):
+        counts["status"]["pending"] = pending
     sampled = "sample" in json.loads(attrs["request"])
     reasons = _count(result["reason"]) if "reason" in result and "flag_meanings" in result["reason"].attrs else {}
     cures = {word: cure(word, result["reason"].attrs) for word in reasons}
     title += f" ({attrs['device']}, {attrs['precision']})"
-    return Summary(title, cells, counts, sampled, reasons, cures, _indeterminate(result), unidentified(result))
+    indeterminate, unattracted = _within_regimes(result)
+    return Summary(
+        title,
+        cells,
+        counts,
+        sampled,
+        reasons,
+        cures,
+        indeterminate,
+        unidentified(result),
+        unattracted if "stability" in result else None,
+    )
 
 
 def unidentified(result: xr.Dataset) -> dict[str, int]:
@@ -87,26 +111,34 @@ def unidentified(result: xr.Dataset) -> dict[str, int]:
     return {name: count for name, count in counts.items() if count}
 
 
-def _indeterminate(result: xr.Dataset) -> dict[str, int]:
-    if "regime" not in result or "stability" not in result or "flag_meanings" not in result["regime"].attrs:
-        return {}
-    regime, words = result["regime"], result["regime"].attrs["flag_meanings"].split()
-    totals, chunks = np.zeros(len(words), np.int64), Chunks.of(regime.shape, _CELLS_AT_ONCE // 8)
-    for index in range(len(chunks)):
-        region = dict(zip(regime.dims, chunks.region(index), strict=True))
-        loose = result["stability"].isel(region) == Stability.INDETERMINATE
-        loose = loose.any([dim for dim in loose.dims if dim not in regime.dims]).transpose(*regime.dims)
-        totals += np.bincount(regime.isel(region).values[loose.values], minlength=len(words))
-    return {word: int(n) for word, n in zip(words, totals, strict=True) if n}
+def _within_regimes(result: xr.Dataset) -> tuple[dict[str, int], dict[str, int]]:
+    """The indeterminate cells of each regime, and the kinds of cell in which nothing attracts."""
+    if "regime" not in result or "stability" not in result or not is_category(result["regime"]):
+        return {}, {}
+    dims, words = result["regime"].dims, result["regime"].attrs["flag_meanings"].split()
+    totals, kinds = np.zeros(len(words), np.int64), Counter[str]()
+    for region in _regions(result["regime"], _CELLS_AT_ONCE // 8):
+        own = result[[name for name in ("regime", "stability", "oscillatory") if name in result]]
+        own = own.isel(dict(zip(dims, region, strict=True))).load()
+        loose = own["stability"] == Stability.INDETERMINATE
+        loose = loose.any([dim for dim in loose.dims if dim not in dims]).transpose(*dims)
+        totals += np.bincount(own["regime"].values[loose.values], minlength=len(words))
+        masks = without_attractor(own["regime"], own["stability"], own.get("oscillatory"))
+        kinds.update({kind: int(mask.sum()) for kind, mask in masks.items()})
+    return {word: int(n) for word, n in zip(words, totals, strict=True) if n}, dict(+kinds)
 
 
 def _count(array: xr.DataArray) -> dict[str, int]:
     words = array.attrs["flag_meanings"].split()
     totals = np.zeros(len(words), np.int64)
-    chunks = Chunks.of(array.shape, _CELLS_AT_ONCE)
-    for index in range(len(chunks)):
-        codes = array.variable[chunks.region(index)].values
+    for region in _regions(array, _CELLS_AT_ONCE):
+        codes = array.variable[region].values
         totals += [np.count_nonzero(codes == code) for code in range(len(words))]
     return {
         word: int(n) for word, n in zip(words, totals, strict=True) if n and word != _UNCOUNTED.get(str(array.name))
     }
+
+
+def _regions(array: xr.DataArray, most: int) -> list[Region]:
+    chunks = Chunks.of(array.shape, most) if array.size else None
+    return [chunks.region(index) for index in range(len(chunks))] if chunks else []

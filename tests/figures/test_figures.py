@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
-from matplotlib.text import Text
+from matplotlib import pyplot
+from matplotlib.text import Annotation, Text
 from support import ROOT
 from systems import sir
 
 import jaxepi
+from jaxepi.cli import execute
 
 
 def texts(figure):
@@ -18,14 +20,14 @@ def mentions(figure, *parts):
 def test_the_demo_shows_three_regions_in_words_and_symbols():
     result = jaxepi.run(ROOT / "sweeps" / "asymptomatic-regimes.toml")
     assert result.status.size == 1_000_000
-    assert mentions(jaxepi.plot(result), "endemic", "cycling", "disease-free", r"$\lambda$", r"$\eta$")
+    assert mentions(jaxepi.plot(result), "endemic", "unstable spiral", "disease-free", r"$\lambda$", r"$\eta$")
 
 
 @pytest.mark.parametrize(
     ("sweep", "options", "shown"),
     [
         ("altruism-threshold", {}, ["unstable", "capital"]),
-        ("altruism-fan", {}, ["median", "8,192 paths"]),
+        ("altruism-fan", {}, ["median", "8,192 paths", "(quarters)"]),
         ("altruism-welfare-curves", {}, ["optimum", r"$\alpha$ = 0.25"]),
         ("predator-prey-phase", {"kind": "phase"}, ["$y$ at rest", "stable equilibrium"]),
         ("predator-prey-policy", {}, ["breaks a constraint"]),
@@ -82,3 +84,46 @@ def test_without_names_a_regime_map_tells_attractors_apart_by_their_zeros():
     result = jaxepi.stability(sir(0.01), vary={"R0": np.linspace(0.5, 3, 10), "gamma": [0.1, 0.2]})
     assert len(np.unique(result.regime)) == 1
     assert mentions(jaxepi.plot(result), "I = R = 0", "no state at 0")
+
+
+def test_the_legend_and_the_summary_use_the_same_words_and_claim_no_cycle():
+    """Past the centre at beta = 348 / 13, paths blow up."""
+    vary = {"beta": [20, 348 / 13, 30], "theta": [1.0, 1.5]}
+    for keep, expected in ((None, {"marginal", "unstable spiral"}), ("regime", {"unstable or marginal"})):
+        result = jaxepi.stability("predator_prey", vary=vary, keep=keep)
+        legend = texts(jaxepi.plot(result).legends[0])
+        assert legend - {""} == expected | {"endemic", "healthy"}
+        assert all(words in str(jaxepi.summary(result)) for words in legend)
+
+
+def test_a_phase_portrait_has_arrows_in_the_direction_of_time():
+    result = jaxepi.run(ROOT / "sweeps" / "predator-prey-phase.toml").isel(init_y=0)
+    arrows = jaxepi.plot(result, kind="phase").findobj(Annotation)
+    assert arrows
+    for arrow in arrows:
+        (y, i), move = arrow.xy, np.subtract(arrow.xy, arrow.xyann)
+        slope = [y * (1 - 1.2 * y - 10 * i), 12 * i * (1.5 * y + 1.3 * i - 1)]
+        assert move @ slope > 0.9 * np.linalg.norm(move) * np.linalg.norm(slope)
+
+
+def test_a_result_is_drawn_on_given_axes_and_can_be_shown(monkeypatch):
+    figure, (left, right) = pyplot.subplots(1, 2)
+    grid = jaxepi.stability("altruism", vary={"lockdown": [0.1, 0.9], "R0": [2, 3]})
+    assert jaxepi.plot(grid, ax=left) is figure and left.collections and "endemic" in texts(left.get_legend())
+    paths = jaxepi.run(ROOT / "sweeps" / "predator-prey-phase.toml")
+    with pytest.raises(jaxepi.InputError, match="2 panels"):
+        jaxepi.plot(paths, ax=[left, right, right])
+    jaxepi.plot(paths, ax=right)
+    assert [len(axes.lines) for axes in figure.axes[1:]] == [3, 3] and not figure.legends
+    shown, own = [], jaxepi.plot(grid)
+    monkeypatch.setattr(pyplot, "show", lambda: shown.append(pyplot.gcf()))
+    own.show()
+    pyplot.close("all")
+    assert shown == [own]
+
+
+def test_a_verb_takes_the_flags_of_plot(folder, capsys):
+    request = ["stability", "altruism", "--vary", "lockdown=0.1,0.9", "--vary", "R0=2,3", "--variable", "x"]
+    assert execute([*request, "--select", "equilibrium=endemic", "--plot", "x.svg"]) == 0
+    assert "share of infectives" in (folder / "x.svg").read_text(encoding="utf-8")
+    assert execute(request) == 2 and "--plot" in capsys.readouterr().err
