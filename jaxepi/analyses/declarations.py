@@ -64,9 +64,7 @@ def _is_policy(model: Model, name: str) -> bool:
 def declare_derivatives(analysis: ModelAnalysis, wrt: Sequence[str], schedule: Schedule) -> tuple[str, ...]:
     """The parameters in `wrt`, where a scheduled one stands for all its levels."""
     named = analysis.parameter_names(wrt, "wrt")
-    names = tuple(
-        dict.fromkeys(x for name in named for x in (schedule.levels(name) if name in schedule.names else [name]))
-    )
+    names = tuple(dict.fromkeys(x for name in named for x in schedule.meant_by(name)))
     analysis.differentiated = tuple(element for name in names for element in analysis.parameters.elements_of(name))
     return names
 

@@ -10,8 +10,9 @@ from scipy.stats import qmc
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled, log
 from jaxepi.analyses.declarations import declare_schedule, solver_of, tolerance_of
+from jaxepi.analyses.estimates import Estimates
 from jaxepi.analyses.series import Data
-from jaxepi.categories import Bound, Reason, Status
+from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import POSITION, Grid
@@ -23,18 +24,15 @@ from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED
-from jaxepi.solvers.fits.kernels import Box, Climb, Climbed, Fitted, Scan, Setting
+from jaxepi.solvers.fits.kernels import Climb, Climbed, Fitted, Scan, Setting
 from jaxepi.solvers.fits.search import Search
-from jaxepi.solvers.fits.uncertainty import Uncertainty, standard_errors, uncertainty
+from jaxepi.solvers.fits.uncertainty import uncertainty
 from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, ending
 
-MOST_ESTIMATES = 100
 _SCAN_PER_ESTIMATE, _MOST_SCANNED, _SCAN_OF_SADDLES = 32, 1024, 16
 _REACHED = 1e-4
 """The squared distance from the optimum, in standard errors, that `ok` needs."""
-_INSIDE = 1e-9
-"""The share of a range that is left out at the open end of a domain."""
 _CURVE_TIMES, _MOST_CURVES = 200, 12
 _CURVE_TIME = DIAGRAM + "time"
 
@@ -63,8 +61,8 @@ class FitAnalysis(ModelAnalysis):
                 f"fit needs something to estimate, with its range, such as {next(iter(self.parameters))}=0.1:5."
             )
         steps = self.by_parameter(schedule or {}, "schedule")
-        self.schedule = declare_schedule(self, steps)
-        self._declare_estimates(estimate)
+        self.estimates = Estimates(self, estimate, declare_schedule(self, steps))
+        self.schedule, self.elements, self.box = self.estimates.schedule, self.estimates.elements, self.estimates.box
         self.likelihood, self.solver = LIKELIHOODS[likelihood], solver_of(solver).for_derivatives()
         self.data = Data(self, data, setup.encoding, self.likelihood.is_of_counts)
         self.rtol, self.max_steps = tolerance_of(self.model, rtol, self.solver), max_steps
@@ -73,7 +71,7 @@ class FitAnalysis(ModelAnalysis):
         self.batch = 1 if self.model.jump else max(1, (1024 >> 4 * (len(self.system.states) > SHORT)) // starts)
         if diagram is None:
             diagram = not setup.has_grid and len(self.data.values) <= _MOST_CURVES
-        self.options = {"data": self.data.description, "estimate": self.ranges, "likelihood": likelihood}
+        self.options = {"data": self.data.description, "estimate": self.estimates.ranges, "likelihood": likelihood}
         self.options |= {
             "schedule": steps or None,
             "starts": starts,
@@ -83,37 +81,6 @@ class FitAnalysis(ModelAnalysis):
         self.options |= {"rtol": self.rtol, "solver": self.solver.name, "max_steps": max_steps, "diagram": diagram}
         self._declare_variables(diagram)
         self._path: PurePath | None = None
-
-    def _declare_estimates(self, estimate: Mapping[str, tuple[float, float]]) -> None:
-        named, schedule = self.by_parameter(estimate, "estimate"), self.schedule
-        ranges = {
-            x: span
-            for name, span in named.items()
-            for x in (schedule.levels(name) if name in schedule.names else [name])
-        }
-        self.ranges = self.control(ranges, "estimate")
-        self.baselines = set(self.ranges)
-        self.elements = tuple(x for name in self.ranges for x in self.parameters.elements_of(name))
-        if len(set(self.elements)) < len(self.elements):
-            raise InputError("estimate names both an array and one of its elements. Keep one of them.")
-        if len(self.elements) > MOST_ESTIMATES:
-            raise InputError(f"estimate has {len(self.elements)} values, past the limit of {MOST_ESTIMATES}.")
-        self.free_dates = [name for name in schedule.switches if name in self.ranges]
-        if self.free_dates and self.model.is_map:
-            raise InputError(
-                f"{self.model.name} is a map, so {self.free_dates[0]} is a whole period. Vary it for a profile."
-            )
-        self.schedule = replace(schedule, sorts=bool(self.free_dates) and schedule.count > 2)
-        ends = []
-        for name, (low, high) in self.ranges.items():
-            domain, margin = self.parameters[name].interval, _INSIDE * (high - low)
-            inner = (low + margin * (not domain.contains(low)), high - margin * (not domain.contains(high)))
-            ends += [inner] * len(self.parameters.elements_of(name))
-        (low, high), given = (
-            np.array(ends).T,
-            np.array([self.ranges[x] for x in self.ranges for _ in self.parameters.elements_of(x)]),
-        )
-        self.box = Box(low, high, Box.of(*given.T).in_logs)
 
     def _scan_points(self, count: int | None, seed: int) -> np.ndarray:
         """A power of two of them, at which Sobol's sequence is even."""
@@ -125,16 +92,8 @@ class FitAnalysis(ModelAnalysis):
             return np.asarray(qmc.Sobol(len(self.elements), rng=seed).random_base2((count - 1).bit_length()))
 
     def _declare_variables(self, diagram: bool) -> None:
-        for name in self.ranges:
-            self.add(name, variable := labelled(self.parameters[name], prefix="estimated "))
-            self.add(f"{name}_se", Variable(f"standard error of {name}", variable.dims))
-            self.add(f"{name}_identified", Variable(f"whether the data settle {name}", variable.dims, "bool"))
-            self.add(f"{name}_bound", Variable.category(f"the bound at which {name} lies", Bound, variable.dims))
         self.add("loglikelihood", Variable("log likelihood"))
         self.add("n_observations", Variable("observations that are not missing", dtype="int32"))
-        for dim in ("estimate", "other_estimate"):
-            self.add_dimension(dim, self.elements)
-        self.add("correlation", Variable("correlation of the estimates", ("estimate", "other_estimate")))
         for k, name in enumerate(self.data.names):
             if spread := self.likelihood.spread_name:
                 self.add(f"{spread}_{name}", self.data.label(k, f"{spread} of the observed ", ()))
@@ -157,7 +116,7 @@ class FitAnalysis(ModelAnalysis):
 
     @property
     def needs_preview(self) -> bool:
-        return True
+        return bool(self.model.jump)
 
     def preview(self, grid: Grid, device: Device) -> None:
         """Whether a saddle path ends on a continuum is seen in one cell."""
@@ -173,7 +132,7 @@ class FitAnalysis(ModelAnalysis):
             log.warning(f"The data do not identify {', '.join(names)}, so the standard error is infinite.")
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
-        valid = self.schedule.is_valid(cells, self.model.is_map, self.free_dates)
+        valid = self.schedule.is_valid(cells, self.model.is_map, self.estimates.free_dates)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
     def _setting(self, stops: np.ndarray) -> Setting:
@@ -218,7 +177,7 @@ class FitAnalysis(ModelAnalysis):
         reason[found[is_ok & ((u == 0) | (u == 1)).any(axis=1)]] = Reason.ESTIMATE_AT_BOUND
         reason[found[is_ok & ~errors.is_identified.all(axis=1)]] = Reason.NOT_IDENTIFIED
         factor = errors.factor * np.where(is_ok[:, None], self.box.stretch(u), np.nan)[:, :, None]
-        arrays = self._estimates(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
+        arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
         return status, reason, found, arrays | self._paths(path, cells, index, (self.box.out(u), factor), device)
 
     def _verdicts(self, best: Climbed) -> tuple[np.ndarray, np.ndarray]:
@@ -231,20 +190,6 @@ class FitAnalysis(ModelAnalysis):
         ):
             status[failed & (best.flag == ARRIVED)], reason[failed & (best.flag == ARRIVED)] = word, cause
         return status, reason
-
-    def _estimates(self, u: np.ndarray, errors: Uncertainty) -> Arrays:
-        bounds = np.select([u == 0, u == 1], [Bound.LOWER, Bound.UPPER], Bound.NONE)
-        sizes = standard_errors(errors.factor)
-        sizes = np.where(errors.is_identified | np.isnan(sizes), np.where(bounds == Bound.NONE, sizes, np.nan), np.inf)
-        scaled = errors.factor / np.where(np.isfinite(sizes), sizes, np.nan)[:, :, None]
-        arrays, start = {"correlation": np.clip(scaled @ scaled.swapaxes(1, 2), -1, 1)}, 0
-        parts = {"": self.box.out(u), "_se": sizes, "_identified": errors.is_identified, "_bound": bounds}
-        for name in self.ranges:
-            own = slice(start, start := start + len(self.parameters.elements_of(name)))
-            arrays |= {
-                name + suffix: x[:, own].reshape(-1, *self.parameters[name].shape) for suffix, x in parts.items()
-            }
-        return arrays
 
     def _likelihoods(self, best: Climbed, values: np.ndarray) -> Arrays:
         arrays = {"loglikelihood": np.nansum(self.likelihood.constant(values), axis=(1, 2)) - best.loss}

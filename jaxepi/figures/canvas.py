@@ -103,8 +103,9 @@ def legend(figure: Canvas, handles: Sequence[Any] = (), columns: int = 3) -> Non
     if isinstance(figure, Inset):
         figure.axes[0].legend(entries.values(), entries, frameon=True, edgecolor="none", fontsize="small")
         return
-    columns = len(entries) if sum(len(text) + 8 for text in entries) < 13 * figure.get_figwidth() else columns
-    for count in range(min(columns, len(entries)), 0, -1):
+    # One row if it fits, and else rows that are about as full.
+    counts = {-(-len(entries) // rows) for rows in range(1, len(entries) + 1)}
+    for count in sorted((x for x in counts if x <= columns or x == len(entries)), reverse=True):
         drawn = figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, columnspacing=1.4)
         if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
             break

@@ -144,7 +144,7 @@ def _draw_arrows(axes: Any, points: np.ndarray, colour: Any) -> None:
         tail, head = (
             [np.interp(x, np.append(0, lengths), own) for own in points.T] for x in (distance - 1e-3, distance)
         )
-        look = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 11, "shrinkA": 0, "shrinkB": 0}
+        look = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 15, "shrinkA": 0, "shrinkB": 0}
         axes.annotate("", head, tail, arrowprops=look)
 
 

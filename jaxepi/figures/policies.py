@@ -78,7 +78,7 @@ def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
     )
     if (forbidden := ~result["curve_allowed"] & welfare.notnull()).any():
         # The edge lies somewhere between two samples, which a staircase would hide.
-        share = gaussian_filter(forbidden.values.T * 1.0, 0.8, mode="nearest")
+        share = gaussian_filter(forbidden.values.T * 1.0, 1.3, mode="nearest")
         axes.contourf(x, y, share, [0.5, 1.5], colors=[("white", 0.6)])
         axes.contour(x, y, share, [0.5], colors=[style.INK], linewidths=1)
         pale = style.tinted(filled.cmap(0.7), 0.4)

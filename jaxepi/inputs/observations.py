@@ -11,8 +11,9 @@ from jaxtyping import Float
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.dates import is_date, read_dates
+from jaxepi.inputs.layouts import read_table
 from jaxepi.inputs.names import candidates, fold, resolve
-from jaxepi.inputs.tables import Table, bare, log, read_table
+from jaxepi.inputs.tables import Table, bare, log
 from jaxepi.modelling.arrays import split_element
 
 NEW = "new_"

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from jaxepi.errors import InputError, unknown
+from jaxepi.inputs.layouts import read_table
 from jaxepi.inputs.names import candidates, fold, resolve
-from jaxepi.inputs.tables import Table, bare, is_whole, log, read_table
+from jaxepi.inputs.tables import Table, bare, is_whole, log
 from jaxepi.modelling.arrays import split_element
 
 _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "case", "id"}

@@ -210,3 +210,15 @@ def test_a_schedules_search_and_its_adjoint_stay_on_the_gpu(emulate):
     assert_plain_cuda(
         {call.program.kernel: (call.program, call.arguments) for call in (searching[0], traffic.calls[-1])}
     )
+
+
+def test_fits_of_many_series_take_few_calls_and_lower_for_cuda(emulate):
+    """Counts of a steady stream have their mean as the estimate."""
+    model = jaxepi.Model("stream", {"C": 0.0}, {"a": 1.0}, lambda z, p: {"C": p.a})
+    counts = np.random.default_rng(0).negative_binomial(5, 0.2, (200, 12))
+    data = {"region": np.repeat(range(200), 12), "time": np.tile(range(1, 13), 200), "new_C": counts.ravel()}
+    traffic = emulate(1)
+    result = jaxepi.fit(model, data=data, estimate={"a": (1, 99)}, likelihood="negative_binomial", chunk=200)
+    close(result.a, counts.mean(axis=1), 1e-6)
+    assert "emulated" in result.attrs["device"] and len(traffic.calls) < 10
+    assert_plain_cuda({call.kernel: (call.program, call.arguments) for call in traffic.calls})

@@ -45,6 +45,10 @@ class Schedule:
     def levels(self, name: str) -> list[str]:
         return [f"{name}_{k}" for k in range(self.count)]
 
+    def meant_by(self, name: str) -> list[str]:
+        """A scheduled name stands for all its levels."""
+        return self.levels(name) if name in self.names else [name]
+
     @cached_property
     def tables(self) -> dict[str, list[str]]:
         """The parameters in each."""
