@@ -32,7 +32,9 @@ def simulated(count):
     random = np.random.default_rng(0)
     truth = {"beta": random.uniform(0.45, 1.2, count), "gamma": random.uniform(0.12, 0.3, count)}
     truth["init_I"] = random.uniform(3, 40, count)
-    cases = np.diff(jaxepi.simulate(MODEL, points=truth, times=[0, *DAYS], keep="C", progress=False).C.values)
+    cases = np.diff(
+        jaxepi.simulate(MODEL, points=truth, times=[0, *DAYS], keep="C", device="cpu", progress=False).C.values
+    )
     cases += random.normal(0, 40, cases.shape)
     return truth, {
         "region": np.repeat(np.arange(count), len(DAYS)),

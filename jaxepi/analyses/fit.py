@@ -128,7 +128,9 @@ class FitAnalysis(ModelAnalysis):
         return pure_path(self.system, self.schedule, positions, self.solver, (example, replace(device, hasty=True)))
 
     def remark(self, result: Any) -> None:
-        if names := unidentified(result):
+        if counts := unidentified(result):
+            cells = result["status"].size
+            names = [name + f" (in {count:,} of {cells:,} cells)" * (cells > 1) for name, count in counts.items()]
             log.warning(f"The data do not identify {', '.join(names)}, so the standard error is infinite.")
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
