@@ -3,14 +3,18 @@ NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-versions lint benchmark docs gallery
+.PHONY: demo test test-all test-versions lint benchmark docs gallery
 
 demo: $(VENV)/.installed
 	mkdir -p results
 	$(BIN)/jaxepi run sweeps/asymptomatic-regimes.toml -o results/demo.nc --plot results/demo.png --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not slow"
+
+# With the slow tests too, and every kernel optimised. Run it before a release, and after a change to the numerics.
+test-all: $(VENV)/.installed-test
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --optimised
 
 # The lowest versions that pyproject.toml allows on this Python, and the newest on the newest Python.
 test-versions: $(VENV)/.installed

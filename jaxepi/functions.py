@@ -59,7 +59,7 @@ def path_function(
     >>> path = path_function("altruism", times=[1.0])
     >>> with jax.enable_x64(True):
     ...     print(round(float(jax.grad(lambda x: path(lockdown=x)["x"][0])(0.5)), 6))
-    -0.064174
+    -0.063086
     """
     start_jax()
     given = {

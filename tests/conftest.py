@@ -14,6 +14,18 @@ os.environ.setdefault("JAXEPI_CACHE_DIR", str(Path(__file__).parents[1] / ".pyte
 gc.set_threshold(200_000)
 
 
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="Compile every kernel as a user's request would.")
+
+
+@pytest.fixture(autouse=True)
+def compiled_in_haste(request, monkeypatch):
+    """Compiling takes most of the tests' time, so grids get the compiler's settings for one cell, which halve it."""
+    if not (request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")):
+        program = Device.program
+        monkeypatch.setattr(Device, "program", lambda *call: replace(program(*call), hasty=True))
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

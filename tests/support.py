@@ -7,6 +7,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxepi
@@ -67,3 +68,9 @@ def assert_plain_cuda(programs):
         with jax.enable_x64(True):
             text = lowered_for_cuda(program, arguments)
         assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
+
+
+def slow_unless(is_quick, cases):
+    """Parameters for a test, of which the quick suite runs only some. A case is a tuple, or a single value."""
+    tuples = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*case, marks=() if is_quick(*case) else pytest.mark.slow) for case in tuples]

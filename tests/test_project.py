@@ -14,12 +14,13 @@ import zipfile
 import nbclient
 import nbformat
 import pytest
-from support import ROOT
+from support import ROOT, slow_unless
 
 from jaxepi.cli import execute
 from jaxepi.verbs import VERBS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
     ["version", "errors", "categories"],
     ["numerics"],
@@ -40,7 +41,7 @@ LAYERS = [
 VERB_MODULES = {f"jaxepi.analyses.{verb}" for verb in VERBS}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", slow_unless(lambda page: page.stem != "errata", PAGES), ids=lambda page: page.name)
 def test_the_manuals_examples_run_and_its_links_hold(page, folder):
     """Blocks marked `python` or `sh` are run. Those marked `console` need other machines or minutes."""
     text, namespace = page.read_text(encoding="utf-8"), {}
@@ -62,7 +63,9 @@ def test_docstring_examples(module):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize(
+    "notebook", slow_unless(lambda file: "tour" in file.stem, NOTEBOOKS), ids=lambda file: file.stem
+)
 def test_notebooks_run_and_show_figures(notebook):
     def figures(notebook):
         return sum(

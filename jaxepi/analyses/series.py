@@ -8,7 +8,7 @@ from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.grid import POSITION
 from jaxepi.engine.variables import Variable
-from jaxepi.errors import InputError
+from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.observations import NEW, Vocabulary, read_observations
 from jaxepi.modelling.arrays import split_element
 from jaxepi.results.words import OBSERVED, SINCE
@@ -22,6 +22,9 @@ class Data:
         self.observations = own = read_observations(source, vocabulary, encoding, are_counts, system.is_map)
         self.times, self.names = own.times, list(own.values)
         self.is_rise = [name not in system.quantities for name in self.names]
+        for name in self.names:
+            if name not in system.quantities and name.removeprefix(NEW) not in system.quantities:
+                raise unknown("state or observable", name, system.quantities, "in the stored data")
         self.positions = [
             system.quantities.index(name.removeprefix(NEW * is_rise))
             for name, is_rise in zip(self.names, self.is_rise, strict=True)

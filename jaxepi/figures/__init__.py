@@ -21,8 +21,8 @@ from jaxepi.results.locations import FIGURE_SUFFIXES, Location
 from jaxepi.results.parts import tidied
 from jaxepi.results.words import DIAGRAM
 
-_CHECKED = 2000
-"""Cells along each dimension."""
+_MOST_CHECKED = 1 << 22
+"""A larger status may lie on disk."""
 _Drawer = Callable[..., canvas.Canvas]
 
 
@@ -62,7 +62,7 @@ def plot(
     if chosen not in ("fan", "series", "phase", "fit", "profile", "estimates"):
         flat, cuts = grids.thinned(result)
         captions += cuts
-    if not np.isin(flat["status"].isel(dict.fromkeys(grids.grid_dims(flat), slice(_CHECKED))), list(Status)).all():
+    if flat["status"].size <= _MOST_CHECKED and not np.isin(flat["status"], list(Status)).all():
         raise InputError("plot cannot read this status, whose codes were changed. Give where no other value.")
     # These figures show every element of an array, or choose among them by themselves.
     if not (

@@ -64,7 +64,8 @@ def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
         return with_next(z, p, following)
 
     traced = _traced(at_rest, z, p)
-    refuse_traced(jax.make_jaxpr(at_rest)(z, p).consts, "A value that it takes from outside")
+    if traced.jaxpr.consts or len(traced.jaxpr.in_avals) > len(jax.tree.leaves((z, p))):
+        refuse_traced(jax.make_jaxpr(at_rest)(z, p).consts, "A value that it takes from outside")
     texts = [traced.lower().as_text()]
     if following.was_read:
         texts.append(_traced(with_next, z, p, p).lower().as_text())

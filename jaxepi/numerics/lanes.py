@@ -13,6 +13,10 @@ from jaxtyping import Array
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.barriers import call_barrier
+from jaxepi.numerics.extrema import mend_derivatives
+
+# Every kernel and pure function is built on this module.
+mend_derivatives()
 
 ONE_FUNCTION = "one function"
 """As a platform: the CPU, within `as_one_function`."""

@@ -69,8 +69,12 @@ def _held_fixed(result: xr.Dataset) -> dict[str, Any]:
     request = json.loads(result.attrs["request"])
     parameters = json.loads(result.attrs["parameters"])
     names = [*request["fix"], *request["vary"], *request.get("points", ()), *request["options"]["data"]["parameters"]]
-    fixed = {name: result[name].item() if name in result.coords else parameters.get(name) for name in names}
-    return {name: x for name, x in fixed.items() if x is not None}
+    names = [name for name in (*names, *request.get("sample", ())) if name not in request["options"]["estimate"]]
+    if lost := [name for name in names if name not in result.coords and name not in parameters]:
+        raise InputError(
+            f"This fit has lost the value of {lost[0]!r} that it was made with. Select it without drop=True."
+        )
+    return {name: result[name].item() if name in result.coords else parameters[name] for name in names}
 
 
 def _distributions(result: xr.Dataset, option: str) -> dict[str, Any]:

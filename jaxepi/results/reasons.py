@@ -19,7 +19,7 @@ _CURES = {
     Reason.BLEW_UP: "The path becomes infinite. simulate gives the blowup_time.",
     Reason.LEFT_DOMAIN: "The path leaves the states' domains. simulate gives the exit_time.",
     Reason.STIFF: "The flow looks stiff. Use solver kvaerno5.",
-    Reason.OUT_OF_STEPS: "The path ran out of steps. In simulate, raise max_steps or rtol.",
+    Reason.OUT_OF_STEPS: "The path ran out of steps. In simulate or fit, raise max_steps or rtol, or try kvaerno5.",
     Reason.NOTHING_ATTRACTS: "No equilibrium or cycle attracts, so no bounded path was found. See stability.",
     Reason.PATH_NOT_UNIQUE: "More than one path is bounded. stability shows whether an equilibrium is indeterminate.",
     Reason.SADDLE_PATH_UNSOLVED: "The saddle path was not solved. Start nearer to a steady state, or raise rtol.",

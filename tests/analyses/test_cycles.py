@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 from support import assert_plain_cuda, close, words
 from systems import LOGISTIC_MAP
@@ -14,6 +15,7 @@ def test_the_saddle_cycle_matches_the_reference_values():
     close([d.period[1], *d.multiplier_real[1]], [125.7319563545, 19.531163094, 1, 0.93637365835])
 
 
+@pytest.mark.slow
 def test_the_cycle_outlives_the_endemic_state():
     d = jaxepi.cycles("asymptomatic", vary={"lockdown": [0.117, 0.125, 0.133, 0.137]}, fix={"eta": 3.9}, orbit=41)
     assert words(d.status) == ["ok", "ok", "ok", "no_solution"]
@@ -57,6 +59,7 @@ def test_stable_and_unstable_circles_of_the_normal_form():
     close(d.multiplier_real.prod("mode"), np.exp(-2 * np.pi * d.mu), 1e-8)
 
 
+@pytest.mark.slow
 def test_van_der_pol_has_its_published_periods():
     model = jaxepi.Model(
         "van_der_pol", {"x": 1.0, "v": 0.0}, {"mu": 1.0}, lambda z, p: {"x": z.v, "v": p.mu * (1 - z.x**2) * z.v - z.x}

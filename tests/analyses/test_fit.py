@@ -190,3 +190,11 @@ def test_flags_and_sweep_files_give_the_same_fit(folder, capsys):
     assert json.loads(d.attrs["request"])["options"]["data"]["first_date"] == "1978-01-21"
     assert execute(["simulate", FLU_FILE, "--sample", "fit.nc", "--times", "1:14:14", "--keep", "I"]) == 0
     assert "1,024 cells" in capsys.readouterr().out
+
+
+def test_a_path_that_needs_its_whole_budget_still_gets_every_start():
+    """From its default the search would stay where it is, since the slope is 0 there."""
+    model = jaxepi.Model("fast", {"x": 0.0}, {"a": 0.0}, lambda z, p: {"x": 300 * (1 + p.a**2 - z.x)})
+    d = jaxepi.fit(model, data={"time": [1, 2], "x": [4.9, 5.1]}, estimate={"a": (0, 3)}, max_steps=2000, keep="a")
+    assert words(d.status) == "ok"
+    close(d.a, 2, 1e-6)

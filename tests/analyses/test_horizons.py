@@ -118,6 +118,7 @@ def test_households_look_beyond_the_planners_horizon(is_map):
         close(jaxepi.welfare(model, objective="endless").welfare, 4 / 3)
 
 
+@pytest.mark.slow
 def test_the_adjoint_agrees_with_differences_across_dates_and_a_branch_without_a_value():
     def field(z, p):
         new = p.beta * (1 - p.L) * jnp.where(z.t < p.holiday, 1.0, 0.7) * z.S * z.I

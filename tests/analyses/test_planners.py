@@ -1,6 +1,7 @@
 """The published planners' problems, against IPOPT's optima and Pontryagin's conditions."""
 
 import numpy as np
+import pytest
 from matplotlib.text import Text
 from scipy.integrate import solve_ivp
 from support import ROOT, close, words
@@ -50,12 +51,14 @@ def test_the_daily_lockdown_is_ipopts_and_meets_pontryagins_conditions():
     assert max(d[f"path_{rival}"][-1] for rival in ("optimal", "constant", "baseline")) < 1e-3
 
 
+@pytest.mark.slow
 def test_without_congestion_there_is_no_lockdown():
     d = jaxepi.run(ROOT / "sweeps" / "planner-daily-lockdown.toml", diagram=False, fix={"kappa": 0})
     assert (d.lockdown == 0).all() and words(d.status) == "ok"
     close([d.welfare, d.gain], [-0.17185556, 0], 0, 2e-8)
 
 
+@pytest.mark.slow
 def test_without_discounting_the_last_piece_stays_open():
     request = {"diagram": False, "fix": {"vaccine_rate": 0}, "vary": {"interest": [0, 1e-7]}}
     d = jaxepi.run(ROOT / "sweeps" / "planner-daily-lockdown.toml", **request)
@@ -63,6 +66,7 @@ def test_without_discounting_the_last_piece_stays_open():
     assert words(d.status) == ["ok", "ok"] and (d.lockdown[:, -1] == 0).all() and d.gain[0] > 0.06
 
 
+@pytest.mark.slow
 def test_a_lockdown_by_age_is_ipopts_with_and_without_a_cap_on_deaths():
     d = jaxepi.tune(
         f"{ROOT}/examples/targeted_lockdown.py:model",

@@ -2,12 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from support import ROOT, close, words
 
 import jaxepi
 from jaxepi import Objective, Parameter
 
 
+@pytest.mark.slow
 def test_sir_macro_matches_the_stacked_solution():
     """The right values are from all 250 weeks stacked in IPOPT."""
     d = jaxepi.simulate(f"{ROOT}/examples/sir_macro.py:model", times=np.arange(251))
@@ -19,6 +21,7 @@ def test_sir_macro_matches_the_stacked_solution():
     close(d.C_min / (58000 / 52) - 1, -0.09766, 1e-4)
 
 
+@pytest.mark.slow
 def test_the_optimal_tax_of_sir_macro_matches_the_stacked_solution():
     """That covers 250 weeks, and this all time. They differ by 2e-6."""
     request = {"policy": {"tax": (0, 1)}, "pieces": range(250), "scan": 3, "diagram": False}

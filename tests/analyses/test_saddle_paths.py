@@ -95,6 +95,7 @@ def test_spirals_and_the_path_to_a_cycle_agree_with_solve_bvp():
         close([d.c[k], d.h[k], d.i[k]], asymptomatic_by_scipy(d.eta.item(k))(d.time.values), 2e-7)
 
 
+@pytest.mark.slow
 def test_far_from_rest_simulate_and_welfare_find_the_same_paths():
     """The right starts are from solve_bvp, moved out from the endemic state in steps. In the third cell bisection in
     NumPy finds three paths to the cycle. In the fourth, one goes to the cycle that has outlived the endemic state."""

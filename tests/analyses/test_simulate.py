@@ -41,6 +41,7 @@ def test_what_is_kept_and_who_shares_the_batch_change_no_value():
     assert (alone.i == whole.i[300]).all()
 
 
+@pytest.mark.optimised
 def test_the_centre_conserves_its_quantity_over_a_long_run():
     d = jaxepi.simulate("predator_prey", fix={"beta": 348 / 13}, until=5000, rtol=1e-12)
     conserved = d.y**4 * d.i ** (1.3 / 8.7) * (1 - 1.2 * d.y - 1.3 * d.i)
@@ -132,6 +133,7 @@ def test_a_path_that_leaves_its_domain_says_when():
 @pytest.mark.parametrize(
     "decay", [lambda x: jnp.interp(x, np.arange(3.0), np.arange(3.0)), lambda x: jnp.sort(jnp.stack([x, 9 + x]))[0]]
 )
+@pytest.mark.optimised
 def test_a_path_is_the_same_whether_or_not_its_equations_fit_one_function(decay):
     model = jaxepi.Model("decay", {"x": 1.0}, {"a": 1.0, "unused": 1.0}, lambda z, p: {"x": -p.a * decay(z.x)})
     d = jaxepi.simulate(model, vary={"a": "0.1:1:70"}, until=2, keep=["x"])

@@ -73,7 +73,7 @@ def test_gradients_in_other_parameters():
     close(d.dwelfare_depsilon[1], (regular[1] - regular[0]) / 0.02, 1e-3)
 
 
-@pytest.mark.parametrize("model", ["altruism", "altruism_growth"])
+@pytest.mark.parametrize("model", ["altruism", pytest.param("altruism_growth", marks=pytest.mark.slow)])
 def test_gradients_in_a_schedules_dates_and_levels(model):
     for name, values in (("switch_1", [1.0, 4.0]), ("lockdown_1", [0.7, 0.3])):
         check_gradient(model, name, values, 1e-5, 1e-3, ["switch_1", "lockdown_1"], schedule=SCHEDULE)
@@ -84,6 +84,7 @@ def test_growth_matches_the_reference_and_its_own_gradient():
     close(values[0], -4.584493248)
 
 
+@pytest.mark.slow
 def test_asymptomatic_agrees_with_the_sum_along_its_path():
     values = check_gradient("asymptomatic", "lockdown", [0.1, 0.2])
     paths = jaxepi.simulate(
@@ -154,3 +155,12 @@ def test_the_pure_function_refuses_what_it_would_get_wrong():
         f(lockdown=0.1)
     with jax.enable_x64(True), pytest.raises(NotImplementedError, match="first derivatives"):
         jax.hessian(lambda x: f(lockdown=x))(0.1)
+
+
+@pytest.mark.optimised
+def test_one_cells_gradient_is_that_of_its_welfare():
+    """Compiled in haste, JAX's own rule for `maximum` dropped terms of it."""
+    lockdowns = 0.59748 + 1e-5 * np.arange(8)
+    cells = [jaxepi.welfare("altruism_growth", fix={"lockdown": x}, wrt=["lockdown"]) for x in lockdowns]
+    welfare, slopes = (np.array([cell[name] for cell in cells]) for name in ("welfare", "dwelfare_dlockdown"))
+    close((slopes[:-2] + 4 * slopes[1:-1] + slopes[2:]) / 6, (welfare[2:] - welfare[:-2]) / 2e-5, 0, 1e-4)

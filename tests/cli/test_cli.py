@@ -104,6 +104,7 @@ def test_a_dry_run_writes_nothing(folder, capsys):
     assert "10,000,000,000" in output and "20.0 GB" in output and "about" in output and not list(folder.iterdir())
 
 
+@pytest.mark.optimised
 def test_check_passes(capsys):
     assert execute(["check"]) == 0 and capsys.readouterr().out.count("ok ") == 4
 

@@ -26,6 +26,8 @@ from jaxepi.solvers.paths.endings import Slopes
 
 VARY = {"lockdown": np.linspace(0, 1, 7), "R0": np.linspace(1.5, 4, 5)}
 
+pytestmark = pytest.mark.optimised
+
 
 def python(code, **environment):
     done = subprocess.run(

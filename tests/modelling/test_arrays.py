@@ -94,6 +94,7 @@ def test_results_round_trip_and_run_again(suffix, folder):
     assert "age old" in texts(jaxepi.plot(f"result.{suffix}", "I", select={"age": "old", "point": 0}))
 
 
+@pytest.mark.slow
 def test_a_hundred_states():
     model = age_groups(100)
     d = jaxepi.stability(model, vary={"beta": np.linspace(0.5, 3, 40)})

@@ -1,12 +1,12 @@
 import jax
 import numpy as np
 import pytest
-from support import mismatch
+from support import mismatch, slow_unless
 
 from jaxepi.numerics import lapack, polynomials
 
 
-@pytest.mark.parametrize(("n", "is_map"), [(5, False), (6, True), (10, False)])
+@pytest.mark.parametrize(("n", "is_map"), slow_unless(lambda n, is_map: n < 10, [(5, False), (6, True), (10, False)]))
 def test_the_device_is_right_wherever_it_is_certain_and_is_mostly_certain(n, is_map, x64):
     random = np.random.default_rng(n)
     ordinary = random.normal(size=(600, n, n)) / (np.sqrt(n) if is_map else 1)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import close, words
+from support import close, slow_unless, words
 from systems import counts
 
 import jaxepi
@@ -32,7 +32,8 @@ def real_roots(d, fixed):
     return np.sort(np.where(values.imag == 0, values.real, np.nan))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", slow_unless(lambda seed: seed == 0, range(4)))
+@pytest.mark.optimised
 def test_every_root_of_a_map_with_folds_and_an_isola_is_found(seed):
     random = np.random.default_rng(seed)
     fixed = {"a0": random.uniform(-0.9, 0.9), "b0": random.uniform(-0.9, 1.9), "radius": [0.3, 0.1, 0.03, 0.05][seed]}
@@ -45,6 +46,7 @@ def test_every_root_of_a_map_with_folds_and_an_isola_is_found(seed):
     close(d.x.values.reshape(-1, 5), exact, 1e-9, 1e-12)
 
 
+@pytest.mark.optimised
 def test_chunks_change_no_bit_and_the_full_search_finds_the_same():
     request = {"vary": {"a": np.linspace(-1, 1, 40), "b": np.linspace(-1, 2, 41)}, "fix": {"radius": 0.2}}
     whole = jaxepi.stability(ISOLA, **request)

@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import close, mismatch, roots, words
+from support import close, mismatch, roots, slow_unless, words
 from systems import Compartments, N
 
 import jaxepi
@@ -43,6 +43,8 @@ def check(seed, form):
     assert (d.n_unstable.values[:-1][exists] == (spectra.real > 0).sum(axis=1)).all()
 
 
-@pytest.mark.parametrize(("seed", "form"), list(enumerate(FORMS)))
+@pytest.mark.parametrize(
+    ("seed", "form"), slow_unless(lambda seed, form: form in ("rescaled", "in arrays", "closed"), enumerate(FORMS))
+)
 def test_the_form_of_a_model_changes_no_answer(seed, form):
     check(seed, form)

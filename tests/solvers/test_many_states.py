@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm, solve_continuous_are
 from support import close, words
@@ -31,6 +32,7 @@ RING = jaxepi.Model(
 )
 
 
+@pytest.mark.slow
 def test_a_ring_of_like_regions_cycles_as_one_does():
     many, one = jaxepi.cycles(RING), jaxepi.cycles(BRUSSELATOR, fix={"b": 2.5})
     assert words(many.status) == "ok" and words(many.stability) == "stable"

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from support import close, words
+from support import close, slow_unless, words
 
 import jaxepi
 from jaxepi import Objective, Parameter
@@ -14,6 +14,7 @@ from jaxepi import Objective, Parameter
 START, END, LOW, HIGH, FIRST, PATIENCE = 3, 5, 1.2, 2.0, 0.1, 0.8
 TIMES = np.arange(41.0)
 CORNERS = list(itertools.product(["flow", "map"], ["forward", "idle jump"]))
+CASES = [(*corner, written) for corner in CORNERS for written in ("schedule", "z.t", "clock")]
 
 
 def growth_model(kind, jumps, written):
@@ -64,8 +65,9 @@ def exact_welfare(kind, start=START, low=LOW):
     return sum(quad(payoff, *span, epsabs=0, epsrel=1e-13)[0] for span in itertools.pairwise([0, start, END, 200]))
 
 
-@pytest.mark.parametrize("written", ["schedule", "z.t", "clock"])
-@pytest.mark.parametrize(("kind", "jumps"), CORNERS)
+@pytest.mark.parametrize(
+    ("kind", "jumps", "written"), slow_unless(lambda *case: case != ("flow", "idle jump", "clock"), CASES)
+)
 def test_a_schedule_the_time_and_a_clock_agree(kind, jumps, written):
     model, is_scheduled = growth_model(kind, jumps, written), written == "schedule"
     options = {"schedule": {"level": {0: HIGH, START: LOW, END: HIGH}}} if is_scheduled else {}

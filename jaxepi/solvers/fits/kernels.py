@@ -212,7 +212,7 @@ class Climb(FitKernel):
 
         def terms(y: Array, means: Array, seen: Array, raw: Array, slopes: Float[Array, "unknown column"]) -> _Sums:
             weights = hold(jnp.where(seen, 1 / likelihood.variance(means, spread), 0.0))
-            slopes, pulls = jnp.where((seen & (means == raw))[None], slopes, 0.0), (means - y) * weights
+            slopes, pulls = jnp.where((seen & (means <= raw))[None], slopes, 0.0), (means - y) * weights
             return _Sums(
                 total(jnp.where(seen, likelihood.loss(y, means, spread), 0.0)),
                 matmul(slopes, pulls),

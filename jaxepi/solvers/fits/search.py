@@ -1,14 +1,15 @@
 """The greatest likelihood of each cell: a scan of the box, rough climbs from its best points, and one exact climb."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxepi.engine.cells import Cells, by_cell, put, rows, writable
+from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
 from jaxepi.engine.devices import Device
+from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
 from jaxepi.numerics.scoring import FIRST_DAMPING, LONGEST_STEP
 from jaxepi.solvers.fits.kernels import Climb, Climbed, Pace, Position, Scan, Series, Setting
 
@@ -59,19 +60,25 @@ class Search:
     starts: int
     iterations: int
 
-    @cached_property
-    def _rough(self) -> Setting:
-        control = self.setting.control
-        budget = len(control.times) + _ROUGH_BUDGET * control.budget
-        rough = control._replace(
-            rtol=max(control.rtol, _ROUGH), budget=budget, budget_rate=_ROUGH_BUDGET * control.budget_rate
-        )
-        return self.setting._replace(control=rough)
-
     def run(self, cells: Cells, series: Series, device: Device) -> Peaks:
-        starts, each = self._starts(cells, series, device), np.repeat(np.arange(cells.count), self.starts)
+        """Cells whose rough climbs were held back by their budget are searched again."""
+        peaks = writable(self._search(_ROUGH_BUDGET, device, cells, series))
+        leader = peaks.ends[np.arange(cells.count), np.nan_to_num(peaks.shortfalls, nan=np.inf).argmin(axis=1)]
+        has_moved = np.abs(peaks.best.position.u - leader).max(axis=1) > _NEARBY
+        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(peaks.best.flag, (ARRIVED, EXHAUSTED))
+        redo(peaks, has_moved | had_no_path, cells, partial(self._search, 1.0, device), series)
+        return peaks
+
+    def _search(self, share: float, device: Device, cells: Cells, series: Series) -> Peaks:
+        """Rough paths get a `share` of the budget."""
+        control = self.setting.control
+        budget, rate = len(control.times) + share * control.budget, share * control.budget_rate
+        roughly = self.setting._replace(
+            control=control._replace(rtol=max(control.rtol, _ROUGH), budget=budget, budget_rate=rate)
+        )
+        starts, each = self._starts(cells, series, roughly, device), np.repeat(np.arange(cells.count), self.starts)
         start = starting_at(starts.reshape(-1, starts.shape[-1]))
-        rough = self._climbs(cells, series, each, start, (self._rough, _ROUGH_GOAL, self.iterations), device)
+        rough = self._climbs(cells, series, each, start, (roughly, _ROUGH_GOAL, self.iterations), device)
         losses, ends = by_cell((rough.loss, rough.position.u), cells.count)
         everyone, leader = np.arange(cells.count), losses.argmin(axis=1)
         start = starting_at(ends[everyone, leader], damping=0.0)
@@ -86,9 +93,11 @@ class Search:
         own = device.run(self.climb, cells, (series, starting_at(u)), (self.setting, Pace(1, 0.0)))
         return np.where(np.isfinite(own.loss)[:, None], own.slope, np.nan)
 
-    def _starts(self, cells: Cells, series: Series, device: Device) -> Float[np.ndarray, "cell start unknown"]:
+    def _starts(
+        self, cells: Cells, series: Series, setting: Setting, device: Device
+    ) -> Float[np.ndarray, "cell start unknown"]:
         """The cell's own values, then in turn the best points by each of the scan's two losses."""
-        losses, own = device.run(self.scan, cells, series, (self._rough, self.points))
+        losses, own = device.run(self.scan, cells, series, (setting, self.points))
         ranks = np.empty((cells.count, 2, len(self.points)), int)
         np.put_along_axis(ranks, np.argsort(losses.swapaxes(1, 2), axis=2), np.arange(len(self.points)), axis=2)
         chosen = np.argsort(np.minimum(2 * ranks[:, 0], 2 * ranks[:, 1] + 1), axis=1)[:, : self.starts - 1]

@@ -42,8 +42,11 @@ def follow(
 
 
 def _marked(paths: Paths, lacks_slopes: np.ndarray) -> Paths:
-    failed = lacks_slopes & (paths.status == Status.OK)
+    """A derivative that has no value, as that of a square root at 0, only earns the reason."""
+    assert paths.slopes is not None
+    is_ok, has_gap = paths.status == Status.OK, np.isnan(paths.slopes).any(axis=(1, 2, 3))
+    failed = lacks_slopes & is_ok
     return paths._replace(
         status=np.where(failed, Status.NOT_CONVERGED, paths.status),
-        reason=np.where(failed, Reason.NO_DERIVATIVE, paths.reason),
+        reason=np.where(failed | (is_ok & has_gap), Reason.NO_DERIVATIVE, paths.reason),
     )
