@@ -44,7 +44,7 @@ def _mark(axes: Any, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
         axes.annotate(
             letters,
             point,
-            (5 * side, 5 if kind != Kind.BAUTIN else -11),
+            (5 * side, -11 if kind in (Kind.BAUTIN, Kind.TRANSCRITICAL) else 5),
             textcoords="offset points",
             ha="left" if side > 0 else "right",
             fontsize=8,
@@ -211,9 +211,10 @@ def orbit(result: xr.Dataset, **_: Any) -> Canvas:
             result["phase"] * result["period"], state, color=style.BLUE, drawstyle="steps-post" if is_map else "default"
         )
         axes.set_ylabel("\n".join(wrap(style.label(state).replace("  ", " "), 16, break_long_words=False)))
-        axes.set_xlabel(style.time_label(result) if axes is over_time[-1] else "")
         axes.margins(x=0)
         axes.tick_params(labelbottom=axes is over_time[-1])
+    if over_time:
+        style.label_time(over_time[-1], result)
     figure.align_ylabels()
     figure.suptitle(f"cycle of period {float(result['period']):.6g}")
     return figure

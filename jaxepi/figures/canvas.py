@@ -107,7 +107,7 @@ def legend(figure: Canvas, handles: Sequence[Any] = (), columns: int = 3) -> Non
     counts = {-(-len(entries) // rows) for rows in range(1, len(entries) + 1)}
     for count in sorted((x for x in counts if x <= columns or x == len(entries)), reverse=True):
         drawn = figure.legend(entries.values(), entries, loc="outside lower center", ncols=count, columnspacing=1.4)
-        if count == 1 or drawn.get_window_extent().width <= figure.bbox.width:
+        if count == 1 or drawn.get_window_extent().width <= 0.96 * figure.bbox.width:
             break
         drawn.remove()
 

@@ -77,7 +77,7 @@ def fit(result: xr.Dataset, **_: Any) -> Canvas:
     for axes in grid.flat[len(names) * len(members) :]:
         axes.remove()
     for axes in figure.axes[-across:]:
-        axes.set_xlabel(style.time_label(result))
+        style.label_time(axes, result)
         axes.tick_params(labelbottom=True)
     figure.suptitle(caption)
     figure.align_ylabels()

@@ -21,6 +21,12 @@ from jaxepi.verbs import stability
 MOST_LINES = 12
 _FAN_PATHS = 20_000
 _MOST_NAMED = 20
+_FACES = {
+    Stability.STABLE: style.INK,
+    Stability.INDETERMINATE: style.PURPLE,
+    Stability.MARGINAL: style.GREY,
+    Stability.UNSTABLE: "white",
+}
 _ARROWS_AT = (0.15, 0.8, 1.7)
 """In widths of the panel."""
 
@@ -56,7 +62,7 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list
         axes.margins(x=0)
         for date in switches if len(switches) < 10 else ():
             axes.axvline(date, color=style.GREY, lw=0.7, ls=":", label="switch of policy")
-    grid[-1, 0].set_xlabel(style.time_label(result))
+    style.label_time(grid[-1, 0], result)
     figure.align_ylabels()
     return figure, list(zip(grid.flat, names, strict=True))
 
@@ -154,13 +160,12 @@ def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr
     limits = axes.get_xlim(), axes.get_ylim()
     rest = stability(model, fix=fixed, keep=["stability", *system.states], progress=False)
     stable, exists = rest["stability"].values == Stability.STABLE, rest["stability"].values != Stability.ABSENT
-    for own, face, word in (
-        (stable, style.INK, "stable equilibrium"),
-        (exists & ~stable, "white", "unstable equilibrium"),
-    ):
-        x, y = (rest[name].values[own] for name in names)
-        if ((x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])).any():
-            axes.plot(x, y, "o", ms=6, mfc=face, mec=style.INK, label=word, zorder=5)
+    x, y = (rest[name].values for name in names)
+    is_shown = (x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])
+    for kind, face in _FACES.items():
+        if (own := is_shown & (rest["stability"].values == kind)).any():
+            label = f"{kind.name.lower()} equilibrium"
+            axes.plot(x[own], y[own], "o", ms=6, mfc=face, mec=style.INK, label=label, zorder=5, clip_on=False)
     plane = dict(zip(names, np.meshgrid(*(np.linspace(low, high, 300) for low, high in limits)), strict=True))
     anchor = rest.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
     z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), (300, 300)).ravel() for name in system.states)

@@ -54,7 +54,7 @@ def curve(result: xr.Dataset, **_: Any) -> Canvas:
         if (~allowed & np.isfinite(ys)).any():
             axes.plot(xs, ys, color=colour, lw=0.9, ls=":")
             axes.plot([], [], color=style.INK, lw=0.9, ls=":", label="breaks a constraint")
-        text = "optimum" if dims else f"optimum at {style.symbol(x)} = {float(own[names[0]]):.6g}"
+        text = "optimum" if dims else f"optimum at {style.symbol(x.rename(names[0]))} = {float(own[names[0]]):.6g}"
         axes.plot(own[names[0]], own["welfare"], "o", ms=5, mfc="white", mec=style.INK, label=text, zorder=5)
     axes.set(xlabel=style.label(x), ylabel=style.label(result["curve_welfare"]), xlim=(x[0], x[-1]))
     values = result["curve_welfare"].values
@@ -78,7 +78,7 @@ def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
     )
     if (forbidden := ~result["curve_allowed"] & welfare.notnull()).any():
         # The edge lies somewhere between two samples, which a staircase would hide.
-        share = gaussian_filter(forbidden.values.T * 1.0, 1.3, mode="nearest")
+        share = gaussian_filter(forbidden.values.T * 1.0, 0.8, mode="nearest")
         axes.contourf(x, y, share, [0.5, 1.5], colors=[("white", 0.6)])
         axes.contour(x, y, share, [0.5], colors=[style.INK], linewidths=1)
         pale = style.tinted(filled.cmap(0.7), 0.4)

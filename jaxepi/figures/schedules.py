@@ -58,7 +58,8 @@ def schedule(result: xr.Dataset, **_: Any) -> Canvas:
         _draw_levels(axes, levels, result.get(f"constant_{levels.name}"), end, has_groups)
     for axes, suffix in zip(grid.flat[len(policies) :], suffixes, strict=True):
         _draw_paths(axes, result, suffix, style.INK if has_groups else style.BLUE)
-    grid[-1, 0].set(xlabel=style.time_label(result), xlim=(0, end))
+    grid[-1, 0].set_xlim(0, end)
+    style.label_time(grid[-1, 0], result)
     figure.align_ylabels()
     canvas.legend(figure)
     return figure

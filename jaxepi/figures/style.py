@@ -121,7 +121,13 @@ def label(array: xr.DataArray) -> str:
     return plain(description) + (f"  {symbol(array)}" if "symbol" in array.attrs else "")
 
 
-def time_label(result: xr.Dataset) -> str:
+def label_time(axes: Any, result: xr.Dataset) -> None:
+    axes.set_xlabel(_time_label(result))
+    if result.attrs["time_domain"] == "discrete":
+        axes.locator_params("x", integer=True)
+
+
+def _time_label(result: xr.Dataset) -> str:
     data = json.loads(result.attrs["request"])["options"].get("data") or {}
     if data.get("first_date"):
         return f"days since {data['first_date']}"

@@ -73,7 +73,10 @@ def lines(columns: Sequence[xr.Dataset], names: Sequence[str], x: str = "time") 
                 axes.plot(result[x], values, color=colour, ls=dashes, label=label)
             axes.set_ylabel(style.label(result[name]).replace(" at the optimum", ""))
             axes.margins(x=0)
-        panels[-1].set_xlabel(style.time_label(result) if x == "time" else style.label(result[x]))
+        if x == "time":
+            style.label_time(panels[-1], result)
+        else:
+            panels[-1].set_xlabel(style.label(result[x]))
         if "scenario" in result.coords:
             panels[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
     figure.align_ylabels()

@@ -127,3 +127,8 @@ def test_a_verb_takes_the_flags_of_plot(folder, capsys):
     assert execute([*request, "--select", "equilibrium=endemic", "--plot", "x.svg"]) == 0
     assert "share of infectives" in (folder / "x.svg").read_text(encoding="utf-8")
     assert execute(request) == 2 and "--plot" in capsys.readouterr().err
+
+
+def test_a_centre_is_marginal_in_a_phase_portrait():
+    result = jaxepi.simulate("predator_prey", fix={"beta": 348 / 13}, until=6)
+    assert mentions(jaxepi.plot(result, kind="phase"), "marginal equilibrium")
