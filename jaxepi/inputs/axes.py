@@ -30,7 +30,7 @@ def axis(value: Any, what: str) -> "np.ndarray":
         _check_length(len(value), what)
     if isinstance(value, list | tuple):
         is_tuple, value = isinstance(value, tuple), [number(x, f"Each value of {what}") for x in value]
-        if is_tuple and len(value) == 3 and value[2].is_integer() and value[2] > max(2, 3 * abs(value[1])):
+        if is_tuple and len(value) == 3 and _looks_like_linspace(*value):
             logging.getLogger("jaxepi").warning(
                 "{0} is the three values {1:g}, {2:g} and {3:g}. For {3:g} values from {1:g} to {2:g}, write "
                 "'{1:g}:{2:g}:{3:g}'. A list in place of the tuple gets no warning.".format(what, *value)
@@ -42,6 +42,10 @@ def axis(value: Any, what: str) -> "np.ndarray":
     if np.isnan(values).any():
         raise InputError(f"{what} holds NaN.")
     return values
+
+
+def _looks_like_linspace(start: float, stop: float, num: float) -> bool:
+    return num.is_integer() and num >= 5 and start < stop and not math.isclose(num - stop, stop - start)
 
 
 def _check_length(length: int, what: str) -> None:

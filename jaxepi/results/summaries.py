@@ -44,19 +44,10 @@ class Summary:
     def __str__(self) -> str:
         lines = [self.title]
         for variable, counts in self.counts.items():
-            for word, share in self.shares(variable).items():
-                part = f"probability {share:.4f}" if self.sampled and variable != "status" else f"{share:7.2%}"
-                label = variable if word == next(iter(counts)) else ""
-                is_none = (variable, word) == ("regime", "none")
-                phrase = in_words(NONE_OR_MARGINAL if is_none and self.unattracted is None else word)
-                remark = "" if phrase == word.replace("_", " ") else phrase
-                part = "" if variable == "kind" else part
-                lines.append(f"  {label:8}{word:18}{counts[word]:>14,}  {part}  {remark}".rstrip())
-                for kind, count in (self.unattracted or {}).items() if is_none else ():
-                    lines.append(f"{'':12}{in_words(kind):16}{count:>14,}")
-                if variable == "regime" and (loose := self.indeterminate.get(word)):
-                    lines.append(f"{'':12}{'determinate':16}{counts[word] - loose:>14,}")
-                    lines.append(f"{'':12}{'indeterminate':16}{loose:>14,}")
+            for word in counts:
+                lines.append(self._line(variable, word))
+                if variable == "regime":
+                    lines += [f"{'':12}{in_words(kind):16}{count:>14,}" for kind, count in self._kinds(word).items()]
         for word, count in self.reasons.items():
             label = "reason" if word == next(iter(self.reasons)) else ""
             lines.append(f"  {label:8}{word} {count:>{max(1, 31 - len(word))},}  {self.cures[word]}")
@@ -67,6 +58,21 @@ class Summary:
         return "\n".join(lines)
 
     __repr__ = __str__
+
+    def _line(self, variable: str, word: str) -> str:
+        """With the legend's words for it, where those differ from its name."""
+        counts, share = self.counts[variable], self.shares(variable)[word]
+        label = variable if word == next(iter(counts)) else ""
+        part = f"probability {share:.4f}" if self.sampled and variable != "status" else f"{share:7.2%}"
+        is_unknown = (variable, word) == ("regime", "none") and self.unattracted is None
+        phrase = in_words(NONE_OR_MARGINAL if is_unknown else word)
+        remarks = ["" if variable == "kind" else part, "" if phrase == word.replace("_", " ") else phrase]
+        return "  ".join([f"  {label:8}{word:18}{counts[word]:>14,}", *remarks]).rstrip()
+
+    def _kinds(self, regime: str) -> dict[str, int]:
+        if loose := self.indeterminate.get(regime):
+            return {"determinate": self.counts["regime"][regime] - loose, "indeterminate": loose}
+        return (self.unattracted or {}) if regime == "none" else {}
 
 
 def summary(result: xr.Dataset) -> Summary:
@@ -103,9 +109,8 @@ def unidentified(result: xr.Dataset) -> dict[str, int]:
     names, counts = json.loads(result.attrs["request"])["options"].get("estimate", ()), {}
     for name in names:
         if f"{name}_identified" in result or f"{name}_se" in result:
-            own = (
-                result[f"{name}_identified"] == 0 if f"{name}_identified" in result else result[f"{name}_se"] == np.inf
-            )
+            flags = result.get(f"{name}_identified")
+            own = result[f"{name}_se"] == np.inf if flags is None else flags == 0
             own = own.any([dim for dim in own.dims if dim not in result["status"].dims])
             counts[name] = int((own & (result["status"] == Status.OK)).sum())
     return {name: count for name, count in counts.items() if count}

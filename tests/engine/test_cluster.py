@@ -18,6 +18,9 @@ DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 VARY = {"lockdown": "0:1:100", "R0": "1.5:4:200"}
 
+# Workers compile as users' requests do, and must give the same bits.
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):

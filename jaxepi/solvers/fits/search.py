@@ -122,9 +122,8 @@ class Search:
         spent = min(_FIRST_ROUND, most)
         climbs = writable(round_of(np.arange(len(owner)), start, spent))
         while spent < most:
-            if not (
-                index := np.flatnonzero(~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel())
-            ).size:
+            is_needless = _is_needless(by_cell(climbs, cells.count), spent).ravel()
+            if not (index := np.flatnonzero(~climbs.done & ~is_needless)).size:
                 break
             evaluations = min(spent, most - spent)
             put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))
