@@ -33,6 +33,7 @@ def test_paths_and_true_extremes_agree_with_scipy():
             )
 
 
+@pytest.mark.optimised
 def test_what_is_kept_and_who_shares_the_batch_change_no_value():
     vary = {"beta": np.linspace(2, 28, 700)}
     whole = jaxepi.simulate("predator_prey", vary=vary)

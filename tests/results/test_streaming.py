@@ -49,6 +49,7 @@ def started(chunks):
     return process
 
 
+@pytest.mark.optimised
 def test_a_killed_run_resumes_to_the_same_values_and_repeats_nothing(folder):
     whole, random, done = jaxepi.stability("altruism", vary=VARY), np.random.default_rng(0), {}
     for stop in (signal.SIGKILL, signal.SIGINT, signal.SIGTERM):

@@ -122,8 +122,9 @@ class Search:
         spent = min(_FIRST_ROUND, most)
         climbs = writable(round_of(np.arange(len(owner)), start, spent))
         while spent < most:
-            is_needless = _is_needless(by_cell(climbs, cells.count), spent).ravel()
-            if not (index := np.flatnonzero(~climbs.done & ~is_needless)).size:
+            if not (
+                index := np.flatnonzero(~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel())
+            ).size:
                 break
             evaluations = min(spent, most - spent)
             put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))
