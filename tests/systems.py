@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from support import ROOT
 
 import jaxepi
-from jaxepi import Parameter
+from jaxepi import Objective, Parameter
 
 COUNT = "[0, inf)"
 N = 1e7
@@ -199,3 +199,15 @@ def flu_by_scipy(beta, gamma, first=1.0):
         return [-beta * y[0] * y[1] / 763, (beta * y[0] / 763 - gamma) * y[1]]
 
     return solve_ivp(field, (0, 14), [762, first], "DOP853", DAYS, rtol=1e-12, atol=1e-12).y
+
+
+# Assets have a unit root, so the steady states form a line.
+OPEN_ECONOMY = jaxepi.Model(
+    "open_economy",
+    {"a": 0.0, "y": 0.8, "c": Parameter(1.0, "(0, inf)")},
+    {"r": 0.04},
+    step=lambda z, p: {"a": (1 + p.r) * z.a + z.y - z.c, "y": 1 + 0.5 * (z.y - 1), "c": z.c},
+    jump="c",
+    equilibria={"no_assets": lambda p: {"a": 0.0, "y": 1.0, "c": 1.0}},
+    objectives={"utility": Objective(lambda z, p: jnp.log(z.c), discount=lambda p: 0.96)},
+)

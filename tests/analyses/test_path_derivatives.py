@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from support import close, words
-from systems import DAYS, FLU, IN_BED, LOGISTIC_MAP, age_groups, flu_by_scipy
+from systems import DAYS, FLU, IN_BED, LOGISTIC_MAP, OPEN_ECONOMY, age_groups, flu_by_scipy
 
 import jaxepi
-from jaxepi import Parameter
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -143,17 +142,9 @@ def test_a_foreseen_date_moves_a_saddle_path():
 
 
 def test_a_saddle_path_to_a_continuum_has_derivatives_in_both_forms():
-    model = jaxepi.Model(
-        "open_economy",
-        {"a": 0.0, "y": 0.8, "c": Parameter(1.0, "(0, inf)")},
-        {"r": 0.04},
-        step=lambda z, p: {"a": (1 + p.r) * z.a + z.y - z.c, "y": 1 + 0.5 * (z.y - 1), "c": z.c},
-        jump="c",
-        equilibria={"no_assets": lambda p: {"a": 0.0, "y": 1.0, "c": 1.0}},
-    )
     # c = 1 - 0.2 r / (r + 0.5), and in the end a = (c - 1) / r.
     expected = [-0.1 / 0.54**2, 0.2 / 0.54**2]
-    d = jaxepi.simulate(model, wrt="r", keep=["dc_final_dr", "da_final_dr"])
+    d = jaxepi.simulate(OPEN_ECONOMY, wrt="r", keep=["dc_final_dr", "da_final_dr"])
     close([d.dc_final_dr, d.da_final_dr], expected, 1e-7)
-    slopes = jax.jit(jax.jacfwd(jaxepi.path_function(model, times=[100])))({"r": 0.04})
+    slopes = jax.jit(jax.jacfwd(jaxepi.path_function(OPEN_ECONOMY, times=[100])))({"r": 0.04})
     close([slopes["c"]["r"][0], slopes["a"]["r"][0]], expected, 1e-7)

@@ -1,12 +1,12 @@
 """Saddle paths that end on a continuum or a cycle, or have no predetermined state."""
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from support import ROOT, close, words
+from systems import OPEN_ECONOMY
 
 import jaxepi
-from jaxepi import Objective, Parameter
+from jaxepi import Objective
 
 
 @pytest.mark.slow
@@ -35,20 +35,11 @@ def test_a_unit_root_leaves_assets_where_the_shock_put_them():
     def consumption(r):
         return 1 - 0.2 * r / (r + 0.5)
 
-    model = jaxepi.Model(
-        "open_economy",
-        {"a": 0.0, "y": 0.8, "c": Parameter(1.0, "(0, inf)")},
-        {"r": 0.04},
-        step=lambda z, p: {"a": (1 + p.r) * z.a + z.y - z.c, "y": 1 + 0.5 * (z.y - 1), "c": z.c},
-        jump="c",
-        equilibria={"no_assets": lambda p: {"a": 0.0, "y": 1.0, "c": 1.0}},
-        objectives={"utility": Objective(lambda z, p: jnp.log(z.c), discount=lambda p: 0.96)},
-    )
-    d, c = jaxepi.simulate(model), consumption(0.04)
+    d, c = jaxepi.simulate(OPEN_ECONOMY), consumption(0.04)
     assert (words(d.status), words(d.outcome), words(d.reason)) == ("ok", "undefined", "not_isolated")
     close([d.c_min, d.c_max, d.a_final], [c, c, (c - 1) / 0.04])
-    assert words(jaxepi.simulate(model, fix={"init_y": 1}).outcome) == "no_assets"
-    w = jaxepi.welfare(model, wrt=["r"])
+    assert words(jaxepi.simulate(OPEN_ECONOMY, fix={"init_y": 1}).outcome) == "no_assets"
+    w = jaxepi.welfare(OPEN_ECONOMY, wrt=["r"])
     close([w.welfare, w.dwelfare_dr], [np.log(c) / 0.04, -0.1 / 0.54**2 / c / 0.04], 1e-8)
 
 
