@@ -121,9 +121,12 @@ def main():
     )
     measure("a saddle path", ours("SolveWindow", lambda: jaxepi.simulate("altruism_growth"), 1024), 1024)
     hopf = partial(jaxepi.bifurcations, "asymptomatic", along={"eta": (1, 5)}, equilibria=["endemic"], diagram=False)
-    for kernel in ("Scan", "Bisect", "Name"):
+    for kernel in ("ScanBranch", "BisectBracket", "NormalForm"):
         measure(f"bifurcations: {kernel}", ours(kernel, hopf, 1024), 1024)
-    measure("tune: the optimiser's loop", ours("Loop", partial(jaxepi.tune, "altruism", policy={"lockdown": (0, 1)})))
+    measure(
+        "tune: the optimiser's loop",
+        ours("ClimbInKernel", partial(jaxepi.tune, "altruism", policy={"lockdown": (0, 1)})),
+    )
     measure("cycles", ours("Correct", lambda: jaxepi.cycles("asymptomatic", fix={"eta": 3.9}), 1024), 1024)
 
 

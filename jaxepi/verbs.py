@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any, Unpack
 from jaxepi.inputs.numbers import count, non_negative, number, positive
 from jaxepi.inputs.options import (
     SHARED,
+    ByName,
     Names,
     Option,
     Shared,
-    Table,
     anything,
+    boolean,
     by_name,
     dates,
     declared,
@@ -25,7 +26,6 @@ from jaxepi.inputs.options import (
     share,
     start_times,
     steps,
-    switch,
     text,
 )
 from jaxepi.modelling.model import Model
@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from xarray import Dataset
 
     from jaxepi.requests.replay import Source
-    from jaxepi.requests.study import Estimate, Study
+    from jaxepi.requests.study import CostEstimate, Study
 else:
     Dataset = Any
 
@@ -42,23 +42,23 @@ LIKELIHOODS = ("normal", "poisson", "negative_binomial")
 
 ObjectiveName = Annotated[str | None, Option(text, "What to maximise. Default: the model's first objective.", "NAME")]
 Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
-Equilibria = Annotated[Names, name_list("The equilibria to report. Default: all.")]
+EquilibriumNames = Annotated[Names, name_list("The equilibria to report. Default: all.")]
 ScheduleOption = Annotated[
-    Table, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
+    ByName, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
 ]
 LimitsOption = Annotated[
-    Table, Option(by_name(number), "A cap (NAME_max, NAME_final) or floor (NAME_min) on the path.", "NAME=LEVEL", True)
+    ByName, Option(by_name(number), "A cap (NAME_max, NAME_final) or floor (NAME_min) on the path.", "NAME=LEVEL", True)
 ]
 ToleranceOption = Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")]
 BudgetOption = Annotated[int | None, Option(count, "A path's budget. Default 100000 + 1000 t.", "N")]
 SolverOption = Annotated[
     Any, Option(anything, "Any Diffrax solver, such as dopri8, tsit5, bosh3, or kvaerno5 for a stiff flow.", "NAME")
 ]
-Diagram = Annotated[bool | None, Option(switch, "Also store the curves that a figure needs. Default: without a grid.")]
+Diagram = Annotated[bool | None, Option(boolean, "Also store the curves that a figure needs. Default: without a grid.")]
 
 
 def stability(
-    model: Model | str, *, equilibria: Equilibria = None, wrt: Derivatives = None, **shared: Unpack[Shared]
+    model: Model | str, *, equilibria: EquilibriumNames = None, wrt: Derivatives = None, **shared: Unpack[Shared]
 ) -> Dataset:
     """Find every equilibrium, its eigenvalues and its stability.
 
@@ -113,10 +113,10 @@ def welfare(
 def tune(
     model: Model | str,
     *,
-    policy: Annotated[Table, ranges("A policy to choose, with its bounds.")] = None,
+    policy: Annotated[ByName, ranges("A policy to choose, with its bounds.")] = None,
     objective: ObjectiveName = None,
     pieces: Annotated[Sequence[float] | None, Option(start_times, "Start times of a schedule.", "0,T1,T2,...")] = None,
-    require_stable: Annotated[bool, Option(switch, "Allow only policies that leave the economy stable.")] = False,
+    require_stable: Annotated[bool, Option(boolean, "Allow only policies that leave the economy stable.")] = False,
     max_peak: Annotated[float | None, Option(positive, "A cap on peak prevalence.", "LEVEL")] = None,
     uncertain: Annotated[Any, distributions("A parameter that is unknown to the planner, or a stored fit.")] = None,
     draws: Annotated[int | None, Option(count, "How many values of those to weigh. Default 32.", "N")] = None,
@@ -144,7 +144,7 @@ def fit(
     model: Model | str,
     *,
     data: Annotated[Any, Option(anything, "A table with times, and a column for each thing observed.", "FILE")] = None,
-    estimate: Annotated[Table, ranges("A parameter or initial value to estimate, with its range.")] = None,
+    estimate: Annotated[ByName, ranges("A parameter or initial value to estimate, with its range.")] = None,
     likelihood: Annotated[str | None, Option(one_of(*LIKELIHOODS), "Default normal.", "|".join(LIKELIHOODS))] = None,
     schedule: ScheduleOption = None,
     starts: Annotated[int | None, Option(count, "How many searches to run in each cell. Default 8.", "N")] = None,
@@ -174,12 +174,12 @@ def fit(
 def bifurcations(
     model: Model | str,
     *,
-    along: Annotated[Table, ranges("One or two parameters to search, with their ranges.")] = None,
-    equilibria: Equilibria = None,
+    along: Annotated[ByName, ranges("One or two parameters to search, with their ranges.")] = None,
+    equilibria: EquilibriumNames = None,
     scan: Annotated[int | None, Option(count, "Points on a line across the range. Default 128.", "N")] = None,
     max_events: Annotated[int | None, Option(count, "Room per cell. Default 8, or 1024 for curves.", "N")] = None,
     diagram: Diagram = None,
-    envelope: Annotated[bool, Option(switch, "Add the extremes of cycles to the diagram.")] = False,
+    envelope: Annotated[bool, Option(boolean, "Add the extremes of cycles to the diagram.")] = False,
     **shared: Unpack[Shared],
 ) -> Dataset:
     """Locate the bifurcations of equilibria along one parameter, or their curves along two.
@@ -230,7 +230,7 @@ def run(source: "Source", model: Model | str | None = None, **overrides: Any) ->
     return prepare(source, model, overrides)[0].run()
 
 
-def dry_run(source: "Source", model: Model | str | None = None, **overrides: Any) -> "Estimate":
+def dry_run(source: "Source", model: Model | str | None = None, **overrides: Any) -> "CostEstimate":
     """The cells, size and measured time of what `run` would do. Nothing is written."""
     return prepare(source, model, overrides)[0].estimate()
 

@@ -158,7 +158,7 @@ class ModelAnalysis(Analysis):
             reason[:] = Reason.SCHEDULE_OUT_OF_ORDER
             for name, (axis, values) in reversed(list(cells.without([POSITION]).lattice.columns.items())):
                 word = f"{name}_outside_domain"
-                outside = cells.lattice.spread(axis, ~self.parameters[name].interval.contains(values))
+                outside = cells.lattice.broadcast(axis, ~self.parameters[name].interval.contains(values))
                 reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN
 
     def refuse_time(self, what: str) -> None:

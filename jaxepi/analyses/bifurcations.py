@@ -26,7 +26,7 @@ from jaxepi.solvers.continuation.in_kernels import repays_kernels, suits_kernels
 from jaxepi.solvers.continuation.lines import cells_at_once, on_line
 from jaxepi.solvers.equilibria.roots import run_at_roots
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
-from jaxepi.solvers.equilibria.statics import Report, Statics
+from jaxepi.solvers.equilibria.statics import Statics, StaticsAtRoot
 
 
 class BifurcationsAnalysis(ModelAnalysis):
@@ -160,7 +160,7 @@ class BifurcationsAnalysis(ModelAnalysis):
         columns |= {name: np.clip(x, *self.ranges[name]) for name, x in zip(self.ranges, events.values.T, strict=True)}
         state = events.state
         if self.system.counters and len(state):
-            kernel = Report(self.system, Statics(tuple(self.model.states), ()))
+            kernel = StaticsAtRoot(self.system, Statics(tuple(self.model.states), ()))
             columns |= run_at_roots(device, kernel, self._cells_at(cells, events), events.root)
         for name, values in (self.by_quantity(state, names=self.model.states) | columns).items():
             if self.wants(name):

@@ -24,8 +24,8 @@ from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED
-from jaxepi.solvers.fits.kernels import Climb, Climbed, Fitted, Scan, Setting
-from jaxepi.solvers.fits.search import Search
+from jaxepi.solvers.fits.kernels import FitSetting, Fitted, ScanLikelihood, ScoringResult, ScoringRound
+from jaxepi.solvers.fits.search import LikelihoodSearch
 from jaxepi.solvers.fits.uncertainty import uncertainty
 from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, ending
@@ -137,9 +137,9 @@ class FitAnalysis(ModelAnalysis):
         valid = self.schedule.is_valid(cells, self.model.is_map, self.estimates.free_dates)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
-    def _setting(self, stops: np.ndarray) -> Setting:
+    def _setting(self, stops: np.ndarray) -> FitSetting:
         observed_at = np.searchsorted(stops, self.data.times).astype("int32")
-        return Setting(self.box, control_of(stops, self.rtol, self.max_steps), observed_at)
+        return FitSetting(self.box, control_of(stops, self.rtol, self.max_steps), observed_at)
 
     def _kernel_fields(self, path: PurePath, stops: np.ndarray) -> tuple[Any, ...]:
         columns = tuple(zip(map(path.quantities.index, self.data.positions), self.data.is_rise, strict=True))
@@ -164,8 +164,8 @@ class FitAnalysis(ModelAnalysis):
         """Each cell's status and reason, the positions of those that have estimates, and their variables."""
         stops = np.union1d(self.data.times, [0.0] * any(self.data.is_rise))
         fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
-        scan, climb = Scan(*fields), Climb(*fields)
-        search = Search(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
+        scan, climb = ScanLikelihood(*fields), ScoringRound(*fields)
+        search = LikelihoodSearch(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
         peaks = search.run(cells, series, device)
         status, reason = self._verdicts(peaks.best)
         found = np.flatnonzero(np.isfinite(peaks.best.loss) & peaks.best.is_possible)
@@ -182,7 +182,7 @@ class FitAnalysis(ModelAnalysis):
         arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
         return status, reason, found, arrays | self._paths(path, cells, index, (self.box.out(u), factor), device)
 
-    def _verdicts(self, best: Climbed) -> tuple[np.ndarray, np.ndarray]:
+    def _verdicts(self, best: ScoringResult) -> tuple[np.ndarray, np.ndarray]:
         """Where no start had a likelihood, the cause is that of the cell's own values."""
         status, _, reason = ending(best.flag)
         for failed, word, cause in (
@@ -193,7 +193,7 @@ class FitAnalysis(ModelAnalysis):
             status[failed & (best.flag == ARRIVED)], reason[failed & (best.flag == ARRIVED)] = word, cause
         return status, reason
 
-    def _likelihoods(self, best: Climbed, values: np.ndarray) -> Arrays:
+    def _likelihoods(self, best: ScoringResult, values: np.ndarray) -> Arrays:
         arrays = {"loglikelihood": np.nansum(self.likelihood.constant(values), axis=(1, 2)) - best.loss}
         spreads = np.where(np.isnan(values).all(axis=2), np.nan, best.spread)
         if self.likelihood.is_of_counts:

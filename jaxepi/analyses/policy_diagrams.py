@@ -13,14 +13,14 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.modelling.arrays import split_element
 from jaxepi.results.words import DIAGRAM
-from jaxepi.solvers.objectives.batches import Horizon
+from jaxepi.solvers.objectives.batches import HorizonOfGoal
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.follow import follow
-from jaxepi.solvers.paths.records import Wanted
+from jaxepi.solvers.paths.records import PathRequest
 from jaxepi.solvers.paths.schedule import DATES
 from jaxepi.solvers.policies.landscape import Landscape
 
-TIME = DIAGRAM + "time"
+PATH_TIME = DIAGRAM + "time"
 _POINTS = 601
 _SETTLED = 0.01
 """A path has played out once it stays within this share of its swing from where it ends."""
@@ -45,10 +45,10 @@ def declare_curves(
     analysis.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
 
 
-def curves(analysis: ModelAnalysis, land: Landscape) -> Arrays:
-    axes, count = [analysis.coords[DIAGRAM + name][0] for name in land.ranges], land.cells.count
+def curves(analysis: ModelAnalysis, landscape: Landscape) -> Arrays:
+    axes, count = [analysis.coords[DIAGRAM + name][0] for name in landscape.ranges], landscape.cells.count
     points = np.array(list(itertools.product(*axes)))
-    evaluated = land.at_policies(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=True)
+    evaluated = landscape.at_policies(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=True)
     welfare, allowed = (x.reshape(count, *map(len, axes)) for x in (evaluated.welfare, evaluated.allowed_welfare))
     return {"curve_welfare": np.where(np.isfinite(welfare), welfare, np.nan), "curve_allowed": np.isfinite(allowed)}
 
@@ -73,12 +73,12 @@ class PathDiagram:
             if name != array or system.blocks[name].shape:
                 self._shown.append(_Shown(f"_{name}", name, system.positions([name])))
         self.names = [f"path_{rival}{shown.suffix}" for shown in self._shown for rival in rivals]
-        analysis.add_dimension(TIME, self._times(_POINTS - 1), "period" if model.is_map else "time", "t")
+        analysis.add_dimension(PATH_TIME, self._times(_POINTS - 1), "period" if model.is_map else "time", "t")
         for (suffix, quantity, positions), rival in itertools.product(self._shown, rivals):
             entry = analysis.quantities[quantity]
             summed = ", all groups" * (len(positions) > 1 and not suffix)
             entry = replace(entry, description=(entry.description or (quantity if suffix else epidemic)) + summed)
-            variable = labelled(entry if suffix else replace(entry, dims=()), (TIME,))
+            variable = labelled(entry if suffix else replace(entry, dims=()), (PATH_TIME,))
             analysis.add(
                 f"path_{rival}{suffix}", replace(variable, notes=(("quantity", quantity if suffix else epidemic),))
             )
@@ -89,7 +89,7 @@ class PathDiagram:
 
     def _follow(self, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
         system, saved = self._analysis.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
-        paths = follow(system, self._goal.schedule, Wanted(times[-1], times, 1e-6, saved), cells, device).saved
+        paths = follow(system, self._goal.schedule, PathRequest(times[-1], times, 1e-6, saved), cells, device).saved
         arrays = {}
         for suffix, quantity, positions in self._shown:
             own = paths[:, [saved.index(k) for k in positions]].swapaxes(1, 2)
@@ -97,17 +97,17 @@ class PathDiagram:
         return arrays
 
     def paths(self, rival: str, cells: Cells, device: Device) -> Arrays:
-        followed = self._follow(cells, device, self._analysis.coords[TIME][0])
+        followed = self._follow(cells, device, self._analysis.coords[PATH_TIME][0])
         return {f"path_{rival}{suffix}": paths for suffix, paths in followed.items()}
 
     def fit_time(self, rivals: Rivals, device: Device) -> None:
         """Let the time axis run to the horizon, or until these paths have played out."""
-        self._analysis.coords[TIME] = (self._times(self._end(rivals, device)), self._analysis.coords[TIME][1])
+        self._analysis.coords[PATH_TIME] = (self._times(self._end(rivals, device)), self._analysis.coords[PATH_TIME][1])
 
     def _end(self, rivals: Rivals, device: Device) -> float:
         goal, cells = self._goal, self._goal.schedule.packed(rivals["optimal"])
         if goal.has_horizon:
-            return float(device.run(Horizon(goal), cells).max())
+            return float(device.run(HorizonOfGoal(goal), cells).max())
         last_date = float(cells[DATES].max()) if goal.schedule.count > 1 else 0.0
         least = max(last_date, 10 / goal.system.rate)
         for multiple in _LONGER:

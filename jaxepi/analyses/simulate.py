@@ -22,7 +22,7 @@ from jaxepi.modelling.switching import has_switches
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.paths.follow import follow
-from jaxepi.solvers.paths.records import Wanted
+from jaxepi.solvers.paths.records import PathRequest
 
 _FLOAT32_RTOL = 1e-5
 _SUFFIXES = {"_final": "final ", "_min": "least ", "_max": "greatest "}
@@ -104,7 +104,7 @@ class SimulateAnalysis(ModelAnalysis):
         parameters, differentiated = self._wanted_derivatives()
         elements = tuple(dict.fromkeys(x for name in parameters for x in self.parameters.elements_of(name)))
         on_path = self.wants(*(f"d{name}_d{parameter}" for name, parameter in product(differentiated, parameters)))
-        wanted = Wanted(
+        wanted = PathRequest(
             self.until,
             self.times,
             self.rtol,

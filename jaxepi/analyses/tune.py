@@ -19,7 +19,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.inputs.sampling import describe_distribution, draw
+from jaxepi.inputs.sampling import describe_distribution, draw_sample
 from jaxepi.results.words import NOT_MET
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import Equivalent, fits_one_kernel
@@ -28,8 +28,8 @@ from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.optimizers import parse_optimizer
-from jaxepi.solvers.policies.optimum import Constants, Optimiser, whole_values
-from jaxepi.solvers.policies.records import Found
+from jaxepi.solvers.policies.optimum import Constants, PolicyOptimiser, whole_values
+from jaxepi.solvers.policies.records import BestPolicy
 
 _BRIEF_EFFORT = 64
 """Values in the first scan."""
@@ -41,11 +41,11 @@ _PREVIEWED = 3
 """The cells of a grid whose paths set the length of a figure."""
 
 
-class _Solution(NamedTuple):
-    land: Landscape
+class _Optimised(NamedTuple):
+    landscape: Landscape
     """That of the policies which hold for all time."""
     constants: Constants
-    best: Found
+    best: BestPolicy
 
 
 def _only(where: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -92,7 +92,7 @@ class TuneAnalysis(ModelAnalysis):
         self._declare_goal(objective, self.choices.schedule)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
         custom = None if optimizer is None else parse_optimizer(optimizer)
-        self.optimiser = Optimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
+        self.optimiser = PolicyOptimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
         self._size_work()
         self.options = {
             "policy": self.policies,
@@ -111,11 +111,11 @@ class TuneAnalysis(ModelAnalysis):
         added = {"schedule": steps, "limits": {limit.name: level for limit, level in self.limits.items()}}
         self.options |= {name: given for name, given in added.items() if given}
         self.own_reasons = tuple(limit.parameter + NOT_MET for limit in self.limits)
-        self._previewed: _Solution | None = None
+        self._previewed: _Optimised | None = None
         self._declare_variables()
 
     def _draw(self, distributions: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
-        draws = draw(distributions, count, seed) if distributions else {}
+        draws = draw_sample(distributions, count, seed) if distributions else {}
         for name, values in draws.items():
             if name in self.controlled:
                 raise InputError(f"The parameter {name!r} is in both {self.controlled[name]} and uncertain.")
@@ -232,33 +232,33 @@ class TuneAnalysis(ModelAnalysis):
             self._is_valid(cells), cells, lambda cells: self._arrays(self._previewed or self._optimise(cells, device))
         )
 
-    def _optimise(self, cells: Cells, device: Device) -> _Solution:
+    def _optimise(self, cells: Cells, device: Device) -> _Optimised:
         if self.max_peak is not None:
             cells = replace(cells, fixed={**cells.fixed, MAX_PEAK: self.max_peak})
         domains = {name: self.parameters[name].interval for name in self.ranges}
         whole = Landscape(self.goal, cells, device, self.ranges, domains, self.draws, self.tail, self.require_stable)
-        land = whole
+        landscape = whole
         if self.pieces:
-            land = replace(
+            landscape = replace(
                 whole, goal=replace(self.goal, schedule=Schedule()), cells=cells.without(self.goal.schedule.places)
             )
-        mild = self.choices.mildest(cells)
+        preferred = self.choices.mildest(cells)
         if self.whole_dates:
-            constants = self.optimiser.with_whole_dates(land, mild, self.whole_dates)
+            constants = self.optimiser.with_whole_dates(landscape, preferred, self.whole_dates)
         else:
-            constants = self.optimiser.constant(land, mild)
-        best = self.optimiser.schedule(whole, mild, constants) if self.pieces else constants.best
-        return _Solution(land, constants, best)
+            constants = self.optimiser.constant(landscape, preferred)
+        best = self.optimiser.schedule(whole, preferred, constants) if self.pieces else constants.best
+        return _Optimised(landscape, constants, best)
 
-    def _policies(self, land: Landscape, x: np.ndarray) -> np.ndarray:
+    def _policies(self, landscape: Landscape, x: np.ndarray) -> np.ndarray:
         """In their own units, with a column for each element and piece."""
         count, size = x.shape
-        policies = land.terms.policies(x.reshape(count, len(self.ranges), -1).swapaxes(1, 2))
+        policies = landscape.terms.policies(x.reshape(count, len(self.ranges), -1).swapaxes(1, 2))
         policies = np.where(np.isin(list(self.ranges), self.whole_dates), np.round(policies), policies)
         return policies.swapaxes(1, 2).reshape(count, size)
 
-    def _arrays(self, solution: _Solution) -> Arrays:
-        land, constants, best = solution
+    def _arrays(self, solution: _Optimised) -> Arrays:
+        landscape, constants, best = solution
         found, is_ok = np.isfinite(best.welfare), best.status == Status.OK
         has_constant, x = np.isfinite(constants.best.welfare), _only(found, best.x)
         bounds = np.select([x < 1e-8, x > 1 - 1e-8], [Bound.LOWER, Bound.UPPER], Bound.NONE)
@@ -271,48 +271,51 @@ class TuneAnalysis(ModelAnalysis):
             "residual": _only(found, best.residual),
             "at_bound": bounds.any(axis=1),
         }
-        arrays |= self.choices.by_policy(self._policies(land, x), "{}", bool(self.pieces))
+        arrays |= self.choices.by_policy(self._policies(landscape, x), "{}", bool(self.pieces))
         arrays |= self.choices.by_policy(bounds, "{}_bound", bool(self.pieces))
         if self.pieces:
-            constant = land.terms.policies(_only(has_constant, constants.best.x))
+            constant = landscape.terms.policies(_only(has_constant, constants.best.x))
             arrays |= self.choices.by_policy(constant, "constant_{}", per_piece=False)
         if self.goal.limits:
-            arrays |= limit_arrays(self.goal.limits, land.cells, _only(found, best.reached), _only(is_ok, best.prices))
+            arrays |= limit_arrays(
+                self.goal.limits, landscape.cells, _only(found, best.reached), _only(is_ok, best.prices)
+            )
         if self.wants(self.reason_key):
             arrays[self.reason_key] = self._reasons(solution)
         if self.wants("baseline_welfare", "gain", "consumption_equivalent"):
-            arrays |= self._gains(land, arrays["welfare"])
+            arrays |= self._gains(landscape, arrays["welfare"])
         if self.wants("curve_welfare", "curve_allowed"):
-            arrays |= policy_diagrams.curves(self, land)
+            arrays |= policy_diagrams.curves(self, landscape)
         if self.diagram and self.needs_preview:
             exists = {"optimal": found, "constant": has_constant, "baseline": np.ones_like(found)}
             for rival, cells in self._rivals(solution).items():
                 arrays |= {
-                    name: _only(exists[rival], x) for name, x in self.diagram.paths(rival, cells, land.device).items()
+                    name: _only(exists[rival], x)
+                    for name, x in self.diagram.paths(rival, cells, landscape.device).items()
                 }
         return arrays
 
-    def _reasons(self, solution: _Solution) -> np.ndarray:
+    def _reasons(self, solution: _Optimised) -> np.ndarray:
         """Where no policy had a value, the cause is that of the policy in the middle of the box."""
-        land, constants, best = solution
+        landscape, constants, best = solution
         reasons = np.where(best.status == Status.OK, Reason.NONE, Reason.OPTIMUM_NOT_REACHED)
         if (at := np.flatnonzero(~np.isfinite(best.welfare))).size:
-            cause = land.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
+            cause = landscape.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
             # Paths that all leave the model's domain are infeasible too, but no limit is to blame.
             had_no_path = (
                 (cause != Reason.NONE) & np.isinf(constants.least_reached[at]).any(axis=1) & np.isnan(best.x[at, 0])
             )
-            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(land.owners) > 0) & ~had_no_path
+            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(landscape.owners) > 0) & ~had_no_path
             reasons[at] = np.where(is_constrained, Reason.CONSTRAINTS_NOT_MET, np.where(cause, cause, reasons[at]))
         if self.limits:
-            blamed = unmet(self.goal.limits, land.cells, best.reached, constants.least_reached)
+            blamed = unmet(self.goal.limits, landscape.cells, best.reached, constants.least_reached)
             is_named = (reasons == Reason.CONSTRAINTS_NOT_MET) & (blamed >= 0) & (blamed < len(self.limits))
             reasons[is_named] = len(Reason) + blamed[is_named]
         return reasons
 
-    def _gains(self, land: Landscape, welfare: np.ndarray) -> Arrays:
-        cells, device = land.cells, land.device
-        idle = replace(land, cells=self.choices.with_idle_schedule(cells))
+    def _gains(self, landscape: Landscape, welfare: np.ndarray) -> Arrays:
+        cells, device = landscape.cells, landscape.device
+        idle = replace(landscape, cells=self.choices.with_idle_schedule(cells))
         baseline = idle.at_policies(np.arange(cells.count), self.choices.baseline(cells)).welfare
         baseline = np.where(np.isfinite(baseline), baseline, np.nan)
         arrays = {"baseline_welfare": baseline, "gain": welfare - baseline}
@@ -320,7 +323,7 @@ class TuneAnalysis(ModelAnalysis):
             # No one share of consumption serves if preferences themselves are uncertain.
             first, second = (
                 device.run(
-                    Equivalent(land.goal),
+                    Equivalent(landscape.goal),
                     cells.assign({name: x[k] for name, x in self.draws.items()}),
                     (welfare, baseline),
                 )
@@ -329,10 +332,14 @@ class TuneAnalysis(ModelAnalysis):
             arrays["consumption_equivalent"] = np.where(first == second, first, np.nan)
         return arrays
 
-    def _rivals(self, solution: _Solution) -> Rivals:
+    def _rivals(self, solution: _Optimised) -> Rivals:
         """At the median of the uncertain parameters. Where a policy was not found, its lower bound stands in."""
-        choices, (land, constants, best) = self.choices, solution
-        cells = land.cells.assign({name: np.median(values) for name, values in self.draws.items()})
+        choices, (landscape, constants, best) = self.choices, solution
+        cells = landscape.cells.assign({name: np.median(values) for name, values in self.draws.items()})
         found = {"optimal": best.x} | ({"constant": constants.best.x} if self.pieces else {})
-        rivals = {rival: choices.under(cells, self._policies(land, np.nan_to_num(x))) for rival, x in found.items()}
-        return rivals | {"baseline": choices.under(choices.with_idle_schedule(cells), choices.baseline(land.cells))}
+        rivals = {
+            rival: choices.under(cells, self._policies(landscape, np.nan_to_num(x))) for rival, x in found.items()
+        }
+        return rivals | {
+            "baseline": choices.under(choices.with_idle_schedule(cells), choices.baseline(landscape.cells))
+        }

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from jaxepi.errors import InputError
-from jaxepi.inputs.options import SHARED, Option, anything, by_name, parse, switch, text
+from jaxepi.inputs.options import SHARED, Option, anything, boolean, by_name, parse, text
 from jaxepi.verbs import VERBS, options_of
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def _flags(options: Mapping[str, Option]) -> list[click.Parameter]:
     flags: list[click.Parameter] = []
     for name, option in options.items():
         flag = "--" + name.replace("_", "-")
-        if option.parse is switch:
+        if option.parse is boolean:
             negation = f"/--no-{flag[2:]}" if name in ("progress", "diagram") else ""
             flags.append(click.Option([flag + negation], is_flag=True, default=None, help=option.help))
         else:

@@ -25,7 +25,7 @@ class Lattice(Mapping[str, np.ndarray]):
         self.shape, self.columns = shape, columns
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.spread(*self.columns[name])
+        return self.broadcast(*self.columns[name])
 
     def __contains__(self, name: object) -> bool:
         return name in self.columns
@@ -39,7 +39,7 @@ class Lattice(Mapping[str, np.ndarray]):
     def stride(self, axis: int) -> int:
         return math.prod(self.shape[axis + 1 :])
 
-    def spread(self, axis: int, values: np.ndarray) -> np.ndarray:
+    def broadcast(self, axis: int, values: np.ndarray) -> np.ndarray:
         """Values along one axis, repeated for every cell."""
         if len(values) == math.prod(self.shape):
             return values

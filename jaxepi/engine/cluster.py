@@ -52,14 +52,14 @@ def connected(scheduler: Any) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class Crew:
-    """A cluster's workers by address, as they were at one time."""
+class Workers:
+    """A cluster's workers, as they were at one time."""
 
-    workers: dict[str, Worker]
+    by_address: dict[str, Worker]
     threads: dict[str, int]
 
     @classmethod
-    def of(cls, client: Any, choice: str) -> "Crew":
+    def of(cls, client: Any, choice: str) -> "Workers":
         threads, workers = client.nthreads(), client.run(introduce, choice, on_error="ignore")
         for address, worker in workers.items():
             if worker[0] != __version__:
@@ -70,19 +70,19 @@ class Crew:
 
     @cached_property
     def seats(self) -> dict[str, list[Seat]]:
-        return assign_seats(self.workers, self.threads)
+        return assign_seats(self.by_address, self.threads)
 
     @property
     def description(self) -> str:
-        kinds = ", ".join(sorted({worker.description for worker in self.workers.values()}))
-        return f"dask: {len(self.workers)} workers ({kinds})"
+        kinds = ", ".join(sorted({worker.description for worker in self.by_address.values()}))
+        return f"dask: {len(self.by_address)} workers ({kinds})"
 
     @property
     def scale(self) -> float:
         """Of the smallest call that any thread makes."""
         return min(
             capacity(worker.memory, seat.sharers) if worker.gpus else 1.0
-            for address, worker in self.workers.items()
+            for address, worker in self.by_address.items()
             for seat in self.seats.get(address) or [Seat(0, THREADS_PER_GPU)]
         )
 
@@ -158,7 +158,7 @@ def run_on_cluster(
     sink: Sink,
     todo: Iterable[int],
     client: Any,
-    crew: Crew,
+    workers: Workers,
     choice: str,
     modules: list[Any],
     advance: Callable[[int], Any],
@@ -172,14 +172,14 @@ def run_on_cluster(
 
     def submit(index: int, attempt: int = 1) -> None:
         key, region = f"jaxepi-{name}-{index}-{attempt}", sink.chunks.region(index)
-        future = client.submit(partial(_chunk, seats=crew.seats), parcel, name, region, choice, key=key)
+        future = client.submit(partial(_chunk, seats=workers.seats), parcel, name, region, choice, key=key)
         running[future] = (index, attempt)
         futures.add(future)
 
     def fill() -> None:
-        nonlocal crew
-        if (threads := client.nthreads()).keys() - crew.threads.keys():
-            crew = Crew.of(client, choice)
+        nonlocal workers
+        if (threads := client.nthreads()).keys() - workers.threads.keys():
+            workers = Workers.of(client, choice)
         for index in itertools.islice(queue, max(0, 4 * max(1, sum(threads.values())) - len(running))):
             submit(index)
 

@@ -75,7 +75,7 @@ class Device:
         """Their results. Where other cores are idle, the tasks compile and run at once."""
         return on_threads(tasks, self.stop) if self._is_hasty and len(tasks) > 1 else [task() for task in tasks]
 
-    def keep(self, tree: Any) -> Any:
+    def upload(self, tree: Any) -> Any:
         """A table on the host in the form that a kernel's `Stay` comes in, so that only row numbers need to travel."""
         return tree
 

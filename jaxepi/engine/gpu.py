@@ -39,7 +39,7 @@ def _power_of_two(count: int) -> int:
 
 
 @dataclass(frozen=True)
-class Spread(Program):
+class LatticeParameters(Program):
     """The parameters of `size` cells of a lattice. Those that do not vary are axes of length 1."""
 
     size: int
@@ -88,7 +88,7 @@ class Gpu(Device):
         """A handle for one of them, whose calls take at most its part of the memory."""
         return replace(self, scale=capacity(self.memory, threads))
 
-    def keep(self, tree: Any) -> Resident:
+    def upload(self, tree: Any) -> Resident:
         count = len(jax.tree.leaves(tree)[0])
         size = _power_of_two(count)
         filled, places = rows(tree, np.minimum(np.arange(size), count - 1)), np.arange(size, dtype="int32")
@@ -127,7 +127,7 @@ class Gpu(Device):
         table = np.zeros(max(_power_of_two(int(lengths.sum())), 1024), dtype)
         table[: lengths.sum()] = cast(np.concatenate([values for _, values in columns]), dtype)
         ends = np.asarray(part.start, "int32"), np.asarray(part.stop - 1, "int32")
-        spread = Spread(program.size, not program.kernel.specialised)
+        spread = LatticeParameters(program.size, not program.kernel.specialised)
         return self.execute(spread, (table, np.cumsum(lengths, dtype="int32") - lengths, strides, lengths, *ends))
 
     def _padded(self, program: Tiled, values: Any, dtype: str) -> Any:

@@ -82,7 +82,7 @@ class Grid:
             choices[k], count = np.sort(random.choice(choices[k], length, replace=False)), count // max(length, 1)
         return self.cells(choices)
 
-    def spread(self, count: int) -> Cells:
+    def scattered(self, count: int) -> Cells:
         """All valid cells if there are at most `count`. Else about that many, of which any first few lie evenly too.
 
         They follow the additive recurrence whose steps are the powers of the generalised golden ratio.

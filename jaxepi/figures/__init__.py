@@ -81,11 +81,11 @@ def plot(
     with matplotlib.rc_context(style.RC if ax is None else {}), canvas.drawing_on(ax):
         figure = canvas.finished(choices[chosen](flat, variable=variable, model=model), captions)
     if out is not None:
-        save(figure, Location.of(out), overwrite)
+        save_figure(figure, Location.of(out), overwrite)
     return figure
 
 
-def save(figure: Figure, location: Location, overwrite: bool) -> None:
+def save_figure(figure: Figure, location: Location, overwrite: bool) -> None:
     with location.writing(overwrite) as file, matplotlib.rc_context(style.RC):
         figure.savefig(file, format=location.suffix[1:], dpi=220)
 
@@ -121,7 +121,7 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
     usual: list[str] = []
     if verb == "stability":
         offers = [
-            ("spectrum", equilibria.spectrum, not dims and has("eigenvalue_real", "eigenvalue_imag")),
+            ("spectrum", equilibria.eigenvalue_plane, not dims and has("eigenvalue_real", "eigenvalue_imag")),
             ("branches", equilibria.branches, on_a_line and has("stability") and equilibria.states_in(result)),
             ("regime", equilibria.regime_map, has("regime")),
         ]
@@ -141,13 +141,13 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
             ("schedule", schedules.schedule, usual and not dims and schedules.has_schedule(result)),
         ]
     elif verb == "fit":
-        usual, varied, by_region = fits.estimated(result), fits.profiled(result), fits.regions(result)
+        usual, varied, by_region = fits.estimated(result), fits.profiled(result), fits.region_dim(result)
         usual = ["loglikelihood"] if varied and has("loglikelihood") else usual
         comparable = by_region and not varied and usual
         offers = [
             ("profile", fits.profile, len(varied) == 1 and varied != ["point"] and has("loglikelihood")),
             ("estimates", fits.estimates, comparable and result["status"].size > fits.MOST_REGIONS),
-            ("fit", fits.fit, fits.columns(result)),
+            ("fit", fits.data_and_fit, fits.fitted_columns(result)),
             ("estimates", fits.estimates, comparable),
         ]
     elif verb == "bifurcations":

@@ -100,7 +100,7 @@ def branches(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def spectrum(result: xr.Dataset, **_: Any) -> Canvas:
+def eigenvalue_plane(result: xr.Dataset, **_: Any) -> Canvas:
     figure, [[axes]] = canvas.panels()
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
     names = [

@@ -19,7 +19,7 @@ _DEEPEST = 12.0
 _MOST_NAMED = 40
 
 
-def columns(result: xr.Dataset) -> list[str]:
+def fitted_columns(result: xr.Dataset) -> list[str]:
     """Those of the data that have a fitted path."""
     names = options_of(result)["data"]["columns"]
     return [
@@ -27,13 +27,13 @@ def columns(result: xr.Dataset) -> list[str]:
     ]
 
 
-def regions(result: xr.Dataset) -> str | None:
+def region_dim(result: xr.Dataset) -> str | None:
     dim = options_of(result)["data"]["regions"]
     return dim if dim in result.dims else None
 
 
 def profiled(result: xr.Dataset) -> list[str]:
-    return [dim for dim in grids.grid_dims(result) if dim != regions(result)]
+    return [dim for dim in grids.grid_dims(result) if dim != region_dim(result)]
 
 
 def estimated(result: xr.Dataset) -> list[str]:
@@ -42,7 +42,7 @@ def estimated(result: xr.Dataset) -> list[str]:
 
 def _some_regions(result: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
     """Each with its name, and a caption if there are more."""
-    if not (dim := regions(result)):
+    if not (dim := region_dim(result)):
         return [("", result)], ""
     shown = [(style.plain(result[dim].values[k]), result.isel({dim: k})) for k in range(min(most, result.sizes[dim]))]
     return shown, f"the first {most} of {result.sizes[dim]:,} series" * (result.sizes[dim] > most)
@@ -59,9 +59,9 @@ def _likeliest(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return best, [grids.caption(best, dim) for dim in dims]
 
 
-def fit(result: xr.Dataset, **_: Any) -> Canvas:
+def data_and_fit(result: xr.Dataset, **_: Any) -> Canvas:
     """Along a profile, its likeliest cell."""
-    names = columns(result)[: style.MOST_PANELS]
+    names = fitted_columns(result)[: style.MOST_PANELS]
     members, caption = _some_regions(result, MOST_REGIONS if len(names) == 1 else 3)
     across = 2 if len(members) == 4 else min(len(members), 3)
     figure, grid = canvas.panels(
@@ -138,7 +138,7 @@ def profile(result: xr.Dataset, **_: Any) -> Canvas:
 
 def estimates(result: xr.Dataset, **_: Any) -> Canvas:
     """A row for each series. Many are sorted by the first estimate, and go without their names."""
-    dim, names = str(regions(result)), estimated(result)[:4]
+    dim, names = str(region_dim(result)), estimated(result)[:4]
     is_named, result = result.sizes[dim] <= _MOST_NAMED, result.load()
     result = result if is_named else result.sortby(result[names[0]].reset_coords(drop=True))
     rows, is_ok = np.arange(result.sizes[dim]), (result["status"] == Status.OK).values

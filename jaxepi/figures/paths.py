@@ -158,16 +158,16 @@ def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr
     """With further states, the nullclines are cuts through the first stable equilibrium."""
     system, names = system_of(model), [str(array.name) for array in shown]
     limits = axes.get_xlim(), axes.get_ylim()
-    rest = stability(model, fix=fixed, keep=["stability", *system.states], progress=False)
-    stable, exists = rest["stability"].values == Stability.STABLE, rest["stability"].values != Stability.ABSENT
-    x, y = (rest[name].values for name in names)
+    steady = stability(model, fix=fixed, keep=["stability", *system.states], progress=False)
+    stable, exists = steady["stability"].values == Stability.STABLE, steady["stability"].values != Stability.ABSENT
+    x, y = (steady[name].values for name in names)
     is_shown = (x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])
     for kind, face in _FACES.items():
-        if (own := is_shown & (rest["stability"].values == kind)).any():
+        if (own := is_shown & (steady["stability"].values == kind)).any():
             label = f"{kind.name.lower()} equilibrium"
             axes.plot(x[own], y[own], "o", ms=6, mfc=face, mec=style.INK, label=label, zorder=5, clip_on=False)
     plane = dict(zip(names, np.meshgrid(*(np.linspace(low, high, 300) for low, high in limits)), strict=True))
-    anchor = rest.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
+    anchor = steady.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
     z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), (300, 300)).ravel() for name in system.states)
     with jax.enable_x64(True):
         slopes = jax.jit(jax.vmap(lambda z: system.residual(z, {**model.defaults, **fixed})))(z)

@@ -51,7 +51,9 @@ def _by_zeros(regime: xr.DataArray, states: dict[str, xr.DataArray], dim: str) -
     faces, counts = np.unique(zeros[known], axis=0, return_counts=True)
     common = sorted(faces[np.argsort(-counts)[:_MOST_FACES]], key=np.count_nonzero)
     return {
-        style.ZERO + ",".join(np.array(list(states))[face]): regime.copy(data=known & (zeros == face).all(axis=-1))
+        style.ZERO_STATES + ",".join(np.array(list(states))[face]): regime.copy(
+            data=known & (zeros == face).all(axis=-1)
+        )
         for face in common
     }
 

@@ -57,7 +57,7 @@ _COLOURS = {
     }.items()
     for word in words.split()
 }
-ZERO, QUALIFIED = "zero=", ":"
+ZERO_STATES, QUALIFIED = "zero=", ":"
 """Marks in the words of a figure's own categories: `zero=I,R` and `endemic:indeterminate`."""
 MOST_PANELS = 8
 
@@ -70,8 +70,8 @@ def plain(text: object) -> str:
 
 def phrase(word: str) -> str:
     word, _, quality = word.partition(QUALIFIED) if word.endswith("determinate") else (word, "", "")
-    if word.startswith(ZERO):
-        states = word.removeprefix(ZERO).split(",")
+    if word.startswith(ZERO_STATES):
+        states = word.removeprefix(ZERO_STATES).split(",")
         listed = " = ".join(states) if len(states) <= 5 else f"{states[0]} = ... = {states[-1]}"
         text = plain(f"stable with {listed} = 0") if listed else "stable with no state at 0"
     else:
@@ -87,7 +87,9 @@ def colours(words: Sequence[str]) -> list[Any]:
     stems = [word.partition(QUALIFIED)[0] if word.endswith("determinate") else word for word in words]
     taken = {_COLOURS[word] for word in stems if word in _COLOURS}
     order = (
-        (BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY) if any(word.startswith(ZERO) for word in stems) else CYCLE[:-1]
+        (BLUE, GREEN, VERMILION, PURPLE, ORANGE, SKY)
+        if any(word.startswith(ZERO_STATES) for word in stems)
+        else CYCLE[:-1]
     )
     spare = [colour for colour in (*order, YELLOW, GREY, INK) if colour not in taken] or [GREY]
     others = list(dict.fromkeys(word for word in stems if word not in _COLOURS))

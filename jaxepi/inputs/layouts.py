@@ -12,7 +12,7 @@ from jaxepi.inputs import sheets
 from jaxepi.inputs.names import fold
 from jaxepi.inputs.numbers import shortened, tidy
 from jaxepi.inputs.sheets import Sheet
-from jaxepi.inputs.tables import Column, IsKnown, Table, as_label, bare, is_number, log
+from jaxepi.inputs.tables import IsKnown, Table, TableColumn, as_label, bare, is_number, log
 
 _CORNERS = ("parameter", "parameters", "", "name", "scenario", "variable", "year")
 """What may stand above a column of names."""
@@ -54,7 +54,7 @@ def _from_frame(frame: pd.DataFrame, is_known: IsKnown) -> Table:
     levels = range(index.nlevels if index.nlevels > 1 or index.name or not pd.api.types.is_integer_dtype(index) else 0)
     parts = [(str(index.names[k] or "scenario"), index.get_level_values(k).to_series()) for k in levels] + parts
     sheets.check_size("The table", len(frame), len(parts))
-    columns: list[Column] = [
+    columns: list[TableColumn] = [
         part.to_numpy(float, na_value=np.nan)
         if part.dtype.kind in "fiu"
         else part.astype(object).where(part.notna(), None).tolist()
@@ -78,7 +78,7 @@ def _from_sheet(sheet: Sheet, is_known: IsKnown, recognise: sheets.Recogniser) -
     if sheet.may_lack_first_header and all(len(row) == len(headers) + 1 for _, row in rows):
         headers.insert(0, "")
     _check_rows(sheet, sheet.rows[:header], rows, len(headers))
-    columns: list[Column] = [[row[k] if k < len(row) else None for _, row in rows] for k in range(len(headers))]
+    columns: list[TableColumn] = [[row[k] if k < len(row) else None for _, row in rows] for k in range(len(headers))]
     return Table(sheet.source, headers, columns, [number for number, _ in rows], header_row, is_known, sheet.delimiter)
 
 
@@ -137,7 +137,7 @@ def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
     for k in sorted(set(range(1, width)) - set(kept)):
         log.warning(f"The column {titles[k] if titles else k + 1!r} of {sheet.source} is not used.")
     headers, numbers = _as_headers([row[0] for row in cells]), [number for number, _ in rows]
-    columns: list[Column] = [[row[k] for k in kept] for row in cells]
+    columns: list[TableColumn] = [[row[k] for k in kept] for row in cells]
     if titles and (len(kept) > 1 or fold(titles[kept[0]]) not in _VALUE_HEADERS):
         headers.insert(0, titles[0] if is_known(titles[0]) else "scenario")
         columns.insert(0, [titles[k] for k in kept])

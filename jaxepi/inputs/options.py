@@ -26,7 +26,7 @@ class Option:
     repeats: bool = False
 
 
-def switch(value: Any, what: str) -> bool:
+def boolean(value: Any, what: str) -> bool:
     words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
     if (word := tidy(str(value)).casefold()) not in words:
         raise InputError(f"{what} must be true or false; got {shortened(value)}.")
@@ -112,7 +112,7 @@ def share(value: Any, what: str) -> float:
     return result
 
 
-Table = Mapping[str, Any] | None
+ByName = Mapping[str, Any] | None
 Names = Sequence[str] | None
 
 
@@ -131,8 +131,8 @@ def name_list(help_text: str) -> Option:
 class Shared(TypedDict, total=False):
     """The options that every verb takes."""
 
-    vary: Annotated[Table, Option(by_name(axis), "An axis of the grid.", "NAME=START:STOP:NUM[:log]|A,B,C", True)]
-    fix: Annotated[Table, Option(by_name(number_or_array), "A value in place of the default.", "NAME=VALUE", True)]
+    vary: Annotated[ByName, Option(by_name(axis), "An axis of the grid.", "NAME=START:STOP:NUM[:log]|A,B,C", True)]
+    fix: Annotated[ByName, Option(by_name(number_or_array), "A value in place of the default.", "NAME=VALUE", True)]
     points: Annotated[Any, Option(anything, "A table with one cell a row: CSV, TSV or xlsx.", "FILE")]
     encoding: Annotated[str | None, Option(text, "The code page of a table, if it is not Unicode.", "NAME")]
     sample: Annotated[Any, distributions("A parameter to draw from a range or distribution, or a stored fit.")]
@@ -144,12 +144,12 @@ class Shared(TypedDict, total=False):
         str, Option(one_of("grid", "full"), "full: search every cell thoroughly for equilibria.", "grid|full")
     ]
     out: Annotated[Any, Option(text, "Where to save: .nc, .csv, or .zarr to stream and resume.", "PATH")]
-    overwrite: Annotated[bool, Option(switch, "Replace existing output.")]
+    overwrite: Annotated[bool, Option(boolean, "Replace existing output.")]
     device: Annotated[str, Option(one_of("auto", "cpu", "gpu"), "Default: the GPUs if there are any.", "auto|cpu|gpu")]
     precision: Annotated[str, Option(one_of("float64", "float32"), "Default float64.", "float64|float32")]
     scheduler: Annotated[Any, Option(anything, "A Dask scheduler to run on.", "ADDRESS")]
     chunk: Annotated[int, Option(count, "Cells in a unit of work and of storage. Default: automatic.", "N")]
-    progress: Annotated[bool, Option(switch, "Show a progress bar. Default: in a terminal or notebook.")]
+    progress: Annotated[bool, Option(boolean, "Show a progress bar. Default: in a terminal or notebook.")]
 
 
 def declared(owner: Any) -> dict[str, Option]:

@@ -72,7 +72,9 @@ def _frozen(value: Any) -> Any:
     }[name]()
 
 
-def draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str = "sobol") -> dict[str, "np.ndarray"]:
+def draw_sample(
+    distributions: Mapping[str, Any], count: int, seed: int, sampler: str = "sobol"
+) -> dict[str, "np.ndarray"]:
     """Points at which a jointly normal parameter leaves its range are passed over."""
     import numpy as np
 

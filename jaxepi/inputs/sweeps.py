@@ -10,14 +10,14 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.names import fold, resolve_keys
 from jaxepi.inputs.text import decode, read_bytes
 
-MAX_BYTES = 10_000_000
+_MAX_BYTES = 10_000_000
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-"})
 _BARE_KEY = re.compile(r"^(\s*)([^\W\d]\w*(?:\[[^\]\"\n]*\])?)(\s*=)", re.MULTILINE)
 
 
 def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
     """`model`, `analysis`, `plot` and the `options`, which may stand at the top or under [options]."""
-    text = decode(read_bytes(path, MAX_BYTES, "sweep file"), path, is_greek=_has_greek_key)
+    text = decode(read_bytes(path, _MAX_BYTES, "sweep file"), path, is_greek=_has_greek_key)
     entries = _parse(text, path)
     where = f"in {path}"
     top = resolve_keys(entries, dict.fromkeys(("model", "analysis", "options", "plot", *options)), "key", where)

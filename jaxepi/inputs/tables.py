@@ -24,7 +24,7 @@ _PLAIN_COLUMN = re.compile(rf"(?:{PLAIN}\n)*+")
 _INDEX_HEADERS = ("", "point", "index", "unnamed:0")
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 
-Column = list[Any] | np.ndarray
+TableColumn = list[Any] | np.ndarray
 """An array holds floats, with NaN in its empty cells."""
 IsKnown = Callable[[str], bool]
 """Whether a header is one that the reader looks for."""
@@ -68,7 +68,7 @@ def as_label(cell: Any) -> str:
 class Table:
     source: str
     headers: list[str]
-    columns: list[Column]
+    columns: list[TableColumn]
     row_numbers: Sequence[int]
     """As a spreadsheet shows them."""
     header_row: int
@@ -139,7 +139,7 @@ class Table:
             raise self.error(unclear[0], position, cause)
         return values
 
-    def _plain(self, cells: Column) -> np.ndarray | None:
+    def _plain(self, cells: TableColumn) -> np.ndarray | None:
         """At once, for a long column that holds nothing to think about."""
         if isinstance(cells, np.ndarray):
             return cells.copy()

@@ -13,7 +13,7 @@ from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters, at_time, whole_parameter
 from jaxepi.numerics.round_off import with_round_off
 
-Points = Float[np.ndarray, "point state"]
+SampledStates = Float[np.ndarray, "point state"]
 
 _AT_ONCE = 64
 _TIMES = (0.37, 13.7, 1370.3)
@@ -32,7 +32,7 @@ class Probe:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Probe) and other.equations.fingerprint == self.equations.fingerprint
 
-    def residuals(self, points: Points, p: Parameters) -> tuple[Points, Points]:
+    def residuals(self, points: SampledStates, p: Parameters) -> tuple[SampledStates, SampledStates]:
         """Their values, and bounds on their round-off."""
         padded = np.resize(points, (-(-len(points) // _AT_ONCE), _AT_ONCE, points.shape[1]))
         parts = [on_cpu(_compiled(self)[0], part, p) for part in padded]
@@ -53,7 +53,7 @@ class Probe:
         p = {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters}
         return at_time(p, np.asarray(_TIMES[seed % len(_TIMES)])) if self.equations.depends_on_time else p
 
-    def points(self, least: np.ndarray, most: np.ndarray, count: int, seed: int) -> Points:
+    def points(self, least: np.ndarray, most: np.ndarray, count: int, seed: int) -> SampledStates:
         """States inside their domains, with sizes spread evenly in logarithms. Signs are mostly the initial ones."""
         random, equations = np.random.default_rng(seed), self.equations
         points = least * (most / least) ** random.random((count, len(least)))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.modelling.probing import Points, Probe
+from jaxepi.modelling.probing import Probe, SampledStates
 from jaxepi.modelling.totals import Total, find_totals
 
 _CALIBRATIONS = 3
@@ -24,7 +24,7 @@ class Structure(NamedTuple):
     """All states, in the order in which they keep their initial values where equilibria are not isolated."""
 
 
-def sample_points(probe: Probe, scales: np.ndarray, ranges: np.ndarray) -> Points:
+def sample_points(probe: Probe, scales: np.ndarray, ranges: np.ndarray) -> SampledStates:
     return probe.points(1e-2 * scales, 3 * ranges, 3 * len(scales) + 24, 0)
 
 

@@ -70,16 +70,16 @@ def longest_step(system: System) -> float:
     return system.model.period / _STEPS_PER_PERIOD if system.model.period else np.inf
 
 
-def settling_time(system: System, p: Parameters, rest: Array) -> Scalar:
-    """When the equations have passed their last date, and keep the equilibrium `rest`. If never, about `LATE`."""
-    switches, units = field_switches(system, p), jnp.abs(rest) + np.array(system.units)
+def settling_time(system: System, p: Parameters, steady: Array) -> Scalar:
+    """When the equations have passed their last date, and keep the equilibrium `steady`. If never, about `LATE`."""
+    switches, units = field_switches(system, p), jnp.abs(steady) + np.array(system.units)
 
     def has_passed_dates(time: Scalar) -> Scalar:
-        now, late = (switches(jnp.asarray(t), rest)[1].side for t in (time, LATE))
+        now, late = (switches(jnp.asarray(t), steady)[1].side for t in (time, LATE))
         return jnp.all((now == late) | switches.on_state)
 
     def is_at_rest(time: Scalar) -> Scalar:
-        return jnp.all(jnp.abs(system.restored_residual(rest, at_time(p, time))) <= _SETTLED * system.rate * units)
+        return jnp.all(jnp.abs(system.restored_residual(steady, at_time(p, time))) <= _SETTLED * system.rate * units)
 
     def bisect(_: Scalar, bracket: Array) -> Array:
         middle = jnp.sqrt(bracket[0] * bracket[1])

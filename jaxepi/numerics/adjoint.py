@@ -67,7 +67,7 @@ class _Tape(NamedTuple):
     passes: Scalar
 
 
-class _Record(NamedTuple):
+class _LinkRecord(NamedTuple):
     """Of one link."""
 
     carry: Any
@@ -83,7 +83,7 @@ def taped_scan(links: Links, capacity: int, carry: Any, shared: Any, each: Any) 
 
 
 def _record(links: Links, capacity: int, carry: Any, shared: Any, each: Any) -> tuple[Any, Any]:
-    def link(both: tuple[Any, _Tape], own: Any) -> tuple[tuple[Any, _Tape], tuple[Any, _Record]]:
+    def link(both: tuple[Any, _Tape], own: Any) -> tuple[tuple[Any, _Tape], tuple[Any, _LinkRecord]]:
         (carry, before), loop = both, links(both[0], shared, own)
 
         def one_pass(both: tuple[LoopState, _Tape]) -> tuple[LoopState, _Tape]:
@@ -93,7 +93,7 @@ def _record(links: Links, capacity: int, carry: Any, shared: Any, each: Any) -> 
 
         last, tape = step_while(lambda both: loop.goes_on(both[0]), one_pass, (loop.begin(), before), idles=True)
         following, output = loop.finish(last)
-        return (following, tape), (output, _Record(carry, last, before.passes, tape.passes))
+        return (following, tape), (output, _LinkRecord(carry, last, before.passes, tape.passes))
 
     first = jax.tree.map(lambda x: x[0], each)
     entries = jax.eval_shape(lambda: ravel_pytree(links(carry, shared, first).begin())[0])

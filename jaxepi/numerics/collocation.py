@@ -90,7 +90,7 @@ def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: 
     return mapped(points, pieces)
 
 
-def fit(values: Callable[[Any], Any], times: Any, pieces: Any) -> Spline:
+def spline_through(values: Callable[[Any], Any], times: Any, pieces: Any) -> Spline:
     """The spline through a function's values (n, len(t)) at the nodes and the stages of a mesh."""
     inner = times[None, :-1] + ABSCISSAE[:, None] * jnp.diff(times)[None]
     sampled = values(jnp.concatenate([times, inner.reshape(-1)]))

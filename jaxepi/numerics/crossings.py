@@ -27,14 +27,14 @@ _GRAZING = 0.05
 """A dip that comes this near to 0, over its depth, is looked at more closely than by the cubic."""
 
 
-class Point(NamedTuple):
+class PathPoint(NamedTuple):
     time: Scalar
     position: Vector
     slope: Vector
 
 
-class Progress(NamedTuple):
-    point: Point
+class StepOutcome(NamedTuple):
+    point: PathPoint
     sides: Sides
     step: Scalar
     """The next that the error allows."""
@@ -43,11 +43,11 @@ class Progress(NamedTuple):
     is_ambiguous: Scalar
 
 
-class Lookout:
+class EventLocator:
     """One pass of an integrator's loop, which either crosses a switch that is due or tries a step."""
 
     def __init__(
-        self, flow: SwitchedFlow, here: Point, sides: Sides, step: Scalar, left: Scalar, origin: Scalar
+        self, flow: SwitchedFlow, here: PathPoint, sides: Sides, step: Scalar, left: Scalar, origin: Scalar
     ) -> None:
         """`step` is what the error allows, and the path's own time begins at `origin` and has some `left`."""
         self._flow, self._here, self._sides, self._step = flow, here, sides, step
@@ -66,7 +66,9 @@ class Lookout:
         """Whether a switch is due, and the delay of the one that would be crossed."""
         return jnp.any(self._due), first_event(self._due, self._delays)[2]
 
-    def conclude(self, there: Point, h: Scalar, is_trying: Scalar, is_good: Scalar, next_step: Scalar) -> Progress:
+    def conclude(
+        self, there: PathPoint, h: Scalar, is_trying: Scalar, is_good: Scalar, next_step: Scalar
+    ) -> StepOutcome:
         """After a step of `h`. Whether that `is_good`, and the `next_step`, are the error's verdict."""
         flow, here, sides = self._flow, self._here, self._sides
         crossed = is_trying & jnp.any(self._due)
@@ -79,16 +81,16 @@ class Lookout:
             reach=jnp.where(tried, jnp.where(is_good, reach, jnp.inf), sides.reach),
         )
 
-        def cross() -> tuple[Point, Sides]:
+        def cross() -> tuple[PathPoint, Sides]:
             time, position, beyond = flow.cross(*here, sides, self._due, self._delays)
-            return Point(time, tuple(position), tuple(flow.slope(time, position, beyond))), beyond
+            return PathPoint(time, tuple(position), tuple(flow.slope(time, position, beyond))), beyond
 
         beyond = lax.cond(any_lane(crossed), cross, lambda: (here, sides))
         point, sides = choose(crossed, beyond, (choose(stepped, there, here), ahead))
         was_cut = is_good & ((self.longest < self._step) | ~stepped)
         step = jnp.where(tried & ~was_cut, next_step, self._step)
         is_ambiguous = stepped & flow.is_ambiguous(*lax.stop_gradient((here.time, here.position)), self._sides)
-        return Progress(point, sides, step, stepped, crossed, is_ambiguous)
+        return StepOutcome(point, sides, step, stepped, crossed, is_ambiguous)
 
 
 def _shortened(before: Margins, after: Margins, h: Scalar, tolerance: Scalar, on_time: np.ndarray) -> Scalar:

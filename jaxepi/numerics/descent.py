@@ -23,10 +23,10 @@ class Iterate(NamedTuple):
     slope: Any
 
 
-def downhill(iterate: Iterate, mild: Scalar, xp: Any = jnp) -> Scalar:
-    """The sign of the way down, or on a flat stretch of the way to `mild`."""
+def downhill(iterate: Iterate, preferred: Scalar, xp: Any = jnp) -> Scalar:
+    """The sign of the way down, or on a flat stretch of the way to `preferred`."""
     steep = xp.isfinite(iterate.slope) & (xp.abs(iterate.slope) > FLAT * xp.abs(iterate.loss))
-    return xp.where(steep, -xp.sign(iterate.slope), xp.sign(mild - iterate.x))
+    return xp.where(steep, -xp.sign(iterate.slope), xp.sign(preferred - iterate.x))
 
 
 class Bracket(NamedTuple):
@@ -43,7 +43,8 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
     """Minimise over [0, 1] by Brent's safeguarded secant on the slope, with the loss to keep it honest.
 
     Only signs decide which part of the bracket is kept, so kinks, jumps, corners and forbidden points do no harm.
-    Its extra arguments are the `noise` of the loss, relative to it, the `mild` point, and the first step's `reach`.
+    Its extra arguments are the `noise` of the loss, relative to it, the point that is `preferred` among equals, and the
+    first step's `reach`.
     """
 
     def init(x: Scalar) -> Bracket:
@@ -51,8 +52,8 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         return Bracket(unknown, unknown, unknown, (x * 0 + 1, x * 0 + 1), x != x)
 
     def update(slope: Scalar, state: Bracket, x: Any = None, **extra: Any) -> tuple[Scalar, Bracket]:
-        trial, mild = Iterate(x, extra["value"], slope), extra["mild"]
-        way, first = downhill(trial, mild), jnp.isnan(state.best.loss)
+        trial, preferred = Iterate(x, extra["value"], slope), extra["preferred"]
+        way, first = downhill(trial, preferred), jnp.isnan(state.best.loss)
         worse = ~(trial.loss <= state.best.loss + extra["noise"] * jnp.abs(state.best.loss))
         onward = way == jnp.sign(state.other.x - state.best.x)
         best, other = choose(worse, (state.best, trial), (trial, choose(onward, state.other, state.best)))
@@ -68,13 +69,13 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         step = jnp.where(trusted, secant, gap / 2)
         reach = jnp.where(first, extra["reach"], 3 * jnp.abs(state.steps[1]))
         step = jnp.where(jnp.isnan(other.loss), jnp.clip(gap, -reach, reach), step)
-        to_mild = (
+        to_preferred = (
             (jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss))
-            & ((mild - best.x) / step > 0)
-            & ((mild - best.x) / step < 1)
+            & ((preferred - best.x) / step > 0)
+            & ((preferred - best.x) / step < 1)
         )
-        proposal = jnp.where(to_mild, mild, best.x + step)
-        done = (jnp.abs(gap) <= WIDTH) | (downhill(best, mild) == 0) | ~jnp.isfinite(best.loss)
+        proposal = jnp.where(to_preferred, preferred, best.x + step)
+        done = (jnp.abs(gap) <= WIDTH) | (downhill(best, preferred) == 0) | ~jnp.isfinite(best.loss)
         history = (jnp.where(trusted | jnp.isnan(other.loss), state.steps[1], step), step)
         return proposal - x, Bracket(best, other, trial, history, done)
 

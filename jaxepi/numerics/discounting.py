@@ -16,14 +16,14 @@ from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual, Accrued
 from jaxepi.numerics.adjoint import Loop, LoopState
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.crossings import Lookout, Point
+from jaxepi.numerics.crossings import EventLocator, PathPoint
 from jaxepi.numerics.flows import Flow, Sides, SmoothFlow, SwitchedFlow
 from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold
 from jaxepi.numerics.linalg import less_diagonal, spectral_scale
 from jaxepi.numerics.marching import AMBIGUOUS, ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
-from jaxepi.numerics.peaks import Quantities, Reading, flow_heights, higher, summit, unless_escaping
+from jaxepi.numerics.peaks import Quantities, ValueAndRate, flow_heights, higher, local_maximum, unless_escaping
 from jaxepi.numerics.runge_kutta import Solver, error_ratio
-from jaxepi.numerics.tails import SLOW, Surroundings, Tail, unless_growing
+from jaxepi.numerics.tails import SLOW, Linearisation, Tail, unless_growing
 from jaxepi.numerics.vectors import greatest, pick
 
 _STEPS_PER_LOOK = 16
@@ -34,7 +34,7 @@ _PERIODS_PER_STEP = 100
 """Of a map, for each step of a flow's budget."""
 
 
-class _Periods(NamedTuple):
+class _MapPath(NamedTuple):
     z: Vector
     total: Scalar
     weight: Scalar
@@ -43,7 +43,7 @@ class _Periods(NamedTuple):
     """In odd periods and in even ones, since a cap tends to bind in two that are neighbours."""
 
 
-class _Count(NamedTuple):
+class _MapControl(NamedTuple):
     period: Scalar
     passes: Scalar
     flag: Scalar
@@ -61,7 +61,9 @@ class MapAccrual(Loop):
         first = task.watch.quantities(zero, self._start) if task.watch else None
         peaks = None if first is None else (jnp.full_like(first, -jnp.inf), jnp.full_like(first, -jnp.inf))
         flag = zero + jnp.where(task.length > 0, RUNNING, ARRIVED)
-        return LoopState(_Periods(self._start, zero, zero + 1, first, peaks), _Count(zero, zero, flag, zero, zero > 0))
+        return LoopState(
+            _MapPath(self._start, zero, zero + 1, first, peaks), _MapControl(zero, zero, flag, zero, zero > 0)
+        )
 
     def is_running(self, state: LoopState) -> Scalar:
         return state.control.flag == RUNNING
@@ -72,11 +74,11 @@ class MapAccrual(Loop):
             return state
 
         def look() -> Scalar:
-            around, loss = self._surroundings(count.period, path.z), jnp.abs(1 - task.discount(count.period))
+            local, loss = self._linearisation(count.period, path.z), jnp.abs(1 - task.discount(count.period))
             typical = count.turnover * jnp.where(loss == 0, SLOW, loss) / jnp.maximum(path.weight, 1.0)
             typical += jnp.abs(task.payoff(count.period, path.z))
-            is_at_rest = is_due & around.is_at_rest(matrix := around.matrix(count.period), typical)
-            return around.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
+            is_at_rest = is_due & local.is_at_rest(matrix := local.matrix(count.period), typical)
+            return local.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
 
         is_due = self.is_running(state) & task.is_endless & (count.passes % _STEPS_PER_LOOK == 0)
         arrives = lax.cond(any_lane(is_due), look, lambda: jnp.asarray(False))
@@ -97,7 +99,7 @@ class MapAccrual(Loop):
         flag = jnp.where((period + 1 >= task.length) | spent, ARRIVED, going)
         flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
         ahead = LoopState(
-            _Periods(following, total + term, weight * discount, first, peaks),
+            _MapPath(following, total + term, weight * discount, first, peaks),
             count._replace(period=period + 1, flag=flag * 1.0, turnover=turnover),
         )
         path, count = choose(running, ahead, state)
@@ -106,7 +108,7 @@ class MapAccrual(Loop):
     def finish(self, state: LoopState) -> Accrued:
         task, ((z, total, weight, first, peaks), count) = self._task, state
         zero, heights = jnp.zeros_like(total), None
-        tail = _tail(task, partial(self._surroundings, count.period, z), count.is_at_rest)
+        tail = _tail(task, partial(self._linearisation, count.period, z), count.is_at_rest)
         beyond = unless_growing(
             _weighted(weight, tail.total), task.discount(count.period) > 1, 1e2 * task.tolerance * count.turnover
         )
@@ -117,9 +119,9 @@ class MapAccrual(Loop):
             z, total + beyond, weight, count.flag, zero, zero + count.is_at_rest, tail.lasting, zero, heights
         )
 
-    def _surroundings(self, time: Scalar, z: Vector) -> Surroundings:
+    def _linearisation(self, time: Scalar, z: Vector) -> Linearisation:
         assert self._task.idle is not None
-        return Surroundings(self._task, True, time, z, self._scales, self._task.idle)
+        return Linearisation(self._task, True, time, z, self._scales, self._task.idle)
 
 
 def _if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> Any:
@@ -131,8 +133,8 @@ def _if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> An
     return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
 
 
-def _tail(task: Accrual, surroundings: Callable[[], Surroundings], is_at_rest: Scalar) -> Tail:
-    return _if_endless(task, lambda: surroundings().tail(is_at_rest), Tail(*jnp.zeros(2)))
+def _tail(task: Accrual, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
+    return _if_endless(task, lambda: linearisation().tail(is_at_rest), Tail(*jnp.zeros(2)))
 
 
 def _weighted(weight: Scalar, total: Scalar) -> Scalar:
@@ -141,14 +143,14 @@ def _weighted(weight: Scalar, total: Scalar) -> Scalar:
     return jnp.where(is_finite, weight * jnp.where(is_finite, total, 0.0), lax.stop_gradient(total))
 
 
-class _Course(NamedTuple):
-    point: Point
+class _FlowPath(NamedTuple):
+    point: PathPoint
     """Its position is the states in the chart, the total and the discount factor."""
-    first: Reading | None
+    first: ValueAndRate | None
     peaks: Quantities | None
 
 
-class _Stepping(NamedTuple):
+class _FlowControl(NamedTuple):
     sides: Sides | None
     flag: Scalar
     step: Scalar
@@ -182,23 +184,23 @@ class FlowAccrual(Loop):
     def _observe(self, time: Scalar, x: Vector) -> Vector:
         return (self._task.watch.quantities(time, self._chart.states(x[: self._n])),) if self._task.watch else ()
 
-    def _read(self, point: Point, sides: Sides | None) -> Reading:
+    def _read(self, point: PathPoint, sides: Sides | None) -> ValueAndRate:
         def observed(time: Scalar, x: Vector) -> Quantities:
             return self._flow.observed(time, x, sides)[0]
 
-        return Reading(*jax.jvp(observed, point[:2], (jnp.ones_like(point.time), point.slope)))
+        return ValueAndRate(*jax.jvp(observed, point[:2], (jnp.ones_like(point.time), point.slope)))
 
     def begin(self) -> LoopState:
         zero, sides = self._zero, self._flow.begin(self._zero, self._start)
-        point = Point(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
+        point = PathPoint(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
         flag = zero + jnp.where(all_finite(point.slope), RUNNING, BLEW_UP)
         rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
         step = 0.3 / greatest(rates)
         step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else 1e-4 * step
         first = self._task.watch and self._read(point, sides)
         peaks = first and jnp.full_like(first.value, -jnp.inf)
-        control = _Stepping(sides, flag, lax.stop_gradient(step), zero + jnp.inf, zero, zero, zero, zero > 0)
-        return LoopState(_Course(point, first, peaks), control)
+        control = _FlowControl(sides, flag, lax.stop_gradient(step), zero + jnp.inf, zero, zero, zero, zero > 0)
+        return LoopState(_FlowPath(point, first, peaks), control)
 
     def is_running(self, state: LoopState) -> Scalar:
         return state.control.flag == RUNNING
@@ -208,7 +210,7 @@ class FlowAccrual(Loop):
         weight, term = point.position[-1], jnp.abs(point.slope[self._n]) / self._fading
         loss = jnp.where(self._discount == 0, self._fading, jnp.abs(self._discount))
         typical = (control.turnover * loss + term * self._fading) / jnp.maximum(weight, 1.0)
-        look = partial(self._look_around, point, control, typical)
+        look = partial(self._pace_and_rest, point, control, typical)
         if jnp.ndim(point.position[0]):
             is_due = any_lane(control.count % _STEPS_PER_LOOK == 0)
             pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
@@ -227,28 +229,28 @@ class FlowAccrual(Loop):
         planned = lax.stop_gradient(control._replace(flag=flag, step=step, pace=pace, is_at_rest=is_at_rest))
         return state._replace(control=choose(self.is_running(state), planned, control))
 
-    def _surroundings(self, point: Point) -> Surroundings:
+    def _linearisation(self, point: PathPoint) -> Linearisation:
         chart, idle = self._chart, self._task.idle
         ignored = chart.frozen if idle is None else [a | b for a, b in zip(chart.frozen, idle, strict=True)]
-        return Surroundings(
+        return Linearisation(
             self._task, False, point.time, chart.states(point.position[: self._n]), chart.scales, ignored
         )
 
-    def _look_around(self, point: Point, control: _Stepping, typical: Scalar) -> tuple[Scalar, Scalar]:
+    def _pace_and_rest(self, point: PathPoint, control: _FlowControl, typical: Scalar) -> tuple[Scalar, Scalar]:
         """The rate of the fastest mode, and whether an endless path has come to rest."""
-        task, chart, around = self._task, self._chart, self._surroundings(point)
-        matrix = around.matrix(point.time)
+        task, chart, local = self._task, self._chart, self._linearisation(point)
+        matrix = local.matrix(point.time)
         # In logarithms, growth or decay at a steady rate is no reason for short steps.
-        rates = zip(chart.logarithmic, chart.rates(around.z, task.field(point.time, around.z)), strict=True)
+        rates = zip(chart.logarithmic, chart.rates(local.z, task.field(point.time, local.z)), strict=True)
         pace = spectral_scale(less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates]))
-        is_at_rest = partial(self._is_at_rest, around, matrix, point, control, typical)
+        is_at_rest = partial(self._is_at_rest, local, matrix, point, control, typical)
         return lax.stop_gradient(pace), _if_endless(task, is_at_rest, jnp.asarray(False))
 
     def _is_at_rest(
-        self, around: Surroundings, matrix: Matrix, point: Point, control: _Stepping, typical: Scalar
+        self, local: Linearisation, matrix: Matrix, point: PathPoint, control: _FlowControl, typical: Scalar
     ) -> Scalar:
         task, flow, sides = self._task, self._flow, control.sides
-        is_at_rest = around.is_at_rest(matrix, typical)
+        is_at_rest = local.is_at_rest(matrix, typical)
         if sides is not None:
             is_at_rest &= ~jnp.any(sides.sliding)
         if task.timing is None:
@@ -257,7 +259,7 @@ class FlowAccrual(Loop):
         if isinstance(flow, SwitchedFlow) and sides is not None:
             is_autonomous = flow.is_past_all_dates(point.time, point.position, sides, task.timing.late)
         is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % _STEPS_PER_LOOK == 0)
-        return (is_at_rest & is_autonomous) | around.stays_at_rest(matrix, typical, is_at_rest & is_due)
+        return (is_at_rest & is_autonomous) | local.stays_at_rest(matrix, typical, is_at_rest & is_due)
 
     def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
         task, chart, flow, n = self._task, self._chart, self._flow, self._n
@@ -266,8 +268,8 @@ class FlowAccrual(Loop):
         weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
         step, left = jnp.minimum(control.step, control.reach), task.length - time
         if isinstance(flow, SwitchedFlow):
-            lookout = Lookout(flow, here, sides, step, left, task.origin)
-            step = lookout.longest
+            locator = EventLocator(flow, here, sides, step, left, task.origin)
+            step = locator.longest
         last = step >= left
         h = jnp.where(last, left, step)
         tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), 1e3))
@@ -275,7 +277,7 @@ class FlowAccrual(Loop):
         ahead, slope_ahead, errors = self._solver.step(
             lambda time, u: flow.slope(time, u, sides), time, x, slope, h, allowed
         )
-        there = Point(time + h, tuple(ahead), tuple(slope_ahead))
+        there = PathPoint(time + h, tuple(ahead), tuple(slope_ahead))
         allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
         error = hold(lax.stop_gradient(error_ratio(errors, [each + 1e-300 for each in allowed])))
         inside = task.inside(chart.out(ahead[:n]))
@@ -285,12 +287,12 @@ class FlowAccrual(Loop):
         if task.watch:
             # A step that passes a new peak is taken again, to end on it.
             before = self._read(here, sides)
-            top = summit(h, before, self._read(there, sides))
+            top = local_maximum(h, before, self._read(there, sides))
             is_blurred = top.is_passed & (top.rise > 1e-2 * task.tolerance * jnp.abs(top.height))
             reach = jnp.min(jnp.where(good & is_blurred & (top.height + top.rise > peaks), top.offset, jnp.inf))
             good, was_cut = good & jnp.isinf(reach), was_cut | (reach < jnp.inf)
         if isinstance(flow, SwitchedFlow):
-            point, beyond, step, moved, crossed, is_ambiguous = lookout.conclude(there, h, running, good, step)
+            point, beyond, step, moved, crossed, is_ambiguous = locator.conclude(there, h, running, good, step)
         else:
             moved, crossed, is_ambiguous = running & good, False, False
             point, beyond = choose(moved, there, here), None
@@ -312,13 +314,13 @@ class FlowAccrual(Loop):
         control = control._replace(
             sides=beyond, flag=flag, step=step, reach=reach, turnover=turnover, count=control.count + 1
         )
-        return LoopState(_Course(point, first, peaks), lax.stop_gradient(control)), moved | crossed
+        return LoopState(_FlowPath(point, first, peaks), lax.stop_gradient(control)), moved | crossed
 
     def finish(self, state: LoopState) -> Accrued:
         task, ((point, first, peaks), control), zero = self._task, state, self._zero
         total, weight, heights = point.position[self._n], point.position[-1], None
 
-        tail = _tail(task, partial(self._surroundings, point), control.is_at_rest)
+        tail = _tail(task, partial(self._linearisation, point), control.is_at_rest)
         total += unless_growing(
             _weighted(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
         )

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.numerics import Scalar, Vector, marching
-from jaxepi.numerics.crossings import Lookout, Point
+from jaxepi.numerics.crossings import EventLocator, PathPoint
 from jaxepi.numerics.flows import Sides, SwitchedFlow
 from jaxepi.numerics.lanes import any_lane, choose, every, hold, largest, step_while
 from jaxepi.numerics.marching import (
@@ -24,8 +24,8 @@ from jaxepi.numerics.marching import (
     LEFT_DOMAIN,
     RUNNING,
     TINY,
-    Clock,
     InitialValueProblem,
+    RoundTimer,
     SolverState,
     StepControl,
 )
@@ -38,7 +38,7 @@ _FIRST_STEP = {False: 1e-2, True: 1e-6}
 """The most, as a share of the whole length, without and with switches. Their levels may change faster than the path."""
 
 
-class _Mark(NamedTuple):
+class _BracketEnd(NamedTuple):
     """One end of a bracket round a turning point."""
 
     time: Scalar
@@ -46,19 +46,19 @@ class _Mark(NamedTuple):
     slope: Scalar
 
 
-class _Probe(NamedTuple):
+class _DenseStep(NamedTuple):
     time: Scalar
     is_pending: Scalar
     saves: Scalar
 
 
-class _Marching(NamedTuple):
+class _FlowState(NamedTuple):
     state: SolverState
     slope: Vector
-    previous: Point | None
-    brackets: list[tuple[_Mark, ...]]
-    probe: _Probe
-    clock: Clock
+    previous: PathPoint | None
+    brackets: list[tuple[_BracketEnd, ...]]
+    probe: _DenseStep
+    timer: RoundTimer
 
 
 def integrate(
@@ -68,30 +68,30 @@ def integrate(
     flow, solver = problem.flow, replace(solver, looped=problem.flow.can_slide)
     probes, has_events = state.saved is not None or state.lows is not None, isinstance(flow, SwitchedFlow)
 
-    def attempt(point: Point, h: Scalar, sides: Sides | None) -> Attempt:
+    def attempt(point: PathPoint, h: Scalar, sides: Sides | None) -> Attempt:
         assert problem.allowance
         allowance = problem.allowance(point.position, h)
         return solver.attempt(lambda time, u: flow.slope(time, u, sides), *point, h, allowance, control.rtol)
 
-    def advance(carry: _Marching) -> _Marching:
-        state, slope, previous, brackets, probe, clock = carry
-        here, left = Point(state.time, tuple(state.position), slope), problem.length - state.time
+    def advance(carry: _FlowState) -> _FlowState:
+        state, slope, previous, brackets, probe, timer = carry
+        here, left = PathPoint(state.time, tuple(state.position), slope), problem.length - state.time
         longest = state.step if problem.longest_step is None else jnp.minimum(state.step, problem.longest_step)
         if isinstance(flow, SwitchedFlow):
             assert state.sides
-            lookout = Lookout(flow, here, state.sides, longest, left, problem.origin)
-            longest = lookout.longest
-        origin, h, trying = here, jnp.minimum(longest, left), (state.flag == RUNNING) & clock.has_time
+            locator = EventLocator(flow, here, state.sides, longest, left, problem.origin)
+            longest = locator.longest
+        origin, h, trying = here, jnp.minimum(longest, left), (state.flag == RUNNING) & timer.has_time
         if previous is not None:
             origin, h = choose(probe.is_pending, (previous, probe.time - previous.time), (here, h))
             origin, trying = hold(origin), trying & ~probe.is_pending
         position, slope, error, allowed, steps = attempt(origin, h := hold(h), state.sides)
-        there = Point(origin.time + h, position, slope)
+        there = PathPoint(origin.time + h, position, slope)
         inside = problem.inside(there.position)
         there = there._replace(time=jnp.where(trying & (longest >= left), problem.length, there.time))
         step = hold(jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2))
         if has_events:
-            point, sides, step, moved, crossed, is_ambiguous = lookout.conclude(
+            point, sides, step, moved, crossed, is_ambiguous = locator.conclude(
                 there, h, trying, (error <= 1) & inside, step
             )
             state = state._replace(sides=sides)
@@ -127,22 +127,22 @@ def integrate(
             pairs = zip(brackets, hold(_marks(problem, state, there)), strict=True)
             brackets = [_narrow(*pair, moved, probed, is_refuted) for pair in pairs]
             probe = _next_probe(problem, state, control, brackets)
-        clock = clock.tick((state.flag == RUNNING) & is_real, ITERATIONS_PER_ROUND)
-        return _Marching(state, point.slope, previous, brackets, probe, clock)
+        timer = timer.tick((state.flag == RUNNING) & is_real, ITERATIONS_PER_ROUND)
+        return _FlowState(state, point.slope, previous, brackets, probe, timer)
 
-    def is_unfinished(carry: _Marching) -> Scalar:
-        return carry.clock.has_time | any_lane(carry.probe.is_pending) if probes else carry.clock.has_time
+    def is_unfinished(carry: _FlowState) -> Scalar:
+        return carry.timer.has_time | any_lane(carry.probe.is_pending) if probes else carry.timer.has_time
 
-    here = Point(state.time, tuple(state.position), tuple(flow.slope(state.time, state.position, state.sides)))
+    here = PathPoint(state.time, tuple(state.position), tuple(flow.slope(state.time, state.position, state.sides)))
     if not has_events:
         state = marching.record(state, problem, jnp.asarray(True), here.time, here.position)
     step = first_step(problem, solver, here, control)
     state = state._replace(
         step=jnp.where(state.step > 0, state.step, step), flag=jnp.where(problem.length > 0, state.flag, ARRIVED)
     )
-    brackets: list[tuple[_Mark, ...]] = [(mark, mark, mark) for mark in _marks(problem, state, here)]
-    probe, clock = _next_probe(problem, state, control, brackets), Clock.start(control, is_real)
-    first = _Marching(state, here.slope, here if probes else None, brackets, probe, clock)
+    brackets: list[tuple[_BracketEnd, ...]] = [(mark, mark, mark) for mark in _marks(problem, state, here)]
+    probe, timer = _next_probe(problem, state, control, brackets), RoundTimer.start(control, is_real)
+    first = _FlowState(state, here.slope, here if probes else None, brackets, probe, timer)
     return step_while(is_unfinished, advance, first, idles=True).state
 
 
@@ -157,7 +157,7 @@ def flag_after_step(
     return jnp.where(size > float(limits.max) ** 0.48, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag))
 
 
-def _marks(problem: InitialValueProblem, state: SolverState, point: Point) -> list[_Mark]:
+def _marks(problem: InitialValueProblem, state: SolverState, point: PathPoint) -> list[_BracketEnd]:
     if state.lows is None:
         return []
 
@@ -165,12 +165,14 @@ def _marks(problem: InitialValueProblem, state: SolverState, point: Point) -> li
         return tuple(problem.to_bound(problem.flow.observed(time, u, state.sides)))
 
     values, slopes = jax.jvp(bounded, (point.time, point.position), (jnp.ones_like(point.time), point.slope))
-    return [_Mark(jnp.full_like(value, point.time), value, slope) for value, slope in zip(values, slopes, strict=True)]
+    return [
+        _BracketEnd(jnp.full_like(value, point.time), value, slope) for value, slope in zip(values, slopes, strict=True)
+    ]
 
 
 def _next_probe(
-    problem: InitialValueProblem, state: SolverState, control: StepControl, brackets: list[tuple[_Mark, ...]]
-) -> _Probe:
+    problem: InitialValueProblem, state: SolverState, control: StepControl, brackets: list[tuple[_BracketEnd, ...]]
+) -> _DenseStep:
     time, saving = marching.next_save(state, problem, control)
     pending = saving
     for (a, b, _), low, high in zip(brackets, state.lows or (), state.highs or (), strict=True):
@@ -182,12 +184,12 @@ def _next_probe(
         wanted = (sign * b.slope < 0) & (gain > 0.1 * control.rtol * jnp.abs(value)) & promising & inner
         turn = least([jnp.where(wanted, a.time + offset, jnp.inf)]) if jnp.ndim(wanted) else a.time + offset
         time, pending = jnp.where(pending, time, turn), pending | anywhere([wanted])
-    return _Probe(hold(time), pending, saving)
+    return _DenseStep(hold(time), pending, saving)
 
 
 def _narrow(
-    bracket: tuple[_Mark, ...], new: _Mark, moved: Scalar, probed: Scalar, is_refuted: Scalar
-) -> tuple[_Mark, ...]:
+    bracket: tuple[_BracketEnd, ...], new: _BracketEnd, moved: Scalar, probed: Scalar, is_refuted: Scalar
+) -> tuple[_BracketEnd, ...]:
     """A bracket is its two ends, then the latest accepted point, where the next step's bracket begins."""
     a, b, latest = bracket
     within = probed & (new.time > a.time) & (new.time < b.time)
@@ -199,7 +201,7 @@ def _narrow(
     )
 
 
-def first_step(problem: InitialValueProblem, solver: Solver, point: Point, control: StepControl) -> Scalar:
+def first_step(problem: InitialValueProblem, solver: Solver, point: PathPoint, control: StepControl) -> Scalar:
     assert problem.allowance
     most = _FIRST_STEP[isinstance(problem.flow, SwitchedFlow)]
     allowed = allowed_at(point.position, problem.allowance(point.position, jnp.zeros_like(point.time)))

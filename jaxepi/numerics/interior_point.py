@@ -58,7 +58,7 @@ class Trajectory(NamedTuple):
     notes: Any
 
 
-class Expansion(NamedTuple):
+class StageDerivatives(NamedTuple):
     """Derivatives in a stage's states and controls."""
 
     transition: Float[Array, "*stage scenario state input"]
@@ -70,7 +70,7 @@ class Expansion(NamedTuple):
 class ControlProblem:
     follow: Callable[[Callable[[Array, Any], Array], Any], Trajectory]
     """From a rule that gives a stage's control for its state and its own row of the second argument."""
-    expand: Callable[[Trajectory, Scalar, Array, Array], Expansion]
+    expand: Callable[[Trajectory, Scalar, Array, Array], StageDerivatives]
     """At one stage, with the Hessian of its next states and its constraints, weighted by the last two arguments."""
     importance: Float[Array, " stage"]
     """About each stage's share of the total. That of an endless last one may be far above 1."""
@@ -104,7 +104,7 @@ class Direction(NamedTuple):
     damping: Scalar
 
 
-class Search(NamedTuple):
+class PrimalDualState(NamedTuple):
     path: Trajectory
     is_free: Bool[Array, "stage control"]
     multipliers: Multipliers
@@ -119,7 +119,7 @@ class Search(NamedTuple):
     flag: Scalar
 
 
-def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Scalar) -> Search:
+def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Scalar) -> PrimalDualState:
     """At the controls of a trajectory that is otherwise 0. A `barrier` of 0 asks for their value alone."""
     zero, none, scenarios = jnp.zeros(()), jnp.zeros_like(blank.controls), len(blank.totals)
     gains = jnp.zeros((*none.shape, *blank.states.shape[1:]))
@@ -127,16 +127,18 @@ def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Sca
     multipliers = Multipliers(none, none, blank.excess, jnp.full(scenarios, 1 / scenarios))
     weights = Weights(barrier, zero + _FIRST_STEEPNESS, zero + 1, none + 1)
     flag = jnp.where(barrier > 0, SEARCHING, CONVERGED).astype("int32")
-    return Search(
+    return PrimalDualState(
         blank, is_free, multipliers, weights, direction, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0), flag
     )
 
 
-def iterate(problem: ControlProblem, search: Search) -> Search:
+def newton_iteration(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
     """A step along the last direction, and the next direction from there."""
     search = _step(problem, search)
     is_going = search.flag == SEARCHING
-    return lax.cond(any_lane(is_going), lambda: choose(is_going, _aim(problem, search), search), lambda: search)
+    return lax.cond(
+        any_lane(is_going), lambda: choose(is_going, _next_direction(problem, search), search), lambda: search
+    )
 
 
 def _hinge(problem: ControlProblem, weights: Weights, excess: Constraints) -> Hinge:
@@ -146,7 +148,7 @@ def _hinge(problem: ControlProblem, weights: Weights, excess: Constraints) -> Hi
     return Hinge(excess + INSIDE, weights.steepness * shares, weights.barrier * shares)
 
 
-def _merit(problem: ControlProblem, search: Search, path: Trajectory) -> Scalar:
+def _merit(problem: ControlProblem, search: PrimalDualState, path: Trajectory) -> Scalar:
     weights, x = search.weights, path.controls
     walls = jnp.where(search.is_free, weights.barrier * weights.controls * jnp.log(x * (1 - x)), 0.0)
     loss = -jnp.mean(path.totals)
@@ -156,7 +158,7 @@ def _merit(problem: ControlProblem, search: Search, path: Trajectory) -> Scalar:
     return loss - jnp.sum(walls) + jnp.sum(_hinge(problem, weights, path.excess).value)
 
 
-def _relaxed_merit(problem: ControlProblem, search: Search, trial: Trajectory, length: Scalar) -> Scalar:
+def _relaxed_merit(problem: ControlProblem, search: PrimalDualState, trial: Trajectory, length: Scalar) -> Scalar:
     """With the constraints' curvature at its price, not at their steepness, which would turn good steps down.
 
     That is the Maratos effect. Only a search that is at its least merit so far may use this, so none goes in circles.
@@ -170,7 +172,7 @@ def _relaxed_merit(problem: ControlProblem, search: Search, trial: Trajectory, l
     return jnp.where(jnp.max(jnp.abs(error)) <= _NEAR, merit, jnp.inf)
 
 
-def _step(problem: ControlProblem, search: Search) -> Search:
+def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
     """Backtracking, with each control kept off its bounds by itself, so that none holds up the others."""
     old, feedback, is_first = search.path, search.direction.feedback, search.iterations == 0
     keep = jnp.minimum(1e-2, search.weights.barrier)
@@ -213,7 +215,7 @@ def _step(problem: ControlProblem, search: Search) -> Search:
 
 
 def _moved_multipliers(
-    problem: ControlProblem, search: Search, path: Trajectory, length: Scalar, keep: Scalar
+    problem: ControlProblem, search: PrimalDualState, path: Trajectory, length: Scalar, keep: Scalar
 ) -> Multipliers:
     (lower, upper, constraints, scenarios), weights, direction = search.multipliers, search.weights, search.direction
     x, change, barrier = search.path.controls, length * direction.controls, weights.barrier * weights.controls
@@ -233,11 +235,11 @@ def _moved_multipliers(
     return Multipliers(*moved, constraints, scenarios)
 
 
-def _expand(problem: ControlProblem, search: Search) -> tuple[Expansion, Controls]:
+def _expand(problem: ControlProblem, search: PrimalDualState) -> tuple[StageDerivatives, Controls]:
     """Backward, with the costates of Pontryagin's principle. Also the Lagrangian's slope in each control."""
     path, multipliers, n = search.path, search.multipliers, search.path.states.shape[2]
 
-    def back(costate: Array, stage: Scalar) -> tuple[Array, tuple[Expansion, Array]]:
+    def back(costate: Array, stage: Scalar) -> tuple[Array, tuple[StageDerivatives, Array]]:
         prices = multipliers.constraints[stage]
         own = problem.expand(path, stage, costate, prices)
         slopes = contract(own.transition.transpose(1, 0, 2), costate.T[..., None])
@@ -249,7 +251,9 @@ def _expand(problem: ControlProblem, search: Search) -> tuple[Expansion, Control
     return lax.scan(back, last, jnp.arange(len(path.controls)), reverse=True)[1]
 
 
-def _first_weights(problem: ControlProblem, search: Search, expansion: Expansion, slopes: Controls) -> Search:
+def _first_weights(
+    problem: ControlProblem, search: PrimalDualState, expansion: StageDerivatives, slopes: Controls
+) -> PrimalDualState:
     """The scale is by how much the controls can move the total. An endless stage may move it far more."""
     n, x = search.path.states.shape[2], search.path.controls
     bends = jnp.sum(jnp.diagonal(expansion.hessian[..., n:, n:], axis1=2, axis2=3), axis=1)
@@ -266,12 +270,14 @@ def _first_weights(problem: ControlProblem, search: Search, expansion: Expansion
     return search._replace(weights=weights, multipliers=Multipliers(lower, upper, constraints, scenarios))
 
 
-def _wall_curvature(search: Search) -> Controls:
+def _wall_curvature(search: PrimalDualState) -> Controls:
     x = search.path.controls
     return jnp.where(search.is_free, search.multipliers.lower / x + search.multipliers.upper / (1 - x), 0.0)
 
 
-def _newton_system(problem: ControlProblem, search: Search, expansion: Expansion, damping: Scalar) -> Feedback:
+def _newton_system(
+    problem: ControlProblem, search: PrimalDualState, expansion: StageDerivatives, damping: Scalar
+) -> Feedback:
     path, weights, (scenarios, n) = search.path, search.weights, search.path.states.shape[1:]
     hessian, gradient = expansion.hessian, jnp.zeros(expansion.hessian.shape[:3])
     if path.excess.size:
@@ -297,27 +303,27 @@ def _newton_system(problem: ControlProblem, search: Search, expansion: Expansion
     return riccati.solve_backward(Stages(expansion.transition, hessian, gradient, curvature, push), end)
 
 
-def _without_pinned(expansion: Expansion, is_free: Bool[Array, "stage control"]) -> Expansion:
+def _without_pinned(expansion: StageDerivatives, is_free: Bool[Array, "stage control"]) -> StageDerivatives:
     states = expansion.transition.shape[2]
     kept = jnp.concatenate([jnp.ones((len(is_free), states), bool), is_free], axis=1)[:, None, None]
     transition, excess, hessian = (jnp.where(kept, x, 0.0) for x in expansion)
-    return Expansion(transition, excess, jnp.where(kept.swapaxes(2, 3), hessian, 0.0))
+    return StageDerivatives(transition, excess, jnp.where(kept.swapaxes(2, 3), hessian, 0.0))
 
 
-class _Attempt(NamedTuple):
+class _Regularised(NamedTuple):
     weights: Weights
     feedback: Feedback
     damping: Scalar
     is_over: Scalar
 
 
-def _aim(problem: ControlProblem, search: Search) -> Search:
+def _next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
     expansion, slopes = _expand(problem, search)
     search = choose(search.iterations == 1, _first_weights(problem, search, expansion, slopes), search)
     expansion = _without_pinned(expansion, search.is_free)
     violation = jnp.sum(jnp.maximum(search.path.excess, 0.0))
 
-    def attempt(old: _Attempt) -> _Attempt:
+    def attempt(old: _Regularised) -> _Regularised:
         """It is damped until it is convex. Where this barrier's problem is solved already, the next one is posed."""
         weights = old.weights
         feedback = _newton_system(problem, search._replace(weights=weights), expansion, old.damping)
@@ -336,9 +342,11 @@ def _aim(problem: ControlProblem, search: Search) -> Search:
         )
         more = jnp.maximum(jnp.maximum(4 * old.damping, search.direction.damping / 64), _LEAST_DAMPING)
         is_over = (is_convex & ~steepens & ~lowers) | (old.damping > _MOST_DAMPING)
-        return choose(old.is_over, old, _Attempt(weights, feedback, jnp.where(is_convex, old.damping, more), is_over))
+        return choose(
+            old.is_over, old, _Regularised(weights, feedback, jnp.where(is_convex, old.damping, more), is_over)
+        )
 
-    first = _Attempt(search.weights, search.direction.feedback, search.least_damping, search.flag != SEARCHING)
+    first = _Regularised(search.weights, search.direction.feedback, search.least_damping, search.flag != SEARCHING)
     weights, feedback, damping, _ = lax.while_loop(lambda x: any_lane(~x.is_over), attempt, first)
     inputs, last = riccati.solve_forward(expansion.transition, feedback)
     excess = contract(jnp.moveaxis(expansion.excess, 3, 0), jnp.moveaxis(inputs, 2, 0)[..., None])
@@ -354,7 +362,7 @@ def _aim(problem: ControlProblem, search: Search) -> Search:
     return search._replace(flag=_verdict(problem, search, violation))
 
 
-def _verdict(problem: ControlProblem, search: Search, violation: Scalar) -> Scalar:
+def _verdict(problem: ControlProblem, search: PrimalDualState, violation: Scalar) -> Scalar:
     weights, direction = search.weights, search.direction
     is_maximum = (violation == 0) & (direction.damping <= _HARMLESS_DAMPING) & (search.last_iterations > 0)
     is_there = jnp.all(residual(search) <= problem.tolerance)
@@ -365,24 +373,24 @@ def _verdict(problem: ControlProblem, search: Search, violation: Scalar) -> Scal
     return jnp.where((violation > 0) & (weights.steepness > _LAST_STEEPNESS), INFEASIBLE, flag).astype("int32")
 
 
-def residual(search: Search) -> Float[Array, " control"]:
+def residual(search: PrimalDualState) -> Float[Array, " control"]:
     """Newton's step, but for controls that may be far from their optimum and still change nothing."""
     change, curvature = search.direction.controls, search.direction.feedback.curvature
     matters = change**2 * curvature > 1e-4 * _LAST_BARRIER * search.weights.scale
     return jnp.max(jnp.where(matters | (jnp.abs(change) < 1e-6), jnp.abs(change), 0.0), axis=0)
 
 
-def prices(problem: ControlProblem, search: Search) -> Constraints:
+def prices(problem: ControlProblem, search: PrimalDualState) -> Constraints:
     """The gain from loosening each constraint, per unit. The barrier alone puts some on those that do not bind."""
     hinge = _hinge(problem, search.weights, search.path.excess)
     forecast = hinge.multiplier_after(search.multipliers.constraints, search.direction.excess, 0.0)
     return jnp.where(search.path.excess > -1e-4, forecast, 0.0)
 
 
-def rounded(search: Search, mild: Float[Array, " control"]) -> Controls:
-    """After the last step. A control that only its barrier holds goes to its bound, or if it is idle to `mild`."""
+def rounded(search: PrimalDualState, preferred: Float[Array, " control"]) -> Controls:
+    """After the last step. A control that only its barrier holds goes to its bound, or if it is idle to `preferred`."""
     weights, (lower, upper, *_), direction = search.weights, search.multipliers, search.direction
     is_held = 2 * _wall_curvature(search) >= direction.feedback.curvature - direction.damping * weights.controls
     is_idle = jnp.abs(lower - upper) <= 10 * weights.barrier * weights.controls
     stepped = jnp.clip(search.path.controls + direction.controls, 0.0, 1.0)
-    return jnp.where(is_held & search.is_free, jnp.where(is_idle, mild, lower < upper), stepped)
+    return jnp.where(is_held & search.is_free, jnp.where(is_idle, preferred, lower < upper), stepped)

@@ -11,8 +11,8 @@ from jaxepi.numerics.marching import (
     ITERATIONS_PER_ROUND,
     LEFT_DOMAIN,
     RUNNING,
-    Clock,
     InitialValueProblem,
+    RoundTimer,
     SolverState,
     StepControl,
 )
@@ -21,7 +21,7 @@ _ROUND_OFF = 1e-12
 """Of a state over many periods, relative to it."""
 
 
-def iterate(problem: InitialValueProblem, state: SolverState, control: StepControl, is_real: Scalar) -> SolverState:
+def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepControl, is_real: Scalar) -> SolverState:
     """One round of periods."""
 
     def visit(state: SolverState, counts: Scalar) -> SolverState:
@@ -29,8 +29,8 @@ def iterate(problem: InitialValueProblem, state: SolverState, control: StepContr
         state = marching.save(state, problem, due, state.time, state.position)
         return marching.record(state, problem, counts, state.time, state.position)
 
-    def period(carry: tuple[SolverState, Vector, Clock]) -> tuple[SolverState, Vector, Clock]:
-        state, motion, clock = carry
+    def period(carry: tuple[SolverState, Vector, RoundTimer]) -> tuple[SolverState, Vector, RoundTimer]:
+        state, motion, timer = carry
         running, z = state.flag == RUNNING, tuple(problem.flow.slope(state.time, state.position, None))
         exploded = ~(problem.size(z) < 1e150) & (all_finite(z) | (problem.size(state.position) > 1e6))
         stopped = jnp.where(exploded, BLEW_UP, jnp.where(problem.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
@@ -47,9 +47,9 @@ def iterate(problem: InitialValueProblem, state: SolverState, control: StepContr
         state = state._replace(
             flag=jnp.where(moved, ended, jnp.where(running, stopped, state.flag)).astype(state.flag.dtype)
         )
-        return visit(state, moved), change, clock.tick((state.flag == RUNNING) & is_real, 50 * ITERATIONS_PER_ROUND)
+        return visit(state, moved), change, timer.tick((state.flag == RUNNING) & is_real, 50 * ITERATIONS_PER_ROUND)
 
     state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
     at_rest: Vector = tuple(map(jnp.zeros_like, state.position))
-    first = (state, at_rest, Clock.start(control, is_real))
+    first = (state, at_rest, RoundTimer.start(control, is_real))
     return step_while(lambda carry: carry[2].has_time, period, first, idles=True)[0]

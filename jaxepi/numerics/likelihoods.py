@@ -22,7 +22,7 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.descent import bracketing
 from jaxepi.numerics.lanes import add_up, any_lane, choose, step_while
 
-Values = Float[Array, " time"]
+Observed = Float[Array, " time"]
 Seen = Bool[Array, " time"]
 
 LEAST_MEAN = 1e-100
@@ -38,17 +38,17 @@ class Likelihood(ABC):
     is_of_counts: ClassVar[bool] = True
     spread_name: ClassVar[str | None] = None
 
-    def spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
+    def spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         return self.rough_spread(y, mean, seen, rtol)
 
-    def rough_spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
+    def rough_spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         return jnp.zeros(())
 
     @abstractmethod
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray: ...
 
     @abstractmethod
-    def loss(self, y: Values, mean: Values, spread: Scalar) -> Values:
+    def loss(self, y: Observed, mean: Observed, spread: Scalar) -> Observed:
         """Minus the log density of each, less its `constant`."""
 
     def constant(self, y: np.ndarray) -> np.ndarray:
@@ -62,14 +62,14 @@ class Normal(Likelihood):
 
     is_of_counts, spread_name = False, "spread"
 
-    def rough_spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
+    def rough_spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         variance = _average(lambda y, mean: (y - mean) ** 2 + (_LEAST_SPREAD * rtol * y) ** 2, y, mean, seen)
         return jnp.sqrt(variance + LEAST_MEAN**2)
 
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
         return spread**2 + 0 * mean
 
-    def loss(self, y: Values, mean: Values, spread: Scalar) -> Values:
+    def loss(self, y: Observed, mean: Observed, spread: Scalar) -> Observed:
         return ((y - mean) / spread) ** 2 / 2 + jnp.log(spread)
 
     def constant(self, y: np.ndarray) -> np.ndarray:
@@ -81,7 +81,7 @@ class Poisson(Likelihood):
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
         return mean
 
-    def loss(self, y: Values, mean: Values, spread: Scalar) -> Values:
+    def loss(self, y: Observed, mean: Observed, spread: Scalar) -> Observed:
         return mean - y - _log_ratio(y, mean)
 
 
@@ -91,12 +91,12 @@ class NegativeBinomial(Likelihood):
 
     spread_name = "dispersion"
 
-    def rough_spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
+    def rough_spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         """By moments."""
         excess = _average(lambda y, mean: ((y - mean) ** 2 - mean) / (1 + (y + mean) ** 2 / 4), y, mean, seen)
         return 1 / jnp.clip(excess, 1e-4, 10.0)
 
-    def spread(self, y: Values, mean: Values, seen: Seen, rtol: Scalar) -> Scalar:
+    def spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         search, span = bracketing(), np.log(POISSON_DISPERSION / _LEAST_DISPERSION)
 
         def total(x: Scalar) -> Scalar:
@@ -105,7 +105,7 @@ class NegativeBinomial(Likelihood):
         def improve(carry: tuple[Scalar, Any, Scalar]) -> tuple[Scalar, Any, Scalar]:
             x, state, count = carry
             value, slope = jax.jvp(total, (x,), (jnp.ones_like(x),))
-            change, ahead = search.update(slope, state, x, value=value, noise=1e-12, mild=1.0, reach=0.03)
+            change, ahead = search.update(slope, state, x, value=value, noise=1e-12, preferred=1.0, reach=0.03)
             ahead = ahead._replace(done=ahead.done | (jnp.abs(change) < rtol))
             return *choose(state.done, (x, state), (x + change, ahead)), count + 1
 
@@ -117,7 +117,7 @@ class NegativeBinomial(Likelihood):
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
         return mean + mean**2 / spread
 
-    def loss(self, y: Values, mean: Values, spread: Scalar) -> Values:
+    def loss(self, y: Observed, mean: Observed, spread: Scalar) -> Observed:
         """With Stirling's formula taken out of the gamma functions, so that nothing cancels as k grows."""
         k = spread
         gap = (y - mean) / (mean + k)
@@ -125,12 +125,12 @@ class NegativeBinomial(Likelihood):
         return jnp.log1p(y / k) / 2 + _stirling_rest(k) - _stirling_rest(y + k) - (y + k) * ratio - _log_ratio(y, mean)
 
 
-def _average(term: Callable[[Scalar, Scalar], Scalar], y: Values, mean: Values, seen: Seen) -> Scalar:
+def _average(term: Callable[[Scalar, Scalar], Scalar], y: Observed, mean: Observed, seen: Seen) -> Scalar:
     total, count = add_up(lambda y, mean, seen: (jnp.where(seen, term(y, mean), 0.0), 1.0 * seen), y, mean, seen)
     return total / jnp.maximum(count, 1)
 
 
-def _log_ratio(y: Values, mean: Values) -> Values:
+def _log_ratio(y: Observed, mean: Observed) -> Observed:
     """y log(mean / y), which is 0 where y is."""
     return y * jnp.log(mean / jnp.where(y > 0, y, 1.0))
 

@@ -85,7 +85,7 @@ class InitialValueProblem:
     longest_step: Scalar = None
 
 
-class Clock(NamedTuple):
+class RoundTimer(NamedTuple):
     """When a tile's round ends."""
 
     iteration: Scalar
@@ -93,7 +93,7 @@ class Clock(NamedTuple):
     stragglers: Scalar
 
     @classmethod
-    def start(cls, control: StepControl, is_real: Scalar) -> "Clock":
+    def start(cls, control: StepControl, is_real: Scalar) -> "RoundTimer":
         stragglers = jnp.where(control.regroups, count_lanes(is_real) // _STRAGGLERS, 0)
         return cls(jnp.int32(0), jnp.int32(1), stragglers)
 
@@ -101,14 +101,14 @@ class Clock(NamedTuple):
     def has_time(self) -> Scalar:
         return self.iteration < self.deadline
 
-    def tick(self, running: Scalar, most: int) -> "Clock":
+    def tick(self, running: Scalar, most: int) -> "RoundTimer":
         crowd, iteration = count_lanes(running), self.iteration + 1
         # Once the time is up it stays so, while the last probes are taken.
         extended = jnp.minimum((_GRACE * iteration).astype(jnp.int32) + 1, most)
         deadline = jnp.where(
             (crowd > self.stragglers) & self.has_time, extended, jnp.where(crowd > 0, self.deadline, 0)
         )
-        return Clock(iteration, deadline, self.stragglers)
+        return RoundTimer(iteration, deadline, self.stragglers)
 
 
 def save(state: SolverState, problem: InitialValueProblem, due: Scalar, time: Scalar, u: Vector) -> SolverState:

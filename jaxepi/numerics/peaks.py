@@ -21,12 +21,12 @@ _ESCAPE = 1e-3
 """A quantity that ends this share above all its peaks, without coming to rest, rises for ever."""
 
 
-class Reading(NamedTuple):
+class ValueAndRate(NamedTuple):
     value: Quantities
     rate: Quantities
 
 
-class Summit(NamedTuple):
+class LocalMaximum(NamedTuple):
     """The local maximum within a step, by Hermite's cubic."""
 
     is_passed: Bool[Array, " quantity"]
@@ -36,7 +36,7 @@ class Summit(NamedTuple):
     """Above the nearer end. The cubic's error is a small share of this."""
 
 
-def summit(h: Scalar, before: Reading, after: Reading) -> Summit:
+def local_maximum(h: Scalar, before: ValueAndRate, after: ValueAndRate) -> LocalMaximum:
     is_passed = (before.rate > 0) & (after.rate <= 0) & (h > 0)
     offset = lax.stop_gradient(jnp.where(is_passed, turning_point(h, *before, *after)[0], 0.0))
     x = lax.stop_gradient(jnp.where(is_passed, offset / h, 0.0))
@@ -44,7 +44,7 @@ def summit(h: Scalar, before: Reading, after: Reading) -> Summit:
     height = before.value + x * x * (3 - 2 * x) * (after.value - before.value)
     height += h * x * (1 - x) * ((1 - x) * before.rate - x * after.rate)
     rise = jnp.where(x < 0.5, before.rate * offset, -after.rate * (h - offset)) / 2
-    return Summit(is_passed, offset, height, lax.stop_gradient(rise))
+    return LocalMaximum(is_passed, offset, height, lax.stop_gradient(rise))
 
 
 def higher(peaks: Quantities, heights: Quantities, counts: Bool[Array, " quantity"]) -> Quantities:
@@ -52,7 +52,7 @@ def higher(peaks: Quantities, heights: Quantities, counts: Bool[Array, " quantit
 
 
 def flow_heights(
-    first: Reading, peaks: Quantities, last: Reading, length: Scalar, opens: Scalar
+    first: ValueAndRate, peaks: Quantities, last: ValueAndRate, length: Scalar, opens: Scalar
 ) -> Float[Array, "3 quantity"]:
     """Without a peak, something no higher than the ends stands in, which joins a peak smoothly as it leaves by either.
 

@@ -112,7 +112,7 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
     mass = collocation.demand(error + 1e-16, spline.widths, 1.0)
     cumulative = jnp.append(0.0, jnp.cumsum(mass + 0.1 * jnp.sum(mass) * spline.widths))
     mesh = collocation.equidistribute(spline.times, cumulative, jnp.zeros(1), 1.0, len(spline.pieces))
-    remeshed = found._replace(spline=collocation.fit(lambda t: spline.at(t)[0], *mesh))
+    remeshed = found._replace(spline=collocation.spline_through(lambda t: spline.at(t)[0], *mesh))
     converged = (size <= 1e-9) & all_finite(found)
     return Corrected(found, converged, jnp.max(error), transfer, remeshed, found.key - key)
 
@@ -124,7 +124,7 @@ def unwind(orbit: Orbit, tolerance: Scalar) -> tuple[Scalar, Orbit]:
     loops = jnp.max(jnp.where(gaps <= tolerance, counts, 1))
     evenly = jnp.linspace(0, 1, len(spline.times))
     times = collocation.interpolate(evenly / loops, evenly, spline.times)
-    one = collocation.fit(lambda t: spline.at(t / loops)[0], times / times[-1], spline.pieces)
+    one = collocation.spline_through(lambda t: spline.at(t / loops)[0], times / times[-1], spline.pieces)
     return loops, Orbit(one, orbit.log_period - jnp.log(loops), orbit.parameter)
 
 
@@ -167,7 +167,7 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     phases = (times - begin) / period
     cumulative = jnp.maximum(steps - collocation.interpolate(jnp.zeros(1), phases, steps)[0], 0.0)
     mesh = collocation.equidistribute(jnp.maximum(phases, 0.0), cumulative, jnp.zeros(1), 1.0, count)
-    spline = collocation.fit(lambda s: collocation.interpolate(s, phases, record[2:]), *mesh)
+    spline = collocation.spline_through(lambda s: collocation.interpolate(s, phases, record[2:]), *mesh)
     moving = (h > 1e-12 * times[-1]) & (
         jnp.max(jnp.abs(jnp.clip(record[2:], -40, 40) - jnp.clip(record[2:, -1:], -40, 40))) > 1e-6
     )

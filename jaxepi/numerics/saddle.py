@@ -149,7 +149,7 @@ def _approach(problem: BoundaryValueProblem, gradual: Scalar) -> tuple[Callable[
     return lambda progress: tuple(x + (1 - progress) * gap for x, gap in zip(problem.start, gaps, strict=True)), stride
 
 
-class _Round(NamedTuple):
+class _Homotopy(NamedTuple):
     spline: Spline
     expansion: Any
     flag: Scalar
@@ -171,7 +171,7 @@ def _rounds(
     start_at, stride = _approach(problem, gradual)
     tight = 0.1 * jnp.sqrt(problem.tolerance)
 
-    def another(carry: tuple[_Round, Scalar]) -> tuple[_Round, Scalar]:
+    def another(carry: tuple[_Homotopy, Scalar]) -> tuple[_Homotopy, Scalar]:
         old, count = carry
         progress = jnp.minimum(old.progress + old.stride, 1.0)
         goal = jnp.where((progress == 1) & (old.progress == 1), tight, 0.03)
@@ -182,7 +182,7 @@ def _rounds(
         accurate, refined = refine(solved)
         finished = converged & (progress == 1) & (size <= tight) & accurate
         remeshings = old.remeshings + (progress == 1)
-        good = _Round(
+        good = _Homotopy(
             choose(finished, solved, refined),
             expansion,
             jnp.where(finished, SOLVED, jnp.where(progress == 1, COARSE, FAILED)),
@@ -196,7 +196,7 @@ def _rounds(
         return choose(old.done, old, choose(converged, good, bad)), count + 1
 
     zero = jnp.zeros_like(stride)
-    first = _Round(
+    first = _Homotopy(
         guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero
     )
     last = lax.while_loop(lambda carry: any_lane(~carry[0].done) & (carry[1] < _ROUNDS), another, (first, 0))[0]
@@ -287,7 +287,7 @@ def _collocate(
         _least_span(problem),
         sketch,
     )
-    guess = collocation.fit(
+    guess = collocation.spline_through(
         lambda t: collocation.interpolate(t, times, points),
         *collocation.equidistribute(times, steps, starts, times[-1], count),
     )
@@ -302,7 +302,7 @@ def _collocate(
         cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
         affordable = collocation.interpolate(jnp.array([count - len(starts) + 0.0]), cumulative, t)[0]
         end = jnp.minimum(t[-1], jnp.maximum(jnp.maximum(affordable, 0.6 * t[-1]), starts[-1] + least))
-        refined = collocation.fit(
+        refined = collocation.spline_through(
             lambda x: spline.at(x)[0], *collocation.equidistribute(t, cumulative, starts, end, count)
         )
         return (jnp.max(error) <= tolerance) & (jnp.max(weighing) < 1.5) & (jnp.max(fading) < 2), refined

@@ -16,7 +16,7 @@ from jaxepi.numerics.descent import Iterate
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.linalg import eliminate_definite, matmul
 
-Point = Float[Array, " unknown"]
+BoxPoint = Float[Array, " unknown"]
 Information = Float[Array, "unknown unknown"]
 
 FIRST_DAMPING, LONGEST_STEP = 1e-2, 0.2
@@ -39,7 +39,7 @@ class Scoring(NamedTuple):
     done: Scalar
 
 
-def _solve(information: Information, damping: Scalar, slope: Point, free: Bool[Array, " unknown"]) -> Point:
+def _solve(information: Information, damping: Scalar, slope: BoxPoint, free: Bool[Array, " unknown"]) -> BoxPoint:
     identity = jnp.eye(len(slope))
     diagonal = jnp.sum(information * identity, axis=0)
     sizes = jnp.sqrt(diagonal + damping + 1e-300)
@@ -49,7 +49,7 @@ def _solve(information: Information, damping: Scalar, slope: Point, free: Bool[A
     return -eliminate_definite(table, len(slope))[0][:, -1] / sizes
 
 
-def _is_free(x: Point, way: Point) -> Bool[Array, " unknown"]:
+def _is_free(x: BoxPoint, way: BoxPoint) -> Bool[Array, " unknown"]:
     return ~(((x <= 0) & (way < 0)) | ((x >= 1) & (way > 0)))
 
 
@@ -64,12 +64,12 @@ def scoring() -> optax.GradientTransformationExtraArgs:
     decrement.
     """
 
-    def init(x: Point) -> Scoring:
+    def init(x: BoxPoint) -> Scoring:
         zero, no = 0 * x[0], x[0] != x[0]
         unknown = Iterate(x, zero + jnp.nan, 0 * x)
         return Scoring(unknown, 0 * x[:, None] * x[None], zero, zero + FIRST_DAMPING, zero + LONGEST_STEP, no, no)
 
-    def update(slope: Point, state: Scoring, x: Any = None, **extra: Any) -> tuple[Point, Scoring]:
+    def update(slope: BoxPoint, state: Scoring, x: Any = None, **extra: Any) -> tuple[BoxPoint, Scoring]:
         old, loss, information = state.best, extra["value"], extra["information"]
         move, is_first = x - old.x, jnp.isnan(old.loss)
         bend, length = jnp.sum(move * matmul(state.information, move)), jnp.max(jnp.abs(move))

@@ -13,7 +13,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.crossings import Lookout, Point
+from jaxepi.numerics.crossings import EventLocator, PathPoint
 from jaxepi.numerics.derivatives import slope_size
 from jaxepi.numerics.flows import Sides, SwitchedFlow
 from jaxepi.numerics.integration import first_step, flag_after_step
@@ -39,8 +39,8 @@ _LEAST_SLOPE = 1e-6
 """Of a state that is 0, over its usual size: the derivative below which its error is absolute."""
 
 
-class _Progress(NamedTuple):
-    point: Point
+class _SensitivityState(NamedTuple):
+    point: PathPoint
     sides: Sides | None
     step: Scalar
     steps: Scalar
@@ -54,7 +54,7 @@ def flow_at_times(
     """NaN from where the path stops, with the flag on which it did."""
     flow, solver, zero = problem.flow, replace(solver, looped=problem.flow.can_slide), jnp.zeros(())
 
-    def attempt(here: Point, h: Scalar, sides: Sides | None) -> tuple[Point, Scalar]:
+    def attempt(here: PathPoint, h: Scalar, sides: Sides | None) -> tuple[PathPoint, Scalar]:
         assert problem.allowance
         allowance = problem.allowance(*lax.stop_gradient((here.position, h)))
         before = allowed_at(lax.stop_gradient(here.position), allowance)
@@ -68,16 +68,18 @@ def flow_at_times(
         of_path = error_ratio(lax.stop_gradient(errors), allowed)
         # A derivative that has no value must not stop the path.
         of_slopes = jnp.nan_to_num(error_ratio([slope_size(x) for x in errors], for_slopes), posinf=0.0)
-        return Point(here.time + h, tuple(end), tuple(slope)), hold(lax.stop_gradient(jnp.maximum(of_path, of_slopes)))
+        return PathPoint(here.time + h, tuple(end), tuple(slope)), hold(
+            lax.stop_gradient(jnp.maximum(of_path, of_slopes))
+        )
 
-    def advance(stop: Scalar, old: _Progress) -> _Progress:
+    def advance(stop: Scalar, old: _SensitivityState) -> _SensitivityState:
         here, running, left = old.point, old.flag == RUNNING, stop - old.point.time
         longest = old.step if problem.longest_step is None else jnp.minimum(old.step, problem.longest_step)
         aligns = jnp.asarray(False)
         if isinstance(flow, SwitchedFlow):
             assert old.sides
-            lookout = Lookout(flow, here, old.sides, longest, left, zero)
-            longest, (is_due, delay) = lookout.longest, lookout.event
+            locator = EventLocator(flow, here, old.sides, longest, left, zero)
+            longest, (is_due, delay) = locator.longest, locator.event
             # A whole step onto the event makes second derivatives right too, which the Euler step across it does not.
             aligns = running & is_due & ~old.is_on_event
         is_last = (longest >= left) & ~aligns
@@ -88,7 +90,7 @@ def flow_at_times(
         step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
         step = jnp.where(is_good & is_last, jnp.maximum(step, old.step), step)
         if isinstance(flow, SwitchedFlow):
-            point, sides, step, moved, _, is_ambiguous = lookout.conclude(there, h, running & ~aligns, is_good, step)
+            point, sides, step, moved, _, is_ambiguous = locator.conclude(there, h, running & ~aligns, is_good, step)
             point = choose(aligns, there, point)
         else:
             moved, sides, is_ambiguous = hold(running & is_good), None, False
@@ -97,9 +99,9 @@ def flow_at_times(
         flag = flag_after_step(replace(problem, length=jnp.inf), state, control, step, ~inside | jnp.isnan(error))
         flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & is_last & (flag != BLEW_UP), ARRIVED, flag))
         flag, step = choose(running, (flag.astype(old.flag.dtype), state.step), (old.flag, old.step))
-        return _Progress(point, sides, step, state.steps, flag, aligns if old.sides else None)
+        return _SensitivityState(point, sides, step, state.steps, flag, aligns if old.sides else None)
 
-    def to_next_time(old: _Progress, stop: Scalar) -> tuple[_Progress, Array]:
+    def to_next_time(old: _SensitivityState, stop: Scalar) -> tuple[_SensitivityState, Array]:
         new = step_while(
             lambda own: any_lane(own.flag == RUNNING),
             lambda own: advance(stop, own),
@@ -111,9 +113,9 @@ def flow_at_times(
         return new, _unless_stopped(new.flag, problem.to_save(observed))
 
     sides = flow.begin(zero, start)
-    point = Point(zero, tuple(start), tuple(flow.slope(zero, start, sides)))
+    point = PathPoint(zero, tuple(start), tuple(flow.slope(zero, start, sides)))
     step = lax.stop_gradient(first_step(problem, solver, lax.stop_gradient(point), control))
-    first = _Progress(point, sides, step, zero, jnp.int32(ARRIVED), sides and jnp.asarray(False))
+    first = _SensitivityState(point, sides, step, zero, jnp.int32(ARRIVED), sides and jnp.asarray(False))
     last, saved = lax.scan(to_next_time, first, control.times)
     return saved.T, last.flag
 

@@ -86,7 +86,7 @@ def is_evidently_steerable(matrix: Matrix, jumps: tuple[int, ...], is_map: bool)
     radii = [
         total(jnp.where(left[j], jnp.abs(x), 0.0) for j, x in enumerate(row) if j != i) for i, row in enumerate(matrix)
     ]
-    return every(~left[i] | (growth((matrix[i][i], 0.0), is_map) + radii[i] < 0) for i in range(n))
+    return every(~left[i] | (root_growth((matrix[i][i], 0.0), is_map) + radii[i] < 0) for i in range(n))
 
 
 def eigenvalues(matrix: Matrix, is_map: bool) -> list[Eigenvalue]:
@@ -95,18 +95,18 @@ def eigenvalues(matrix: Matrix, is_map: bool) -> list[Eigenvalue]:
         array = jnp.asarray(matrix)
         values = one_at_a_time(jnp.linalg.eigvals)(jnp.where(jnp.isfinite(array), array, 0.0))
         values = jnp.where(jnp.all(jnp.isfinite(array)), values, jnp.nan)
-        values = values[jnp.lexsort((-values.imag, -growth((values.real, values.imag), is_map)))]
+        values = values[jnp.lexsort((-values.imag, -root_growth((values.real, values.imag), is_map)))]
         return [(value.real, value.imag) for value in values]
     return ordered(closed_form_roots(hold(characteristic(matrix))), is_map)
 
 
-def growth(root: Eigenvalue, is_map: bool) -> Scalar:
+def root_growth(root: Eigenvalue, is_map: bool) -> Scalar:
     """Positive for an unstable root and negative for a stable one."""
     return jnp.sqrt(root[0] ** 2 + root[1] ** 2) - 1 if is_map else root[0]
 
 
 def ordered(roots: list[Eigenvalue], is_map: bool) -> list[Eigenvalue]:
-    keyed = [(growth(root, is_map), *root) for root in roots]
+    keyed = [(root_growth(root, is_map), *root) for root in roots]
     for end in range(len(roots) - 1, 0, -1):
         for k in range(end):
             a, b = keyed[k], keyed[k + 1]

@@ -35,7 +35,7 @@ class Levels(NamedTuple):
     high: Float[Array, " switch"]
 
 
-class _Value(NamedTuple):
+class _Traced(NamedTuple):
     array: Any
     key: int
     """The same for values that are computed alike, so that a comparison written twice is one switch."""
@@ -55,7 +55,7 @@ class _Site(NamedTuple):
     positions: range
     levels: Levels
     is_held: Any
-    cause: _Value
+    cause: _Traced
 
 
 class _Pass:
@@ -69,15 +69,15 @@ class _Pass:
     def key(self, *description: Hashable) -> int:
         return self._keys.setdefault(description, len(self._keys))
 
-    def constant(self, x: Any) -> _Value:
+    def constant(self, x: Any) -> _Traced:
         if isinstance(x, jax.Array):
-            return _Value(x, self.key("array", id(x)))
-        return _Value(x, self.key("number", np.shape(x), np.asarray(x, complex).tobytes()))
+            return _Traced(x, self.key("array", id(x)))
+        return _Traced(x, self.key("number", np.shape(x), np.asarray(x, complex).tobytes()))
 
-    def run(self, traced: Any, inputs: list[_Value]) -> list[_Value]:
+    def run(self, traced: Any, inputs: list[_Traced]) -> list[_Traced]:
         return interpret(traced.jaxpr, traced.consts, inputs, self._operate, self.constant, whole=(_LOOK_UP,))
 
-    def _operate(self, equation: Any, operands: list[_Value]) -> list[_Value]:
+    def _operate(self, equation: Any, operands: list[_Traced]) -> list[_Traced]:
         name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
         if name == "cond":
             branches = [self.run(branch, operands[1:]) for branch in equation.params["branches"]]
@@ -97,11 +97,11 @@ class _Pass:
         values = [cause._replace(array=x, key=key) for x, key in zip(results, keys, strict=True)]
         return [x if jnp.issubdtype(x.array.dtype, jnp.inexact) else _still(x.array, x) for x in values]
 
-    def _chosen(self, which: _Value, cases: tuple[_Value, ...]) -> _Value:
+    def _chosen(self, which: _Traced, cases: tuple[_Traced, ...]) -> _Traced:
         merged = _merged([which, *cases], self.key("cond", which.key, *(x.key for x in cases)))
         return merged._replace(array=lax.select_n(which.array, *(jnp.asarray(x.array) for x in cases)))
 
-    def _locked(self, name: str, operands: list[_Value], own: Any, cause: _Value) -> tuple[_Site, Any, bool] | None:
+    def _locked(self, name: str, operands: list[_Traced], own: Any, cause: _Traced) -> tuple[_Site, Any, bool] | None:
         """For an operation that switches: its site, its value on the held side, and whether that is constant."""
         x, other = operands[0], operands[-1]
         if name in _COMPARISONS and x.key != other.key:
@@ -127,7 +127,7 @@ class _Pass:
             return (site, x.array - whole * other.array, False) if name == "rem" else (site, whole, True)
         return None
 
-    def _comparison(self, a: _Value, b: _Value) -> tuple[_Site, Any]:
+    def _comparison(self, a: _Traced, b: _Traced) -> tuple[_Site, Any]:
         """With the sign of a - b."""
         first, second = sorted((a, b), key=lambda x: (x.moves, x.key), reverse=True)
         level = _merged([a, b], self.key("comparison", first.key, second.key))._replace(
@@ -141,10 +141,10 @@ class _Pass:
         site = self._site(level.key, level, own, bounds)
         return site, (2 * site.levels.side - 1) * (1 if first is a else -1)
 
-    def _stairs(self, cause: _Value, level: Any) -> _Site:
+    def _stairs(self, cause: _Traced, level: Any) -> _Site:
         return self._site(cause.key, cause._replace(array=level), jnp.floor(level), lambda k: (k, k + 1))
 
-    def _site(self, key: int, level: _Value, own: Any, bounds: Callable[[Any], tuple[Any, Any]]) -> _Site:
+    def _site(self, key: int, level: _Traced, own: Any, bounds: Callable[[Any], tuple[Any, Any]]) -> _Site:
         if key not in self.sites:
             shape, start = jnp.shape(level.array), sum(len(site.positions) for site in self.sites.values())
             positions, side, is_held = range(start, start + math.prod(shape)), jnp.asarray(own, float), False
@@ -156,14 +156,14 @@ class _Pass:
         return self.sites[key]
 
 
-def _merged(operands: list[_Value], key: int) -> _Value:
+def _merged(operands: list[_Traced], key: int) -> _Traced:
     after = frozenset[int]().union(*(x.after for x in operands))
-    return _Value(None, key, any(x.with_time for x in operands), any(x.with_state for x in operands), after)
+    return _Traced(None, key, any(x.with_time for x in operands), any(x.with_state for x in operands), after)
 
 
-def _still(array: Any, value: _Value) -> _Value:
+def _still(array: Any, value: _Traced) -> _Traced:
     """Between switches it does not move."""
-    return _Value(array, value.key, after=value.after)
+    return _Traced(array, value.key, after=value.after)
 
 
 class Switches:
@@ -193,7 +193,7 @@ class Switches:
         columns = zip(*(site.levels for site in one.sites.values()), strict=True)
         return result, Levels._make(jnp.concatenate([jnp.ravel(x) for x in column]) for column in columns)
 
-    def _run(self, one: _Pass, time: Scalar, state: Any) -> list[_Value]:
-        inputs = [_Value(time, one.key("time"), with_time=True)]
-        inputs += [_Value(x, one.key("state", k), with_state=True) for k, x in enumerate(jax.tree.leaves(state))]
+    def _run(self, one: _Pass, time: Scalar, state: Any) -> list[_Traced]:
+        inputs = [_Traced(time, one.key("time"), with_time=True)]
+        inputs += [_Traced(x, one.key("state", k), with_state=True) for k, x in enumerate(jax.tree.leaves(state))]
         return one.run(self._traced, inputs)

@@ -24,7 +24,7 @@ from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual
 from jaxepi.numerics.lanes import any_lane, every, hold
 from jaxepi.numerics.linalg import UNROLLED, decoupled, dot, jacobian, shifted, solve
-from jaxepi.numerics.spectra import characteristic, eigenvalues, growth, routh_column
+from jaxepi.numerics.spectra import characteristic, eigenvalues, root_growth, routh_column
 from jaxepi.numerics.switches import Switches
 from jaxepi.numerics.vectors import everywhere, summed
 
@@ -42,7 +42,7 @@ class Tail(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class Linearisation:
     """Of one point of a path. Only the residual and the payoff carry derivatives."""
 
     task: Accrual
@@ -137,7 +137,7 @@ class Surroundings:
             # A map's several roots near 1 are beyond both Routh's table and the closed forms.
             if len(matrix) <= UNROLLED:
                 return _fades(jnp.asarray(own))
-            return growth(eigenvalues(own, self.is_map)[0], self.is_map) < 0
+            return root_growth(eigenvalues(own, self.is_map)[0], self.is_map) < 0
 
         return lax.cond(any_lane(is_needed), by_eigenvalues, lambda: jnp.asarray(False))
 

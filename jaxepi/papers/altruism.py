@@ -20,15 +20,17 @@ def reproduce(paper: Paper) -> None:
 
 
 def _epidemic(paper: Paper) -> None:
-    rest = stability("altruism", fix=_DEMOGRAPHY).sel(equilibrium="endemic")
-    paper.number("eradication lockdown, with births and deaths", rest["eradication_lockdown"], 0.598316317701, "59.83%")
-    paper.number("endemic share there", rest["x"], 0.397551466365, "39.76%")
-    rest = stability("altruism", vary={"lockdown": [0, 0.594]}).sel(equilibrium="endemic")
-    paper.number("eradication lockdown", rest["eradication_lockdown"][0], 0.598393574297)
-    paper.number("transmission rate mu", rest["mu"][0], 14.94, "14.94")
-    paper.number("endemic share without lockdown", rest["x"][0], 1 - 1 / 2.49, "59.8%")
-    paper.number("endemic consumption", rest["c"][0], 1 / 2.49, "0.4016")
-    paper.number("endemic share at lockdown 59.4%", rest["x"][1], 1 - 1 / (2.49 * 0.406), "1.08%")
+    steady = stability("altruism", fix=_DEMOGRAPHY).sel(equilibrium="endemic")
+    paper.number(
+        "eradication lockdown, with births and deaths", steady["eradication_lockdown"], 0.598316317701, "59.83%"
+    )
+    paper.number("endemic share there", steady["x"], 0.397551466365, "39.76%")
+    steady = stability("altruism", vary={"lockdown": [0, 0.594]}).sel(equilibrium="endemic")
+    paper.number("eradication lockdown", steady["eradication_lockdown"][0], 0.598393574297)
+    paper.number("transmission rate mu", steady["mu"][0], 14.94, "14.94")
+    paper.number("endemic share without lockdown", steady["x"][0], 1 - 1 / 2.49, "59.8%")
+    paper.number("endemic consumption", steady["c"][0], 1 / 2.49, "0.4016")
+    paper.number("endemic share at lockdown 59.4%", steady["x"][1], 1 - 1 / (2.49 * 0.406), "1.08%")
     columns = [
         simulate("altruism", points={"scenario": [f"lockdown {k}/3"], "lockdown": [k / 3]}, fix=_DEMOGRAPHY, until=4)
         for k in (1, 2)
@@ -72,11 +74,11 @@ def _discounted(paper: Paper) -> None:
 
 def _growth(paper: Paper) -> None:
     model = "altruism_growth"
-    rest = stability(model).sel(equilibrium="endemic")
-    paper.number("growth: endemic k", rest["k"], 22.5374322157, "22.537")
-    paper.number("growth: endemic c", rest["c"], 1.25042181419, "1.2504")
-    paper.number("growth: unstable root", rest["eigenvalue_real"][0], 0.034430326332)
-    paper.number("growth: stable economic root", rest["eigenvalue_real"][1], -0.024430326332)
+    steady = stability(model).sel(equilibrium="endemic")
+    paper.number("growth: endemic k", steady["k"], 22.5374322157, "22.537")
+    paper.number("growth: endemic c", steady["c"], 1.25042181419, "1.2504")
+    paper.number("growth: unstable root", steady["eigenvalue_real"][0], 0.034430326332)
+    paper.number("growth: stable economic root", steady["eigenvalue_real"][1], -0.024430326332)
     start = simulate(model, vary={"init_k": [1, _PRE_EPIDEMIC_CAPITAL], "lockdown": [0, 0.594]})["c"].sel(time=0)
     for k, references in enumerate(((0.22998523628, 0.21982652895), (2.26220520908, 2.24996322295))):
         for c, reference in zip(start[k], references, strict=True):

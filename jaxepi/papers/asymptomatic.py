@@ -37,19 +37,19 @@ _IN_PAPERS_COORDINATES = Model(
 
 
 def reproduce(paper: Paper) -> None:
-    rest = stability(MODEL, fix={"eta": HOPF_ETA}, wrt=["lockdown"]).sel(equilibrium="endemic")
-    paper.number("endemic k", rest["k"], 3.49268096034, "3.4927")
-    paper.number("endemic l", rest["l"], 0.829085438412, "0.82909")
-    paper.number("endemic c", rest["c"], 0.916981459659, "0.91699")
-    paper.number("endemic i", rest["i"], 0.0984924466497, "0.098486")
-    paper.number("R0", rest["R0"], 1.0218506093, "1.0219")
+    steady = stability(MODEL, fix={"eta": HOPF_ETA}, wrt=["lockdown"]).sel(equilibrium="endemic")
+    paper.number("endemic k", steady["k"], 3.49268096034, "3.4927")
+    paper.number("endemic l", steady["l"], 0.829085438412, "0.82909")
+    paper.number("endemic c", steady["c"], 0.916981459659, "0.91699")
+    paper.number("endemic i", steady["i"], 0.0984924466497, "0.098486")
+    paper.number("R0", steady["R0"], 1.0218506093, "1.0219")
     mu = 0.916981459659**-2 * 0.0984924466497**HOPF_ETA
     paper.number(
-        "mu at the Hopf point", rest["mu"], mu, "1.4674e-4", note="the printed value follows from the rounded i"
+        "mu at the Hopf point", steady["mu"], mu, "1.4674e-4", note="the printed value follows from the rounded i"
     )
-    paper.number("real root at the Hopf point", rest["eigenvalue_real"][0], 0.0231487771568, "0.0231487")
-    paper.number("elasticity of l in the lockdown (eq 31)", 0.1 * rest["dl_dlockdown"] / rest["l"], 0.2895589126)
-    paper.number("elasticity of i in the lockdown (eq 32)", 0.1 * rest["di_dlockdown"] / rest["i"], -4.68436488684)
+    paper.number("real root at the Hopf point", steady["eigenvalue_real"][0], 0.0231487771568, "0.0231487")
+    paper.number("elasticity of l in the lockdown (eq 31)", 0.1 * steady["dl_dlockdown"] / steady["l"], 0.2895589126)
+    paper.number("elasticity of i in the lockdown (eq 32)", 0.1 * steady["di_dlockdown"] / steady["i"], -4.68436488684)
 
     along = {"eta": (3, 4.5)}
     hopf = bifurcations(MODEL, along=along, diagram=False).isel(event=0)

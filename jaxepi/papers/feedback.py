@@ -12,15 +12,15 @@ MODEL = "feedback"
 
 
 def reproduce(paper: Paper) -> None:
-    rest = stability(MODEL).sel(equilibrium="endemic")
+    steady = stability(MODEL).sel(equilibrium="endemic")
     by_eq_12 = f"{0.99 ** (0.33 / 0.67) * 0.5 ** (1.33 / 0.67) / 0.33:.4f}"
-    paper.number("steady R", rest["R"], 0.25, "0.25", note="by eq 11")
-    paper.number("steady openness", rest["openness"], 0.5, "0.5", note="by eq 11")
-    paper.number("steady k", rest["k"], 0.350095770489, "0.3501", note="by eq 12")
-    paper.number("steady c", rest["c"], 0.721516627702, by_eq_12, note="by eq 12, which breaks the budget constraint")
-    paper.number("unstable root", rest["eigenvalue_real"][0], 3.06091215182)
-    paper.number("stable economic root", rest["eigenvalue_real"][3], 0.33)
-    paper.number("imaginary part of the epidemic roots", rest["eigenvalue_imag"][1], 0.661437827766)
+    paper.number("steady R", steady["R"], 0.25, "0.25", note="by eq 11")
+    paper.number("steady openness", steady["openness"], 0.5, "0.5", note="by eq 11")
+    paper.number("steady k", steady["k"], 0.350095770489, "0.3501", note="by eq 12")
+    paper.number("steady c", steady["c"], 0.721516627702, by_eq_12, note="by eq 12, which breaks the budget constraint")
+    paper.number("unstable root", steady["eigenvalue_real"][0], 3.06091215182)
+    paper.number("stable economic root", steady["eigenvalue_real"][3], 0.33)
+    paper.number("imaginary part of the epidemic roots", steady["eigenvalue_imag"][1], 0.661437827766)
 
     point = bifurcations(MODEL, along={"gamma": (1, 8)}, diagram=False).isel(event=0)
     paper.number("Neimark-Sacker point: gamma", point["gamma"], 4, "4", note="1/b")
@@ -40,7 +40,7 @@ def reproduce(paper: Paper) -> None:
     )
 
     paper.figure(
-        "4", _polynomial(rest), "Figure 4: the economy's characteristic polynomial, with a root on each side of 1."
+        "4", _polynomial(steady), "Figure 4: the economy's characteristic polynomial, with a root on each side of 1."
     )
     regimes = stability(MODEL, vary={"a": np.linspace(0, 0.99, 300), "gamma": np.linspace(0.01, 8, 300)})
     paper.figure("5", plot(regimes), "Figure 5: the trace is a, and the determinant gamma / 4.")
@@ -52,9 +52,9 @@ def reproduce(paper: Paper) -> None:
     paper.figure("6", lines([taxed], ["G"], "tau"), "Figure 6: the Laffer curve, with its top at 1 - theta.")
 
 
-def _polynomial(rest: xr.Dataset) -> Figure:
+def _polynomial(steady: xr.Dataset) -> Figure:
     figure, [[axes]] = canvas.panels(height=3.2)
-    roots, x = rest["eigenvalue_real"].values[[0, 3]], np.linspace(-0.3, 3.7, 200)
+    roots, x = steady["eigenvalue_real"].values[[0, 3]], np.linspace(-0.3, 3.7, 200)
     axes.axhline(0, color=style.GREY, lw=0.8)
     axes.axvline(1, color=style.GREY, lw=0.8, ls=":")
     axes.plot(x, (x - roots[0]) * (x - roots[1]), color=style.BLUE)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from jaxepi.figures import canvas, save, style
+from jaxepi.figures import canvas, save_figure, style
 from jaxepi.results.locations import Location
 
 
@@ -57,7 +57,7 @@ class Paper:
 
     def figure(self, label: str, figure: Figure, caption: str) -> None:
         file = f"{self.name}-figure-{label}.png"
-        save(figure, Location.of(self.folder / file), self.overwrite)
+        save_figure(figure, Location.of(self.folder / file), self.overwrite)
         self.figures[file] = caption
 
 

@@ -11,11 +11,11 @@ _CASES = {"a": (3.0, 1.5), "b": (0.6, 0.8), "c": (3.0, 0.8), "d": (0.6, 1.5)}
 
 
 def reproduce(paper: Paper) -> None:
-    rest = stability(MODEL)
-    paper.number("E2: y", rest["y"].sel(equilibrium="healthy"), 1 / 1.2, "0.8333")
-    paper.number("E3: y", rest["y"].sel(equilibrium="endemic"), 145 / 224, "0.6473")
-    paper.number("E3: i", rest["i"].sel(equilibrium="endemic"), 5 / 224, "0.0223")
-    paper.number("E4: i", rest["i"].sel(equilibrium="collapse"), 1 / 1.3, "0.7692")
+    steady = stability(MODEL)
+    paper.number("E2: y", steady["y"].sel(equilibrium="healthy"), 1 / 1.2, "0.8333")
+    paper.number("E3: y", steady["y"].sel(equilibrium="endemic"), 145 / 224, "0.6473")
+    paper.number("E3: i", steady["i"].sel(equilibrium="endemic"), 5 / 224, "0.0223")
+    paper.number("E4: i", steady["i"].sel(equilibrium="collapse"), 1 / 1.3, "0.7692")
 
     hopf = bifurcations(MODEL, along={"beta": (20, 35)}, vary={"saturation": [0, 1]}).isel(event=0)
     paper.number("Hopf point: beta", hopf["beta"][0], HOPF, "26.7692")

@@ -10,7 +10,7 @@ from jaxepi.engine.grid import Axis, Grid
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import describe_axis
 from jaxepi.inputs.points import Points, read_points
-from jaxepi.inputs.sampling import describe_distribution, draw
+from jaxepi.inputs.sampling import describe_distribution, draw_sample
 from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import Parameter
 
@@ -83,5 +83,5 @@ def _points(analysis: ModelAnalysis, options: Mapping[str, Any]) -> tuple[Points
         return None, {}
     distributions = analysis.by_parameter(options["sample"], "sample")
     settings = {"samples": options.get("samples", 1024), "sampler": options.get("sampler", "sobol")}
-    columns = draw(distributions, settings["samples"], options.get("seed", 0), settings["sampler"])
+    columns = draw_sample(distributions, settings["samples"], options.get("seed", 0), settings["sampler"])
     return Points(columns), {"sample": {k: describe_distribution(v) for k, v in distributions.items()}, **settings}

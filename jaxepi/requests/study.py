@@ -45,7 +45,7 @@ log = logging.getLogger("jaxepi")
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CostEstimate:
     """What a request would take on this machine. `seconds` leaves out compiling and writing."""
 
     cells: int
@@ -134,7 +134,7 @@ class Study:
         if self.model.dimensions.labels:
             self.attrs["array_dims"] = " ".join(self.model.dimensions.labels)
 
-    def estimate(self) -> Estimate:
+    def estimate(self) -> CostEstimate:
         job, progress = Job(self.analysis, self.grid, self.attrs), Progress(self.grid.size, 0)
         local = _prepared(self._local_devices(), job, progress)
         started, before = time.perf_counter(), tally.seconds
@@ -142,7 +142,7 @@ class Study:
         compiling = tally.seconds - before
         charting = max(0.0, time.perf_counter() - started - compiling)
         seconds, more = job.estimate(local)
-        return Estimate(self.grid.size, job.nbytes, charting + seconds, compiling + more, hardware.describe(local))
+        return CostEstimate(self.grid.size, job.nbytes, charting + seconds, compiling + more, hardware.describe(local))
 
     def run(self) -> xr.Dataset:
         streaming = self.destination is not None and self.destination.suffix == ".zarr"
@@ -169,7 +169,7 @@ class Study:
         self.analysis.remark(dataset)
         if self.destination:
             try:
-                files.save(dataset, self.destination, self.overwrite)
+                files.save_result(dataset, self.destination, self.overwrite)
             except (OSError, InputError) as error:
                 error.result = dataset  # type: ignore[union-attr]
                 error.add_note("Nothing was written. The computed dataset is this error's attribute `result`.")
@@ -191,13 +191,15 @@ class Study:
             local = self._local_devices()
             return _Workforce(hardware.describe(local), len(local), local[0].scale, local, None)
         client = stack.enter_context(cluster.connected(self.options["scheduler"]))
-        crew = cluster.Crew.of(client, choice := self.options.get("device", "auto"))
-        if not crew.workers:
+        workers = cluster.Workers.of(client, choice := self.options.get("device", "auto"))
+        if not workers.by_address:
             raise InputError("No Dask worker can import jaxepi. Install it on the workers.")
         modules = _private_modules(self.model)
-        remote = partial(cluster.run_on_cluster, client=client, crew=crew, choice=choice, modules=modules)
+        remote = partial(cluster.run_on_cluster, client=client, workers=workers, choice=choice, modules=modules)
         # The machine that asks may have no GPU, or share it with a worker.
-        return _Workforce(crew.description, sum(crew.threads.values()), crew.scale, hardware.select("cpu"), remote)
+        return _Workforce(
+            workers.description, sum(workers.threads.values()), workers.scale, hardware.select("cpu"), remote
+        )
 
     def _fill(self, job: Job, sink: Sink, todo: Sequence[int], workforce: _Workforce) -> None:
         left = self.grid.size

@@ -24,7 +24,7 @@ def check_destination(location: Location, overwrite: bool) -> None:
         raise sidecar(location).taken()
 
 
-def save(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
+def save_result(dataset: xr.Dataset, location: Location, overwrite: bool) -> None:
     if location.suffix == ".csv":
         with location.writing(overwrite) as file, sidecar(location).writing(overwrite) as description:
             csv_format.write(dataset, file, description)

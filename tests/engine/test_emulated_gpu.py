@@ -109,7 +109,7 @@ def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host
     xr.testing.assert_allclose(d, expected, rtol=1e-9, atol=1e-15)
     close(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
     after = traffic.calls[[call.kernel for call in traffic.calls].index("Routine") :]
-    on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("Newton", "Spectrum")]
+    on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("Newton", "SpectrumAtRoot")]
     assert 0 < max(on_host) < 0.25 * d.status.size
     assert_plain_cuda({"routine": (after[0].program, after[0].arguments)})
 
@@ -202,7 +202,7 @@ def test_a_schedules_search_and_its_adjoint_stay_on_the_gpu(emulate):
     weights = -np.diff(np.exp(-0.3 * np.append(pieces, 4))) / 0.3
     d = jaxepi.tune(TANK, policy={"u": (-2, 1)}, pieces=pieces, limits={"x_final": 1}, vary={"limit_x_final": caps})
     close(d.shadow_price_x_final, (3.2 - caps) / (0.25 / weights).sum(), 1e-6)
-    searching = [call for call in traffic.calls if call.kernel == "Iterate"]
+    searching = [call for call in traffic.calls if call.kernel == "NewtonIteration"]
     assert all(isinstance(x, jax.Array) for call in searching for x in jax.tree.leaves(call.arguments.data[0]))
 
     d = jaxepi.welfare(TANK, schedule={"u": dict.fromkeys(pieces, 0.0)}, wrt="u", vary={"u_0": [0, 1]})

@@ -22,7 +22,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks, Dealt
 from jaxepi.modelling.checks import system_of
-from jaxepi.solvers.paths.endings import Slopes
+from jaxepi.solvers.paths.endings import Residual
 
 VARY = {"lockdown": np.linspace(0, 1, 7), "R0": np.linspace(1.5, 4, 5)}
 
@@ -128,7 +128,7 @@ def test_a_gpus_calls_are_sized_to_its_memory(monkeypatch):
     handles = hardware.select("auto")
     assert [device.scale for device in handles] == [128, 32, 128, 32] and hardware.describe(handles) == "gpu: 2 x A100"
     for count in [1, 64, 65, 1000, 4097, 10**6]:
-        program = handles[1].program(Slopes(system_of(jaxepi.get_model("altruism"))), Cells(count, {}, {}), count)
+        program = handles[1].program(Residual(system_of(jaxepi.get_model("altruism"))), Cells(count, {}, {}), count)
         assert program.tiles == 1 and min(count, 32 * 1024) <= program.lanes <= min(max(64, 2 * count - 1), 32 * 1024)
 
 

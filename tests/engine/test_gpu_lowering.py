@@ -28,5 +28,5 @@ def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, progr
 
 def test_so_do_the_search_and_the_spectra_of_a_users_model(programs):
     jaxepi.stability(f"{ROOT}/examples/seirs.py:model", vary={"beta": "1.5:6:300"})
-    assert {"Newton", "Spectrum"} <= {type(kernel).__name__ for kernel in programs}
+    assert {"Newton", "SpectrumAtRoot"} <= {type(kernel).__name__ for kernel in programs}
     assert_plain_cuda(programs)

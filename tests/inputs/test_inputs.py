@@ -13,7 +13,7 @@ from jaxepi.inputs import sheets
 from jaxepi.inputs.axes import axis
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.points import read_points
-from jaxepi.inputs.sampling import distribution, draw
+from jaxepi.inputs.sampling import distribution, draw_sample
 from jaxepi.verbs import prepare
 
 PARAMETERS = jaxepi.get_model("altruism").parameters
@@ -189,11 +189,11 @@ def test_a_faulty_sweep_is_refused(old, new, cause, folder):
 @pytest.mark.parametrize("sampler", ["sobol", "latin"])
 def test_samples_are_seeded_and_stratified(sampler):
     given = {"a": distribution((2, 4), "a"), "b": distribution("Normal(1, 2)", "b"), "c": stats.gamma(2)}
-    points = draw(given, 64, 5, sampler)
+    points = draw_sample(given, 64, 5, sampler)
     for values, law in zip(points.values(), (stats.uniform(2, 2), stats.norm(1, 2), stats.gamma(2)), strict=True):
         assert sorted((64 * law.cdf(values)).astype(int)) == list(range(64))
-    assert (draw(given, 64, 5, sampler)["a"] == points["a"]).all() and (
-        draw(given, 64, 6, sampler)["a"] != points["a"]
+    assert (draw_sample(given, 64, 5, sampler)["a"] == points["a"]).all() and (
+        draw_sample(given, 64, 6, sampler)["a"] != points["a"]
     ).all()
 
 

@@ -17,12 +17,12 @@ FLICKER = 1e-10
 MOST_HALVINGS = 64
 
 
-def is_eventful(a: BranchPoints, b: BranchPoints, heard: AnyArray) -> AnyArray:
-    """Whether a test that is `heard` changes sign between two points, or anything else changes."""
+def is_eventful(a: BranchPoints, b: BranchPoints, is_active: AnyArray) -> AnyArray:
+    """Whether a test that is `is_active` changes sign between two points, or anything else changes."""
     both = a.exists & b.exists
     comparable = namespace(both).where(is_margin(a.tests), abs(a.tests + b.tests) < np.inf, both[..., None])
-    changes = ((a.tests > 0) != (b.tests > 0)) & comparable & heard
-    recount = both & (a.unstable != b.unstable) & heard.all(axis=-1)
+    changes = ((a.tests > 0) != (b.tests > 0)) & comparable & is_active
+    recount = both & (a.unstable != b.unstable) & is_active.all(axis=-1)
     return changes.any(axis=-1) | (a.exists != b.exists) | recount
 
 
@@ -38,9 +38,9 @@ def neighbours(samples: BranchPoints) -> tuple[BranchPoints, BranchPoints]:
     return rows(samples, np.s_[:, :-1]), rows(samples, np.s_[:, 1:])
 
 
-def deep_dips(samples: BranchPoints, heard: AnyArray) -> Bool[AnyArray, "branch inner test"]:
+def deep_dips(samples: BranchPoints, is_active: AnyArray) -> Bool[AnyArray, "branch inner test"]:
     """Where a test comes so near to 0 that it may have two zeros between the samples on either side."""
-    usable = (samples.exists[..., None] | is_margin(samples.tests)) & heard[:, None]
+    usable = (samples.exists[..., None] | is_margin(samples.tests)) & is_active[:, None]
     tests = namespace(usable).where(usable, samples.tests, np.nan)
     left, middle, right = tests[:, :-2], tests[:, 1:-1], tests[:, 2:]
     dips = (left * middle > 0) & (right * middle > 0) & (abs(middle) < abs(left)) & (abs(middle) <= abs(right))
@@ -72,11 +72,11 @@ def either(condition: AnyArray, a: BranchPoints, b: BranchPoints) -> BranchPoint
     return jax.tree.map(lambda x, y: xp.where(condition.reshape(-1, *(1,) * (x.ndim - 1)), x, y), a, b)
 
 
-def find_brackets(branches: Branches, heard: np.ndarray) -> tuple[np.ndarray, BranchPoints, BranchPoints]:
+def find_brackets(branches: Branches, is_active: np.ndarray) -> tuple[np.ndarray, BranchPoints, BranchPoints]:
     """Tiny intervals in which something changes. Both halves of an interval are kept if both are eventful."""
     a, b = neighbours(branches.samples)
-    branch, k = np.nonzero(is_eventful(a, b, heard[:, None]))
-    dipping, j, test = np.nonzero(deep_dips(branches.samples, heard))
+    branch, k = np.nonzero(is_eventful(a, b, is_active[:, None]))
+    dipping, j, test = np.nonzero(deep_dips(branches.samples, is_active))
     dips = search_dips(branches, dipping, test, *(rows(branches.samples, (dipping, j + step)) for step in range(3)))
     branch, a, b = join([(branch, rows(a, (branch, k)), rows(b, (branch, k))), *dips])
     finished, most = [], 8 * len(branch) + 64
@@ -88,7 +88,7 @@ def find_brackets(branches: Branches, heard: np.ndarray) -> tuple[np.ndarray, Br
             break
         middle = branches.between(branch, a, b, OFF_MIDDLE)
         halves = [(branch, a, middle), (branch, middle, b)]
-        left, right = (is_eventful(x, y, heard[branch]) for _, x, y in halves)
+        left, right = (is_eventful(x, y, is_active[branch]) for _, x, y in halves)
         both, first = (branches.distance(a, b) > FLICKER) & (len(branch) < most), takes_left(a, middle, left, right)
         eventful = [left & (first | both), right & (~first | both)]
         branch, a, b = join([rows(half, keep) for half, keep in zip(halves, eventful, strict=True)])

@@ -12,7 +12,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.normal_forms import Expansion
-from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, Usual
+from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, BranchScales
 from jaxepi.solvers.continuation.kinds import NAMERS, critical_pair
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root
@@ -78,30 +78,30 @@ class Located(NamedTuple):
 
 
 def locate(
-    system: System, resolution: float, a: BranchPoints, b: BranchPoints, usual: Usual, goes_on: AnyArray
+    system: System, resolution: float, a: BranchPoints, b: BranchPoints, typical: BranchScales, goes_on: AnyArray
 ) -> Located:
     """The equilibrium exists at `a`, and where it `goes_on` on both sides of the bracket."""
-    xp, (test, vanishes) = namespace(a.place), _vanishing_test(a, b, usual)
+    xp, (test, vanishes) = namespace(a.place), _vanishing_test(a, b, typical)
     here, there = (xp.take_along_axis(end.tests, test[:, None], axis=1)[:, 0] for end in (a, b))
     share = xp.where((here * there < 0) & (resolution > 1e-12), here / (here - there), 0.0)
     state = xp.where((share > 0)[:, None], a.state + share[:, None] * (b.state - a.state), a.state)
-    size = xp.fmax(xp.fmax(usual.radius, a.radius * (len(system.states) > 1)), float(system.is_map))
+    size = xp.fmax(xp.fmax(typical.radius, a.radius * (len(system.states) > 1)), float(system.is_map))
     small = abs(here) <= _SMALL * size * (1 + 1e8 * resolution)
-    pole = a.radius > _POLE * xp.fmax(usual.radius, float(system.is_map))
+    pole = a.radius > _POLE * xp.fmax(typical.radius, float(system.is_map))
     # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
     is_event = small & ((test == ZERO) | goes_on) & vanishes & ~pole
     passes = pole & (abs(state) < _POLE * np.array([system.ranges])).all(axis=1) & bool(system.jumps)
     return Located(a.place + share * (b.place - a.place), state, test, is_event, passes)
 
 
-def _vanishing_test(a: BranchPoints, b: BranchPoints, usual: Usual) -> tuple[AnyArray, AnyArray]:
+def _vanishing_test(a: BranchPoints, b: BranchPoints, typical: BranchScales) -> tuple[AnyArray, AnyArray]:
     """The test that has its zero in each bracket, and whether any has.
 
     Being small is not enough: a root of births and deaths is small everywhere.
     """
-    xp, sizes, greatest = namespace(a.tests), abs(a.tests)[:, :MARGIN], usual.tests[:, :MARGIN]
-    crosses = (((a.tests > 0) != (b.tests > 0)) & usual.heard)[:, :MARGIN] & b.exists[:, None]
-    fades = usual.heard[:, :MARGIN] & ((sizes <= _FADED * greatest) | (greatest == 0))
+    xp, sizes, greatest = namespace(a.tests), abs(a.tests)[:, :MARGIN], typical.tests[:, :MARGIN]
+    crosses = (((a.tests > 0) != (b.tests > 0)) & typical.is_active)[:, :MARGIN] & b.exists[:, None]
+    fades = typical.is_active[:, :MARGIN] & ((sizes <= _FADED * greatest) | (greatest == 0))
     candidates = xp.where(crosses.any(axis=1, keepdims=True), crosses, fades)
     # A pair's test vanishes too where two roots are 0.
     sizes = sizes / np.where(np.arange(MARGIN) == ZERO, 1e3, 1.0)[None]

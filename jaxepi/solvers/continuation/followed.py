@@ -66,7 +66,7 @@ class _OnCurve(Kernel):
 
 
 @dataclass(frozen=True)
-class Follow(_OnCurve):
+class ContinueBranch(_OnCurve):
     def __call__(self, p: Parameters, data: tuple[Any, Scalar, Anchors | None], shared: tuple[Any, Scalar]) -> Any:
         (start, goal, anchors), (bounds, stride) = data, shared
 
@@ -78,7 +78,7 @@ class Follow(_OnCurve):
 
 
 @dataclass(frozen=True)
-class Project(_OnCurve):
+class ProjectOnBranch(_OnCurve):
     """The nearest point of the branch, and whether it is an equilibrium."""
 
     def __call__(self, p: Parameters, data: tuple[Any, Any, Any, Anchors | None], bounds: Any) -> tuple[Any, Scalar]:
@@ -113,7 +113,7 @@ class FollowedBranches:
         self._anchors = Anchors(start.anchored, offsets) if start.anchored.any() else None
         data = (np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
         shared = (np.array([line.low, line.high]), 1 / scan)
-        points, ended = line.device.run(Follow(system, line.name), line.cells.take(cell), data, shared)
+        points, ended = line.device.run(ContinueBranch(system, line.name), line.cells.take(cell), data, shared)
         running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)
         self.reason[cell[~ended & ~running_off & (self.reason[cell] == Reason.NONE)]] = Reason.BRANCH_LOST
         # Rejected steps repeat a point. Those go to the end, where all that no branch reaches are cut off.
@@ -135,7 +135,7 @@ class FollowedBranches:
         line, cell = self.line, self.cell[branch]
         data = (point, normal, self._units(point), rows(self._anchors, branch))
         bounds = np.array([line.low, line.high])
-        point, genuine = line.device.run(Project(line.system, line.name), line.cells.take(cell), data, bounds)
+        point, genuine = line.device.run(ProjectOnBranch(line.system, line.name), line.cells.take(cell), data, bounds)
         root, place = Root.at(point[:, :-1], self.anchored[branch]), point[:, -1]
         points = describe_on_host(line.system, line.at(cell, place), line.device, place, root, np.ones(len(place)))
         return points._replace(exists=points.exists & genuine)

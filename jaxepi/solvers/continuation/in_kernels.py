@@ -36,7 +36,7 @@ from jaxepi.solvers.continuation.brackets import (
 from jaxepi.solvers.continuation.branches import BESIDE, ClosedBranches, Line, may_be_continuum
 from jaxepi.solvers.continuation.events import Events, Located, locate
 from jaxepi.solvers.continuation.expansions import expand_in_kernel
-from jaxepi.solvers.continuation.indicators import BranchPoints, Usual, describe_in_kernel
+from jaxepi.solvers.continuation.indicators import BranchPoints, BranchScales, describe_in_kernel
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.roots import Root
@@ -80,7 +80,7 @@ class _OnBranch(Kernel):
 
 
 @dataclass(frozen=True)
-class Scan(_OnBranch):
+class ScanBranch(_OnBranch):
     """What is usual on a branch, the marks of what to look into, and whether the cell needs the host."""
 
     scan: int
@@ -89,20 +89,20 @@ class Scan(_OnBranch):
     def tiling(self) -> tuple[int, int]:
         return max(1, 1024 // self.scan), 128
 
-    def __call__(self, p: Parameters, data: None, bounds: Array) -> tuple[Stay[Usual], Array, Scalar]:
+    def __call__(self, p: Parameters, data: None, bounds: Array) -> tuple[Stay[BranchScales], Array, Scalar]:
         samples = hold(jax.vmap(lambda place: self.at(p, place, bounds))(np.linspace(0, 1, self.scan)))
         samples = jax.tree.map(lambda x: x[None], samples)
-        usual, numbers = hold(Usual.of(samples)), np.arange(self.scan - 1, dtype="int16")
-        intervals = jnp.where(is_eventful(*neighbours(samples), usual.heard[:, None])[0], numbers, _NO_MARK)
+        typical, numbers = hold(BranchScales.of(samples)), np.arange(self.scan - 1, dtype="int16")
+        intervals = jnp.where(is_eventful(*neighbours(samples), typical.is_active[:, None])[0], numbers, _NO_MARK)
         of_dips = numbers[:-1, None] + _DIP * np.arange(1, 5, dtype="int16")
-        dips = jnp.where(deep_dips(samples, usual.heard)[0], of_dips, _NO_MARK)
+        dips = jnp.where(deep_dips(samples, typical.is_active)[0], of_dips, _NO_MARK)
         candidates, marks = hold(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
         for _ in range(_ROOM + 1):
             marks.append(jnp.min(jnp.where(candidates > marks[-1], candidates, _NO_MARK)))
         needs_host = marks.pop() < _NO_MARK
         if not self.system.is_built_in:
             needs_host |= may_be_continuum(self.system, samples)[0]
-        return Stay(rows(usual, 0)), jnp.stack(marks[1:]), needs_host
+        return Stay(rows(typical, 0)), jnp.stack(marks[1:]), needs_host
 
 
 class _Halving(NamedTuple):
@@ -121,13 +121,13 @@ class Bisected(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bisect(_OnBranch):
+class BisectBracket(_OnBranch):
     @property
     def tiling(self) -> tuple[int, int]:
         return 128, 16
 
-    def __call__(self, p: Parameters, data: tuple[Usual, Float[Array, " 2"]], bounds: Array) -> Bisected:
-        (usual, ends), resolution = data, ClosedBranches.resolution
+    def __call__(self, p: Parameters, data: tuple[BranchScales, Float[Array, " 2"]], bounds: Array) -> Bisected:
+        (typical, ends), resolution = data, ClosedBranches.resolution
 
         def is_open(now: _Halving) -> Scalar:
             is_wide = (now.b.place - now.a.place > resolution) & (now.steps < 2 + MOST_HALVINGS)
@@ -138,7 +138,7 @@ class Bisect(_OnBranch):
             a, b, begun = now.a, now.b, now.steps >= 2
             place = hold(jnp.where(begun, a.place + OFF_MIDDLE * (b.place - a.place), ends[jnp.minimum(now.steps, 1)]))
             middle = self.at(p, place, bounds)
-            left, right = hold((is_eventful(a, middle, usual.heard), is_eventful(middle, b, usual.heard)))
+            left, right = hold((is_eventful(a, middle, typical.is_active), is_eventful(middle, b, typical.is_active)))
             splits = begun & left & right & (b.place - a.place > FLICKER)
             a, b = choose(
                 jnp.where(begun, takes_left(a, middle, left, right), now.steps == 1), (a, middle), (middle, b)
@@ -153,7 +153,7 @@ class Bisect(_OnBranch):
         a, b = choose(a.exists, (a, b), (b, a))
         sides = jnp.clip(a.place + np.array([-BESIDE, BESIDE]), 0, 1)
         goes_on, counts = jax.vmap(partial(self._exists, p, bounds))(sides).all(), eventful & a.exists & jnp.isnan(cut)
-        bracket = jax.tree.map(lambda x: x[None], (a, b, usual, goes_on))
+        bracket = jax.tree.map(lambda x: x[None], (a, b, typical, goes_on))
         place, state, test, is_event, passes = rows(locate(self.system, resolution, *bracket), 0)
         return Bisected(Located(place, state, test.astype(jnp.int8), is_event & counts, passes & counts), halves)
 
@@ -163,7 +163,7 @@ class Bisect(_OnBranch):
 
 
 @dataclass(frozen=True)
-class Name(Kernel):
+class NormalForm(Kernel):
     """The events at which one test vanishes."""
 
     system: System
@@ -193,11 +193,13 @@ def _brackets(line: Line, name: str, scan: int, marks: np.ndarray) -> tuple[np.n
 def _zeros(line: Line, name: str, scan: int, needs_host: np.ndarray) -> Iterator[tuple[np.ndarray, Located]]:
     """On one branch, with their cells. `needs_host` is added to."""
     branch, bounds = (line.system, line.name, name), np.array([line.low, line.high])
-    usual, marks, is_crowded = line.device.run(Scan(*branch, scan), line.cells, None, bounds)
+    typical, marks, is_crowded = line.device.run(ScanBranch(*branch, scan), line.cells, None, bounds)
     needs_host |= is_crowded
     cell, ends = _brackets(line, name, scan, marks)
     while cell.size:
-        located, halves = line.device.run(Bisect(*branch), line.cells.take(cell), (rows(usual, cell), ends), bounds)
+        located, halves = line.device.run(
+            BisectBracket(*branch), line.cells.take(cell), (rows(typical, cell), ends), bounds
+        )
         yield rows((cell, located), np.flatnonzero(located.is_event | located.passes_infinity))
         cell, halves = rows((cell, halves), np.flatnonzero(~np.isnan(halves[:, 1])))
         needs_host |= 2 * np.bincount(cell, minlength=line.cells.count) > _MOST_BRACKETS
@@ -224,7 +226,7 @@ def events_in_kernels(
     events = Events.at(cell, Kind.NONE, line.value(located.place)[:, None], Root.at(located.state), equilibrium)
     for test in NAMERS:
         if (own := located.test == test).any():
-            at, kernel = selection(own), Name(system, tuple(spans), test)
+            at, kernel = selection(own), NormalForm(system, tuple(spans), test)
             naming = device.run(
                 kernel, line.at(cell[at], located.place[at]), events.state[at], np.array([*spans.values()])
             )

@@ -18,7 +18,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector, lapack
 from jaxepi.numerics.lanes import all_finite, hold, largest, namespace, smallest, total
 from jaxepi.numerics.linalg import jacobian
-from jaxepi.numerics.spectra import eigenvalues, growth
+from jaxepi.numerics.spectra import eigenvalues, root_growth
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import Root, run_at_roots
 
@@ -39,18 +39,18 @@ class BranchPoints(NamedTuple):
     radius: Float[AnyArray, "*point"]
 
 
-class Usual(NamedTuple):
+class BranchScales(NamedTuple):
     """What is usual along a branch."""
 
     radius: Float[AnyArray, "*branch"]
     """The geometric mean, since the spectrum may blow up toward a pole."""
     tests: Float[AnyArray, "*branch test"]
     """The greatest size of each."""
-    heard: Bool[AnyArray, "*branch test"]
+    is_active: Bool[AnyArray, "*branch test"]
     """False for a test that is zero all along, as in a conservative model, and changes sign by round-off alone."""
 
     @classmethod
-    def of(cls, samples: BranchPoints) -> "Usual":
+    def of(cls, samples: BranchPoints) -> "BranchScales":
         xp, exists = namespace(samples.radius), samples.exists
         radius = xp.exp(xp.where(exists, xp.log(samples.radius + 1e-300), 0.0).sum(axis=1) / exists.sum(axis=1))
         tests = xp.where(exists[..., None], xp.abs(samples.tests), 0.0).max(axis=1)
@@ -83,7 +83,7 @@ def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters)
         test([(x + 1, y) for x, y in roots if system.is_map]),
     ]
     exists = (margin > 0) & system.contains(z) & all_finite(tests)
-    unstable = total(jnp.asarray(growth(root, system.is_map) > 0, jnp.int8) for root in roots)
+    unstable = total(jnp.asarray(root_growth(root, system.is_map) > 0, jnp.int8) for root in roots)
     radius = jnp.sqrt(largest(x**2 + y**2 for x, y in roots))
     return BranchPoints(None, tuple(z), exists, (*tests, margin), unstable, radius)
 

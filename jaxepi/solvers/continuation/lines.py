@@ -14,7 +14,7 @@ from jaxepi.solvers.continuation.events import Events, locate, merged, name_even
 from jaxepi.solvers.continuation.expansions import expand
 from jaxepi.solvers.continuation.followed import FollowedBranches
 from jaxepi.solvers.continuation.in_kernels import events_in_kernels
-from jaxepi.solvers.continuation.indicators import Usual
+from jaxepi.solvers.continuation.indicators import BranchScales
 from jaxepi.solvers.equilibria.roots import Root
 
 
@@ -50,11 +50,11 @@ def _on_host(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, flo
     if not len(branches.cell):
         return Events.none(system), branches.reason
     with np.errstate(all="ignore"):
-        usual = Usual.of(branches.samples)
-        branch, a, b = find_brackets(branches, usual.heard)
+        typical = BranchScales.of(branches.samples)
+        branch, a, b = find_brackets(branches, typical.is_active)
         branch, a, b = rows((branch, a, b), a.exists | b.exists)
         a, b = either(a.exists, a, b), either(a.exists, b, a)
-        located = locate(system, branches.resolution, a, b, rows(usual, branch), branches.go_on(branch, a, b))
+        located = locate(system, branches.resolution, a, b, rows(typical, branch), branches.go_on(branch, a, b))
     passing = branches.cell[branch[located.passes_infinity]]
     branches.reason[passing[branches.reason[passing] == Reason.NONE]] = Reason.ROOT_THROUGH_INFINITY
     branch, (place, state, test, *_) = rows((branch, located), located.is_event)

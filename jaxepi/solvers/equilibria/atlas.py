@@ -29,9 +29,9 @@ from jaxepi.solvers.equilibria.landmarks import Landmarks
 from jaxepi.solvers.equilibria.naming import Branch, branches_seen
 from jaxepi.solvers.equilibria.roots import (
     BRIEF_SEARCH,
-    Attempt,
     Equilibria,
     Root,
+    RootAttempt,
     faces_of,
     merge,
     rank_on_face,
@@ -105,7 +105,7 @@ class Atlas:
 
 def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_search: bool = False) -> Atlas | None:
     plan = _FEW_STATES if len(system.states) <= ELIMINATED else _MANY_STATES
-    landmarks = grid.spread(int(np.clip(grid.size // _CELLS_PER_LANDMARK, *plan.landmarks)))
+    landmarks = grid.scattered(int(np.clip(grid.size // _CELLS_PER_LANDMARK, *plan.landmarks)))
     if landmarks.count < 2:
         return None
     counts = [landmarks.count]
@@ -176,7 +176,7 @@ def _some_starts(
 
 def _discover(
     system: System, cells: Cells, device: Device, found: Equilibria, points: np.ndarray, divided: np.ndarray
-) -> tuple[Attempt, np.ndarray]:
+) -> tuple[RootAttempt, np.ndarray]:
     """Add to `found` what the starts lead to. Also returns the cells in which they led to anything new."""
     attempts = try_starts(system, cells, device, points, divided, found.roots, BRIEF_SEARCH)
     new = discoveries(system, found.roots, attempts)

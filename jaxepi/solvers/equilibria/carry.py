@@ -24,9 +24,9 @@ from jaxepi.solvers.equilibria.roots import (
     BRIEF_SEARCH,
     CORRECTION,
     SEARCH,
-    Attempt,
     Equilibria,
     Root,
+    RootAttempt,
     faces_of,
     in_all,
     is_new,
@@ -79,7 +79,7 @@ def face_index(roots: Root, states: np.ndarray) -> Float[np.ndarray, "cell root"
     return np.where(_on_faces_of(states, roots.state), roots.sign[:, None], 1.0).prod(axis=2)
 
 
-def discoveries(system: System, known: Root, attempts: Attempt) -> Bool[np.ndarray, "cell start"]:
+def discoveries(system: System, known: Root, attempts: RootAttempt) -> Bool[np.ndarray, "cell start"]:
     """A further point of a known continuum is none."""
     on_continuum = attempts.singular & (known.anchored.sum(axis=(1, 2)) > 0)[:, None]
     return attempts.converged & attempts.inside & ~on_continuum & is_new(system, known, attempts.root)
@@ -122,7 +122,7 @@ def _follow(
     if anchored.any():
         start = np.where(anchored, initial_values(system.model, cells), start)
 
-    def has_arrived(attempt: Attempt, known: Root) -> np.ndarray:
+    def has_arrived(attempt: RootAttempt, known: Root) -> np.ndarray:
         regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level
         return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
 
@@ -151,7 +151,9 @@ def _follow(
     return root, arrived, explained
 
 
-def _admit_thresholds(system: System, cells: Cells, device: Device, attempt: Attempt, start: np.ndarray) -> Attempt:
+def _admit_thresholds(
+    system: System, cells: Cells, device: Device, attempt: RootAttempt, start: np.ndarray
+) -> RootAttempt:
     """Grids often hit a threshold exactly. The root on the face is then singular, but isolated, and has the index 0."""
     if not attempt.singular.any():
         return attempt

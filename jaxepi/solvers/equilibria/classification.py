@@ -38,7 +38,7 @@ class Verdicts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spectrum(Kernel):
+class SpectrumAtRoot(Kernel):
     system: System
     with_roots: bool
     whole_tile = large = True
@@ -64,7 +64,7 @@ def classify(system: System, cells: Cells, device: Device, root: Root, with_root
     """Of one equilibrium in each cell. Without `with_roots` there are no eigenvalues."""
     if not on_device:
         return _on_host(system, cells, device, root, with_roots)
-    spectrum = run_at_roots(device, Spectrum(system, with_roots), cells, root)
+    spectrum = run_at_roots(device, SpectrumAtRoot(system, with_roots), cells, root)
     values = np.zeros((cells.count, 0), complex)
     if with_roots:
         values = np.empty(spectrum.real.shape, complex)

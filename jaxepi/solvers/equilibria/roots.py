@@ -68,7 +68,7 @@ class Equilibria(NamedTuple):
         return cls(Root.blank(count, len(system.equilibrium_names), len(system.states)), np.zeros(count, "int8"))
 
 
-class Attempt(NamedTuple):
+class RootAttempt(NamedTuple):
     """What came of a start. Where it did not converge, the root's state is the nearest that it came."""
 
     root: Root
@@ -134,7 +134,7 @@ def run_newton(
     known: np.ndarray | None = None,
     anchored: np.ndarray | None = None,
     divided: np.ndarray | None = None,
-) -> Attempt:
+) -> RootAttempt:
     """From one point in each cell."""
     none = np.zeros(points.shape, bool)
     anchored, divided = (none if mask is None else mask for mask in (anchored, divided))
@@ -150,7 +150,7 @@ def run_newton(
     converged = found.converged & in_all(np.abs(found.point) < FARTHEST * np.array(system.ranges))
     inside = system.contains(found.point.T)
     root = Root(found.point, found.error, anchored, found.sign)
-    return Attempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
+    return RootAttempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
 
 
 def in_all(flags: np.ndarray) -> np.ndarray:

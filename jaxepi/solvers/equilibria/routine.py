@@ -29,13 +29,13 @@ from jaxepi.numerics.newton import Starts
 from jaxepi.numerics.tiles import TileParameters, Vectors, all_over
 from jaxepi.solvers.equilibria.carry import Guesses, empty_siphons
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
-from jaxepi.solvers.equilibria.classification import ABSENT, Spectrum, suits_device
+from jaxepi.solvers.equilibria.classification import ABSENT, SpectrumAtRoot, suits_device
 from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.equilibria.naming import Branch, differ, named, order_keys
 from jaxepi.solvers.equilibria.roots import CORRECTION, FARTHEST, NEVER_SAME, Equilibria, Newton, Root, tile_size
 from jaxepi.solvers.equilibria.search import FEW_STATES
 from jaxepi.solvers.equilibria.starts import least_siphons
-from jaxepi.solvers.equilibria.statics import Report
+from jaxepi.solvers.equilibria.statics import StaticsAtRoot
 
 HEALTHY = "disease-free state"
 """Among the kernel's results, for the reproduction number."""
@@ -111,7 +111,7 @@ class Routine(Kernel):
         scouted, carried = carried.reached[-1], rows(carried, slice(-1))
         # In place of a root that is not there, one that is holds no loop up.
         states, errors = (hold(jnp.where(exists[:, None], x, x[:1])) for x in (carried.states, carried.errors))
-        kernel = Spectrum(system, self.request.needs_roots)
+        kernel = SpectrumAtRoot(system, self.request.needs_roots)
         spectra = lax.map(lambda root: kernel(p, (Root(*root), None), None), (states, errors))
         alike = carried.reached & carried.regular & (carried.signs == pattern.signs) & spectra.certain
         alike &= ~pattern.may_be_invaded[None] | (spectra.n_unstable == 0)
@@ -156,7 +156,7 @@ class Routine(Kernel):
     def _values(self, states: Array, spectra: polynomials.Spectrum, sources: Array, p: Parameters) -> dict[str, Array]:
         """Of one cell, under their names."""
         request, system = self.request, self.request.system
-        report = Report(system, request.statics)
+        report = StaticsAtRoot(system, request.statics)
         statics = jax.vmap(lambda state: report(p, (Root(state), None), None))(states)
         roots = self._reported(spectra) if request.needs_roots else (None, None)
 

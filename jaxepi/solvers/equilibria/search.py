@@ -11,9 +11,9 @@ from jaxepi.numerics.tiles import ELIMINATED
 from jaxepi.solvers.equilibria import continua
 from jaxepi.solvers.equilibria.roots import (
     SEARCH,
-    Attempt,
     Equilibria,
     Root,
+    RootAttempt,
     faces_of,
     is_new,
     merge,
@@ -63,7 +63,7 @@ def _search(system: System, cells: Cells, device: Device) -> Equilibria:
 
 def try_starts(
     system: System, cells: Cells, device: Device, points: np.ndarray, divided: np.ndarray, known: Root, effort: Effort
-) -> Attempt:
+) -> RootAttempt:
     """From several `points` in each cell."""
     each = np.repeat(np.arange(cells.count), points.shape[1])
     points, divided = (np.broadcast_to(x, points.shape).reshape(len(each), -1) for x in (points, divided))
@@ -71,7 +71,7 @@ def try_starts(
     return by_cell(attempts, cells.count)
 
 
-def _collect(system: System, cells: Cells, device: Device, found: Equilibria, attempts: Attempt) -> np.ndarray:
+def _collect(system: System, cells: Cells, device: Device, found: Equilibria, attempts: RootAttempt) -> np.ndarray:
     """Add the attempts' roots to `found`. Returns the cells that gained any."""
     valid = attempts.converged & attempts.inside & ~attempts.off_level
     gained = merge(system, found, attempts.root, valid & ~attempts.singular)

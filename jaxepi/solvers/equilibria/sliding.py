@@ -62,7 +62,7 @@ class Slides(NamedTuple):
         return (self.exists & (self.slot < 0)).any(axis=1)
 
 
-class _Found(NamedTuple):
+class _PseudoEquilibria(NamedTuple):
     values: Float[AnyArray, "*slide quantity"]
     jacobian: Float[AnyArray, "*slide state state"]
     feedback: Float[AnyArray, "*slide state state"]
@@ -119,7 +119,7 @@ class SlidingRoots(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 2, 32
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> _Found:
+    def __call__(self, p: Parameters, data: None, shared: None) -> _PseudoEquilibria:
         system, mixture, count = self.system, _Mixture(self.system, p), len(triggers(self.system).positions)
         n, start = mixture.n, jnp.stack(system.initial(p))
         points, divided = (jnp.asarray(x) for x in starting_points(system, 0))
@@ -132,13 +132,13 @@ class SlidingRoots(Kernel):
         def is_sliding(shares: Array) -> Array:
             return jnp.abs(shares - 0.5) < 0.5 - _INTERIOR
 
-        def describe(x: Array) -> _Found:
+        def describe(x: Array) -> _PseudoEquilibria:
             own, matrix = is_sliding(x[n:]), jax.jacfwd(lambda x: mixture.outputs(x)[0])(x)
             feedback = jnp.where(own[None], matrix[:, n:], 0.0) @ jax.jacfwd(mixture.gaps)(x[:n])
             values = mixture.outputs(x)[1]
             is_growing = np.isin(np.arange(len(values)), system.counters)
             values = jnp.where(jnp.isnan(x[0]), jnp.nan, jnp.where(is_growing, jnp.inf, values))
-            return _Found(values, matrix[:, :n], feedback, own.sum() == 1)
+            return _PseudoEquilibria(values, matrix[:, :n], feedback, own.sum() == 1)
 
         def needs_both_sides(x: Array) -> Scalar:
             """An ordinary equilibrium may happen to lie on a switch, and then any share will do."""
@@ -157,7 +157,7 @@ def has_sliding_equilibrium(system: System, cells: Cells, device: Device) -> Boo
 
 def sliding_equilibria(system: System, cells: Cells, device: Device, ordinary: Root) -> Slides:
     """They take the names that the `ordinary` ones leave. Closed forms leave none."""
-    found: _Found = device.run(SlidingRoots(system), cells)
+    found: _PseudoEquilibria = device.run(SlidingRoots(system), cells)
     exists, n = ~np.isnan(found.values[..., 0]), len(system.states)
     judged = exists & found.is_simple & np.isfinite(found.jacobian + found.feedback).all(axis=(2, 3))
     slides = Slides(

@@ -22,7 +22,7 @@ from jaxepi.solvers.equilibria.reproduction import reproduction_number
 from jaxepi.solvers.equilibria.roots import Root, host_bytes, run_at_roots
 from jaxepi.solvers.equilibria.routine import HEALTHY, Routine, repays_routine
 from jaxepi.solvers.equilibria.sliding import Slides, sliding_equilibria
-from jaxepi.solvers.equilibria.statics import Report, Statics, Thresholds
+from jaxepi.solvers.equilibria.statics import Statics, StaticsAtRoot, Thresholds
 
 REPRODUCTION_NUMBER = "reproduction_number"
 _STATUSES = np.full(len(Reason), Status.NOT_CONVERGED, "int8")
@@ -54,7 +54,7 @@ class StabilitySolver:
         return self._in_general(cells, device)
 
     def _from_atlas(self, cells: Cells, device: Device) -> Findings:
-        patterns = rows(device.keep(cells.atlas.patterns), cells.atlas.landmarks.nearest(cells))
+        patterns = rows(device.upload(cells.atlas.patterns), cells.atlas.landmarks.nearest(cells))
         values = device.run(Routine(self.request, self.reproduction), cells, patterns)
         findings = writable(Findings(values, np.zeros(cells.count, "int8")))
         if self.reproduction:
@@ -151,7 +151,7 @@ class StabilitySolver:
         statics = replace(statics, quantities=tuple(name for name in statics.quantities if name not in states))
         if statics.quantities or statics.derivatives:
             closed = name if system.model.equilibria and statics.derivatives else None
-            values |= run_at_roots(device, Report(system, statics, closed), cells, root)
+            values |= run_at_roots(device, StaticsAtRoot(system, statics, closed), cells, root)
         return values
 
 

@@ -59,7 +59,7 @@ class Statics:
 
 
 @dataclass(frozen=True)
-class Report(Kernel):
+class StaticsAtRoot(Kernel):
     """`statics` at a root, which is the closed form `name` if that is given."""
 
     system: System

@@ -21,7 +21,7 @@ from jaxepi.numerics.lanes import every
 from jaxepi.numerics.linalg import UNROLLED, decoupled, jacobian, spectral_scale
 from jaxepi.numerics.newton import Starts, newton
 from jaxepi.numerics.round_off import with_round_off
-from jaxepi.numerics.spectra import eigenvalues, growth
+from jaxepi.numerics.spectra import eigenvalues, root_growth
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.find import find_equilibria
@@ -191,7 +191,7 @@ def _judge_in_kernel(
         decay = 0.5 if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
         matrix = decoupled(matrix, frozen, decay)
     spectrum = eigenvalues(matrix, system.is_map)
-    rates = [jnp.inf, *(growth(root, system.is_map) for root in spectrum), -jnp.inf]
+    rates = [jnp.inf, *(root_growth(root, system.is_map) for root in spectrum), -jnp.inf]
     neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
     margin = jnp.where(exists, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
     real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))

@@ -68,7 +68,7 @@ class Series(NamedTuple):
     """For rises: the position of the row before among the path's times."""
 
 
-class Setting(NamedTuple):
+class FitSetting(NamedTuple):
     """What all cells share."""
 
     box: Box
@@ -83,7 +83,7 @@ class FitKernel(SensitivityKernel):
     columns: tuple[tuple[int, bool], ...]
     """For each column of the data, its quantity among the path's, and whether it is that one's rise."""
 
-    def means(self, saved: Float[Array, "*direction quantity stop"], series: Series, setting: Setting) -> Array:
+    def means(self, saved: Float[Array, "*direction quantity stop"], series: Series, setting: FitSetting) -> Array:
         """What the path, or each of its derivatives, makes of the observations."""
         columns = []
         for quantity, is_rise in self.columns:
@@ -100,7 +100,7 @@ class FitKernel(SensitivityKernel):
 
 
 @dataclass(frozen=True)
-class Scan(FitKernel):
+class ScanLikelihood(FitKernel):
     """Two losses at each of some points of the unit box, and where in it the cell's own values lie.
 
     The likelihood often prefers no epidemic to one at the wrong time. The second loss, on logarithms, does not.
@@ -110,8 +110,8 @@ class Scan(FitKernel):
     def tiling(self) -> tuple[int, int]:
         return 1, 1 if self.path.system.jumps else 32
 
-    def __call__(self, p: Parameters, series: Series, shared: tuple[Setting, Array]) -> tuple[Array, Array]:
-        def losses(u: Array, others: tuple[Parameters, Series, Setting]) -> Array:
+    def __call__(self, p: Parameters, series: Series, shared: tuple[FitSetting, Array]) -> tuple[Array, Array]:
+        def losses(u: Array, others: tuple[Parameters, Series, FitSetting]) -> Array:
             p, series, setting = others
             saved = self.path(self.unknowns.set(p, setting.box.out(u)), setting.control)[0]
             compared = self.compared(self.means(saved, series, setting), series)
@@ -132,7 +132,7 @@ class Scan(FitKernel):
         return scanned.reshape(-1, 2), setting.box.into(self.unknowns.of(p))
 
 
-class Position(NamedTuple):
+class ScoringPosition(NamedTuple):
     """Of a climb between two rounds."""
 
     u: Float[AnyArray, "*cell unknown"]
@@ -140,10 +140,10 @@ class Position(NamedTuple):
     radius: Scalar
 
 
-class Climbed(NamedTuple):
+class ScoringResult(NamedTuple):
     """At the best point of a round. Derivatives are in the unit box."""
 
-    position: Position
+    position: ScoringPosition
     loss: Scalar
     slope: Float[AnyArray, "*cell unknown"]
     information: Float[AnyArray, "*cell unknown unknown"]
@@ -157,7 +157,7 @@ class Climbed(NamedTuple):
     flag: Scalar
 
 
-class Pace(NamedTuple):
+class RoundLimits(NamedTuple):
     evaluations: Scalar
     goal: Scalar
     """For the squared distance from the optimum, in standard errors."""
@@ -177,10 +177,12 @@ class _Sums(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Climb(FitKernel):
+class ScoringRound(FitKernel):
     """A round of Fisher's scoring. One evaluation gives the loss and its derivatives at the start."""
 
-    def __call__(self, p: Parameters, data: tuple[Series, Position], shared: tuple[Setting, Pace]) -> Climbed:
+    def __call__(
+        self, p: Parameters, data: tuple[Series, ScoringPosition], shared: tuple[FitSetting, RoundLimits]
+    ) -> ScoringResult:
         (series, start), (setting, pace), optimiser = data, shared, scoring()
 
         def advance(carry: tuple[Array, Scoring, tuple, Scalar]) -> tuple[Array, Scoring, tuple, Scalar]:
@@ -197,13 +199,13 @@ class Climb(FitKernel):
         _, state, remarks, _ = step_while(
             lambda carry: any_lane(~carry[1].done) & (carry[3] < pace.evaluations), advance, first, per_turn=1
         )
-        best, position = state.best, Position(state.best.x, state.damping, state.radius)
-        return Climbed(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
+        best, position = state.best, ScoringPosition(state.best.x, state.damping, state.radius)
+        return ScoringResult(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
 
     def _evaluate(
-        self, p: Parameters, u: Array, series: Series, setting: Setting, goal: Scalar
+        self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar
     ) -> tuple[Array, dict[str, Any], tuple]:
-        """The loss's slope, the optimiser's other arguments, and the last fields of `Climbed`."""
+        """The loss's slope, the optimiser's other arguments, and the last fields of `ScoringResult`."""
         likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
         saved, slopes, flag = self.sensitivities(p, setting.box.out(u), setting.control)
         raw, slopes = self.means(saved, series, setting), self.means(slopes, series, setting)
@@ -251,7 +253,7 @@ class FittedPaths(NamedTuple):
 class Fitted(FitKernel):
     """With standard errors by the delta method, from a factor R of the covariance R R'."""
 
-    def __call__(self, p: Parameters, data: tuple[Series, Array, Array], setting: Setting) -> FittedPaths:
+    def __call__(self, p: Parameters, data: tuple[Series, Array, Array], setting: FitSetting) -> FittedPaths:
         series, x, factor = data
         saved, slopes, _ = self.sensitivities(p, x, setting.control)
 

@@ -11,7 +11,15 @@ from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
 from jaxepi.numerics.scoring import FIRST_DAMPING, LONGEST_STEP
-from jaxepi.solvers.fits.kernels import Climb, Climbed, Pace, Position, Scan, Series, Setting
+from jaxepi.solvers.fits.kernels import (
+    FitSetting,
+    RoundLimits,
+    ScanLikelihood,
+    ScoringPosition,
+    ScoringResult,
+    ScoringRound,
+    Series,
+)
 
 _ROUGH = 1e-5
 """The relative error of the paths in the scan and the rough climbs."""
@@ -28,18 +36,18 @@ _PATIENCE, _FAR_BEHIND = 16, 20.0
 
 
 class Peaks(NamedTuple):
-    best: Climbed
+    best: ScoringResult
     """Exact."""
     ends: Float[np.ndarray, "cell start unknown"]
     shortfalls: Float[np.ndarray, "cell start"]
     """Of the log likelihood at each of those ends of the rough climbs."""
 
 
-def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> Position:
-    return Position(u, np.full(len(u), damping), np.full(len(u), LONGEST_STEP))
+def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> ScoringPosition:
+    return ScoringPosition(u, np.full(len(u), damping), np.full(len(u), LONGEST_STEP))
 
 
-def _is_needless(climbs: Climbed, spent: int) -> Bool[np.ndarray, "cell start"]:
+def _is_needless(climbs: ScoringResult, spent: int) -> Bool[np.ndarray, "cell start"]:
     """Whether a climb has no hope, or is on the slope of the peak that its cell's leader has all but reached."""
     leader = rows(climbs, (np.arange(len(climbs.loss)), climbs.loss.argmin(axis=1)))
     gaps = climbs.position.u - leader.position.u[:, None]
@@ -51,10 +59,10 @@ def _is_needless(climbs: Climbed, spent: int) -> Bool[np.ndarray, "cell start"]:
 
 
 @dataclass(frozen=True)
-class Search:
-    scan: Scan
-    climb: Climb
-    setting: Setting
+class LikelihoodSearch:
+    scan: ScanLikelihood
+    climb: ScoringRound
+    setting: FitSetting
     points: Float[np.ndarray, "point unknown"]
     """Of the scan."""
     starts: int
@@ -90,11 +98,11 @@ class Search:
 
     def slopes_at(self, cells: Cells, series: Series, u: np.ndarray, device: Device) -> np.ndarray:
         """Of the loss. NaN where it has no value."""
-        own = device.run(self.climb, cells, (series, starting_at(u)), (self.setting, Pace(1, 0.0)))
+        own = device.run(self.climb, cells, (series, starting_at(u)), (self.setting, RoundLimits(1, 0.0)))
         return np.where(np.isfinite(own.loss)[:, None], own.slope, np.nan)
 
     def _starts(
-        self, cells: Cells, series: Series, setting: Setting, device: Device
+        self, cells: Cells, series: Series, setting: FitSetting, device: Device
     ) -> Float[np.ndarray, "cell start unknown"]:
         """The cell's own values, then in turn the best points by each of the scan's two losses."""
         losses, own = device.run(self.scan, cells, series, (setting, self.points))
@@ -108,16 +116,16 @@ class Search:
         cells: Cells,
         series: Series,
         owner: np.ndarray,
-        start: Position,
-        task: tuple[Setting, float, int],
+        start: ScoringPosition,
+        task: tuple[FitSetting, float, int],
         device: Device,
-    ) -> Climbed:
+    ) -> ScoringResult:
         """`owner` is the cell of each climb, and all cells have as many. `task` is a setting, goal and budget."""
         setting, goal, most = task
 
-        def round_of(index: np.ndarray, start: Position, evaluations: int) -> Climbed:
+        def round_of(index: np.ndarray, start: ScoringPosition, evaluations: int) -> ScoringResult:
             data = (rows(series, owner[index]), start)
-            return device.run(self.climb, cells.take(owner[index]), data, (setting, Pace(evaluations, goal)))
+            return device.run(self.climb, cells.take(owner[index]), data, (setting, RoundLimits(evaluations, goal)))
 
         spent = min(_FIRST_ROUND, most)
         climbs = writable(round_of(np.arange(len(owner)), start, spent))

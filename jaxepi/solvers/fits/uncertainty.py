@@ -17,8 +17,8 @@ from jaxepi.solvers.fits.search import Peaks
 
 Factor = Float[np.ndarray, "cell unknown axis"]
 """R, of a covariance R R'."""
-Flags = Bool[np.ndarray, "cell unknown"]
-Slopes = Callable[[np.ndarray, np.ndarray], np.ndarray]
+EstimateFlags = Bool[np.ndarray, "cell unknown"]
+LossGradient = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """For some cells and a point in each, the slope of the loss."""
 
 _BLIND = 1e-12
@@ -38,10 +38,10 @@ _AS_LIKELY, _ELSEWHERE = 1.92, 5.0
 class Uncertainty(NamedTuple):
     factor: Factor
     """Of what the data can see."""
-    is_identified: Flags
+    is_identified: EstimateFlags
 
 
-def uncertainty(peaks: Peaks, box: Box, slopes: Slopes) -> Uncertainty:
+def uncertainty(peaks: Peaks, box: Box, slopes: LossGradient) -> Uncertainty:
     """Of cells whose loss is finite."""
     u = peaks.best.position.u
     factor, is_blind = _expected(peaks.best.information)
@@ -60,7 +60,7 @@ def standard_errors(factor: Factor) -> Float[np.ndarray, "cell unknown"]:
     return np.asarray(np.sqrt((factor**2).sum(axis=2)))
 
 
-def _expected(information: Float[np.ndarray, "cell unknown unknown"]) -> tuple[Factor, Flags]:
+def _expected(information: Float[np.ndarray, "cell unknown unknown"]) -> tuple[Factor, EstimateFlags]:
     """With the estimates that take part in a direction which the data cannot see. Such an axis is 0."""
     sizes = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
     sizes = np.where(sizes > 1e-100, sizes, 1.0)
@@ -70,7 +70,7 @@ def _expected(information: Float[np.ndarray, "cell unknown unknown"]) -> tuple[F
     return factor, standard_errors(vectors * ~is_seen) > _INVOLVED
 
 
-def _observed(expected: Factor, u: np.ndarray, slopes: Slopes) -> Factor:
+def _observed(expected: Factor, u: np.ndarray, slopes: LossGradient) -> Factor:
     count, size = u.shape
     reach = np.abs(expected).max(axis=1)
     lengths = _DIFFERENCE / np.maximum(1.0, reach * _DIFFERENCE / _LONGEST_DIFFERENCE)

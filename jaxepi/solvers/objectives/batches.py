@@ -63,13 +63,13 @@ def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: 
 
 
 @dataclass(frozen=True)
-class _Objective(Kernel):
+class _ObjectiveKernel(Kernel):
     goal: Goal
     wrt: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class AtRest(_Objective):
+class AtRest(_ObjectiveKernel):
     @property
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.goal.system)
@@ -80,7 +80,7 @@ class AtRest(_Objective):
 
 
 @dataclass(frozen=True)
-class AlongPath(_Objective):
+class AlongPath(_ObjectiveKernel):
     tape: int = 0
     """Its length, for reverse mode."""
 
@@ -102,7 +102,7 @@ class AlongPath(_Objective):
 
 
 @dataclass(frozen=True)
-class Horizon(Kernel):
+class HorizonOfGoal(Kernel):
     goal: Goal
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Any:

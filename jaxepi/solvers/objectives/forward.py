@@ -24,7 +24,7 @@ from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import table_of
 
-TOLERANCE = 1e-10
+STEP_TOLERANCE = 1e-10
 """Of each step."""
 BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
@@ -39,10 +39,10 @@ class PathEffort(NamedTuple):
     @classmethod
     def of(cls, rough: bool, budget: int) -> "PathEffort":
         """A `rough` value has about six digits, for a first look."""
-        return cls(1e-6 if rough else TOLERANCE, float(budget))
+        return cls(1e-6 if rough else STEP_TOLERANCE, float(budget))
 
 
-class Setting(NamedTuple):
+class ChainSetting(NamedTuple):
     """What all pieces share."""
 
     p: Parameters
@@ -83,7 +83,7 @@ class Chain:
         logarithmic = packed([own and not system.is_map for own in system.proportional])
         return Chart(logarithmic, signs, packed(system.scales if not system.is_map else [1.0] * len(system.states)))
 
-    def lay_out(self, p: Parameters, effort: PathEffort) -> tuple[Link, Setting, Span]:
+    def lay_out(self, p: Parameters, effort: PathEffort) -> tuple[Link, ChainSetting, Span]:
         goal, schedule, zero = self.goal, self.goal.schedule, jnp.zeros(())
         start, (horizon, is_valid) = packed(goal.system.initial(p)), goal.horizon(p)
         signs = [jnp.sign(lax.stop_gradient(x)) for x in start]
@@ -99,14 +99,14 @@ class Chain:
         spans = Span(tuple(jnp.asarray(p[table_of(name)]) for name in schedule.names), origins, lengths, closes)
         flag = zero + jnp.where(is_valid, ARRIVED, NO_HORIZON)
         first = Link(self.chart(signs).into(start), zero, zero + 1, flag, zero, zero, zero)
-        return first, Setting(own, signs, effort, horizon), spans
+        return first, ChainSetting(own, signs, effort, horizon), spans
 
-    def parameters(self, setting: Setting, span: Span, time: Scalar) -> Parameters:
+    def parameters(self, setting: ChainSetting, span: Span, time: Scalar) -> Parameters:
         if self.goal.looks_ahead:
             return self.goal.schedule.in_period(setting.p, time)
         return at_time({**setting.p, **dict(zip(self.goal.schedule.names, span.levels, strict=True))}, time)
 
-    def accrual(self, position: Vector, first_step: Scalar, setting: Setting, span: Span) -> Loop:
+    def accrual(self, position: Vector, first_step: Scalar, setting: ChainSetting, span: Span) -> Loop:
         goal, system, (tolerance, budget) = self.goal, self.goal.system, setting.effort
 
         def then(time: Scalar) -> Parameters:
@@ -137,14 +137,14 @@ class Chain:
         locating = partial(locating_events, system, switched=goal.has_switches)
         return FlowAccrual(task, self.chart(setting.signs), position, locating)
 
-    def needed(self, link: Link, setting: Setting, span: Span) -> tuple[Vector, Scalar, Setting, Span]:
+    def needed(self, link: Link, setting: ChainSetting, span: Span) -> tuple[Vector, Scalar, ChainSetting, Span]:
         """The arguments of `accrual`, with derivatives only where they count. A failed path goes no further."""
         is_timed = self.goal.depends_on_time or self.goal.looks_ahead
         origin = span.origin if is_timed else lax.stop_gradient(span.origin)
         span = span._replace(origin=origin, length=jnp.where(link.flag == ARRIVED, span.length, 0.0))
         return link.position, lax.stop_gradient(link.step), setting._replace(horizon=jnp.zeros(())), span
 
-    def joined(self, link: Link, own: Accrued, setting: Setting, span: Span) -> tuple[Link, Heights | None]:
+    def joined(self, link: Link, own: Accrued, setting: ChainSetting, span: Span) -> tuple[Link, Heights | None]:
         goal, closes, total, heights = self.goal, span.closes > 0, own.total, None
         if goal.objective.terminal:
             # Before the horizon it may have no value, which must not spoil the derivatives.
@@ -163,7 +163,9 @@ class Chain:
             own.position, link.total + gain, link.weight * own.weight, flag, averaged, step, own.lasting
         ), heights
 
-    def follow(self, link: Link, setting: Setting, span: Span, directly: bool = False) -> tuple[Link, Heights | None]:
+    def follow(
+        self, link: Link, setting: ChainSetting, span: Span, directly: bool = False
+    ) -> tuple[Link, Heights | None]:
         """One piece, for values and forward mode. Unless `directly`, its derivatives are taken in its own inputs."""
 
         def accrue(*needed: Any) -> Accrued:
@@ -172,7 +174,7 @@ class Chain:
         own = (accrue if directly else forward_mode(accrue))(*self.needed(link, setting, span))
         return self.joined(link, own, setting, span)
 
-    def __call__(self, link: Link, setting: Setting, span: Span) -> Loop:
+    def __call__(self, link: Link, setting: ChainSetting, span: Span) -> Loop:
         """One piece, for reverse mode."""
         return _Piece(
             self.accrual(*self.needed(link, setting, span)), lambda own: self.joined(link, own, setting, span)

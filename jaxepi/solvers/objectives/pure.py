@@ -28,8 +28,8 @@ from jaxepi.solvers.objectives.saddle import (
     path_schedule,
     path_tables,
     tail_is_small,
-    tolerance_of,
     window_rates,
+    window_tolerance,
 )
 from jaxepi.solvers.objectives.steady import at_rest
 from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
@@ -105,13 +105,13 @@ def _by_either_mode(goal: Goal, p: Parameters, wrt: tuple[str, ...], function: C
 def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[..., Any], Scalar]:
     system, p = goal.system, lax.stop_gradient(p)
     last = goal.schedule.during(p, -1)
-    rest = steady_states_in_kernel(system, last, from_initial=True)
-    target, zero, no = rows(rest, jnp.argmax(rest.attracts)), jnp.zeros(()), jnp.asarray(False)
+    steady = steady_states_in_kernel(system, last, from_initial=True)
+    target, zero, no = rows(steady, jnp.argmax(steady.attracts)), jnp.zeros(()), jnp.asarray(False)
     boundary = BoundaryConditions(
         target,
         zero,
         jnp.full(len(system.states), jnp.nan),
-        zero + tolerance_of(goal),
+        zero + window_tolerance(goal),
         window_rates(goal, p),
         no,
         no,
@@ -119,6 +119,6 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     window, inside, *_ = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots).solve(
         {**p, **path_tables(goal, p)}, boundary
     )
-    solved = (rest.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
+    solved = (steady.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
     return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(ARRIVED)), solved

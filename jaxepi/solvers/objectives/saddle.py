@@ -33,7 +33,7 @@ _VANISHED = 1e-8
 """At a window's end, a payoff below this share of its greatest, or a quantity that moves by less, counts as at rest."""
 
 
-class _Stretches(NamedTuple):
+class _WindowTotals(NamedTuple):
     """What a window's intervals add up to, and what the limited quantities do in each."""
 
     welfare: Scalar
@@ -42,7 +42,7 @@ class _Stretches(NamedTuple):
     counts: Bool[Array, " interval"] | None = None
 
 
-def tolerance_of(goal: Goal) -> float:
+def window_tolerance(goal: Goal) -> float:
     if goal.needs_shots or goal.depends_on_time:
         return _SHOOTING_TOLERANCE
     return _COLLOCATION_TOLERANCE / (100 if goal.limits or goal.has_horizon else 1)
@@ -84,7 +84,7 @@ def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: W
     return goal.value(p, own.welfare, _heights(goal, own, window) if goal.limits else None, own.lasting)
 
 
-def _heights(goal: Goal, own: _Stretches, window: Window) -> Heights:
+def _heights(goal: Goal, own: _WindowTotals, window: Window) -> Heights:
     """Those of each piece, from those of its intervals. Before a horizon, the pieces of both schedules agree."""
     assert own.parts is not None and own.counts is not None
     pieces, parts, counts, count = window.spline.pieces, own.parts, own.counts, goal.schedule.count
@@ -125,7 +125,7 @@ def _undiscounted(last: Scalar, payoffs: Array) -> Scalar:
 
 def _over_periods(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
-) -> _Stretches:
+) -> _WindowTotals:
     problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
     spline = map_step(problem, window.spline, None, problem.start)[0]
 
@@ -146,7 +146,7 @@ def _over_periods(
         welfare += jnp.where(loss > 0, last / jnp.where(loss > 0, loss, 1.0), beyond)
         lasting = jnp.where(loss == 0, last, 0.0)
     if not goal.limits:
-        return _Stretches(welfare, lasting)
+        return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, time: Scalar) -> Array:
         return goal.limits.quantities(chart.out(u), goal.schedule.in_period(p, time))
@@ -155,10 +155,12 @@ def _over_periods(
     now, is_odd = values[:, :-1], np.arange(len(counts)) % 2 == 1
     is_inner = jnp.append(False, jnp.diff(spline.pieces) == 0)
     between = [jnp.where((is_inner & (is_odd == odd))[None], now, -jnp.inf) for odd in (True, False)]
-    return _Stretches(welfare, lasting, jnp.stack([now, *between, values[:, 1:]]), counts)
+    return _WindowTotals(welfare, lasting, jnp.stack([now, *between, values[:, 1:]]), counts)
 
 
-def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar) -> _Stretches:
+def _over_shots(
+    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+) -> _WindowTotals:
     problem, chart = pose(goal.system, goal.schedule, p, boundary)
     shots = Shots(goal.system, goal.schedule, p, chart)
     problem = as_shots(shots, problem, len(window.spline.pieces), boundary.origin)[0]
@@ -194,12 +196,12 @@ def _over_shots(goal: Goal, p: Parameters, boundary: BoundaryConditions, window:
         welfare += jnp.where(is_undiscounted, _undiscounted(totals[-1], totals), beyond)
     if goal.limits:
         parts = parts.at[1].set(jnp.max(parts[1:], axis=0))
-    return _Stretches(welfare, lasting, parts, counts)
+    return _WindowTotals(welfare, lasting, parts, counts)
 
 
 def _by_quadrature(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
-) -> _Stretches:
+) -> _WindowTotals:
     ends_at_rest = not goal.has_horizon and boundary.discounts[-1] == UNTIL_REST
     problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
     widths, rates = collocation.stretched_widths(window.spline, problem.starts), goal.rates(p)
@@ -235,7 +237,7 @@ def _by_quadrature(
         welfare += jnp.where(is_undiscounted, _undiscounted(last, payoffs), tail)
         lasting = jnp.where(is_undiscounted, last, 0.0)
     if not goal.limits:
-        return _Stretches(welfare, lasting)
+        return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, piece: Scalar) -> Vector:
         return list(goal.limits.quantities(chart.out(u), goal.schedule.during(p, piece)))
@@ -247,4 +249,4 @@ def _by_quadrature(
     tops = collocation.extremes(spline, watched, jnp.ones(len(widths)), (1,))[0]
     is_inner = tops > first + 1e-12 * jnp.abs(first)
     parts = jnp.stack([first, jnp.where(is_inner, tops, last), last])
-    return _Stretches(welfare, lasting, parts, counts & (widths > 0))
+    return _WindowTotals(welfare, lasting, parts, counts & (widths > 0))

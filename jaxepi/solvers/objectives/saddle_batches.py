@@ -22,12 +22,12 @@ from jaxepi.solvers.objectives.saddle import (
     path_schedule,
     path_tables,
     tail_is_small,
-    tolerance_of,
     window_rates,
+    window_tolerance,
 )
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths.efforts import Group
-from jaxepi.solvers.paths.saddle import Saddle
+from jaxepi.solvers.paths.saddle import SaddlePathSolver
 from jaxepi.solvers.paths.windows import tiling_of
 
 
@@ -59,7 +59,7 @@ class AlongWindow(Kernel):
 
 
 @dataclass(frozen=True)
-class Outlook(Kernel):
+class WindowNeeds(Kernel):
     """What a saddle path needs to know of its goal: the discount rates, its schedule, and if the horizon is valid."""
 
     goal: Goal
@@ -71,17 +71,17 @@ class Outlook(Kernel):
 def along_saddle(
     goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, targets: Targets | None
 ) -> None:
-    rates, tables, has_valid_horizon = device.run(Outlook(goal), cells)
-    saddle = Saddle(goal.system, path_schedule(goal), tolerance_of(goal), device, goal.needs_shots)
+    rates, tables, has_valid_horizon = device.run(WindowNeeds(goal), cells)
+    saddle = SaddlePathSolver(goal.system, path_schedule(goal), window_tolerance(goal), device, goal.needs_shots)
     dated, suffices = cells.assign(tables), partial(tail_is_small, goal, bool(wrt))
-    groups, pending = _reopened(saddle, dated, rates, suffices, targets), np.ones(cells.count, bool)
+    groups, pending = _toward_known_targets(saddle, dated, rates, suffices, targets), np.ones(cells.count, bool)
     for group in groups:
         result.status[group.members], pending[group.members] = Status.OK, False
     cycles = Cycles.blank(goal.system, cells.count)
     if (index := np.flatnonzero(pending)).size:
-        opening = saddle.open(dated.take(selection(pending)), rates[index], suffices)
-        put((result.status, result.outcome, result.reason, cycles), index, (*opening[:3], opening.cycles))
-        groups += [replace(group, members=index[group.members]) for group in opening.groups]
+        first = saddle.first_windows(dated.take(selection(pending)), rates[index], suffices)
+        put((result.status, result.outcome, result.reason, cycles), index, (*first[:3], first.cycles))
+        groups += [replace(group, members=index[group.members]) for group in first.groups]
 
     def add_up(group: Group) -> None:
         kernel, own = AlongWindow(goal, wrt, group.intervals, suits_reverse_mode(goal, wrt)), cells.take(group.members)
@@ -95,22 +95,26 @@ def along_saddle(
     for group in groups if targets else ():
         assert targets
         for k, key in enumerate(targets.keys[group.members].tolist()):
-            targets.known[key] = rows(group.boundary.rest, slice(k, k + 1))
+            targets.known[key] = rows(group.boundary.steady, slice(k, k + 1))
     if goal.limits and not goal.has_horizon:
         _add_cycles(goal, cells, result, cycles)
     invalid = (np.nan, np.nan, Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID)
     put((result.value.welfare, result.slopes.welfare, result.status, *result[4:]), ~has_valid_horizon, invalid)
 
 
-def _reopened(
-    saddle: Saddle, cells: Cells, rates: np.ndarray, suffices: Callable[[Window], Any], targets: Targets | None
+def _toward_known_targets(
+    saddle: SaddlePathSolver,
+    cells: Cells,
+    rates: np.ndarray,
+    suffices: Callable[[Window], Any],
+    targets: Targets | None,
 ) -> list[Group]:
     if not (
         targets and targets.are_trusted and (index := np.flatnonzero(np.isin(targets.keys, list(targets.known)))).size
     ):
         return []
     known = join(targets.known[key] for key in targets.keys[index].tolist())
-    groups = saddle.reopen(cells.take(index), known, rates[index], suffices)
+    groups = saddle.first_windows_toward(cells.take(index), known, rates[index], suffices)
     return [replace(group, members=index[group.members]) for group in groups]
 
 

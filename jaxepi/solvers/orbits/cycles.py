@@ -62,10 +62,10 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
     for intervals in _MESHES:
         if not pending.size:
             break
-        finds = OrbitSearch(system, cells.take(pending), device, intervals, attracting).run()
+        so_far = OrbitSearch(system, cells.take(pending), device, intervals, attracting).run()
         finer = np.zeros(cells.count, bool)
-        cycles.unsure[pending[finds.unsure]] = True
-        for found in finds.orbits:
+        cycles.unsure[pending[so_far.unsure]] = True
+        for found in so_far.orbits:
             index = pending[found.cell]
             accurate = (found.landed.error <= _ACCURACY) & (np.abs(found.multipliers - 1).min(axis=1) < _UNIT_ROOT)
             finer[index[~accurate]] = cycles.unsure[index[~accurate]] = True

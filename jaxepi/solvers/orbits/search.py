@@ -43,7 +43,7 @@ class Orbits(NamedTuple):
     multipliers: Complex[np.ndarray, "orbit mode"]
 
 
-class Finds:
+class OrbitsFound:
     """What a batch's searches have come to so far."""
 
     def __init__(self, count: int) -> None:
@@ -58,7 +58,7 @@ class Finds:
             self.found[orbits.cell] = True
 
 
-class _Family(NamedTuple):
+class _OrbitFamily(NamedTuple):
     """A family of orbits that is being followed toward a cell's own."""
 
     cell: Int[np.ndarray, " family"]
@@ -71,7 +71,7 @@ class _Family(NamedTuple):
     first_log_period: Float[np.ndarray, " family"]
 
     @classmethod
-    def through(cls, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray) -> "_Family":
+    def through(cls, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray) -> "_OrbitFamily":
         orbit = writable(orbit)
         return cls(
             cell, homotopy, orbit, normal, np.sign(orbit.parameter), np.zeros(len(cell)), orbit.log_period.copy()
@@ -91,12 +91,12 @@ class OrbitSearch:
     intervals: int
     attracting: bool
 
-    def run(self, from_reference: bool = True) -> Finds:
-        finds = Finds(self.cells.count)
+    def run(self, from_reference: bool = True) -> OrbitsFound:
+        so_far = OrbitsFound(self.cells.count)
         for search in (self._from_path, self._from_focus, self._from_reference)[: 2 + from_reference]:
-            if (index := np.flatnonzero(~finds.found)).size:
-                search(index, finds)
-        return finds
+            if (index := np.flatnonzero(~so_far.found)).size:
+                search(index, so_far)
+        return so_far
 
     def last_loop(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each path's last loop begins, how long it takes if it closes, and whether the path still moves."""
@@ -125,7 +125,9 @@ class OrbitSearch:
             redo(landed, rough, cells, self._correct, homotopy, landed.remeshed, normal, np.zeros(cells.count))
         return landed
 
-    def _land(self, finds: Finds, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit) -> tuple[np.ndarray, np.ndarray]:
+    def _land(
+        self, so_far: OrbitsFound, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The cell's own orbit nearest to this one: whether it converged, and is a cycle of the wanted kind."""
         cells = self.cells.take(cell)
         landed = self._refined(cells, homotopy, orbit)
@@ -140,10 +142,10 @@ class OrbitSearch:
         others = nontrivial(multipliers)
         good = landed.converged & (landed.extent > _LEAST_EXTENT) & (np.abs(others - 1) > 1e-8).all(axis=1)
         good &= ((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)
-        finds.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
+        so_far.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
         return landed.converged, good
 
-    def _follow(self, family: _Family, stride: float, finds: Finds) -> None:
+    def _follow(self, family: _OrbitFamily, stride: float, so_far: OrbitsFound) -> None:
         """Pseudo-arclength continuation, until the homotopy's parameter passes 0 at a good cycle."""
         for _ in range(_MOST_STEPS):
             cell, homotopy, orbit, normal, side, distance, first_log_period = family
@@ -156,39 +158,39 @@ class OrbitSearch:
             done = (distance < stride / 100) | (moved & ((step.error > 1e-3) | (step.extent < _FIRST_AMPLITUDE / 2)))
             done |= (orbit.log_period > first_log_period + 4) | (np.abs(orbit.parameter) > _MOST_DAMPING)
             if (at := np.flatnonzero(moved & (orbit.parameter * side <= 0))).size:
-                converged, good = self._land(finds, *rows((cell, homotopy, orbit), at))
+                converged, good = self._land(so_far, *rows((cell, homotopy, orbit), at))
                 side[at] *= -1
                 # A family that lies on the cell itself, or runs along it, is a centre.
                 done[at[good | (np.abs(orbit.parameter[at]) < 1e-11)]] = True
-                finds.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > 1e-9)]]] = True
+                so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > 1e-9)]]] = True
             if done.all():
                 return
             family = rows(family, selection(~done))
 
-    def _from_path(self, index: np.ndarray, finds: Finds) -> None:
+    def _from_path(self, index: np.ndarray, so_far: OrbitsFound) -> None:
         if self.system.jumps:
             return
         cells = self.cells.take(index)
         homotopy, start = self._plain(initial_values(self.system.model, cells))
         guess, gap, is_moving = self.device.run(Settle(self.system, self.intervals), cells, (homotopy, start))
-        finds.unsure[index[is_moving & np.isinf(gap)]] = True
+        so_far.unsure[index[is_moving & np.isinf(gap)]] = True
         if (closes := gap < _MOST_GAP).any():
-            self._land(finds, *rows((index, homotopy, guess), closes))
+            self._land(so_far, *rows((index, homotopy, guess), closes))
 
-    def _from_focus(self, index: np.ndarray, finds: Finds) -> None:
+    def _from_focus(self, index: np.ndarray, so_far: OrbitsFound) -> None:
         """The least damped first."""
-        rest = steady_states(self.system, self.cells.take(index), self.device, from_initial=False)[0]
+        steady = steady_states(self.system, self.cells.take(index), self.device, from_initial=False)[0]
         with np.errstate(all="ignore"):
-            spirals = rest.exists[..., None] & (rest.imaginary > 0)
-            damping = np.where(spirals, np.abs(rest.real / rest.imaginary), np.inf)
+            spirals = steady.exists[..., None] & (steady.imaginary > 0)
+            damping = np.where(spirals, np.abs(steady.real / steady.imaginary), np.inf)
         each, ranking = np.arange(index.size), np.argsort(damping.reshape(index.size, -1), axis=1)
         for which, mode in (np.unravel_index(column, damping.shape[1:]) for column in ranking.T[:_MOST_FOCI]):
-            if (at := np.flatnonzero(~finds.found[index] & (damping[each, which, mode] < _MOST_DAMPING))).size:
-                focus = rows(rest, (at, which[at]))
+            if (at := np.flatnonzero(~so_far.found[index] & (damping[each, which, mode] < _MOST_DAMPING))).size:
+                focus = rows(steady, (at, which[at]))
                 root = (focus.real + 1j * focus.imaginary)[np.arange(at.size), mode[at]]
-                self._follow(self._hopf(index[at], focus, root), _FIRST_AMPLITUDE, finds)
+                self._follow(self._hopf(index[at], focus, root), _FIRST_AMPLITUDE, so_far)
 
-    def _hopf(self, cell: np.ndarray, focus: SteadyState, root: np.ndarray) -> _Family:
+    def _hopf(self, cell: np.ndarray, focus: SteadyState, root: np.ndarray) -> _OrbitFamily:
         """From the small ellipse that is born when the focus's spiral is damped to neutrality."""
         homotopy, centre = self._plain(focus.state)
         count, each = len(root), np.arange(len(root))
@@ -202,9 +204,9 @@ class OrbitSearch:
         spline = self.device.run(Ellipse(self.system, self.intervals), Cells(count, {}, {}), (centre, *axes))
         normal = np.column_stack([right.real / np.linalg.norm(right.real, axis=1)[:, None], np.zeros((count, 2))])
         orbit = Orbit(spline, np.log(2 * np.pi / root.imag), -root.real / root.imag)
-        return _Family.through(cell, homotopy._replace(damping=damping), orbit, normal)
+        return _OrbitFamily.through(cell, homotopy._replace(damping=damping), orbit, normal)
 
-    def _from_reference(self, index: np.ndarray, finds: Finds) -> None:
+    def _from_reference(self, index: np.ndarray, so_far: OrbitsFound) -> None:
         model, cells = self.system.model, self.cells.take(index)
         if not model.cycling:
             return
@@ -215,5 +217,5 @@ class OrbitSearch:
         shift = {name: reference[name] - cells[name] for name in _numbers(self.system)}
         homotopy = homotopy._replace(damping=np.zeros_like(homotopy.damping), shift=shift)
         normal = -np.tile(np.eye(len(self.system.states) + 2)[-1], (index.size, 1))
-        family = _Family.through(index, homotopy, orbit._replace(parameter=np.ones(index.size)), normal)
-        self._follow(family, _FROM_REFERENCE_STEP, finds)
+        family = _OrbitFamily.through(index, homotopy, orbit._replace(parameter=np.ones(index.size)), normal)
+        self._follow(family, _FROM_REFERENCE_STEP, so_far)

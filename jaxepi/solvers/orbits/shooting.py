@@ -43,10 +43,10 @@ _EXTINCT, _ABSENT = -60.0, -200.0
 """A logarithm that falls below the first is put at the second, where it still has its rate of growth."""
 _LATER_SEASONS = (1, 7, 1009)
 
-Points = Float[np.ndarray, "cell state"]
+ChartPoints = Float[np.ndarray, "cell state"]
 
 
-class _Return(NamedTuple):
+class _ReturnMap(NamedTuple):
     trail: Float[AnyArray, "*cell season state"]
     """The latest points, the last one first."""
     matrix: Float[AnyArray, "*cell state state"]
@@ -61,7 +61,7 @@ def _seeded_chart(system: System, p: Parameters) -> Chart:
 
 
 @dataclass(frozen=True)
-class Revolve(Kernel):
+class StroboscopicMap(Kernel):
     """Some seasons from a point in the chart, each of which begins at the time `origin`."""
 
     system: System
@@ -71,7 +71,7 @@ class Revolve(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 4, 8
 
-    def __call__(self, p: Parameters, data: tuple[Array, Scalar, Scalar], origin: Scalar) -> _Return:
+    def __call__(self, p: Parameters, data: tuple[Array, Scalar, Scalar], origin: Scalar) -> _ReturnMap:
         start, length, count = data
         shots = Shots(self.system, Schedule(), p, _seeded_chart(self.system, p), restores=True)
 
@@ -84,7 +84,7 @@ class Revolve(Kernel):
             return trail[0], trail
 
         (matrix, slope), trail = jax.jacfwd(revolve, (0, 1), has_aux=True)(start, jnp.zeros(()))
-        return _Return(trail, matrix, slope)
+        return _ReturnMap(trail, matrix, slope)
 
 
 @dataclass(frozen=True)
@@ -102,9 +102,9 @@ class ReadOrbit(ReadShots):
         return reading._replace(saved=reading.saved[:, jnp.floor(phases * length + 1e-9).astype(int)])
 
 
-class _Orbits(NamedTuple):
+class _FixedPoints(NamedTuple):
     found: Bool[np.ndarray, " cell"]
-    start: Points
+    start: ChartPoints
     length: Float[np.ndarray, " cell"]
     multipliers: np.ndarray
 
@@ -130,9 +130,9 @@ class Shooting:
             self._close_attracting(cells, trail, orbits)
             guesses, is_moving = [trail[:, 1:].mean(axis=1)], np.isfinite(trail).all(axis=(1, 2))
         if not orbits.found.all():
-            rest = steady_states(system, frozen_at(system, cells, 0.0), self.device)[0]
-            order = np.argsort(np.where(rest.exists, rest.margin, np.nan), axis=1)
-            states = np.where(rest.exists[..., None], rest.state, np.nan)
+            steady = steady_states(system, frozen_at(system, cells, 0.0), self.device)[0]
+            order = np.argsort(np.where(steady.exists, steady.margin, np.nan), axis=1)
+            states = np.where(steady.exists[..., None], steady.state, np.nan)
             guesses += [self._in_chart(states[np.arange(cells.count), slot]) for slot in order.T]
         for guess in guesses:
             if (index := np.flatnonzero(~orbits.found & np.isfinite(guess).all(axis=1))).size:
@@ -160,7 +160,7 @@ class Shooting:
     def _in_logs(self) -> Bool[np.ndarray, " state"]:
         return np.array(logarithmic_states(self.system))
 
-    def _in_chart(self, z: Points) -> Points:
+    def _in_chart(self, z: ChartPoints) -> ChartPoints:
         with np.errstate(divide="ignore"):
             return np.where(self._in_logs, np.maximum(np.log(np.abs(z)), _ABSENT), z / self.system.scales)
 
@@ -169,15 +169,15 @@ class Shooting:
         is_extinct = self._in_logs & (np.maximum(a, b) < _EXTINCT)
         return np.where(is_extinct, 0.0, np.abs(a - b) / np.where(self._in_logs, 1.0, 1 + np.abs(b))).max(axis=-1)
 
-    def _blank(self, count: int) -> _Orbits:
+    def _blank(self, count: int) -> _FixedPoints:
         unknown = np.full((count, len(self.system.states)), np.nan)
-        return _Orbits(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
+        return _FixedPoints(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
 
-    def _revolve(self, cells: Cells, start: Points, length: Any, count: int, origin: float = 0.0) -> _Return:
+    def _revolve(self, cells: Cells, start: ChartPoints, length: Any, count: int, origin: float = 0.0) -> _ReturnMap:
         data = (start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
-        return self.device.run(Revolve(self.system), cells, data, origin)
+        return self.device.run(StroboscopicMap(self.system), cells, data, origin)
 
-    def _settle(self, cells: Cells, start: Points) -> Float[np.ndarray, "cell season state"]:
+    def _settle(self, cells: Cells, start: ChartPoints) -> Float[np.ndarray, "cell season state"]:
         trail, index = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.arange(cells.count)
         for count in _SETTLING:
             trail[index] = self._revolve(cells.take(index), trail[index, 0], self._season, count).trail
@@ -186,7 +186,7 @@ class Shooting:
                 break
         return trail
 
-    def _close_attracting(self, cells: Cells, trail: np.ndarray, orbits: _Orbits) -> None:
+    def _close_attracting(self, cells: Cells, trail: np.ndarray, orbits: _FixedPoints) -> None:
         gaps = self._distance(trail[:, 1:], trail[:, :1])
         repeats = 1 + (gaps <= np.maximum(3 * gaps.min(axis=1, keepdims=True), _REPEATS)).argmax(axis=1)
         for seasons in range(1, MOST_SEASONS + 1):
@@ -198,7 +198,7 @@ class Shooting:
                 is_near = distance < np.where(has_arrived, _NEAR / 10, _NEAR)
                 put(orbits, index, own._replace(found=own.found & attracts & is_near))
 
-    def _close(self, cells: Cells, start: Points, length: Any, seasons: int) -> _Orbits:
+    def _close(self, cells: Cells, start: ChartPoints, length: Any, seasons: int) -> _FixedPoints:
         """By Newton's method. Its steps are taken in the states themselves, so that a disease can reach 0."""
         n, in_logs, is_free = len(self.system.states), self._in_logs, not self.system.depends_on_time
         orbits, index = self._blank(cells.count), np.arange(cells.count)
@@ -228,7 +228,7 @@ class Shooting:
                 break
         return orbits._replace(length=seasons * orbits.length)
 
-    def _traced(self, cells: Cells, orbits: _Orbits, is_moving: np.ndarray, phases: int) -> Cycles:
+    def _traced(self, cells: Cells, orbits: _FixedPoints, is_moving: np.ndarray, phases: int) -> Cycles:
         """Followed once more, with the equations as they are written. An orbit that stands still is no cycle."""
         system, cycles = self.system, Cycles.blank(self.system, cells.count, phases)
         cycles.unsure[:] = is_moving & ~orbits.found

@@ -30,76 +30,79 @@ _ALONG_CONTINUUM = (0.75, 0.5, 0.25, 0.1, 0.01, 1.5, 3.0)
 """Multiples of the anchors, at which a point that attracts is looked for."""
 
 
-def _growth_rates(system: System, rest: SteadyState) -> np.ndarray:
-    return np.log(np.hypot(rest.real, rest.imaginary) + 1e-300) if system.is_map else rest.real
+def _growth_rates(system: System, steady: SteadyState) -> np.ndarray:
+    return np.log(np.hypot(steady.real, steady.imaginary) + 1e-300) if system.is_map else steady.real
 
 
-def _swings(system: System, rest: SteadyState) -> np.ndarray:
-    return (rest.imaginary != 0) | (system.is_map & (rest.real < 0))
+def _swings(system: System, steady: SteadyState) -> np.ndarray:
+    return (steady.imaginary != 0) | (system.is_map & (steady.real < 0))
 
 
-def may_be_circled(system: System, rest: SteadyState) -> Bool[np.ndarray, "cell equilibrium"]:
+def may_be_circled(system: System, steady: SteadyState) -> Bool[np.ndarray, "cell equilibrium"]:
     """Whether it would be a saddle but for modes that swing and grow, so that a cycle may surround it."""
     with np.errstate(invalid="ignore"):
-        straight = (_growth_rates(system, rest) > 0) & ~_swings(system, rest)
-    return rest.exists & rest.determinate & ~rest.attracts & (straight.sum(axis=-1) == len(system.jumps))
+        straight = (_growth_rates(system, steady) > 0) & ~_swings(system, steady)
+    return steady.exists & steady.determinate & ~steady.attracts & (straight.sum(axis=-1) == len(system.jumps))
 
 
-def aim_along_continua(system: System, cells: Cells, device: Device, rest: SteadyState) -> None:
+def choose_targets_on_continua(system: System, cells: Cells, device: Device, steady: SteadyState) -> None:
     """In place: a point of a continuum that repels gives way to the one among a few others that attracts best."""
-    cell, slot = np.nonzero(rest.exists & ~rest.attracts & rest.anchored.any(axis=2))
+    cell, slot = np.nonzero(steady.exists & ~steady.attracts & steady.anchored.any(axis=2))
     if not cell.size:
         return
-    own, fastest, m = rows(rest, (cell, slot)), np.full(cell.size, np.inf), len(system.jumps)
+    own, fastest, m = rows(steady, (cell, slot)), np.full(cell.size, np.inf), len(system.jumps)
     for factor in _ALONG_CONTINUUM:
         points = np.where(own.anchored, factor * own.state, own.state)
         moved = moved_along_continuum(system, cells.take(cell), device, own.anchored, points)
         rate = np.where(moved.attracts & moved.determinate, _growth_rates(system, moved)[:, m], np.inf)
         better, fastest = rate < fastest, np.minimum(rate, fastest)
-        put(rest, (cell[better], slot[better]), rows(moved, better))
+        put(steady, (cell[better], slot[better]), rows(moved, better))
 
 
-def is_converging(system: System, rest: SteadyState, window: Window) -> Any:
+def is_converging(system: System, steady: SteadyState, window: Window) -> Any:
     """Whether the path is at its target, or near it and closing in much as the linearisation says."""
-    slowest = _growth_rates(system, rest)[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
+    slowest = _growth_rates(system, steady)[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
     expected = np.exp(_CLOSING_IN * np.minimum(slowest, 0.0) * window.length)
     near = (window.distance < NEAR) | ((window.distance < _NEARLY_THERE) & (window.contraction <= expected))
-    return rest.attracts & near
+    return steady.attracts & near
 
 
-def is_spiralling(system: System, rest: SteadyState, window: Window) -> Any:
-    return ~is_converging(system, rest, window) & (window.turns >= _TURNS_OF_A_SPIRAL)
+def is_spiralling(system: System, steady: SteadyState, window: Window) -> Any:
+    return ~is_converging(system, steady, window) & (window.turns >= _TURNS_OF_A_SPIRAL)
 
 
-def is_saturated(system: System, rest: SteadyState, window: Window) -> Any:
+def is_saturated(system: System, steady: SteadyState, window: Window) -> Any:
     """Whether the path keeps swinging, though by the linearisation it would explode or come to rest."""
-    rates = _growth_rates(system, rest)
+    rates = _growth_rates(system, steady)
     slowest = rates[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
-    expected = np.where(rest.attracts, slowest, np.where(_swings(system, rest), rates, -np.inf).max(axis=1))
-    is_level = np.where(rest.attracts, -window.swelling, window.swelling) < _SATURATED * np.abs(expected)
-    return is_spiralling(system, rest, window) & (window.swing > _STILL) & is_level
+    expected = np.where(steady.attracts, slowest, np.where(_swings(system, steady), rates, -np.inf).max(axis=1))
+    is_level = np.where(steady.attracts, -window.swelling, window.swelling) < _SATURATED * np.abs(expected)
+    return is_spiralling(system, steady, window) & (window.swing > _STILL) & is_level
 
 
 def is_conclusive(system: System, boundary: BoundaryConditions, window: Window) -> Any:
     """Whether a map's window is long enough to show where the path goes."""
-    rest = boundary.rest
-    is_heading = rest.attracts & ((window.contraction < 1 / _LEVEL) | (window.intervals > _SOME_PERIODS))
+    steady = boundary.steady
+    is_heading = steady.attracts & ((window.contraction < 1 / _LEVEL) | (window.intervals > _SOME_PERIODS))
     return (
-        is_converging(system, rest, window) | is_saturated(system, rest, window) | is_heading | system.depends_on_time
+        is_converging(system, steady, window)
+        | is_saturated(system, steady, window)
+        | is_heading
+        | system.depends_on_time
     )
 
 
 def ends_of(
-    system: System, rest: SteadyState, solved: SolvedWindow, equilibrium: np.ndarray, is_cycling: np.ndarray
+    system: System, steady: SteadyState, solved: SolvedWindow, equilibrium: np.ndarray, is_cycling: np.ndarray
 ) -> Int[np.ndarray, " trial"]:
     """Each window's outcome, or `UNDEFINED` where it leads nowhere that is known."""
     window = solved.window
-    is_there, is_swinging = is_converging(system, rest, window), is_spiralling(system, rest, window)
+    is_there, is_swinging = is_converging(system, steady, window), is_spiralling(system, steady, window)
     ends = [
         (Outcome.LEFT_DOMAIN, ~solved.inside),
         (Outcome.OSCILLATING, is_cycling | (~solved.settles & is_swinging)),
         (len(Outcome) + equilibrium, is_there),
-        (Outcome.TRANSIENT, ~solved.settles | (rest.attracts & (np.abs(window.contraction - 1) < _STILL))),
-        (len(Outcome) + equilibrium, rest.attracts & (window.contraction < _LEVEL)),
+        (Outcome.TRANSIENT, ~solved.settles | (steady.attracts & (np.abs(window.contraction - 1) < _STILL))),
+        (len(Outcome) + equilibrium, steady.attracts & (window.contraction < _LEVEL)),
     ]
     return np.select([holds for _, holds in ends], [end for end, _ in ends], Outcome.UNDEFINED)

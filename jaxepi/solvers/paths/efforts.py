@@ -17,7 +17,7 @@ from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.paths.windows import (
-    Bisect,
+    BisectSeparatrices,
     BoundaryConditions,
     Separatrices,
     SolvedWindow,
@@ -28,7 +28,7 @@ from jaxepi.solvers.paths.windows import (
 _FORGETTING = 15
 """The shortest window lasts about so many times the time in which an unstable mode grows by e."""
 _ANGLE_PER_INTERVAL = 0.4
-MOST_AIMS, AIMED = 10, 1e-11
+MOST_TARGET_MOVES, TARGET_TOLERANCE = 10, 1e-11
 """How often a target may move along its continuum, and the relative move that is no longer worth making."""
 _ROUGH = 3e-7
 """Within a tighter tolerance, few intervals never do for a path that needed bisection."""
@@ -97,16 +97,16 @@ class WindowSolver:
         """With the efforts of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
         pending, coarse, efforts = np.ones(cells.count, bool), np.ones(cells.count, bool), self._efforts()
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
-        repulsion = np.where(boundary.rest.imaginary == 0, boundary.rest.real, 0.0).max(axis=1)
+        repulsion = np.where(boundary.steady.imaginary == 0, boundary.steady.real, 0.0).max(axis=1)
         shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
-        angle = boundary.rest.imaginary.max(axis=1) * shortest * (not self.is_discrete)
+        angle = boundary.steady.imaginary.max(axis=1) * shortest * (not self.is_discrete)
         periods = cells[DATES][:, -1] - boundary.origin if self.system.is_map and self.schedule.count > 1 else 0.0
         for intervals, gradual in efforts[stage]:
             promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > efforts[0][0])
             promising &= periods <= SCHEDULED_SHARE * intervals
             tried = pending & promising & (coarse | (intervals <= efforts[2][0]))
             kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
-            for _ in range(MOST_AIMS):
+            for _ in range(MOST_TARGET_MOVES):
                 if not tried.any():
                     break
                 index, at = np.flatnonzero(tried), selection(tried)
@@ -114,8 +114,8 @@ class WindowSolver:
                     gradual=np.full(index.size, gradual), is_pinned=np.zeros(index.size, bool)
                 )
                 solved = self.device.run(kernel, cells.take(at), own)
-                is_aimed, tried[index] = self._aim_again(cells, boundary, index, solved)
-                good = is_aimed & self._is_good(own, solved, suffices)
+                is_on_target, tried[index] = self._move_target(cells, boundary, index, solved)
+                good = is_on_target & self._is_good(own, solved, suffices)
                 pending[index[good]] = False
                 coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > efforts[2][0]))
                 seen(group := Group(index, own, solved, intervals))
@@ -123,7 +123,7 @@ class WindowSolver:
                     yield rows(group, selection(good))
 
     def sketches(self, cells: Cells, boundary: BoundaryConditions) -> Separatrices:
-        return self.device.run(Bisect(self.system, self.schedule), cells, boundary)
+        return self.device.run(BisectSeparatrices(self.system, self.schedule), cells, boundary)
 
     def solve_along(
         self, cells: Cells, boundary: BoundaryConditions, sketch: Sketch, suffices: Check
@@ -168,25 +168,25 @@ class WindowSolver:
         )
         return (solved.window.flag == SOLVED) & ~leaps & suffices(boundary, solved.window)
 
-    def _aim_again(
+    def _move_target(
         self, cells: Cells, boundary: BoundaryConditions, index: np.ndarray, solved: SolvedWindow
     ) -> tuple[np.ndarray, np.ndarray]:
         """On a continuum the end is part of the answer, so a first window's target moves to where that window ends.
 
         Returns which targets were right already, and which have moved.
         """
-        is_aimed, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
-        is_loose = boundary.rest.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
+        is_on_target, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
+        is_loose = boundary.steady.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
         if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
             last = self.schedule.at_the_end(cells.take(index[at]))
-            old = rows(boundary.rest, index[at])
+            old = rows(boundary.steady, index[at])
             # From a prevalence that has all but vanished, Newton's method may end a hair below 0.
             ends = np.where(
-                (old.state == 0) & (np.abs(solved.end[at]) < AIMED * self.system.units), 0.0, solved.end[at]
+                (old.state == 0) & (np.abs(solved.end[at]) < TARGET_TOLERANCE * self.system.units), 0.0, solved.end[at]
             )
             new = moved_along_continuum(self.system, last, self.device, old.anchored, ends)
             gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)
-            is_aimed[at] = new.attracts & (gaps <= AIMED).all(axis=1)
-            moved[at] = new.attracts & new.determinate & ~is_aimed[at]
-            put(boundary.rest, index[moved], rows(new, moved[at]))
-        return is_aimed, moved
+            is_on_target[at] = new.attracts & (gaps <= TARGET_TOLERANCE).all(axis=1)
+            moved[at] = new.attracts & new.determinate & ~is_on_target[at]
+            put(boundary.steady, index[moved], rows(new, moved[at]))
+        return is_on_target, moved

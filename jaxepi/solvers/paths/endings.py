@@ -139,7 +139,7 @@ def _along_continua(system: System, cells: Cells, device: Device, roots: Root, f
 
 
 @dataclass(frozen=True)
-class Slopes(Kernel):
+class Residual(Kernel):
     system: System
 
     def __call__(self, p: Parameters, state: Array, shared: None) -> Array:
@@ -152,5 +152,5 @@ def why_exhausted(system: System, device: Device, cells: Cells, ends: Ends) -> n
     values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], False)
     decay = np.where(-values.real > np.abs(values.imag), -values.real, 0.0).max(axis=1)
     sizes = np.abs(final) + np.where(system.proportional, np.finfo(float).tiny, _REACHED * np.array(system.scales))
-    motion = (np.abs(device.run(Slopes(system), cells, final)) / sizes).max(axis=1)
+    motion = (np.abs(device.run(Residual(system), cells, final)) / sizes).max(axis=1)
     return np.where((decay * mean_step > _STIFF) & (motion < _SLOW * decay), Reason.STIFF, Reason.OUT_OF_STEPS)

@@ -19,7 +19,7 @@ _AT_REST = 1e-8
 """A state's speed over its size, in the model's own time."""
 
 
-class Values(NamedTuple):
+class FinalValues(NamedTuple):
     final: Float[Array, " quantity"]
     lows: Float[Array, " quantity"]
     highs: Float[Array, " quantity"]
@@ -42,7 +42,7 @@ class Finish(PathKernel):
     final: tuple[int, ...]
     stopped: bool
 
-    def __call__(self, p: Parameters, path: PathState, until: Scalar) -> tuple[Values, Stay[Ends]]:
+    def __call__(self, p: Parameters, path: PathState, until: Scalar) -> tuple[FinalValues, Stay[Ends]]:
         state, z, stopped = path.solver, self.states(path), path.origin + path.solver.time
 
         def reported(values: Vector | None) -> Array:
@@ -55,7 +55,7 @@ class Finish(PathKernel):
             last = chosen(observed, self.records.extreme)
             lows, highs = tuple(map(jnp.minimum, lows, last)), tuple(map(jnp.maximum, highs, last))
         finals = chosen(observed, self.final)
-        values = Values(reported(finals), reported(lows), reported(highs), stopped if self.stopped else None)
+        values = FinalValues(reported(finals), reported(lows), reported(highs), stopped if self.stopped else None)
         is_swinging = is_sliding = jnp.asarray(False)
         if state.turns is not None:
             is_swinging = (greatest(state.turns.counts) >= _TURNS_OF_A_SWING) & (state.turns.latest > until / 2)

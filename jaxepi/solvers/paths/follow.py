@@ -9,30 +9,30 @@ from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.marching import ARRIVED
-from jaxepi.solvers.paths.forward import Forward
+from jaxepi.solvers.paths.forward import ForwardPathSolver
 from jaxepi.solvers.paths.pure import ForwardPath
-from jaxepi.solvers.paths.records import Paths, Wanted, control_of
-from jaxepi.solvers.paths.saddle import Saddle
+from jaxepi.solvers.paths.records import PathRequest, Paths, control_of
+from jaxepi.solvers.paths.saddle import SaddlePathSolver
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import needs_shots
 from jaxepi.solvers.paths.slopes import PathSlopes
 
 
 def follow(
-    system: System, schedule: Schedule, wanted: Wanted, cells: Cells, device: Device, precision: str = "float64"
+    system: System, schedule: Schedule, wanted: PathRequest, cells: Cells, device: Device, precision: str = "float64"
 ) -> Paths:
     cells = schedule.packed(cells)
     if system.jumps:
-        paths = Saddle(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
+        paths = SaddlePathSolver(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
         return (
             paths if paths.slopes is None else _marked(paths, np.isnan(paths.slopes[..., -1]).all(axis=2).any(axis=1))
         )
     # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.
     device = replace(device, hasty=False) if device.hasty else device
-    paths = Forward(system, schedule, wanted, device, precision).follow(cells)
+    paths = ForwardPathSolver(system, schedule, wanted, device, precision).follow(cells)
     if precision == "float32" and (failed := paths.status != Status.OK).any():
         paths = writable(paths)
-        redo(paths, failed, cells, Forward(system, schedule, wanted, device, "float64").follow)
+        redo(paths, failed, cells, ForwardPathSolver(system, schedule, wanted, device, "float64").follow)
     if not wanted.wrt:
         return paths
     path = ForwardPath(system, schedule, wanted.differentiated, wanted.solver.for_derivatives())

@@ -14,9 +14,9 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.marching import RUNNING, TINY, StepControl
 from jaxepi.solvers.paths.endings import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.paths.finishing import Finish
-from jaxepi.solvers.paths.records import Paths, Wanted, budget_of, ending
+from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, ending
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, Marching, Records, Start
+from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, PathBatch, Records, Start
 
 _LARGE_GRID = 1 << 14
 """From here on a grid gets kernels of its own. Smaller ones share theirs, whatever they vary."""
@@ -25,10 +25,10 @@ _FEWEST_ON_GPU = 1024
 
 
 @dataclass(frozen=True)
-class Forward:
+class ForwardPathSolver:
     system: System
     schedule: Schedule
-    wanted: Wanted
+    wanted: PathRequest
     device: Device
     precision: str
 
@@ -44,7 +44,7 @@ class Forward:
 
     def follow(self, cells: Cells) -> Paths:
         schedule, horizon = self.schedule, Horizon(self.wanted.until, self._times)
-        batch: Marching = self._run(Start(*self._common), cells, None, horizon)
+        batch: PathBatch = self._run(Start(*self._common), cells, None, horizon)
         in_logs = np.zeros(cells.count, bool)
         for piece in range(schedule.count):
             if piece:
@@ -64,7 +64,7 @@ class Forward:
         """In float32 a tiny state ends the path, which is then done again in float64."""
         return (flag == RUNNING) | ((flag == TINY) & (self.precision == "float64"))
 
-    def _round(self, cells: Cells, batch: Marching, running: np.ndarray, logarithmic: bool) -> Marching:
+    def _round(self, cells: Cells, batch: PathBatch, running: np.ndarray, logarithmic: bool) -> PathBatch:
         """Those with about as many steps to go share a tile."""
         if not (count := np.count_nonzero(running)):
             return batch
@@ -80,7 +80,7 @@ class Forward:
         put(batch, index, self._run(kernel, cells.take(index), rows((batch.path, batch.saved), index), control))
         return batch
 
-    def _finish(self, cells: Cells, batch: Marching) -> Paths:
+    def _finish(self, cells: Cells, batch: PathBatch) -> Paths:
         system, wanted, device = self.system, self.wanted, self.device
         kernel = Finish(*self._common, wanted.final, wanted.stopped)
         values, ends = self._run(kernel, cells, batch.path, wanted.until)

@@ -97,7 +97,7 @@ class MovingWindow:
             mesh = collocation.equidistribute(
                 times, own + jnp.append(0.0, jnp.cumsum(demand)), starts, times[-1], self.mesh
             )
-            return lax.stop_gradient(collocation.fit(lambda x: solved.at(x)[0], *mesh))
+            return lax.stop_gradient(collocation.spline_through(lambda x: solved.at(x)[0], *mesh))
 
         def on_finer_mesh(carry: tuple[Spline, Array, Scalar, Scalar]) -> tuple[Spline, Array, Scalar, Scalar]:
             guess, points, is_accurate, meshes = carry

@@ -30,8 +30,8 @@ from jaxepi.solvers.equilibria.steady_states import (
     steady_states,
     steady_states_in_kernel,
 )
-from jaxepi.solvers.paths.destinations import aim_along_continua
-from jaxepi.solvers.paths.efforts import AIMED, MOST_AIMS
+from jaxepi.solvers.paths.destinations import choose_targets_on_continua
+from jaxepi.solvers.paths.efforts import MOST_TARGET_MOVES, TARGET_TOLERANCE
 from jaxepi.solvers.paths.moving_windows import MovingWindow
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import needs_shots
@@ -100,11 +100,11 @@ class Continuum(NamedTuple):
     point: tuple[float, ...]
 
 
-class _Chain(NamedTuple):
+class _WindowChain(NamedTuple):
     boundary: BoundaryConditions
     saved: Saved
     flag: Scalar
-    aims: Scalar
+    target_moves: Scalar
     windows: Scalar
 
 
@@ -120,7 +120,7 @@ class SaddlePath(PurePath):
         shoots, last = needs_shots(system), self.schedule.during(frozen, -1)
         window = MovingWindow(system, self.schedule, shoots, self.quantities, self.intervals)
 
-        def add_window(old: _Chain) -> _Chain:
+        def add_window(old: _WindowChain) -> _WindowChain:
             boundary, origin = lax.stop_gradient(old.boundary), old.boundary.origin
             solved = SolveWindow(system, self.schedule, self.intervals, shoots).solve(frozen, boundary)
             closes_in = (solved.window.distance < NEAR) | (solved.window.contraction < 1) | ~solved.settles
@@ -135,18 +135,23 @@ class SaddlePath(PurePath):
                 flag=jnp.where(is_good & jnp.all(jnp.isfinite(moved.last)), flag, UNSOLVED).astype(old.flag.dtype),
             )
             if self.continuum:
-                target, is_aimed = self._aim(last, boundary.rest, solved.end)
-                goes_on = (solved.window.flag <= COARSE) & target.attracts & target.determinate & (old.aims < MOST_AIMS)
-                again = old._replace(boundary=old.boundary._replace(rest=target), aims=old.aims + 1)
+                target, is_on_target = self._move_target(last, boundary.steady, solved.end)
+                goes_on = (
+                    (solved.window.flag <= COARSE)
+                    & target.attracts
+                    & target.determinate
+                    & (old.target_moves < MOST_TARGET_MOVES)
+                )
+                again = old._replace(boundary=old.boundary._replace(steady=target), target_moves=old.target_moves + 1)
                 again = again._replace(flag=jnp.where(goes_on, old.flag, UNSOLVED))
-                new = choose(is_aimed | (origin > 0), new, again)
+                new = choose(is_on_target | (origin > 0), new, again)
             return choose(old.flag == RUNNING, new, old)._replace(windows=old.windows + 1)
 
         target, is_unique = self._target(last)
         unknown, tolerance = jnp.full(len(system.states), jnp.nan), jnp.clip(control.rtol, _FINEST, _ROUGHEST)
         boundary = BoundaryConditions(target, jnp.zeros(()), unknown, tolerance, jnp.zeros(self.schedule.count), no, no)
         flag = jnp.where(is_unique & target.determinate, RUNNING, UNSOLVED).astype(jnp.int32)
-        first = _Chain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0), jnp.int32(0))
+        first = _WindowChain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0), jnp.int32(0))
         chain = lax.while_loop(lambda c: any_lane(c.flag == RUNNING) & (c.windows < _MOST_WINDOWS), add_window, first)
         arrived = chain.flag == ARRIVED
         return chain.saved * jnp.where(arrived, 1.0, jnp.nan), jnp.where(arrived, ARRIVED, UNSOLVED)
@@ -157,16 +162,18 @@ class SaddlePath(PurePath):
             anchored, point = map(np.array, self.continuum)
             target = along_continuum_in_kernel(self.system, last, anchored, jnp.asarray(point))
             return target, target.attracts
-        rest = steady_states_in_kernel(self.system, last, from_initial=True)
-        return rows(rest, jnp.argmax(rest.attracts)), rest.attracts.sum() == 1
+        steady = steady_states_in_kernel(self.system, last, from_initial=True)
+        return rows(steady, jnp.argmax(steady.attracts)), steady.attracts.sum() == 1
 
-    def _aim(self, last: Parameters, old: SteadyState, end: Array) -> tuple[SteadyState, Scalar]:
+    def _move_target(self, last: Parameters, old: SteadyState, end: Array) -> tuple[SteadyState, Scalar]:
         """The point of the continuum at which a window ends, and whether that was its target."""
         assert self.continuum
         units = self.system.units
-        end = jnp.where((old.state == 0) & (jnp.abs(end) < AIMED * units), 0.0, end)
+        end = jnp.where((old.state == 0) & (jnp.abs(end) < TARGET_TOLERANCE * units), 0.0, end)
         new = along_continuum_in_kernel(self.system, last, np.array(self.continuum.anchored), end)
-        return new, new.attracts & jnp.all(jnp.abs(new.state - old.state) <= AIMED * (jnp.abs(old.state) + units))
+        return new, new.attracts & jnp.all(
+            jnp.abs(new.state - old.state) <= TARGET_TOLERANCE * (jnp.abs(old.state) + units)
+        )
 
 
 def pure_path(
@@ -189,9 +196,9 @@ def pure_path(
 def _continuum(system: System, cell: Cells, device: Device) -> Continuum | None:
     if system.is_built_in:
         return None
-    rest: Any = steady_states(system, cell, device)[0]
-    aim_along_continua(system, cell, device, rest)
-    attracting = np.flatnonzero(rest.attracts[0])
-    if len(attracting) != 1 or not (own := rows(rest, (0, attracting[0]))).anchored.any():
+    steady: Any = steady_states(system, cell, device)[0]
+    choose_targets_on_continua(system, cell, device, steady)
+    attracting = np.flatnonzero(steady.attracts[0])
+    if len(attracting) != 1 or not (own := rows(steady, (0, attracting[0]))).anchored.any():
         return None
     return Continuum(tuple(own.anchored.tolist()), tuple(own.state.tolist()))

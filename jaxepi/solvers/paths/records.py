@@ -46,7 +46,7 @@ def control_of(times: np.ndarray, rtol: float, max_steps: int | None = None, ato
 
 
 @dataclass(frozen=True)
-class Wanted:
+class PathRequest:
     """`saved`, `extreme` and `final` are positions among the states and observables."""
 
     until: float

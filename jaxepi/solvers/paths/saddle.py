@@ -16,8 +16,8 @@ from jaxepi.solvers.paths import destinations
 from jaxepi.solvers.paths.efforts import ALL, Group, WindowSolver
 from jaxepi.solvers.paths.moving_windows import Moved, MovingWindow, WindowSlopes
 from jaxepi.solvers.paths.readings import ReadShots, ReadWindow
-from jaxepi.solvers.paths.records import Paths, Wanted
-from jaxepi.solvers.paths.trials import UNSOLVED, PathSearch, Trials
+from jaxepi.solvers.paths.records import PathRequest, Paths
+from jaxepi.solvers.paths.trials import NO_PATH, PathSearch, Trials
 from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit, first_boundary
 
 _MOST_WINDOWS = 10_000
@@ -35,7 +35,7 @@ class FirstWindows(NamedTuple):
     groups: list[Group]
 
 
-class _Verdicts(NamedTuple):
+class _PathVerdicts(NamedTuple):
     status: np.ndarray
     outcome: np.ndarray
     reason: np.ndarray
@@ -45,29 +45,29 @@ class _Verdicts(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Saddle(WindowSolver):
-    def open(
+class SaddlePathSolver(WindowSolver):
+    def first_windows(
         self, cells: Cells, discounts: np.ndarray | None = None, suffices: Callable[[Window], Any] = lambda window: True
     ) -> FirstWindows:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
         last = self.schedule.at_the_end(cells)
-        rest, missing = steady_states(system, last, self.device)
-        slides = add_slides(system, last, self.device, rest)
-        destinations.aim_along_continua(system, last, self.device, rest)
+        steady, missing = steady_states(system, last, self.device)
+        slides = add_slides(system, last, self.device, steady)
+        destinations.choose_targets_on_continua(system, last, self.device, steady)
         stopped = self._exogenous_exit(cells)
-        feasible, indeterminate = np.isnan(stopped), (rest.attracts & ~rest.determinate).any(axis=1)
+        feasible, indeterminate = np.isnan(stopped), (steady.attracts & ~steady.determinate).any(axis=1)
         discounts = np.zeros((count, self.schedule.count)) if discounts is None else discounts
-        search = PathSearch(self, cells, rest, discounts, suffices)
+        search = PathSearch(self, cells, steady, discounts, suffices)
         search.run(feasible & ~indeterminate)
         trials, cycles, (chosen, rivalled) = search.trials, search.cycles, search.choose()
         cell = trials.cell
 
-        verdicts = _Verdicts(*np.zeros((3, count), "int8"))
+        verdicts = _PathVerdicts(*np.zeros((3, count), "int8"))
         verdicts.give(np.ones(count, bool), Status.NO_SOLUTION, Outcome.UNDEFINED, Reason.NOTHING_ATTRACTS)
         # A map's equilibrium that repels was only tried on the chance of a cycle.
-        failed = (trials.end == UNSOLVED) & (rest.attracts[cell, trials.equilibrium] | (not self.is_discrete))
-        unsure = cycles.unsure | rest.anchored.any(axis=(1, 2)) | system.depends_on_time
+        failed = (trials.end == NO_PATH) & (steady.attracts[cell, trials.equilibrium] | (not self.is_discrete))
+        unsure = cycles.unsure | steady.anchored.any(axis=(1, 2)) | system.depends_on_time
         for where in (unsure, cell[failed]):
             verdicts.give(where, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED)
         verdicts.give(slides, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING)
@@ -75,7 +75,7 @@ class Saddle(WindowSolver):
             verdicts.give(where, Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN)
         found = chosen >= 0
         verdicts.give(found, Status.OK, trials.end[chosen[found]], Reason.NONE)
-        self._remark_on_continua(verdicts, rest, rows(trials, chosen[found]))
+        self._remark_on_continua(verdicts, steady, rows(trials, chosen[found]))
         verdicts.reason[found & ((cycles.found & cycles.folded) | slides)] = Reason.POSSIBLY_NOT_UNIQUE
         many = (indeterminate | rivalled) & feasible
         verdicts.give(many, Status.NO_SOLUTION, Outcome.NOT_UNIQUE, Reason.PATH_NOT_UNIQUE)
@@ -83,22 +83,22 @@ class Saddle(WindowSolver):
         kept = [group.among(chosen[cell[group.members]] == group.members, cell) for group in search.groups]
         return FirstWindows(*verdicts, stopped, cycles, [group for group in kept if group.members.size])
 
-    def reopen(
+    def first_windows_toward(
         self, cells: Cells, target: SteadyState, discounts: np.ndarray, suffices: Callable[[Window], Any]
     ) -> list[Group]:
         """The first windows that still lead to the equilibria which nearby cells' did. No rival path is looked for."""
-        rest = moved_along_continuum(
+        steady = moved_along_continuum(
             self.system, self.schedule.at_the_end(cells), self.device, target.anchored, target.state
         )
-        index = np.flatnonzero(rest.attracts & rest.determinate)
-        boundary = first_boundary(rows(rest, index), discounts[index], self.tolerance)
+        index = np.flatnonzero(steady.attracts & steady.determinate)
+        boundary = first_boundary(rows(steady, index), discounts[index], self.tolerance)
         groups = self.solve(cells.take(index), boundary, lambda _, window: suffices(window), ALL)
         return [
             group.among(kept, index)
             for group in groups
             if (
                 kept := group.solved.inside
-                & destinations.is_converging(self.system, group.boundary.rest, group.solved.window)
+                & destinations.is_converging(self.system, group.boundary.steady, group.solved.window)
             ).any()
         ]
 
@@ -107,9 +107,9 @@ class Saddle(WindowSolver):
             return self.device.run(ExogenousExit(self.system, self.schedule), cells)
         return np.full(cells.count, np.nan)
 
-    def _remark_on_continua(self, verdicts: _Verdicts, rest: SteadyState, chosen: Trials) -> None:
+    def _remark_on_continua(self, verdicts: _PathVerdicts, steady: SteadyState, chosen: Trials) -> None:
         """A searched equilibrium's name stands for its whole continuum, but a closed form's for one point."""
-        own = rows(rest, (chosen.cell, chosen.equilibrium))
+        own = rows(steady, (chosen.cell, chosen.equilibrium))
         is_loose = own.anchored.any(axis=1) & (chosen.end >= len(Outcome))
         verdicts.reason[chosen.cell[is_loose]] = Reason.NOT_ISOLATED
         if self.system.model.equilibria:
@@ -118,9 +118,9 @@ class Saddle(WindowSolver):
             ).any(axis=1)
             verdicts.outcome[chosen.cell[is_loose & is_elsewhere]] = Outcome.UNDEFINED
 
-    def follow(self, cells: Cells, wanted: Wanted) -> Paths:
+    def follow(self, cells: Cells, wanted: PathRequest) -> Paths:
         """Window after window, each from the last trusted node of the one before. None depends on the horizon."""
-        *verdicts, _, groups = self.open(cells)
+        *verdicts, _, groups = self.first_windows(cells)
         times, count = wanted.times if wanted.saved else np.zeros(0), cells.count
         final, saved = (
             np.full((count, *shape), np.nan) for shape in ([len(wanted.final)], [len(wanted.saved), len(times)])
@@ -145,7 +145,7 @@ class Saddle(WindowSolver):
         return paths
 
     def _differentiate(
-        self, group: Group, cells: Cells, wanted: Wanted, slopes: np.ndarray, starts: np.ndarray
+        self, group: Group, cells: Cells, wanted: PathRequest, slopes: np.ndarray, starts: np.ndarray
     ) -> None:
         """Add a group's windows to `slopes`, and put in `starts` those of the next windows' starts."""
         index, origin, times = group.members, group.boundary.origin, wanted.slope_times
@@ -164,7 +164,7 @@ class Saddle(WindowSolver):
         slopes[index], starts[index] = np.where(covered[:, None, None], moved.values, slopes[index]), moved.last
 
     def _read(
-        self, group: Group, cells: Cells, wanted: Wanted, times: np.ndarray, paths: Paths
+        self, group: Group, cells: Cells, wanted: PathRequest, times: np.ndarray, paths: Paths
     ) -> tuple[np.ndarray, BoundaryConditions]:
         """Add a group's windows to `paths`. Returns the cells that need another, and its conditions."""
         index, boundary, origin = group.members, group.boundary, group.boundary.origin

@@ -18,7 +18,7 @@ from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.flows import Flow, SmoothFlow
 from jaxepi.numerics.integration import integrate
-from jaxepi.numerics.iteration import iterate
+from jaxepi.numerics.iteration import iterate_map
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.marching import ARRIVED, RUNNING, InitialValueProblem, SolverState, StepControl, Turns
 from jaxepi.numerics.runge_kutta import Allowance, Solver
@@ -45,7 +45,7 @@ class PathState(NamedTuple):
     saves_end: Scalar
 
 
-class Marching(NamedTuple):
+class PathBatch(NamedTuple):
     """A batch of paths between kernels. The host sees only `flag` and `backlog`."""
 
     path: Any
@@ -55,7 +55,7 @@ class Marching(NamedTuple):
     """The logarithm of the steps that are still to go, roughly."""
 
     @classmethod
-    def of(cls, path: PathState, saved: Array | None) -> "Marching":
+    def of(cls, path: PathState, saved: Array | None) -> "PathBatch":
         state = path.solver
         to_go = jnp.where(state.step > 0, (path.length - state.time) / state.step, 1.0).astype(jnp.float32)
         backlog = jnp.clip(jnp.nan_to_num(2 * jnp.log2(to_go)), 0, 100).astype(jnp.int8)
@@ -162,7 +162,7 @@ class PathKernel(Kernel):
 
 @dataclass(frozen=True)
 class Start(PathKernel):
-    def __call__(self, p: Parameters, data: None, horizon: Horizon) -> Marching:
+    def __call__(self, p: Parameters, data: None, horizon: Horizon) -> PathBatch:
         records, z, zero, none = self.records, packed(self.system.initial(p)), jnp.zeros(()), jnp.int32(0)
         state, saved = SolverState(zero, zero, zero, none + ARRIVED, z), None
         if records.saved:
@@ -174,13 +174,13 @@ class Start(PathKernel):
         if records.turns:
             state = state._replace(turns=Turns(tuple(jnp.zeros_like(x, jnp.int32) for x in z), z, zero))
         path = PathState(state, jnp.asarray(False), tuple(map(jnp.ones_like, z)), zero, zero, none)
-        return Marching.of(self.entered(path, p, 0, horizon), saved)
+        return PathBatch.of(self.entered(path, p, 0, horizon), saved)
 
 
 @dataclass(frozen=True)
 class Enter(PathKernel):
-    def __call__(self, p: Parameters, path: PathState, shared: tuple[Scalar, Horizon]) -> Marching:
-        return Marching.of(self.entered(path, p, *shared), None)
+    def __call__(self, p: Parameters, path: PathState, shared: tuple[Scalar, Horizon]) -> PathBatch:
+        return PathBatch.of(self.entered(path, p, *shared), None)
 
 
 @dataclass(frozen=True)
@@ -201,16 +201,16 @@ class Integrate(PathKernel):
         lanes, tiles = super().tiling
         return (min(lanes, _LANES_IN_DIFFRAX), tiles) if self.solver.stride > 1 else (lanes, tiles)
 
-    def __call__(self, p: Parameters, data: tuple[PathState, Array | None], shared: Round) -> Marching:
+    def __call__(self, p: Parameters, data: tuple[PathState, Array | None], shared: Round) -> PathBatch:
         (path, saved), (control, is_real) = data, shared
         if self.logarithmic:
             path = choose(path.in_logs, path, self._in_logarithms(path))
         problem, state = self._problem(p, path, control), path.solver._replace(saved=saved)
         if self.system.is_map:
-            state = iterate(problem, state, control, is_real)
+            state = iterate_map(problem, state, control, is_real)
         else:
             state = integrate(problem, self.solver, state, control, is_real)
-        return Marching.of(path._replace(solver=state._replace(saved=None)), state.saved)
+        return PathBatch.of(path._replace(solver=state._replace(saved=None)), state.saved)
 
     def _in_logarithms(self, path: PathState) -> PathState:
         state = path.solver

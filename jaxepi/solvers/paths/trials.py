@@ -16,7 +16,7 @@ from jaxepi.solvers.paths import destinations
 from jaxepi.solvers.paths.efforts import ALL, QUICK, THOROUGH, Group, WindowSolver
 from jaxepi.solvers.paths.windows import BoundaryConditions, first_boundary
 
-UNSOLVED = -1
+NO_PATH = -1
 """In place of an outcome."""
 _SAME_PATH = 1e-5
 """The distance in the chart within which two starts count as one."""
@@ -55,11 +55,11 @@ class PathSearch:
         self,
         solver: WindowSolver,
         cells: Cells,
-        rest: SteadyState,
+        steady: SteadyState,
         discounts: np.ndarray,
         suffices: Callable[[Window], Any],
     ) -> None:
-        self._solver, self._system, self._cells, self._rest = solver, solver.system, cells, rest
+        self._solver, self._system, self._cells, self._rest = solver, solver.system, cells, steady
         self._discounts, self._suffices = discounts, suffices
         self._searched, self.cycles = np.zeros(cells.count, bool), Cycles.blank(solver.system, cells.count)
         self.trials = self._blank(*np.zeros((2, 0), int))
@@ -73,12 +73,12 @@ class PathSearch:
             circled &= cycles.found[:, None]
         targets, may_bisect = attracts | circled, wanted & self._rest.determinate.any(axis=1)
         if not solver.can_bisect:
-            self._add(self._aim(targets, ALL))
+            self._add(self._solve_toward(targets, ALL))
             return
         # Several paths may lead to a folded cycle, and only bisection finds them all.
         folded = cycles.found & cycles.folded
-        aim = partial(self._aim, attracts | (circled & ~folded[:, None]), QUICK)
-        for solved in solver.device.side_by_side([aim, partial(self._bisect, folded & may_bisect, targets)]):
+        solve_toward = partial(self._solve_toward, attracts | (circled & ~folded[:, None]), QUICK)
+        for solved in solver.device.side_by_side([solve_toward, partial(self._bisect, folded & may_bisect, targets)]):
             self._add(solved)
         # A cycle may outlive the equilibrium that it came from.
         if self._system.model.cycling:
@@ -86,7 +86,7 @@ class PathSearch:
         is_reached = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
         in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~is_reached))
         self._add(self._bisect(in_doubt & may_bisect & ~folded, targets))
-        self._add(self._aim(targets & ~self._has_verdict[:, None], THOROUGH))
+        self._add(self._solve_toward(targets & ~self._has_verdict[:, None], THOROUGH))
 
     def choose(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
@@ -119,13 +119,13 @@ class PathSearch:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
         return self._suffices(window) & is_long_enough
 
-    def _aim(self, targets: np.ndarray, stage: slice) -> _Solved:
+    def _solve_toward(self, targets: np.ndarray, stage: slice) -> _Solved:
         cell, which = np.nonzero(targets)
 
         def note_swings(group: Group) -> None:
             """A chaotic path shows as a bounded swing, though no window of it is solved."""
             if self._solver.is_discrete:
-                swings = destinations.is_saturated(self._system, group.boundary.rest, group.solved.window)
+                swings = destinations.is_saturated(self._system, group.boundary.steady, group.solved.window)
                 self.cycles.unsure[cell[group.members][swings]] = True
 
         cells, boundary = self._cells.take(cell), self._boundary(cell, which)
@@ -135,13 +135,13 @@ class PathSearch:
         """Each path that is found counts as aimed at the target nearest to its end, or else at any saddle."""
         if not (cell := np.flatnonzero(wanted)).size:
             return _Solved(cell, cell, [])
-        rest, solver = rows(self._rest, cell), self._solver
-        usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], rest.determinate)
+        steady, solver = rows(self._rest, cell), self._solver
+        usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], steady.determinate)
         # The fastest spiral sets the length of the steps.
-        which = np.where(usable, np.abs(rest.imaginary).max(axis=2), -1.0).argmax(axis=1)
+        which = np.where(usable, np.abs(steady.imaginary).max(axis=2), -1.0).argmax(axis=1)
         paths = solver.sketches(self._cells.take(cell), self._boundary(cell, which))
         at, path = np.nonzero(paths.found)
-        gaps = np.abs(paths.end[at, path, None] - rest.state[at]) / self._system.units
+        gaps = np.abs(paths.end[at, path, None] - steady.state[at]) / self._system.units
         cell, which = cell[at], np.where(usable[at], gaps.max(axis=2), np.inf).argmin(axis=1)
         sketches, boundary = rows(paths.sketch, (at, path)), self._boundary(cell, which)
         return _Solved(cell, which, list(solver.solve_along(self._cells.take(cell), boundary, sketches, self._will_do)))
@@ -149,21 +149,21 @@ class PathSearch:
     def _blank(self, cell: np.ndarray, which: np.ndarray) -> Trials:
         count, system = cell.size, self._system
         unknown = (np.full((count, *shape), np.nan) for shape in ([], [len(system.jumps)], [len(system.states)]))
-        return Trials(cell, which, np.full(count, UNSOLVED), *unknown)
+        return Trials(cell, which, np.full(count, NO_PATH), *unknown)
 
     def _add(self, attempts: _Solved) -> None:
         cell, which, groups = attempts
         system, trials = self._system, self._blank(cell, which)
         for group in groups:
-            at, rest, solved = group.members, group.boundary.rest, group.solved
+            at, steady, solved = group.members, group.boundary.steady, group.solved
             if self._solver.is_discrete:
-                is_cycling = destinations.is_saturated(system, rest, solved.window)
+                is_cycling = destinations.is_saturated(system, steady, solved.window)
             else:
-                may_circle = (rest.imaginary != 0).any(axis=1) | group.boundary.is_pinned
-                circles = may_circle & destinations.is_spiralling(system, rest, solved.window)
+                may_circle = (steady.imaginary != 0).any(axis=1) | group.boundary.is_pinned
+                circles = may_circle & destinations.is_spiralling(system, steady, solved.window)
                 self._look_for_cycles(cell[at][circles])
                 is_cycling = circles & self.cycles.found[cell[at]]
-            end = destinations.ends_of(system, rest, solved, which[at], is_cycling)
-            put(trials[2:], at, (end, solved.window.distance, solved.first[:, system.jumps], rest.state))
+            end = destinations.ends_of(system, steady, solved, which[at], is_cycling)
+            put(trials[2:], at, (end, solved.window.distance, solved.first[:, system.jumps], steady.state))
             self.groups.append(replace(group, members=at + len(self.trials.cell)))
         self.trials = join([self.trials, trials])

@@ -21,7 +21,7 @@ from jaxepi.numerics.lanes import choose, every, hold, step_while
 from jaxepi.numerics.linalg import UNROLLED, dot, matmul, solve_array
 from jaxepi.numerics.saddle import Window
 from jaxepi.numerics.separatrices import sketch_separatrices
-from jaxepi.numerics.spectra import growth
+from jaxepi.numerics.spectra import root_growth
 from jaxepi.numerics.two_point import annihilator, solve_block
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import SteadyState
@@ -35,7 +35,7 @@ _LONGEST_WAIT = 4000
 class BoundaryConditions(NamedTuple):
     """What a window is solved for, besides the cell's parameters."""
 
-    rest: SteadyState
+    steady: SteadyState
     """The one equilibrium at which it ends."""
     origin: Scalar
     start: Any
@@ -66,9 +66,9 @@ def chart_of(system: System, p: Parameters) -> Chart:
     return Chart.through(system.initial(p), logarithmic_states(system), system.scales)
 
 
-def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> Target:
+def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) -> Target:
     """Deviations are logarithmic, except in states that may be 0 at the target or on the way to it."""
-    m, state = len(system.jumps), tuple(rest.state)
+    m, state = len(system.jumps), tuple(steady.state)
     in_logs = system.positive
     units = [
         x if log else jnp.maximum(jnp.abs(x), extent)
@@ -80,16 +80,16 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
         gaps = [v - jnp.log(x) if log else (z - x) / unit for v, z, x, unit, log in parts]
         return [0 * u[k] if k in system.counters else gap for k, gap in enumerate(gaps)]
 
-    rates = jnp.log(jnp.hypot(rest.real, rest.imaginary)) if system.is_map else rest.real
+    rates = jnp.log(jnp.hypot(steady.real, steady.imaginary)) if system.is_map else steady.real
     # Round an unstable focus or flip the path heads for a cycle, so that swing is among the modes it may excite.
-    spiralling = ~rest.attracts & ((rest.imaginary != 0) | (system.is_map & (rest.real < 0)))
+    spiralling = ~steady.attracts & ((steady.imaginary != 0) | (system.is_map & (steady.real < 0)))
     order = jnp.argsort(
-        jnp.where(spiralling, jnp.minimum(growth((rest.real, rest.imaginary), system.is_map), 0.0), rates),
+        jnp.where(spiralling, jnp.minimum(root_growth((steady.real, steady.imaginary), system.is_map), 0.0), rates),
         descending=True,
         stable=True,
     )
-    real, imaginary, rates = rest.real[order], rest.imaginary[order], rates[order]
-    scaled = rest.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
+    real, imaginary, rates = steady.real[order], steady.imaginary[order], rates[order]
+    scaled = steady.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
     rows = annihilator(scaled, real[m:], imaginary[m:], m)
 
     policy = hold(solve_block(rows[:, system.jumps], -rows[:, np.array(system.predetermined, int)]))
@@ -113,13 +113,13 @@ def _target(system: System, chart: Chart, rest: SteadyState, start: Vector) -> T
     return Target(deviation, rows, on_subspace, nearby, rates[m - 1], attraction, frequency, rates[0])
 
 
-def _moving(system: System, p: Parameters, rest: SteadyState, moves: Scalar) -> SteadyState:
+def _moving(system: System, p: Parameters, steady: SteadyState, moves: Scalar) -> SteadyState:
     """The same equilibrium, if it `moves` with its first derivative in the parameters."""
     own = {name: x for name, x in p.items() if split_element(name)[0] in system.model.parameters}
-    residual = system.restored_residual(rest.state, choose(moves, own, lax.stop_gradient(own)))
-    matrix = rest.jacobian - system.is_map * np.eye(len(system.states))
+    residual = system.restored_residual(steady.state, choose(moves, own, lax.stop_gradient(own)))
+    matrix = steady.jacobian - system.is_map * np.eye(len(system.states))
     change = solve_array(matrix, residual - lax.stop_gradient(residual))
-    return rest._replace(state=rest.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
+    return steady._replace(state=steady.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
 
 
 def pose(
@@ -138,8 +138,8 @@ def pose(
 
     start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
     starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
-    rest = boundary.rest if moving is False else _moving(system, last, boundary.rest, moving)
-    target = _target(system, chart, rest, lax.stop_gradient(start))
+    steady = boundary.steady if moving is False else _moving(system, last, boundary.steady, moving)
+    target = _target(system, chart, steady, lax.stop_gradient(start))
     problem = BoundaryValueProblem(
         field,
         starts,
@@ -153,14 +153,14 @@ def pose(
     )
     if not system.depends_on_time:
         return problem, chart
-    settled = _last_change(system, last, boundary.rest) - boundary.origin
+    settled = _last_change(system, last, boundary.steady) - boundary.origin
     return replace(problem, settled=jnp.fmax(starts[-1], settled), unforeseen=1.0), chart
 
 
-def _last_change(system: System, p: Parameters, rest: SteadyState) -> Scalar:
+def _last_change(system: System, p: Parameters, steady: SteadyState) -> Scalar:
     """NaN if the equations change for longer than a window can wait."""
-    time = settling_time(system, *lax.stop_gradient((p, rest.state)))
-    return jnp.where(time * (1.0 if system.is_map else rest.real[0]) < _LONGEST_WAIT, time, jnp.nan)
+    time = settling_time(system, *lax.stop_gradient((p, steady.state)))
+    return jnp.where(time * (1.0 if system.is_map else steady.real[0]) < _LONGEST_WAIT, time, jnp.nan)
 
 
 def tiling_of(system: System, intervals: int) -> tuple[int, int]:
@@ -221,7 +221,7 @@ class SolveWindow(Kernel):
         inside = jnp.all(inside | (jnp.arange(self.intervals + 1) > window.trusted))
         end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
         if system.depends_on_time:
-            settles = ~jnp.isnan(_last_change(system, self.schedule.during(p, -1), boundary.rest))
+            settles = ~jnp.isnan(_last_change(system, self.schedule.during(p, -1), boundary.steady))
         return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
 
 
@@ -240,7 +240,7 @@ class Separatrices(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Bisect(Kernel):
+class BisectSeparatrices(Kernel):
     system: System
     schedule: Schedule
 

@@ -25,7 +25,7 @@ from jaxepi.numerics.lanes import choose, count_lanes, step_while
 from jaxepi.solvers.objectives.batches import tiling_with_draws
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues
-from jaxepi.solvers.policies.merit import Penalty, Record
+from jaxepi.solvers.policies.merit import Incumbent, Penalty
 
 _STRAGGLERS = 4
 """A kernel stops looping when no more than one in so many of its searches go on."""
@@ -35,7 +35,7 @@ _FEWEST_TO_REGROUP = 256
 class Climb(NamedTuple):
     """One search between steps."""
 
-    aim: Any
+    task: Any
     """What its method needs to know of it."""
     trial: Array
     """The next point, in the optimiser's own coordinates."""
@@ -46,7 +46,7 @@ class Climb(NamedTuple):
 
 class Method(ABC):
     @abstractmethod
-    def start(self, aim: Any) -> Climb: ...
+    def start(self, task: Any) -> Climb: ...
 
     @abstractmethod
     def point(self, climb: Climb) -> Array:
@@ -68,7 +68,7 @@ class Ray(NamedTuple):
 
     x: Float[AnyArray, "*search coordinate"]
     coordinate: Int[AnyArray, "*search"]
-    mild: Float[AnyArray, "*search"]
+    preferred: Float[AnyArray, "*search"]
     reach: Float[AnyArray, "*search"]
 
 
@@ -87,42 +87,42 @@ class AlongLine(Method):
     def tiling(self) -> tuple[int, int]:
         return 512, 16
 
-    def start(self, aim: Ray) -> Climb:
-        trial = aim.x[aim.coordinate]
-        return Climb(aim, trial, descent.bracketing().init(trial), jnp.asarray(False), jnp.int32(0))
+    def start(self, task: Ray) -> Climb:
+        trial = task.x[task.coordinate]
+        return Climb(task, trial, descent.bracketing().init(trial), jnp.asarray(False), jnp.int32(0))
 
     def point(self, climb: Climb) -> Array:
-        ray = climb.aim
+        ray = climb.task
         return jnp.where(jnp.arange(len(ray.x)) == ray.coordinate, jnp.clip(climb.trial, 0, 1), ray.x)
 
     def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
-        ray, loss = climb.aim, -values.allowed_welfare
+        ray, loss = climb.task, -values.allowed_welfare
         slope = jnp.where(jnp.isfinite(loss), -values.slope[ray.coordinate], jnp.nan)
-        extra = {"value": loss, "noise": noise, "mild": ray.mild, "reach": ray.reach}
+        extra = {"value": loss, "noise": noise, "preferred": ray.preferred, "reach": ray.reach}
         change, state = descent.bracketing().update(slope, climb.state, climb.trial, **extra)
         blocked = jnp.where(jnp.isfinite(loss), climb.notes, values.status == Status.NOT_CONVERGED)
         return Climb(ray, climb.trial + change, state, blocked, climb.steps + 1)
 
     def result(self, climb: Climb) -> LineResult:
         best, other = climb.state.best, climb.state.other
-        width = jnp.where(downhill(best, climb.aim.mild) == 0, 0.0, jnp.abs(other.x - best.x))
+        width = jnp.where(downhill(best, climb.task.preferred) == 0, 0.0, jnp.abs(other.x - best.x))
         # A wall of cells that could not be solved is no evidence of an optimum.
         converged = climb.state.done & jnp.isfinite(best.loss) & ~(climb.notes & jnp.isinf(other.loss))
         return LineResult(self.point(climb._replace(trial=best.x)), -best.loss, width, converged)
 
 
-class Box(NamedTuple):
+class ScaledBox(NamedTuple):
     """The unit box, stretched to `upper` so that its coordinates matter about equally."""
 
     x: Float[AnyArray, "*search coordinate"]
     upper: Float[AnyArray, "*search coordinate"]
     penalty: Penalty
-    record: Record
+    record: Incumbent
 
 
 @dataclass(frozen=True)
 class WithinBox(Method):
-    """The least merit in a `Box`. Its note is the search's `Record`."""
+    """The least merit in a `ScaledBox`. Its note is the search's `Incumbent`."""
 
     size: int
 
@@ -130,30 +130,30 @@ class WithinBox(Method):
     def tiling(self) -> tuple[int, int]:
         return 8, 32
 
-    def start(self, aim: Box) -> Climb:
-        trial = self._snapped(aim, aim.x * aim.upper)
-        return Climb(aim, trial, descent.projected_lbfgs(self.size).init(trial), aim.record, jnp.int32(0))
+    def start(self, task: ScaledBox) -> Climb:
+        trial = self._snapped(task, task.x * task.upper)
+        return Climb(task, trial, descent.projected_lbfgs(self.size).init(trial), task.record, jnp.int32(0))
 
     def point(self, climb: Climb) -> Array:
-        return climb.trial / climb.aim.upper
+        return climb.trial / climb.task.upper
 
     def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
-        box, (loss, slope) = climb.aim, climb.aim.penalty.loss(values)
+        box, (loss, slope) = climb.task, climb.task.penalty.loss(values)
         extra = {"value": loss, "noise": noise, "upper": box.upper}
         change, state = descent.projected_lbfgs(self.size).update(slope / box.upper, climb.state, climb.trial, **extra)
         record = climb.notes.after(self.point(climb), values)
         return Climb(box, self._snapped(box, climb.trial + change), state, record, climb.steps + 1)
 
-    def result(self, climb: Climb) -> tuple[Array, Record]:
-        return climb.state.best.x / climb.aim.upper, climb.notes
+    def result(self, climb: Climb) -> tuple[Array, Incumbent]:
+        return climb.state.best.x / climb.task.upper, climb.notes
 
     @staticmethod
-    def _snapped(box: Box, trial: Array) -> Array:
+    def _snapped(box: ScaledBox, trial: Array) -> Array:
         """Round-off must not leave a point a hair off its bound."""
         return jnp.where(trial < 1e-15, 0.0, jnp.where(trial > box.upper * (1 - 1e-15), box.upper, trial))
 
 
-class Standing(NamedTuple):
+class ClimbStatus(NamedTuple):
     """Searches between kernels."""
 
     climb: Any
@@ -164,7 +164,7 @@ class Standing(NamedTuple):
     result: Any
 
 
-class Limits(NamedTuple):
+class ClimbLimits(NamedTuple):
     noise: Scalar
     steps: Scalar
 
@@ -177,29 +177,29 @@ class _Climbing(Kernel):
     def tiling(self) -> tuple[int, int]:
         return self.method.tiling
 
-    def standing(self, climb: Climb, limits: Limits, stalled: Scalar = False) -> Standing:
+    def standing(self, climb: Climb, limits: ClimbLimits, stalled: Scalar = False) -> ClimbStatus:
         result = Stay(self.method.result(climb))
-        return Standing(Stay(climb), self.method.point(climb), _goes_on(climb, limits), jnp.asarray(stalled), result)
+        return ClimbStatus(Stay(climb), self.method.point(climb), _goes_on(climb, limits), jnp.asarray(stalled), result)
 
 
-def _goes_on(climb: Climb, limits: Limits) -> Scalar:
+def _goes_on(climb: Climb, limits: ClimbLimits) -> Scalar:
     return ~climb.state.done & (climb.steps < limits.steps)
 
 
 @dataclass(frozen=True)
 class Begin(_Climbing):
-    def __call__(self, p: Parameters, aim: Any, limits: Limits) -> Standing:
-        return self.standing(self.method.start(aim), limits)
+    def __call__(self, p: Parameters, task: Any, limits: ClimbLimits) -> ClimbStatus:
+        return self.standing(self.method.start(task), limits)
 
 
 @dataclass(frozen=True)
 class Step(_Climbing):
-    def __call__(self, p: Parameters, data: tuple[Climb, PolicyValues], limits: Limits) -> Standing:
+    def __call__(self, p: Parameters, data: tuple[Climb, PolicyValues], limits: ClimbLimits) -> ClimbStatus:
         return self.standing(self.method.step(*data, limits.noise), limits)
 
 
 @dataclass(frozen=True)
-class Loop(_Climbing):
+class ClimbInKernel(_Climbing):
     problem: PolicyProblem
     draws: int
 
@@ -209,7 +209,7 @@ class Loop(_Climbing):
     def tiling(self) -> tuple[int, int]:
         return tiling_with_draws(self.problem.goal, self.draws)
 
-    def __call__(self, p: Parameters, climb: Climb, shared: Round) -> Standing:
+    def __call__(self, p: Parameters, climb: Climb, shared: Round) -> ClimbStatus:
         (limits, terms, effort, regroups), is_real = shared
         stragglers = jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
 
@@ -231,23 +231,23 @@ class Loop(_Climbing):
         return self.standing(climb, limits, stalled)
 
 
-def climb(land: Landscape, method: Method, cell: np.ndarray, aim: Any, most_steps: int) -> Any:
+def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: Any, most_steps: int) -> Any:
     """The method's result for a search in each of these cells."""
-    device, limits, no_parameters = land.device, Limits(land.noise, most_steps), Cells(len(cell), {}, {})
-    now: Standing = writable(device.run(Begin(method), no_parameters, aim, limits))
+    device, limits, no_parameters = landscape.device, ClimbLimits(landscape.noise, most_steps), Cells(len(cell), {}, {})
+    now: ClimbStatus = writable(device.run(Begin(method), no_parameters, task, limits))
 
-    def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> Standing:
-        return device.run(Step(method), cells, (climb, land.at(cell, point, on_the_way=True)), limits)
+    def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> ClimbStatus:
+        return device.run(Step(method), cells, (climb, landscape.at(cell, point, on_the_way=True)), limits)
 
-    def loop(budget: int, cells: Cells, climb: Any) -> Standing:
-        shared = (limits, land.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
-        return device.run(Loop(method, land.problem, land.terms.n_draws), cells, climb, shared)
+    def loop(budget: int, cells: Cells, climb: Any) -> ClimbStatus:
+        shared = (limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
+        return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, climb, shared)
 
-    if land.stays_on_device:
+    if landscape.stays_on_device:
         for budget in BUDGETS:
             now.stalled[:] = False
             while (pending := now.going & ~now.stalled).any():
-                redo(now, pending, land.packed_cells.take(cell), partial(loop, budget), now.climb)
+                redo(now, pending, landscape.packed_cells.take(cell), partial(loop, budget), now.climb)
     while now.going.any():
         redo(now, now.going, no_parameters, step, cell, now.climb, now.point)
     return writable(device.fetch(now.result))

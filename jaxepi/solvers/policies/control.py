@@ -18,18 +18,18 @@ from jaxtyping import Array, Float
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.derivatives import with_slopes
-from jaxepi.numerics.interior_point import ControlProblem, Expansion, Trajectory
+from jaxepi.numerics.interior_point import ControlProblem, StageDerivatives, Trajectory
 from jaxepi.numerics.lanes import as_lanes
 from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.riccati import contract
 from jaxepi.numerics.vectors import flat, replaced
-from jaxepi.solvers.objectives.forward import TOLERANCE, Chain, Link, PathEffort, Setting, Span
+from jaxepi.solvers.objectives.forward import STEP_TOLERANCE, Chain, ChainSetting, Link, PathEffort, Span
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.landscape import Terms
 
-_EFFORT = PathEffort(TOLERANCE, 30_000.0)
+_EFFORT = PathEffort(STEP_TOLERANCE, 30_000.0)
 _NUDGE = 1e-5
 """Of the differences, in a logarithm, in a control's range, or relative to a state."""
 
@@ -42,15 +42,15 @@ class Notes(NamedTuple):
     reached: Float[Array, " limit"]
 
 
-class _Row(NamedTuple):
+class _DrawInPiece(NamedTuple):
     """One draw in one piece. Its setting holds only the parameters that are drawn."""
 
     link: Link
-    setting: Setting
+    setting: ChainSetting
     span: Span
 
 
-class _Shared(NamedTuple):
+class _Common(NamedTuple):
     p: Parameters
     low: Float[Array, " policy"]
     high: Float[Array, " policy"]
@@ -90,12 +90,12 @@ class PiecewiseControl:
         return jax.vmap(lambda drawn: function({**self.p, **drawn}), axis_size=self.terms.n_draws)(draws)
 
     @cached_property
-    def _rows(self) -> _Row:
+    def _rows(self) -> _DrawInPiece:
         """With the first links, and the spans of all pieces."""
 
-        def lay_out(p: Parameters) -> _Row:
+        def lay_out(p: Parameters) -> _DrawInPiece:
             link, setting, spans = Chain(self.goal).lay_out(p, _EFFORT)
-            return _Row(link, setting._replace(p={name: p[name] for name in self.terms.draws}), spans)
+            return _DrawInPiece(link, setting._replace(p={name: p[name] for name in self.terms.draws}), spans)
 
         rows = self._of_each_draw(lay_out)
         return rows._replace(span=jax.tree.map(jnp.transpose, rows.span._replace(levels=())))
@@ -110,16 +110,16 @@ class PiecewiseControl:
             return lengths
         return lengths / jnp.sum(lengths[:-1])
 
-    def _piece(self, chain: Chain, row: _Row, x: Array, shared: _Shared) -> tuple[Link, Heights | None, Array]:
+    def _piece(self, chain: Chain, row: _DrawInPiece, x: Array, shared: _Common) -> tuple[Link, Heights | None, Array]:
         p, low, high = {**shared.p, **row.setting.p}, shared.low, shared.high
         span = row.span._replace(levels=tuple(low * (1 - x) + high * x))
         link, heights = chain.follow(row.link, row.setting._replace(p=p, effort=_EFFORT), span, directly=True)
         return link, heights, self.goal.limits.excess(heights, p) if heights else jnp.zeros(0)
 
     @property
-    def _shared(self) -> _Shared:
+    def _shared(self) -> _Common:
         p = {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
-        return _Shared(p, self.terms.low, self.terms.high)
+        return _Common(p, self.terms.low, self.terms.high)
 
     def _follow(self, rule: Callable[[Array, Any], Array], inputs: Any) -> Trajectory:
         goal, (first, setting, spans) = self.goal, self._rows
@@ -127,7 +127,7 @@ class PiecewiseControl:
         def piece(link: Link, stage: tuple[Span, Any]) -> tuple[Link, Any]:
             state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
             x = rule(state, stage[1])
-            rows = (_Row(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
+            rows = (_DrawInPiece(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
             ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), own[0], own[1], shared))(
                 rows, self._shared
             )
@@ -140,7 +140,7 @@ class PiecewiseControl:
         totals = jnp.where((last.flag == ARRIVED) & (first.flag == ARRIVED), last.total, jnp.nan)
         return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached))
 
-    def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> Expansion:
+    def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> StageDerivatives:
         goal, (first, setting, spans), (draws, size) = self.goal, self._rows, costate.shape
         n, x, chain = size - 1, path.controls[stage], Chain(goal, keeps_to_domain=False)
         point = jnp.concatenate([path.states[stage, :, :n], jnp.broadcast_to(x, (draws, len(x)))], axis=1)
@@ -151,13 +151,13 @@ class PiecewiseControl:
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
 
-        def outputs(point: Array, row: _Row, shared: Any) -> Array:
+        def outputs(point: Array, row: _DrawInPiece, shared: Any) -> Array:
             link = row.link._replace(position=replaced(row.link.position, active, point[:n]))
             link, _, excess = self._piece(chain, row._replace(link=link), point[n:], shared)
             return jnp.concatenate([flat(link.position)[active], link.total[None], excess])
 
         link = first._replace(weight=path.notes.weights[stage], step=path.notes.steps[stage])
-        row = _Row(link, setting, jax.tree.map(lambda x: x[stage], spans))
+        row = _DrawInPiece(link, setting, jax.tree.map(lambda x: x[stage], spans))
         rows = jax.tree.map(lambda x: jnp.tile(x, (len(points), *(1,) * (x.ndim - 1))), row)
         each = (points.reshape(-1, point.shape[1]), rows)
         slopes = as_lanes(lambda own, shared: with_slopes(outputs, *own, shared)[1])(each, self._shared)
@@ -169,4 +169,4 @@ class PiecewiseControl:
         # The total so far is a state too, on which nothing else depends.
         jacobian = jnp.insert(slopes[0].swapaxes(1, 2), n, np.eye(slopes.shape[3])[n], axis=2)
         hessian = jnp.insert(jnp.insert((hessian + hessian.swapaxes(1, 2)) / 2, n, 0.0, axis=1), n, 0.0, axis=2)
-        return Expansion(jacobian[:, :size], jacobian[:, size:], hessian)
+        return StageDerivatives(jacobian[:, :size], jacobian[:, size:], hessian)

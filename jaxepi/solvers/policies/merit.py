@@ -41,24 +41,24 @@ class Penalty(NamedTuple):
         return np.abs(slack).max(axis=1, initial=0.0)
 
 
-class Record(NamedTuple):
+class Incumbent(NamedTuple):
     """The best allowed point that a search has visited."""
 
     welfare: Float[AnyArray, "*search"]
     x: Float[AnyArray, "*search coordinate"]
 
-    def after(self, x: AnyArray, values: PolicyValues) -> "Record":
+    def after(self, x: AnyArray, values: PolicyValues) -> "Incumbent":
         xp, better = namespace(x), values.allowed_welfare > self.welfare
-        return Record(xp.where(better, values.welfare, self.welfare), xp.where(better[..., None], x, self.x))
+        return Incumbent(xp.where(better, values.welfare, self.welfare), xp.where(better[..., None], x, self.x))
 
 
 class Merit:
     """The penalty and the record of each search, from round to round."""
 
-    def __init__(self, land: Landscape, cell: np.ndarray, start: np.ndarray) -> None:
-        self.land, self.cell = land, cell
-        values = land.at(cell, start)
-        self.record = Record(values.allowed_welfare, start.copy())
+    def __init__(self, landscape: Landscape, cell: np.ndarray, start: np.ndarray) -> None:
+        self.landscape, self.cell = landscape, cell
+        values = landscape.at(cell, start)
+        self.record = Incumbent(values.allowed_welfare, start.copy())
         self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + 1e-300
         units = np.nan_to_num(np.abs(values.constraints), posinf=1.0) + np.nan_to_num(
             np.abs(values.constraint_slopes)
@@ -68,7 +68,7 @@ class Merit:
         self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)
 
     def loss(self, own: np.ndarray, x: np.ndarray, record: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        values = self.land.at(self.cell[own], x, on_the_way=True)
+        values = self.landscape.at(self.cell[own], x, on_the_way=True)
         if record:
             put(self.record, own, rows(self.record, own).after(x, values))
         with np.errstate(all="ignore"):
@@ -92,5 +92,5 @@ class Merit:
 
     @property
     def prices(self) -> Float[np.ndarray, "search limit"]:
-        owned = self.land.owners[:, None] == np.arange(len(self.land.goal.limited))
+        owned = self.landscape.owners[:, None] == np.arange(len(self.landscape.goal.limited))
         return self.penalty.multipliers / self.penalty.units @ owned

@@ -14,11 +14,11 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, interior_point
-from jaxepi.numerics.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, Search
+from jaxepi.numerics.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, PrimalDualState
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
 from jaxepi.solvers.policies.landscape import Landscape, Terms, tail_weights
-from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, Found
+from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, BestPolicy
 
 _FIRST_BARRIER, _FAINT_BARRIER = 1e-2, 1e-6
 """In the problem's scale. A search begins twice as far within the box."""
@@ -31,7 +31,7 @@ _ON_BOUND, _HARMLESS = 1e-6, 1e-8
 """A control this near to a bound lies on it. Rounding may cost the second, in the problem's scale."""
 
 
-class Report(NamedTuple):
+class ScheduleReport(NamedTuple):
     """What the host needs to know of searches."""
 
     x: Float[AnyArray, "*search piece policy"]
@@ -44,17 +44,17 @@ class Report(NamedTuple):
     scale: Float[AnyArray, "*search"]
 
 
-class Standing(NamedTuple):
+class NewtonStatus(NamedTuple):
     search: Any
     flag: Int[AnyArray, "*search"]
     report: Any
 
 
-def suits_newton(land: Landscape) -> bool:
+def suits_newton(landscape: Landscape) -> bool:
     """Whether all that one piece does to the later ones goes through the states."""
-    goal = land.goal
+    goal = landscape.goal
     is_staged = not (goal.system.jumps or goal.looks_ahead or goal.reads("discount", goal.schedule.names))
-    return is_staged and not land.require_stable
+    return is_staged and not landscape.require_stable
 
 
 @dataclass(frozen=True)
@@ -73,29 +73,29 @@ class _Scheduling(Kernel):
 
 
 @dataclass(frozen=True)
-class Open(_Scheduling):
+class BeginNewton(_Scheduling):
     def __call__(self, p: Parameters, data: tuple[Any, ...], shared: None) -> Any:
         x, is_free, barrier = data
         return Stay(interior_point.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier))
 
 
 @dataclass(frozen=True)
-class Iterate(_Scheduling):
+class NewtonIteration(_Scheduling):
     has_tail: bool
 
-    def __call__(self, p: Parameters, data: tuple[Search, Any], terms: Terms) -> Standing:
-        (search, mild), limits = data, self.goal.limits
+    def __call__(self, p: Parameters, data: tuple[PrimalDualState, Any], terms: Terms) -> NewtonStatus:
+        (search, preferred), limits = data, self.goal.limits
         problem = PiecewiseControl(self.goal, p, terms).problem(self.has_tail)
         # A piece beyond the horizon counts for nothing.
         is_idle = (problem.importance == 0)[:, None] & self.goal.has_horizon
-        path = search.path._replace(controls=jnp.where(is_idle, mild, search.path.controls))
-        search = interior_point.iterate(problem, search._replace(path=path, is_free=search.is_free & ~is_idle))
+        path = search.path._replace(controls=jnp.where(is_idle, preferred, search.path.controls))
+        search = interior_point.newton_iteration(problem, search._replace(path=path, is_free=search.is_free & ~is_idle))
         path, owned = search.path, limits.owners(1) == np.arange(len(limits.each))[:, None]
         excess = jnp.max(jnp.where(owned, jnp.max(path.excess, axis=(0, 1)), -jnp.inf), axis=1, initial=-jnp.inf)
         prices = jnp.sum(owned * jnp.sum(interior_point.prices(problem, search), axis=(0, 1)), axis=1)
-        report = Report(
+        report = ScheduleReport(
             path.controls,
-            interior_point.rounded(search, mild),
+            interior_point.rounded(search, preferred),
             jnp.sum(tail_weights(path.totals, terms.tail) * path.totals),
             excess,
             path.notes.reached,
@@ -103,36 +103,38 @@ class Iterate(_Scheduling):
             jnp.max(interior_point.residual(search) * (terms.high - terms.low)),
             search.weights.scale,
         )
-        return Standing(Stay(search), search.flag, Stay(report))
+        return NewtonStatus(Stay(search), search.flag, Stay(report))
 
 
 @dataclass(frozen=True)
 class NewtonSearch:
-    land: Landscape
+    landscape: Landscape
     """Its goal has the schedule, and its coordinates are the policies."""
-    mild: Float[np.ndarray, "cell policy"]
+    preferred: Float[np.ndarray, "cell policy"]
     iterations: int
     one_by_one: bool
 
-    def run(self, cell: np.ndarray, constant: Float[np.ndarray, "search policy"], cautiously: bool = False) -> Found:
+    def run(
+        self, cell: np.ndarray, constant: Float[np.ndarray, "search policy"], cautiously: bool = False
+    ) -> BestPolicy:
         """From constant policies. A cautious search has faint barriers from the start, so it stays on its hill."""
-        cells, mild = self.land.packed_cells.take(cell), self.mild[cell]
-        start = np.repeat(constant[:, None], self.land.goal.schedule.count, axis=1)
+        cells, preferred = self.landscape.packed_cells.take(cell), self.preferred[cell]
+        start = np.repeat(constant[:, None], self.landscape.goal.schedule.count, axis=1)
         barrier = _FAINT_BARRIER if cautiously else _FIRST_BARRIER
         solve = partial(self._solve, barrier=barrier)
         x, is_free = np.clip(start, 2 * barrier, 1 - 2 * barrier), np.ones(start.shape, bool)
-        outcome = solve(cells, x, is_free, mild)
+        outcome = solve(cells, x, is_free, preferred)
         # Without discounting, only a last piece that costs nothing leaves the total finite. It stays as it was.
         x[:, -1], is_free[:, -1] = start[:, -1], False
-        if not self.land.goal.has_horizon:
-            redo(outcome, outcome[0] == NO_VALUE, cells, solve, x, is_free, mild)
+        if not self.landscape.goal.has_horizon:
+            redo(outcome, outcome[0] == NO_VALUE, cells, solve, x, is_free, preferred)
         flag, report = outcome
-        self._round(cells, report, flag == CONVERGED, mild)
+        self._round(cells, report, flag == CONVERGED, preferred)
 
         is_allowed = np.isfinite(report.welfare) & (report.excess <= 0).all(axis=1)
         is_infeasible = (flag == INFEASIBLE) | ((flag == NO_VALUE) & (report.excess == np.inf).any(axis=1))
         is_ok = (flag == CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
-        return Found(
+        return BestPolicy(
             report.x.swapaxes(1, 2).reshape(len(cell), -1),
             np.where(is_allowed, report.welfare, -np.inf),
             np.where(flag == CONVERGED, report.residual, np.inf),
@@ -143,32 +145,32 @@ class NewtonSearch:
         )
 
     def _solve(
-        self, cells: Cells, x: np.ndarray, is_free: np.ndarray, mild: np.ndarray, barrier: float
-    ) -> tuple[Any, Report]:
+        self, cells: Cells, x: np.ndarray, is_free: np.ndarray, preferred: np.ndarray, barrier: float
+    ) -> tuple[Any, ScheduleReport]:
         """Without a barrier, only the value of `x`."""
-        land, device = self.land, self.land.device
-        kind = (land.goal, land.terms.n_draws, self.one_by_one)
-        kernel = Iterate(*kind, has_tail=land.tail < 1 and land.terms.n_draws > 1)
+        landscape, device = self.landscape, self.landscape.device
+        kind = (landscape.goal, landscape.terms.n_draws, self.one_by_one)
+        kernel = NewtonIteration(*kind, has_tail=landscape.tail < 1 and landscape.terms.n_draws > 1)
 
-        def iterate(cells: Cells, search: Any, mild: np.ndarray) -> Standing:
-            return device.run(kernel, cells, (search, mild), land.terms)
+        def iterate(cells: Cells, search: Any, preferred: np.ndarray) -> NewtonStatus:
+            return device.run(kernel, cells, (search, preferred), landscape.terms)
 
-        opened = device.run(Open(*kind), Cells(cells.count, {}, {}), (x, is_free, np.full(cells.count, barrier)))
-        now = writable(iterate(cells, opened, mild))
+        opened = device.run(BeginNewton(*kind), Cells(cells.count, {}, {}), (x, is_free, np.full(cells.count, barrier)))
+        now = writable(iterate(cells, opened, preferred))
         for _ in range(min(self.iterations, _MOST_ITERATIONS)):
             if not (going := now.flag == SEARCHING).any():
                 break
-            redo(now, going, cells, iterate, now.search, mild)
+            redo(now, going, cells, iterate, now.search, preferred)
         return now.flag, writable(device.fetch(now.report))
 
-    def _round(self, cells: Cells, report: Report, pending: np.ndarray, mild: np.ndarray) -> None:
+    def _round(self, cells: Cells, report: ScheduleReport, pending: np.ndarray, preferred: np.ndarray) -> None:
         """Barriers keep controls off their bounds. They are put there, as far as that proves harmless."""
         for x in (report.rounded, report.x):
             x = np.where(np.minimum(x, 1 - x) < _ON_BOUND, np.round(x), x)
             if not (index := np.flatnonzero(pending)).size:
                 break
             old = rows(report, index)
-            new = self._solve(cells.take(index), x[index], np.zeros(x[index].shape, bool), mild[index], 0.0)[1]
+            new = self._solve(cells.take(index), x[index], np.zeros(x[index].shape, bool), preferred[index], 0.0)[1]
             good = (new.excess <= 0).all(axis=1) & (new.welfare >= old.welfare - _HARMLESS * old.scale)
             put((report.x, report.welfare, report.reached), index[good], rows((new.x, new.welfare, new.reached), good))
             pending[index[good]] = False

@@ -30,7 +30,7 @@ CUSTOM = "custom:"
 
 
 @dataclass(frozen=True)
-class Optimizer(Kernel):
+class OptaxUpdate(Kernel):
     """One update, or without a state the first state. `label` identifies the transformation."""
 
     label: str
@@ -76,16 +76,16 @@ def parse_optimizer(given: Any) -> tuple[Any, str]:
 
 
 def run_custom(
-    transformation: Any, label: str, land: Landscape, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
+    transformation: Any, label: str, landscape: Landscape, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
 ) -> np.ndarray:
     """The best point that a user's optimiser visits. It works on the policies in their own units."""
-    plain = not (land.draws or len(land.owners))
+    plain = not (landscape.draws or len(landscape.owners))
     goal, parameters, targets, low, span = (
-        land.goal,
-        land.goal.system.model.parameters,
-        land.problem.wrt,
-        land.low,
-        land.span,
+        landscape.goal,
+        landscape.goal.system.model.parameters,
+        landscape.problem.wrt,
+        landscape.low,
+        landscape.span,
     )
 
     def loss_of(p: Parameters) -> Callable[[Any], Any]:
@@ -98,9 +98,9 @@ def run_custom(
         return value
 
     identity = repr((label, goal, targets, low.tolist(), span.tolist(), plain))
-    optimizer = Optimizer(identity, optax.with_extra_args_support(transformation), loss_of)
-    cells, x, active = land.packed_cells.take(index), x.copy(), np.arange(len(x))
-    state = writable(land.device.run(optimizer, cells, (land.terms.policies(x),)))
+    optimizer = OptaxUpdate(identity, optax.with_extra_args_support(transformation), loss_of)
+    cells, x, active = landscape.packed_cells.take(index), x.copy(), np.arange(len(x))
+    state = writable(landscape.device.run(optimizer, cells, (landscape.terms.policies(x),)))
     best = Iterate(x.copy(), np.full(len(x), np.inf), np.full(x.shape, np.inf))
     previous = Iterate(*(np.full_like(part, np.nan) for part in best))
     for _ in range(limit):
@@ -110,7 +110,7 @@ def run_custom(
         with np.errstate(all="ignore"):
             rise = np.nan_to_num((now.loss - best.loss[active]) / np.abs(now.loss), nan=0.0)
             better = np.isfinite(now.loss) & np.where(
-                np.abs(rise) <= land.noise, steepness <= np.abs(best.slope[active]).max(axis=1), rise < 0
+                np.abs(rise) <= landscape.noise, steepness <= np.abs(best.slope[active]).max(axis=1), rise < 0
             )
             distance = steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.slope - before.slope).max(axis=1)
         put(best, active[better], rows(now._replace(slope=pull), better))
@@ -118,7 +118,7 @@ def run_custom(
         going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
         if not (active := active[going]).size:
             break
-        data: Any = (land.terms.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span)
-        policies, moved = land.device.run(optimizer, cells.take(active), data)
+        data: Any = (landscape.terms.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span)
+        policies, moved = landscape.device.run(optimizer, cells.take(active), data)
         put((x, state), active, (np.clip(np.nan_to_num((policies - low) / span), 0, 1), moved))
     return best.x

@@ -12,7 +12,7 @@ from jaxepi.categories import Status
 from jaxepi.engine.cells import by_cell, join, put, rows
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.newton import NewtonSearch, suits_newton
-from jaxepi.solvers.policies.records import Found, keep_best
+from jaxepi.solvers.policies.records import BestPolicy, keep_best
 from jaxepi.solvers.policies.scan import Scan, find_hills
 from jaxepi.solvers.policies.search import PolicySearch
 
@@ -24,7 +24,7 @@ _AIMING_INSIDE = 1e-7
 
 
 class Constants(NamedTuple):
-    best: Found
+    best: BestPolicy
     is_whole: Bool[np.ndarray, " cell"]
     """Whether all of the box was judged."""
     least_reached: Float[np.ndarray, "cell limit"]
@@ -39,79 +39,90 @@ def whole_values(bounds: tuple[float, float]) -> range:
 
 
 @dataclass(frozen=True)
-class Optimiser:
+class PolicyOptimiser:
     scan: Scan
     iterations: int
     custom: tuple[Any, str] | None
     has_few_cells: bool = False
 
-    def constant(self, land: Landscape, mild: Float[np.ndarray, "cell coordinate"]) -> Constants:
-        search, points, size = PolicySearch(land, mild, self.iterations, self.custom), self.scan.points, mild.shape[1]
-        hills = find_hills(land, self.scan, mild)
-        best, tops = Found.blank(hills.failure, size, len(land.goal.limited)), []
+    def constant(self, landscape: Landscape, preferred: Float[np.ndarray, "cell coordinate"]) -> Constants:
+        search, points, size = (
+            PolicySearch(landscape, preferred, self.iterations, self.custom),
+            self.scan.points,
+            preferred.shape[1],
+        )
+        hills = find_hills(landscape, self.scan, preferred)
+        best, tops = BestPolicy.blank(hills.failure, size, len(landscape.goal.limited)), []
         cell, hill = np.nonzero(hills.starts >= 0)
         if cell.size:
             x, reach = points[hills.starts[cell, hill]], 1 / (self.scan.per_axis - 1)
             found = search.along_line(cell, x, reach) if size == 1 and not self.custom else search.within_box(cell, x)
-            keep_best(best, cell, found, mild, land.noise)
+            keep_best(best, cell, found, preferred, landscape.noise)
             tops.append((cell, found.x))
-        missed = (hills.starts < 0).all(axis=1) & np.isfinite(hills.violation) & bool(land.goal.limits)
+        missed = (hills.starts < 0).all(axis=1) & np.isfinite(hills.violation) & bool(landscape.goal.limits)
         if (cell := np.flatnonzero(missed & (hills.violation < _NEAR_MISS))).size:
             found = search.within_box(cell, points[hills.nearest[cell]])
             found.status[np.isinf(found.welfare)] = Status.INFEASIBLE
-            keep_best(best, cell, found, mild, land.noise)
+            keep_best(best, cell, found, preferred, landscape.noise)
         if (cell := np.flatnonzero(missed & (hills.violation >= _NEAR_MISS))).size:
             best.x[cell] = points[hills.nearest[cell]]
-            best.reached[cell] = land.at(cell, best.x[cell]).reached
+            best.reached[cell] = landscape.at(cell, best.x[cell]).reached
         tops.append((np.flatnonzero(missed), best.x[missed]))
         return Constants(best, hills.is_whole & self.scan.covers_box, hills.least_reached, *_distinct(*join(tops)))
 
-    def with_whole_dates(self, land: Landscape, mild: np.ndarray, dates: tuple[str, ...]) -> Constants:
+    def with_whole_dates(self, landscape: Landscape, preferred: np.ndarray, dates: tuple[str, ...]) -> Constants:
         """A map's dates have no slope. Each whole value is tried, with the other policies at their best for it."""
-        choices = np.array(list(itertools.product(*(whole_values(land.ranges[name]) for name in dates))), float)
-        is_date, count = np.isin(list(land.ranges), dates), land.cells.count
-        others = {name: bounds for name, bounds in land.ranges.items() if name not in dates}
-        inner = replace(land, cells=land.cells.crossed(dict(zip(dates, choices.T, strict=True))), ranges=others)
+        choices = np.array(list(itertools.product(*(whole_values(landscape.ranges[name]) for name in dates))), float)
+        is_date, count = np.isin(list(landscape.ranges), dates), landscape.cells.count
+        others = {name: bounds for name, bounds in landscape.ranges.items() if name not in dates}
+        inner = replace(
+            landscape, cells=landscape.cells.crossed(dict(zip(dates, choices.T, strict=True))), ranges=others
+        )
         if others:
-            found, is_whole, least = self.constant(inner, np.repeat(mild[:, ~is_date], len(choices), axis=0))[:3]
+            found, is_whole, least = self.constant(inner, np.repeat(preferred[:, ~is_date], len(choices), axis=0))[:3]
         else:
             values = inner.at(np.arange(inner.cells.count), none := np.zeros((inner.cells.count, 0)))
             status = np.where(np.isinf(values.allowed_welfare), np.maximum(values.status, Status.INFEASIBLE), Status.OK)
-            found = Found(
+            found = BestPolicy(
                 none, values.allowed_welfare, 0.0 * status, status, 0 * values.reached, values.reached, 0.0 * status
             )
             is_whole, least = values.is_judged, values.reached
 
         x = np.zeros((inner.cells.count, len(is_date)))
-        x[:, ~is_date], x[:, is_date] = found.x, np.tile((choices - land.low[is_date]) / land.span[is_date], (count, 1))
-        best = Found.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(land.goal.limited))
-        keep_best(best, np.repeat(np.arange(count), len(choices)), found._replace(x=x), mild, land.noise)
+        x[:, ~is_date], x[:, is_date] = (
+            found.x,
+            np.tile((choices - landscape.low[is_date]) / landscape.span[is_date], (count, 1)),
+        )
+        best = BestPolicy.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(landscape.goal.limited))
+        keep_best(best, np.repeat(np.arange(count), len(choices)), found._replace(x=x), preferred, landscape.noise)
         is_whole, least, unsure = by_cell((is_whole, least, found.status == Status.NOT_CONVERGED), count)
         is_whole = is_whole.all(axis=1) & ~unsure.any(axis=1)
         return Constants(best, is_whole, np.fmin.reduce(least, axis=1), np.zeros(0, int), x[:0])
 
-    def schedule(self, land: Landscape, mild: np.ndarray, constants: Constants) -> Found:
+    def schedule(self, landscape: Landscape, preferred: np.ndarray, constants: Constants) -> BestPolicy:
         """From each constant top. The best of those stands wherever no schedule does better."""
-        pieces, cell = land.goal.schedule.count, constants.top_cells
-        constant, mild_schedule = constants.best, np.repeat(mild, pieces, axis=1)
-        best = Found.blank(constant.status, mild_schedule.shape[1], len(land.goal.limited))
+        pieces, cell = landscape.goal.schedule.count, constants.top_cells
+        constant, preferred_schedule = constants.best, np.repeat(preferred, pieces, axis=1)
+        best = BestPolicy.blank(constant.status, preferred_schedule.shape[1], len(landscape.goal.limited))
         if not cell.size:
             return best
-        if self.custom or not suits_newton(land):
-            search = PolicySearch(replace(land, per_piece=True), mild_schedule, self.iterations, self.custom)
+        if self.custom or not suits_newton(landscape):
+            search = PolicySearch(replace(landscape, per_piece=True), preferred_schedule, self.iterations, self.custom)
             keep_best(
                 best,
                 cell,
                 search.within_box(cell, np.repeat(constants.tops, pieces, axis=1)),
-                mild_schedule,
-                land.noise,
+                preferred_schedule,
+                landscape.noise,
             )
         else:
-            newton = NewtonSearch(land, mild, self.iterations, self.has_few_cells)
-            keep_best(best, cell, newton.run(cell, constants.tops), mild_schedule, land.noise)
+            newton = NewtonSearch(landscape, preferred, self.iterations, self.has_few_cells)
+            keep_best(best, cell, newton.run(cell, constants.tops), preferred_schedule, landscape.noise)
             # The first barriers draw a search toward the middle of the box, and so perhaps to a lower hill.
             if (cell := np.flatnonzero(_falls_short(best, constant))).size:
-                keep_best(best, cell, newton.run(cell, constant.x[cell], cautiously=True), mild_schedule, land.noise)
+                keep_best(
+                    best, cell, newton.run(cell, constant.x[cell], cautiously=True), preferred_schedule, landscape.noise
+                )
         best.status[_falls_short(best, constant)] = Status.NOT_CONVERGED
         levels, stands = np.repeat(constant.x, pieces, axis=1), constant.welfare > best.welfare
         # A piece that a converged search has left elsewhere counts for nothing, as one beyond the horizon does.
@@ -120,7 +131,7 @@ class Optimiser:
         return best
 
 
-def _falls_short(schedule: Found, constant: Found) -> Bool[np.ndarray, " cell"]:
+def _falls_short(schedule: BestPolicy, constant: BestPolicy) -> Bool[np.ndarray, " cell"]:
     with np.errstate(invalid="ignore"):
         return schedule.welfare < constant.welfare - _AIMING_INSIDE * (np.abs(constant.welfare) + schedule.scale)
 

@@ -64,18 +64,20 @@ class Hills(NamedTuple):
     least_reached: Float[AnyArray, "*cell limit"]
 
 
-def find_hills(land: Landscape, scan: Scan, mild: Float[np.ndarray, "cell coordinate"]) -> Hills:
-    count, points, rough = len(mild), scan.points, not land.goal.limits
-    if not land.stays_on_device:
-        scanned = land.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
+def find_hills(landscape: Landscape, scan: Scan, preferred: Float[np.ndarray, "cell coordinate"]) -> Hills:
+    count, points, rough = len(preferred), scan.points, not landscape.goal.limits
+    if not landscape.stays_on_device:
+        scanned = landscape.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
         with np.errstate(invalid="ignore"):
-            return _hills(by_cell(scanned, count), scan, mild)
-    kernel = ScanPoint(land.problem, land.terms.n_draws)
-    cells = land.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
-    first, second = (partial(land.device.run, kernel, shared=(land.terms, PathEffort.of(rough, x))) for x in BUDGETS)
+            return _hills(by_cell(scanned, count), scan, preferred)
+    kernel = ScanPoint(landscape.problem, landscape.terms.n_draws)
+    cells = landscape.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
+    first, second = (
+        partial(landscape.device.run, kernel, shared=(landscape.terms, PathEffort.of(rough, x))) for x in BUDGETS
+    )
     scanned, exhausted = writable(first(cells))
     redo(scanned, exhausted, cells, lambda cells: second(cells)[0])
-    return land.device.run(Reduce(scan), Cells(count, {}, {}), (by_cell(scanned, count), mild))
+    return landscape.device.run(FindHills(scan), Cells(count, {}, {}), (by_cell(scanned, count), preferred))
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ class ScanPoint(Kernel):
 
 
 @dataclass(frozen=True)
-class Reduce(Kernel):
+class FindHills(Kernel):
     scan: Scan
 
     @property
@@ -110,18 +112,18 @@ class Reduce(Kernel):
         return 1, max(1, (1 << 16) // self.scan.size)
 
     def __call__(self, p: Parameters, data: tuple[PolicyValues, Array], shared: None) -> Hills:
-        scanned, mild = jax.tree.map(lambda x: x[None], data)
-        return rows(_hills(scanned, self.scan, mild), 0)
+        scanned, preferred = jax.tree.map(lambda x: x[None], data)
+        return rows(_hills(scanned, self.scan, preferred), 0)
 
 
-def _hills(scanned: PolicyValues, scan: Scan, mild: AnyArray) -> Hills:
+def _hills(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Hills:
     """Slopes reveal a hill between two points, even if neither is high."""
-    xp, welfare, count, per_axis = namespace(mild), scanned.allowed_welfare, len(mild), scan.per_axis
+    xp, welfare, count, per_axis = namespace(preferred), scanned.allowed_welfare, len(preferred), scan.per_axis
     shape, points = (count, *(per_axis,) * scan.n_axes), scan.lattice
     level, is_hill = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
     for k in range(scan.n_axes):
         own = np.flatnonzero(np.equal(scan.axes, k))
-        slope, mildest = scanned.slope[..., own].sum(axis=-1), mild[:, own].mean(axis=1, keepdims=True)
+        slope, mildest = scanned.slope[..., own].sum(axis=-1), preferred[:, own].mean(axis=1, keepdims=True)
         way = downhill(Iterate(points[None, :, k], -welfare, -slope), mildest, xp)
         way, position = way.reshape(shape), np.indices((1, *shape[1:]))[k + 1]
         toward = xp.clip(position + way.astype(int), 0, per_axis - 1)

@@ -13,11 +13,11 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.descent import FLAT, WIDTH
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import discounted_lengths
-from jaxepi.solvers.policies.climbs import AlongLine, Box, Ray, WithinBox, climb
+from jaxepi.solvers.policies.climbs import AlongLine, Ray, ScaledBox, WithinBox, climb
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.merit import Merit
 from jaxepi.solvers.policies.optimizers import run_custom
-from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, Found
+from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, BestPolicy
 
 _PROBE, _POLL = 1e-7, 1e-4
 _MOST_PROBES = 24
@@ -35,49 +35,49 @@ class Importance(Kernel):
 
 @dataclass(frozen=True)
 class PolicySearch:
-    land: Landscape
-    mild: np.ndarray
+    landscape: Landscape
+    preferred: np.ndarray
     """The mildest point of the box, in each cell."""
     iterations: int
     custom: tuple[Any, str] | None
 
-    def along_line(self, cell: np.ndarray, x: np.ndarray, reach: float) -> Found:
+    def along_line(self, cell: np.ndarray, x: np.ndarray, reach: float) -> BestPolicy:
         """For one policy, from allowed points."""
         found = self._line(cell, x, 0, reach)
-        if not self.land.goal.limits:
+        if not self.landscape.goal.limits:
             return found
-        values, each = self.land.at(cell, found.x), np.arange(len(cell))
+        values, each = self.landscape.at(cell, found.x), np.arange(len(cell))
         tightest = values.constraints.argmax(axis=1)
         excess, rise = values.constraints[each, tightest], values.constraint_slopes[each, tightest, 0]
         with np.errstate(all="ignore"):
             price = np.where(excess >= -100 * WIDTH * np.abs(rise), np.fmax(values.slope[:, 0] / rise, 0.0), 0.0)
-        owned = self.land.owners[tightest, None] == np.arange(values.reached.shape[1])
+        owned = self.landscape.owners[tightest, None] == np.arange(values.reached.shape[1])
         return found._replace(prices=np.where(owned, price[:, None], 0.0), reached=values.reached)
 
-    def _line(self, cell: np.ndarray, x: np.ndarray, k: int, reach: float) -> Found:
+    def _line(self, cell: np.ndarray, x: np.ndarray, k: int, reach: float) -> BestPolicy:
         """The best allowed point along coordinate `k`."""
-        ray = Ray(x, np.full(len(cell), k, "int32"), self.mild[cell, k], np.full(len(cell), reach))
-        x, welfare, width, converged = climb(self.land, AlongLine(), cell, ray, self.iterations)
-        none = np.zeros((len(cell), len(self.land.goal.limited)))
+        ray = Ray(x, np.full(len(cell), k, "int32"), self.preferred[cell, k], np.full(len(cell), reach))
+        x, welfare, width, converged = climb(self.landscape, AlongLine(), cell, ray, self.iterations)
+        none = np.zeros((len(cell), len(self.landscape.goal.limited)))
         status = np.where(converged, Status.OK, Status.NOT_CONVERGED)
-        return Found(x, welfare, width * self.land.span[k], status, none, none, np.abs(welfare))
+        return BestPolicy(x, welfare, width * self.landscape.span[k], status, none, none, np.abs(welfare))
 
-    def within_box(self, cell: np.ndarray, start: np.ndarray) -> Found:
+    def within_box(self, cell: np.ndarray, start: np.ndarray) -> BestPolicy:
         """In several variables at once, with constraints in an augmented Lagrangian that each round mends."""
-        land, merit = self.land, Merit(self.land, cell, start)
-        tolerance = SCHEDULE_TOLERANCE if land.per_piece else TOLERANCE
-        result = Found.blank(np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(land.goal.limited))
-        x, active, exact = result.x, np.arange(len(cell)), not (self.custom or land.per_piece)
+        landscape, merit = self.landscape, Merit(self.landscape, cell, start)
+        tolerance = SCHEDULE_TOLERANCE if landscape.per_piece else TOLERANCE
+        result = BestPolicy.blank(np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(landscape.goal.limited))
+        x, active, exact = result.x, np.arange(len(cell)), not (self.custom or landscape.per_piece)
         x[:] = start
         for _ in range(_MOST_ROUNDS if merit.penalty.multipliers.size else 1 if self.custom else 3):
             x[active] = self._descend(merit, active, x[active])
-            evaluated = land.at(cell[active], x[active])
+            evaluated = landscape.at(cell[active], x[active])
             settled, inside = merit.is_settled(active, evaluated), np.isfinite(evaluated.allowed_welfare)
             if exact and (own := active[settled & inside]).size:
                 # Exact searches along the axes finish what kinks, edges and flat stretches keep L-BFGS from.
                 for k in [*range(x.shape[1])] * 2:
                     x[own] = self._line(cell[own], x[own], k, 1e-6).x
-            final = land.at(cell[active], x[active]) if exact else evaluated
+            final = landscape.at(cell[active], x[active]) if exact else evaluated
             result.welfare[active], result.reached[active] = final.allowed_welfare, final.reached
             result.residual[active] = np.inf
             if (own := active[settled & inside]).size:
@@ -96,31 +96,33 @@ class PolicySearch:
         if passed.size:
             welfare, x = rows(merit.record, passed)
             put(
-                result[:6], passed, (x, welfare, np.inf, Status.NOT_CONVERGED, np.nan, land.at(cell[passed], x).reached)
+                result[:6],
+                passed,
+                (x, welfare, np.inf, Status.NOT_CONVERGED, np.nan, landscape.at(cell[passed], x).reached),
             )
         return result
 
     def _descend(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
-        land, cell = self.land, merit.cell[own]
+        landscape, cell = self.landscape, merit.cell[own]
         if self.custom:
-            return run_custom(*self.custom, land, cell, lambda at, x: merit.loss(own[at], x), x, self.iterations)
+            return run_custom(*self.custom, landscape, cell, lambda at, x: merit.loss(own[at], x), x, self.iterations)
         upper = np.ones(x.shape)
-        if land.per_piece:
-            weights = land.device.run(Importance(land.goal), land.packed_cells.take(cell))
-            upper = np.tile(np.sqrt(np.maximum(weights, 1e-12)), len(land.ranges))
-        box = Box(x, upper, *rows((merit.penalty, merit.record), own))
-        x, record = climb(land, WithinBox(x.shape[1]), cell, box, self.iterations)
+        if landscape.per_piece:
+            weights = landscape.device.run(Importance(landscape.goal), landscape.packed_cells.take(cell))
+            upper = np.tile(np.sqrt(np.maximum(weights, 1e-12)), len(landscape.ranges))
+        box = ScaledBox(x, upper, *rows((merit.penalty, merit.record), own))
+        x, record = climb(landscape, WithinBox(x.shape[1]), cell, box, self.iterations)
         put(merit.record, own, record)
         return x
 
     def _residual(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
         """From the slopes just beside x, so that a kink passes and a stationary minimum does not."""
-        (count, size), land = x.shape, self.land
-        probe, probes = (_PROBE * 100, min(size, _MOST_PROBES)) if land.per_piece else (_PROBE, size)
+        (count, size), landscape = x.shape, self.landscape
+        probe, probes = (_PROBE * 100, min(size, _MOST_PROBES)) if landscape.per_piece else (_PROBE, size)
         coordinates = np.arange(size)
         combs = coordinates % probes == np.arange(probes)[:, None]
         moves = np.concatenate([np.zeros((1, size)), probe * combs, -probe * combs])
-        if size > 1 and not land.per_piece:
+        if size > 1 and not landscape.per_piece:
             # An edge or ridge that runs across the axes blocks them all, and still leads uphill.
             polls = np.random.default_rng(0).normal(size=(64, size))
             moves = np.concatenate([moves, _POLL * polls / np.linalg.norm(polls, axis=1)[:, None]])
@@ -136,9 +138,9 @@ class PolicySearch:
                 distance = np.where(there > flat, distance, np.where(here > flat, np.minimum(distance, probe), 0.0))
                 distance = np.where(np.isfinite(loss[:, beside]), np.minimum(distance, room), np.minimum(room, WIDTH))
                 # A late piece may be far from its optimum and still change nothing that can be computed.
-                worthless = land.per_piece & (
-                    np.maximum(here, there) * distance <= 1e-3 * land.noise * np.abs(loss[:, :1])
+                worthless = landscape.per_piece & (
+                    np.maximum(here, there) * distance <= 1e-3 * landscape.noise * np.abs(loss[:, :1])
                 )
-                residual = np.maximum(residual, np.where(worthless, 0.0, distance * land.span).max(axis=1))
-            escapes = (loss[:, 2 * probes + 1 :] < loss[:, :1] - 10 * land.noise * np.abs(loss[:, :1])).any(axis=1)
-        return np.where(np.isfinite(loss[:, 0]), np.maximum(residual, escapes * _POLL * land.span.max()), np.inf)
+                residual = np.maximum(residual, np.where(worthless, 0.0, distance * landscape.span).max(axis=1))
+            escapes = (loss[:, 2 * probes + 1 :] < loss[:, :1] - 10 * landscape.noise * np.abs(loss[:, :1])).any(axis=1)
+        return np.where(np.isfinite(loss[:, 0]), np.maximum(residual, escapes * _POLL * landscape.span.max()), np.inf)
