@@ -22,7 +22,7 @@ from jaxepi.verbs import VERBS
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
-    ["version", "errors", "categories"],
+    ["version", "errors", "logs", "categories"],
     ["numerics"],
     ["modelling"],
     ["models"],

@@ -1,7 +1,6 @@
 """What all analyses of a model share: its parameters and dimensions, the checking of names, `keep` and `reason`."""
 
 import json
-import logging
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from jaxepi.engine.variables import STATUS, Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import ParameterTable, resolve, resolve_keys
 from jaxepi.inputs.numbers import shortened
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.differentiability import derivative_fault
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
@@ -27,8 +27,6 @@ from jaxepi.numerics.vectors import SHORT
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
-
-log = logging.getLogger("jaxepi")
 
 
 @dataclass(frozen=True)

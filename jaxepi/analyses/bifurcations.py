@@ -6,21 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxepi.analyses import analysis_class
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.bifurcation_diagrams import declare_layers
 from jaxepi.categories import Criticality, Kind, Reason, Status
-from jaxepi.engine.cells import Cells, join, rows, selection
+from jaxepi.engine.cells import Cells, rows, selection
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import Axis, Grid
+from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.switching import triggers
-from jaxepi.numerics.vectors import SHORT
-from jaxepi.results.words import DIAGRAM
-from jaxepi.solvers.continuation.branches import Line
-from jaxepi.solvers.continuation.curves import Plane
+from jaxepi.solvers.continuation.branches import Line, Plane
+from jaxepi.solvers.continuation.curves import on_plane
 from jaxepi.solvers.continuation.events import Events, identify
 from jaxepi.solvers.continuation.in_kernels import repays_kernels, suits_kernels
 from jaxepi.solvers.continuation.lines import cells_at_once, on_line
@@ -67,10 +65,9 @@ class BifurcationsAnalysis(ModelAnalysis):
         }
         self.options |= {"diagram": diagram, "envelope": envelope}
         self.is_brief &= on_a_line and not envelope
-        self.drawn: list[tuple[str, ModelAnalysis, tuple[str, ...]]] = []
         self._declare()
-        if diagram:
-            self._declare_diagram(replace(setup, precision="float64"), envelope)
+        drawn = {name: self._searched(name, 0.0) for name in self.ranges}
+        self.layers = declare_layers(self, replace(setup, precision="float64"), drawn, envelope) if diagram else []
 
     def lay_out(self, grid: Grid) -> None:
         super().lay_out(grid)
@@ -99,40 +96,6 @@ class BifurcationsAnalysis(ModelAnalysis):
         self.add("n_events", Variable("number of events found, whether or not they had room", dtype="float32"))
         if len(self.ranges) == 2:
             self.add("curve", Variable("number of the curve that the point lies on", each, "float32"))
-
-    def _declare_diagram(self, setup: Setup, envelope: bool) -> None:
-        """A diagram is other verbs' results on a grid over the ranges, under a prefix."""
-        states, on_a_line = list(self.model.states), len(self.ranges) == 1
-        stability, cycles = analysis_class("stability"), analysis_class("cycles")
-        # Without names, the figure tells regimes apart by their states.
-        unnamed = [] if self.model.equilibria or self.model.infected or len(self.system.states) > SHORT else states
-        if on_a_line:
-            self._draw("branch_", stability(setup, self.options["equilibria"]), [*states, "stability"], 801)
-        else:
-            self._draw(
-                "map_",
-                stability(setup),
-                ["regime", "stability", "oscillatory", *unnamed],
-                300 if self.model.equilibria else 100,
-            )
-        if envelope:
-            self._draw(
-                "cycle_", cycles(setup), [*(x + end for x in states for end in ("_min", "_max")), "stability"], 101
-            )
-
-    def _draw(self, prefix: str, analysis: ModelAnalysis, names: list[str], count: int) -> None:
-        analysis.keep(names)
-        analysis.grid_shape = (count,) * len(self.ranges)
-        dims = tuple(f"{DIAGRAM}{prefix}{name}" for name in self.ranges)
-        for dim, name in zip(dims, self.ranges, strict=True):
-            entry = self.parameters[name]
-            self.add_dimension(dim, np.linspace(*self._searched(name, 0.0), count), entry.description, entry.symbol)
-        own = {dim: dim if dim in self.model.dimensions.labels else DIAGRAM + dim for dim in analysis.coords}
-        self.coords |= {own[dim]: coord for dim, coord in analysis.coords.items()}
-        for name in names:
-            variable = analysis.variables[name]
-            self.add(prefix + name, replace(variable, dims=(*dims, *(own[dim] for dim in variable.dims))))
-        self.drawn.append((prefix, analysis, dims))
 
     def _searched(self, name: str, beyond: float = 1e-10) -> tuple[float, float]:
         """A hair wider than the range, to catch an event at its very end, but short of an open end of the domain."""
@@ -165,12 +128,9 @@ class BifurcationsAnalysis(ModelAnalysis):
         for name, values in (self.by_quantity(state, names=self.model.states) | columns).items():
             if self.wants(name):
                 arrays[name][events.cell, slot] = values
-        for prefix, analysis, dims in self.drawn:
-            if self.wants(*(prefix + name for name in analysis.variables)):
-                drawn = join(
-                    [self._diagram(analysis, dims, cells.take(np.array([k])), device) for k in range(cells.count)]
-                )
-                arrays |= {prefix + name: values for name, values in drawn.items()}
+        for layer in self.layers:
+            if self.wants(*layer.names):
+                arrays |= layer.compute(cells, device)
         return arrays
 
     def _cells_at(self, cells: Cells, events: Events) -> Cells:
@@ -185,7 +145,7 @@ class BifurcationsAnalysis(ModelAnalysis):
                 Line(system, cells, device, name, low, high), self.names, self.scan, {name: high - low}, in_kernels
             )
         else:
-            events, reason = Plane(system, cells, device, ranges, self.scan, in_kernels).events(self.names)
+            events, reason = on_plane(Plane(system, cells, device, ranges, self.scan), self.names, in_kernels)
         if self.model.infected and not self.model.equilibria and len(events.cell):
             events = events._replace(equilibrium=identify(system, self._cells_at(cells, events), device, events))
             if self.options["equilibria"]:
@@ -202,13 +162,3 @@ class BifurcationsAnalysis(ModelAnalysis):
         lattice = cells.crossed({name: x.ravel() for name, x in zip(ranges, axes, strict=True)})
         slides = has_sliding_equilibrium(self.system, lattice, device)
         return np.asarray(slides.reshape(cells.count, -1).any(axis=1))
-
-    def _diagram(self, analysis: ModelAnalysis, dims: tuple[str, ...], cell: Cells, device: Device) -> Arrays:
-        """Of one cell, which has a grid over the ranges to itself."""
-        values = {name: self.coords[dim][0] for name, dim in zip(self.ranges, dims, strict=True)}
-        axes = tuple(Axis(name, {name: x}, np.ones(len(x), bool)) for name, x in values.items())
-        fixed = {**cell.fixed, **{name: float(x[0]) for name, x in cell.varied.items()}}
-        grid = Grid(axes, {name: value for name, value in fixed.items() if name not in values})
-        cells = grid.cells([slice(None)] * len(axes))
-        arrays = analysis.solve(replace(cells, atlas=analysis.chart(grid, [device])), device)
-        return {name: arrays[name].reshape(1, *grid.shape, *analysis.shape(name)) for name in analysis.variables}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import qmc
 
-from jaxepi.analyses.base import ModelAnalysis, Setup, labelled, log
+from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule, solver_of, tolerance_of
 from jaxepi.analyses.estimates import Estimates
 from jaxepi.analyses.series import Data
@@ -18,13 +18,14 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import POSITION, Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.numerics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
-from jaxepi.numerics.marching import ARRIVED
+from jaxepi.numerics.marching import has_arrived
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED
-from jaxepi.solvers.fits.kernels import FitSetting, Fitted, ScanLikelihood, ScoringResult, ScoringRound
+from jaxepi.solvers.fits.kernels import FitSetting, Fitted, FittedPoint, ScanLikelihood, ScoringResult, ScoringRound
 from jaxepi.solvers.fits.search import LikelihoodSearch
 from jaxepi.solvers.fits.uncertainty import uncertainty
 from jaxepi.solvers.paths.pure import PurePath, pure_path
@@ -184,13 +185,13 @@ class FitAnalysis(ModelAnalysis):
 
     def _verdicts(self, best: ScoringResult) -> tuple[np.ndarray, np.ndarray]:
         """Where no start had a likelihood, the cause is that of the cell's own values."""
-        status, _, reason = ending(best.flag)
+        (status, _, reason), has_path = ending(best.flag), has_arrived(best.flag)
         for failed, word, cause in (
             (~(best.decrement <= _REACHED + best.blur), Status.NOT_CONVERGED, Reason.OPTIMUM_NOT_REACHED),
             (~best.is_possible, Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE),
             (~np.isfinite(best.loss), Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE),
         ):
-            status[failed & (best.flag == ARRIVED)], reason[failed & (best.flag == ARRIVED)] = word, cause
+            status[failed & has_path], reason[failed & has_path] = word, cause
         return status, reason
 
     def _likelihoods(self, best: ScoringResult, values: np.ndarray) -> Arrays:
@@ -213,7 +214,10 @@ class FitAnalysis(ModelAnalysis):
         path, stops = replace(path, quantities=self.system.positions(names)), np.union1d(data.times, fine)
         setting = self._setting(stops)
         fitted = device.run(
-            Fitted(*self._kernel_fields(path, stops)), cells, (data.series(index, stops), *estimates), setting
+            Fitted(*self._kernel_fields(path, stops)),
+            cells,
+            FittedPoint(data.series(index, stops), *estimates),
+            setting,
         )
         arrays = self.by_quantity(fitted.saved[:, :, setting.observed_at].swapaxes(1, 2), names=names)
         has_row = np.where(np.isnan(data.observations.since[index]), np.nan, 1.0)

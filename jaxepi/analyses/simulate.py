@@ -46,7 +46,7 @@ class SimulateAnalysis(ModelAnalysis):
         model = self.model
         self.until, self.times = times_of(model, until, times)
         self.solver = solver_of(solver)
-        is_plain = not (model.jump or model.is_map or wrt or self.solver.is_implicit or self.solver.stride > 1)
+        is_plain = not (model.jump or model.is_map or wrt or self.solver.is_implicit or self.solver.runs_in_diffrax)
         quick = setup.precision == "float32" and is_plain and not has_switches(self.system)
         self.rtol = tolerance_of(model, rtol or (_FLOAT32_RTOL if quick else None), self.solver)
         self.precision = "float32" if quick and self.rtol >= _FLOAT32_RTOL else "float64"

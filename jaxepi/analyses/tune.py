@@ -12,6 +12,7 @@ from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.choices import MOST_SCANNED, Choices
 from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.analyses.limits import MAX_PEAK, declare_limits, declare_variables, limit_arrays, peak_limit, unmet
+from jaxepi.analyses.optimizers import optimizer_of
 from jaxepi.analyses.policy_diagrams import PathDiagram, Rivals
 from jaxepi.categories import Bound, Optimum, Reason, Status
 from jaxepi.engine.cells import Cells
@@ -22,12 +23,11 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.sampling import describe_distribution, draw_sample
 from jaxepi.results.words import NOT_MET
 from jaxepi.solvers.equilibria.roots import host_bytes
-from jaxepi.solvers.objectives.batches import Equivalent, fits_one_kernel
+from jaxepi.solvers.objectives.batches import Comparison, Equivalent, fits_one_kernel
 from jaxepi.solvers.objectives.limits import Limit
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
 from jaxepi.solvers.policies.landscape import Landscape
-from jaxepi.solvers.policies.optimizers import parse_optimizer
 from jaxepi.solvers.policies.optimum import Constants, PolicyOptimiser, whole_values
 from jaxepi.solvers.policies.records import BestPolicy
 
@@ -91,7 +91,7 @@ class TuneAnalysis(ModelAnalysis):
         self.draws = self._draw(distributions, draws or 32, setup.seed)
         self._declare_goal(objective, self.choices.schedule)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
-        custom = None if optimizer is None else parse_optimizer(optimizer)
+        custom = None if optimizer is None else optimizer_of(optimizer)
         self.optimiser = PolicyOptimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
         self._size_work()
         self.options = {
@@ -105,7 +105,7 @@ class TuneAnalysis(ModelAnalysis):
             "iterations": iterations,
             "scan": self.optimiser.scan.per_axis,
             "uncertain": {name: describe_distribution(each) for name, each in distributions.items()} or None,
-            "optimizer": custom and custom[1],
+            "optimizer": custom and custom.label,
             "diagram": not setup.has_grid if diagram is None else diagram,
         }
         added = {"schedule": steps, "limits": {limit.name: level for limit, level in self.limits.items()}}
@@ -325,7 +325,7 @@ class TuneAnalysis(ModelAnalysis):
                 device.run(
                     Equivalent(landscape.goal),
                     cells.assign({name: x[k] for name, x in self.draws.items()}),
-                    (welfare, baseline),
+                    Comparison(welfare, baseline),
                 )
                 for k in (0, -1)
             )

@@ -10,6 +10,7 @@ import click
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, anything, boolean, by_name, parse, text
+from jaxepi.logs import log
 from jaxepi.verbs import VERBS, options_of
 
 if TYPE_CHECKING:
@@ -63,8 +64,7 @@ class _Echo(logging.Handler):
 
 @contextmanager
 def _talking() -> Iterator[None]:
-    log, handler = logging.getLogger("jaxepi"), _Echo()
-    level = log.level
+    handler, level = _Echo(), log.level
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     try:

@@ -62,8 +62,10 @@ class Workers:
     def of(cls, client: Any, choice: str) -> "Workers":
         threads, workers = client.nthreads(), client.run(introduce, choice, on_error="ignore")
         for address, worker in workers.items():
-            if worker[0] != __version__:
-                raise InputError(f"The Dask worker {address} has jaxepi {worker[0]}, and this machine {__version__}.")
+            if worker.version != __version__:
+                raise InputError(
+                    f"The Dask worker {address} has jaxepi {worker.version}, and this machine {__version__}."
+                )
             if worker.problem:
                 raise InputError(f"On the Dask worker {address}: {worker.problem}")
         return cls(workers, threads)

@@ -1,6 +1,5 @@
 """Figures of bifurcations and cycles: diagrams in one and two parameters, envelopes, and the orbit itself."""
 
-import json
 from textwrap import wrap
 from typing import Any
 
@@ -15,6 +14,7 @@ from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.equilibria import branch_panels, states_in
 from jaxepi.figures.regimes import regions
+from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import DIAGRAM
 
 _MARKS = {
@@ -31,7 +31,7 @@ _DASHES = {Kind.FOLD: (0, (5, 1.5, 1, 1.5)), Kind.TRANSCRITICAL: (0, (1, 1.5)), 
 
 
 def along(result: xr.Dataset) -> list[str]:
-    return list(json.loads(result.attrs["request"])["options"]["along"])
+    return list(recorded_options(result)["along"])
 
 
 def _mark(axes: Any, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
@@ -102,7 +102,7 @@ def _on_a_line(result: xr.Dataset) -> Canvas:
 
 def _on_a_plane(result: xr.Dataset) -> Canvas:
     figure, [[axes]] = canvas.panels(height=5.0)
-    ranges = json.loads(result.attrs["request"])["options"]["along"]
+    ranges = recorded_options(result)["along"]
     x, y = (result[name] for name in ranges)
     handles, kinds = [], result["kind"].values
     if "map_regime" in result and result["map_regime"].ndim == 2:

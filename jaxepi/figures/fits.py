@@ -9,7 +9,7 @@ from scipy import stats
 from jaxepi.categories import Status
 from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
-from jaxepi.figures.policies import options_of
+from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, OBSERVED
 
 MOST_REGIONS = 9
@@ -21,14 +21,14 @@ _MOST_NAMED = 40
 
 def fitted_columns(result: xr.Dataset) -> list[str]:
     """Those of the data that have a fitted path."""
-    names = options_of(result)["data"]["columns"]
+    names = recorded_options(result)["data"]["columns"]
     return [
         name for name in names if FITTED + name in result and OBSERVED + name in result.coords and "time" in result.dims
     ]
 
 
 def region_dim(result: xr.Dataset) -> str | None:
-    dim = options_of(result)["data"]["regions"]
+    dim = recorded_options(result)["data"]["regions"]
     return dim if dim in result.dims else None
 
 
@@ -37,7 +37,7 @@ def profiled(result: xr.Dataset) -> list[str]:
 
 
 def estimated(result: xr.Dataset) -> list[str]:
-    return [name for name in options_of(result)["estimate"] if name in result]
+    return [name for name in recorded_options(result)["estimate"] if name in result]
 
 
 def _some_regions(result: xr.Dataset, most: int) -> tuple[list[tuple[str, xr.Dataset]], str]:
@@ -108,7 +108,7 @@ def _scatter(
     result: xr.Dataset, name: str, mean: np.ndarray, error: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Where new observations would fall. Counts are taken as negative binomial, with the fit's own variance added."""
-    likelihood = options_of(result)["likelihood"]
+    likelihood = recorded_options(result)["likelihood"]
     if likelihood == "normal" and f"spread_{name}" in result:
         reach = _Z * np.hypot(error, float(result[f"spread_{name}"]))
         return mean - reach, mean + reach

@@ -1,7 +1,6 @@
 """Figures of paths: time series, quantile fans and phase portraits."""
 
 import itertools
-import json
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxepi.figures.equilibria import states_in
 from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.model import INITIAL, Model
 from jaxepi.models import get_model
+from jaxepi.results.attributes import recorded_options, recorded_parameters
 from jaxepi.verbs import stability
 
 MOST_LINES = 12
@@ -51,12 +51,8 @@ def _members(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
 def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list[tuple[Any, str]]]:
     names = [variable] if variable else timed(result)
     figure, grid = canvas.panels(len(names), sharex=True, height=3.2)
-    schedule = json.loads(result.attrs["request"])["options"].get("schedule") or {}
-    switches = [
-        value
-        for name, value in json.loads(result.attrs["parameters"]).items()
-        if schedule and name.startswith("switch_")
-    ]
+    schedule = recorded_options(result).get("schedule") or {}
+    switches = [value for name, value in recorded_parameters(result).items() if schedule and name.startswith("switch_")]
     for axes, name in zip(grid.flat, names, strict=True):
         axes.set_ylabel(style.label(result[name]))
         axes.margins(x=0)
@@ -118,7 +114,7 @@ def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Can
     members = _members(result)
     parameters = {str(name): x for name, x in result.coords.items() if name != "time" and x.dtype.kind == "f"}
     one_calibration = all(name.startswith(INITIAL) or not x.ndim for name, x in parameters.items())
-    fixed = json.loads(result.attrs["parameters"]) | {name: x.item() for name, x in parameters.items() if not x.ndim}
+    fixed = recorded_parameters(result) | {name: x.item() for name, x in parameters.items() if not x.ndim}
     for (caption, member), colour in zip(members, style.ramp(len(members)), strict=True):
         x, y = (member[name].values for name in names)
         look = {"color": style.BLUE} if one_calibration else {"color": colour, "label": caption}
@@ -128,12 +124,7 @@ def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Can
     axes.margins(0.08)
     for line in [line for line in axes.lines if len(line.get_xdata()) > 1]:
         _draw_arrows(axes, line.get_xydata(), line.get_color())
-    if (
-        model
-        and one_calibration
-        and "array_dims" not in result.attrs
-        and not json.loads(result.attrs["request"])["options"].get("schedule")
-    ):
+    if model and one_calibration and "array_dims" not in result.attrs and not recorded_options(result).get("schedule"):
         _draw_field(axes, get_model(model), fixed, [result[name] for name in names])
     canvas.legend(figure)
     return figure

@@ -1,7 +1,6 @@
 """Figures of optimal policies: the welfare curve or surface with its optimum, and the frontier of a limit."""
 
 import itertools
-import json
 from typing import Any
 
 import numpy as np
@@ -13,23 +12,21 @@ from scipy.ndimage import gaussian_filter
 from jaxepi.categories import Status
 from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
+from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import DIAGRAM, LIMIT, SHADOW_PRICE
 
 _MOST_FRONTIERS = 12
 
 
-def options_of(result: xr.Dataset) -> dict[str, Any]:
-    return dict(json.loads(result.attrs["request"])["options"])
-
-
 def policy_names(result: xr.Dataset) -> list[str]:
-    return [name for name in options_of(result)["policy"] if name in result]
+    return [name for name in recorded_options(result)["policy"] if name in result]
 
 
 def varied_limits(result: xr.Dataset) -> list[str]:
     dims = grids.grid_dims(result)
     return sorted(
-        (x for x in options_of(result).get("limits", ()) if LIMIT + x in dims), key=lambda x: -result.sizes[LIMIT + x]
+        (x for x in recorded_options(result).get("limits", ()) if LIMIT + x in dims),
+        key=lambda x: -result.sizes[LIMIT + x],
     )
 
 

@@ -1,6 +1,5 @@
 """The figure of an optimal schedule: its levels, and the paths under it and under its rivals."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,9 @@ import xarray as xr
 from jaxepi.errors import InputError
 from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
-from jaxepi.figures.policies import options_of, policy_names
+from jaxepi.figures.policies import policy_names
 from jaxepi.modelling.arrays import spelling
+from jaxepi.results.attributes import recorded_options, recorded_parameters
 from jaxepi.results.words import DIAGRAM, LIMIT
 
 _TIME, _OPTIMAL = DIAGRAM + "time", "path_optimal"
@@ -22,20 +22,20 @@ _MOST_POLICIES = 4
 
 
 def has_schedule(result: xr.Dataset) -> bool:
-    options = options_of(result)
+    options = recorded_options(result)
     return "piece" in result.dims or bool(options.get("schedule") and policy_names(result) == list(options["policy"]))
 
 
 def _value(result: xr.Dataset, name: str) -> float:
     """Of a parameter, whether it was chosen, varied or fixed."""
-    return float(result[name]) if name in result.variables else json.loads(result.attrs["parameters"]).get(name, np.nan)
+    return float(result[name]) if name in result.variables else recorded_parameters(result).get(name, np.nan)
 
 
 def _levels(result: xr.Dataset) -> list[xr.DataArray]:
     """Of each policy, on `piece`."""
     if "piece" in result.dims:
         return [result[name] for name in policy_names(result)]
-    given = options_of(result)["schedule"]
+    given = recorded_options(result)["schedule"]
     dates = sorted({start for pairs in given.values() for start, _ in pairs})
     starts = [0.0, *(_value(result, f"switch_{k}") for k in range(1, len(dates)))]
     starts = np.where(np.isnan(starts), dates, starts).tolist()
@@ -81,7 +81,7 @@ def _draw_levels(axes: Any, levels: xr.DataArray, constant: xr.DataArray | None,
 
 def _draw_paths(axes: Any, result: xr.Dataset, suffix: str, colour: str) -> None:
     """Of an array, the element that is nearest to its limit."""
-    optimal, options = result[_OPTIMAL + suffix], options_of(result)
+    optimal, options = result[_OPTIMAL + suffix], recorded_options(result)
     quantity = optimal.attrs.get("quantity", "")
     is_summed = not suffix and f"{_OPTIMAL}_{quantity}" in result
     limits = [name for name in options.get("limits", ()) if name.rpartition("_")[0].partition("[")[0] == quantity]

@@ -1,6 +1,5 @@
 """The look of all figures: colours that stay apart in colour blindness, labels in words and symbols, and plain text."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.colors import to_rgb
 from matplotlib.mathtext import MathTextParser
 
+from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import in_words
 
 # Okabe and Ito's palette.
@@ -130,7 +130,7 @@ def label_time(axes: Any, result: xr.Dataset) -> None:
 
 
 def _time_label(result: xr.Dataset) -> str:
-    data = json.loads(result.attrs["request"])["options"].get("data") or {}
+    data = recorded_options(result).get("data") or {}
     if data.get("first_date"):
         return f"days since {data['first_date']}"
     return f"time  $t$  ({time_unit(result)})"

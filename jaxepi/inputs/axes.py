@@ -1,6 +1,5 @@
 """The values of an axis, and ranges, from Python, a flag or a sweep file."""
 
-import logging
 import math
 import re
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve, resolve_keys
 from jaxepi.inputs.numbers import number, shortened, tidy, whole
+from jaxepi.logs import log
 
 if TYPE_CHECKING:
     import numpy as np
@@ -31,7 +31,7 @@ def axis(value: Any, what: str) -> "np.ndarray":
     if isinstance(value, list | tuple):
         is_tuple, value = isinstance(value, tuple), [number(x, f"Each value of {what}") for x in value]
         if is_tuple and len(value) == 3 and _looks_like_linspace(*value):
-            logging.getLogger("jaxepi").warning(
+            log.warning(
                 "{0} is the three values {1:g}, {2:g} and {3:g}. For {3:g} values from {1:g} to {2:g}, write "
                 "'{1:g}:{2:g}:{3:g}'. A list in place of the tuple gets no warning.".format(what, *value)
             )

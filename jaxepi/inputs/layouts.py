@@ -12,7 +12,8 @@ from jaxepi.inputs import sheets
 from jaxepi.inputs.names import fold
 from jaxepi.inputs.numbers import shortened, tidy
 from jaxepi.inputs.sheets import Sheet
-from jaxepi.inputs.tables import IsKnown, Table, TableColumn, as_label, bare, is_number, log
+from jaxepi.inputs.tables import IsKnown, Table, TableColumn, as_label, bare, is_number
+from jaxepi.logs import log
 
 _CORNERS = ("parameter", "parameters", "", "name", "scenario", "variable", "year")
 """What may stand above a column of names."""

@@ -1,6 +1,5 @@
 """Matching the names that people write, in any case or as the papers' Greek letters, to a model's own."""
 
-import logging
 import re
 import unicodedata
 from collections.abc import Mapping
@@ -9,6 +8,7 @@ from typing import Any
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.numbers import tidy
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import is_element, spelling, split_element
 from jaxepi.modelling.model import Model, Parameter
 
@@ -90,7 +90,7 @@ def _warn_of_case(name: str, found: str, known: ParameterTable) -> None:
         if likelier
         else f"The model has no {name!r}, so leave it out if it is something else."
     )
-    logging.getLogger("jaxepi").warning(f"{name!r} is taken for the parameter {found!r}{meaning}. {advice}")
+    log.warning(f"{name!r} is taken for the parameter {found!r}{meaning}. {advice}")
 
 
 def resolve_keys(given: Mapping[Any, Any], known: Mapping[str, Any], kind: str, where: str = "") -> dict[str, Any]:

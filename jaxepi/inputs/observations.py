@@ -13,7 +13,8 @@ from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.dates import is_date, read_dates
 from jaxepi.inputs.layouts import read_table
 from jaxepi.inputs.names import candidates, fold, resolve
-from jaxepi.inputs.tables import Table, bare, log
+from jaxepi.inputs.tables import Table, bare
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 
 NEW = "new_"

@@ -10,7 +10,8 @@ import numpy as np
 from jaxepi.errors import InputError, unknown
 from jaxepi.inputs.layouts import read_table
 from jaxepi.inputs.names import candidates, fold, resolve
-from jaxepi.inputs.tables import Table, bare, is_whole, log
+from jaxepi.inputs.tables import Table, bare, is_whole
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 
 _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "case", "id"}

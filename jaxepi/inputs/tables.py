@@ -1,6 +1,5 @@
 """A table's columns, and the numbers in them. It is read as it was meant, or refused with the place and cause."""
 
-import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.names import fold
 from jaxepi.inputs.numbers import PLAIN, from_text, shortened, tidy
 from jaxepi.inputs.sheets import Share, is_empty
+from jaxepi.logs import log
 
 _PERCENT_HEADER = re.compile(r"[\s_]*([(\[]\s*(in\s*)?(%|percent|pct)\s*[)\]]|(\bin\s*)?%)$", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}\s*%?")
@@ -28,8 +28,6 @@ TableColumn = list[Any] | np.ndarray
 """An array holds floats, with NaN in its empty cells."""
 IsKnown = Callable[[str], bool]
 """Whether a header is one that the reader looks for."""
-
-log = logging.getLogger("jaxepi")
 
 
 def bare(header: str) -> str:

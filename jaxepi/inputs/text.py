@@ -1,12 +1,12 @@
 """Users' files as text, whatever their editor or spreadsheet saved."""
 
 import codecs
-import logging
 import re
 from collections.abc import Callable
 from pathlib import Path
 
 from jaxepi.errors import InputError
+from jaxepi.logs import log
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -51,7 +51,7 @@ def decode(
         if marked or encoding or garbled or "\ufffd" in text:
             advice = "Save it as UTF-8, or name a table's code page with encoding (--encoding)."
             raise InputError(f"{path}, line {line}, is not {error.encoding} text. {advice}") from None
-        logging.getLogger("jaxepi").warning(
+        log.warning(
             f"{path} is not Unicode from line {line} on, and was read as {page}. If names look wrong, save it as UTF-8."
         )
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")

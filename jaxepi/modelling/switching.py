@@ -111,7 +111,7 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[Any, ...]:
     switches = field_switches(system, p)
     if not switches.on_state.any():
         return (switches.on_state,) * 3
-    is_positive, units = np.array([domain.low == 0 for domain in system.domains]), np.array(system.ranges)
+    is_positive, units = system.never_negative, np.array(system.ranges)
 
     def at_point(switch: Scalar, z: Array, time: Scalar) -> tuple[Scalar, ...]:
         levels = switches(time, z)[1]

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
 from jaxepi.modelling.equations import Equations, Point
 from jaxepi.modelling.magnitudes import Magnitudes, magnitudes
@@ -109,6 +110,15 @@ class System(Equations):
     def positive(self) -> tuple[bool, ...]:
         """For each state, whether its domain keeps it above 0."""
         return tuple(domain.low == 0 and not domain.has_low for domain in self.domains)
+
+    @property
+    def never_negative(self) -> Bool[np.ndarray, " state"]:
+        return np.array([domain.low == 0 for domain in self.domains])
+
+    @property
+    def is_disease_free(self) -> Bool[np.ndarray, " equilibrium"]:
+        """By its name."""
+        return np.char.startswith(self.equilibrium_names, DISEASE_FREE)
 
     def contains(self, z: Any) -> Scalar:
         """`z` has the states first, and may be NumPy's."""

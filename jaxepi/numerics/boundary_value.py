@@ -14,6 +14,9 @@ from jaxepi.numerics.lanes import choose, largest
 from jaxepi.numerics.linalg import jacobian, matmul
 from jaxepi.numerics.two_point import Swept, sweep
 
+NEAR = 1e-3
+"""The deviation within which a path has reached its target."""
+
 
 @dataclass(frozen=True)
 class Target:

@@ -4,7 +4,6 @@ A path is a chain of such solves, each about as long as one step of an eighth-or
 statuses are found between them by the same code as for the unrolled solvers.
 """
 
-import hashlib
 import inspect
 import typing
 from dataclasses import dataclass, field
@@ -12,16 +11,15 @@ from functools import cache, cached_property
 from typing import Any
 
 import diffrax
-import jax
 import jax.numpy as jnp
 import optimistix
 
 from jaxepi.numerics import Scalar, TimedField, Vector
+from jaxepi.numerics.jaxprs import CUSTOM, digest_of
 from jaxepi.numerics.lanes import all_finite
 from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Allowance, Attempt, Solver, allowed_at
 from jaxepi.numerics.vectors import flat, like
 
-CUSTOM = "custom:"
 _FEWEST_STEPS, _MOST_STEPS = 2, 128
 _OVERRUN = 4
 """A solve that takes so many times the steps that were meant is done again, shorter."""
@@ -63,6 +61,7 @@ class DiffraxSolver(Solver):
     """`name` tells it from any other."""
 
     method: Any = field(default=None, compare=False, repr=False)
+    runs_in_diffrax = True
 
     @property
     def is_implicit(self) -> bool:
@@ -128,6 +127,4 @@ def solver_for(method: Any) -> Solver:
         solver = DiffraxSolver(name, method=adaptive)
         return solver.attempt(lambda time, z: (z[1] * time, -z[0]), 0.0, z, z, 0.1, [(1e-9, 1e-9)] * 2, 1e-9)
 
-    with jax.enable_x64(True):
-        program = jax.jit(one_attempt).lower((1.0, 1.0)).as_text()
-    return DiffraxSolver(f"{CUSTOM}{name}:{hashlib.sha256(program.encode()).hexdigest()[:16]}", method=adaptive)
+    return DiffraxSolver(f"{CUSTOM}{name}:{digest_of(one_attempt, (1.0, 1.0))}", method=adaptive)

@@ -20,6 +20,7 @@ from jaxepi.numerics.marching import (
     ARRIVED,
     BLEW_UP,
     EXHAUSTED,
+    FAR_OUT,
     ITERATIONS_PER_ROUND,
     LEFT_DOMAIN,
     RUNNING,
@@ -153,7 +154,7 @@ def flag_after_step(
     size, stuck = problem.size(state.position), next_step <= 4 * float(limits.eps) * state.time + 1e-300
     flag = jnp.where(problem.too_small(state.position), TINY, RUNNING)
     flag = jnp.where(marching.is_overspent(state, problem, control), EXHAUSTED, flag)
-    flag = jnp.where(stuck, jnp.where((size < 1e6) & is_outside, LEFT_DOMAIN, BLEW_UP), flag)
+    flag = jnp.where(stuck, jnp.where((size < FAR_OUT) & is_outside, LEFT_DOMAIN, BLEW_UP), flag)
     return jnp.where(size > float(limits.max) ** 0.48, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag))
 
 

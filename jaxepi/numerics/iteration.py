@@ -8,8 +8,10 @@ from jaxepi.numerics.marching import (
     ARRIVED,
     BLEW_UP,
     EXHAUSTED,
+    FAR_OUT,
     ITERATIONS_PER_ROUND,
     LEFT_DOMAIN,
+    OVERFLOWING,
     RUNNING,
     InitialValueProblem,
     RoundTimer,
@@ -32,7 +34,7 @@ def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepC
     def period(carry: tuple[SolverState, Vector, RoundTimer]) -> tuple[SolverState, Vector, RoundTimer]:
         state, motion, timer = carry
         running, z = state.flag == RUNNING, tuple(problem.flow.slope(state.time, state.position, None))
-        exploded = ~(problem.size(z) < 1e150) & (all_finite(z) | (problem.size(state.position) > 1e6))
+        exploded = ~(problem.size(z) < OVERFLOWING) & (all_finite(z) | (problem.size(state.position) > FAR_OUT))
         stopped = jnp.where(exploded, BLEW_UP, jnp.where(problem.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
         moved = running & (stopped == RUNNING)
         change = choose(moved, tuple(a - b for a, b in zip(z, state.position, strict=True)), motion)

@@ -25,6 +25,9 @@ _GRACE = 1.25
 """It first goes on for this multiple of its steps so far, since most that are behind are not far behind."""
 _SWING = 30
 """A turn counts if the state has moved by this many times its allowed error since its last one."""
+FAR_OUT, OVERFLOWING = 1e6, 1e150
+"""Sizes of a state, over its usual one. A path that cannot go on beyond the first has blown up, and has not merely left
+its domain. The square of the second is about the largest number."""
 
 
 class Turns(NamedTuple):
@@ -109,6 +112,10 @@ class RoundTimer(NamedTuple):
             (crowd > self.stragglers) & self.has_time, extended, jnp.where(crowd > 0, self.deadline, 0)
         )
         return RoundTimer(iteration, deadline, self.stragglers)
+
+
+def has_arrived(flag: Scalar) -> Scalar:
+    return (flag == ARRIVED) | (flag == AVERAGED)
 
 
 def save(state: SolverState, problem: InitialValueProblem, due: Scalar, time: Scalar, u: Vector) -> SolverState:

@@ -18,7 +18,8 @@ from jaxtyping import Array, Complex, Float, Int
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import hold, namespace
 from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.spectra import characteristic, closed_form_roots
+from jaxepi.numerics.quartics import closed_form_roots
+from jaxepi.numerics.spectra import characteristic
 
 _ROUND_OFF = 1e-9
 """A coefficient this small beside the terms that make it up is zero."""

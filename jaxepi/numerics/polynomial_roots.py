@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import hold, largest
-from jaxepi.numerics.spectra import closed_form_roots
+from jaxepi.numerics.quartics import closed_form_roots
 from jaxepi.numerics.tiles import Flags, Lanes, Vectors, all_over, identity, max_over, sum_over
 
 _ITERATIONS = 30

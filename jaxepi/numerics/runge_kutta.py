@@ -7,7 +7,7 @@ loop over stages. Implicit ones take Diffrax's own step.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class Solver:
     name: str = "dopri8"
     looped: bool = False
     """Whether its stages are a loop, for a field that is too large to compile once for each."""
+    runs_in_diffrax: ClassVar[bool] = False
+    """Whether an attempt is a whole `diffeqsolve`."""
 
     @cached_property
     def _diffrax(self) -> Any:

@@ -21,8 +21,10 @@ from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, step_while
 from jaxepi.numerics.marching import (
     AMBIGUOUS,
     ARRIVED,
+    AVERAGED,
     BLEW_UP,
     LEFT_DOMAIN,
+    OVERFLOWING,
     RUNNING,
     InitialValueProblem,
     SolverState,
@@ -117,7 +119,8 @@ def flow_at_times(
     step = lax.stop_gradient(first_step(problem, solver, lax.stop_gradient(point), control))
     first = _SensitivityState(point, sides, step, zero, jnp.int32(ARRIVED), sides and jnp.asarray(False))
     last, saved = lax.scan(to_next_time, first, control.times)
-    return saved.T, last.flag
+    is_mean = last.sides is not None and (last.flag == ARRIVED) & last.sides.was_averaged
+    return saved.T, jnp.where(is_mean, AVERAGED, last.flag)
 
 
 def map_at_times(problem: InitialValueProblem, start: Vector, control: StepControl) -> tuple[Saved, Scalar]:
@@ -126,7 +129,7 @@ def map_at_times(problem: InitialValueProblem, start: Vector, control: StepContr
             time, z, flag = carry
             ahead = tuple(problem.flow.slope(time, z, None))
             ending = jnp.where(problem.inside(ahead) & all_finite(ahead), ARRIVED, LEFT_DOMAIN)
-            ending = jnp.where(problem.size(ahead) >= 1e150, BLEW_UP, ending).astype(flag.dtype)
+            ending = jnp.where(problem.size(ahead) >= OVERFLOWING, BLEW_UP, ending).astype(flag.dtype)
             return time + 1, ahead, jnp.where(flag == ARRIVED, ending, flag)
 
         _, z, flag = carry = step_while(lambda own: own[0] < stop, period, carry, per_turn=_STEPS_PER_TURN)

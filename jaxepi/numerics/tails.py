@@ -12,7 +12,7 @@ they are; a second solve takes out the first order of that error (iterated Tikho
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual
-from jaxepi.numerics.lanes import any_lane, every, hold
+from jaxepi.numerics.lanes import any_lane, choose, every, hold
 from jaxepi.numerics.linalg import UNROLLED, decoupled, dot, jacobian, shifted, solve
 from jaxepi.numerics.spectra import characteristic, eigenvalues, root_growth, routh_column
 from jaxepi.numerics.switches import Switches
@@ -34,6 +34,8 @@ _SHIFT = 1e-5
 """In the model's own rate. Any less, and the round-off of a conserved total would look like movement."""
 _FUTURE = 1.031 ** np.arange(1, 257)
 """The multiples of the present time at which equations that depend on time are probed."""
+STEPS_PER_LOOK = 16
+"""Between two looks at whether a path is at rest. In a map, or with many states, a Jacobian costs as many steps."""
 
 
 class Tail(NamedTuple):
@@ -165,3 +167,22 @@ def _infinite_like(x: Scalar) -> Scalar:
 def unless_growing(tail: Scalar, grows: Scalar, negligible: Scalar) -> Scalar:
     """Where the discount factor `grows`, a payoff that is left has no finite total."""
     return jnp.where(grows & (jnp.abs(tail) > negligible), _infinite_like(-tail), tail)
+
+
+def if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> Any:
+    """The many finite pieces of a schedule skip it."""
+    if not task.may_be_endless:
+        return otherwise
+    if isinstance(task.length, float):
+        return compute()
+    return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
+
+
+def tail_of(task: Accrual, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
+    return if_endless(task, lambda: linearisation().tail(is_at_rest), Tail(*jnp.zeros(2)))
+
+
+def weighted_total(weight: Scalar, total: Scalar) -> Scalar:
+    """An infinite total must not spoil the derivatives of the weight."""
+    is_finite = jnp.isfinite(total)
+    return jnp.where(is_finite, weight * jnp.where(is_finite, total, 0.0), lax.stop_gradient(total))

@@ -1,6 +1,5 @@
 """What a later request takes from the result of a fit: its data to run it again, or its estimates to draw from."""
 
-import json
 import os
 from collections.abc import Mapping
 from typing import Any
@@ -8,13 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from jaxepi.analyses.base import ModelAnalysis, log
+from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.categories import Status
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import candidates
 from jaxepi.inputs.observations import Observations
 from jaxepi.inputs.options import by_name
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
+from jaxepi.results.attributes import recorded_options, recorded_parameters, recorded_request
 from jaxepi.results.files import open_result
 from jaxepi.results.words import OBSERVED, SINCE
 
@@ -27,7 +28,7 @@ def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Obs
 
     values = {name: by_series(OBSERVED + name) for name in described["columns"]}
     since = by_series(SINCE) if SINCE in result.coords else np.zeros_like(next(iter(values.values())))
-    fixed = json.loads(result.attrs["parameters"])
+    fixed = recorded_parameters(result)
     parameters = {name: np.ravel(result[name] if dim else fixed[name]) for name in described["parameters"]}
     regions = np.ravel(result[dim].values).astype(object) if dim else None
     return Observations(times, values, since, regions, parameters, described["first_date"])
@@ -66,8 +67,8 @@ def _is_result(value: Any) -> bool:
 
 
 def _held_fixed(result: xr.Dataset) -> dict[str, Any]:
-    request = json.loads(result.attrs["request"])
-    parameters = json.loads(result.attrs["parameters"])
+    request = recorded_request(result)
+    parameters = recorded_parameters(result)
     names = [*request["fix"], *request["vary"], *request.get("points", ()), *request["options"]["data"]["parameters"]]
     names = [name for name in (*names, *request.get("sample", ())) if name not in request["options"]["estimate"]]
     if lost := [name for name in names if name not in result.coords and name not in parameters]:
@@ -90,7 +91,7 @@ def _distributions(result: xr.Dataset, option: str) -> dict[str, Any]:
         raise InputError(
             f"The fit in {option} is {Status.words()[int(result['status'])]}, so there is nothing to draw from."
         )
-    ranges = json.loads(result.attrs["request"])["options"]["estimate"]
+    ranges = recorded_options(result)["estimate"]
     for name in ("correlation", *ranges, *(f"{name}_se" for name in ranges)):
         if name not in result:
             raise InputError(f"The fit in {option} lacks the variable {name!r}. Run it again without keep.")

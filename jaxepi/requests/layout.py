@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from jaxepi.analyses.base import ModelAnalysis, log
+from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.engine.grid import Axis, Grid
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import describe_axis
 from jaxepi.inputs.points import Points, read_points
 from jaxepi.inputs.sampling import describe_distribution, draw_sample
+from jaxepi.logs import log
 from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import Parameter
 

@@ -1,7 +1,6 @@
 """Telling the user how far a run is, and that kernels are compiling."""
 
 import contextvars
-import logging
 import sys
 import threading
 import time
@@ -10,8 +9,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from jaxepi.engine.threads import holding
+from jaxepi.logs import log
 
-log = logging.getLogger("jaxepi")
 _COMPILING = "Compiling kernels, which happens once"
 _NOTEBOOK_SECONDS = 1.0
 """A notebook is told no more often, and nothing of a run that is shorter."""

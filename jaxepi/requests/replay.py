@@ -1,6 +1,5 @@
 """Requests that are written down: in a sweep file, or in the attributes of a result."""
 
-import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,11 +12,13 @@ from jaxepi.inputs.names import fold, resolve
 from jaxepi.inputs.options import SHARED, Option
 from jaxepi.inputs.points import Points
 from jaxepi.inputs.sweeps import read_sweep
+from jaxepi.logs import log
 from jaxepi.modelling.checks import recall
 from jaxepi.modelling.model import Model
 from jaxepi.models import NAMES
 from jaxepi.requests.fits import stored_observations
-from jaxepi.requests.study import Study, log
+from jaxepi.requests.study import Study
+from jaxepi.results.attributes import recorded_parameters, recorded_request
 from jaxepi.results.files import SUFFIXES, open_result
 from jaxepi.results.locations import Location
 
@@ -71,17 +72,17 @@ def _overridden(entries: dict[str, Any], overrides: Mapping[str, Any]) -> dict[s
 
 def _stored_request(result: xr.Dataset) -> dict[str, Any]:
     try:
-        request = json.loads(result.attrs["request"])
+        request = recorded_request(result)
         entries = {"model": request["model"], "analysis": request["analysis"], "seed": request["seed"]}
         entries |= {
             name: value for name, value in request["options"].items() if name in ("keep", "precision", "search")
         }
         entries |= {name: value for name, value in request["options"].items() if name not in SHARED}
         entries["vary"] = {name: result[name].values for name in request["vary"]}
-        entries["fix"] = {**json.loads(result.attrs["parameters"]), **request["fix"]}
+        entries["fix"] = {**recorded_parameters(result), **request["fix"]}
         if names := request.get("points") or request.get("sample"):
             scenarios = result["scenario"].values.astype(object) if "scenario" in result.coords else None
-            origin = {
+            origin: dict[str, Any] = {
                 key: request[key] for key in ("points", "sample", "samples", "sampler", "labels") if key in request
             }
             columns, labels = (

@@ -1,7 +1,6 @@
 """One request from start to finish: checked in full, laid out as a job, computed, and stored."""
 
 import json
-import logging
 import platform
 import shutil
 import sys
@@ -30,6 +29,7 @@ from jaxepi.engine.local import run_locally
 from jaxepi.engine.memory import free_memory, release_freed_memory
 from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, parse
+from jaxepi.logs import log
 from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import Model
@@ -40,8 +40,6 @@ from jaxepi.requests.progress import Progress, progress_of
 from jaxepi.results import files
 from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION, __version__
-
-log = logging.getLogger("jaxepi")
 
 
 @dataclass(frozen=True)

@@ -1,12 +1,12 @@
 """A result as xarray's `sel`, `isel` and `where` leave it, made fit to be counted and drawn."""
 
-import json
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxepi.errors import InputError
+from jaxepi.results.attributes import recorded_request
 from jaxepi.results.words import is_category
 
 _ATTRIBUTES = ("analysis", "model", "request", "parameters", "states", "time_domain", "device", "precision")
@@ -26,7 +26,7 @@ def tidied(result: Any, function: str) -> xr.Dataset:
         raise InputError(
             f"{function} takes a result of jaxepi, and this dataset has lost its attributes or never had them."
         )
-    request = json.loads(result.attrs["request"])
+    request = recorded_request(result)
     grid = {*request["vary"], "point", (request["options"].get("data") or {}).get("regions")}
     own = {dim for name in request["vary"] if name in result.coords for dim in result[name].dims}
     # Cells that were picked one by one are points.

@@ -1,6 +1,5 @@
 """How often each status, regime, outcome and reason occurs in a result, counted block by block."""
 
-import json
 import math
 from collections import Counter
 from dataclasses import dataclass, field
@@ -10,6 +9,7 @@ import xarray as xr
 
 from jaxepi.categories import Stability, Status
 from jaxepi.engine.grid import Chunks, Region
+from jaxepi.results.attributes import recorded_options, recorded_request
 from jaxepi.results.parts import tidied
 from jaxepi.results.reasons import cure
 from jaxepi.results.regimes import NONE_OR_MARGINAL, without_attractor
@@ -86,7 +86,7 @@ def summary(result: xr.Dataset) -> Summary:
     }
     if masked and (pending := counts["status"].pop("pending") - masked):
         counts["status"]["pending"] = pending
-    sampled = "sample" in json.loads(attrs["request"])
+    sampled = "sample" in recorded_request(result)
     reasons = _count(result["reason"]) if "reason" in result and "flag_meanings" in result["reason"].attrs else {}
     cures = {word: cure(word, result["reason"].attrs) for word in reasons}
     title += f" ({attrs['device']}, {attrs['precision']})"
@@ -106,7 +106,7 @@ def summary(result: xr.Dataset) -> Summary:
 
 def unidentified(result: xr.Dataset) -> dict[str, int]:
     """The estimates of a fit that some `ok` cells do not settle, each with the number of those cells."""
-    names, counts = json.loads(result.attrs["request"])["options"].get("estimate", ()), {}
+    names, counts = recorded_options(result).get("estimate", ()), {}
     for name in names:
         if f"{name}_identified" in result or f"{name}_se" in result:
             flags = result.get(f"{name}_identified")

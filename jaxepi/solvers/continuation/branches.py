@@ -1,12 +1,13 @@
 """Branches of equilibria along one parameter, and those that have closed forms."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, join, rows
 from jaxepi.engine.devices import Device
@@ -22,6 +23,8 @@ from jaxepi.solvers.equilibria.roots import Root
 
 BESIDE = 1e-11
 """How far to either side of an event an equilibrium must exist, to count as going on."""
+UNEVEN = np.sqrt(2) - 1.3
+"""A shift of inner edges and lines, so that none falls on the round number at which a bifurcation is likely to be."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,30 @@ class Line:
 
     def at(self, cell: np.ndarray, place: np.ndarray) -> Cells:
         return self.cells.take(cell).assign({self.name: self.value(place)})
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The ranges of two parameters, in each of some cells. Each line across them has `scan` samples."""
+
+    system: System
+    cells: Cells
+    device: Device
+    ranges: Mapping[str, tuple[float, float]]
+    scan: int
+
+    @property
+    def spans(self) -> dict[str, float]:
+        return {name: high - low for name, (low, high) in self.ranges.items()}
+
+    @property
+    def lattice(self) -> Float[np.ndarray, " line"]:
+        lines = np.linspace(0, 1, max(4, self.scan // 2))
+        lines[1:-1] += UNEVEN * lines[1]
+        return lines
+
+    def places(self, values: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "point 2"]:
+        return (values - [low for low, _ in self.ranges.values()]) / list(self.spans.values())
 
 
 class Branches(Protocol):

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from jaxepi.engine.cells import Cells, rows
+from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
@@ -19,7 +19,7 @@ from jaxepi.numerics.lanes import hold, namespace
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.normal_forms import Expansion, Higher, SmallExpansion
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
+from jaxepi.solvers.equilibria.roots import AtRoot, Root, run_at_roots, tile_size
 
 _VANISHED = 1e-3
 """A state below this share of its usual unit cannot serve as its own unit."""
@@ -47,9 +47,16 @@ def _local_field(
     return field
 
 
+class Units(NamedTuple):
+    """In which states and parameters are moved."""
+
+    states: Float[AnyArray, "*point state"]
+    parameters: Float[AnyArray, "*point parameter"]
+
+
 @dataclass(frozen=True)
 class FirstOrder(_AtPoint):
-    def __call__(self, p: Parameters, data: tuple[Root, tuple[Array, Array]], shared: None) -> tuple[Any, Any, Any]:
+    def __call__(self, p: Parameters, data: AtRoot, shared: None) -> tuple[Array, Array, Array]:
         root, (units, spans) = data
         field, origin = (
             _local_field(self.system, self.names, p, root.state, units, spans),
@@ -62,11 +69,17 @@ class FirstOrder(_AtPoint):
         return field(*origin), first, by_parameter
 
 
+class Directions(NamedTuple):
+    state: Float[AnyArray, "*point state"]
+    units: Float[AnyArray, "*point state"]
+    vectors: Float[AnyArray, "*point 3 state"]
+
+
 @dataclass(frozen=True)
 class HigherOrder(_AtPoint):
     """Along given directions only, since whole tensors would grow with the fourth power of the number of states."""
 
-    def __call__(self, p: Parameters, data: tuple[Any, Any, Any], spans: Any) -> Higher:
+    def __call__(self, p: Parameters, data: Directions, spans: Array) -> Higher:
         state, units, (u, v, w) = data
         field, x, moves = (
             _local_field(self.system, self.names, p, state, units, spans),
@@ -119,9 +132,11 @@ def expand(system: System, cells: Cells, device: Device, root: Root, spans: Mapp
     names, lengths, units = tuple(spans), np.array(list(spans.values())), _units(system, root.state)
 
     def higher(index: np.ndarray, directions: np.ndarray) -> Higher:
-        data = (*rows((root.state, units), index), directions)
+        data = Directions(root.state[index], units[index], directions)
         return _finite(device.run(HigherOrder(system, names), cells.take(index), data, lengths))
 
-    first = run_at_roots(device, FirstOrder(system, names), cells, root, (units, np.tile(lengths, (cells.count, 1))))
+    first = run_at_roots(
+        device, FirstOrder(system, names), cells, root, Units(units, np.tile(lengths, (cells.count, 1)))
+    )
     value, matrix, by_parameter = _finite(first)
     return Expansion(units, value, matrix, by_parameter, np.arange(cells.count), higher)

@@ -5,25 +5,24 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import by_cell, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, continuation
+from jaxepi.numerics import AnyArray, Scalar, continuation
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.newton import generic
 from jaxepi.numerics.vectors import SHORT, packed
-from jaxepi.solvers.continuation.branches import Line
+from jaxepi.solvers.continuation.branches import UNEVEN, Line
 from jaxepi.solvers.continuation.indicators import BranchPoints, describe_on_host
 from jaxepi.solvers.equilibria.roots import Root
 from jaxepi.solvers.equilibria.search import search
 from jaxepi.solvers.parameters import initial_values
 
 _SLABS, _ROOM = 16, 96
-_UNEVEN = np.sqrt(2) - 1.3
-"""So that no edge of a slab falls on the round number at which a bifurcation is likely to be."""
 _RUNNING_OFF = 1e3
 """In units of a state's range: a branch that is this far out is on its way to infinity, and not lost."""
 
@@ -65,9 +64,22 @@ class _OnCurve(Kernel):
         return equations
 
 
+class BranchStart(NamedTuple):
+    point: Float[AnyArray, "*branch unknown"]
+    goal: Scalar
+    """The place of the slab's other edge."""
+    anchors: Anchors | None
+
+
+class BranchSteps(NamedTuple):
+    bounds: Float[AnyArray, " 2"]
+    stride: Scalar
+    """The longest, as a share of the range."""
+
+
 @dataclass(frozen=True)
 class ContinueBranch(_OnCurve):
-    def __call__(self, p: Parameters, data: tuple[Any, Scalar, Anchors | None], shared: tuple[Any, Scalar]) -> Any:
+    def __call__(self, p: Parameters, data: BranchStart, shared: BranchSteps) -> tuple[Array, Scalar]:
         (start, goal, anchors), (bounds, stride) = data, shared
 
         def inside(z: Any) -> Scalar:
@@ -77,11 +89,20 @@ class ContinueBranch(_OnCurve):
         return continuation.follow_curve(curve, start, goal, self.system.units, inside, stride, _ROOM)
 
 
+class Predictor(NamedTuple):
+    """A point near a branch, and the plane through it within which it is corrected."""
+
+    point: Float[AnyArray, "*branch unknown"]
+    normal: Float[AnyArray, "*branch unknown"]
+    units: Float[AnyArray, "*branch unknown"]
+    anchors: Anchors | None
+
+
 @dataclass(frozen=True)
 class ProjectOnBranch(_OnCurve):
     """The nearest point of the branch, and whether it is an equilibrium."""
 
-    def __call__(self, p: Parameters, data: tuple[Any, Any, Any, Anchors | None], bounds: Any) -> tuple[Any, Scalar]:
+    def __call__(self, p: Parameters, data: Predictor, bounds: Array) -> tuple[Array, Scalar]:
         guess, normal, units, anchors = data
         point, _ = continuation.project(self.curve(p, bounds, anchors), guess, normal, units)
         slack = 0.0 if anchors is None else self.slack(self.moved(p, point, bounds), point, anchors)
@@ -98,7 +119,7 @@ class FollowedBranches:
     def __init__(self, line: Line, scan: int) -> None:
         self.line, system, count = line, line.system, line.cells.count
         edges = np.linspace(0, 1, _SLABS + 1)
-        edges[1:-1] += _UNEVEN / _SLABS
+        edges[1:-1] += UNEVEN / _SLABS
         at_edges = line.at(np.repeat(np.arange(count), len(edges)), np.tile(edges, count))
         roots, reason = by_cell(search(system, at_edges, line.device), count)
         self.reason = reason.max(axis=1)
@@ -111,8 +132,8 @@ class FollowedBranches:
             return
         offsets = start.state - initial_values(system.model, line.at(cell, edges[edge]))
         self._anchors = Anchors(start.anchored, offsets) if start.anchored.any() else None
-        data = (np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
-        shared = (np.array([line.low, line.high]), 1 / scan)
+        data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
+        shared = BranchSteps(np.array([line.low, line.high]), 1 / scan)
         points, ended = line.device.run(ContinueBranch(system, line.name), line.cells.take(cell), data, shared)
         running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)
         self.reason[cell[~ended & ~running_off & (self.reason[cell] == Reason.NONE)]] = Reason.BRANCH_LOST
@@ -133,7 +154,7 @@ class FollowedBranches:
 
     def _project(self, branch: np.ndarray, point: np.ndarray, normal: np.ndarray) -> BranchPoints:
         line, cell = self.line, self.cell[branch]
-        data = (point, normal, self._units(point), rows(self._anchors, branch))
+        data = Predictor(point, normal, self._units(point), rows(self._anchors, branch))
         bounds = np.array([line.low, line.high])
         point, genuine = line.device.run(ProjectOnBranch(line.system, line.name), line.cells.take(cell), data, bounds)
         root, place = Root.at(point[:, :-1], self.anchored[branch]), point[:, -1]

@@ -105,6 +105,11 @@ class ScanBranch(_OnBranch):
         return Stay(rows(typical, 0)), jnp.stack(marks[1:]), needs_host
 
 
+class EventBracket(NamedTuple):
+    typical: BranchScales
+    ends: Float[AnyArray, "*bracket 2"]
+
+
 class _Halving(NamedTuple):
     a: BranchPoints
     b: BranchPoints
@@ -126,7 +131,7 @@ class BisectBracket(_OnBranch):
     def tiling(self) -> tuple[int, int]:
         return 128, 16
 
-    def __call__(self, p: Parameters, data: tuple[BranchScales, Float[Array, " 2"]], bounds: Array) -> Bisected:
+    def __call__(self, p: Parameters, data: EventBracket, bounds: Array) -> Bisected:
         (typical, ends), resolution = data, ClosedBranches.resolution
 
         def is_open(now: _Halving) -> Scalar:
@@ -198,7 +203,7 @@ def _zeros(line: Line, name: str, scan: int, needs_host: np.ndarray) -> Iterator
     cell, ends = _brackets(line, name, scan, marks)
     while cell.size:
         located, halves = line.device.run(
-            BisectBracket(*branch), line.cells.take(cell), (rows(typical, cell), ends), bounds
+            BisectBracket(*branch), line.cells.take(cell), EventBracket(rows(typical, cell), ends), bounds
         )
         yield rows((cell, located), np.flatnonzero(located.is_event | located.passes_infinity))
         cell, halves = rows((cell, halves), np.flatnonzero(~np.isnan(halves[:, 1])))

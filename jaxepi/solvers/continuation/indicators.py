@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxepi.engine.cells import Cells, join, rows
+from jaxepi.engine.cells import Cells, in_batches
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
@@ -20,11 +20,9 @@ from jaxepi.numerics.lanes import all_finite, hold, largest, namespace, smallest
 from jaxepi.numerics.linalg import jacobian
 from jaxepi.numerics.spectra import eigenvalues, root_growth
 from jaxepi.solvers.equilibria.jacobians import Jacobians
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots
+from jaxepi.solvers.equilibria.roots import Root, jacobians_at_once, run_at_roots
 
 ZERO, PAIR, FLIP, MARGIN = range(4)
-
-_ENTRIES_AT_ONCE = 1 << 21
 
 
 class BranchPoints(NamedTuple):
@@ -93,24 +91,19 @@ def describe_on_host(
 ) -> BranchPoints:
     """For any number of states, by LAPACK."""
 
-    def spectra(part: np.ndarray) -> np.ndarray:
-        matrices = run_at_roots(device, Jacobians(system), cells.take(part), rows(root, part))[0]
-        return lapack.sorted_eigenvalues(matrices, system.is_map)
-
     def test(factors: np.ndarray) -> np.ndarray:
         if not factors.shape[1]:
             return np.ones(len(factors))
         # Complex factors come in conjugate pairs, so only the real ones change this parity.
         return (1 - 2 * ((factors.real < 0).sum(axis=1) % 2)) * np.abs(factors).min(axis=1)
 
-    def tests_of(part: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        roots = spectra(part)
+    def tests_of(cells: Cells, root: Root) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        roots = lapack.sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, root)[0], system.is_map)
         a, b = (roots[:, k] for k in np.triu_indices(roots.shape[1], 1))
         factors = [roots - 1, a * b - 1, roots + 1] if system.is_map else [roots, a + b, roots[:, :0]]
         unstable = (lapack.growth(roots, system.is_map) > 0).sum(axis=1)
         return np.column_stack([*map(test, factors)]), unstable, np.abs(roots).max(axis=1)
 
-    parts = -(-cells.count * len(system.states) ** 2 // _ENTRIES_AT_ONCE)
-    tests, unstable, radius = join([tests_of(part) for part in np.array_split(np.arange(cells.count), parts)])
+    tests, unstable, radius = in_batches(jacobians_at_once(system), cells, tests_of, root)
     exists = (margin > 0) & system.contains(root.state.T) & np.isfinite(tests).all(axis=1)
     return BranchPoints(place, root.state, exists, np.column_stack([tests, margin]), unstable, radius)

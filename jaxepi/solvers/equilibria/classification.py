@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Int
 
-from jaxepi.engine.cells import Cells, join, redo, rows
+from jaxepi.engine.cells import Cells, in_batches, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
@@ -18,14 +18,13 @@ from jaxepi.numerics import lapack, polynomials
 from jaxepi.numerics.tiles import TileParameters, identity
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, reported_roots
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
+from jaxepi.solvers.equilibria.roots import AtRoot, Root, jacobians_at_once, run_at_roots, tile_size
 
 # In place of a number of unstable roots.
 ABSENT, DOUBTFUL, BROKEN = -1, -2, -3
 
 _FEWEST_FOR_DEVICE = 256
 """On a grid with fewer cells, compiling the kernel takes longer than LAPACK does."""
-_ENTRIES_AT_ONCE = 1 << 21
 
 
 class Verdicts(NamedTuple):
@@ -47,9 +46,9 @@ class SpectrumAtRoot(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: TileParameters, data: tuple[Root, None], shared: None) -> polynomials.Spectrum:
+    def __call__(self, p: TileParameters, data: AtRoot, shared: None) -> polynomials.Spectrum:
         system = self.system
-        matrix, errors = bounded_jacobians(system, p, data[0])
+        matrix, errors = bounded_jacobians(system, p, data.root)
         if system.is_map:
             unit = identity(len(matrix))
             matrix, errors = matrix - unit, errors + 4 * np.finfo(float).eps * unit
@@ -102,9 +101,7 @@ def _on_host(system: System, cells: Cells, device: Device, root: Root, with_root
     def across_continuum(cells: Cells, root: Root) -> Verdicts:
         return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)))
 
-    step = max(1, _ENTRIES_AT_ONCE // len(system.states) ** 2)
-    parts = np.array_split(np.arange(cells.count), -(-cells.count // step))
-    verdicts = join([judge(cells.take(part), rows(root, part)) for part in parts])
+    verdicts = in_batches(jacobians_at_once(system), cells, judge, root)
     # A closed form does not say whether it is isolated.
     if system.model.equilibria and not system.is_built_in:
         redo(verdicts, verdicts.marginal & verdicts.isolated, cells, across_continuum, root)

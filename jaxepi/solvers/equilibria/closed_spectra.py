@@ -15,6 +15,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import spectra
 from jaxepi.numerics.lanes import hold, some
 from jaxepi.numerics.linalg import UNROLLED, jacobian
+from jaxepi.numerics.quartics import are_accurate, closed_form_roots
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
 from jaxepi.solvers.equilibria.statics import Locate
@@ -78,8 +79,8 @@ class ClosedSpectra(Kernel):
         blank, real, imaginary = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
         if in_full and self.request.needs_roots:
             coefficients = hold(spectra.characteristic(matrix))
-            roots = spectra.closed_form_roots(coefficients)
-            sure &= spectra.are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
+            roots = closed_form_roots(coefficients)
+            sure &= are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
             roots = hold([(x * blank, y * blank) for x, y in spectra.ordered(roots, system.is_map)])
             real, imaginary = map(jnp.stack, zip(*roots, strict=True))
         verdict = jnp.where(exists, jnp.where(sure, count, DOUBTFUL), ABSENT)

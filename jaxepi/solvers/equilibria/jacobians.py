@@ -19,7 +19,7 @@ from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.newton import tangents
 from jaxepi.numerics.round_off import SAFETY, with_round_off
 from jaxepi.numerics.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
-from jaxepi.solvers.equilibria.roots import Root, over_lanes, tile_size
+from jaxepi.solvers.equilibria.roots import AtRoot, Root, over_lanes, tile_size
 
 _EPS = float(np.finfo(float).eps)
 
@@ -63,8 +63,8 @@ class Jacobians(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: TileParameters, data: tuple[Root, None], shared: None) -> tuple[Matrices, Matrices]:
-        return bounded_jacobians(self.system, p, data[0])
+    def __call__(self, p: TileParameters, data: AtRoot, shared: None) -> tuple[Matrices, Matrices]:
+        return bounded_jacobians(self.system, p, data.root)
 
 
 def reported_roots(

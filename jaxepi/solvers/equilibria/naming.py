@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import rows, selection
-from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.lanes import namespace
@@ -33,7 +32,7 @@ def named(system: System, found: Equilibria, branches: tuple[Branch, ...] = ()) 
     if not system.infected:
         return found._replace(roots=_in_slots(found.roots, _ordered(*order_keys(system, found.roots.state))))
     roots, healthy, endemic = _by_infection(system, found.roots)
-    is_free = np.char.startswith(system.equilibrium_names, DISEASE_FREE)
+    is_free = system.is_disease_free
     source = np.full(roots.sign.shape, -1)
     faces, ranks = _branches(system, roots, endemic)
     for slot, branch in zip(np.flatnonzero(~is_free), branches, strict=False):

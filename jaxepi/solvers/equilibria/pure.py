@@ -8,7 +8,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics.newton import Starts, newton
@@ -22,7 +21,7 @@ _ROUNDS = 4
 def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium state"]:
     """A row for each name, NaN where there is none. All are NaN if there are too many, as on a continuum."""
     p, room = lax.stop_gradient(p), len(system.equilibrium_names)
-    start, positive = jnp.stack(system.initial(p)), np.array([domain.low == 0 for domain in system.domains])
+    start, positive = jnp.stack(system.initial(p)), system.never_negative
     scales = jnp.maximum(np.array(system.scales), jnp.abs(start))[:, None]
     residual = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1)
 
@@ -43,7 +42,7 @@ def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium
 
 def _by_infection(system: System, roots: Any) -> Any:
     infection, exists = jnp.sum(roots[:, np.array(system.infected)], axis=1), jnp.isfinite(roots[:, 0])
-    is_free, named = np.char.startswith(system.equilibrium_names, DISEASE_FREE), roots
+    is_free, named = system.is_disease_free, roots
     size = jnp.sum(jnp.abs(roots) / np.array(system.scales)[None], axis=1)
     for slots, own, key in ((is_free, infection == 0, size), (~is_free, infection != 0, infection)):
         order = jnp.argsort(jnp.where(own & exists, -key, jnp.inf))[: slots.sum()]

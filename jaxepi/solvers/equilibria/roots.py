@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, join, put, rows
@@ -56,6 +56,13 @@ class Root(NamedTuple):
         return in_all(~self.anchored)
 
 
+class AtRoot(NamedTuple):
+    """The data of a kernel that `run_at_roots` runs."""
+
+    root: Root
+    more: PyTree = None
+
+
 class Equilibria(NamedTuple):
     """A row of `roots` for each cell, with a slot for each of the system's `equilibrium_names`."""
 
@@ -92,6 +99,11 @@ def host_bytes(system: System) -> int:
     return len(system.equilibrium_names) * (100 * n + 16 * n * n)
 
 
+def jacobians_at_once(system: System) -> int:
+    """So many fit the host's cache while LAPACK works on them."""
+    return max(1, (1 << 21) // len(system.states) ** 2)
+
+
 def over_lanes(system: System, function: Callable[..., Any], p: TileParameters) -> Callable[[Vectors], Vectors]:
     """One of the system's functions of a point, for a tile of them."""
     return lambda z: system.joined(p.map(function, system.named(z)))
@@ -113,7 +125,7 @@ class Newton(Kernel):
 
     def __call__(self, p: TileParameters, starts: Starts, effort: Effort) -> tuple[Solution, Flags]:
         system = self.system
-        positive = np.array([domain.low == 0 for domain in system.domains])
+        positive = system.never_negative
         found = newton(
             over_lanes(system, system.restored_residual, p), starts, cell_scales(system, p), positive, effort
         )
@@ -192,10 +204,10 @@ def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray
 
 
 def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: Any = None) -> Any:
-    """A kernel whose data are `roots` and `data`."""
+    """A kernel that takes an `AtRoot`, with `data` as its `more`."""
 
     def run(cells: Cells, anchored: Any, roots: Root, data: Any) -> Any:
-        return device.run(kernel, cells, (roots._replace(anchored=anchored), data))
+        return device.run(kernel, cells, AtRoot(roots._replace(anchored=anchored), data))
 
     return _by_anchoring(run, cells, roots.anchored, roots, data)
 

@@ -32,7 +32,16 @@ from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_
 from jaxepi.solvers.equilibria.classification import ABSENT, SpectrumAtRoot, suits_device
 from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.equilibria.naming import Branch, differ, named, order_keys
-from jaxepi.solvers.equilibria.roots import CORRECTION, FARTHEST, NEVER_SAME, Equilibria, Newton, Root, tile_size
+from jaxepi.solvers.equilibria.roots import (
+    CORRECTION,
+    FARTHEST,
+    NEVER_SAME,
+    AtRoot,
+    Equilibria,
+    Newton,
+    Root,
+    tile_size,
+)
 from jaxepi.solvers.equilibria.search import FEW_STATES
 from jaxepi.solvers.equilibria.starts import least_siphons
 from jaxepi.solvers.equilibria.statics import StaticsAtRoot
@@ -112,7 +121,7 @@ class Routine(Kernel):
         # In place of a root that is not there, one that is holds no loop up.
         states, errors = (hold(jnp.where(exists[:, None], x, x[:1])) for x in (carried.states, carried.errors))
         kernel = SpectrumAtRoot(system, self.request.needs_roots)
-        spectra = lax.map(lambda root: kernel(p, (Root(*root), None), None), (states, errors))
+        spectra = lax.map(lambda root: kernel(p, AtRoot(Root(*root)), None), (states, errors))
         alike = carried.reached & carried.regular & (carried.signs == pattern.signs) & spectra.certain
         alike &= ~pattern.may_be_invaded[None] | (spectra.n_unstable == 0)
         alike &= jax.vmap(all_over)((states == 0) == (pattern.states == 0))
@@ -157,7 +166,7 @@ class Routine(Kernel):
         """Of one cell, under their names."""
         request, system = self.request, self.request.system
         report = StaticsAtRoot(system, request.statics)
-        statics = jax.vmap(lambda state: report(p, (Root(state), None), None))(states)
+        statics = jax.vmap(lambda state: report(p, AtRoot(Root(state)), None))(states)
         roots = self._reported(spectra) if request.needs_roots else (None, None)
 
         def under(name: str, values: Any, otherwise: Any) -> Any:

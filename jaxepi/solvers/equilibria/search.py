@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxepi.categories import Reason
-from jaxepi.engine.cells import Cells, by_cell, join, put, rows
+from jaxepi.engine.cells import Cells, by_cell, in_batches, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.newton import Effort
@@ -35,9 +35,8 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 def search(system: System, cells: Cells, device: Device) -> Equilibria:
-    step = max(1, _VALUES_AT_ONCE // (48 * len(system.states) * len(system.equilibrium_names)))
-    batches = (cells.take(np.arange(k, min(k + step, cells.count))) for k in range(0, cells.count, step))
-    return join([_search(system, batch, device) for batch in batches])
+    most = max(1, _VALUES_AT_ONCE // (48 * len(system.states) * len(system.equilibrium_names)))
+    return in_batches(most, cells, lambda batch: _search(system, batch, device))
 
 
 def _search(system: System, cells: Cells, device: Device) -> Equilibria:

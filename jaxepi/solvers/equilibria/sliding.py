@@ -20,7 +20,6 @@ from jaxtyping import Array, Bool, Complex, Float, Int
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
-from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
@@ -126,7 +125,7 @@ class SlidingRoots(Kernel):
         points = jnp.pad(points.at[0].set(start), ((0, 0), (0, count)), constant_values=0.5).T
         starts = Starts(points, None, jnp.pad(divided, ((0, 0), (0, count))).T, jnp.full((1, *points.shape), jnp.nan))
         scales = jnp.append(jnp.maximum(np.array(system.scales), jnp.abs(start)), np.ones(count))
-        positive = np.array([domain.low == 0 for domain in system.domains] + [False] * count)
+        positive = np.append(system.never_negative, [False] * count)
         found = newton(jax.vmap(mixture.residual, 1, 1), starts, scales[:, None], positive, SEARCH)
 
         def is_sliding(shares: Array) -> Array:
@@ -181,7 +180,7 @@ def sliding_equilibria(system: System, cells: Cells, device: Device, ordinary: R
     roots = np.where(np.abs(roots) > _FAST * rate, np.copysign(np.inf, roots.real), roots)
     roots = np.take_along_axis(roots, np.argsort(-roots.real, axis=1, kind="stable"), axis=1)
     slides.eigenvalues[judged] = reported_roots(system, roots, np.zeros(roots.shape, bool))
-    is_free = np.char.startswith(system.equilibrium_names, DISEASE_FREE)
+    is_free = system.is_disease_free
     spare = ~ordinary.exists
     for k in range(_ROOM):
         is_healthy = (found.values[:, k, system.infected] == 0).all(axis=1) & bool(system.infected)

@@ -16,7 +16,7 @@ from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.roots import attach
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
-from jaxepi.solvers.equilibria.roots import Root, tile_size
+from jaxepi.solvers.equilibria.roots import AtRoot, tile_size
 
 Locate = Callable[[Parameters], tuple[tuple[Scalar, ...], Scalar]]
 """An equilibrium as a differentiable function of the parameters: its state, and its margin of existence."""
@@ -70,8 +70,8 @@ class StaticsAtRoot(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: Parameters, data: tuple[Root, None], shared: None) -> dict[str, Any]:
-        system, root = self.system, data[0]
+    def __call__(self, p: Parameters, data: AtRoot, shared: None) -> dict[str, Any]:
+        system, root = self.system, data.root
         locate: Locate = partial(locate_root, system, root.state, root.anchored)
         if self.name:
             locate = partial(system.closed_form, self.name)

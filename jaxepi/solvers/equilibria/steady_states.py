@@ -172,7 +172,7 @@ def along_continuum_in_kernel(system: System, p: Parameters, anchored: np.ndarra
     starts = Starts(
         point[:, None], jnp.asarray(anchored)[:, None], jnp.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan)
     )
-    positive = np.array([domain.low == 0 for domain in system.domains])
+    positive = system.never_negative
     found = newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
     return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])
 

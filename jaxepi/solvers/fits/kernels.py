@@ -13,7 +13,7 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import add_up, any_lane, as_lanes, choose, hold, namespace, step_while, total
 from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
 from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.marching import ARRIVED, StepControl
+from jaxepi.numerics.marching import ARRIVED, StepControl, has_arrived
 from jaxepi.numerics.scoring import Scoring, scoring
 from jaxepi.solvers.paths.slopes import SensitivityKernel
 
@@ -99,6 +99,11 @@ class FitKernel(SensitivityKernel):
         return jnp.where(seen, series.values, 1.0), jnp.where(seen, means, 1.0), seen
 
 
+class ScanPoints(NamedTuple):
+    setting: FitSetting
+    points: Float[AnyArray, "point unknown"]
+
+
 @dataclass(frozen=True)
 class ScanLikelihood(FitKernel):
     """Two losses at each of some points of the unit box, and where in it the cell's own values lie.
@@ -110,7 +115,7 @@ class ScanLikelihood(FitKernel):
     def tiling(self) -> tuple[int, int]:
         return 1, 1 if self.path.system.jumps else 32
 
-    def __call__(self, p: Parameters, series: Series, shared: tuple[FitSetting, Array]) -> tuple[Array, Array]:
+    def __call__(self, p: Parameters, series: Series, shared: ScanPoints) -> tuple[Array, Array]:
         def losses(u: Array, others: tuple[Parameters, Series, FitSetting]) -> Array:
             p, series, setting = others
             saved = self.path(self.unknowns.set(p, setting.box.out(u)), setting.control)[0]
@@ -157,10 +162,16 @@ class ScoringResult(NamedTuple):
     flag: Scalar
 
 
-class RoundLimits(NamedTuple):
+class ScoringTask(NamedTuple):
+    setting: FitSetting
     evaluations: Scalar
     goal: Scalar
     """For the squared distance from the optimum, in standard errors."""
+
+
+class ScoringStart(NamedTuple):
+    series: Series
+    position: ScoringPosition
 
 
 class _Sums(NamedTuple):
@@ -176,18 +187,34 @@ class _Sums(NamedTuple):
     impossible: Scalar
 
 
+class _Remarks(NamedTuple):
+    """The last fields of a `ScoringResult`."""
+
+    spread: Float[Array, " column"]
+    is_possible: Scalar
+    blur: Scalar
+    flag: Scalar
+
+
+class _Scored(NamedTuple):
+    """At one point of the unit box."""
+
+    slope: Float[Array, " unknown"]
+    measures: dict[str, Array]
+    """The optimiser's other arguments."""
+    remarks: _Remarks
+
+
 @dataclass(frozen=True)
 class ScoringRound(FitKernel):
     """A round of Fisher's scoring. One evaluation gives the loss and its derivatives at the start."""
 
-    def __call__(
-        self, p: Parameters, data: tuple[Series, ScoringPosition], shared: tuple[FitSetting, RoundLimits]
-    ) -> ScoringResult:
-        (series, start), (setting, pace), optimiser = data, shared, scoring()
+    def __call__(self, p: Parameters, data: ScoringStart, task: ScoringTask) -> ScoringResult:
+        (series, start), optimiser = data, scoring()
 
-        def advance(carry: tuple[Array, Scoring, tuple, Scalar]) -> tuple[Array, Scoring, tuple, Scalar]:
+        def advance(carry: tuple[Array, Scoring, _Remarks, Scalar]) -> tuple[Array, Scoring, _Remarks, Scalar]:
             u, state, remarks, count = carry
-            slope, measures, own = self._evaluate(p, u, series, setting, pace.goal)
+            slope, measures, own = self._evaluate(p, u, series, task.setting, task.goal)
             change, ahead = optimiser.update(slope, state, u, **measures)
             # A climb that is done stays at its best point, whose path is no harder than those before.
             following = jnp.where(ahead.done, ahead.best.x, jnp.clip(u + change, 0.0, 1.0))
@@ -195,17 +222,15 @@ class ScoringRound(FitKernel):
             return *choose(state.done, (u, state, remarks), ahead), count + 1
 
         state = optimiser.init(start.u)._replace(damping=start.damping, radius=start.radius)
-        first = (start.u, state, (jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.zeros(()), jnp.int8(0)), 0)
+        blank = _Remarks(jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.zeros(()), jnp.int8(0))
+        first = (start.u, state, blank, 0)
         _, state, remarks, _ = step_while(
-            lambda carry: any_lane(~carry[1].done) & (carry[3] < pace.evaluations), advance, first, per_turn=1
+            lambda carry: any_lane(~carry[1].done) & (carry[3] < task.evaluations), advance, first, per_turn=1
         )
         best, position = state.best, ScoringPosition(state.best.x, state.damping, state.radius)
         return ScoringResult(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
 
-    def _evaluate(
-        self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar
-    ) -> tuple[Array, dict[str, Any], tuple]:
-        """The loss's slope, the optimiser's other arguments, and the last fields of `ScoringResult`."""
+    def _evaluate(self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar) -> _Scored:
         likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
         saved, slopes, flag = self.sensitivities(p, setting.box.out(u), setting.control)
         raw, slopes = self.means(saved, series, setting), self.means(slopes, series, setting)
@@ -234,11 +259,15 @@ class ScoringRound(FitKernel):
             "goal": goal + _QUIET * rtol**2 * sums.signal,
         }
         is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)
-        return (
-            slope,
-            measures,
-            (spread, is_possible, rtol**2 * sums.signal, jnp.where(is_usable, ARRIVED, flag).astype(jnp.int8)),
-        )
+        flag = jnp.where(is_usable & ~has_arrived(flag), ARRIVED, flag).astype(jnp.int8)
+        return _Scored(slope, measures, _Remarks(spread, is_possible, rtol**2 * sums.signal, flag))
+
+
+class FittedPoint(NamedTuple):
+    series: Series
+    estimates: Float[AnyArray, "*cell unknown"]
+    factor: Float[AnyArray, "*cell unknown axis"]
+    """R, of their covariance R R'."""
 
 
 class FittedPaths(NamedTuple):
@@ -251,9 +280,9 @@ class FittedPaths(NamedTuple):
 
 @dataclass(frozen=True)
 class Fitted(FitKernel):
-    """With standard errors by the delta method, from a factor R of the covariance R R'."""
+    """With standard errors by the delta method."""
 
-    def __call__(self, p: Parameters, data: tuple[Series, Array, Array], setting: FitSetting) -> FittedPaths:
+    def __call__(self, p: Parameters, data: FittedPoint, setting: FitSetting) -> FittedPaths:
         series, x, factor = data
         saved, slopes, _ = self.sensitivities(p, x, setting.control)
 

@@ -9,15 +9,17 @@ from jaxtyping import Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
 from jaxepi.engine.devices import Device
-from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
+from jaxepi.numerics.marching import ARRIVED, AVERAGED, EXHAUSTED
 from jaxepi.numerics.scoring import FIRST_DAMPING, LONGEST_STEP
 from jaxepi.solvers.fits.kernels import (
     FitSetting,
-    RoundLimits,
     ScanLikelihood,
+    ScanPoints,
     ScoringPosition,
     ScoringResult,
     ScoringRound,
+    ScoringStart,
+    ScoringTask,
     Series,
 )
 
@@ -73,7 +75,7 @@ class LikelihoodSearch:
         peaks = writable(self._search(_ROUGH_BUDGET, device, cells, series))
         leader = peaks.ends[np.arange(cells.count), np.nan_to_num(peaks.shortfalls, nan=np.inf).argmin(axis=1)]
         has_moved = np.abs(peaks.best.position.u - leader).max(axis=1) > _NEARBY
-        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(peaks.best.flag, (ARRIVED, EXHAUSTED))
+        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(peaks.best.flag, (ARRIVED, AVERAGED, EXHAUSTED))
         redo(peaks, has_moved | had_no_path, cells, partial(self._search, 1.0, device), series)
         return peaks
 
@@ -86,26 +88,26 @@ class LikelihoodSearch:
         )
         starts, each = self._starts(cells, series, roughly, device), np.repeat(np.arange(cells.count), self.starts)
         start = starting_at(starts.reshape(-1, starts.shape[-1]))
-        rough = self._climbs(cells, series, each, start, (roughly, _ROUGH_GOAL, self.iterations), device)
+        rough = self._climbs(cells, series, each, start, ScoringTask(roughly, self.iterations, _ROUGH_GOAL), device)
         losses, ends = by_cell((rough.loss, rough.position.u), cells.count)
         everyone, leader = np.arange(cells.count), losses.argmin(axis=1)
         start = starting_at(ends[everyone, leader], damping=0.0)
         best = self._climbs(
-            cells, series, everyone, start, (self.setting, _GOAL, min(self.iterations, _MOST_EXACT)), device
+            cells, series, everyone, start, ScoringTask(self.setting, min(self.iterations, _MOST_EXACT), _GOAL), device
         )
         with np.errstate(invalid="ignore"):
             return Peaks(best, ends, losses - losses.min(axis=1, keepdims=True))
 
     def slopes_at(self, cells: Cells, series: Series, u: np.ndarray, device: Device) -> np.ndarray:
         """Of the loss. NaN where it has no value."""
-        own = device.run(self.climb, cells, (series, starting_at(u)), (self.setting, RoundLimits(1, 0.0)))
+        own = device.run(self.climb, cells, ScoringStart(series, starting_at(u)), ScoringTask(self.setting, 1, 0.0))
         return np.where(np.isfinite(own.loss)[:, None], own.slope, np.nan)
 
     def _starts(
         self, cells: Cells, series: Series, setting: FitSetting, device: Device
     ) -> Float[np.ndarray, "cell start unknown"]:
         """The cell's own values, then in turn the best points by each of the scan's two losses."""
-        losses, own = device.run(self.scan, cells, series, (setting, self.points))
+        losses, own = device.run(self.scan, cells, series, ScanPoints(setting, self.points))
         ranks = np.empty((cells.count, 2, len(self.points)), int)
         np.put_along_axis(ranks, np.argsort(losses.swapaxes(1, 2), axis=2), np.arange(len(self.points)), axis=2)
         chosen = np.argsort(np.minimum(2 * ranks[:, 0], 2 * ranks[:, 1] + 1), axis=1)[:, : self.starts - 1]
@@ -117,22 +119,21 @@ class LikelihoodSearch:
         series: Series,
         owner: np.ndarray,
         start: ScoringPosition,
-        task: tuple[FitSetting, float, int],
+        task: ScoringTask,
         device: Device,
     ) -> ScoringResult:
-        """`owner` is the cell of each climb, and all cells have as many. `task` is a setting, goal and budget."""
-        setting, goal, most = task
+        """`owner` is the cell of each climb, and all cells have as many."""
+        most = task.evaluations
 
         def round_of(index: np.ndarray, start: ScoringPosition, evaluations: int) -> ScoringResult:
-            data = (rows(series, owner[index]), start)
-            return device.run(self.climb, cells.take(owner[index]), data, (setting, RoundLimits(evaluations, goal)))
+            data = ScoringStart(rows(series, owner[index]), start)
+            return device.run(self.climb, cells.take(owner[index]), data, task._replace(evaluations=evaluations))
 
         spent = min(_FIRST_ROUND, most)
         climbs = writable(round_of(np.arange(len(owner)), start, spent))
         while spent < most:
-            if not (
-                index := np.flatnonzero(~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel())
-            ).size:
+            pending = ~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel()
+            if not (index := np.flatnonzero(pending)).size:
                 break
             evaluations = min(spent, most - spent)
             put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,10 +12,11 @@ from jaxepi.engine.cells import Cells, put, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import Scalar
 from jaxepi.numerics.marching import EXHAUSTED
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.find import find_equilibria
-from jaxepi.solvers.equilibria.roots import Root, run_at_roots, tile_size
+from jaxepi.solvers.equilibria.roots import AtRoot, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
@@ -74,7 +75,7 @@ class AtRest(_ObjectiveKernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.goal.system)
 
-    def __call__(self, p: Parameters, data: tuple[Root, Any] | None, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> Any:
         known = None if data is None else Candidates(*data)
         return with_gradient(self.goal, lambda p: at_rest(self.goal, p, known), p, self.wrt, reverse=False)
 
@@ -161,11 +162,16 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
     result.reason[:] = np.where(missing, missing, (status == Status.NO_SOLUTION) * Reason.NO_EQUILIBRIUM_TO_VALUE)
 
 
+class Comparison(NamedTuple):
+    welfare: Scalar
+    baseline: Scalar
+
+
 @dataclass(frozen=True)
 class Equivalent(Kernel):
     goal: Goal
 
-    def __call__(self, p: Parameters, data: tuple[Any, Any], shared: None) -> Any:
+    def __call__(self, p: Parameters, data: Comparison, shared: None) -> Scalar:
         assert self.goal.objective.equivalent
         return self.goal.system.evaluate(self.goal.objective.equivalent, None, p, *data)
 

@@ -16,8 +16,9 @@ from jaxepi.numerics.accrual import Accrual, Accrued, Timing, Watch
 from jaxepi.numerics.adjoint import Loop, LoopState, taped_scan
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.derivatives import forward_mode
-from jaxepi.numerics.discounting import FlowAccrual, MapAccrual
+from jaxepi.numerics.flow_accrual import FlowAccrual
 from jaxepi.numerics.lanes import choose
+from jaxepi.numerics.map_accrual import MapAccrual
 from jaxepi.numerics.marching import ARRIVED, AVERAGED, EXHAUSTED, NO_HORIZON
 from jaxepi.numerics.vectors import packed
 from jaxepi.solvers.objectives.goals import Goal, Value

@@ -14,9 +14,10 @@ from jaxepi.engine.cells import rows
 from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.boundary_value import NEAR
 from jaxepi.numerics.lanes import any_lane
 from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
-from jaxepi.numerics.saddle import NEAR, SOLVED
+from jaxepi.numerics.saddle import SOLVED
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
@@ -32,7 +33,7 @@ from jaxepi.solvers.objectives.saddle import (
     window_tolerance,
 )
 from jaxepi.solvers.objectives.steady import at_rest
-from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
+from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow, usual_intervals
 
 _TAPES = 4
 """A pure function cannot try a longer tape next, so it begins with so many times the verb's first."""
@@ -43,7 +44,7 @@ def pure_objective(
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
     tables, domains = goal.schedule.tables, Domains(parameters, goal.schedule)
-    count = intervals or (1024 if goal.system.is_map else 192 + 8 * (goal.schedule.count - 1))
+    count = intervals or (1024 if goal.system.is_map else usual_intervals(goal.schedule))
 
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Any]:
         valid = domains.contain(p) & goal.horizon(p)[1]

@@ -16,9 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.accrual import Watch
-from jaxepi.numerics.boundary_value import flow_step, map_step
+from jaxepi.numerics.boundary_value import NEAR, flow_step, map_step
 from jaxepi.numerics.lanes import choose, namespace
-from jaxepi.numerics.saddle import NEAR, UNTIL_REST, Window
+from jaxepi.numerics.saddle import UNTIL_REST, Window
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import Schedule

@@ -6,16 +6,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, join, put, redo, rows, selection, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.numerics import Scalar
 from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
-from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle import (
     on_window,
@@ -28,7 +30,7 @@ from jaxepi.solvers.objectives.saddle import (
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths.efforts import Group
 from jaxepi.solvers.paths.saddle import SaddlePathSolver
-from jaxepi.solvers.paths.windows import tiling_of
+from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
 
 class Targets(NamedTuple):
@@ -39,6 +41,11 @@ class Targets(NamedTuple):
     """Of this batch's cells."""
     are_trusted: bool
     """If not, they are only brought up to date."""
+
+
+class PosedWindow(NamedTuple):
+    boundary: BoundaryConditions
+    window: Window
 
 
 @dataclass(frozen=True)
@@ -53,7 +60,7 @@ class AlongWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return (1, 8) if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
 
-    def __call__(self, p: Parameters, data: Any, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: PosedWindow, shared: None) -> tuple[Value, Slopes]:
         goal = self.goal
         return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, self.reverse)[:2]
 
@@ -64,7 +71,7 @@ class WindowNeeds(Kernel):
 
     goal: Goal
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: None, shared: None) -> tuple[Array, dict[str, Array], Scalar]:
         return window_rates(self.goal, p), path_tables(self.goal, p), self.goal.horizon(p)[1]
 
 
@@ -85,7 +92,7 @@ def along_saddle(
 
     def add_up(group: Group) -> None:
         kernel, own = AlongWindow(goal, wrt, group.intervals, suits_reverse_mode(goal, wrt)), cells.take(group.members)
-        data = (group.boundary, group.solved.window)
+        data = PosedWindow(group.boundary, group.solved.window)
         both = writable(device.run(kernel, own, data))
         if kernel.reverse:
             redo(both, lacks_slope(*both), own, partial(device.run, replace(kernel, reverse=False)), data)

@@ -1,11 +1,12 @@
 """A periodic orbit in each cell, on ever finer meshes until it is accurate."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxepi.categories import Stability
 from jaxepi.engine.cells import Cells, put, rows
@@ -13,10 +14,11 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.periodic import map_cycle
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.attractors import map_cycle
 from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.orbits.floquet import by_modulus, is_folded, nontrivial
-from jaxepi.solvers.orbits.kernels import Trace
+from jaxepi.solvers.orbits.kernels import ChartedOrbit, Trace
 from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
 _MESHES = (48, 192, 768)
@@ -81,7 +83,7 @@ def _traced(
 ) -> Cycles:
     """An orbit that leaves the domain is not `found`."""
     orbit, no = orbits.landed.orbit, np.zeros(cells.count, bool)
-    data = (orbits.homotopy.signs, orbit.spline)
+    data = ChartedOrbit(orbits.homotopy.signs, orbit.spline)
     lows, highs, values = device.run(Trace(system, intervals), cells, data, np.linspace(0, 1, phases))
     states = [k for k in range(len(system.states)) if k not in system.counters]
     inside = np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
@@ -89,11 +91,21 @@ def _traced(
     return Cycles(inside, no, np.exp(orbit.log_period), orbits.multipliers, folded, lows, highs, values)
 
 
+class SettledCycle(NamedTuple):
+    """Of a map. Its period is 0 where there is none."""
+
+    period: Scalar
+    monodromy: Float[AnyArray, "*cell state state"]
+    lows: Float[AnyArray, "*cell quantity"]
+    highs: Float[AnyArray, "*cell quantity"]
+    orbit: Float[AnyArray, "*cell phase quantity"]
+
+
 @dataclass(frozen=True)
 class MapCycle(Kernel):
     system: System
 
-    def __call__(self, p: Parameters, data: None, phases: Any) -> tuple[Any, ...]:
+    def __call__(self, p: Parameters, data: None, phases: Array) -> SettledCycle:
         system = self.system
         period, points, monodromy = map_cycle(
             lambda z: system.restored(z, p), system.initial(p), np.array(system.scales)
@@ -102,7 +114,7 @@ class MapCycle(Kernel):
         inside = jnp.all(system.contains(tuple(points.T)))
         own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
         orbit = values[jnp.floor(phases * period + 1e-9).astype(int) % jnp.maximum(period, 1)]
-        return period * inside, monodromy, own.min(axis=0), own.max(axis=0), orbit
+        return SettledCycle(period * inside, monodromy, own.min(axis=0), own.max(axis=0), orbit)
 
 
 def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> Cycles:

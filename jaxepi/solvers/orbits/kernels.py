@@ -12,7 +12,8 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector, collocation, periodic
+from jaxepi.numerics import AnyArray, Scalar, Vector, collocation, periodic
+from jaxepi.numerics.attractors import settle
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.lanes import hold
 from jaxepi.numerics.linalg import dot, matmul
@@ -84,9 +85,18 @@ def _staying(orbit: Orbit) -> Orbit:
     return orbit._replace(spline=Stay(orbit.spline))  # type: ignore[arg-type]
 
 
+class OrbitGuess(NamedTuple):
+    """The orbit to find lies a `distance` from this one along the `normal`."""
+
+    homotopy: Homotopy
+    orbit: Orbit
+    normal: Float[AnyArray, "*orbit key"]
+    distance: Scalar
+
+
 @dataclass(frozen=True)
 class Correct(_OrbitKernel):
-    def __call__(self, p: Parameters, data: tuple[Homotopy, Orbit, Array, Scalar], patience: Scalar) -> Correction:
+    def __call__(self, p: Parameters, data: OrbitGuess, patience: Scalar) -> Correction:
         homotopy, orbit, normal, distance = data
         found = periodic.correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
         return Correction(
@@ -100,9 +110,15 @@ class Correct(_OrbitKernel):
         )
 
 
+class Winding(NamedTuple):
+    orbit: Orbit
+    tolerance: Scalar
+    """Within which two loops are one."""
+
+
 @dataclass(frozen=True)
 class Unwind(_OrbitKernel):
-    def __call__(self, p: Parameters, data: tuple[Orbit, Scalar], shared: None) -> tuple[Scalar, Orbit]:
+    def __call__(self, p: Parameters, data: Winding, shared: None) -> tuple[Scalar, Orbit]:
         loops, one = periodic.unwind(*data)
         return loops, _staying(one)
 
@@ -113,11 +129,17 @@ class Monodromy(_OrbitKernel):
         return lax.scan(lambda product, step: (matmul(step, product), None), transfer[0], transfer[1:])[0]
 
 
+class EllipseAxes(NamedTuple):
+    centre: Float[AnyArray, "*orbit state"]
+    real: Float[AnyArray, "*orbit state"]
+    imaginary: Float[AnyArray, "*orbit state"]
+
+
 @dataclass(frozen=True)
 class Ellipse(_OrbitKernel):
     """The spline of centre + Re(axes exp(2 pi i t)), on an even mesh."""
 
-    def __call__(self, p: Parameters, data: tuple[Array, Array, Array], shared: None) -> Stay[Spline]:
+    def __call__(self, p: Parameters, data: EllipseAxes, shared: None) -> Stay[Spline]:
         centre, real, imaginary = (x[:, None] for x in data)
         mesh = np.linspace(0, 1, self.intervals + 1)
         at_nodes = 2 * np.pi * mesh[None]
@@ -127,23 +149,33 @@ class Ellipse(_OrbitKernel):
         return Stay(Spline(jnp.asarray(mesh), jnp.zeros(self.intervals, jnp.int32), nodes, slopes / self.intervals))
 
 
+class Departure(NamedTuple):
+    homotopy: Homotopy
+    start: Float[AnyArray, "*cell state"]
+
+
 @dataclass(frozen=True)
 class Settle(_OrbitKernel):
     @property
     def tiling(self) -> tuple[int, int]:
         return (32, 2) if len(self.system.states) <= SHORT else (2, 4)
 
-    def __call__(self, p: Parameters, data: tuple[Homotopy, Any], shared: None) -> Any:
-        family = _family(self.system, p, data[0])
-        guess, gap, is_moving = periodic.settle(lambda u: family(u, 0.0), tuple(data[1]), self.intervals)
+    def __call__(self, p: Parameters, data: Departure, shared: None) -> tuple[Orbit, Scalar, Scalar]:
+        family = _family(self.system, p, data.homotopy)
+        guess, gap, is_moving = settle(lambda u: family(u, 0.0), tuple(data.start), self.intervals)
         return _staying(guess), gap, is_moving
+
+
+class ChartedOrbit(NamedTuple):
+    signs: Float[AnyArray, "*orbit state"]
+    spline: Spline
 
 
 @dataclass(frozen=True)
 class Trace(_OrbitKernel):
     """The extremes of the states and observables on an orbit, and their values at the shared phases."""
 
-    def __call__(self, p: Parameters, data: tuple[Any, Spline], phases: Any) -> tuple[Any, Any, Any]:
+    def __call__(self, p: Parameters, data: ChartedOrbit, phases: Array) -> tuple[Array, Array, Array]:
         signs, spline = data
 
         def observe(u: Vector, piece: Scalar) -> Vector:

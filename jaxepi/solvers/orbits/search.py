@@ -6,10 +6,10 @@ Last, a cycle is followed from the model's `cycling` calibration. The last two f
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Complex, Float, Int, PyTree
 
 from jaxepi.engine.cells import Cells, put, redo, rows, selection, writable
 from jaxepi.engine.devices import Device
@@ -17,7 +17,19 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.periodic import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
 from jaxepi.solvers.orbits.floquet import floquet_multipliers, nontrivial
-from jaxepi.solvers.orbits.kernels import Correct, Correction, Ellipse, Homotopy, Monodromy, Settle, Unwind
+from jaxepi.solvers.orbits.kernels import (
+    Correct,
+    Correction,
+    Departure,
+    Ellipse,
+    EllipseAxes,
+    Homotopy,
+    Monodromy,
+    OrbitGuess,
+    Settle,
+    Unwind,
+    Winding,
+)
 from jaxepi.solvers.parameters import initial_values
 
 _FIRST_AMPLITUDE, _MOST_STEPS = 2e-3, 120
@@ -101,7 +113,7 @@ class OrbitSearch:
     def last_loop(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each path's last loop begins, how long it takes if it closes, and whether the path still moves."""
         homotopy, start = self._plain(initial_values(self.system.model, self.cells))
-        settled = self.device.run(Settle(self.system, self.intervals), self.cells, (homotopy, start))
+        settled = self.device.run(Settle(self.system, self.intervals), self.cells, Departure(homotopy, start))
         guess, gap, is_moving = self.device.fetch(settled)
         u = guess.spline.nodes[..., 0]
         states = np.where(homotopy.signs == 0, u * self.system.scales, homotopy.signs * np.exp(np.minimum(u, 300)))
@@ -114,8 +126,8 @@ class OrbitSearch:
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))
         return Homotopy(signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in _numbers(system)}), u
 
-    def _correct(self, cells: Cells, *data: Any, patience: int = _LANDING_PATIENCE) -> Correction:
-        return self.device.run(Correct(self.system, self.intervals), cells, data, patience)
+    def _correct(self, cells: Cells, *guess: PyTree, patience: int = _LANDING_PATIENCE) -> Correction:
+        return self.device.run(Correct(self.system, self.intervals), cells, OrbitGuess(*guess), patience)
 
     def _refined(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
         normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
@@ -134,7 +146,7 @@ class OrbitSearch:
         # Near a period doubling, a path that takes two loops to repeat may close on one loop gone round twice.
         same = np.where(landed.converged, _SAME_LOOP * landed.extent + 10 * landed.error, -1.0)
         loops, one = self.device.run(
-            Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), (landed.orbit, same)
+            Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), Winding(landed.orbit, same)
         )
         redo(landed, (loops > 1) & (landed.extent > _LEAST_EXTENT), cells, self._refined, homotopy, one)
         kernel = Monodromy(self.system, self.intervals)
@@ -172,7 +184,7 @@ class OrbitSearch:
             return
         cells = self.cells.take(index)
         homotopy, start = self._plain(initial_values(self.system.model, cells))
-        guess, gap, is_moving = self.device.run(Settle(self.system, self.intervals), cells, (homotopy, start))
+        guess, gap, is_moving = self.device.run(Settle(self.system, self.intervals), cells, Departure(homotopy, start))
         so_far.unsure[index[is_moving & np.isinf(gap)]] = True
         if (closes := gap < _MOST_GAP).any():
             self._land(so_far, *rows((index, homotopy, guess), closes))
@@ -201,7 +213,7 @@ class OrbitSearch:
         damping = 2 * root.imag[:, None, None] * (right[..., None] * left[:, None]).real
         right = right * np.exp(-0.5j * np.angle((right**2).sum(axis=1)))[:, None]
         axes = (_FIRST_AMPLITUDE * right.real, _FIRST_AMPLITUDE * right.imag)
-        spline = self.device.run(Ellipse(self.system, self.intervals), Cells(count, {}, {}), (centre, *axes))
+        spline = self.device.run(Ellipse(self.system, self.intervals), Cells(count, {}, {}), EllipseAxes(centre, *axes))
         normal = np.column_stack([right.real / np.linalg.norm(right.real, axis=1)[:, None], np.zeros((count, 2))])
         orbit = Orbit(spline, np.log(2 * np.pi / root.imag), -root.real / root.imag)
         return _OrbitFamily.through(cell, homotopy._replace(damping=damping), orbit, normal)

@@ -28,7 +28,7 @@ from jaxepi.solvers.orbits.floquet import floquet_multipliers
 from jaxepi.solvers.orbits.search import OrbitSearch
 from jaxepi.solvers.parameters import initial_values
 from jaxepi.solvers.paths.endings import frozen_at
-from jaxepi.solvers.paths.readings import Reading, ReadShots
+from jaxepi.solvers.paths.readings import Reading, ReadShots, WindowPart
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import Shots
 from jaxepi.solvers.paths.windows import chart_of, logarithmic_states
@@ -44,6 +44,12 @@ _EXTINCT, _ABSENT = -60.0, -200.0
 _LATER_SEASONS = (1, 7, 1009)
 
 ChartPoints = Float[np.ndarray, "cell state"]
+
+
+class Seasons(NamedTuple):
+    start: Float[AnyArray, "*cell state"]
+    length: Scalar
+    number: Scalar
 
 
 class _ReturnMap(NamedTuple):
@@ -71,7 +77,7 @@ class StroboscopicMap(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 4, 8
 
-    def __call__(self, p: Parameters, data: tuple[Array, Scalar, Scalar], origin: Scalar) -> _ReturnMap:
+    def __call__(self, p: Parameters, data: Seasons, origin: Scalar) -> _ReturnMap:
         start, length, count = data
         shots = Shots(self.system, Schedule(), p, _seeded_chart(self.system, p), restores=True)
 
@@ -87,16 +93,21 @@ class StroboscopicMap(Kernel):
         return _ReturnMap(trail, matrix, slope)
 
 
+class OneTurn(NamedTuple):
+    start: Float[AnyArray, "*cell state"]
+    period: Scalar
+
+
 @dataclass(frozen=True)
 class ReadOrbit(ReadShots):
     def chart(self, p: Parameters) -> Chart:
         return _seeded_chart(self.system, p)
 
-    def __call__(self, p: Parameters, data: Any, phases: Any) -> Reading:
+    def __call__(self, p: Parameters, data: OneTurn, phases: Array) -> Reading:  # type: ignore[override]
         start, length = data
         spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
         times = jnp.arange(self.saves * 1.0) if self.system.is_map else phases * length
-        reading = super().__call__(p, (spline, jnp.zeros(()), length), times)
+        reading = super().__call__(p, WindowPart(spline, jnp.zeros(()), length), times)
         if not self.system.is_map:
             return reading
         return reading._replace(saved=reading.saved[:, jnp.floor(phases * length + 1e-9).astype(int)])
@@ -174,7 +185,7 @@ class Shooting:
         return _FixedPoints(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
 
     def _revolve(self, cells: Cells, start: ChartPoints, length: Any, count: int, origin: float = 0.0) -> _ReturnMap:
-        data = (start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
+        data = Seasons(start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
         return self.device.run(StroboscopicMap(self.system), cells, data, origin)
 
     def _settle(self, cells: Cells, start: ChartPoints) -> Float[np.ndarray, "cell season state"]:
@@ -239,7 +250,7 @@ class Shooting:
         kernel = ReadOrbit(system, Schedule(), MOST_SEASONS, saves, everything, everything, everything)
         start = np.where(self._in_logs & (orbits.start <= _ABSENT), -np.inf, orbits.start)[index]
         read = writable(
-            self.device.run(kernel, cells.take(index), (start, orbits.length[index]), np.linspace(0, 1, phases))
+            self.device.run(kernel, cells.take(index), OneTurn(start, orbits.length[index]), np.linspace(0, 1, phases))
         )
         periodic = [k for k in range(n) if k not in (*system.counters, *system.positions(system.clocks))]
         swing, size = (
@@ -253,7 +264,7 @@ class Shooting:
             values[np.abs(values) < np.exp(3 * _ABSENT)], values[:, system.counters] = 0.0, np.nan
         cycles.unsure[index] = read.is_whole & ~closes
         no, good = np.zeros(index.size, bool), read.is_whole & closes & moves
-        own = (
+        own = Cycles(
             good,
             no,
             orbits.length[index],

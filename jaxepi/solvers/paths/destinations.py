@@ -3,13 +3,16 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.saddle import NEAR, Window
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.boundary_value import NEAR
+from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState, moved_along_continuum
 from jaxepi.solvers.paths.windows import BoundaryConditions, SolvedWindow
 
@@ -28,6 +31,8 @@ _SOME_PERIODS = 1000
 """A map is followed for more than these only to see its swing level off."""
 _ALONG_CONTINUUM = (0.75, 0.5, 0.25, 0.1, 0.01, 1.5, 3.0)
 """Multiples of the anchors, at which a point that attracts is looked for."""
+MOST_TARGET_MOVES, _TARGET_TOLERANCE = 10, 1e-11
+"""How often a target may move along its continuum, and the relative move that is no longer worth making."""
 
 
 def _growth_rates(system: System, steady: SteadyState) -> np.ndarray:
@@ -57,6 +62,16 @@ def choose_targets_on_continua(system: System, cells: Cells, device: Device, ste
         rate = np.where(moved.attracts & moved.determinate, _growth_rates(system, moved)[:, m], np.inf)
         better, fastest = rate < fastest, np.minimum(rate, fastest)
         put(steady, (cell[better], slot[better]), rows(moved, better))
+
+
+def end_on_face(system: System, target: SteadyState, end: Float[AnyArray, "*cell state"]) -> AnyArray:
+    """From a prevalence that has all but vanished, Newton's method may end a hair below 0."""
+    return namespace(end).where((target.state == 0) & (abs(end) < _TARGET_TOLERANCE * system.units), 0.0, end)
+
+
+def is_same_target(system: System, old: SteadyState, new: SteadyState) -> Bool[AnyArray, "*cell"]:
+    is_near = abs(new.state - old.state) <= _TARGET_TOLERANCE * (abs(old.state) + system.units)
+    return new.attracts & is_near.all(axis=-1)
 
 
 def is_converging(system: System, steady: SteadyState, window: Window) -> Any:

@@ -15,21 +15,22 @@ from jaxepi.numerics.boundary_value import Sketch
 from jaxepi.numerics.saddle import COARSE, SCHEDULED_SHARE, SOLVED, Window
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
+from jaxepi.solvers.paths.destinations import MOST_TARGET_MOVES, end_on_face, is_same_target
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.paths.windows import (
     BisectSeparatrices,
     BoundaryConditions,
     Separatrices,
+    SketchedWindow,
     SolvedWindow,
     SolveSketched,
     SolveWindow,
+    usual_intervals,
 )
 
 _FORGETTING = 15
 """The shortest window lasts about so many times the time in which an unstable mode grows by e."""
 _ANGLE_PER_INTERVAL = 0.4
-MOST_TARGET_MOVES, TARGET_TOLERANCE = 10, 1e-11
-"""How often a target may move along its continuum, and the relative move that is no longer worth making."""
 _ROUGH = 3e-7
 """Within a tighter tolerance, few intervals never do for a path that needed bisection."""
 _MOST_LEAP = 1e3
@@ -79,7 +80,7 @@ class WindowSolver:
         if self.shoots:
             return [(128, False), (128, True), (1024, False), (1024, True), (8192, False)]
         first = (24 if self.tolerance > 3e-6 else 48) + 2 * (self.schedule.count - 1)
-        second = 192 + 8 * (self.schedule.count - 1)
+        second = usual_intervals(self.schedule)
         return [(first, False), (second, False), (second, True), (4 * second, False), (4 * second, True)]
 
     @property
@@ -134,7 +135,7 @@ class WindowSolver:
             if not index.size:
                 break
             own, kernel = rows(boundary, index), SolveSketched(self.system, self.schedule, intervals)
-            solved = self.device.run(kernel, cells.take(index), (own, rows(sketch, index)))
+            solved = self.device.run(kernel, cells.take(index), SketchedWindow(own, rows(sketch, index)))
             if (good := self._is_good(own, solved, suffices)).any():
                 yield rows(Group(index, own, solved, intervals), selection(good))
             index = index[solved.window.flag == COARSE]
@@ -180,13 +181,10 @@ class WindowSolver:
         if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
             last = self.schedule.at_the_end(cells.take(index[at]))
             old = rows(boundary.steady, index[at])
-            # From a prevalence that has all but vanished, Newton's method may end a hair below 0.
-            ends = np.where(
-                (old.state == 0) & (np.abs(solved.end[at]) < TARGET_TOLERANCE * self.system.units), 0.0, solved.end[at]
+            new = moved_along_continuum(
+                self.system, last, self.device, old.anchored, end_on_face(self.system, old, solved.end[at])
             )
-            new = moved_along_continuum(self.system, last, self.device, old.anchored, ends)
-            gaps = np.abs(new.state - old.state) / (np.abs(old.state) + self.system.units)
-            is_on_target[at] = new.attracts & (gaps <= TARGET_TOLERANCE).all(axis=1)
+            is_on_target[at] = is_same_target(self.system, old, new)
             moved[at] = new.attracts & new.determinate & ~is_on_target[at]
             put(boundary.steady, index[moved], rows(new, moved[at]))
         return is_on_target, moved

@@ -8,7 +8,7 @@ from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.marching import ARRIVED
+from jaxepi.numerics.marching import has_arrived
 from jaxepi.solvers.paths.forward import ForwardPathSolver
 from jaxepi.solvers.paths.pure import ForwardPath
 from jaxepi.solvers.paths.records import PathRequest, Paths, control_of
@@ -38,7 +38,7 @@ def follow(
     path = ForwardPath(system, schedule, wanted.differentiated, wanted.solver.for_derivatives())
     control = control_of(wanted.slope_times, wanted.rtol, wanted.max_steps, wanted.atol)
     slopes, flag = device.run(PathSlopes(path, wanted.wrt, len(wanted.slope_times)), cells, None, control)
-    return _marked(paths._replace(slopes=slopes), flag != ARRIVED)
+    return _marked(paths._replace(slopes=slopes), ~has_arrived(flag))
 
 
 def _marked(paths: Paths, lacks_slopes: np.ndarray) -> Paths:

@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics import AnyArray, Scalar, Vector, collocation
 from jaxepi.numerics.boundary_value import BoundaryValueProblem, flow_step, map_step
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
@@ -125,6 +125,13 @@ class MovingWindow:
         return points * jnp.where(is_accurate, 1.0, jnp.nan)
 
 
+class WindowInputs(NamedTuple):
+    boundary: BoundaryConditions
+    spline: Spline
+    reach: Scalar
+    start_slopes: Float[AnyArray, "*cell parameter state"]
+
+
 @dataclass(frozen=True)
 class WindowSlopes(Kernel):
     """In each of `wrt`, given those of the window's start."""
@@ -138,7 +145,7 @@ class WindowSlopes(Kernel):
     def tiling(self) -> tuple[int, int]:
         return (1, 8) if self.window.shoots else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
 
-    def __call__(self, p: Parameters, data: tuple[BoundaryConditions, Spline, Scalar, Array], times: Array) -> Moved:
+    def __call__(self, p: Parameters, data: WindowInputs, times: Array) -> Moved:
         boundary, spline, reach, start_slopes = data
         unknowns = Unknowns(self.window.system.model, self.window.schedule, self.wrt)
 

@@ -16,12 +16,13 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.boundary_value import NEAR
 from jaxepi.numerics.charts import OpenChart
 from jaxepi.numerics.flows import SmoothFlow
 from jaxepi.numerics.lanes import any_lane, choose
 from jaxepi.numerics.marching import ARRIVED, RUNNING, UNSOLVED, InitialValueProblem, StepControl
 from jaxepi.numerics.runge_kutta import Allowance, Solver
-from jaxepi.numerics.saddle import COARSE, NEAR, SOLVED
+from jaxepi.numerics.saddle import COARSE, SOLVED
 from jaxepi.numerics.sensitivities import Saved, flow_at_times, map_at_times
 from jaxepi.numerics.vectors import chosen, packed
 from jaxepi.solvers.equilibria.steady_states import (
@@ -30,13 +31,12 @@ from jaxepi.solvers.equilibria.steady_states import (
     steady_states,
     steady_states_in_kernel,
 )
-from jaxepi.solvers.paths.destinations import choose_targets_on_continua
-from jaxepi.solvers.paths.efforts import MOST_TARGET_MOVES, TARGET_TOLERANCE
+from jaxepi.solvers.paths.destinations import MOST_TARGET_MOVES, choose_targets_on_continua, end_on_face, is_same_target
 from jaxepi.solvers.paths.moving_windows import MovingWindow
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import needs_shots
 from jaxepi.solvers.paths.tolerances import Tolerance, relative_size, step_limit
-from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow
+from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow, usual_intervals
 
 _MOST_WINDOWS = 1000
 _ROUGHEST, _FINEST = 1e-6, 1e-9
@@ -168,12 +168,9 @@ class SaddlePath(PurePath):
     def _move_target(self, last: Parameters, old: SteadyState, end: Array) -> tuple[SteadyState, Scalar]:
         """The point of the continuum at which a window ends, and whether that was its target."""
         assert self.continuum
-        units = self.system.units
-        end = jnp.where((old.state == 0) & (jnp.abs(end) < TARGET_TOLERANCE * units), 0.0, end)
-        new = along_continuum_in_kernel(self.system, last, np.array(self.continuum.anchored), end)
-        return new, new.attracts & jnp.all(
-            jnp.abs(new.state - old.state) <= TARGET_TOLERANCE * (jnp.abs(old.state) + units)
-        )
+        anchored = np.array(self.continuum.anchored)
+        new = along_continuum_in_kernel(self.system, last, anchored, end_on_face(self.system, old, end))
+        return new, is_same_target(self.system, old, new)
 
 
 def pure_path(
@@ -187,7 +184,7 @@ def pure_path(
     """Whether a saddle path ends on a continuum is seen in one `example` cell, which is not packed."""
     if not system.jumps:
         return ForwardPath(system, schedule, quantities, solver.for_derivatives())
-    usual = 1024 if system.is_map else 128 if needs_shots(system) else 192 + 8 * (schedule.count - 1)
+    usual = 1024 if system.is_map else 128 if needs_shots(system) else usual_intervals(schedule)
     cell, device = example
     continuum = _continuum(system, schedule.at_the_end(schedule.packed(cell)), device)
     return SaddlePath(system, schedule, quantities, intervals or usual, continuum)

@@ -22,8 +22,16 @@ from jaxepi.numerics.vectors import packed
 from jaxepi.solvers.paths.finishing import Finish
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import SHOT_BUDGET, SHOT_TOLERANCE
-from jaxepi.solvers.paths.stepping import Horizon, Integrate, PathState, Records, Start
+from jaxepi.solvers.paths.stepping import Horizon, Integrate, PathSoFar, PathState, Records, Start
 from jaxepi.solvers.paths.windows import chart_of, tiling_of
+
+
+class WindowPart(NamedTuple):
+    """A window that begins at the time `origin`, as far as the time `stop`."""
+
+    spline: Spline
+    origin: Scalar
+    stop: Scalar
 
 
 class Reading(NamedTuple):
@@ -36,7 +44,7 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class ReadWindow(Kernel):
-    """Up to the time `stop`: some quantities at the shared times, the extremes of some, and some at the end."""
+    """Some quantities at the shared times, the extremes of some, and some at the end."""
 
     system: System
     schedule: Schedule
@@ -55,7 +63,7 @@ class ReadWindow(Kernel):
     def chart(self, p: Parameters) -> Chart:
         return chart_of(self.system, p)
 
-    def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
         system, (spline, origin, stop), chart = self.system, data, self.chart(p)
         end = stop - origin
 
@@ -102,7 +110,7 @@ class ReadShots(ReadWindow):
     def tiling(self) -> tuple[int, int]:
         return 1, 8
 
-    def __call__(self, p: Parameters, data: tuple[Spline, Scalar, Scalar], times: Any) -> Reading:
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
         (spline, origin, stop), chart = data, self.chart(p)
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
         start, edges = Start(*common), origin + spline.times
@@ -117,7 +125,7 @@ class ReadShots(ReadWindow):
             ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
             ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
             done = Integrate(*common, Solver(), not self.system.is_map)(
-                p, (ahead, saved), Round(control, jnp.asarray(True))
+                p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True))
             )
             return choose(path.solver.flag == ARRIVED, unmarked(done[:2], lambda tree: tree), carry)
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, join, put, redo, rows, writable
-from jaxepi.numerics.saddle import NEAR, Window
+from jaxepi.numerics.boundary_value import NEAR
+from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, moved_along_continuum, steady_states
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths import destinations
 from jaxepi.solvers.paths.efforts import ALL, Group, WindowSolver
-from jaxepi.solvers.paths.moving_windows import Moved, MovingWindow, WindowSlopes
-from jaxepi.solvers.paths.readings import ReadShots, ReadWindow
+from jaxepi.solvers.paths.moving_windows import Moved, MovingWindow, WindowInputs, WindowSlopes
+from jaxepi.solvers.paths.readings import ReadShots, ReadWindow, WindowPart
 from jaxepi.solvers.paths.records import PathRequest, Paths
 from jaxepi.solvers.paths.trials import NO_PATH, PathSearch, Trials
 from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit, first_boundary
@@ -150,9 +151,9 @@ class SaddlePathSolver(WindowSolver):
         """Add a group's windows to `slopes`, and put in `starts` those of the next windows' starts."""
         index, origin, times = group.members, group.boundary.origin, wanted.slope_times
         reach = np.minimum(group.solved.reach, wanted.until - origin)
-        own, data = cells.take(index), (group.boundary, group.solved.window.spline, reach, starts[index])
+        own, data = cells.take(index), WindowInputs(group.boundary, group.solved.window.spline, reach, starts[index])
 
-        def on_mesh(mesh: int, cells: Cells, data: tuple[Any, ...]) -> Moved:
+        def on_mesh(mesh: int, cells: Cells, data: WindowInputs) -> Moved:
             window = MovingWindow(self.system, self.schedule, self.shoots, wanted.differentiated, mesh)
             return self.device.run(WindowSlopes(window, wanted.wrt), cells, data, times)
 
@@ -172,7 +173,7 @@ class SaddlePathSolver(WindowSolver):
         kernel = (ReadShots if self.shoots else ReadWindow)(
             self.system, self.schedule, group.intervals, len(times), wanted.saved, wanted.extreme, wanted.final
         )
-        data = (group.solved.window.spline, origin, np.minimum(reach, wanted.until))
+        data = WindowPart(group.solved.window.spline, origin, np.minimum(reach, wanted.until))
         read = self.device.run(kernel, cells.take(index), data, times)
         covered = (times >= origin[:, None]) & (times <= reach[:, None])
         paths.final[index], paths.status[index] = read.final, np.where(read.is_whole, Status.OK, Status.NOT_CONVERGED)

@@ -17,7 +17,8 @@ from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual, Accrued, Timing
 from jaxepi.numerics.boundary_value import BoundaryValueProblem
 from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.discounting import FlowAccrual, MapAccrual
+from jaxepi.numerics.flow_accrual import FlowAccrual
+from jaxepi.numerics.map_accrual import MapAccrual
 from jaxepi.numerics.marching import ARRIVED
 from jaxepi.numerics.saddle import shooting_period
 from jaxepi.solvers.paths.schedule import Schedule

@@ -10,7 +10,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.derivatives import each_direction
-from jaxepi.numerics.marching import ARRIVED, StepControl
+from jaxepi.numerics.marching import StepControl, has_arrived
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.paths.pure import ForwardPath, PurePath
 from jaxepi.solvers.paths.stepping import is_one_function
@@ -62,10 +62,9 @@ class SensitivityKernel(Kernel):
 
         units = self.unknowns.units(x)
         (saved, flags), (slopes, _) = each_direction(values, x, jnp.diag(units), (p, control))
-        flag = jnp.max(jnp.where(flags == ARRIVED, -1.0, flags))
-        return Sensitivities(
-            saved[0], slopes / units[:, None, None], jnp.where(flag < 0, ARRIVED, flag).astype(jnp.int8)
-        )
+        failure = jnp.max(jnp.where(has_arrived(flags), -1.0, flags))
+        flag = jnp.where(failure < 0, flags[0], failure).astype(jnp.int8)
+        return Sensitivities(saved[0], slopes / units[:, None, None], flag)
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.engine.resident import Stay
@@ -48,8 +48,9 @@ class PathState(NamedTuple):
 class PathBatch(NamedTuple):
     """A batch of paths between kernels. The host sees only `flag` and `backlog`."""
 
-    path: Any
-    saved: Any
+    path: PyTree
+    """A `PathState`, which stays on the device like the values that it has `saved`."""
+    saved: PyTree
     flag: Int[AnyArray, "*cell"]
     backlog: Int[AnyArray, "*cell"]
     """The logarithm of the steps that are still to go, roughly."""
@@ -78,18 +79,18 @@ class Records:
 
 
 @lru_cache(maxsize=64)
-def _is_one_function(system: System) -> bool:
+def _is_small_and_plain(system: System) -> bool:
     is_small = len(system.states) <= _MOST_IN_ONE_FUNCTION
     return ONE_FUNCTION_WORKS and is_small and system.is_plain and not has_switches(system)
 
 
 def is_one_function(system: System, solver: Solver) -> bool:
-    return _is_one_function(system) and solver.stride == 1 and not solver.is_implicit
+    return _is_small_and_plain(system) and not (solver.runs_in_diffrax or solver.is_implicit)
 
 
 def _lanes(system: System) -> int:
     """Where each loop is called by itself, more lanes must share that fee."""
-    return 64 if _is_one_function(system) else 256 if len(system.states) <= _FEW_STATES else 128
+    return 64 if _is_small_and_plain(system) else 256 if len(system.states) <= _FEW_STATES else 128
 
 
 @dataclass(frozen=True)
@@ -177,10 +178,20 @@ class Start(PathKernel):
         return PathBatch.of(self.entered(path, p, 0, horizon), saved)
 
 
+class NextPiece(NamedTuple):
+    number: Scalar
+    horizon: Horizon
+
+
 @dataclass(frozen=True)
 class Enter(PathKernel):
-    def __call__(self, p: Parameters, path: PathState, shared: tuple[Scalar, Horizon]) -> PathBatch:
-        return PathBatch.of(self.entered(path, p, *shared), None)
+    def __call__(self, p: Parameters, path: PathState, piece: NextPiece) -> PathBatch:
+        return PathBatch.of(self.entered(path, p, *piece), None)
+
+
+class PathSoFar(NamedTuple):
+    path: PathState
+    saved: Float[AnyArray, "*cell quantity time"] | None
 
 
 @dataclass(frozen=True)
@@ -199,9 +210,9 @@ class Integrate(PathKernel):
     @property
     def tiling(self) -> tuple[int, int]:
         lanes, tiles = super().tiling
-        return (min(lanes, _LANES_IN_DIFFRAX), tiles) if self.solver.stride > 1 else (lanes, tiles)
+        return (min(lanes, _LANES_IN_DIFFRAX), tiles) if self.solver.runs_in_diffrax else (lanes, tiles)
 
-    def __call__(self, p: Parameters, data: tuple[PathState, Array | None], shared: Round) -> PathBatch:
+    def __call__(self, p: Parameters, data: PathSoFar, shared: Round) -> PathBatch:
         (path, saved), (control, is_real) = data, shared
         if self.logarithmic:
             path = choose(path.in_logs, path, self._in_logarithms(path))
@@ -227,7 +238,7 @@ class Integrate(PathKernel):
             return chart.out(u, -jnp.inf) if self.logarithmic else u
 
         def allowance(u: Vector, h: Scalar) -> Allowance:
-            needs_first_size = system.depends_on_time or has_switches(system) or self.solver.stride > 1
+            needs_first_size = system.depends_on_time or has_switches(system) or self.solver.runs_in_diffrax
             tolerance = Tolerance(system, control, chart.logarithmic, needs_first_size)
             return tolerance.allowance(at_time(p, path.origin), u, states(u), h)
 

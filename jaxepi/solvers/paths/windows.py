@@ -163,6 +163,11 @@ def _last_change(system: System, p: Parameters, steady: SteadyState) -> Scalar:
     return jnp.where(time * (1.0 if system.is_map else steady.real[0]) < _LONGEST_WAIT, time, jnp.nan)
 
 
+def usual_intervals(schedule: Schedule) -> int:
+    """Enough for most windows under collocation. Each date starts a transient, which needs a few of its own."""
+    return 192 + 8 * (schedule.count - 1)
+
+
 def tiling_of(system: System, intervals: int) -> tuple[int, int]:
     if len(system.states) > SHORT:
         return 1, 4
@@ -225,9 +230,14 @@ class SolveWindow(Kernel):
         return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
 
 
+class SketchedWindow(NamedTuple):
+    boundary: BoundaryConditions
+    sketch: Sketch
+
+
 @dataclass(frozen=True)
 class SolveSketched(SolveWindow):
-    def __call__(self, p: Parameters, data: Any, shared: None) -> SolvedWindow:
+    def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:  # type: ignore[override]
         boundary, sketch = data
         problem, chart = pose(self.system, self.schedule, p, boundary)
         return _staying(self._described(p, boundary, chart, saddle.window_along(problem, sketch, self.intervals)))

@@ -24,7 +24,7 @@ from jaxepi.numerics.descent import downhill
 from jaxepi.numerics.lanes import choose, count_lanes, step_while
 from jaxepi.solvers.objectives.batches import tiling_with_draws
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
-from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues
+from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms
 from jaxepi.solvers.policies.merit import Incumbent, Penalty
 
 _STRAGGLERS = 4
@@ -192,10 +192,23 @@ class Begin(_Climbing):
         return self.standing(self.method.start(task), limits)
 
 
+class Evaluated(NamedTuple):
+    climb: Climb
+    values: PolicyValues
+    """At its trial."""
+
+
 @dataclass(frozen=True)
 class Step(_Climbing):
-    def __call__(self, p: Parameters, data: tuple[Climb, PolicyValues], limits: ClimbLimits) -> ClimbStatus:
+    def __call__(self, p: Parameters, data: Evaluated, limits: ClimbLimits) -> ClimbStatus:
         return self.standing(self.method.step(*data, limits.noise), limits)
+
+
+class LoopSetting(NamedTuple):
+    limits: ClimbLimits
+    terms: Terms
+    effort: PathEffort
+    regroups: Scalar
 
 
 @dataclass(frozen=True)
@@ -237,10 +250,10 @@ def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: Any, mos
     now: ClimbStatus = writable(device.run(Begin(method), no_parameters, task, limits))
 
     def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> ClimbStatus:
-        return device.run(Step(method), cells, (climb, landscape.at(cell, point, on_the_way=True)), limits)
+        return device.run(Step(method), cells, Evaluated(climb, landscape.at(cell, point, on_the_way=True)), limits)
 
     def loop(budget: int, cells: Cells, climb: Any) -> ClimbStatus:
-        shared = (limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
+        shared = LoopSetting(limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
         return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, climb, shared)
 
     if landscape.stays_on_device:

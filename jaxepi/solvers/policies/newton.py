@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import AnyArray, interior_point
+from jaxepi.numerics import AnyArray, Scalar, interior_point
 from jaxepi.numerics.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, PrimalDualState
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
@@ -72,18 +72,29 @@ class _Scheduling(Kernel):
         return (1, 1) if self.one_by_one else (1 << lanes.bit_length() - 1, 1)
 
 
+class FirstSchedule(NamedTuple):
+    x: Float[AnyArray, "*search piece policy"]
+    is_free: Bool[AnyArray, "*search piece policy"]
+    barrier: Scalar
+
+
 @dataclass(frozen=True)
 class BeginNewton(_Scheduling):
-    def __call__(self, p: Parameters, data: tuple[Any, ...], shared: None) -> Any:
+    def __call__(self, p: Parameters, data: FirstSchedule, shared: None) -> Stay[PrimalDualState]:
         x, is_free, barrier = data
         return Stay(interior_point.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier))
+
+
+class NewtonInputs(NamedTuple):
+    search: PrimalDualState
+    preferred: Float[AnyArray, "*search policy"]
 
 
 @dataclass(frozen=True)
 class NewtonIteration(_Scheduling):
     has_tail: bool
 
-    def __call__(self, p: Parameters, data: tuple[PrimalDualState, Any], terms: Terms) -> NewtonStatus:
+    def __call__(self, p: Parameters, data: NewtonInputs, terms: Terms) -> NewtonStatus:
         (search, preferred), limits = data, self.goal.limits
         problem = PiecewiseControl(self.goal, p, terms).problem(self.has_tail)
         # A piece beyond the horizon counts for nothing.
@@ -152,10 +163,12 @@ class NewtonSearch:
         kind = (landscape.goal, landscape.terms.n_draws, self.one_by_one)
         kernel = NewtonIteration(*kind, has_tail=landscape.tail < 1 and landscape.terms.n_draws > 1)
 
-        def iterate(cells: Cells, search: Any, preferred: np.ndarray) -> NewtonStatus:
-            return device.run(kernel, cells, (search, preferred), landscape.terms)
+        def iterate(cells: Cells, search: PrimalDualState, preferred: np.ndarray) -> NewtonStatus:
+            return device.run(kernel, cells, NewtonInputs(search, preferred), landscape.terms)
 
-        opened = device.run(BeginNewton(*kind), Cells(cells.count, {}, {}), (x, is_free, np.full(cells.count, barrier)))
+        opened = device.run(
+            BeginNewton(*kind), Cells(cells.count, {}, {}), FirstSchedule(x, is_free, np.full(cells.count, barrier))
+        )
         now = writable(iterate(cells, opened, preferred))
         for _ in range(min(self.iterations, _MOST_ITERATIONS)):
             if not (going := now.flag == SEARCHING).any():

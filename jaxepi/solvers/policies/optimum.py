@@ -3,7 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -12,6 +12,7 @@ from jaxepi.categories import Status
 from jaxepi.engine.cells import by_cell, join, put, rows
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.newton import NewtonSearch, suits_newton
+from jaxepi.solvers.policies.optimizers import UserOptimizer
 from jaxepi.solvers.policies.records import BestPolicy, keep_best
 from jaxepi.solvers.policies.scan import Scan, find_hills
 from jaxepi.solvers.policies.search import PolicySearch
@@ -42,7 +43,7 @@ def whole_values(bounds: tuple[float, float]) -> range:
 class PolicyOptimiser:
     scan: Scan
     iterations: int
-    custom: tuple[Any, str] | None
+    custom: UserOptimizer | None
     has_few_cells: bool = False
 
     def constant(self, landscape: Landscape, preferred: Float[np.ndarray, "cell coordinate"]) -> Constants:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, by_cell, redo, rows, writable
@@ -73,11 +73,17 @@ def find_hills(landscape: Landscape, scan: Scan, preferred: Float[np.ndarray, "c
     kernel = ScanPoint(landscape.problem, landscape.terms.n_draws)
     cells = landscape.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
     first, second = (
-        partial(landscape.device.run, kernel, shared=(landscape.terms, PathEffort.of(rough, x))) for x in BUDGETS
+        partial(landscape.device.run, kernel, shared=ScanSetting(landscape.terms, PathEffort.of(rough, x)))
+        for x in BUDGETS
     )
     scanned, exhausted = writable(first(cells))
     redo(scanned, exhausted, cells, lambda cells: second(cells)[0])
-    return landscape.device.run(FindHills(scan), Cells(count, {}, {}), (by_cell(scanned, count), preferred))
+    return landscape.device.run(FindHills(scan), Cells(count, {}, {}), Scanned(by_cell(scanned, count), preferred))
+
+
+class ScanSetting(NamedTuple):
+    terms: Terms
+    effort: PathEffort
 
 
 @dataclass(frozen=True)
@@ -95,12 +101,15 @@ class ScanPoint(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_with_draws(self.problem.goal, self.draws)
 
-    def __call__(
-        self, p: Parameters, data: None, shared: tuple[Terms, PathEffort]
-    ) -> tuple[Stay[PolicyValues], Scalar]:
+    def __call__(self, p: Parameters, data: None, shared: ScanSetting) -> tuple[Stay[PolicyValues], Scalar]:
         x = jnp.stack([p[name] for name in self.coordinates])
         values = self.problem.in_kernel({name: p[name] for name in p if name not in self.coordinates}, x, *shared)
         return Stay(values), values.status == Status.NOT_CONVERGED
+
+
+class Scanned(NamedTuple):
+    values: PolicyValues
+    preferred: Float[AnyArray, "*cell coordinate"]
 
 
 @dataclass(frozen=True)
@@ -111,7 +120,7 @@ class FindHills(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 1, max(1, (1 << 16) // self.scan.size)
 
-    def __call__(self, p: Parameters, data: tuple[PolicyValues, Array], shared: None) -> Hills:
+    def __call__(self, p: Parameters, data: Scanned, shared: None) -> Hills:
         scanned, preferred = jax.tree.map(lambda x: x[None], data)
         return rows(_hills(scanned, self.scan, preferred), 0)
 

@@ -1,7 +1,6 @@
 """Climbs by first derivatives from given points to the best policies near them, with a check of each top."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -16,7 +15,7 @@ from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.climbs import AlongLine, Ray, ScaledBox, WithinBox, climb
 from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.merit import Merit
-from jaxepi.solvers.policies.optimizers import run_custom
+from jaxepi.solvers.policies.optimizers import UserOptimizer, run_custom
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, BestPolicy
 
 _PROBE, _POLL = 1e-7, 1e-4
@@ -39,7 +38,7 @@ class PolicySearch:
     preferred: np.ndarray
     """The mildest point of the box, in each cell."""
     iterations: int
-    custom: tuple[Any, str] | None
+    custom: UserOptimizer | None
 
     def along_line(self, cell: np.ndarray, x: np.ndarray, reach: float) -> BestPolicy:
         """For one policy, from allowed points."""
@@ -105,7 +104,7 @@ class PolicySearch:
     def _descend(self, merit: Merit, own: np.ndarray, x: np.ndarray) -> np.ndarray:
         landscape, cell = self.landscape, merit.cell[own]
         if self.custom:
-            return run_custom(*self.custom, landscape, cell, lambda at, x: merit.loss(own[at], x), x, self.iterations)
+            return run_custom(self.custom, landscape, cell, lambda at, x: merit.loss(own[at], x), x, self.iterations)
         upper = np.ones(x.shape)
         if landscape.per_piece:
             weights = landscape.device.run(Importance(landscape.goal), landscape.packed_cells.take(cell))

@@ -1,12 +1,15 @@
-"""The discounted total of a payoff along a path that runs forward, as a `Loop` for a flow and one for a map.
+"""The discounted total W of a payoff g along the path of a flow, by quadrature alongside the states:
 
-An infinite length ends where the path has come to rest, with the tail of its linearisation, or where the discount
-leaves less than the tolerance.
+    W' = w g(z),    w' = -r w,    W(0) = 0,    w(0) = 1.
+
+All take the steps of Dormand and Prince's eighth-order pair, whose error control sees the total too. An infinite length
+ends where the path has come to rest, with the tail of its linearisation (`tails.py`), or where the discount leaves less
+than the tolerance.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,127 +23,22 @@ from jaxepi.numerics.crossings import EventLocator, PathPoint
 from jaxepi.numerics.flows import Flow, Sides, SmoothFlow, SwitchedFlow
 from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold
 from jaxepi.numerics.linalg import less_diagonal, spectral_scale
-from jaxepi.numerics.marching import AMBIGUOUS, ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
+from jaxepi.numerics.marching import AMBIGUOUS, ARRIVED, BLEW_UP, EXHAUSTED, FAR_OUT, LEFT_DOMAIN, RUNNING
 from jaxepi.numerics.peaks import Quantities, ValueAndRate, flow_heights, higher, local_maximum, unless_escaping
 from jaxepi.numerics.runge_kutta import Solver, error_ratio
-from jaxepi.numerics.tails import SLOW, Linearisation, Tail, unless_growing
+from jaxepi.numerics.tails import (
+    SLOW,
+    STEPS_PER_LOOK,
+    Linearisation,
+    if_endless,
+    tail_of,
+    unless_growing,
+    weighted_total,
+)
 from jaxepi.numerics.vectors import greatest, pick
 
-_STEPS_PER_LOOK = 16
-"""With many states, a Jacobian costs as much as many steps. So it does in a map."""
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
-_PERIODS_PER_STEP = 100
-"""Of a map, for each step of a flow's budget."""
-
-
-class _MapPath(NamedTuple):
-    z: Vector
-    total: Scalar
-    weight: Scalar
-    first: Quantities | None
-    peaks: tuple[Quantities, Quantities] | None
-    """In odd periods and in even ones, since a cap tends to bind in two that are neighbours."""
-
-
-class _MapControl(NamedTuple):
-    period: Scalar
-    passes: Scalar
-    flag: Scalar
-    turnover: Scalar
-    """The total of the payoff's size, against which errors are measured."""
-    is_at_rest: Scalar
-
-
-class MapAccrual(Loop):
-    def __init__(self, task: Accrual, z: Vector, scales: Vector = ()) -> None:
-        self._task, self._start, self._scales = task, tuple(z), scales
-
-    def begin(self) -> LoopState:
-        task, zero = self._task, jnp.zeros((), self._start[0].dtype)
-        first = task.watch.quantities(zero, self._start) if task.watch else None
-        peaks = None if first is None else (jnp.full_like(first, -jnp.inf), jnp.full_like(first, -jnp.inf))
-        flag = zero + jnp.where(task.length > 0, RUNNING, ARRIVED)
-        return LoopState(
-            _MapPath(self._start, zero, zero + 1, first, peaks), _MapControl(zero, zero, flag, zero, zero > 0)
-        )
-
-    def is_running(self, state: LoopState) -> Scalar:
-        return state.control.flag == RUNNING
-
-    def plan(self, state: LoopState) -> LoopState:
-        task, (path, count) = self._task, lax.stop_gradient(state)
-        if not task.may_be_endless:
-            return state
-
-        def look() -> Scalar:
-            local, loss = self._linearisation(count.period, path.z), jnp.abs(1 - task.discount(count.period))
-            typical = count.turnover * jnp.where(loss == 0, SLOW, loss) / jnp.maximum(path.weight, 1.0)
-            typical += jnp.abs(task.payoff(count.period, path.z))
-            is_at_rest = is_due & local.is_at_rest(matrix := local.matrix(count.period), typical)
-            return local.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
-
-        is_due = self.is_running(state) & task.is_endless & (count.passes % _STEPS_PER_LOOK == 0)
-        arrives = lax.cond(any_lane(is_due), look, lambda: jnp.asarray(False))
-        flag = jnp.where(arrives, ARRIVED, count.flag)
-        return state._replace(control=count._replace(flag=flag, is_at_rest=count.is_at_rest | arrives))
-
-    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        task, ((z, total, weight, first, peaks), count), running = self._task, state, self.is_running(state)
-        period, discount = count.period, task.discount(count.period)
-        term, following = weight * task.payoff(period, z), tuple(task.field(period, z))
-        turnover = count.turnover + jnp.abs(lax.stop_gradient(term))
-        spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - discount) * turnover)
-        if task.watch:
-            spent &= task.is_endless & (period >= task.watch.patience)
-            heights, is_odd = task.watch.quantities(period, z), period % 2 == 1
-            peaks = (higher(peaks[0], heights, is_odd), higher(peaks[1], heights, ~is_odd & (period > 0)))
-        going = jnp.where(period > _PERIODS_PER_STEP * task.budget, EXHAUSTED, RUNNING)
-        flag = jnp.where((period + 1 >= task.length) | spent, ARRIVED, going)
-        flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
-        ahead = LoopState(
-            _MapPath(following, total + term, weight * discount, first, peaks),
-            count._replace(period=period + 1, flag=flag * 1.0, turnover=turnover),
-        )
-        path, count = choose(running, ahead, state)
-        return LoopState(path, count._replace(passes=count.passes + 1)), running
-
-    def finish(self, state: LoopState) -> Accrued:
-        task, ((z, total, weight, first, peaks), count) = self._task, state
-        zero, heights = jnp.zeros_like(total), None
-        tail = _tail(task, partial(self._linearisation, count.period, z), count.is_at_rest)
-        beyond = unless_growing(
-            _weighted(weight, tail.total), task.discount(count.period) > 1, 1e2 * task.tolerance * count.turnover
-        )
-        if task.watch:
-            heights = jnp.stack([first, *peaks, task.watch.quantities(count.period, z)])
-            heights = unless_escaping(heights, jnp.maximum(*peaks), task.is_endless & ~count.is_at_rest)
-        return Accrued(
-            z, total + beyond, weight, count.flag, zero, zero + count.is_at_rest, tail.lasting, zero, heights
-        )
-
-    def _linearisation(self, time: Scalar, z: Vector) -> Linearisation:
-        assert self._task.idle is not None
-        return Linearisation(self._task, True, time, z, self._scales, self._task.idle)
-
-
-def _if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> Any:
-    """The many finite pieces of a schedule skip it."""
-    if not task.may_be_endless:
-        return otherwise
-    if isinstance(task.length, float):
-        return compute()
-    return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
-
-
-def _tail(task: Accrual, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
-    return _if_endless(task, lambda: linearisation().tail(is_at_rest), Tail(*jnp.zeros(2)))
-
-
-def _weighted(weight: Scalar, total: Scalar) -> Scalar:
-    """An infinite total must not spoil the derivatives of the weight."""
-    is_finite = jnp.isfinite(total)
-    return jnp.where(is_finite, weight * jnp.where(is_finite, total, 0.0), lax.stop_gradient(total))
 
 
 class _FlowPath(NamedTuple):
@@ -212,7 +110,7 @@ class FlowAccrual(Loop):
         typical = (control.turnover * loss + term * self._fading) / jnp.maximum(weight, 1.0)
         look = partial(self._pace_and_rest, point, control, typical)
         if jnp.ndim(point.position[0]):
-            is_due = any_lane(control.count % _STEPS_PER_LOOK == 0)
+            is_due = any_lane(control.count % STEPS_PER_LOOK == 0)
             pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
         else:
             pace, is_at_rest = look()
@@ -244,7 +142,7 @@ class FlowAccrual(Loop):
         rates = zip(chart.logarithmic, chart.rates(local.z, task.field(point.time, local.z)), strict=True)
         pace = spectral_scale(less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates]))
         is_at_rest = partial(self._is_at_rest, local, matrix, point, control, typical)
-        return lax.stop_gradient(pace), _if_endless(task, is_at_rest, jnp.asarray(False))
+        return lax.stop_gradient(pace), if_endless(task, is_at_rest, jnp.asarray(False))
 
     def _is_at_rest(
         self, local: Linearisation, matrix: Matrix, point: PathPoint, control: _FlowControl, typical: Scalar
@@ -258,7 +156,7 @@ class FlowAccrual(Loop):
         is_autonomous: Scalar = False
         if isinstance(flow, SwitchedFlow) and sides is not None:
             is_autonomous = flow.is_past_all_dates(point.time, point.position, sides, task.timing.late)
-        is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % _STEPS_PER_LOOK == 0)
+        is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % STEPS_PER_LOOK == 0)
         return (is_at_rest & is_autonomous) | local.stays_at_rest(matrix, typical, is_at_rest & is_due)
 
     def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
@@ -306,7 +204,7 @@ class FlowAccrual(Loop):
             peaks = higher(peaks, after.value, crossed & (after.rate <= 0))
         turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
         size = greatest(jnp.abs(v) / s for v, s in zip(chart.out(point.position[:n]), chart.scales, strict=True))
-        stop = jnp.where((size < 1e6) & ~inside, LEFT_DOMAIN, BLEW_UP)
+        stop = jnp.where((size < FAR_OUT) & ~inside, LEFT_DOMAIN, BLEW_UP)
         stuck = (step <= 1e-15 * point.time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
         going = jnp.where(stuck, stop, jnp.where(control.count >= task.budget, EXHAUSTED, RUNNING))
         flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & last, ARRIVED, going))
@@ -320,9 +218,9 @@ class FlowAccrual(Loop):
         task, ((point, first, peaks), control), zero = self._task, state, self._zero
         total, weight, heights = point.position[self._n], point.position[-1], None
 
-        tail = _tail(task, partial(self._linearisation, point), control.is_at_rest)
+        tail = tail_of(task, partial(self._linearisation, point), control.is_at_rest)
         total += unless_growing(
-            _weighted(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
+            weighted_total(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
         )
         if task.watch:
             last, length = self._read(point, control.sides), lax.stop_gradient(point.time)

@@ -1,0 +1,97 @@
+"""The cycle that a path settles on, found by running it forward until it repeats.
+
+A flow's last loop runs between two returns to the plane through its last point (a Poincaré section), and is a guess for
+`periodic.py`. A map's cycle is polished here, by Newton's method on f^k(z) = z. See Parker and Chua, Practical
+Numerical Algorithms for Chaotic Systems, chapter 5.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxepi.numerics import Field, Scalar, Vector, collocation
+from jaxepi.numerics.lanes import choose, hold
+from jaxepi.numerics.linalg import matmul, solve_array
+from jaxepi.numerics.periodic import Orbit
+from jaxepi.numerics.runge_kutta import Solver, error_ratio
+from jaxepi.numerics.vectors import flat, packed, scalars
+
+_LONGEST_MAP_PERIOD = 64
+_SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
+
+
+def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scalar]:
+    """Run forward for a fixed number of steps, and take the last loop as a guess on `count` intervals.
+
+    Also returns the gap by which the loop fails to close, over its size, and whether the path still moves.
+    """
+    solver, start = Solver("dopri8"), packed(start)
+
+    def packed_field(time: Scalar, u: Vector) -> Vector:
+        return packed(field(scalars(u)))
+
+    def advance(carry: tuple[Any, ...], _: None) -> tuple[Any, Any]:
+        t, u, slope, h = carry
+        allowed = [1e-11 * (1 + jnp.abs(x)) for x in u]
+        ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
+        error = hold(error_ratio(errors, allowed))
+        t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
+        return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.append(
+            jnp.stack([t, (error <= 1) * 1.0]), flat(u)
+        )
+
+    zero = jnp.zeros((), start[0].dtype)
+    (_, _, slope, h), record = lax.scan(
+        advance, (zero, tuple(start), tuple(packed_field(zero, start)), zero + 1e-4), length=_SETTLING_STEPS
+    )
+    record = record[-_RECORDED_STEPS:].T
+    times, steps, offsets = record[0], jnp.cumsum(record[1]), record[2:] - record[2:, -1:]
+    height = matmul(offsets.T, flat(slope))
+    crosses = (height[:-1] < 0) & (height[1:] >= 0) & (times[1:] < times[-1])
+    fraction = jnp.where(crosses, height[:-1] / (height[:-1] - height[1:]), 0.0)
+    gaps = jnp.max(jnp.abs(offsets[:, :-1] + fraction[None] * jnp.diff(offsets)), axis=0)
+    sizes = lax.cummax(jnp.max(jnp.abs(offsets), axis=0), reverse=True)[:-1]
+    closeness = jnp.where(crosses & (sizes > 1e-7), gaps / sizes, jnp.inf)
+    # The latest return that is about as close as any: an earlier loop of a doubled orbit is not.
+    index = jnp.max(jnp.where(closeness <= jnp.maximum(3 * jnp.min(closeness), 3e-3), jnp.arange(len(gaps)), 0))
+    begin = times[index] + fraction[index] * (times[index + 1] - times[index])
+    period = times[-1] - begin
+    phases = (times - begin) / period
+    cumulative = jnp.maximum(steps - collocation.interpolate(jnp.zeros(1), phases, steps)[0], 0.0)
+    mesh = collocation.equidistribute(jnp.maximum(phases, 0.0), cumulative, jnp.zeros(1), 1.0, count)
+    spline = collocation.spline_through(lambda s: collocation.interpolate(s, phases, record[2:]), *mesh)
+    moving = (h > 1e-12 * times[-1]) & (
+        jnp.max(jnp.abs(jnp.clip(record[2:], -40, 40) - jnp.clip(record[2:, -1:], -40, 40))) > 1e-6
+    )
+    return Orbit(spline, jnp.log(period), zero), closeness[index], moving & (jnp.max(record[2:, -1]) < 200)
+
+
+def map_cycle(step: Field, start: Vector, scale: Any) -> tuple[Scalar, Any, Any]:
+    """The cycle that a map's path settles on: its period (0 for none), points and monodromy matrix."""
+
+    def run(z: Any, count: int) -> Any:
+        return lax.scan(lambda z, _: (jnp.stack(step(tuple(z))),) * 2, z, length=count)[1]
+
+    def shortest_return(z: Any, tolerance: float) -> tuple[Scalar, Any]:
+        points = run(z, _LONGEST_MAP_PERIOD)
+        returns = jnp.max(jnp.abs(points - z[None]) / (jnp.abs(z) + scale)[None], axis=1) < tolerance
+        return jnp.where(jnp.any(returns), jnp.argmax(returns) + 1, 0), points
+
+    def round_trip(z: Any, period: Scalar) -> tuple[Any, Any]:
+        def trip(z: Any) -> tuple[Any, Any]:
+            return (lax.fori_loop(0, period, lambda _, z: jnp.stack(step(tuple(z))), z),) * 2
+
+        return jax.jacfwd(trip, has_aux=True)(z)
+
+    def improve(_: Scalar, z: Any) -> Any:
+        matrix, end = round_trip(z, rough)
+        return z - solve_array(matrix - np.eye(len(z)), end - z)
+
+    z = lax.fori_loop(0, 20_000, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
+    rough = shortest_return(z, 1e-5)[0]
+    z = lax.fori_loop(0, 10, improve, z)
+    period, points = shortest_return(z, 1e-10)
+    return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]

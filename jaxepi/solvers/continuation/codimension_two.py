@@ -1,0 +1,139 @@
+"""The Bogdanov-Takens, Bautin and cusp points on bifurcation curves.
+
+Each is a root, in both parameters and the states, of the equations for an equilibrium and two conditions more:
+
+    Bogdanov-Takens   the two lowest coefficients of the characteristic polynomial are 0
+    Bautin            a complex pair lies on the boundary, and the first Lyapunov coefficient is 0
+    cusp              a root is 0, and so is the fold's quadratic coefficient
+
+Newton's method starts from the points of the curves. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 8.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxepi.categories import Criticality, Kind
+from jaxepi.engine.cells import rows
+from jaxepi.modelling.system import System
+from jaxepi.numerics import normal_forms
+from jaxepi.numerics.lapack import growth
+from jaxepi.numerics.normal_forms import Expansion
+from jaxepi.solvers.continuation.branches import Plane
+from jaxepi.solvers.continuation.events import Events, merged, name_events
+from jaxepi.solvers.continuation.expansions import expand
+from jaxepi.solvers.continuation.indicators import PAIR
+from jaxepi.solvers.continuation.kinds import critical_pair
+from jaxepi.solvers.equilibria.roots import Root
+
+Condition = Callable[[Expansion, Expansion], Float[np.ndarray, "point 2"]]
+"""The two further equations, from the field at a point and at its seed."""
+ParametersAndStates = Float[np.ndarray, "point unknown"]
+
+_NEWTON_STEPS = 50
+_DIFFERENCE = 1e-6
+_SETTLED, _SOLVED = 1e-12, 1e-7
+"""In the unknowns' units: a step after which none follows, and the longest last step of a point that counts."""
+_ASTRAY = 3
+"""In spacings of the lattice. A search that goes further from its seed is left to the seeds there."""
+
+
+def special_points(plane: Plane, points: Events) -> list[Events]:
+    """From the points of the curves, in order along them."""
+    system, is_map = plane.system, plane.system.is_map
+
+    def lowest_coefficients(field: Expansion) -> np.ndarray:
+        return np.array([np.poly(matrix).real[-2:] for matrix in -field.shifted(float(is_map))])
+
+    def cusp(field: Expansion, seed: Expansion) -> np.ndarray:
+        (left, right), (seed_left, _) = (x.null_vectors(float(is_map)) for x in (field, seed))
+        bend = (left * field.bilinear(right, right)).sum(axis=1) * np.sign((left * seed_left).sum(axis=1))
+        return np.column_stack([lowest_coefficients(field)[:, 1], bend])
+
+    def bautin(field: Expansion, seed: Expansion) -> np.ndarray:
+        root = critical_pair(field, is_map)
+        coefficient = normal_forms.lyapunov(field, np.where(np.isnan(root), 1j, root), is_map)[0]
+        return np.column_stack([growth(root, is_map), coefficient])
+
+    same_curve = np.append((np.diff(points.curve) == 0) & (np.diff(points.cell) == 0), False)[: len(points.cell)]
+    is_end = ~same_curve | ~np.roll(same_curve, 1)
+    spirals, folds = np.isin(points.kind, (Kind.HOPF, Kind.NEIMARK_SACKER)), points.kind == Kind.FOLD
+    turns = spirals & same_curve & (points.lyapunov * np.roll(points.lyapunov, -1) < 0)
+    searches: list[tuple[Kind, Condition, np.ndarray]] = [(Kind.BAUTIN, bautin, turns), (Kind.CUSP, cusp, folds)]
+    if len(system.states) > 1 and len(points.cell):
+        # A second root crosses zero between two points of a fold curve. One that vanishes where the model drops
+        # its equilibrium, and the curve ends, makes no such point.
+        second = lowest_coefficients(_expand(plane, points, _unknowns_of(points)))[:, 0]
+        seeds = (spirals & is_end) | (folds & same_curve & (second * np.roll(second, -1) <= 0))
+        searches.insert(0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), seeds))
+    found = [_locate(plane, kind, condition, rows(points, seeds)) for kind, condition, seeds in searches if seeds.any()]
+    return [merged(events, system, np.array(list(plane.spans.values()))) for events in found]
+
+
+def _unknowns_of(events: Events) -> ParametersAndStates:
+    return np.column_stack([events.values, events.state])
+
+
+def _expand(plane: Plane, seeds: Events, x: ParametersAndStates) -> Expansion:
+    cells = plane.cells.take(seeds.cell).assign(dict(zip(plane.ranges, x[:, :2].T, strict=True)))
+    return expand(plane.system, cells, plane.device, Root.at(x[:, 2:], seeds.anchored), plane.spans)
+
+
+def _locate(plane: Plane, kind: Kind, condition: Condition, seeds: Events) -> Events:
+    system, at_seed = plane.system, _expand(plane, seeds, _unknowns_of(seeds))
+    x, is_solved = _newton(plane, condition, seeds, at_seed)
+    state = np.where(np.abs(x[:, 2:]) < 1e-11 * at_seed.units, 0.0, x[:, 2:])
+    good = is_solved & (np.abs(plane.places(x[:, :2]) - 0.5) <= 0.5 + 1e-9).all(axis=1) & system.contains(state.T)
+    events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.anchored), seeds.equilibrium)
+    field = _expand(plane, seeds, np.where(good[:, None], x, _unknowns_of(seeds)))
+    if kind == Kind.BAUTIN:
+        name_events(events, np.full(len(x), PAIR), field, system.is_map)
+        good &= events.kind != Kind.NONE
+        events.kind[:], events.lyapunov[:], events.criticality[:] = kind, 0.0, Criticality.DEGENERATE
+    if kind == Kind.CUSP:
+        good &= ~normal_forms.at_zero_root(field, system.is_map)[0]
+    return rows(events, good)
+
+
+def _newton(
+    plane: Plane, condition: Condition, seeds: Events, at_seed: Expansion
+) -> tuple[ParametersAndStates, Bool[np.ndarray, " point"]]:
+    """With a Jacobian by central differences."""
+    system, x = plane.system, _unknowns_of(seeds)
+    (count, size), divided = x.shape, _divided_states(system, seeds)
+    units = np.column_stack([np.tile(list(plane.spans.values()), (count, 1)), at_seed.units])
+    offsets = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
+    active, step = np.arange(count), np.full(count, np.inf)
+    for _ in range(_NEWTON_STEPS):
+        own = np.repeat(active, len(offsets))
+        points = (x[active, None] + offsets * units[active, None]).reshape(-1, size)
+        field, seed = _expand(plane, rows(seeds, own), points), rows(at_seed, own)
+        with np.errstate(all="ignore"):
+            at_rest = _equilibrium_residual(system, field, points[:, 2:], seed.units, divided[own])
+            residual = np.nan_to_num(np.column_stack([at_rest, condition(field, seed)]), posinf=0, neginf=0)
+        residual = residual.reshape(active.size, len(offsets), size)
+        matrix = (residual[:, 1 : size + 1] - residual[:, size + 1 :]).swapaxes(1, 2) / (2 * _DIFFERENCE)
+        weights = 1 / (np.abs(matrix).max(axis=2, keepdims=True) + 1e-300)
+        change = -(np.linalg.pinv(matrix * weights, rcond=1e-13) @ (residual[:, 0, :, None] * weights))[..., 0]
+        step[active] = np.maximum(np.abs(change).max(axis=1), np.abs(residual[:, 0] * weights[..., 0]).max(axis=1))
+        x[active] += change * units[active] / np.maximum(1, 2 * step[active, None])
+        astray = np.abs(plane.places(x[:, :2]) - plane.places(seeds.values)).max(axis=1) > _ASTRAY * plane.lattice[1]
+        step[astray] = np.inf
+        if not (active := active[(step[active] > _SETTLED) & ~astray[active]]).size:
+            break
+    return x, step < _SOLVED
+
+
+def _divided_states(system: System, seeds: Events) -> Bool[np.ndarray, "point state"]:
+    """Dividing out a proportional state leaves one branch where two cross, and the equations regular there."""
+    is_leader = np.isin(np.arange(len(system.states)), [total.members[0] for total in system.totals])
+    return np.array(system.proportional) & ~is_leader & (np.abs(seeds.state) > 1e-9 * system.units)
+
+
+def _equilibrium_residual(
+    system: System, field: Expansion, state: np.ndarray, units: np.ndarray, divided: np.ndarray
+) -> Float[np.ndarray, "point state"]:
+    value, slope = field.value * field.units, np.diagonal(field.first, axis1=1, axis2=2)
+    per_capita = np.where(np.abs(state) > 1e-14 * units, value / state, slope) - system.is_map
+    return np.where(divided, per_capita, (value - system.is_map * state) / units)
