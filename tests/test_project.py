@@ -10,6 +10,7 @@ import shlex
 import subprocess
 import sys
 import zipfile
+from collections import Counter
 
 import nbclient
 import nbformat
@@ -135,3 +136,13 @@ def test_imports_point_down_and_never_in_a_circle():
                 f"{module} names a model"
             )
     assert list(graphlib.TopologicalSorter(imports).static_order())
+
+
+def test_no_two_classes_have_the_same_name():
+    names = Counter(
+        node.name.lstrip("_")
+        for file in (ROOT / "jaxepi").rglob("*.py")
+        for node in ast.parse(file.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert len(names) > 100 and [name for name, count in names.items() if count > 1] == []

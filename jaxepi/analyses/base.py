@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from jaxepi.categories import Reason
 from jaxepi.engine.analysis import Analysis
@@ -114,7 +115,7 @@ class ModelAnalysis(Analysis):
             valid &= entry.interval.contains(columns[key])
         return Axis(name, columns, valid, {key: labelled(entry) for key, entry in own.items()}, tags or {})
 
-    def remark(self, result: Any) -> None:
+    def remark(self, result: xr.Dataset) -> None:
         """Warn of whatever in a finished dataset is easily overlooked."""
 
     def lay_out(self, grid: Grid) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy.stats import qmc
 
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
@@ -128,7 +129,7 @@ class FitAnalysis(ModelAnalysis):
         positions = tuple(sorted(set(self.data.positions)))
         return pure_path(self.system, self.schedule, positions, self.solver, (example, replace(device, hasty=True)))
 
-    def remark(self, result: Any) -> None:
+    def remark(self, result: xr.Dataset) -> None:
         if counts := unidentified(result):
             cells = result["status"].size
             names = [name + f" (in {count:,} of {cells:,} cells)" * (cells > 1) for name, count in counts.items()]

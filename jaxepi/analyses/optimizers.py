@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Array, PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
@@ -33,7 +34,7 @@ def optimizer_of(given: Any) -> UserOptimizer:
         raise InputError(f"optimizer must be an Optax optimiser, such as optax.adam(0.01); got {type(given).__name__}.")
     given = optax.with_extra_args_support(given)
 
-    def step(x: Any, state: Any) -> Any:
+    def step(x: Array, state: optax.OptState) -> PyTree:
         return given.init(x), given.update(x, state, x, value=x[0], grad=x, value_fn=jnp.sum)
 
     with jax.enable_x64(True):

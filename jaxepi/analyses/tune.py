@@ -39,6 +39,8 @@ _FEW_CELLS = 32
 """So few schedules are sooner found one by one than by a kernel with lanes."""
 _PREVIEWED = 3
 """The cells of a grid whose paths set the length of a figure."""
+_AT_BOUND = 1e-8
+"""In the unit box. A search within constraints aims this far inside."""
 
 
 class _Optimised(NamedTuple):
@@ -261,7 +263,7 @@ class TuneAnalysis(ModelAnalysis):
         landscape, constants, best = solution
         found, is_ok = np.isfinite(best.welfare), best.status == Status.OK
         has_constant, x = np.isfinite(constants.best.welfare), _only(found, best.x)
-        bounds = np.select([x < 1e-8, x > 1 - 1e-8], [Bound.LOWER, Bound.UPPER], Bound.NONE)
+        bounds = np.select([x < _AT_BOUND, x > 1 - _AT_BOUND], [Bound.LOWER, Bound.UPPER], Bound.NONE)
         is_global = constants.is_whole & (not (self.pieces or self.stepwise))
         arrays = {
             "status": best.status,

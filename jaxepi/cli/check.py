@@ -3,7 +3,6 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -35,7 +34,7 @@ class CheckResult:
         return f"{line}   off the CPU by {self.difference:.0e}   speed-up {self.cpu_seconds / self.seconds:.1f}"
 
 
-def _spectra(device: str) -> tuple[xr.DataArray, Any]:
+def _spectra(device: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The product of the endemic roots of `predator_prey` is the determinant of the paper's eq 12."""
     vary = {"beta": np.linspace(2, 26, 1024), "kappa": np.linspace(10, 20, 1024)}
     d = stability(
@@ -50,7 +49,7 @@ def _spectra(device: str) -> tuple[xr.DataArray, Any]:
     return product, d["beta"] * (d["kappa"] - 1.3) * 0.3 / (1.5 * d["kappa"] - 1.3 * 1.2)
 
 
-def _paths(device: str) -> tuple[xr.DataArray, Any]:
+def _paths(device: str) -> tuple[xr.DataArray, xr.DataArray]:
     """Prevalence in `altruism` is logistic."""
     vary = {"lockdown": np.linspace(0, 0.55, 512), "init_x": np.geomspace(1e-6, 0.9, 512)}
     d = simulate("altruism", vary=vary, until=3, keep=["x_final"], device=device, progress=False)
@@ -59,14 +58,14 @@ def _paths(device: str) -> tuple[xr.DataArray, Any]:
     return d["x_final"], steady / (1 + (steady / d["init_x"] - 1) * np.exp(-3 * (spread - 6)))
 
 
-def _gradients(device: str) -> tuple[xr.DataArray, Any]:
+def _gradients(device: str) -> tuple[xr.DataArray, xr.DataArray]:
     """With log utility, welfare gains (1 - alpha) / theta for each unit of log productivity."""
     vary = {"lockdown": np.linspace(0, 0.9, 128), "tfp": np.linspace(0.5, 2, 128)}
     d = welfare("altruism", vary=vary, wrt=["tfp"], device=device, progress=False)
     return d["dwelfare_dtfp"], 50 / d["tfp"]
 
 
-def _saddle_paths(device: str) -> tuple[xr.DataArray, Any]:
+def _saddle_paths(device: str) -> tuple[xr.DataArray, xr.DataArray]:
     """Households in `feedback` consume a fixed share of output."""
     vary = {"gamma": np.linspace(0, 2, 64), "init_k": np.geomspace(0.01, 10, 64)}
     d = simulate("feedback", vary=vary, times=[0], until=1, keep=["c"], device=device, progress=False)
@@ -77,14 +76,16 @@ def device_to_check(device: str) -> str:
     return "gpu" if hardware.select(device)[0].is_gpu else "cpu"
 
 
-def _warm(case: Callable[[str], tuple[xr.DataArray, Any]], device: str) -> tuple[xr.DataArray, Any, float]:
+def _warm(
+    case: Callable[[str], tuple[xr.DataArray, xr.DataArray]], device: str
+) -> tuple[xr.DataArray, xr.DataArray, float]:
     case(device)
     started = time.perf_counter()
     return *case(device), time.perf_counter() - started
 
 
-def _gap(a: xr.DataArray, b: Any) -> float:
-    return float(np.abs(a / b - 1).max(skipna=False))
+def _gap(a: xr.DataArray, b: xr.DataArray) -> float:
+    return float(abs(a / b - 1).max(skipna=False))
 
 
 def checks(device: str) -> Iterator[CheckResult]:

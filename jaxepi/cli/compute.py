@@ -14,6 +14,8 @@ from jaxepi.logs import log
 from jaxepi.verbs import VERBS, options_of
 
 if TYPE_CHECKING:
+    import xarray as xr
+
     from jaxepi.requests.study import Study
 
 _FIGURE = {
@@ -146,14 +148,14 @@ def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, 
         click.echo(f"Wrote {figure}")
 
 
-def _show(result: Any) -> None:
+def _show(result: "xr.Dataset") -> None:
     """A small result in full, with each group of variables that share their dimensions as one table."""
-    from jaxepi.results.words import DIAGRAM, table
+    from jaxepi.results.words import in_table, table
 
     groups: dict[tuple[str, ...], list[str]] = {}
     for name, array in result.data_vars.items():
-        if not any(dim.startswith(DIAGRAM) for dim in array.dims):
-            groups.setdefault(array.dims, []).append(name)
+        if in_table(array):
+            groups.setdefault(tuple(map(str, array.dims)), []).append(str(name))
     hidden = result["status"].size > _MOST_ROWS
     for dims, names in groups.items() if not hidden else ():
         frame = table(result[names])

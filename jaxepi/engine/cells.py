@@ -7,8 +7,13 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.engine.resident import Resident
+from jaxepi.numerics import AnyArray
+
+Index = AnyArray | slice | int | tuple[AnyArray | slice | int | None, ...]
+"""As NumPy takes it."""
 
 
 class Column(NamedTuple):
@@ -64,7 +69,7 @@ class Cells:
 
     count: int
     varied: Mapping[str, np.ndarray]
-    fixed: Mapping[str, Any]
+    fixed: Mapping[str, AnyArray]
     atlas: Any = None
     """What a solver has learnt about the grid that these cells belong to. It is lost when they leave that grid."""
 
@@ -97,7 +102,7 @@ class Cells:
         count = len(range(self.count)[index] if isinstance(index, slice) else index)
         return Cells(count, self.lattice.at(index), self.fixed, self.atlas)
 
-    def assign(self, values: Mapping[str, Any]) -> "Cells":
+    def assign(self, values: Mapping[str, AnyArray]) -> "Cells":
         if not values:
             return self
         arrays = {
@@ -123,12 +128,12 @@ class Cells:
         return Cells(self.count * length, Lattice((*lattice.shape, length), columns), fixed)
 
 
-def selection(mask: np.ndarray) -> Any:
+def selection(mask: np.ndarray) -> np.ndarray | slice:
     """The positions where `mask` holds. If those are all, a slice, which selects without copying."""
     return slice(None) if mask.all() else np.flatnonzero(mask)
 
 
-def rows(tree: Any, index: Any) -> Any:
+def rows(tree: PyTree, index: Index) -> PyTree:
     """The chosen cells of every array in a tree."""
     if isinstance(index, np.ndarray) and index.dtype.kind == "i":
         # For short rows `take` is several times faster than indexing.
@@ -136,20 +141,20 @@ def rows(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda x: x[index], tree)
 
 
-def _is_contiguous(x: Any) -> bool:
+def _is_contiguous(x: object) -> bool:
     return isinstance(x, np.ndarray) and x.flags.c_contiguous
 
 
-def join(trees: Iterable[Any]) -> Any:
+def join(trees: Iterable[PyTree]) -> PyTree:
     """Trees of the same shape, with their cells one after another."""
 
-    def concatenate(*parts: Any) -> Any:
+    def concatenate(*parts: PyTree) -> PyTree:
         return Resident.concatenate(parts) if isinstance(parts[0], Resident) else np.concatenate(parts)
 
     return jax.tree.map(concatenate, *trees)
 
 
-def in_batches(most: int, cells: Cells, compute: Callable[..., Any], *data: Any) -> Any:
+def in_batches(most: int, cells: Cells, compute: Callable[..., PyTree], *data: PyTree) -> PyTree:
     """`compute` of the cells and their rows of `data`, for no more than `most` at a time."""
     if cells.count <= most:
         return compute(cells, *data)
@@ -157,24 +162,24 @@ def in_batches(most: int, cells: Cells, compute: Callable[..., Any], *data: Any)
     return join([compute(cells.take(part), *rows(data, part)) for part in parts])
 
 
-def writable(tree: Any) -> Any:
+def writable(tree: PyTree) -> PyTree:
     """A kernel's outputs are views of its own memory, which `put` must not touch."""
     return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) and not x.flags.writeable else x, tree)
 
 
-def put(tree: Any, index: Any, values: Any) -> None:
+def put(tree: PyTree, index: Index, values: PyTree) -> None:
     """The reverse of `rows`, in place."""
     for whole, part in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
         whole[index] = part
 
 
-def redo(results: Any, pending: np.ndarray, cells: Cells, compute: Callable[..., Any], *data: Any) -> None:
+def redo(results: PyTree, pending: np.ndarray, cells: Cells, compute: Callable[..., PyTree], *data: PyTree) -> None:
     """Try harder where `pending` holds: `compute` gets those cells and their rows of `data`, and mends `results`."""
     if pending.any():
         index = selection(pending)
         put(results, index, compute(cells.take(index), *rows(data, index)))
 
 
-def by_cell(tree: Any, count: int) -> Any:
+def by_cell(tree: PyTree, count: int) -> PyTree:
     """Rows that belong to `count` cells in turn, with an axis for each cell's own."""
     return jax.tree.map(lambda x: x.reshape(count, x.shape[0] // count, *x.shape[1:]), tree)

@@ -10,7 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 from weakref import WeakValueDictionary
 
 from jaxepi.engine.gpu import capacity
@@ -22,6 +23,9 @@ from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 _CONNECT_SECONDS = 10
 _WORKER_SECONDS = 600
 _ATTEMPTS = 4
@@ -29,7 +33,7 @@ _HALT_SECONDS = 10
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator[Any]:
+def connected(scheduler: Any) -> Iterator["Client"]:
     """A client with at least one worker, from an address, a cluster or a client."""
     try:
         from distributed import Client
@@ -59,7 +63,7 @@ class Workers:
     threads: dict[str, int]
 
     @classmethod
-    def of(cls, client: Any, choice: str) -> "Workers":
+    def of(cls, client: "Client", choice: str) -> "Workers":
         threads, workers = client.nthreads(), client.run(introduce, choice, on_error="ignore")
         for address, worker in workers.items():
             if worker.version != __version__:
@@ -137,7 +141,7 @@ async def _halt(name: str) -> None:
             await asyncio.sleep(0.02)
 
 
-def _pack(job: Job, sink: Sink | None, by_value: list[Any]) -> bytes:
+def _pack(job: Job, sink: Sink | None, by_value: list[ModuleType]) -> bytes:
     """Workers may lack the modules that define a user's model, so those travel whole."""
     import cloudpickle
 
@@ -159,11 +163,11 @@ def run_on_cluster(
     job: Job,
     sink: Sink,
     todo: Iterable[int],
-    client: Any,
+    client: "Client",
     workers: Workers,
     choice: str,
-    modules: list[Any],
-    advance: Callable[[int], Any],
+    modules: list[ModuleType],
+    advance: Callable[[int], None],
 ) -> None:
     from distributed import KilledWorker, as_completed
 

@@ -14,18 +14,20 @@ import threading
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from importlib.metadata import version
 from itertools import starmap
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
 import platformdirs
 from jax.experimental import serialize_executable
+from jaxtyping import PyTree
 
 from jaxepi.engine.memory import is_short_of_mappings, release_freed_memory
 from jaxepi.engine.programs import Program
@@ -36,12 +38,14 @@ from jaxepi.numerics.lanes import ONE_FUNCTION
 CACHE_BYTES = 1 << 30
 
 
-Announce = Callable[[], AbstractContextManager[Any]]
+Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
+"""Of a program's arguments, each with its type."""
+Announce = Callable[[], AbstractContextManager[None]]
 """Makes a context that lasts while a kernel compiles."""
 
 
 class Backend(NamedTuple):
-    hardware: Any
+    hardware: jax.Device
     platform: str
     """What the code is traced for, which is not the hardware's own when a GPU is emulated."""
 
@@ -56,13 +60,15 @@ class Tally:
 
 
 tally = Tally()
-_executables: dict[Any, Any] = {}
+_executables: dict[Hashable, jax.stages.Compiled] = {}
 _FEW_KERNELS = 48
 """As many as one request may need."""
-_building: dict[Any, threading.Lock] = defaultdict(threading.Lock)
+_building: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 
 
-def executable(program: Program, arguments: Any, backend: Backend, announce: Announce = nullcontext) -> Any:
+def executable(
+    program: Program, arguments: PyTree, backend: Backend, announce: Announce = nullcontext
+) -> jax.stages.Compiled:
     leaves, structure = jax.tree.flatten(arguments)
     signature = (program, structure, tuple((x.shape, x.dtype) for x in leaves))
     key = (signature, backend)
@@ -71,7 +77,7 @@ def executable(program: Program, arguments: Any, backend: Backend, announce: Ann
             if (built := _executables.get(key)) is None:
                 _make_room()
                 started, file = time.perf_counter(), _cache_file(key, backend.hardware)
-                built = file and _load(file, backend.hardware)
+                built = _load(file, backend.hardware) if file else None
                 if not built:
                     with announce():
                         built = _compile(signature, backend, file)
@@ -89,7 +95,7 @@ def _make_room() -> None:
         gc.collect()
 
 
-def _load(file: Path, hardware: Any) -> Any:
+def _load(file: Path, hardware: jax.Device) -> jax.stages.Compiled | None:
     """None for a missing, damaged or foreign entry, which only costs a compile."""
     try:
         code, inputs, outputs = pickle.loads(file.read_bytes())
@@ -103,11 +109,15 @@ def _load(file: Path, hardware: Any) -> Any:
 
 
 @lru_cache(maxsize=4)
-def _traced(program: Program, structure: Any, shapes: tuple[Any, ...], platform_name: str) -> Any:
+def _traced(
+    program: Program, structure: jax.tree_util.PyTreeDef, shapes: Shapes, platform_name: str
+) -> jax.stages.Traced:
     return program.trace(structure.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), platform_name)
 
 
-def _compile(signature: tuple[Any, ...], backend: Backend, file: Path | None) -> Any:
+def _compile(
+    signature: tuple[Program, jax.tree_util.PyTreeDef, Shapes], backend: Backend, file: Path | None
+) -> jax.stages.Compiled:
     *faster, surest = signature[0].platforms(backend.platform)
     for platform_name in (*faster, surest):
         # One trace serves all of a machine's GPUs, which then compile side by side.
@@ -139,7 +149,7 @@ def cache_folder() -> Path | None:
     return Path(chosen) if chosen else platformdirs.user_cache_path("jaxepi")
 
 
-def _cache_file(key: Any, device: Any) -> Path | None:
+def _cache_file(key: Hashable, device: jax.Device) -> Path | None:
     folder = cache_folder()
     identity = repr((key, device.device_kind, device.client.platform_version, _environment()))
     return folder / f"{hashlib.sha256(identity.encode()).hexdigest()[:40]}.kernel" if folder else None

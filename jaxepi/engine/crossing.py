@@ -8,10 +8,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.engine.cells import Cells, Lattice
 from jaxepi.engine.grid import Chunks, Region, extent
@@ -38,11 +38,11 @@ class Crossed(Tiled):
     across: tuple[str, ...] = ()
     rows: int = _ROWS
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         varied, _, fixed, shared, count = arguments
 
-        def tile(of_rows: Any, of_columns: Any) -> Any:
-            def cell(of_row: Any, of_column: Any) -> Any:
+        def tile(of_rows: PyTree, of_columns: PyTree) -> PyTree:
+            def cell(of_row: PyTree, of_column: PyTree) -> PyTree:
                 own = zip((*self.varied, *self.across), (*of_row, *of_column), strict=True)
                 return self.kernel({**dict(own), **self.common(fixed)}, None, shared)
 
@@ -52,7 +52,7 @@ class Crossed(Tiled):
         return tile_by_tile(tile, lambda k: jax.tree.map(lambda x: x[k], varied), self.tiles, count // self.lanes)
 
 
-def run_crossed(execute: Callable[..., Any], kernel: Kernel, cells: Cells, shared: Any, dtype: str) -> Any:
+def run_crossed(execute: Callable[..., PyTree], kernel: Kernel, cells: Cells, shared: PyTree, dtype: str) -> PyTree:
     """As `Device.run`."""
     lanes, tiles = kernel.tiling
     lattice, height, width = cells.lattice, kernel.crossed_rows, lanes // kernel.crossed_rows

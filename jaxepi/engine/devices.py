@@ -7,10 +7,11 @@ from concurrent.futures import CancelledError
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.engine.cells import Cells, Lattice, join, rows
 from jaxepi.engine.compilation import Announce, Backend, executable
@@ -19,16 +20,17 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.programs import Arguments, Program, Tiled, WithTables, cast, fixed_values
 from jaxepi.engine.resident import unmarked
 from jaxepi.engine.threads import cores, on_threads
+from jaxepi.numerics import AnyArray
 
 _HASTY_TILE = 8
-"""The lanes of a hasty kernel that takes whole tiles. Any other takes one cell at a time."""
+"""The lanes of a hasty kernel that takes whole tiles. PyTree other takes one cell at a time."""
 
 
 @dataclass
 class Device:
     """One thread's handle on a JAX device. `scale` is the size of a call, in units of a CPU core's."""
 
-    hardware: Any
+    hardware: jax.Device
     scale: float = 1.0
     stop: threading.Event = field(default_factory=threading.Event)
     announce: Announce = nullcontext
@@ -37,20 +39,22 @@ class Device:
 
     is_gpu: ClassVar[bool] = False
 
-    def run(self, kernel: Kernel, cells: Cells, data: Any = None, shared: Any = None, dtype: str = "float64") -> Any:
+    def run(
+        self, kernel: Kernel, cells: Cells, data: PyTree = None, shared: PyTree = None, dtype: str = "float64"
+    ) -> PyTree:
         """The kernel's outputs for one cell or more, as NumPy arrays with the cells first, as in `data`."""
         if self._is_hasty and kernel.large and not kernel.whole_tile and cells.count > 1:
             return self._run_on_idle_cores(kernel, cells, data, shared, dtype)
         return self._run(kernel, cells, data, shared, dtype)
 
-    def _run_on_idle_cores(self, kernel: Kernel, cells: Cells, data: Any, shared: Any, dtype: str) -> Any:
+    def _run_on_idle_cores(self, kernel: Kernel, cells: Cells, data: PyTree, shared: PyTree, dtype: str) -> PyTree:
         """A request of one cell has them all to itself, and still makes batches, such as a scan."""
         # Dealt in turn, since neighbours cost alike.
         parts = [np.arange(first, cells.count, cores()) for first in range(min(cores(), cells.count))]
         tasks = [partial(self._run, kernel, cells.take(part), rows(data, part), shared, dtype) for part in parts]
         return rows(join(self.side_by_side(tasks)), np.argsort(np.concatenate(parts)))
 
-    def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any, dtype: str) -> Any:
+    def _run(self, kernel: Kernel, cells: Cells, data: PyTree, shared: PyTree, dtype: str) -> PyTree:
         if tables := cells.tables:
             cells, data = cells.without(tables), WithTables(data, {name: cells[name] for name in tables})
         with jax.enable_x64(dtype == "float64"):
@@ -71,19 +75,19 @@ class Device:
                     done = part.stop
         return parts[0] if len(parts) == 1 else join(parts)
 
-    def side_by_side(self, tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    def side_by_side(self, tasks: Sequence[Callable[[], PyTree]]) -> list[PyTree]:
         """Their results. Where other cores are idle, the tasks compile and run at once."""
         return on_threads(tasks, self.stop) if self._is_hasty and len(tasks) > 1 else [task() for task in tasks]
 
-    def upload(self, tree: Any) -> Any:
+    def upload(self, tree: PyTree) -> PyTree:
         """A table on the host in the form that a kernel's `Stay` comes in, so that only row numbers need to travel."""
         return tree
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         """With NumPy arrays for whatever has stayed on the device."""
         return tree
 
-    def execute(self, program: Program, arguments: Any) -> Any:
+    def execute(self, program: Program, arguments: PyTree) -> PyTree:
         if self.stop.is_set():
             raise CancelledError
         return executable(program, arguments, self._backend, self.announce)(*arguments)
@@ -111,7 +115,7 @@ class Device:
         lanes = min(lanes, most)
         return lanes, most // lanes
 
-    def _call(self, program: Tiled, cells: Cells, data: Any, shared: Any, part: slice, dtype: str) -> Any:
+    def _call(self, program: Tiled, cells: Cells, data: PyTree, shared: PyTree, part: slice, dtype: str) -> PyTree:
         count = part.stop - part.start
         arguments = Arguments(
             self._parameters(program, cells, part, dtype),
@@ -122,7 +126,7 @@ class Device:
         )
         return self._collect(self.execute(program, arguments), program.size, count)
 
-    def _parameters(self, program: Tiled, cells: Cells, part: slice, dtype: str) -> Any:
+    def _parameters(self, program: Tiled, cells: Cells, part: slice, dtype: str) -> PyTree:
         own, count = cells.lattice.at(part), part.stop - part.start
         if program.kernel.specialised or not program.varied:
             return tuple(self._padded(program, own[name], dtype) for name in program.varied)
@@ -132,7 +136,7 @@ class Device:
         stack[:, count:used] = stack[:, count - 1, None]
         return stack
 
-    def _padded(self, program: Tiled, values: Any, dtype: str) -> Any:
+    def _padded(self, program: Tiled, values: AnyArray, dtype: str) -> PyTree:
         """Spare lanes repeat a real cell, which holds no loop up. Spare tiles are never run."""
         values, count = cast(values, dtype), len(values)
         if count == program.size:
@@ -141,5 +145,5 @@ class Device:
         padded[:count], padded[count : -(-count // program.lanes) * program.lanes] = values, values[-1]
         return padded
 
-    def _collect(self, outputs: Any, size: int, count: int) -> Any:
+    def _collect(self, outputs: PyTree, size: int, count: int) -> PyTree:
         return jax.tree.map(lambda x: np.asarray(x)[:count], unmarked(outputs, lambda tree: tree))

@@ -3,12 +3,11 @@
 import math
 import threading
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi.engine.cells import Cells, Column, rows
 from jaxepi.engine.compilation import Backend
@@ -17,6 +16,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.programs import Program, Tiled, cast
 from jaxepi.engine.resident import Resident, Slab, unmarked
 from jaxepi.engine.threads import cores
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.lanes import EMULATED
 
 _A100_BYTES, _UNKNOWN_BYTES = 60 << 30, 4 << 30
@@ -45,7 +45,7 @@ class LatticeParameters(Program):
     size: int
     stacked: bool
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         table, offsets, strides, lengths, first, last = arguments
         cell = jnp.minimum(first + jnp.arange(self.size, dtype=first.dtype), last)
         values = table[offsets[:, None] + cell[None] // strides[:, None] % lengths[:, None]]
@@ -56,7 +56,7 @@ class LatticeParameters(Program):
 class Gather(Program):
     """The `rows` of a slab. Where they are -1, those of `earlier` stand."""
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         slab, rows, earlier = arguments
         taken = jax.tree.map(lambda x: x[jnp.maximum(rows, 0)], slab)
         if earlier is None:
@@ -88,7 +88,7 @@ class Gpu(Device):
         """A handle for one of them, whose calls take at most its part of the memory."""
         return replace(self, scale=capacity(self.memory, threads))
 
-    def upload(self, tree: Any) -> Resident:
+    def upload(self, tree: PyTree) -> Resident:
         count = len(jax.tree.leaves(tree)[0])
         size = _power_of_two(count)
         filled, places = rows(tree, np.minimum(np.arange(size), count - 1)), np.arange(size, dtype="int32")
@@ -96,8 +96,8 @@ class Gpu(Device):
             slab = Slab(self.execute(Gather(), (filled, places, None)), size)
         return Resident([slab], places[:count])
 
-    def fetch(self, tree: Any) -> Any:
-        def fetched(leaf: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
+        def fetched(leaf: PyTree) -> PyTree:
             if not isinstance(leaf, Resident):
                 return leaf
             count = leaf.shape[0]
@@ -106,7 +106,7 @@ class Gpu(Device):
 
         return jax.tree.map(fetched, tree)
 
-    def download(self, tree: Any) -> Any:
+    def download(self, tree: PyTree) -> PyTree:
         return jax.device_get(tree)
 
     def _tiling(self, kernel: Kernel, count: int) -> tuple[int, int]:
@@ -115,7 +115,7 @@ class Gpu(Device):
         most = _power_of_two(max(1, int(lanes * tiles * self.scale)) + 1) // 2
         return min(most, _power_of_two(max(lanes, count))), 1
 
-    def _parameters(self, program: Tiled, cells: Cells, part: slice, dtype: str) -> Any:
+    def _parameters(self, program: Tiled, cells: Cells, part: slice, dtype: str) -> PyTree:
         if not program.varied:
             return ()
         lattice, count = cells.lattice, part.stop - part.start
@@ -130,12 +130,12 @@ class Gpu(Device):
         spread = LatticeParameters(program.size, not program.kernel.specialised)
         return self.execute(spread, (table, np.cumsum(lengths, dtype="int32") - lengths, strides, lengths, *ends))
 
-    def _padded(self, program: Tiled, values: Any, dtype: str) -> Any:
+    def _padded(self, program: Tiled, values: AnyArray, dtype: str) -> PyTree:
         if isinstance(values, Resident):
             return self._gathered(values, program.size)
         return super()._padded(program, values, dtype)
 
-    def _gathered(self, resident: Resident, size: int) -> Any:
+    def _gathered(self, resident: Resident, size: int) -> PyTree:
         """Its tree with `size` rows, the last repeated. A whole slab in its own order is that already."""
         count, [first, *others] = resident.shape[0], resident.slabs
         if not others and first.size == size and np.array_equal(resident.places, np.arange(count)):
@@ -145,7 +145,7 @@ class Gpu(Device):
             gathered = self.execute(Gather(), (slab.tree, own.astype("int32", copy=False), gathered))
         return gathered
 
-    def _collect(self, outputs: Any, size: int, count: int) -> Any:
+    def _collect(self, outputs: PyTree, size: int, count: int) -> PyTree:
         outputs = unmarked(outputs, lambda tree: Resident([Slab(tree, size)], np.arange(count, dtype="int32")))
         leaves, structure = jax.tree.flatten(outputs)
         arrays = iter(self.download([leaf for leaf in leaves if not isinstance(leaf, Resident)]))
@@ -181,6 +181,6 @@ class EmulatedGpu(Gpu):
         lanes = min(size, _WIDEST_EMULATED * _power_of_two(kernel.tiling[0]))
         return lanes, size // lanes
 
-    def execute(self, program: Program, arguments: Any) -> Any:
+    def execute(self, program: Program, arguments: PyTree) -> PyTree:
         with _emulating:
             return jax.block_until_ready(super().execute(program, arguments))

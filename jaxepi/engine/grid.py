@@ -4,12 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxepi.engine.cells import Cells, Column, Lattice
 from jaxepi.engine.variables import Variable
+from jaxepi.numerics import AnyArray
 
 Region = tuple[slice, ...]
 POSITION = "_position"
@@ -34,7 +34,7 @@ class Axis:
 @dataclass(frozen=True)
 class Grid:
     axes: tuple[Axis, ...]
-    fixed: Mapping[str, Any]
+    fixed: Mapping[str, AnyArray]
 
     @property
     def dims(self) -> tuple[str, ...]:

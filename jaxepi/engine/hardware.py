@@ -6,7 +6,6 @@ import threading
 from collections import Counter
 from collections.abc import Sequence
 from functools import cache
-from typing import Any
 
 import jax
 
@@ -56,7 +55,7 @@ def start_jax() -> str:
     return failure
 
 
-def _local(backend: str) -> list[Any]:
+def _local(backend: str) -> list[jax.Device]:
     start_jax()
     try:
         return list(jax.local_devices(backend=backend))
@@ -64,11 +63,11 @@ def _local(backend: str) -> list[Any]:
         return []
 
 
-def gpus() -> list[Any]:
+def gpus() -> list[jax.Device]:
     return _local("gpu")
 
 
-def _cpus() -> list[Any]:
+def _cpus() -> list[jax.Device]:
     if not (found := _local("cpu")):
         raise InputError("JAX_PLATFORMS leaves out the CPU. Add it, as in JAX_PLATFORMS=cuda,cpu.")
     return found

@@ -88,7 +88,7 @@ class Job:
                 array.reshape(extent(region) + own)[block] = computed[name].reshape(shape + own)
         return arrays
 
-    def dataset(self, arrays: dict[str, Any]) -> xr.Dataset:
+    def dataset(self, arrays: Arrays) -> xr.Dataset:
         variables = self.analysis.variables
         given = {name: (v.dims, values, v.attrs) for name, (values, v) in self.analysis.given.items()}
         used = {dim for variable in variables.values() for dim in variable.dims}
@@ -114,7 +114,7 @@ class Job:
         return seconds * self.grid.size / (cells.count * len(busy)), tally.seconds - compiling
 
 
-def _as_index(positions: Sequence[np.ndarray]) -> tuple[Any, ...]:
+def _as_index(positions: Sequence[np.ndarray]) -> tuple[slice | np.ndarray, ...]:
     """Slices where the positions allow, since those copy many times faster."""
     if all(own[-1] - own[0] == len(own) - 1 for own in positions):
         return tuple(slice(own[0], own[-1] + 1) for own in positions)

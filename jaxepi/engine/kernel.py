@@ -2,7 +2,9 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
+
+from jaxtyping import PyTree
 
 from jaxepi.numerics import Scalar
 
@@ -41,11 +43,11 @@ class Kernel(ABC):
         return 64, 16
 
     @abstractmethod
-    def __call__(self, p: Any, data: Any, shared: Any) -> Any:
+    def __call__(self, p: PyTree, data: PyTree, shared: PyTree) -> PyTree:
         """`p` holds the cell's parameters, `data` whatever else is its own, and `shared` what all cells have."""
 
 
 class Round(NamedTuple):
-    shared: Any
+    shared: PyTree
     is_real: Scalar
     """False in a lane that only pads the tile."""

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 from jaxepi.engine.devices import Device
 from jaxepi.engine.job import Job, Sink
@@ -13,7 +12,7 @@ from jaxepi.engine.variables import Arrays
 
 
 def run_locally(
-    job: Job, sink: Sink, todo: Sequence[int], devices: Sequence[Device], advance: Callable[[int], Any]
+    job: Job, sink: Sink, todo: Sequence[int], devices: Sequence[Device], advance: Callable[[int], None]
 ) -> None:
     """With a thread for each device handle. Each is dealt its first chunk, and takes the next when it is free."""
     if not todo:

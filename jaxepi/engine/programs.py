@@ -3,17 +3,17 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.kernel import Kernel, Round
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS, as_one_function
 from jaxepi.numerics.lanes import ONE_FUNCTION, hold, target_platform
 from jaxepi.numerics.tiles import TileParameters
@@ -26,9 +26,9 @@ class Program(ABC):
     """A JAX function of fixed shapes. Subclasses are frozen dataclasses, and equal ones share an executable."""
 
     @abstractmethod
-    def __call__(self, *arguments: Any) -> Any: ...
+    def __call__(self, *arguments: PyTree) -> PyTree: ...
 
-    def cpu_options(self) -> dict[str, Any]:
+    def cpu_options(self) -> dict[str, str | int]:
         """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another fails on those that stay."""
         if jax.__version_info__ < (0, 12):
             return {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
@@ -38,8 +38,8 @@ class Program(ABC):
         """What to trace it for, to run there: the fastest first, and the surest last."""
         return (platform_name,)
 
-    def trace(self, arguments: Any, platform_name: str) -> Any:
-        def function(*inputs: Any) -> Any:
+    def trace(self, arguments: PyTree, platform_name: str) -> jax.stages.Traced:
+        def function(*inputs: PyTree) -> PyTree:
             return self(*inputs)
 
         token = target_platform.set(platform_name)
@@ -54,12 +54,12 @@ class Program(ABC):
 
 
 class Arguments(NamedTuple):
-    varied: Any
+    varied: PyTree
     """An array for each name of a specialised kernel, and else one stack of them, with the cells last."""
-    data: Any
+    data: PyTree
     fixed: tuple[Float[np.ndarray, " parameter"], dict[str, np.ndarray]]
     """The numbers that the program names, and the parameters that are arrays."""
-    shared: Any
+    shared: PyTree
     real_cells: Int[np.ndarray, ""]
     """Tiles beyond them are not run."""
 
@@ -67,7 +67,7 @@ class Arguments(NamedTuple):
 class WithTables(NamedTuple):
     """A kernel's data, and the parameters that have a row of values in each cell."""
 
-    data: Any
+    data: PyTree
     tables: dict[str, Float[np.ndarray, "cell entry"]]
 
 
@@ -91,10 +91,10 @@ class Tiled(Program):
             return ONE_FUNCTION, platform_name
         return (platform_name,)
 
-    def cpu_options(self) -> dict[str, Any]:
+    def cpu_options(self) -> dict[str, str | int]:
         options = super().cpu_options()
         if self.hasty:
-            passes = filter(None, (options.get("xla_disable_hlo_passes"), _LOOP_PASSES))
+            passes = filter(None, (str(options.get("xla_disable_hlo_passes", "")), _LOOP_PASSES))
             options |= {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(passes)}
         if jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = not (self.hasty or self.kernel.large)
@@ -102,13 +102,13 @@ class Tiled(Program):
                 options["xla_cpu_prefer_vector_width"] = 512
         return options
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         varied, data, fixed, shared, count = arguments
         if self.tiles == 1:
             return self._tile(varied, data, fixed, shared, count)
 
-        def inputs(k: Scalar) -> tuple[Any, ...]:
-            def cut(tree: Any, axis: int) -> Any:
+        def inputs(k: Scalar) -> tuple[PyTree, ...]:
+            def cut(tree: PyTree, axis: int) -> PyTree:
                 return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, k * self.lanes, self.lanes, axis), tree)
 
             return cut(varied, _cell_axis(varied)), cut(data, 0), fixed, shared, count - k * self.lanes
@@ -116,16 +116,16 @@ class Tiled(Program):
         outputs = tile_by_tile(self._tile, inputs, self.tiles, -(-count // self.lanes))
         return jax.tree.map(lambda x: x.reshape(self.size, *x.shape[2:]), outputs)
 
-    def common(self, fixed: Any) -> dict[str, Any]:
+    def common(self, fixed: PyTree) -> dict[str, PyTree]:
         return {**dict(zip(self.fixed, fixed[0], strict=True)), **fixed[1]}
 
-    def _tile(self, varied: Any, data: Any, fixed: Any, shared: Any, count: Scalar) -> Any:
+    def _tile(self, varied: PyTree, data: PyTree, fixed: PyTree, shared: PyTree, count: Scalar) -> PyTree:
         if self.kernel.whole_tile:
             p = TileParameters(dict(zip(self.varied, varied, strict=True)), self.common(fixed))
             result = self.kernel(p, hold(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)), shared)
             return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), hold(result))
 
-        def cell(varied: Any, data: Any, is_real: Scalar) -> Any:
+        def cell(varied: PyTree, data: PyTree, is_real: Scalar) -> PyTree:
             data, tables = data if isinstance(data, WithTables) else (data, {})
             p = {**dict(zip(self.varied, varied, strict=True)), **self.common(fixed), **tables}
             return self.kernel(p, data, Round(shared, is_real) if self.kernel.in_rounds else shared)
@@ -137,15 +137,15 @@ class Tiled(Program):
         return jax.tree.map(lambda x: jnp.asarray(x)[None], cell(*alone, count > 0))
 
 
-def _cell_axis(varied: Any) -> int:
+def _cell_axis(varied: PyTree) -> int:
     return 0 if isinstance(varied, tuple) else 1
 
 
-def tile_by_tile(tile: Callable[..., Any], inputs: Callable[[Scalar], Any], tiles: int, used: Scalar) -> Any:
+def tile_by_tile(tile: Callable[..., PyTree], inputs: Callable[[Scalar], PyTree], tiles: int, used: Scalar) -> PyTree:
     """The results of `tile(*inputs(k))` along a first axis. Those from `used` on are 0."""
     traced = jax.jit(tile)
 
-    def run(k: Scalar, outputs: Any) -> Any:
+    def run(k: Scalar, outputs: PyTree) -> PyTree:
         results = traced(*inputs(k))
         return jax.tree.map(lambda whole, part: lax.dynamic_update_index_in_dim(whole, part, k, 0), outputs, results)
 
@@ -153,7 +153,7 @@ def tile_by_tile(tile: Callable[..., Any], inputs: Callable[[Scalar], Any], tile
     return lax.fori_loop(0, used, run, jax.tree.map(lambda x: jnp.zeros((tiles, *x.shape), x.dtype), shapes))
 
 
-def cast(x: Any, dtype: str) -> np.ndarray:
+def cast(x: AnyArray, dtype: str) -> np.ndarray:
     """Floats in the precision of a call."""
     x = np.asarray(x)
     if x.dtype.kind != "f" or x.dtype == dtype:

@@ -3,11 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -23,7 +23,7 @@ class Stay(Generic[Tree]):
     tree: Tree
 
 
-def unmarked(outputs: Any, replacement: Callable[[Any], Any]) -> Any:
+def unmarked(outputs: PyTree, replacement: Callable[[PyTree], PyTree]) -> PyTree:
     """With `replacement(tree)` in place of each `Stay(tree)`."""
     return jax.tree.map(
         lambda x: replacement(x.tree) if isinstance(x, Stay) else x, outputs, is_leaf=lambda x: isinstance(x, Stay)
@@ -33,7 +33,7 @@ def unmarked(outputs: Any, replacement: Callable[[Any], Any]) -> Any:
 class Slab(NamedTuple):
     """A tree of device arrays, each with `size` rows."""
 
-    tree: Any
+    tree: PyTree
     size: int
 
 
@@ -56,12 +56,12 @@ class Resident:
     def reshape(self, *shape: int) -> "Resident":
         return Resident(self.slabs, self.places.reshape(shape))
 
-    def __getitem__(self, index: Any) -> "Resident":
+    def __getitem__(self, index: PyTree) -> "Resident":
         part = Resident(self.slabs, self.places[index].copy())
         part._drop_unused()
         return part
 
-    def __setitem__(self, index: Any, other: "Resident") -> None:
+    def __setitem__(self, index: PyTree, other: "Resident") -> None:
         self.places[index] = other.places + self._starts[-1]
         self.slabs += other.slabs
         self._drop_unused()

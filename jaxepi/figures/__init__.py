@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from jaxepi.categories import Status
 from jaxepi.errors import InputError
 from jaxepi.figures import bifurcations, canvas, equilibria, fits, grids, paths, policies, schedules, style
+from jaxepi.figures.canvas import GivenAxes
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
 from jaxepi.modelling.model import Model
@@ -35,7 +36,7 @@ def plot(
     model: Model | str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
-    ax: Any = None,
+    ax: GivenAxes = None,
 ) -> Figure:
     """Draw a result, a part of one, or the one in a file. A large or lazy result is thinned to what a figure can show.
 
@@ -117,7 +118,7 @@ def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
     def spans(*names: str) -> bool:
         return all(DIAGRAM + name in result.dims for name in names)
 
-    offers: list[tuple[str, _Drawer, Any]] = []
+    offers: list[tuple[str, _Drawer, object]] = []
     usual: list[str] = []
     if verb == "stability":
         offers = [

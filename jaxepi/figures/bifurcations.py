@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
@@ -34,7 +35,7 @@ def along(result: xr.Dataset) -> list[str]:
     return list(recorded_options(result)["along"])
 
 
-def _mark(axes: Any, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
+def _mark(axes: Axes, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
     letters, marker = _MARKS[kind]
     axes.plot(
         x, y, marker, ms=5, mfc="white", mec=style.INK, zorder=5, label=f"{letters}: {style.phrase(kind.name.lower())}"
@@ -51,7 +52,7 @@ def _mark(axes: Any, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
         )
 
 
-def _draw_envelope(axes: Any, x: np.ndarray, lows: np.ndarray, highs: np.ndarray, stability: np.ndarray) -> None:
+def _draw_envelope(axes: Axes, x: np.ndarray, lows: np.ndarray, highs: np.ndarray, stability: np.ndarray) -> None:
     axes.fill_between(x, lows, highs, color=style.ORANGE, alpha=0.25, lw=0)
     for own, dashes in ((stability == Stability.STABLE, "-"), (stability != Stability.STABLE, (0, (3, 2)))):
         for values in (lows, highs):

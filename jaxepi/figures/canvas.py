@@ -7,12 +7,17 @@ from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
 from matplotlib.figure import Figure
 
 from jaxepi.errors import InputError
 
-_given_axes: ContextVar[Any] = ContextVar("given_axes", default=None)
+GivenAxes = Axes | Sequence[Axes] | np.ndarray | None
+
+_given_axes: ContextVar[GivenAxes] = ContextVar("given_axes", default=None)
 
 
 class Picture(Figure):
@@ -43,7 +48,7 @@ class Inset:
     def suptitle(self, title: str) -> None:
         self._title = title
 
-    def colorbar(self, mappable: Any, **options: Any) -> Any:
+    def colorbar(self, mappable: ScalarMappable, **options: Any) -> Colorbar:
         return self.axes[0].figure.colorbar(mappable, **{"ax": self.axes, **options})
 
     def align_ylabels(self) -> None:
@@ -57,7 +62,7 @@ Canvas = Picture | Inset
 
 
 @contextmanager
-def drawing_on(ax: Any) -> Iterator[None]:
+def drawing_on(ax: GivenAxes) -> Iterator[None]:
     token = _given_axes.set(ax)
     try:
         yield
@@ -94,7 +99,7 @@ def _in_given_axes(rows: int, columns: int, sharing: dict[str, Any]) -> np.ndarr
     return np.asarray(grid)
 
 
-def legend(figure: Canvas, handles: Sequence[Any] = (), columns: int = 3) -> None:
+def legend(figure: Canvas, handles: Sequence[Artist] = (), columns: int = 3) -> None:
     """Below the panels, with each entry once. In the user's figure, within the first panel."""
     found = [*handles, *(handle for axes in figure.axes for handle in axes.get_legend_handles_labels()[0])]
     entries = {str(handle.get_label()): handle for handle in found}

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from jaxepi.categories import Reason, Stability
@@ -25,7 +27,7 @@ def regime_map(result: xr.Dataset, **_: Any) -> Canvas:
 
 
 def draw_branches(
-    axes: Any, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], renumbered: int | None
+    axes: Axes, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], renumbered: int | None
 ) -> None:
     """With a column per equilibrium. Where their number changes by `renumbered`, so do columns."""
     attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
@@ -51,7 +53,7 @@ def draw_branches(
 
 def branch_panels(
     x: xr.DataArray, states: list[xr.DataArray], stability: xr.DataArray, dim: str
-) -> tuple[Canvas, list[Any], list[Any]]:
+) -> tuple[Canvas, list[Axes], list[Artist]]:
     """A panel per state, with its axes and the entries of the legend."""
     figure, grid = canvas.panels(len(states), sharex=True, height=3.4)
     order, names = np.argsort(x.values), list(stability[dim].values)
@@ -71,7 +73,7 @@ def branch_panels(
         axes.set(ylabel=style.label(state), xscale=style.scale_of(x.values[order]))
     grid[-1, 0].set_xlabel(style.label(x))
     figure.align_ylabels()
-    handles = [
+    handles: list[Artist] = [
         Line2D([], [], color=colour, lw=5, label=style.phrase(names[k]))
         for k, colour in zip(present, colours, strict=True)
         if named

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from scipy import stats
 
 from jaxepi.categories import Status
@@ -85,7 +86,7 @@ def data_and_fit(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def _draw_fit(axes: Any, result: xr.Dataset, name: str) -> None:
+def _draw_fit(axes: Axes, result: xr.Dataset, name: str) -> None:
     is_smooth = CURVE + name in result and DIAGRAM + "time" in result.dims
     prefix, time = (CURVE, result[DIAGRAM + "time"]) if is_smooth else (FITTED, result["time"])
     known = result[prefix + name].notnull().values

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
 from matplotlib.colors import ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.patches import Patch
 
@@ -102,7 +105,7 @@ class Palette:
             for word, colour in self.colours.items()
         ]
 
-    def explain(self, figure: Canvas, mappable: Any) -> None:
+    def explain(self, figure: Canvas, mappable: ScalarMappable) -> None:
         if self.words:
             canvas.legend(figure, self.patches())
             return
@@ -120,7 +123,7 @@ def _edges(values: np.ndarray) -> np.ndarray:
     return np.exp(edges) if logarithmic else edges
 
 
-def draw_map(axes: Any, array: xr.DataArray, palette: Palette, **options: Any) -> Any:
+def draw_map(axes: Axes, array: xr.DataArray, palette: Palette, **options: Any) -> ScalarMappable:
     """The first dimension runs across."""
     array = array.isel({dim: np.isfinite(array[dim].values) for dim in array.dims}).sortby(list(array.dims))
     x, y = (array[dim] for dim in array.dims)
@@ -133,7 +136,7 @@ def draw_map(axes: Any, array: xr.DataArray, palette: Palette, **options: Any) -
     )
 
 
-def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Canvas, list[tuple[Any, xr.DataArray]]]:
+def _facets(array: xr.DataArray, dims: Sequence[str]) -> tuple[Canvas, list[tuple[Axes, xr.DataArray]]]:
     choices = list(itertools.product(*(range(array.sizes[dim]) for dim in dims)))
     columns = array.sizes[dims[-1]] if len(dims) == 2 else 2 if len(choices) == 4 else min(len(choices), _COLUMNS)
     figure, grid = canvas.panels(
@@ -151,14 +154,14 @@ def point_parameters(array: xr.DataArray | xr.Dataset) -> list[xr.DataArray]:
     return [coord for coord in array.coords.values() if coord.dims == ("point",) and coord.dtype.kind == "f"]
 
 
-def draw_line(axes: Any, array: xr.DataArray, **options: Any) -> None:
+def draw_line(axes: Axes, array: xr.DataArray, **options: Any) -> None:
     x = array[array.dims[0]]
     axes.plot(*(v.values[np.argsort(x.values)] for v in (x, array)), marker="o" if len(x) < 12 else "", ms=3, **options)
     axes.set(xscale=style.scale_of(np.sort(x.values)), xlabel=style.label(x), ylabel=style.label(array))
     _name_ticks(axes.yaxis, array)
 
 
-def _name_ticks(axis: Any, array: xr.DataArray) -> None:
+def _name_ticks(axis: Axis, array: xr.DataArray) -> None:
     if words := array.attrs.get("flag_meanings", "").split():
         axis.set_ticks(codes := np.unique(array), [style.phrase(words[code]) for code in codes])
 
@@ -199,7 +202,7 @@ def draw(array: xr.DataArray) -> Canvas:
     return figure
 
 
-def _draw_named(figure: Canvas, axes: Any, array: xr.DataArray, names: xr.DataArray) -> None:
+def _draw_named(figure: Canvas, axes: Axes, array: xr.DataArray, names: xr.DataArray) -> None:
     figure.set_figheight(1.2 + 0.24 * min(len(names), 2 * _MOST_NAMED))
     axes.plot(array.values, np.arange(len(names)), "o", color=style.BLUE)
     each = -(-len(names) // (2 * _MOST_NAMED))
@@ -210,7 +213,7 @@ def _draw_named(figure: Canvas, axes: Any, array: xr.DataArray, names: xr.DataAr
     _name_ticks(axes.xaxis, array)
 
 
-def _draw_points(figure: Canvas, axes: Any, array: xr.DataArray) -> None:
+def _draw_points(figure: Canvas, axes: Axes, array: xr.DataArray) -> None:
     parameters, count = point_parameters(array), array.sizes["point"]
     if "scenario" in array.coords and count <= _MOST_NAMED:
         _draw_named(figure, axes, array, array["scenario"])

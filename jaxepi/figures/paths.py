@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.typing import ColorType
 
 from jaxepi.categories import Stability
 from jaxepi.errors import InputError
@@ -48,7 +50,7 @@ def _members(result: xr.Dataset) -> list[tuple[str, xr.Dataset]]:
     return [(",  ".join(grids.caption(member, dim) for dim in dims), member) for member in members]
 
 
-def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list[tuple[Any, str]]]:
+def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list[tuple[Axes, str]]]:
     names = [variable] if variable else timed(result)
     figure, grid = canvas.panels(len(names), sharex=True, height=3.2)
     schedule = recorded_options(result).get("schedule") or {}
@@ -130,7 +132,7 @@ def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Can
     return figure
 
 
-def _draw_arrows(axes: Any, points: np.ndarray, colour: Any) -> None:
+def _draw_arrows(axes: Axes, points: np.ndarray, colour: ColorType) -> None:
     """At fixed distances along the path, so that they do not crowd where a spiral closes in."""
     points = points[np.isfinite(points).all(axis=1)]
     lengths = np.cumsum(
@@ -142,10 +144,10 @@ def _draw_arrows(axes: Any, points: np.ndarray, colour: Any) -> None:
             [np.interp(x, np.append(0, lengths), own) for own in points.T] for x in (distance - 1e-3, distance)
         )
         look = {"arrowstyle": "-|>", "color": colour, "lw": 0, "mutation_scale": 15, "shrinkA": 0, "shrinkB": 0}
-        axes.annotate("", head, tail, arrowprops=look)
+        axes.annotate("", (head[0], head[1]), (tail[0], tail[1]), arrowprops=look)
 
 
-def _draw_field(axes: Any, model: Model, fixed: dict[str, float], shown: list[xr.DataArray]) -> None:
+def _draw_field(axes: Axes, model: Model, fixed: dict[str, float], shown: list[xr.DataArray]) -> None:
     """With further states, the nullclines are cuts through the first stable equilibrium."""
     system, names = system_of(model), [str(array.name) for array in shown]
     limits = axes.get_xlim(), axes.get_ylim()

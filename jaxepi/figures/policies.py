@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.ndimage import gaussian_filter
@@ -70,7 +71,7 @@ def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
     levels = MaxNLocator(12).tick_values(np.nanquantile(welfare, 0.15), np.nanmax(welfare))
     filled = axes.contourf(x, y, welfare.values.T, levels, cmap="viridis", extend="min")
     figure.colorbar(filled, label=style.label(welfare))
-    handles: list[Any] = [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")] * bool(
+    handles: list[Artist] = [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")] * bool(
         welfare.isnull().any()
     )
     if (forbidden := ~result["curve_allowed"] & welfare.notnull()).any():

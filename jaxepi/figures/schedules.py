@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 
 from jaxepi.errors import InputError
 from jaxepi.figures import canvas, grids, style
@@ -14,7 +15,7 @@ from jaxepi.results.attributes import recorded_options, recorded_parameters
 from jaxepi.results.words import DIAGRAM, LIMIT
 
 _TIME, _OPTIMAL = DIAGRAM + "time", "path_optimal"
-_RIVALS = {
+_RIVALS: dict[str, dict[str, Any]] = {
     "baseline": {"color": style.PURPLE, "ls": (0, (1, 1.2)), "lw": 1.4, "label": "doing nothing"},
     "constant": {"color": style.GREY, "ls": "--", "lw": 1.1, "label": "best constant policy"},
 }
@@ -65,21 +66,23 @@ def schedule(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def _draw_levels(axes: Any, levels: xr.DataArray, constant: xr.DataArray | None, end: float, has_groups: bool) -> None:
+def _draw_levels(axes: Axes, levels: xr.DataArray, constant: xr.DataArray | None, end: float, has_groups: bool) -> None:
     edges, lines = np.minimum(np.append(levels["piece"], end), end), grids.by_group(levels, "piece")
     colours = style.ramp(len(lines)) if levels.ndim > 1 else [style.INK if has_groups else style.BLUE]
     for k, ((caption, own), colour) in enumerate(zip(lines, colours, strict=True)):
         label = (caption or "optimal schedule") if len(lines) <= 8 or k in (0, len(lines) - 1) else None
         axes.stairs(own.values, edges, baseline=None, color=colour, lw=1.5, label=label, zorder=3)
         if constant is not None and len(lines) <= 4:
-            look = _RIVALS["constant"] | ({"color": colour, "lw": 0.8, "label": None} if levels.ndim > 1 else {})
+            look: dict[str, Any] = _RIVALS["constant"] | (
+                {"color": colour, "lw": 0.8, "label": None} if levels.ndim > 1 else {}
+            )
             axes.axhline(constant.values.flat[k], **look)
     if constant is not None and levels.ndim > 1 and len(lines) <= 4:
         axes.plot([], [], **_RIVALS["constant"])
     axes.set_ylabel(style.label(levels).removeprefix("optimal "))
 
 
-def _draw_paths(axes: Any, result: xr.Dataset, suffix: str, colour: str) -> None:
+def _draw_paths(axes: Axes, result: xr.Dataset, suffix: str, colour: str) -> None:
     """Of an array, the element that is nearest to its limit."""
     optimal, options = result[_OPTIMAL + suffix], recorded_options(result)
     quantity = optimal.attrs.get("quantity", "")

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.mathtext import MathTextParser
+from matplotlib.typing import ColorType
 
 from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import in_words
@@ -79,7 +81,7 @@ def phrase(word: str) -> str:
     return f"{text}, {quality}" if quality else text
 
 
-def colours(words: Sequence[str]) -> list[Any]:
+def colours(words: Sequence[str]) -> list[ColorType]:
     """Words with a meaning of their own keep their colour in every figure. The others take those left.
 
     An indeterminate region is a pale shade of its determinate twin.
@@ -99,11 +101,11 @@ def colours(words: Sequence[str]) -> list[Any]:
     ]
 
 
-def tinted(colour: Any, strength: float) -> Any:
+def tinted(colour: ColorType, strength: float) -> ColorType:
     return tuple(1 - strength * (1 - np.array(to_rgb(colour))))
 
 
-def ramp(count: int) -> list[Any]:
+def ramp(count: int) -> list[ColorType]:
     return list(CYCLE[:count]) if count <= 4 else list(colormaps["viridis"](np.linspace(0, 0.9, count)))
 
 
@@ -123,7 +125,7 @@ def label(array: xr.DataArray) -> str:
     return plain(description) + (f"  {symbol(array)}" if "symbol" in array.attrs else "")
 
 
-def label_time(axes: Any, result: xr.Dataset) -> None:
+def label_time(axes: Axes, result: xr.Dataset) -> None:
     axes.set_xlabel(_time_label(result))
     if result.attrs["time_domain"] == "discrete":
         axes.locator_params("x", integer=True)

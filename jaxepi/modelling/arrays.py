@@ -12,7 +12,7 @@ from typing import Any
 from jaxepi.errors import InputError, refuse_traced, unknown
 
 
-def is_numeric(value: Any) -> bool:
+def is_numeric(value: object) -> bool:
     return isinstance(value, Real | list | tuple) or hasattr(value, "__array__")
 
 

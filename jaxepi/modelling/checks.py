@@ -1,10 +1,9 @@
 """A model's system, after its closed forms are checked. Those seen are remembered, for results to find again."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi.errors import InputError
 from jaxepi.modelling.fingerprint import is_built_in
@@ -45,7 +44,7 @@ def check_closed_forms(system: System) -> None:
         drawn[0] = default
         cells[name] = np.where(parameter.interval.contains(drawn), drawn, default)
 
-    def misses(name: str, p: Parameters) -> Any:
+    def misses(name: str, p: Parameters) -> list[Array]:
         (z, margin), _ = with_round_off(lambda p: system.closed_form(name, p), p)
         residual, bounds = with_round_off(lambda p: system.residual(system.closed_form(name, p)[0], p), p)
         # A closed form of constants is rounded too.

@@ -5,13 +5,14 @@ states stands still. So solvers meet one kind of dependence on time, however it 
 """
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters, at_time
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.jaxprs import dependencies
 
 _TRIED = np.array([0.0, 1.0, -3e3, 1e6])
@@ -19,11 +20,13 @@ _TRIED = np.array([0.0, 1.0, -3e3, 1e6])
 
 
 def find_clocks(
-    model: Model, advance: Callable[[Mapping[str, Any], Parameters], Any], needed: Collection[str] = ()
+    model: Model,
+    advance: Callable[[Mapping[str, AnyArray], Parameters], Mapping[str, Array]],
+    needed: Collection[str] = (),
 ) -> dict[str, float]:
     """The rate of each clock. Without jump variables, one that is neither read nor `needed` is left a counter."""
 
-    def equations(states: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
+    def equations(states: tuple[AnyArray, ...], p: Parameters) -> tuple[Array, ...]:
         return tuple(advance(dict(zip(model.states, states, strict=True)), p).values())
 
     start = tuple(np.asarray(state.default, float) for state in model.states.values())
@@ -36,7 +39,7 @@ def find_clocks(
         if (k in inputs[k]) != model.is_map:
             continue
 
-        def change(x: Any, k: int = k) -> Any:
+        def change(x: Scalar, k: int = k) -> Scalar:
             return equations((*start[:k], x, *start[k + 1 :]), p)[k] - model.is_map * x
 
         with jax.core.eval_context():

@@ -2,13 +2,12 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.numerics import Scalar
@@ -21,7 +20,7 @@ _SHORTEST = 1e-12
 """Of a Newton step. A search that backs off this far has met a minimum that is no root."""
 
 
-def solve(f: Callable[[Any], Any], guess: Any) -> Any:
+def solve(f: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
     """The x near `guess` at which `f(x)` is 0, for use inside a field, step, observable or payoff.
 
     `guess` is a number, an array, or a tuple or dict of those, and `f` gives as many values. The result has exact
@@ -49,12 +48,12 @@ def solve(f: Callable[[Any], Any], guess: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(condition: Callable[[Array, Any], Array], root: Array, inputs: Any) -> Array:
+def _implicit(condition: Callable[[Array, PyTree], Array], root: Array, inputs: PyTree) -> Array:
     return root
 
 
 @_implicit.defjvp
-def _(condition: Callable[[Array, Any], Array], primals: Any, changes: Any) -> tuple[Array, Array]:
+def _(condition: Callable[[Array, PyTree], Array], primals: PyTree, changes: PyTree) -> tuple[Array, Array]:
     """dx = -J^-1 df. The root that it is taken at has this rule again, which gives the higher derivatives."""
     root, inputs = _implicit(condition, *primals), primals[1]
     matrix, push = jax.jacfwd(condition)(root, inputs), jax.jvp(partial(condition, root), (inputs,), (changes[1],))[1]

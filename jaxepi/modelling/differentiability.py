@@ -1,15 +1,16 @@
 """Whether autodiff gives the derivatives of a model's functions, judged by finite differences at sampled points."""
 
 from functools import lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
 from jaxepi.modelling.namespace import at_time
 from jaxepi.modelling.probing import Probe, on_cpu
 from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.jaxprs import unvouched_primitives
 
 _POINTS, _TIME = 8, np.asarray(13.7)
@@ -46,7 +47,7 @@ def derivative_fault(system: System) -> str | None:
         *payoffs,
     ]
 
-    def stretched(shares: Any, z: Any) -> Any:
+    def stretched(shares: Float[AnyArray, " entry"], z: Float[AnyArray, " entry"]) -> Float[Array, " row"]:
         """An array parameter moves as a whole."""
         z, q = z * (1 + shares[:n]), p | {name: p[name] * (1 + x) for name, x in zip(names, shares[n:], strict=True)}
         payments = [system.evaluate(payoff, z, q) for payoff in payoffs.values()]
@@ -58,7 +59,7 @@ def derivative_fault(system: System) -> str | None:
         return None
     points = probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4)
 
-    def both(z: Any) -> Any:
+    def both(z: Float[AnyArray, " entry"]) -> tuple[Array, Array]:
         shifts = np.multiply.outer(_STEP * np.array([1, -1, 0.37, -0.37]), np.eye(n + len(names)))
         return jax.jacfwd(stretched)(shifts[0, 0] * 0, z).T, jax.vmap(jax.vmap(lambda x: stretched(x, z)))(shifts)
 

@@ -1,13 +1,15 @@
 """A model's functions, callable on a vector of all its states and identified by what they compute."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr
+from jaxtyping import Array, PyTree
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.clocks import find_clocks
@@ -15,12 +17,12 @@ from jaxepi.modelling.fingerprint import blaming, is_built_in, program_digest, s
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
 from jaxepi.modelling.namespace import LATE, TIME, Namespace, Parameters, at_time, whole_parameter
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.barriers import suits_one_function
 from jaxepi.numerics.jaxprs import dependencies, vanishing
 from jaxepi.numerics.vectors import is_packed
 
-Point = Any
+Point: TypeAlias = PyTree
 """A value for every state: a tuple of scalars, a packed vector, one array, or a dict by name as the model sees it.
 
 A function of a point returns its result in the form that it was given.
@@ -38,7 +40,7 @@ class Block(NamedTuple):
     def positions(self) -> range:
         return range(self.start, self.start + math.prod(self.shape))
 
-    def of(self, values: Any) -> Any:
+    def of(self, values: AnyArray) -> AnyArray:
         """Its part of an array whose last axis runs along that vector."""
         part = values[..., self.start : self.positions.stop]
         return part.reshape(*part.shape[:-1], *self.shape) if self.shape else part[..., 0]
@@ -77,7 +79,7 @@ class Equations:
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "traced"}
 
-    def positions(self, names: Any) -> tuple[int, ...]:
+    def positions(self, names: Collection[str]) -> tuple[int, ...]:
         """Of all elements of these states or observables, in the model's order."""
         return tuple(k for name, block in self.blocks.items() if name in names for k in block.positions)
 
@@ -91,7 +93,7 @@ class Equations:
         pairs = zip(self.model.states, values, strict=True)
         return tuple(value for name, value in pairs for _ in self.blocks[name].positions)
 
-    def named(self, z: Point) -> dict[str, Any]:
+    def named(self, z: Point) -> dict[str, AnyArray]:
         """A point as a dict. An array has the states on its first axis, and may have more axes."""
         if isinstance(z, Mapping):
             return dict(z)
@@ -104,7 +106,7 @@ class Equations:
             named[name] = part.reshape(*shape, *part.shape[1:]) if shape else part
         return named
 
-    def joined(self, named: Mapping[str, Any]) -> Any:
+    def joined(self, named: Mapping[str, AnyArray]) -> AnyArray:
         """The reverse of `named`, as one array. It takes observables too."""
         return jnp.concatenate(
             [
@@ -114,7 +116,7 @@ class Equations:
             ]
         )
 
-    def like(self, z: Point, named: Mapping[str, Any]) -> Point:
+    def like(self, z: Point, named: Mapping[str, AnyArray]) -> Point:
         """`named` in the form of `z`."""
         if isinstance(z, Mapping):
             return named
@@ -125,12 +127,12 @@ class Equations:
         present = [(named[name], block.shape) for name, block in self.blocks.items() if name in named]
         return tuple(x for value, shape in present for x in (value.reshape(-1) if shape else [value]))
 
-    def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Any:
+    def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> PyTree:
         """One of the model's functions: of `(z, p)`, or of `p` where `z` is None."""
         states = [] if z is None else [Namespace("state", self._as_read(z, p), self.model)]
         return function(*leading, *states, Namespace("parameter", p, self.model))
 
-    def _as_read(self, z: Point, p: Parameters) -> dict[str, Any]:
+    def _as_read(self, z: Point, p: Parameters) -> dict[str, AnyArray]:
         """The states by name, with the clocks set and the time among them."""
         time, named = p.get(TIME, LATE), self.named(z)
         named |= {name: p[INITIAL + name] + rate * time for name, rate in self.clocks.items()}
@@ -141,7 +143,7 @@ class Equations:
         if self.is_built_in:
             return False
 
-        def of_time(time: Scalar, z: Point, p: Parameters) -> Any:
+        def of_time(time: Scalar, z: Point, p: Parameters) -> PyTree:
             return self.call(function, z, at_time(p, time))
 
         with jax.enable_x64(True):
@@ -187,10 +189,10 @@ class Equations:
         observables = self.model.observables
         return (*self.clocks, *(name for name in observables if self.reads_time(observables[name].function)))
 
-    def threshold(self, name: str, p: Parameters) -> Any:
+    def threshold(self, name: str, p: Parameters) -> AnyArray:
         return jnp.asarray(self.call(self.model.thresholds[name].function, None, p), float)
 
-    def incidence(self, z: Point, p: Parameters) -> dict[str, Any]:
+    def incidence(self, z: Point, p: Parameters) -> dict[str, AnyArray]:
         """New infections, by the name of each state that they enter."""
         assert self.model.incidence
         result = self.call(self.model.incidence, z, p)
@@ -201,7 +203,7 @@ class Equations:
                 raise unknown("infected state", name, self.model.infected, "in its result")
         return {name: _real(x, self.blocks[name].shape, f"the value for {name!r}") for name, x in result.items()}
 
-    def initial_by_name(self, p: Parameters) -> dict[str, Any]:
+    def initial_by_name(self, p: Parameters) -> dict[str, AnyArray]:
         return {
             name: jnp.asarray(
                 whole_parameter(self.model, p, INITIAL + name) if INITIAL + name in p else state.default, float
@@ -250,17 +252,17 @@ class Equations:
         return suits_one_function(self.traced.jaxpr)
 
     @cached_property
-    def traced(self) -> Any:
+    def traced(self) -> ClosedJaxpr:
         """The equations, with an input and an output for each of the model's states."""
 
-        def equations(blocks: tuple[Any, ...], p: Parameters) -> tuple[Any, ...]:
+        def equations(blocks: tuple[Array, ...], p: Parameters) -> tuple[Array, ...]:
             return tuple(self.advance(dict(zip(self.model.states, blocks, strict=True)), p).values())
 
         p = at_time(self.model.defaults, 0.0)
         with jax.enable_x64(True):
             return jax.make_jaxpr(equations)(tuple(self.named(self.defaults).values()), p)
 
-    def _by_state(self, result: Any) -> dict[str, Any]:
+    def _by_state(self, result: object) -> dict[str, AnyArray]:
         states = self.model.states
         if not isinstance(result, Mapping):
             raise InputError(f"It must return a dict with a value per state; got {type(result).__name__}.")
@@ -275,7 +277,7 @@ class Equations:
         if self.is_built_in:
             return Block(start, (), ())
 
-        def function(z: Point, p: Parameters) -> Any:
+        def function(z: Point, p: Parameters) -> PyTree:
             value = self.call(quantity.function, z if of_state else None, p)
             return _real(value, np.shape(value), "its result")
 
@@ -320,7 +322,7 @@ class Equations:
         return program_digest(model, description, self._functions(), arguments)
 
 
-def _real(value: Any, shape: tuple[int, ...], label: str) -> Any:
+def _real(value: PyTree, shape: tuple[int, ...], label: str) -> Array:
     """One number serves for every element of an array."""
     value = jnp.asarray(value) if shape and isinstance(value, list | tuple) else value
     if jnp.iscomplexobj(value) or np.shape(value) not in ((), shape):

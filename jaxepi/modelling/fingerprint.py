@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
@@ -51,15 +52,15 @@ def program_digest(model: Model, outline: object, functions: Functions, argument
     return digest.hexdigest()[:32]
 
 
-def _programs(function: Callable[..., Any], z: Any, p: Parameters) -> str:
+def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> str:
     """The function as XLA gets it, and whatever kernels see of it beyond that."""
     following = _Watched(p)
 
-    def with_next(z: Any, p: Parameters, following: Parameters) -> Any:
+    def with_next(z: PyTree, p: Parameters, following: Parameters) -> PyTree:
         # A traced time shows what reads it. Where nothing does, it leaves no mark in the text.
         return function(z, at_time({**p, NEXT: following}, lax.full((), LATE)))
 
-    def at_rest(z: Any, p: Parameters) -> Any:
+    def at_rest(z: PyTree, p: Parameters) -> PyTree:
         following.data = dict(p)
         return with_next(z, p, following)
 
@@ -82,7 +83,7 @@ class _Watched(UserDict[str, Any]):
         return super().__getitem__(name)
 
 
-def _traced(function: Callable[..., Any], *arguments: Any) -> Any:
+def _traced(function: Callable[..., Any], *arguments: PyTree) -> jax.stages.Traced:
     # The names of the function and its arguments are in the text, and released stores hold these.
     named = (lambda z, p: function(z, p)) if len(arguments) == 2 else (lambda *inputs: function(*inputs))
     return jax.jit(named, keep_unused=True).trace(*arguments)

@@ -1,6 +1,7 @@
 """What a model's functions are given as `z` and `p`."""
 
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -10,8 +11,9 @@ import numpy as np
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import Model
+from jaxepi.numerics import AnyArray, Scalar
 
-Parameters = Mapping[str, Any]
+Parameters = Mapping[str, AnyArray]
 """Values by parameter name. One number fills an array, and a key such as `beta[old]` replaces one element.
 
 Under a schedule, a map finds the next period's parameters, or a function that gives them, at the key `NEXT`. The
@@ -22,7 +24,7 @@ LATE = 2.0**50
 """`z.t` where no time is given, so that a model's equilibria are those after all of its dates."""
 
 
-def at_time(p: Parameters, time: Any) -> dict[str, Any]:
+def at_time(p: Parameters, time: Scalar) -> dict[str, AnyArray]:
     return {**p, TIME: time}
 
 
@@ -56,7 +58,7 @@ class Namespace:
         return getattr(self, name)
 
 
-def whole_parameter(model: Model, p: Parameters, name: str, xp: Any = jnp) -> Any:
+def whole_parameter(model: Model, p: Parameters, name: str, xp: ModuleType = jnp) -> AnyArray:
     """A parameter's value, and of an array all elements."""
     shape = model.parameters[name].shape if name in model.parameters else ()
     if not shape:
@@ -70,7 +72,7 @@ def whole_parameter(model: Model, p: Parameters, name: str, xp: Any = jnp) -> An
     return array
 
 
-def parameter_value(model: Model, p: Parameters, name: str) -> Any:
+def parameter_value(model: Model, p: Parameters, name: str) -> Scalar:
     """The number that `name` stands for, though it be an element that `p` holds only within its array."""
     if name in p:
         return p[name]

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.modelling.equations import Equations
 from jaxepi.modelling.model import Parameter
@@ -80,10 +79,10 @@ def _generic(entry: Parameter, value: np.ndarray, random: np.random.Generator) -
 
 
 @lru_cache(maxsize=64)
-def _compiled(probe: Probe) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _compiled(probe: Probe) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
     residual = probe.equations.residual
 
-    def bounded(z: Any, p: Parameters) -> Any:
+    def bounded(z: Float[Array, " state"], p: Parameters) -> tuple[Array, Array]:
         return with_round_off(lambda arguments: residual(*arguments), (z, p))
 
     # These run a few times only, so compiling them well would never pay.
@@ -94,7 +93,7 @@ def _compiled(probe: Probe) -> tuple[Callable[..., Any], Callable[..., Any]]:
     )
 
 
-def _host() -> Any:
+def _host() -> jax.Device | None:
     """None, for JAX's default device, where JAX_PLATFORMS leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -102,7 +101,7 @@ def _host() -> Any:
         return None
 
 
-def on_cpu(function: Callable[..., Any], *arguments: Any) -> Any:
+def on_cpu(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     # A user may be tracing a function of the model just now.
     with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(_host()):
         return jax.tree.map(np.array, function(*arguments))

@@ -2,17 +2,17 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.modelling.namespace import LATE, Parameters, at_time
 from jaxepi.modelling.probing import Probe, on_cpu
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.flows import Flow, SmoothFlow, SwitchedFlow
 from jaxepi.numerics.switches import Switches
 
@@ -46,7 +46,7 @@ def has_switches(system: System, objective: str | None = None) -> bool:
     payoff, counts = objective and system.model.objectives[objective].payoff, []
 
     def count(p: Parameters) -> None:
-        def function(time: Scalar, z: Array) -> Any:
+        def function(time: Scalar, z: Array) -> PyTree:
             q = at_time(p, time)
             return system.advance(z, q), system.evaluate(payoff, z, q) if payoff else system.observe(z, q)
 
@@ -106,7 +106,7 @@ def triggers(system: System) -> Triggers:
     return Triggers(*(tuple(np.flatnonzero(x).tolist()) for x in (is_trigger, (is_trigger & ~is_direct)[on_state])))
 
 
-def _examine(system: System, points: Array, p: Parameters) -> tuple[Any, ...]:
+def _examine(system: System, points: Array, p: Parameters) -> tuple[AnyArray, ...]:
     """For each switch, whether it reads the state, whether the field may jump there, and if that moves its level."""
     switches = field_switches(system, p)
     if not switches.on_state.any():
@@ -137,7 +137,12 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[Any, ...]:
     return switches.on_state, switches.on_state & (jumps.any(axis=1) | is_unknown), is_direct.any(axis=1) | is_unknown
 
 
-def _projected(gap: Callable[[Array], Scalar], z: Array, is_positive: Any, units: Any) -> tuple[Array, Scalar]:
+def _projected(
+    gap: Callable[[Array], Scalar],
+    z: Array,
+    is_positive: Bool[np.ndarray, " state"],
+    units: Float[np.ndarray, " state"],
+) -> tuple[Array, Scalar]:
     """By Newton's method, in logarithms of the positive states. So a guard such as `N > 0` is never reached."""
 
     def improve(_: Scalar, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:

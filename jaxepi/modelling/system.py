@@ -3,7 +3,6 @@
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import Probe
 from jaxepi.modelling.structure import Structure, find_structure, has_one_disease_free_state
 from jaxepi.modelling.totals import Total, balanced, null_space
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.lanes import every, total
 from jaxepi.numerics.linalg import solve_array
 from jaxepi.numerics.vectors import is_packed
@@ -120,12 +119,12 @@ class System(Equations):
         """By its name."""
         return np.char.startswith(self.equilibrium_names, DISEASE_FREE)
 
-    def contains(self, z: Any) -> Scalar:
+    def contains(self, z: Point) -> Scalar:
         """`z` has the states first, and may be NumPy's."""
         inside = [domain.contains(x) for domain, x in zip(self.domains, z, strict=True)]
         return np.logical_and.reduce(inside) if isinstance(z, np.ndarray) else every(inside)
 
-    def nearly_contains(self, z: Any, slack: Scalar) -> Scalar:
+    def nearly_contains(self, z: Point, slack: Scalar) -> Scalar:
         """`contains` for a computed path, which may pass a bound, or touch an open one, by its own relative error."""
         inside = []
         for sign, ends in (
@@ -210,7 +209,7 @@ class System(Equations):
             z, self.observe(self.named([jnp.nan * x if k in self.counters else x for k, x in enumerate(states)]), p)
         )
 
-    def _weights(self, conserved: Total, p: Parameters) -> Any:
+    def _weights(self, conserved: Total, p: Parameters) -> Vector:
         if conserved.weights:
             return conserved.weights
         samples = jax.vmap(lambda z: self.residual(z, p))(jnp.asarray(conserved.witnesses))[:, conserved.members]

@@ -7,10 +7,15 @@ larger one an array.
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxtyping import Float, Shaped
+
 AnyArray = Any
 """NumPy's on the host and JAX's in a kernel, for a record or a rule that serves in both."""
-Scalar = Any
+Scalar = Shaped[AnyArray, "*cell"]
+"""One number or flag of a cell. It is traced in a kernel, and on the host an array with an entry for each cell."""
 Vector = Sequence[Scalar]
-Matrix = Sequence[Vector] | Any
+Matrix = Sequence[Vector] | Float[AnyArray, "row column"]
 Field = Callable[[Vector], Vector]
 TimedField = Callable[[Scalar, Vector], Vector]
+Mask = Sequence[Shaped[AnyArray, "*state"]]
+"""A flag for each state, in the form of a vector. One that is known before tracing is a plain `bool`."""

@@ -3,28 +3,30 @@
 JAX cannot transpose a `while_loop`. So the forward run writes its state on a tape before each pass, and the backward
 run transposes those passes one by one, with every step's size as it was. Equinox's checkpointed loop would keep a store
 for each link, and run stretches again; here one tape serves the whole chain.
+
+See Griewank and Walther, Evaluating Derivatives, chapters 3 and 12.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import any_lane, choose, step_while
 
 
 class LoopState(NamedTuple):
-    path: Any
+    path: PyTree
     """All that carries derivatives."""
-    control: Any
+    control: PyTree
 
 
 class Loop(ABC):
@@ -45,17 +47,17 @@ class Loop(ABC):
         """With whether the path took the step."""
 
     @abstractmethod
-    def finish(self, state: LoopState) -> Any: ...
+    def finish(self, state: LoopState) -> PyTree: ...
 
     def goes_on(self, state: LoopState) -> Scalar:
         return any_lane(self.is_running(state))
 
-    def run(self) -> Any:
+    def run(self) -> PyTree:
         """For values, and for forward mode."""
         return self.finish(step_while(self.goes_on, lambda state: self.move(self.plan(state))[0], self.begin()))
 
 
-Links = Callable[[Any, Any, Any], Loop]
+Links = Callable[[PyTree, PyTree, PyTree], Loop]
 """From the carry, what all links share, and one's own inputs. Its loop finishes with the next carry and an output.
 
 Only `begin` and `finish` may differentiate the carry, whose leaves are all floats.
@@ -70,20 +72,22 @@ class _Tape(NamedTuple):
 class _LinkRecord(NamedTuple):
     """Of one link."""
 
-    carry: Any
+    carry: PyTree
     last: LoopState
     first_pass: Scalar
     end_pass: Scalar
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
-def taped_scan(links: Links, capacity: int, carry: Any, shared: Any, each: Any) -> tuple[Any, Any, Scalar]:
+def taped_scan(
+    links: Links, capacity: int, carry: PyTree, shared: PyTree, each: PyTree
+) -> tuple[PyTree, PyTree, Scalar]:
     """Like `lax.scan` over the loops, and besides whether their passes fitted on the tape, as 1 or 0."""
     return _record(links, capacity, carry, shared, each)[0]
 
 
-def _record(links: Links, capacity: int, carry: Any, shared: Any, each: Any) -> tuple[Any, Any]:
-    def link(both: tuple[Any, _Tape], own: Any) -> tuple[tuple[Any, _Tape], tuple[Any, _LinkRecord]]:
+def _record(links: Links, capacity: int, carry: PyTree, shared: PyTree, each: PyTree) -> tuple[PyTree, PyTree]:
+    def link(both: tuple[PyTree, _Tape], own: PyTree) -> tuple[tuple[PyTree, _Tape], tuple[PyTree, _LinkRecord]]:
         (carry, before), loop = both, links(both[0], shared, own)
 
         def one_pass(both: tuple[LoopState, _Tape]) -> tuple[LoopState, _Tape]:
@@ -102,39 +106,39 @@ def _record(links: Links, capacity: int, carry: Any, shared: Any, each: Any) -> 
     return (carry, outputs, jnp.asarray(tape.passes < capacity, float)), (tape, records)
 
 
-def _forward(links: Links, capacity: int, *inputs: Any) -> tuple[Any, Any]:
+def _forward(links: Links, capacity: int, *inputs: PyTree) -> tuple[PyTree, PyTree]:
     carry, shared, each = jax.tree.map(lambda x: x.value, inputs)
     moving = jax.tree.map(lambda x: x.value if x.perturbed else None, inputs[1:])
     result, (tape, records) = _record(links, capacity, carry, shared, each)
     return result, (tape, records, shared, each, moving)
 
 
-def _merged(moving: Any, whole: Any) -> Any:
+def _merged(moving: PyTree, whole: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: old if new is None else new, moving, whole, is_leaf=lambda x: x is None)
 
 
-def _backward(links: Links, capacity: int, saved: Any, cotangents: Any) -> tuple[Any, Any, Any]:
+def _backward(links: Links, capacity: int, saved: PyTree, cotangents: PyTree) -> tuple[PyTree, PyTree, PyTree]:
     tape, records, shared, each, (moving_shared, moving_each) = saved
     of_carry, of_outputs, _ = jax.tree.map(
         lambda x: jnp.zeros(x.shape, x.dtype) if isinstance(x, SymbolicZero) else x, cotangents
     )
     add = partial(jax.tree.map, jnp.add)
 
-    def link(totals: tuple[Any, Any], inputs: Any) -> tuple[tuple[Any, Any], Any]:
+    def link(totals: tuple[PyTree, PyTree], inputs: PyTree) -> tuple[tuple[PyTree, PyTree], PyTree]:
         record, own, moving_own, of_output = inputs
         moving, unravel = (moving_shared, moving_own), ravel_pytree(record.last)[1]
 
-        def loop_of(carry: Any, moving: Any) -> Loop:
+        def loop_of(carry: PyTree, moving: PyTree) -> Loop:
             return links(carry, *_merged(moving, (shared, own)))
 
-        def finish(carry: Any, moving: Any, path: Any) -> Any:
+        def finish(carry: PyTree, moving: PyTree, path: PyTree) -> PyTree:
             return loop_of(carry, moving).finish(LoopState(path, record.last.control))
 
-        def undo_pass(so_far: tuple[Scalar, Any, Any]) -> tuple[Scalar, Any, Any]:
+        def undo_pass(so_far: tuple[Scalar, PyTree, PyTree]) -> tuple[Scalar, PyTree, PyTree]:
             passes, of_moving, of_path = so_far
             state = unravel(lax.dynamic_index_in_dim(tape.states, passes - 1, keepdims=False))
 
-            def move(moving: Any, path: Any) -> tuple[Any, Scalar]:
+            def move(moving: PyTree, path: PyTree) -> tuple[PyTree, Scalar]:
                 after, moved = loop_of(record.carry, moving).move(LoopState(path, state.control))
                 return after.path, moved
 

@@ -5,12 +5,11 @@ A flow's last loop runs between two returns to the plane through its last point 
 Numerical Algorithms for Chaotic Systems, chapter 5.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Field, Scalar, Vector, collocation
 from jaxepi.numerics.lanes import choose, hold
@@ -21,6 +20,13 @@ from jaxepi.numerics.vectors import flat, packed, scalars
 
 _LONGEST_MAP_PERIOD = 64
 _SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
+_TOLERANCE = 1e-11
+"""Of a step. Returns are compared over many loops."""
+_LEAST_LOOP, _CLOSE_RETURN = 1e-7, 3e-3
+"""In the chart, the size of a loop that is no point. Over its size, a gap that is as good as the least."""
+_MAP_PERIODS = 20_000
+_NEARLY_REPEATS, _REPEATS = 1e-5, 1e-10
+"""Relative gaps of a map's path after those periods, and of its cycle after Newton's method."""
 
 
 def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scalar]:
@@ -33,9 +39,9 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     def packed_field(time: Scalar, u: Vector) -> Vector:
         return packed(field(scalars(u)))
 
-    def advance(carry: tuple[Any, ...], _: None) -> tuple[Any, Any]:
+    def advance(carry: tuple[PyTree, ...], _: None) -> tuple[PyTree, Array]:
         t, u, slope, h = carry
-        allowed = [1e-11 * (1 + jnp.abs(x)) for x in u]
+        allowed = [_TOLERANCE * (1 + jnp.abs(x)) for x in u]
         ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
         error = hold(error_ratio(errors, allowed))
         t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
@@ -54,9 +60,11 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     fraction = jnp.where(crosses, height[:-1] / (height[:-1] - height[1:]), 0.0)
     gaps = jnp.max(jnp.abs(offsets[:, :-1] + fraction[None] * jnp.diff(offsets)), axis=0)
     sizes = lax.cummax(jnp.max(jnp.abs(offsets), axis=0), reverse=True)[:-1]
-    closeness = jnp.where(crosses & (sizes > 1e-7), gaps / sizes, jnp.inf)
+    closeness = jnp.where(crosses & (sizes > _LEAST_LOOP), gaps / sizes, jnp.inf)
     # The latest return that is about as close as any: an earlier loop of a doubled orbit is not.
-    index = jnp.max(jnp.where(closeness <= jnp.maximum(3 * jnp.min(closeness), 3e-3), jnp.arange(len(gaps)), 0))
+    index = jnp.max(
+        jnp.where(closeness <= jnp.maximum(3 * jnp.min(closeness), _CLOSE_RETURN), jnp.arange(len(gaps)), 0)
+    )
     begin = times[index] + fraction[index] * (times[index + 1] - times[index])
     period = times[-1] - begin
     phases = (times - begin) / period
@@ -69,29 +77,29 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
     return Orbit(spline, jnp.log(period), zero), closeness[index], moving & (jnp.max(record[2:, -1]) < 200)
 
 
-def map_cycle(step: Field, start: Vector, scale: Any) -> tuple[Scalar, Any, Any]:
+def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:
     """The cycle that a map's path settles on: its period (0 for none), points and monodromy matrix."""
 
-    def run(z: Any, count: int) -> Any:
+    def run(z: Float[Array, " state"], count: int) -> Array:
         return lax.scan(lambda z, _: (jnp.stack(step(tuple(z))),) * 2, z, length=count)[1]
 
-    def shortest_return(z: Any, tolerance: float) -> tuple[Scalar, Any]:
+    def shortest_return(z: Float[Array, " state"], tolerance: float) -> tuple[Scalar, Array]:
         points = run(z, _LONGEST_MAP_PERIOD)
         returns = jnp.max(jnp.abs(points - z[None]) / (jnp.abs(z) + scale)[None], axis=1) < tolerance
         return jnp.where(jnp.any(returns), jnp.argmax(returns) + 1, 0), points
 
-    def round_trip(z: Any, period: Scalar) -> tuple[Any, Any]:
-        def trip(z: Any) -> tuple[Any, Any]:
+    def round_trip(z: Float[Array, " state"], period: Scalar) -> tuple[Array, Array]:
+        def trip(z: Float[Array, " state"]) -> tuple[Array, Array]:
             return (lax.fori_loop(0, period, lambda _, z: jnp.stack(step(tuple(z))), z),) * 2
 
         return jax.jacfwd(trip, has_aux=True)(z)
 
-    def improve(_: Scalar, z: Any) -> Any:
+    def improve(_: Scalar, z: Float[Array, " state"]) -> Array:
         matrix, end = round_trip(z, rough)
         return z - solve_array(matrix - np.eye(len(z)), end - z)
 
-    z = lax.fori_loop(0, 20_000, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
-    rough = shortest_return(z, 1e-5)[0]
+    z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
+    rough = shortest_return(z, _NEARLY_REPEATS)[0]
     z = lax.fori_loop(0, 10, improve, z)
-    period, points = shortest_return(z, 1e-10)
+    period, points = shortest_return(z, _REPEATS)
     return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]

@@ -5,14 +5,14 @@ more than the arithmetic, and with more lanes the values leave the cache. A call
 function, loops and all, which takes a Runge-Kutta step in less than half the time.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax.experimental.scheduling_groups import xla_metadata_call
-from jax.extend.core import Primitive
+from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi.numerics.jaxprs import equations_of, primitives
 
@@ -42,13 +42,15 @@ def call_barrier(x: Array) -> Array:
     return _barrier.bind(x)
 
 
-def as_one_function(function: Callable[..., Any]) -> Callable[..., Any]:
+def as_one_function(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     # XLA aborts on a small call with an argument that nothing reads. The inner call reads them all.
     inner = xla_metadata_call(function, inlineable="false")
     return xla_metadata_call(inner, xla_cpu_small_call="true", inlineable="false")
 
 
-def suits_one_function(jaxpr: Any) -> bool:
+def suits_one_function(jaxpr: Jaxpr) -> bool:
     """XLA has no code there for what it leaves to a library, such as sorting, matrix products and long sums."""
     sums = (equation for equation in equations_of(jaxpr) if equation.primitive.name.startswith("reduce_"))
-    return primitives(jaxpr) <= set(_PLAIN.split()) and all(each.invars[0].aval.size < _LONG_SUM for each in sums)
+    return primitives(jaxpr) <= set(_PLAIN.split()) and all(
+        math.prod(getattr(each.invars[0].aval, "shape", ())) < _LONG_SUM for each in sums
+    )

@@ -1,14 +1,23 @@
-"""A saddle path as a two-point boundary-value problem, and one Newton step on it, for a flow and for a map."""
+"""A saddle path as a two-point boundary-value problem, and one Newton step on it, for a flow and for a map.
+
+The predetermined states are given at the start. At the end, the path lies on the stable subspace of its target:
+
+    L (u(T) - u*) = 0,    where the rows of L span the left unstable subspace.
+
+That is a projection boundary condition (Beyn, IMA Journal of Numerical Analysis 10, 1990). For a map, all periods are
+solved at once, which economists call stacked time.
+"""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float
 
-from jaxepi.numerics import Field, Scalar, Vector, collocation
+from jaxepi.numerics import AnyArray, Field, Scalar, Vector, collocation
 from jaxepi.numerics.collocation import PiecewiseField, Spline
 from jaxepi.numerics.lanes import choose, largest
 from jaxepi.numerics.linalg import jacobian, matmul
@@ -16,6 +25,8 @@ from jaxepi.numerics.two_point import Swept, sweep
 
 NEAR = 1e-3
 """The deviation within which a path has reached its target."""
+_LONGEST_STEP = 0.6
+"""Of Newton's method, in the chart: a state that is taken in logarithms less than doubles."""
 
 
 @dataclass(frozen=True)
@@ -24,7 +35,7 @@ class Target:
 
     deviation: Field
     """Of each state from the equilibrium, scaled to be of order one."""
-    rows: Any
+    rows: Float[Array, "jump state"]
     """rows @ deviation = 0 on the stable subspace."""
     on_subspace: Field
     """The point of it with the given predetermined states."""
@@ -45,12 +56,12 @@ class BoundaryValueProblem:
     """`field` gives a flow's slope in a piece, or a map's next point from a period. Pieces begin at `starts`."""
 
     field: PiecewiseField
-    starts: Any
+    starts: Float[Array, " piece"]
     start: Vector
     jumps: tuple[int, ...]
     target: Target
     tolerance: Scalar
-    discounts: Any
+    discounts: Float[Array, " piece"]
     """In each piece, the rate at which a payoff along the path will be discounted, or 0."""
     settled: Scalar
     """When the equations stop changing, as far as that is known."""
@@ -63,7 +74,7 @@ class BoundaryValueProblem:
     steered: PiecewiseField | None = None
     """A step with the jump variables kept on the stable subspace throughout, if `field` would not do for a guess."""
 
-    def discounted(self, times: Any) -> Any:
+    def discounted(self, times: Scalar) -> Scalar:
         """Minus the logarithm of the discount factor at these times."""
         lengths = jnp.append(jnp.diff(self.starts), jnp.inf)
         spent = jnp.clip(jnp.asarray(times)[..., None] - self.starts, 0.0, lengths)
@@ -73,12 +84,18 @@ class BoundaryValueProblem:
 class Sketch(NamedTuple):
     """A rough path, with about as much change between any two of its points."""
 
-    times: Any
-    points: Any
+    times: Float[Array, " point"]
+    points: Float[Array, "state point"]
 
 
-def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, nodes: Any, start: Vector) -> Swept:
-    def miss(u: Any) -> Any:
+def _solve_linear(
+    problem: BoundaryValueProblem,
+    transfer: Float[Array, "interval state state"],
+    offsets: Float[Array, "interval state"],
+    nodes: Float[Array, "state node"],
+    start: Vector,
+) -> Swept:
+    def miss(u: Float[Array, " state"]) -> Array:
         return matmul(problem.target.rows, jnp.stack(problem.target.deviation(tuple(u))))
 
     rows = lax.stop_gradient(jax.jacfwd(miss)(nodes[:, -1]))
@@ -88,13 +105,15 @@ def _solve_linear(problem: BoundaryValueProblem, transfer: Any, offsets: Any, no
     return sweep(transfer, offsets, jnp.stack(start) - nodes[:, 0], problem.jumps, rows, values)
 
 
-def _damping(swept: Swept, nodes: Any) -> tuple[Scalar, Scalar]:
+def _damping(swept: Swept, nodes: Float[Array, "state node"]) -> tuple[Scalar, Scalar]:
     """The size of a Newton step and the share of it to take. A logarithm that is far down may move far."""
     size = jnp.max(jnp.abs(swept.change.T) / (1 + jnp.abs(nodes) / 4))
-    return size, lax.stop_gradient(jnp.minimum(1.0, 0.6 / size))
+    return size, lax.stop_gradient(jnp.minimum(1.0, _LONGEST_STEP / size))
 
 
-def flow_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector) -> tuple[Spline, Scalar, Any]:
+def flow_step(
+    problem: BoundaryValueProblem, spline: Spline, widths: Float[Array, " interval"], start: Vector
+) -> tuple[Spline, Scalar, Array]:
     """One Newton step: the new spline, the step's size, and each interval's expansion."""
     condensed = collocation.condense(problem.field, spline, widths)
     swept = _solve_linear(problem, condensed.transfer, condensed.offsets[..., 0], spline.nodes, start)
@@ -103,12 +122,16 @@ def flow_step(problem: BoundaryValueProblem, spline: Spline, widths: Any, start:
 
 
 def map_step(
-    problem: BoundaryValueProblem, spline: Spline, widths: Any, start: Vector, frozen: PiecewiseField | None = None
-) -> tuple[Spline, Scalar, Any]:
+    problem: BoundaryValueProblem,
+    spline: Spline,
+    widths: Float[Array, " interval"] | None,
+    start: Vector,
+    frozen: PiecewiseField | None = None,
+) -> tuple[Spline, Scalar, Array]:
     """`frozen` is the field without derivatives in its parameters, which spares a costly one its second derivatives."""
 
-    def linear(u: Vector, period: Scalar) -> tuple[Any, Any]:
-        def step(u: Any) -> tuple[Any, Any]:
+    def linear(u: Vector, period: Scalar) -> tuple[Array, Array]:
+        def step(u: AnyArray) -> tuple[Array, Array]:
             return (jnp.stack((frozen or problem.field)(tuple(u), period)),) * 2
 
         if problem.steered is None:

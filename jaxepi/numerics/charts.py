@@ -1,15 +1,17 @@
-"""Coordinates in which errors are relative: logarithms of states that keep their sign, and the others over a scale."""
+"""Coordinates in which errors are relative: logarithms of states that keep their sign, and the others over a scale.
 
-from collections.abc import Iterator, Sequence
+In u = log z the field is f(z) / z. A prevalence of 1e-100 then keeps its digits, and cannot turn negative.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import starmap
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics import Field, Mask, Scalar, Vector
 from jaxepi.numerics.lanes import hold
 from jaxepi.numerics.vectors import pick
 
@@ -23,24 +25,24 @@ _OPEN_FLOOR = -200.0
 class Chart:
     """Each field is a vector of the same form. A sign of 0 keeps its state at 0 for ever."""
 
-    logarithmic: Sequence[Any]
+    logarithmic: Mask
     signs: Vector
     """Of the states that are taken in logarithms. The others' are not read."""
-    scales: Sequence[Any]
+    scales: Vector
 
     @classmethod
-    def through(cls, z: Vector, logarithmic: Sequence[Any], scales: Sequence[Any]) -> "Chart":
+    def through(cls, z: Vector, logarithmic: Mask, scales: Vector) -> "Chart":
         return cls(logarithmic, [jnp.sign(lax.stop_gradient(x)) for x in z], scales)
 
     @property
     def frozen(self) -> Vector:
         return [pick(log, sign == 0, False) for log, sign in zip(self.logarithmic, self.signs, strict=True)]
 
-    def _each(self, *vectors: Vector) -> Iterator[tuple[Any, ...]]:
+    def _each(self, *vectors: Vector) -> Iterator[tuple[Scalar, ...]]:
         return zip(self.logarithmic, self.signs, self.scales, *vectors, strict=True)
 
     def into(self, z: Vector) -> tuple[Scalar, ...]:
-        def coordinate(log: Any, sign: Scalar, scale: Any, x: Scalar) -> Scalar:
+        def coordinate(log: Scalar, sign: Scalar, scale: Scalar, x: Scalar) -> Scalar:
             if not np.any(log):
                 return x / scale
             return pick(log, jnp.log(jnp.where(pick(log, sign == 0, True), 1.0, jnp.abs(x))), x / scale)
@@ -48,7 +50,7 @@ class Chart:
         return tuple(starmap(coordinate, self._each(z)))
 
     def out(self, u: Vector, floor: float = -700.0) -> tuple[Scalar, ...]:
-        def state(log: Any, sign: Scalar, scale: Any, x: Scalar) -> Scalar:
+        def state(log: Scalar, sign: Scalar, scale: Scalar, x: Scalar) -> Scalar:
             if not np.any(log):
                 return x * scale
             return pick(log, sign * jnp.exp(jnp.maximum(pick(log, x, 0.0), floor)), x * scale)
@@ -56,7 +58,7 @@ class Chart:
         return tuple(starmap(state, self._each(u)))
 
     def rates(self, z: Vector, slopes: Vector) -> tuple[Scalar, ...]:
-        def rate(log: Any, sign: Scalar, scale: Any, x: Scalar, slope: Scalar) -> Scalar:
+        def rate(log: Scalar, sign: Scalar, scale: Scalar, x: Scalar, slope: Scalar) -> Scalar:
             if not np.any(log):
                 return slope / scale
             frozen = pick(log, sign == 0, False)
@@ -89,12 +91,12 @@ class Chart:
 class OpenChart:
     """Logarithms of the states that keep their sign, unless they start at 0, so that such a start has a derivative."""
 
-    logarithmic: Sequence[Any]
+    logarithmic: Mask
     """Flags, which are traced for the states that keep their sign."""
     signs: Vector
 
     @classmethod
-    def through(cls, z: Vector, keeps_sign: Sequence[Any]) -> "OpenChart":
+    def through(cls, z: Vector, keeps_sign: Mask) -> "OpenChart":
         flags = [(x != 0) & own if np.any(own) else False for x, own in zip(z, keeps_sign, strict=True)]
         return cls(flags, [jnp.sign(lax.stop_gradient(x)) for x in z])
 

@@ -1,18 +1,24 @@
 """Gauss collocation on a mesh: of order 10 at the nodes and 6 between them, and stable for stiff and unstable modes.
 
-Arrays have the intervals on their last axis, so that all arithmetic runs along it.
+On an interval of width h from the node u, the increments of the five stages solve
+
+    k_i = h f(u + sum_j a_ij k_j),    and the next node is u + sum_i b_i k_i.
+
+Newton's equations are condensed to one transfer matrix for each interval, and a new mesh shares the error equally among
+its intervals. See Ascher, Mattheij and Russell, Numerical Solution of Boundary Value Problems for Ordinary Differential
+Equations, chapters 5 and 9. Arrays have the intervals on their last axis, so that all arithmetic runs along it.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import AnyArray, Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import hold, total
 from jaxepi.numerics.linalg import jacobian, shifted, solve, solve_array
 from jaxepi.numerics.vectors import SHORT
@@ -31,28 +37,30 @@ PiecewiseField = Callable[[Vector, Scalar], Vector]
 
 
 class Spline(NamedTuple):
-    """A piecewise polynomial. With N intervals and n states, `nodes` is (n, N + 1) and `increments` (STAGES, n, N)."""
+    """A piecewise polynomial, with one more node than it has intervals."""
 
-    times: Any
-    pieces: Any
-    nodes: Any
-    increments: Any
+    times: Float[AnyArray, " node"]
+    pieces: Int[AnyArray, " interval"]
+    """Of the schedule, in which each interval lies."""
+    nodes: Float[AnyArray, "state node"]
+    increments: Float[AnyArray, "stage state interval"]
+    """The slope at each stage, times the interval's width."""
 
     @property
-    def widths(self) -> Any:
+    def widths(self) -> Float[Array, " interval"]:
         return jnp.diff(self.times)
 
     @property
-    def stages(self) -> Any:
+    def stages(self) -> Float[Array, "stage state interval"]:
         return self.nodes[None, :, :-1] + combine(_BUTCHER, self.increments)
 
-    def within(self, fractions: Any) -> Any:
+    def within(self, fractions: Array) -> Array:
         """The values (n, ..., N) at `fractions` (..., N) of each interval."""
         shape = (len(self.nodes), *(1,) * (fractions.ndim - 1), -1)
         coefficients = [c.reshape(shape) for c in hold(combine(_MONOMIALS, self.increments))]
         return _horner(self.nodes[:, :-1].reshape(shape), coefficients, fractions[None])
 
-    def at(self, times: Any) -> tuple[Any, Any]:
+    def at(self, times: Float[AnyArray, " time"]) -> tuple[Array, Array]:
         """The values (n, len(times)), and the piece that each time lies in."""
         index = interval_of(self.times, times)
         width = self.widths[index]
@@ -61,19 +69,19 @@ class Spline(NamedTuple):
         return _horner(self.nodes[:, index], list(coefficients), fractions[None]), self.pieces[index]
 
 
-def interval_of(edges: Any, x: Any) -> Any:
+def interval_of(edges: Array, x: Array) -> Array:
     method = "compare_all" if len(edges) < 100 else "scan"
     return hold(jnp.clip(jnp.searchsorted(edges, x, side="right", method=method) - 1, 0, len(edges) - 2))
 
 
-def _horner(constant: Any, coefficients: list[Any], x: Any) -> Any:
-    value = 0.0
+def _horner(constant: Array, coefficients: list[Array], x: Array) -> Array:
+    value: Scalar = 0.0
     for coefficient in reversed(coefficients):
         value = (value + coefficient) * x
     return constant + value
 
 
-def combine(weights: np.ndarray, stages: Any) -> Any:
+def combine(weights: np.ndarray, stages: Array) -> Array:
     """Sums over the first axis of `stages`, with a vector of weights or with each row of a matrix."""
     shape = (*weights.shape[:-1], *(1,) * (stages.ndim - 1))
     return total(
@@ -82,7 +90,7 @@ def combine(weights: np.ndarray, stages: Any) -> Any:
     )
 
 
-def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: Any) -> Any:
+def over_points(function: Callable[[Vector, Scalar], PyTree], points: Array, pieces: Array) -> PyTree:
     """`function` at points (..., n, N), with the axes (..., N) last in each of its results."""
     mapped = jax.vmap(lambda u, piece: function(tuple(u), piece), (-1, 0), -1)
     for axis in range(2, points.ndim):
@@ -90,7 +98,7 @@ def over_points(function: Callable[[Vector, Scalar], Any], points: Any, pieces: 
     return mapped(points, pieces)
 
 
-def spline_through(values: Callable[[Any], Any], times: Any, pieces: Any) -> Spline:
+def spline_through(values: Callable[[Array], Array], times: Array, pieces: Array) -> Spline:
     """The spline through a function's values (n, len(t)) at the nodes and the stages of a mesh."""
     inner = times[None, :-1] + ABSCISSAE[:, None] * jnp.diff(times)[None]
     sampled = values(jnp.concatenate([times, inner.reshape(-1)]))
@@ -104,12 +112,12 @@ class Condensed(NamedTuple):
     node[k + 1] changes by transfer[k] @ (the change of node[k]) + offsets[k] @ (1, the amounts of the other forcings).
     """
 
-    transfer: Any
-    offsets: Any
-    by_node: Any
-    by_forcing: Any
+    transfer: Float[Array, "interval state state"]
+    offsets: Float[Array, "interval state forcing"]
+    by_node: Float[Array, "stage state state interval"]
+    by_forcing: Float[Array, "stage state forcing interval"]
 
-    def moved(self, spline: Spline, change: Any, amounts: Vector, damping: Scalar) -> Spline:
+    def moved(self, spline: Spline, change: Float[Array, "node state"], amounts: Vector, damping: Scalar) -> Spline:
         """The spline after `damping` times the Newton step that changes the nodes by `change` (N + 1, n)."""
         change = change.T
         increments = total(self.by_node[:, :, j] * change[None, None, j, :-1] for j in range(len(change)))
@@ -120,7 +128,10 @@ class Condensed(NamedTuple):
 
 
 def condense(
-    field: PiecewiseField, spline: Spline, widths: Any, forcings: Callable[..., Any] | None = None
+    field: PiecewiseField,
+    spline: Spline,
+    widths: Float[Array, " interval"],
+    forcings: Callable[[Vector, Vector], list[Vector]] | None = None,
 ) -> Condensed:
     """Only the residual carries derivatives, so a step from a solution carries the implicit ones.
 
@@ -128,7 +139,7 @@ def condense(
     """
     n, count = spline.nodes.shape[0], len(spline.pieces)
 
-    def linear(u: Vector, piece: Scalar) -> tuple[Any, Any]:
+    def linear(u: Vector, piece: Scalar) -> tuple[list[Vector], Matrix]:
         slope = field(u, piece)
         return [slope, *(forcings(u, slope) if forcings else ())], lax.stop_gradient(
             jacobian(lambda u: field(u, piece), u)
@@ -144,12 +155,12 @@ def condense(
     by_node, by_forcing = _gauss_jordan(jnp.concatenate([square, scaled.reshape(STAGES * n, n, count)], axis=1), right)
     by_node, by_forcing = by_node.reshape(STAGES, n, n, count), by_forcing.reshape(STAGES, n, -1, count)
     gap = spline.nodes[:, :-1] + combine(WEIGHTS, spline.increments) - spline.nodes[:, 1:]
-    transfer = np.eye(n)[..., None] + combine(WEIGHTS, by_node)
+    transfer: AnyArray = np.eye(n)[..., None] + combine(WEIGHTS, by_node)
     offsets = combine(WEIGHTS, by_forcing).at[:, 0].add(gap)
     return Condensed(transfer.transpose(2, 0, 1), offsets.transpose(2, 0, 1), by_node, by_forcing)
 
 
-def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
+def _gauss_jordan(table: Array, right: Array) -> tuple[Array, Array]:
     """Without pivoting: the matrix is near the identity or dominated by its stiff modes, and Newton mends the rest."""
     size = len(table)
     if size > STAGES * SHORT:
@@ -157,7 +168,7 @@ def _gauss_jordan(table: Any, right: Any) -> tuple[Any, Any]:
         solved = jnp.moveaxis(jax.vmap(solve_array)(jnp.moveaxis(table[:, :size], -1, 0), known), 0, -1)
         return lax.stop_gradient(solved[:, : -right.shape[1]]), solved[:, -right.shape[1] :]
 
-    def clear(carry: tuple[Any, Any], k: Scalar, column: Scalar) -> tuple[Any, Any]:
+    def clear(carry: tuple[Array, Array], k: Scalar, column: Scalar) -> tuple[Array, Array]:
         factors = lax.dynamic_index_in_dim(carry[0], column, 1)
         pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
         weights = hold((factors - own) / pivot)
@@ -178,7 +189,9 @@ def relative_error(error: Scalar, value: Scalar) -> Scalar:
     return jnp.abs(error) / (1 + jnp.abs(value) / 10)
 
 
-def errors(field: PiecewiseField, spline: Spline, size: Callable[[Scalar, Scalar], Scalar] = relative_error) -> Any:
+def errors(
+    field: PiecewiseField, spline: Spline, size: Callable[[Scalar, Scalar], Scalar] = relative_error
+) -> Float[Array, " interval"]:
     """The error of each interval's polynomial, from how far its slope is from the field at both ends."""
     ends = jnp.stack([spline.nodes[:, :-1], spline.nodes[:, 1:]])
     own = combine(np.stack([_SLOPES[0], _SLOPES.sum(axis=0)]), spline.increments)
@@ -194,14 +207,16 @@ def errors(field: PiecewiseField, spline: Spline, size: Callable[[Scalar, Scalar
     return jnp.max(jax.vmap(each, (0, 0, None, None))(ends, own, spline.pieces, spline.widths), axis=0)
 
 
-def demand(error: Any, widths: Any, tolerance: Scalar) -> Any:
+def demand(
+    error: Float[Array, " interval"], widths: Float[Array, " interval"], tolerance: Scalar
+) -> Float[Array, " interval"]:
     """How many intervals each should become. Neighbours are graded, since an estimate can vanish by chance."""
     mass = jnp.exp(jnp.log(jnp.minimum(error, 1.0) / (0.3 * tolerance)) / (STAGES + 1))
     padded = jnp.pad(mass, 1, mode="edge")
     return jnp.where(widths > 0, jnp.maximum(mass, 0.5 * jnp.maximum(padded[2:], padded[:-2])), 0.0)
 
 
-def interpolate(x: Any, xs: Any, ys: Any) -> Any:
+def interpolate(x: AnyArray, xs: Array, ys: Array) -> Array:
     """Piecewise linear, along the last axis of `ys`, and constant beyond the ends. `xs` may repeat values."""
     index = interval_of(xs, x)
     width = xs[index + 1] - xs[index]
@@ -209,7 +224,9 @@ def interpolate(x: Any, xs: Any, ys: Any) -> Any:
     return ys[..., index] + jnp.expand_dims(fraction, range(ys.ndim - 1)) * (ys[..., index + 1] - ys[..., index])
 
 
-def equidistribute(times: Any, cumulative: Any, starts: Any, end: Scalar, count: int) -> tuple[Any, Any]:
+def equidistribute(
+    times: Array, cumulative: Array, starts: Float[Array, " piece"], end: Scalar, count: int
+) -> tuple[Array, Array]:
     """A mesh of `count` intervals to `end` that share a `cumulative` mass equally, with a node at each of `starts`."""
     edges = jnp.append(jnp.minimum(starts, end), end)
     masses = interpolate(edges, times, cumulative)
@@ -231,13 +248,15 @@ def stretched_widths(spline: Spline, starts: Array) -> Float[Array, " interval"]
     return spline.widths + stretch * jnp.where(lengths[spline.pieces] > 0, spline.widths, 1.0)
 
 
-def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
+def extreme_points(
+    spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Float[Array, " interval"], signs: Vector
+) -> Float[Array, "sign quantity interval"]:
     """The fractions (signs, quantities, N) of each interval, up to `reach`, where sign times quantity is greatest."""
 
-    def values(fractions: Any) -> Any:
+    def values(fractions: AnyArray) -> Array:
         return jnp.stack(over_points(observe, jnp.moveaxis(spline.within(fractions), 0, -2), spline.pieces))
 
-    def vertex(centre: Any, spacing: Any, left: Any, middle: Any, right: Any) -> Any:
+    def vertex(centre: Array, spacing: Array, left: Array, middle: Array, right: Array) -> Array:
         bend = 2 * middle - left - right
         shift = jnp.where(bend > 0, (right - left) / (2 * bend), 2 * jnp.sign(right - left))
         return jnp.clip(centre + spacing * jnp.clip(jnp.nan_to_num(shift), -30, 30), 0.0, reach[None, None])
@@ -254,7 +273,9 @@ def extreme_points(spline: Spline, observe: Callable[[Vector, Scalar], Vector], 
     return vertex(rough, spacing / 100, *(factor[None] * own))
 
 
-def extremes(spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Any, signs: Vector) -> Any:
+def extremes(
+    spline: Spline, observe: Callable[[Vector, Scalar], Vector], reach: Float[Array, " interval"], signs: Vector
+) -> Float[Array, "sign quantity interval"]:
     """The least (sign -1) or greatest (sign 1) value of each quantity in each interval, with its derivative."""
     fractions = lax.stop_gradient(extreme_points(lax.stop_gradient(spline), observe, reach, signs))
     values = jnp.stack(over_points(observe, jnp.moveaxis(spline.within(hold(fractions)), 0, -2), spline.pieces))

@@ -2,6 +2,8 @@
 
 The margins are interpolated over the step by Hermite's cubic, which also shows one that dips below 0 and comes back. A
 step that goes too far is taken again, so the path up to an event has the solver's full accuracy.
+
+See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.6.
 """
 
 from typing import NamedTuple

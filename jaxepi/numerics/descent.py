@@ -2,28 +2,36 @@
 
 Each update takes the loss and gradient at the point last proposed, and proposes the next. An infinite loss marks a
 point that is not allowed. Both keep their best point in the state, and set `done` when they can do no better.
+
+See Brent, Algorithms for Minimization without Derivatives, and for L-BFGS with bounds Nocedal and Wright, Numerical
+Optimization, sections 7.2 and 16.7.
 """
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
+from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import choose
 
 FLAT = 1e-11
 """A slope across the whole range, relative to the loss, that is mere round-off."""
 WIDTH = 1e-9
+"""Of a bracket that is narrow enough, in the unit box."""
+_ARMIJO, _WOLFE = 1e-4, 0.8
+"""The share of the promised gain that a step must make, and that of the slope which may have turned against it."""
 
 
 class Iterate(NamedTuple):
-    x: Any
+    x: Float[AnyArray, "*unknown"]
     loss: Scalar
-    slope: Any
+    slope: Float[AnyArray, "*unknown"]
 
 
-def downhill(iterate: Iterate, preferred: Scalar, xp: Any = jnp) -> Scalar:
+def downhill(iterate: Iterate, preferred: Scalar, xp: ModuleType = jnp) -> Scalar:
     """The sign of the way down, or on a flat stretch of the way to `preferred`."""
     steep = xp.isfinite(iterate.slope) & (xp.abs(iterate.slope) > FLAT * xp.abs(iterate.loss))
     return xp.where(steep, -xp.sign(iterate.slope), xp.sign(preferred - iterate.x))
@@ -51,7 +59,9 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         unknown = Iterate(x, x * jnp.nan, x * jnp.nan)
         return Bracket(unknown, unknown, unknown, (x * 0 + 1, x * 0 + 1), x != x)
 
-    def update(slope: Scalar, state: Bracket, x: Any = None, **extra: Any) -> tuple[Scalar, Bracket]:
+    def update(
+        slope: Scalar, state: Bracket, x: Float[AnyArray, "*unknown"] = None, **extra: Scalar
+    ) -> tuple[Scalar, Bracket]:
         trial, preferred = Iterate(x, extra["value"], slope), extra["preferred"]
         way, first = downhill(trial, preferred), jnp.isnan(state.best.loss)
         worse = ~(trial.loss <= state.best.loss + extra["noise"] * jnp.abs(state.best.loss))
@@ -84,12 +94,12 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
 
 class Descent(NamedTuple):
     best: Iterate
-    free: Any
-    direction: Any
+    free: Bool[Array, " unknown"]
+    direction: Float[AnyArray, "*unknown"]
     length: Scalar
     scale: Scalar
     """The inverse curvature last seen, which sizes the first step after the memory is cleared."""
-    memory: Any
+    memory: optax.OptState
     done: Scalar
 
 
@@ -100,18 +110,20 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
     """
     lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * size + 4, 48))
 
-    def init(x: Any) -> Descent:
+    def init(x: Float[AnyArray, "*unknown"]) -> Descent:
         zero = jnp.zeros_like(x[0])
         return Descent(Iterate(x, zero * jnp.nan, 0 * x), x == x, 0 * x, zero + 1, zero, lbfgs.init(x), zero != zero)
 
-    def update(slope: Any, state: Descent, x: Any = None, **extra: Any) -> tuple[Any, Descent]:
+    def update(
+        slope: Float[AnyArray, "*unknown"], state: Descent, x: Float[AnyArray, "*unknown"] = None, **extra: Scalar
+    ) -> tuple[Array, Descent]:
         old, loss, upper = state.best, extra["value"], extra["upper"]
         slope = jnp.where(jnp.isfinite(slope), slope, 0.0)
         move, first = x - old.x, jnp.isnan(old.loss)
         promised, now = jnp.sum(old.slope * move), jnp.sum(slope * move)
         # Near the minimum the loss drowns in its noise, and only the slope can tell a good step.
-        level = (loss <= old.loss + extra["noise"] * jnp.abs(old.loss)) & (now <= -0.8 * promised)
-        accepted = first | ((promised < 0) & ((loss <= old.loss + 1e-4 * promised) | level))
+        level = (loss <= old.loss + extra["noise"] * jnp.abs(old.loss)) & (now <= -_WOLFE * promised)
+        accepted = first | ((promised < 0) & ((loss <= old.loss + _ARMIJO * promised) | level))
 
         free = ~(((x <= 0) & (slope > 0)) | ((x >= upper) & (slope < 0)))
         pull, change = jnp.where(free, slope, 0.0), jnp.where(free, slope - old.slope, 0.0)

@@ -6,6 +6,7 @@ statuses are found between them by the same code as for the unrolled solvers.
 
 import inspect
 import typing
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 import diffrax
 import jax.numpy as jnp
 import optimistix
+from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, TimedField, Vector
 from jaxepi.numerics.jaxprs import CUSTOM, digest_of
@@ -31,7 +33,7 @@ _NEWTON_FLOOR = 1e-2
 def named_solvers() -> dict[str, Any]:
     """Diffrax's solvers of an ordinary equation that need no arguments, by their names in lower case."""
 
-    def suits(kind: Any) -> bool:
+    def suits(kind: type) -> bool:
         if not (inspect.isclass(kind) and issubclass(kind, diffrax.AbstractSolver)):
             return False
         takes_one_term = getattr(kind, "term_structure", None) is diffrax.AbstractTerm
@@ -42,7 +44,7 @@ def named_solvers() -> dict[str, Any]:
     }
 
 
-def _terms(method: Any, slope: Any) -> Any:
+def _terms(method: diffrax.AbstractSolver, slope: Callable[[Scalar, Array], Array]) -> diffrax.AbstractTerm:
     """A method that is implicit in one part of the field and explicit in another gets it all as the first."""
     term = diffrax.ODETerm(lambda t, y, args: slope(t, y))
     if typing.get_origin(method.term_structure) is diffrax.MultiTerm and _is_implicit(method):
@@ -50,7 +52,7 @@ def _terms(method: Any, slope: Any) -> Any:
     return term
 
 
-def _is_implicit(method: Any) -> bool:
+def _is_implicit(method: diffrax.AbstractSolver) -> bool:
     if isinstance(method, diffrax.AbstractWrappedSolver):
         return _is_implicit(method.solver)
     return isinstance(method, diffrax.AbstractImplicitSolver)
@@ -109,7 +111,7 @@ class DiffraxSolver(Solver):
         return h * jnp.where(jnp.isnan(error), 0.2, jnp.clip(1.1 / (_OVERRUN * error), 0.2, 5.0))
 
 
-def solver_for(method: Any) -> Solver:
+def solver_for(method: diffrax.AbstractSolver) -> Solver:
     """It raises whatever Diffrax does if `method` cannot solve an ordinary equation."""
     name = type(method).__name__.lower()
     is_plain = type(method) is type(named_solvers().get(name)) and method == named_solvers()[name]

@@ -5,15 +5,14 @@ multiply-add, and then neither does: the derivative is silently 0. Comparing the
 rule without that fault. Users' models call these functions too, so it is JAX's own rule that is replaced.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.interpreters import ad
+from jaxtyping import Array
 
 
-def _if_greater(change: Any, x: Any, y: Any) -> Any:
+def _if_greater(change: Array, x: Array, y: Array) -> Array:
     """At a tie each argument counts half."""
     return change * jnp.where(x > y, 1.0, jnp.where(x == y, 0.5, 0.0)).astype(jnp.result_type(change))
 

@@ -39,6 +39,8 @@ from jaxepi.numerics.vectors import greatest, pick
 
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
+_FIRST_STEP, _LONGEST_STEP = 0.3, 3.0
+"""In units of the fastest mode's time. Beyond the second, an explicit step is not stable for its derivatives."""
 
 
 class _FlowPath(NamedTuple):
@@ -93,7 +95,7 @@ class FlowAccrual(Loop):
         point = PathPoint(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
         flag = zero + jnp.where(all_finite(point.slope), RUNNING, BLEW_UP)
         rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
-        step = 0.3 / greatest(rates)
+        step = _FIRST_STEP / greatest(rates)
         step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else 1e-4 * step
         first = self._task.watch and self._read(point, sides)
         peaks = first and jnp.full_like(first.value, -jnp.inf)
@@ -119,7 +121,9 @@ class FlowAccrual(Loop):
         if task.watch:
             spent &= task.is_endless & (control.count >= task.watch.patience)
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
-        step = jnp.fmin(control.step, jnp.minimum(0.6 / pace + 0.3 * point.time, 3 / pace))
+        step = jnp.fmin(
+            control.step, jnp.minimum(2 * _FIRST_STEP / pace + _FIRST_STEP * point.time, _LONGEST_STEP / pace)
+        )
         if task.timing:
             lifetime = 1 / jnp.maximum(jnp.abs(self._discount), SLOW * task.rate)
             step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, lifetime / _STEPS_PER_LIFETIME))

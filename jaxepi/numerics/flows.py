@@ -10,6 +10,8 @@ The path then crosses ever faster, and its mean slides with the level's rate hel
 
 An event ends with a short Euler step of length -margin / rate. Forward mode sees that length move, which gives the
 derivatives their jump (the saltation matrix).
+
+See di Bernardo, Budd, Champneys and Kowalczyk, Piecewise-smooth Dynamical Systems, chapter 2.
 """
 
 from collections.abc import Callable, Sequence
@@ -22,7 +24,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.numerics import Scalar, TimedField, Vector
 from jaxepi.numerics.lanes import any_lane, choose
@@ -34,6 +36,7 @@ _RELEASE = 1e-6
 _RIPPLE = 1e-3
 """Once a swing across a switch takes less than this, in units of the model's own time, the path's mean is followed."""
 _ALIKE = 1e-8
+"""The relative difference within which two fields, or the normals of two switches, are the same."""
 
 
 class Sides(NamedTuple):
@@ -48,6 +51,10 @@ class Sides(NamedTuple):
     """How long the next step may be, after one that passed an event."""
     was_averaged: Scalar
     """Whether the path has ever been replaced by its mean."""
+
+
+SidesOrNone = Any
+"""What the flow's own `begin` gave: `Sides`, or None for a smooth flow. An integrator only hands it back."""
 
 
 class Margins(NamedTuple):
@@ -67,19 +74,19 @@ class SmoothFlow:
     def begin(self, time: Scalar, u: Vector) -> None:
         return None
 
-    def slope(self, time: Scalar, u: Vector, sides: Any) -> Vector:
+    def slope(self, time: Scalar, u: Vector, sides: SidesOrNone) -> Vector:
         return self.field(time, u)
 
-    def observed(self, time: Scalar, u: Vector, sides: Any, as_written: bool = False) -> Vector:
+    def observed(self, time: Scalar, u: Vector, sides: SidesOrNone, as_written: bool = False) -> Vector:
         return self.observe(time, u)
 
 
 class _Response(NamedTuple):
     """How the switches on the state answer to a change of their sides."""
 
-    outputs: Any
+    outputs: PyTree
     """The slope and what is observed, on the lower sides."""
-    jumps: Any
+    jumps: PyTree
     """By how much each switch changes those, along a first axis."""
     kept: Float[Array, " switch"]
     """What a slide keeps constant: the level, or in one of second order its rate."""
@@ -109,10 +116,10 @@ class SwitchedFlow:
         none = jnp.zeros(len(side))
         return Sides(lax.stop_gradient(side), none > 0, none, jnp.asarray(jnp.inf, float), jnp.asarray(False))
 
-    def slope(self, time: Scalar, u: Vector, sides: Any) -> Vector:
+    def slope(self, time: Scalar, u: Vector, sides: SidesOrNone) -> Vector:
         return self._mixed(time, tuple(u), sides)[0][0]
 
-    def observed(self, time: Scalar, u: Vector, sides: Any, as_written: bool = False) -> Vector:
+    def observed(self, time: Scalar, u: Vector, sides: SidesOrNone, as_written: bool = False) -> Vector:
         """`as_written` decides each comparison afresh, which differs only on a switch itself."""
         if as_written:
             held = self.switches.on_state & jnp.any(sides.sliding)
@@ -196,13 +203,13 @@ class SwitchedFlow:
         return is_on_it[:, None] & jnp.all(jnp.abs(units[:, None] - units[None]) <= 1e2 * _ALIKE * units[None], axis=2)
 
     @cached_property
-    def _mixed(self) -> Callable[[Scalar, Vector, Sides], tuple[Any, Any]]:
+    def _mixed(self) -> Callable[[Scalar, Vector, Sides], tuple[PyTree, PyTree]]:
         """The slope and what is observed, and the share of each upper side. That is -1 where no slide can last."""
 
-        def plain(time: Scalar, u: Vector, sides: Sides) -> tuple[Any, Any]:
+        def plain(time: Scalar, u: Vector, sides: Sides) -> tuple[PyTree, PyTree]:
             return jax.tree.map(jnp.asarray, self._read(time, u, sides.current)[0]), jnp.zeros(len(self._movable))
 
-        def sliding(time: Scalar, u: Vector, sides: Sides) -> tuple[Any, Any]:
+        def sliding(time: Scalar, u: Vector, sides: Sides) -> tuple[PyTree, PyTree]:
             response, active = self._response(time, u, sides.current), sides.sliding[self._movable]
             shares = self._shares(response, active)
 

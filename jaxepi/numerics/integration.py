@@ -3,6 +3,9 @@
 Saved values and extremes come from probes: extra steps from the last accepted point but one. They are as accurate as
 the steps themselves, and asking for them does not change the path, unless a probe's error shows that the step which it
 lies in was wrong. That step is then taken back.
+
+For the pairs and the control of the step, see Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I,
+sections II.4 and II.5.
 """
 
 from dataclasses import replace

@@ -10,12 +10,12 @@ No library does this for a batch: IPOPT takes one problem at a time, and first-o
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.numerics import Scalar, riccati
 from jaxepi.numerics.hinges import Hinge, tail_hinge
@@ -43,6 +43,10 @@ _LAST_ITERATIONS = 25
 
 Controls = Float[Array, "stage control"]
 Constraints = Float[Array, "stage scenario constraint"]
+_ARMIJO = 1e-4
+"""The share of the promised gain that a step must make."""
+_BINDING = 1e-4
+"""A constraint that is nearer than this has a price."""
 
 
 class Trajectory(NamedTuple):
@@ -55,7 +59,7 @@ class Trajectory(NamedTuple):
     """At most 0 where a constraint holds, and minus infinity where there is none."""
     totals: Float[Array, " scenario"]
     """NaN if the path failed."""
-    notes: Any
+    notes: PyTree
 
 
 class StageDerivatives(NamedTuple):
@@ -68,7 +72,7 @@ class StageDerivatives(NamedTuple):
 
 @dataclass(frozen=True)
 class ControlProblem:
-    follow: Callable[[Callable[[Array, Any], Array], Any], Trajectory]
+    follow: Callable[[Callable[[Array, PyTree], Array], PyTree], Trajectory]
     """From a rule that gives a stage's control for its state and its own row of the second argument."""
     expand: Callable[[Trajectory, Scalar, Array, Array], StageDerivatives]
     """At one stage, with the Hessian of its next states and its constraints, weighted by the last two arguments."""
@@ -191,7 +195,7 @@ def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
             return jnp.where(is_first, x, jnp.clip(moved, keep * x, 1 - jnp.maximum(keep * (1 - x), 1e-15 * (x < 1))))
 
         trial = problem.follow(rule, (old.controls, old.states, feedback.offset, feedback.gains))
-        wanted = merit - 1e-4 * length * feedback.decrease + noise
+        wanted = merit - _ARMIJO * length * feedback.decrease + noise
         helps = _merit(problem, search, trial) <= wanted
         if old.excess.size:
             helps |= may_relax & (_relaxed_merit(problem, search, trial, length) <= wanted)
@@ -283,7 +287,7 @@ def _newton_system(
     if path.excess.size:
         hinge, normals = _hinge(problem, weights, path.excess), jnp.moveaxis(expansion.excess, 2, 0)
         slope, curvature = (
-            jnp.moveaxis(x, 2, 0)[..., None] for x in (hinge.slope, hinge.curvature(search.multipliers[2]))
+            jnp.moveaxis(x, 2, 0)[..., None] for x in (hinge.slope, hinge.curvature(search.multipliers.constraints))
         )
         gradient = contract(normals, slope)
         hessian += contract((curvature * normals)[..., None], normals[..., None, :])
@@ -384,7 +388,7 @@ def prices(problem: ControlProblem, search: PrimalDualState) -> Constraints:
     """The gain from loosening each constraint, per unit. The barrier alone puts some on those that do not bind."""
     hinge = _hinge(problem, search.weights, search.path.excess)
     forecast = hinge.multiplier_after(search.multipliers.constraints, search.direction.excess, 0.0)
-    return jnp.where(search.path.excess > -1e-4, forecast, 0.0)
+    return jnp.where(search.path.excess > -_BINDING, forecast, 0.0)
 
 
 def rounded(search: PrimalDualState, preferred: Float[Array, " control"]) -> Controls:

@@ -5,23 +5,25 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import Literal, subjaxprs
-from jaxtyping import PyTree
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
+from jaxtyping import Array, PyTree
+
+from jaxepi.numerics import AnyArray
 
 EXACT = "exactly_differentiated"
 """The name of a scope whose own loops and rules are known to give the right derivatives."""
-_Rule = Callable[[Any, list[Any]], list[Any]]
+_Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
 CUSTOM = "custom:"
 """Begins the label of a user's own solver or optimiser, which a result records in place of the object."""
 
 
-def apply(equation: Any, *operands: Any) -> list[Any]:
+def apply(equation: JaxprEqn, *operands: AnyArray) -> list[AnyArray]:
     result = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
     return list(result) if equation.primitive.multiple_results else [result]
 
 
 def interpret(
-    jaxpr: Any,
+    jaxpr: Jaxpr,
     consts: Sequence[Any],
     inputs: Sequence[Any],
     rule: _Rule,
@@ -49,7 +51,7 @@ def interpret(
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def hoisted(function: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any], Any], list[Any]]:
+def hoisted(function: Callable[[Array], Array], x: Array) -> tuple[Callable[[Array, list[Array]], Array], list[Array]]:
     """A function of one array as one of it and some inputs. Whatever does not depend on it is computed here, once."""
     traced = jax.make_jaxpr(function)(x)
     known, deferred = dict(zip(traced.jaxpr.constvars, traced.consts, strict=True)), []
@@ -65,36 +67,36 @@ def hoisted(function: Callable[[Any], Any], x: Any) -> tuple[Callable[[Any, Any]
     return lambda x, values: jax.core.eval_jaxpr(rest, values, x)[0], [known[atom] for atom in inputs]
 
 
-def equations_of(jaxpr: Any) -> Iterator[Any]:
+def equations_of(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """With those in its loops, branches and calls."""
     yield from jaxpr.eqns
     for inner in subjaxprs(jaxpr):
         yield from equations_of(inner)
 
 
-def primitives(jaxpr: Any) -> set[str]:
+def primitives(jaxpr: Jaxpr) -> set[str]:
     return {equation.primitive.name for equation in equations_of(jaxpr)}
 
 
-def unvouched_primitives(jaxpr: Any) -> set[str]:
+def unvouched_primitives(jaxpr: Jaxpr) -> set[str]:
     """Without those that stand directly in an `EXACT` scope."""
     return {each.primitive.name for each in equations_of(jaxpr) if EXACT not in str(each.source_info.name_stack)}
 
 
-def dependencies(traced: Any) -> list[frozenset[int]]:
+def dependencies(traced: ClosedJaxpr) -> list[frozenset[int]]:
     """For each output of a traced function, the positions of the inputs that it may depend on."""
     inputs = [frozenset([k]) for k in range(len(traced.jaxpr.invars))]
 
-    def merge(equation: Any, operands: list[Any]) -> list[Any]:
+    def merge(equation: JaxprEqn, operands: list[frozenset[int]]) -> list[frozenset[int]]:
         return [frozenset().union(*operands)] * len(equation.outvars)
 
     return interpret(traced.jaxpr, traced.consts, inputs, merge, lambda constant: frozenset())
 
 
-def vanishing(traced: Any, position: int) -> list[bool]:
+def vanishing(traced: ClosedJaxpr, position: int) -> list[bool]:
     """For each output of a traced function, whether its form makes it 0 whenever one input is 0."""
 
-    def is_zero(equation: Any, operands: list[Any]) -> list[Any]:
+    def is_zero(equation: JaxprEqn, operands: list[bool]) -> list[bool]:
         name = equation.primitive.name
         if name == "mul":
             zero = any(operands)

@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import partial, reduce
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.barriers import call_barrier
 from jaxepi.numerics.extrema import mend_derivatives
 
@@ -39,12 +39,12 @@ def _on_cpu() -> bool:
 
 
 def step_while(
-    condition: Callable[[Any], Scalar],
-    step: Callable[[Any], Any],
-    carry: Any,
+    condition: Callable[[PyTree], Scalar],
+    step: Callable[[PyTree], PyTree],
+    carry: PyTree,
     idles: bool = False,
     per_turn: int = STEPS_PER_SYNCHRONISATION,
-) -> Any:
+) -> PyTree:
     """`lax.while_loop` for cheap steps.
 
     On a GPU the host must be asked at each turn of that, but not within a loop of known length. So there a turn takes
@@ -54,13 +54,13 @@ def step_while(
     if _platform() in ("cpu", ONE_FUNCTION):
         return lax.while_loop(condition, step, carry)
 
-    def if_wanted(_: Scalar, carry: Any) -> Any:
+    def if_wanted(_: Scalar, carry: PyTree) -> PyTree:
         return step(carry) if idles else choose(condition(carry), step(carry), carry)
 
     return lax.while_loop(condition, partial(lax.fori_loop, 0, per_turn, if_wanted), carry)
 
 
-def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A call to LAPACK that `vmap` turns into a loop on the CPU.
 
     Given a batch, jaxlib shares it among XLA's threads and waits for them. Once each of those threads is itself
@@ -69,7 +69,7 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     return jax.custom_batching.sequential_vmap(function) if _on_cpu() else function
 
 
-def hold(values: Any) -> Any:
+def hold(values: PyTree) -> PyTree:
     """The identity, but on the CPU the values are computed once and stored.
 
     XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages would cost
@@ -109,13 +109,13 @@ def _count_lanes_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[
     return jnp.sum(flag, dtype=jnp.int32), False
 
 
-def as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+def as_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:
     """`vmap` over the first argument, whose rows join the lanes of any outer `vmap` on one long axis.
 
     Two short axes would not vectorise. The function must read no traced value but its arguments.
     """
 
-    def mapped(rows: Any, shared: Any) -> Any:
+    def mapped(rows: PyTree, shared: PyTree) -> PyTree:
         if len(jax.tree.leaves(rows)[0]) > 1:
             return jax.vmap(function, (0, None))(rows, shared)
         return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], rows), shared))
@@ -123,7 +123,7 @@ def as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     merged = jax.custom_batching.custom_vmap(mapped)
 
     @merged.def_vmap
-    def with_outer_lanes(size: int, batched: list[Any], rows: Any, shared: Any) -> tuple[Any, Any]:
+    def with_outer_lanes(size: int, batched: list[PyTree], rows: PyTree, shared: PyTree) -> tuple[PyTree, PyTree]:
         rows = jax.tree.map(lambda x, own: x if own else jnp.broadcast_to(x, (size, *x.shape)), rows, batched[0])
         count = jax.tree.leaves(rows)[0].shape[1]
         rows = jax.tree.map(lambda x: x.reshape(size * count, *x.shape[2:]), rows)
@@ -135,7 +135,7 @@ def as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return merged
 
 
-def add_up(term: Callable[..., Any], *sequences: Array) -> Any:
+def add_up(term: Callable[..., PyTree], *sequences: Array) -> PyTree:
     """The sum of `term`, which may give a tree, over the last axis of some arrays.
 
     As a loop its arithmetic runs along the lanes, and it may be part of one function, which a long `sum` may not.
@@ -159,7 +159,7 @@ def _set_column_by_lane(table: Array, index: Scalar, values: Array) -> Array:
 
 
 @_set_column_by_lane.def_vmap
-def _set_columns(size: int, batched: list[bool], *arguments: Any) -> tuple[Array, bool]:
+def _set_columns(size: int, batched: list[bool], *arguments: PyTree) -> tuple[Array, bool]:
     """A loop over the lanes, since there is no scatter in one function."""
     tables, indices, values = (
         x if own else jnp.broadcast_to(x, (size, *x.shape)) for x, own in zip(arguments, batched, strict=True)
@@ -173,12 +173,12 @@ def _set_columns(size: int, batched: list[bool], *arguments: Any) -> tuple[Array
     return lax.fori_loop(jnp.int32(0), jnp.int32(size), set_one, tables), True
 
 
-def namespace(*arrays: Any) -> Any:
+def namespace(*arrays: AnyArray) -> ModuleType:
     """`jax.numpy` inside a kernel and NumPy on the host, for a rule that must be the same in both."""
     return jnp if any(isinstance(x, jax.Array) for x in arrays) else np
 
 
-def choose(condition: Scalar, if_true: Any, if_false: Any) -> Any:
+def choose(condition: Scalar, if_true: PyTree, if_false: PyTree) -> PyTree:
     """`jnp.where` over two trees of the same shape."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
@@ -198,5 +198,5 @@ every = _fold(jnp.logical_and, True)
 some = _fold(jnp.logical_or, False)
 
 
-def all_finite(values: Any) -> Scalar:
+def all_finite(values: PyTree) -> Scalar:
     return every(jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(values))

@@ -1,4 +1,7 @@
-"""Eigenvalues on the host, by LAPACK: for many states, and for what the kernels could not decide."""
+"""Eigenvalues on the host, by LAPACK: for many states, and for what the kernels could not decide.
+
+It uses the QR algorithm. For how far round-off moves a root, see Golub and Van Loan, Matrix Computations, section 7.2.
+"""
 
 from typing import NamedTuple
 

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float
 from scipy import special
 
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.descent import bracketing
+from jaxepi.numerics.descent import Bracket, bracketing
 from jaxepi.numerics.lanes import add_up, any_lane, choose, step_while
 
 Observed = Float[Array, " time"]
@@ -102,7 +102,7 @@ class NegativeBinomial(Likelihood):
         def total(x: Scalar) -> Scalar:
             return _average(partial(self.loss, spread=_LEAST_DISPERSION * jnp.exp(span * x)), y, mean, seen)
 
-        def improve(carry: tuple[Scalar, Any, Scalar]) -> tuple[Scalar, Any, Scalar]:
+        def improve(carry: tuple[Scalar, Bracket, Scalar]) -> tuple[Scalar, Bracket, Scalar]:
             x, state, count = carry
             value, slope = jax.jvp(total, (x,), (jnp.ones_like(x),))
             change, ahead = search.update(slope, state, x, value=value, noise=1e-12, preferred=1.0, reach=0.03)

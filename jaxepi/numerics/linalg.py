@@ -2,16 +2,17 @@
 
 A few states are unrolled scalar by scalar, which batches on any device and is several times faster than LAPACK. More
 are arrays, so that the program does not grow with the cube of their number, and many go to the platform's library.
+
+See Golub and Van Loan, Matrix Computations, chapter 3.
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Field, Matrix, Scalar, Vector
 from jaxepi.numerics.lanes import choose, one_at_a_time, total
@@ -89,11 +90,11 @@ def solve(matrix: Matrix, right: Vector) -> tuple[Scalar, ...]:
     return tuple(solution)
 
 
-def eliminate(table: Any, count: int) -> Any:
+def eliminate(table: Float[Array, "row column"], count: int) -> Array:
     """Gauss-Jordan elimination of the first `count` columns of an array, with partial pivoting."""
     index = jnp.arange(len(table))
 
-    def clear(k: Scalar, table: Any) -> Any:
+    def clear(k: Scalar, table: Float[Array, "row column"]) -> Array:
         best = jnp.argmax(jnp.where(index >= k, jnp.abs(table[:, k]), -1.0))
         pivot = jnp.sum(jnp.where((index == best)[:, None], table, 0.0), axis=0)
         table = jnp.where((index == best)[:, None], table[k][None], table)
@@ -115,7 +116,7 @@ def eliminate_definite(table: Array, count: int) -> tuple[Array, Scalar]:
     return lax.fori_loop(0, count, clear, (table, jnp.inf), unroll=count <= 2)
 
 
-def solve_array(matrix: Any, right: Any) -> Any:
+def solve_array(matrix: Float[Array, "row row"], right: Array) -> Array:
     """`solve` for arrays. `right` is a vector or has a column per system."""
     n = len(matrix)
     if n > _ELIMINATED:
@@ -125,7 +126,7 @@ def solve_array(matrix: Any, right: Any) -> Any:
     return eliminate(jnp.concatenate([matrix, right.reshape(n, -1)], axis=1), n)[:, n:].reshape(right.shape)
 
 
-def matmul(a: Any, b: Any) -> Any:
+def matmul(a: Array, b: Array) -> Array:
     """A product of small arrays as fused elementwise arithmetic, which beats a library call per cell."""
     if len(b) > _ELIMINATED:
         return jnp.tensordot(a, b, 1, precision="highest")

@@ -27,6 +27,8 @@ from jaxepi.numerics.tails import (
 
 _PERIODS_PER_STEP = 100
 """Of a map, for each step of a flow's budget."""
+_SPENT = 1e-13
+"""A discount factor, and a share of the total, below which what is left is round-off."""
 
 
 class _MapPath(NamedTuple):
@@ -85,7 +87,7 @@ class MapAccrual(Loop):
         period, discount = count.period, task.discount(count.period)
         term, following = weight * task.payoff(period, z), tuple(task.field(period, z))
         turnover = count.turnover + jnp.abs(lax.stop_gradient(term))
-        spent = (weight < 1e-13) & (jnp.abs(term) <= 1e-13 * (1 - discount) * turnover)
+        spent = (weight < _SPENT) & (jnp.abs(term) <= _SPENT * (1 - discount) * turnover)
         if task.watch:
             spent &= task.is_endless & (period >= task.watch.patience)
             heights, is_odd = task.watch.quantities(period, z), period % 2 == 1

@@ -5,12 +5,12 @@ Between rounds, slow cells can be regrouped.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics import AnyArray, Field, Scalar, Vector
 from jaxepi.numerics.flows import Flow, Sides
 from jaxepi.numerics.lanes import choose, count_lanes, hold, set_column
 from jaxepi.numerics.runge_kutta import Allowance
@@ -57,7 +57,7 @@ class SolverState(NamedTuple):
 class StepControl(NamedTuple):
     """What all lanes share."""
 
-    times: Any
+    times: Float[AnyArray, " time"]
     rtol: Scalar
     atol: Scalar
     budget: Scalar

@@ -3,6 +3,8 @@
 The greatest value itself has a kink wherever it jumps from one time to another, and a cap on it tends to bind just
 there. So the first value, the last and the greatest in between are kept apart, which semi-infinite
 programming calls local reduction.
+
+See Hettich and Kortanek, SIAM Review 35 (1993).
 """
 
 from typing import NamedTuple

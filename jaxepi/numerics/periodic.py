@@ -1,12 +1,19 @@
-"""Periodic orbits: of flows by collocation with a free period and one free parameter, of maps by Newton's method."""
+"""A periodic orbit of a flow, by collocation with a free period T and one free parameter.
+
+    u' = T f(u, x),    u(1) = u(0),
+
+with the first point kept on a plane across the orbit (Poincaré's phase condition), and one condition more for
+pseudo-arclength continuation. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 10.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.collocation import Spline
@@ -17,6 +24,8 @@ Family = Callable[[Vector, Scalar], Vector]
 """A field with a parameter."""
 
 _MOST_LOOPS = 64
+_SETTLED = 1e-9
+"""After a Newton step this short, what is left is round-off."""
 
 
 class Orbit(NamedTuple):
@@ -27,7 +36,7 @@ class Orbit(NamedTuple):
     parameter: Scalar
 
     @property
-    def key(self) -> Any:
+    def key(self) -> Float[Array, " key"]:
         """The first point, period and parameter, which fix an orbit. Continuation measures distance in them."""
         return jnp.concatenate([self.spline.nodes[:, 0], jnp.stack([self.log_period, self.parameter])])
 
@@ -36,13 +45,15 @@ class Corrected(NamedTuple):
     orbit: Orbit
     converged: Scalar
     error: Scalar
-    transfer: Any
+    transfer: Float[Array, "interval state state"]
     """The linearised flow over each interval. Their product is the monodromy matrix."""
     remeshed: Orbit
-    displacement: Any
+    displacement: Float[Array, " key"]
 
 
-def _close_up(transfer: Any, offsets: Any, conditions: Any) -> tuple[Any, Any]:
+def _close_up(
+    transfer: Float[Array, "interval state state"], offsets: Float[Array, "interval state 3"], conditions: Array
+) -> tuple[Array, Array]:
     """Solve the cyclic system for the change of each node, and of the two further unknowns.
 
     `conditions` are two rows over (first node, 1, the unknowns). The nodes are eliminated with pivoting, since the
@@ -52,7 +63,7 @@ def _close_up(transfer: Any, offsets: Any, conditions: Any) -> tuple[Any, Any]:
     identity, zeros = np.eye(n), np.zeros((n, n))
 
     # A relation has the columns: this node, the first node, 1, the unknowns.
-    def join(relation: Any, step: tuple[Any, Any]) -> tuple[Any, Any]:
+    def join(relation: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         old = jnp.concatenate([relation[:, :n], zeros, relation[:, n:]], axis=1)
         new = jnp.concatenate([step[0], -identity, zeros, step[1]], axis=1)
         table = eliminate(jnp.concatenate([old, new]), n)[:, n:]
@@ -64,14 +75,16 @@ def _close_up(transfer: Any, offsets: Any, conditions: Any) -> tuple[Any, Any]:
     solution = solve_array(jnp.delete(system, n, axis=1), -system[:, n])
     known = jnp.insert(solution, n, 1.0)
 
-    def back(later: Any, rows: Any) -> tuple[Any, Any]:
+    def back(later: Array, rows: Array) -> tuple[Array, Array]:
         earlier = -matmul(rows, jnp.concatenate([later, known]))
         return earlier, earlier
 
     return jnp.concatenate([lax.scan(back, solution[:n], solved, reverse=True)[1], solution[None, :n]]), solution[n:]
 
 
-def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patience: Scalar) -> Corrected:
+def correct(
+    family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, patience: Scalar
+) -> Corrected:
     """The orbit of the family whose key lies `distance` from this one's along `normal`. Its first step predicts."""
     n, key = len(orbit.spline.nodes), orbit.key
     heading = jnp.stack(family(tuple(key[:n]), orbit.parameter))
@@ -80,7 +93,7 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
     def scaled(orbit: Orbit, parameter: Scalar) -> collocation.PiecewiseField:
         return lambda u, piece: [jnp.exp(orbit.log_period) * x for x in family(u, parameter)]
 
-    def improve(carry: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
+    def improve(carry: tuple[PyTree, Scalar]) -> tuple[PyTree, Scalar]:
         (now, size, _), count = carry
 
         def forcings(u: Vector, slope: Vector) -> list[Vector]:
@@ -94,15 +107,15 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
         damping = jnp.minimum(1.0, 1.0 / length)
         spline = condensed.moved(now.spline, change, list(amounts), damping)
         ahead = Orbit(spline, now.log_period + damping * amounts[0], now.parameter + damping * amounts[1])
-        return choose(size > 1e-9, (ahead, length, condensed.transfer), carry[0]), count + 1
+        return choose(size > _SETTLED, (ahead, length, condensed.transfer), carry[0]), count + 1
 
     # The gap between the ends enters no equation, so it is closed first.
     nodes = orbit.spline.nodes
     orbit = orbit._replace(spline=orbit.spline._replace(nodes=nodes.at[:, -1].set(nodes[:, 0])))
     first = (orbit, jnp.asarray(jnp.inf), jnp.zeros((len(orbit.spline.pieces), n, n)))
-    found, size, transfer = lax.while_loop(lambda c: any_lane(c[0][1] > 1e-9) & (c[1] < patience), improve, (first, 0))[
-        0
-    ]
+    found, size, transfer = lax.while_loop(
+        lambda c: any_lane(c[0][1] > _SETTLED) & (c[1] < patience), improve, (first, 0)
+    )[0]
 
     spline = found.spline
     error = collocation.errors(scaled(found, found.parameter), spline)
@@ -110,7 +123,7 @@ def correct(family: Family, orbit: Orbit, normal: Any, distance: Scalar, patienc
     cumulative = jnp.append(0.0, jnp.cumsum(mass + 0.1 * jnp.sum(mass) * spline.widths))
     mesh = collocation.equidistribute(spline.times, cumulative, jnp.zeros(1), 1.0, len(spline.pieces))
     remeshed = found._replace(spline=collocation.spline_through(lambda t: spline.at(t)[0], *mesh))
-    converged = (size <= 1e-9) & all_finite(found)
+    converged = (size <= _SETTLED) & all_finite(found)
     return Corrected(found, converged, jnp.max(error), transfer, remeshed, found.key - key)
 
 

@@ -5,11 +5,10 @@ finds them one by one (Wilkinson, The Algebraic Eigenvalue Problem, 7.28).
 """
 
 from itertools import accumulate
-from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.lanes import hold, largest
@@ -17,7 +16,7 @@ from jaxepi.numerics.quartics import closed_form_roots
 from jaxepi.numerics.tiles import Flags, Lanes, Vectors, all_over, identity, max_over, sum_over
 
 _ITERATIONS = 30
-Pair = tuple[Any, Any]
+Pair = tuple[Scalar, Scalar]
 """A real and an imaginary part. XLA's complex numbers do not vectorise on the CPU."""
 Polynomials = Float[Array, "power lane"]
 """Coefficients from the highest power down, the first being 1."""
@@ -41,7 +40,7 @@ def _real_root(coefficients: list[Lanes]) -> Lanes:
     """Of a polynomial of odd degree: by Laguerre's method from 0, and by bisection where that leaves the bracket."""
     n = len(coefficients)
 
-    def improve(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def improve(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         x, below, above, running, count = carry
         value, slope, bend = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x)
         for coefficient in coefficients:

@@ -4,7 +4,7 @@ A cubic gives up its outer root to Halley's iteration from Kahan's start (To Sol
 leaves a quadratic. A quartic is split into two quadratics by Ferrari's resolvent.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,8 +19,8 @@ Eigenvalue = tuple[Scalar, Scalar]
 def closed_form_roots(coefficients: Vector) -> list[Eigenvalue]:
     if len(coefficients) == 1:
         return [(-coefficients[0], jnp.zeros_like(coefficients[0]))]
-    solver: Any = {2: _quadratic, 3: _cubic, 4: _quartic}[len(coefficients)]
-    return hold(solver(*coefficients))
+    by_degree: dict[int, Callable[..., list[Eigenvalue]]] = {2: _quadratic, 3: _cubic, 4: _quartic}
+    return hold(by_degree[len(coefficients)](*coefficients))
 
 
 def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -> Scalar:

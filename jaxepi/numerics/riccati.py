@@ -6,6 +6,8 @@ It has several copies of the state, one for each scenario, and one control u tha
     where     s_(k+1) = F_k (s_k, u_k)  and  s_0 = 0.
 
 The problem is convex exactly if every stage's pivots are positive.
+
+See Bertsekas, Dynamic Programming and Optimal Control, volume I, on linear systems with quadratic cost.
 """
 
 from typing import NamedTuple

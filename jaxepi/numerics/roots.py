@@ -1,12 +1,15 @@
-"""Roots of equations in one cell, with implicit derivatives."""
+"""Roots of equations in one cell, with implicit derivatives.
 
-from collections.abc import Callable
-from typing import Any
+A root x of f(x, p) = 0 moves by dx = -f_x^-1 f_p dp (the implicit function theorem), so the search for it need not be
+differentiated. See Griewank and Walther, Evaluating Derivatives, chapter 15.
+"""
+
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.linalg import matmul, solve_array
@@ -69,12 +72,14 @@ def _(primals: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Array, Ar
     return primals[0], matmul(primals[1], changes[2])
 
 
-def distinct(roots: Any, found: Any, scale: Any, room: int) -> tuple[Any, Scalar]:
+def distinct(
+    roots: Float[Array, "root state"], found: Bool[Array, " root"], scale: Sequence[float] | Array, room: int
+) -> tuple[Array, Scalar]:
     """Up to `room` different rows of `roots` in lexicographic order, padded with NaN, and whether more were left."""
     scale_array = jnp.asarray(scale, roots.dtype)[None]
     tolerance = 10 * float(jnp.finfo(roots.dtype).eps) ** 0.5
 
-    def take(left: Any, _: None) -> tuple[Any, Any]:
+    def take(left: Array, _: None) -> tuple[Array, Array]:
         lowest = left
         for column, unit in zip(roots.T, scale_array[0], strict=True):
             least = jnp.min(jnp.where(lowest, column, jnp.inf))

@@ -6,10 +6,11 @@ See Higham, Accuracy and Stability of Numerical Algorithms, section 3.3.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import JaxprEqn
+from jaxtyping import PyTree
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.jaxprs import apply, interpret
@@ -17,9 +18,11 @@ from jaxepi.numerics.jaxprs import apply, interpret
 SAFETY = 32
 """Operations that may each add a rounding of the same size, as in a long sum."""
 _MOST_DIRECTIONS = 4
+_Sized = tuple[Scalar, Scalar]
+"""A value, and the size that it would have if no sum had cancelled. That is None for an exact one."""
 
 
-def with_round_off(function: Callable[..., Any], argument: Any, sizes: Any = None) -> tuple[Any, Any]:
+def with_round_off(function: Callable[..., PyTree], argument: PyTree, sizes: PyTree = None) -> tuple[PyTree, PyTree]:
     """The results of `function`, and for each a bound on what rounding its inputs and operations may have changed.
 
     This is running error analysis. Beside each value travels the size it would have if no sum had cancelled.
@@ -44,11 +47,11 @@ def _is_float(x: Scalar) -> bool:
     return bool(jnp.issubdtype(jnp.result_type(x), jnp.floating))
 
 
-def _size(pair: tuple[Scalar, Scalar | None]) -> Scalar:
+def _size(pair: _Sized) -> Scalar:
     return jnp.abs(pair[0]) if pair[1] is None else pair[1]
 
 
-def _carry_size(equation: Any, operands: list[Any]) -> list[Any]:
+def _carry_size(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
     name, operate = equation.primitive.name, partial(apply, equation)
     values = [value for value, _ in operands]
     inexact = [k for k, (_, size) in enumerate(operands) if size is not None]
@@ -92,21 +95,21 @@ def _directions(inexact: list[int]) -> list[dict[int, float]]:
     return [{k: math.cos(turn * k) * len(inexact) ** 0.5 for k in inexact} for turn in (0.0, 2.4)]
 
 
-def _sum_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+def _sum_size(operands: list[_Sized], result: Scalar, inexact: list[int]) -> Scalar:
     return _size(operands[0]) + _size(operands[1])
 
 
-def _product_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+def _product_size(operands: list[_Sized], result: Scalar, inexact: list[int]) -> Scalar:
     terms = [operands[k][1] * jnp.abs(operands[1 - k][0]) for k in inexact]
     return terms[0] if len(terms) == 1 else terms[0] + terms[1]
 
 
-def _quotient_size(operands: list[Any], result: Scalar, inexact: list[int]) -> Scalar:
+def _quotient_size(operands: list[_Sized], result: Scalar, inexact: list[int]) -> Scalar:
     size = _size(operands[0])
     return (size + jnp.abs(result) * operands[1][1] if 1 in inexact else size) / jnp.abs(operands[1][0])
 
 
-_SIZES: dict[str, Callable[[list[Any], Scalar, list[int]], Scalar]] = {
+_SIZES: dict[str, Callable[[list[_Sized], Scalar, list[int]], Scalar]] = {
     "add": _sum_size,
     "add_any": _sum_size,
     "sub": _sum_size,

@@ -2,6 +2,9 @@
 
 Explicit solvers are Diffrax's tableaus unrolled over scalars, which is several times faster in a batch than its
 loop over stages. Implicit ones take Diffrax's own step.
+
+The next step is h times a safety factor times error^(-1 / order). See Hairer, Nørsett and Wanner, Solving Ordinary
+Differential Equations I, section II.4.
 """
 
 from collections.abc import Sequence
@@ -13,8 +16,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Float, PyTree
 
-from jaxepi.numerics import Scalar, TimedField, Vector
+from jaxepi.numerics import AnyArray, Scalar, TimedField, Vector
 from jaxepi.numerics.elementary import power
 from jaxepi.numerics.lanes import hold, total
 from jaxepi.numerics.vectors import flat, like, summed
@@ -98,7 +102,7 @@ class Solver:
         tableau = self._diffrax.tableau
         slopes = [slope]
 
-        def combined(weights: Any) -> list[Scalar]:
+        def combined(weights: Float[AnyArray, " stage"]) -> list[Scalar]:
             return [
                 h * total(float(w) * k[j] for w, k in zip(weights, slopes, strict=True) if w) for j in range(len(z))
             ]
@@ -111,15 +115,15 @@ class Solver:
 
     def _looped_step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Vector, Vector, Vector]:
         tableau = self._diffrax.tableau
         count = len(tableau.b_error)
         rows = np.array([np.pad(weights, (0, count - len(weights))) for weights in tableau.a_lower])
 
-        def combined(weights: Any, slopes: Vector) -> Vector:
+        def combined(weights: Float[AnyArray, " stage"], slopes: Vector) -> Vector:
             return tuple(h * total(weights[j] * k[j] for j in range(count)) for k in slopes)
 
-        def add_stage(carry: tuple[Vector, Vector], row: tuple[Any, Scalar, Scalar]) -> tuple[Any, None]:
+        def add_stage(carry: tuple[Vector, Vector], row: tuple[AnyArray, Scalar, Scalar]) -> tuple[PyTree, None]:
             slopes, (weights, fraction, j) = carry[1], row
             stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights, slopes), strict=True)))
             latest = zip(slopes, field(time + fraction * h, stage), strict=True)
@@ -131,7 +135,7 @@ class Solver:
 
     def _implicit_step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector
-    ) -> tuple[Any, Any, Any]:
+    ) -> tuple[Vector, Vector, Vector]:
         import diffrax
         import optimistix
 

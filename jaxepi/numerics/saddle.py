@@ -2,16 +2,20 @@
 
 The window ends on the stable subspace. That is only nearly right, but the error it makes shrinks backward in time by
 the unstable roots. The sweep measures that shrinking, and so knows up to which node the window can be trusted.
+
+`boundary_value.py` states the problem. Where Newton's method fails from a guess, the start is brought in from the
+target by continuation.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch, flow_step, map_step
@@ -29,6 +33,14 @@ _MOST_GROWTH, _APPROACH = 2.0, 14.0
 _SKETCHED_GROWTH = 27.0
 """In logarithms, of the unstable mode along a sketch."""
 _REMESHINGS, _ROUNDS, _NEWTON_STEPS = 6, 80, 25
+_ROUGH_GOAL = 0.03
+"""The last Newton step on the way to the true start, whose result is only the next guess."""
+_DISCOUNTED_AWAY, _AT_REST = 26.0, 28.0
+"""In logarithms: by then a discount factor, or the distance from the target, is below 1e-11."""
+_ANGLE_PER_INTERVAL = 0.6
+"""The most by which a spiral may turn within one."""
+_DISCOUNT_PER_INTERVAL, _GROWTH_PER_INTERVAL = 2.5, 5.0
+"""In logarithms: what one interval's polynomial is meant to follow, of the discount and of the unstable mode."""
 
 
 class Window(NamedTuple):
@@ -53,13 +65,15 @@ class Window(NamedTuple):
     """The share of a small change in the start, or in the last piece, that is still fading there."""
 
 
-def _newton(step: Callable[[Spline], Any], spline: Spline, goal: Scalar, wanted: Scalar) -> tuple[Spline, Scalar, Any]:
+def _newton(
+    step: Callable[[Spline], tuple[Spline, Scalar, Array]], spline: Spline, goal: Scalar, wanted: Scalar
+) -> tuple[Spline, Scalar, Array]:
     """The spline, the size of the last step taken, and the expansions."""
 
     def unfinished(size: Scalar) -> Scalar:
         return wanted & (size > goal)
 
-    def improve(carry: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
+    def improve(carry: tuple[PyTree, Scalar]) -> tuple[PyTree, Scalar]:
         return choose(unfinished(carry[0][1]), step(carry[0][0]), carry[0]), carry[1] + 1
 
     first = (spline, jnp.asarray(jnp.inf), jnp.ones(len(spline.pieces)))
@@ -69,8 +83,8 @@ def _newton(step: Callable[[Spline], Any], spline: Spline, goal: Scalar, wanted:
 def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
     forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
-    rate, left = problem.discounts[-1], 26 - problem.discounted(problem.settled)
-    rate, left = choose(rate == UNTIL_REST, (problem.target.attraction, 28.0), (rate, left))
+    rate, left = problem.discounts[-1], _DISCOUNTED_AWAY - problem.discounted(problem.settled)
+    rate, left = choose(rate == UNTIL_REST, (problem.target.attraction, _AT_REST), (rate, left))
     return jnp.maximum(forgetting, jnp.where(rate > 0, left / rate, 0.0))
 
 
@@ -91,9 +105,9 @@ def _approach(problem: BoundaryValueProblem, gradual: Scalar) -> tuple[Callable[
     return lambda progress: tuple(x + (1 - progress) * gap for x, gap in zip(problem.start, gaps, strict=True)), stride
 
 
-class _Homotopy(NamedTuple):
+class _Continuation(NamedTuple):
     spline: Spline
-    expansion: Any
+    expansion: Float[Array, " interval"]
     flag: Scalar
     done: Scalar
     progress: Scalar
@@ -103,20 +117,20 @@ class _Homotopy(NamedTuple):
 
 def _rounds(
     problem: BoundaryValueProblem,
-    step: Callable[..., Any],
+    step: Callable[..., tuple[Spline, Scalar, Array]],
     guess: Spline,
     gradual: Scalar,
     hopeless: Scalar,
-    refine: Callable[..., Any],
+    refine: Callable[[Spline], tuple[Scalar, Spline]],
 ) -> Window:
     """Newton's method, round after round, while the start moves to where it belongs and the mesh is refined."""
     start_at, stride = _approach(problem, gradual)
     tight = 0.1 * jnp.sqrt(problem.tolerance)
 
-    def another(carry: tuple[_Homotopy, Scalar]) -> tuple[_Homotopy, Scalar]:
+    def another(carry: tuple[_Continuation, Scalar]) -> tuple[_Continuation, Scalar]:
         old, count = carry
         progress = jnp.minimum(old.progress + old.stride, 1.0)
-        goal = jnp.where((progress == 1) & (old.progress == 1), tight, 0.03)
+        goal = jnp.where((progress == 1) & (old.progress == 1), tight, _ROUGH_GOAL)
         solved, size, expansion = _newton(
             lambda s: step(problem, s, s.widths, start_at(progress)), old.spline, goal, ~old.done
         )
@@ -124,7 +138,7 @@ def _rounds(
         accurate, refined = refine(solved)
         finished = converged & (progress == 1) & (size <= tight) & accurate
         remeshings = old.remeshings + (progress == 1)
-        good = _Homotopy(
+        good = _Continuation(
             choose(finished, solved, refined),
             expansion,
             jnp.where(finished, SOLVED, jnp.where(progress == 1, COARSE, FAILED)),
@@ -138,14 +152,16 @@ def _rounds(
         return choose(old.done, old, choose(converged, good, bad)), count + 1
 
     zero = jnp.zeros_like(stride)
-    first = _Homotopy(
+    first = _Continuation(
         guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero
     )
     last = lax.while_loop(lambda carry: any_lane(~carry[0].done) & (carry[1] < _ROUNDS), another, (first, 0))[0]
     return _assess(problem, last.spline, last.expansion, last.flag)
 
 
-def _assess(problem: BoundaryValueProblem, spline: Spline, expansion: Any, flag: Scalar) -> Window:
+def _assess(
+    problem: BoundaryValueProblem, spline: Spline, expansion: Float[Array, " interval"], flag: Scalar
+) -> Window:
     times, switch = spline.times, problem.settled
     deviations = jnp.stack(jax.vmap(lambda u: problem.target.deviation(tuple(u)), 1)(spline.nodes))
     distances, phase = jnp.max(jnp.abs(deviations), axis=0), (times - switch) / (times[-1] - switch)
@@ -186,7 +202,7 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
     least = _least_span(problem)
     distance = target.distance(target.on_subspace(start))
     at_rest = (distance < 1e-7) & (len(starts) == 1) & (target.attraction > 0)
-    bearable = jnp.where(at_rest, jnp.inf, 0.6 * count / target.frequency)
+    bearable = jnp.where(at_rest, jnp.inf, _ANGLE_PER_INTERVAL * count / target.frequency)
     soonest = starts[-1] + jnp.maximum(least, jnp.minimum(span, bearable))
     hopeless = ~(least < 2 * bearable)
     latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, 1e4 * least))
@@ -202,7 +218,7 @@ def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> W
     problem = replace(problem, target=replace(problem.target, repulsion=_SKETCHED_GROWTH / length), unforeseen=1.0)
     trusted = length * (1 + jnp.log(problem.tolerance) / _SKETCHED_GROWTH)
 
-    def slack(times: Any) -> Any:
+    def slack(times: Array) -> Array:
         """An error beyond the trusted part shrinks on its way back. A payoff would count it as it is."""
         lenience = jnp.exp(0.5 * problem.target.repulsion * jnp.maximum(times - 1.2 * trusted, 0.0))
         return jnp.where(
@@ -217,20 +233,15 @@ def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> W
 def _collocate(
     problem: BoundaryValueProblem,
     sketch: Sketch,
-    steps: Any,
+    steps: Array,
     count: int,
     gradual: Scalar,
     hopeless: Scalar,
-    slack: Callable[[Any], Any] = lambda times: 1.0,
+    slack: Callable[[Array], Scalar] = lambda times: 1.0,
 ) -> Window:
     """The cumulative `steps` say where the first mesh is fine. Errors may be `slack` times the tolerance."""
-    target, starts, tolerance, least, (times, points) = (
-        problem.target,
-        problem.starts,
-        problem.tolerance,
-        _least_span(problem),
-        sketch,
-    )
+    target, starts, tolerance = problem.target, problem.starts, problem.tolerance
+    least, (times, points) = _least_span(problem), sketch
     guess = collocation.spline_through(
         lambda t: collocation.interpolate(t, times, points),
         *collocation.equidistribute(times, steps, starts, times[-1], count),
@@ -240,8 +251,13 @@ def _collocate(
         t, h = spline.times, spline.widths
         error = collocation.errors(problem.field, spline) / slack(t[:-1])
         # The discount needs intervals of its own, and so does the stretch in which the end condition must fade.
-        weighing = h * jnp.abs(problem.discounts[spline.pieces]) / 2.5 * jnp.exp(-problem.discounted(t[:-1]) / 11)
-        fading = jnp.clip(t[1:] - (t[-1] - least), 0.0, h) * target.repulsion / 5
+        weighing = (
+            h
+            * jnp.abs(problem.discounts[spline.pieces])
+            / _DISCOUNT_PER_INTERVAL
+            * jnp.exp(-problem.discounted(t[:-1]) / 11)
+        )
+        fading = jnp.clip(t[1:] - (t[-1] - least), 0.0, h) * target.repulsion / _GROWTH_PER_INTERVAL
         mass = jnp.maximum(collocation.demand(error, h, tolerance), jnp.maximum(weighing, fading))
         cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
         affordable = collocation.interpolate(jnp.array([count - len(starts) + 0.0]), cumulative, t)[0]
@@ -258,7 +274,7 @@ def map_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, hopel
     """Over `count` periods."""
     times = problem.period * jnp.arange(count + 1.0)
 
-    def period(u: Vector, time: Scalar) -> tuple[Vector, Any]:
+    def period(u: Vector, time: Scalar) -> tuple[Vector, Array]:
         following = tuple(problem.target.on_subspace((problem.steered or problem.field)(u, time)))
         return choose(all_finite(following), following, u), jnp.stack(u)
 

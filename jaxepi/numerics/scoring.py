@@ -5,13 +5,13 @@ of Gauss and Newton. It takes a fraction of the steps of L-BFGS, which must lear
 and Wright, Numerical Optimization, section 10.3.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.descent import Iterate
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.linalg import eliminate_definite, matmul
@@ -69,7 +69,7 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         unknown = Iterate(x, zero + jnp.nan, 0 * x)
         return Scoring(unknown, 0 * x[:, None] * x[None], zero, zero + FIRST_DAMPING, zero + LONGEST_STEP, no, no)
 
-    def update(slope: BoxPoint, state: Scoring, x: Any = None, **extra: Any) -> tuple[BoxPoint, Scoring]:
+    def update(slope: BoxPoint, state: Scoring, x: AnyArray = None, **extra: Scalar) -> tuple[BoxPoint, Scoring]:
         old, loss, information = state.best, extra["value"], extra["information"]
         move, is_first = x - old.x, jnp.isnan(old.loss)
         bend, length = jnp.sum(move * matmul(state.information, move)), jnp.max(jnp.abs(move))

@@ -3,6 +3,8 @@
 A start on one side of a saddle path runs away with the jump variable rising, and one on the other side with it falling.
 Bisection between the two needs no guess, and so also finds paths that wind far from their end, or round a cycle. It
 holds until round-off has grown to a visible size, so a second leg starts afresh from the middle of the first.
+
+This is the shooting method of Judd, Numerical Methods in Economics, chapter 10.
 """
 
 from functools import partial

@@ -8,21 +8,25 @@ initial-value problem, and takes long, rough steps of a linearly implicit method
 See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, PyTree
 
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.boundary_value import NEAR, BoundaryValueProblem
 from jaxepi.numerics.lanes import any_lane, choose, hold, largest, step_while
 from jaxepi.numerics.linalg import jacobian, shifted, solve, spectral_scale
 
+_ROUGHNESS = 0.05
+"""The error of a step. Newton's method mends far more."""
+_ANGLE, _STILL = 0.4, 1e-7
+"""The most by which a spiral may turn in a step, until the path is this near to its target."""
+
 
 def sketch_on_subspace(
     problem: BoundaryValueProblem, start: Vector, soonest: Scalar, latest: Scalar, room: int
-) -> tuple[Any, Any, Any]:
+) -> tuple[Array, Array, Array]:
     """A rough path with the jump variables held on the stable subspace: its times, points and cumulative steps."""
     target, starts = problem.target, problem.starts
     # Without predetermined states, one that is overwritten anyway keeps the steps going.
@@ -31,7 +35,7 @@ def sketch_on_subspace(
     def complete(x: Vector) -> Vector:
         return target.on_subspace([x[free.index(k)] if k in free else start[k] for k in range(len(start))])
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         t, x, h, done, record, count = carry
         piece = jnp.sum(starts <= t) - 1 if len(starts) > 1 else 0
         end = jnp.append(starts, latest)[piece + 1]
@@ -42,16 +46,16 @@ def sketch_on_subspace(
 
         slope, matrix = hold((reduced(x), jacobian(reduced, x)))
         pace = jnp.maximum(spectral_scale(matrix), target.repulsion)
-        swinging = target.distance(complete(x)) > 1e-7
+        swinging = target.distance(complete(x)) > _STILL
         h = jnp.minimum(
-            jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, 0.4 / target.frequency, h)
+            jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, _ANGLE / target.frequency, h)
         )
         h = jnp.minimum(h, end - t)
         # Linearly implicit: the trapezoid keeps an oscillation's amplitude, and Euler damps what is stiff.
         system = hold(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
         ahead = hold(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
         bends = solve(system, [a - b for a, b in zip(reduced(ahead), slope, strict=True)])
-        error = largest(h * jnp.abs(b) / (1 + jnp.abs(a) / 10) for a, b in zip(x, bends, strict=True)) / 0.05
+        error = largest(h * jnp.abs(b) / (1 + jnp.abs(a) / 10) for a, b in zip(x, bends, strict=True)) / _ROUGHNESS
         moved = ~done & (error <= 1) & (count < room - 1)
         t, x = choose(moved, (jnp.where(h >= end - t, end, t + h), ahead), (t, x))
         done |= (t >= latest) | ((t >= soonest) & (target.distance(complete(x)) < NEAR / 2))

@@ -1,6 +1,9 @@
 """Eigenvalues inside a kernel, from the characteristic polynomial up to four states.
 
 Everything here comes with a test of its own accuracy. `lapack.py` settles the few matrices that fail it.
+
+Unstable roots are counted by the criterion of Routh and Hurwitz (Gantmacher, The Theory of Matrices, chapter XV), and
+found by `quartics.py`.
 """
 
 from functools import cache

@@ -6,17 +6,20 @@ that says between which bounds the level lies. With the sides held the function 
 so a Runge-Kutta step keeps its order (discontinuity locking).
 
 Switches within a loop, or within a function that has its own derivative rule, are not found.
+
+See Park and Barton, ACM Transactions on Modeling and Computer Simulation 6 (1996).
 """
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jax.extend.core import ClosedJaxpr, JaxprEqn
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.jaxprs import apply, interpret
@@ -36,7 +39,7 @@ class Levels(NamedTuple):
 
 
 class _Traced(NamedTuple):
-    array: Any
+    array: AnyArray
     key: int
     """The same for values that are computed alike, so that a comparison written twice is one switch."""
     with_time: bool = False
@@ -54,14 +57,14 @@ class _Site(NamedTuple):
 
     positions: range
     levels: Levels
-    is_held: Any
+    is_held: AnyArray
     cause: _Traced
 
 
 class _Pass:
     """One run through a trace. Without `side`, every switch takes its own side."""
 
-    def __init__(self, side: Any, held: Any) -> None:
+    def __init__(self, side: AnyArray, held: AnyArray) -> None:
         self._side, self._held = side, held
         self._keys: dict[Hashable, int] = {}
         self.sites: dict[Hashable, _Site] = {}
@@ -69,15 +72,15 @@ class _Pass:
     def key(self, *description: Hashable) -> int:
         return self._keys.setdefault(description, len(self._keys))
 
-    def constant(self, x: Any) -> _Traced:
+    def constant(self, x: AnyArray) -> _Traced:
         if isinstance(x, jax.Array):
             return _Traced(x, self.key("array", id(x)))
         return _Traced(x, self.key("number", np.shape(x), np.asarray(x, complex).tobytes()))
 
-    def run(self, traced: Any, inputs: list[_Traced]) -> list[_Traced]:
+    def run(self, traced: ClosedJaxpr, inputs: list[_Traced]) -> list[_Traced]:
         return interpret(traced.jaxpr, traced.consts, inputs, self._operate, self.constant, whole=(_LOOK_UP,))
 
-    def _operate(self, equation: Any, operands: list[_Traced]) -> list[_Traced]:
+    def _operate(self, equation: JaxprEqn, operands: list[_Traced]) -> list[_Traced]:
         name = equation.params["name"] if equation.primitive.name == "jit" else equation.primitive.name
         if name == "cond":
             branches = [self.run(branch, operands[1:]) for branch in equation.params["branches"]]
@@ -101,7 +104,9 @@ class _Pass:
         merged = _merged([which, *cases], self.key("cond", which.key, *(x.key for x in cases)))
         return merged._replace(array=lax.select_n(which.array, *(jnp.asarray(x.array) for x in cases)))
 
-    def _locked(self, name: str, operands: list[_Traced], own: Any, cause: _Traced) -> tuple[_Site, Any, bool] | None:
+    def _locked(
+        self, name: str, operands: list[_Traced], own: AnyArray, cause: _Traced
+    ) -> tuple[_Site, Array, bool] | None:
         """For an operation that switches: its site, its value on the held side, and whether that is constant."""
         x, other = operands[0], operands[-1]
         if name in _COMPARISONS and x.key != other.key:
@@ -118,16 +123,16 @@ class _Pass:
             site = self._site(cause.key, other, own, lambda k: (edges[k.astype(int)], edges[k.astype(int) + 1]))
             return site, site.levels.side, True
         if name in ("floor", "ceil", "round"):
-            sign = -1 if name == "ceil" else 1
-            site = self._stairs(cause, sign * x.array + 0.5 * (name == "round"))
-            return site, sign * site.levels.side, True
+            way = -1 if name == "ceil" else 1
+            site = self._stairs(cause, way * x.array + 0.5 * (name == "round"))
+            return site, way * site.levels.side, True
         if name == "rem" or (name == "convert_element_type" and jnp.issubdtype(own.dtype, jnp.integer)):
             site = self._stairs(cause, x.array / other.array if name == "rem" else x.array)
             whole = site.levels.side + (site.levels.side < 0)
             return (site, x.array - whole * other.array, False) if name == "rem" else (site, whole, True)
         return None
 
-    def _comparison(self, a: _Traced, b: _Traced) -> tuple[_Site, Any]:
+    def _comparison(self, a: _Traced, b: _Traced) -> tuple[_Site, Array]:
         """With the sign of a - b."""
         first, second = sorted((a, b), key=lambda x: (x.moves, x.key), reverse=True)
         level = _merged([a, b], self.key("comparison", first.key, second.key))._replace(
@@ -135,16 +140,16 @@ class _Pass:
         )
         own = jnp.where(first.array == second.array, LEVEL, jnp.where(level.array > 0, ABOVE, BELOW))
 
-        def bounds(side: Any) -> tuple[Any, Any]:
+        def bounds(side: AnyArray) -> tuple[Array, Array]:
             return jnp.where(side == BELOW, -jnp.inf, 0.0), jnp.where(side == ABOVE, jnp.inf, 0.0)
 
         site = self._site(level.key, level, own, bounds)
         return site, (2 * site.levels.side - 1) * (1 if first is a else -1)
 
-    def _stairs(self, cause: _Traced, level: Any) -> _Site:
+    def _stairs(self, cause: _Traced, level: AnyArray) -> _Site:
         return self._site(cause.key, cause._replace(array=level), jnp.floor(level), lambda k: (k, k + 1))
 
-    def _site(self, key: int, level: _Traced, own: Any, bounds: Callable[[Any], tuple[Any, Any]]) -> _Site:
+    def _site(self, key: int, level: _Traced, own: AnyArray, bounds: Callable[[Array], tuple[Array, Array]]) -> _Site:
         if key not in self.sites:
             shape, start = jnp.shape(level.array), sum(len(site.positions) for site in self.sites.values())
             positions, side, is_held = range(start, start + math.prod(shape)), jnp.asarray(own, float), False
@@ -161,7 +166,7 @@ def _merged(operands: list[_Traced], key: int) -> _Traced:
     return _Traced(None, key, any(x.with_time for x in operands), any(x.with_state for x in operands), after)
 
 
-def _still(array: Any, value: _Traced) -> _Traced:
+def _still(array: AnyArray, value: _Traced) -> _Traced:
     """Between switches it does not move."""
     return _Traced(array, value.key, after=value.after)
 
@@ -169,7 +174,7 @@ def _still(array: Any, value: _Traced) -> _Traced:
 class Switches:
     """Those of `function(time, state)`, in the order in which it computes them."""
 
-    def __init__(self, function: Callable[[Scalar, Any], Any], time: Scalar, state: Any) -> None:
+    def __init__(self, function: Callable[[Scalar, PyTree], PyTree], time: Scalar, state: PyTree) -> None:
         # A fresh function, since JAX would reuse a trace that was made for another platform.
         self._traced, self._shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(time, state)
         survey, outputs = _Pass(None, None), []
@@ -185,15 +190,15 @@ class Switches:
         self.moves_with_state = any(x.with_state for x in outputs)
 
     def __call__(
-        self, time: Scalar, state: Any, side: Any = None, held: Bool[AnyArray, " switch"] = True
-    ) -> tuple[Any, Levels]:
+        self, time: Scalar, state: PyTree, side: AnyArray = None, held: Bool[AnyArray, " switch"] = True
+    ) -> tuple[PyTree, Levels]:
         """The function's result and the levels. A switch that is `held` is on the given `side`."""
         one = _Pass(side, jnp.broadcast_to(held, self.count))
         result = jax.tree.unflatten(jax.tree.structure(self._shapes), [x.array for x in self._run(one, time, state)])
         columns = zip(*(site.levels for site in one.sites.values()), strict=True)
         return result, Levels._make(jnp.concatenate([jnp.ravel(x) for x in column]) for column in columns)
 
-    def _run(self, one: _Pass, time: Scalar, state: Any) -> list[_Traced]:
+    def _run(self, one: _Pass, time: Scalar, state: PyTree) -> list[_Traced]:
         inputs = [_Traced(time, one.key("time"), with_time=True)]
         inputs += [_Traced(x, one.key("state", k), with_state=True) for k, x in enumerate(jax.tree.leaves(state))]
         return one.run(self._traced, inputs)

@@ -12,13 +12,13 @@ they are; a second solve takes out the first order of that error (iterated Tikho
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual
@@ -31,7 +31,7 @@ from jaxepi.numerics.vectors import everywhere, summed
 SLOW = 1e-3
 """A discount rate below this share of the model's own rate sets no useful scale of time."""
 _SHIFT = 1e-5
-"""In the model's own rate. Any less, and the round-off of a conserved total would look like movement."""
+"""In the model's own rate. PyTree less, and the round-off of a conserved total would look like movement."""
 _FUTURE = 1.031 ** np.arange(1, 257)
 """The multiples of the present time at which equations that depend on time are probed."""
 STEPS_PER_LOOK = 16
@@ -169,7 +169,7 @@ def unless_growing(tail: Scalar, grows: Scalar, negligible: Scalar) -> Scalar:
     return jnp.where(grows & (jnp.abs(tail) > negligible), _infinite_like(-tail), tail)
 
 
-def if_endless(task: Accrual, compute: Callable[[], Any], otherwise: Any) -> Any:
+def if_endless(task: Accrual, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """The many finite pieces of a schedule skip it."""
     if not task.may_be_endless:
         return otherwise

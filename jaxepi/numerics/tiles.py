@@ -6,13 +6,13 @@ is several times the arithmetic. Larger systems go to the platform's LU decompos
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.numerics.lanes import every, hold, largest, one_at_a_time, total
 
@@ -29,9 +29,9 @@ class TileParameters(NamedTuple):
     """The parameters of a tile: those with a value for each lane, and those that all lanes share."""
 
     varied: dict[str, Lanes]
-    common: dict[str, Any]
+    common: dict[str, Array]
 
-    def map(self, function: Callable[..., Any], *arguments: Any) -> Any:
+    def map(self, function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         """`function(*arguments, p)` of one cell, in every lane."""
         mapped = jax.vmap(lambda varied, *own: function(*own, {**self.common, **varied}), -1, -1)
         return mapped(self.varied, *arguments)

@@ -1,14 +1,20 @@
-"""The banded linear system of a saddle path, and the subspace that ends it."""
+"""The banded linear system of a saddle path, and the subspace that ends it.
+
+It is solved by a backward sweep with orthonormalisation (the method of Godunov and Conte), in time proportional to its
+length. See Ascher, Mattheij and Russell, Numerical Solution of Boundary Value Problems for Ordinary Differential
+Equations, chapter 4.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Float, PyTree
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import one_at_a_time, total
 from jaxepi.numerics.linalg import UNROLLED, matmul, solve, solve_array
 from jaxepi.numerics.vectors import SHORT
@@ -18,16 +24,18 @@ _MOST_LEAK = 1e-7
 
 
 class Swept(NamedTuple):
-    change: Any
-    expansion: Any
+    change: Float[Array, "node state"]
+    expansion: Float[Array, " interval"]
     """For each interval, the least factor by which it stretches what the end condition forbids."""
 
 
-def orthonormalise(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
+def orthonormalise(
+    rows: Float[Array, "condition state"], values: Float[Array, " condition"]
+) -> tuple[Array, Array, Scalar]:
     """The conditions rows @ x = values with orthonormal rows, and the least length that a row had."""
     if len(rows) > UNROLLED:
         return _orthonormalise_many(rows, values)
-    done: list[tuple[Any, Scalar]] = []
+    done: list[tuple[Array, Scalar]] = []
     least: Scalar = jnp.inf
     for row, value in zip(rows, values, strict=True):
         for unit, known in done:
@@ -39,11 +47,13 @@ def orthonormalise(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
     return jnp.stack([row for row, _ in done]), jnp.stack([value for _, value in done]), least
 
 
-def _orthonormalise_many(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
+def _orthonormalise_many(
+    rows: Float[Array, "condition state"], values: Float[Array, " condition"]
+) -> tuple[Array, Array, Scalar]:
     """The same modified Gram-Schmidt process, as a loop."""
     index = np.arange(len(rows))[:, None]
 
-    def project(table: Any, k: Scalar) -> tuple[Any, Scalar]:
+    def project(table: Array, k: Scalar) -> tuple[Array, Scalar]:
         length = jnp.sqrt(jnp.sum(table[k, :-1] ** 2))
         unit = (table[k] / length)[None]
         overlaps = jnp.sum(table[:, :-1] * unit[:, :-1], axis=1, keepdims=True)
@@ -53,19 +63,26 @@ def _orthonormalise_many(rows: Any, values: Any) -> tuple[Any, Any, Scalar]:
     return table[:, :-1], table[:, -1], jnp.min(lengths)
 
 
-def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: Any, values: Any) -> Swept:
+def sweep(
+    transfer: Float[Array, "interval state state"],
+    offsets: Float[Array, "interval state"],
+    start: Float[Array, " state"],
+    jumps: Sequence[int],
+    rows: Float[Array, "condition state"],
+    values: Float[Array, " condition"],
+) -> Swept:
     """Solve x[k + 1] = transfer[k] x[k] + offsets[k], with x[0] = start but for `jumps`, and rows @ x[N] = values.
 
     The end condition is carried back to every node and kept orthonormal. Going forward, each node is put back on its
     condition, so round-off never rides an unstable mode.
     """
 
-    def back(condition: tuple[Any, Any], step: tuple[Any, Any]) -> tuple[Any, Any]:
+    def back(condition: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[PyTree, PyTree]:
         (rows, values), (matrix, offset) = condition, step
         *earlier, expansion = orthonormalise(matmul(rows, matrix), values - matmul(rows, offset))
         return tuple(earlier), (rows, values, expansion)
 
-    def forth(x: Any, step: tuple[Any, ...]) -> tuple[Any, Any]:
+    def forth(x: Array, step: tuple[PyTree, ...]) -> tuple[Array, Array]:
         matrix, offset, rows, values = step
         x = matmul(matrix, x) + offset
         x = x + matmul(rows.T, values - matmul(rows, x))
@@ -83,7 +100,7 @@ def sweep(transfer: Any, offsets: Any, start: Any, jumps: Sequence[int], rows: A
     return Swept(change, expansion * grips / jnp.append(grips[1:], 1.0))
 
 
-def solve_block(matrix: Any, right: Any) -> Any:
+def solve_block(matrix: Array, right: Array) -> Array:
     """`solve` for the jump variables' block of some rows. `right` has a column for each system."""
     if len(matrix) > UNROLLED:
         return solve_array(matrix, right)
@@ -91,7 +108,7 @@ def solve_block(matrix: Any, right: Any) -> Any:
     return jax.vmap(lambda column: jnp.stack(solve(rows, list(column))), 1, 1)(right)
 
 
-def annihilator(matrix: Any, real: Any, imaginary: Any, rank: int) -> Any:
+def annihilator(matrix: Array, real: Array, imaginary: Array, rank: int) -> Array:
     """Orthonormal rows that vanish on the invariant subspace of the given eigenvalues, which are all but `rank`.
 
     They span the rows of the product of (matrix - eigenvalue), which needs no eigenvectors and so allows double roots.
@@ -99,14 +116,14 @@ def annihilator(matrix: Any, real: Any, imaginary: Any, rank: int) -> Any:
     if len(matrix) > SHORT:
         return _from_eigenvectors(*lax.stop_gradient((matrix, lax.complex(real, imaginary))), rank)
     identity = np.eye(len(matrix))
-    product = identity.astype(complex)
+    product: AnyArray = identity.astype(complex)
     for x, y in zip(real, imaginary, strict=True):
         product = matmul(product, matrix - lax.complex(x, y) * identity)
         product = product / jnp.max(jnp.abs(product))
     return _row_basis(jnp.real(product), rank)
 
 
-def _from_eigenvectors(matrix: Any, excluded: Any, rank: int) -> Any:
+def _from_eigenvectors(matrix: Array, excluded: Array, rank: int) -> Array:
     """For many states, where that product loses its rank to round-off. NaN if they span no invariant subspace."""
     values, vectors = one_at_a_time(lambda x: tuple(jnp.linalg.eig(x)))(jnp.nan_to_num(matrix.T))
     remoteness = jnp.min(jnp.abs(values[:, None] - excluded[None]), axis=1, initial=jnp.inf)
@@ -117,10 +134,10 @@ def _from_eigenvectors(matrix: Any, excluded: Any, rank: int) -> Any:
     return jnp.where(leak <= _MOST_LEAK * jnp.max(jnp.abs(matrix)), rows, jnp.nan)
 
 
-def _row_basis(rows: Any, rank: int) -> Any:
+def _row_basis(rows: Float[Array, "condition state"], rank: int) -> Array:
     """By Gram-Schmidt, with the longest row that is left taken first."""
 
-    def take_longest(left: Any, _: None) -> tuple[Any, Any]:
+    def take_longest(left: Array, _: None) -> tuple[Array, Array]:
         lengths = jnp.sum(left**2, axis=1)
         unit = left[jnp.argmax(lengths)] / jnp.sqrt(jnp.max(lengths))
         return left - matmul(left, unit)[:, None] * unit[None], unit

@@ -5,30 +5,29 @@ program grows with their number. A long one is packed: a tuple that holds one ar
 """
 
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.lanes import every, largest, smallest, some, total
 
 SHORT = 12
 """The most elements that a vector keeps as scalars."""
 
 
-def is_packed(vector: Any, length: int) -> bool:
+def is_packed(vector: object, length: int) -> bool:
     return isinstance(vector, tuple | list) and len(vector) == 1 and length > 1
 
 
-def packed(values: Sequence[Any]) -> Vector:
+def packed(values: Sequence[AnyArray]) -> Vector:
     """Scalars, traced or not, in the form that suits their number."""
     if len(values) <= SHORT:
         return tuple(values)
     return (np.array(values) if isinstance(values[0], bool | int | float) else jnp.stack(values),)
 
 
-def flat(vector: Vector) -> Any:
+def flat(vector: Vector) -> AnyArray:
     """One array, from either form."""
     return vector[0] if jnp.ndim(vector[0]) else jnp.stack(vector)
 
@@ -49,12 +48,12 @@ def chosen(vector: Vector, positions: Sequence[int]) -> Vector:
     return (whole if list(positions) == list(range(len(whole))) else whole[np.array(positions)],)
 
 
-def like(vector: Vector, array: Any) -> Vector:
+def like(vector: Vector, array: AnyArray) -> Vector:
     """An array in the form of `vector`."""
     return (array,) if is_packed(vector, len(array)) else tuple(array)
 
 
-def replaced(vector: Vector, positions: Sequence[int] | np.ndarray, values: Any) -> Vector:
+def replaced(vector: Vector, positions: Sequence[int] | np.ndarray, values: AnyArray) -> Vector:
     """With an array of `values` at some positions."""
     if jnp.ndim(vector[0]):
         return (vector[0].at[np.asarray(positions)].set(values),)
@@ -67,7 +66,7 @@ def columns(table: np.ndarray) -> Vector:
     return tuple(table.T) if table.shape[1] <= SHORT else (table,)
 
 
-def pick(flags: Any, if_true: Scalar, if_false: Scalar) -> Scalar:
+def pick(flags: Scalar, if_true: Scalar, if_false: Scalar) -> Scalar:
     """`jnp.where`, which costs nothing for one flag that is known before tracing."""
     if isinstance(flags, bool | np.bool_):
         return if_true if flags else if_false

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cache, partial
 from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -236,16 +237,16 @@ def versions() -> dict[str, str]:
     return {"jaxepi": __version__, "python": platform.python_version(), **{name: version(name) for name in packages}}
 
 
-def _private_modules(model: Model) -> list[Any]:
+def _private_modules(model: Model) -> list[ModuleType]:
     """The modules that define a model and what it calls, where they are the user's own and not installed."""
     installed = (*sysconfig.get_paths().values(), str(Path(__file__).parents[1]))
     found, spaces = {}, [getattr(model.equations, "__globals__", {})]
     while spaces:
         for value in list(spaces.pop().values()):
-            name = value.__name__ if isinstance(value, type(sys)) else getattr(value, "__module__", None)
+            name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)
             module = sys.modules.get(name) if isinstance(name, str) and name != "__main__" else None
             file = getattr(module, "__file__", None)
-            if file and name not in found and not file.startswith(installed) and "site-packages" not in file:
+            if module and file and name not in found and not file.startswith(installed) and "site-packages" not in file:
                 found[name] = module
                 spaces.append(vars(module))
     return list(found.values())

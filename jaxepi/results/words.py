@@ -72,7 +72,7 @@ def is_category(array: xr.DataArray) -> bool:
     return "flag_meanings" in array.attrs and array.dtype.kind in "fiu"
 
 
-def in_table(array: Any) -> bool:
+def in_table(array: xr.DataArray) -> bool:
     return not any(str(dim).startswith(DIAGRAM) for dim in array.dims)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Array
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import every
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.unknowns import unit_of
@@ -34,14 +33,14 @@ class Domains:
         inside = [jnp.all(entry.interval.contains(x)) for name, x in p.items() if (entry := self._entry(name))]
         return every([*inside, jnp.all(jnp.diff(self._schedule.starts(p)) >= 0)])
 
-    def inside(self, p: Parameters, valid: Scalar) -> dict[str, Any]:
+    def inside(self, p: Parameters, valid: Scalar) -> dict[str, AnyArray]:
         """Unless `valid`, defaults, on which the call does no harm."""
         return {name: jnp.where(valid, x, self._default(name, x)) for name, x in p.items()}
 
     def unit(self, name: str, value: Array) -> Array:
         return unit_of(value, self._default(name, value))
 
-    def _default(self, name: str, like: Any) -> Any:
+    def _default(self, name: str, like: AnyArray) -> AnyArray:
         if not (entry := self._entry(name)):
             return like
         default = np.asarray(entry.default, float)

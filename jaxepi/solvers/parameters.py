@@ -1,7 +1,5 @@
 """The values of a batch's parameters on the host, whether they are numbers, arrays or elements of arrays."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Float
 
@@ -10,7 +8,7 @@ from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import INITIAL, Model
 
 
-def _in_each_cell(position: tuple[int, ...]) -> Any:
+def _in_each_cell(position: tuple[int, ...]) -> tuple[slice | int, ...]:
     return (slice(None), *position)
 
 

@@ -3,7 +3,6 @@
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +11,14 @@ from jaxtyping import Array, Float
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters, parameter_value, whole_parameter
+from jaxepi.numerics import AnyArray
 from jaxepi.solvers.paths.schedule import Schedule
 
 _FEW_ELEMENTS = 4
 """More of one array are set in it at once."""
 
 
-def unit_of(value: Array, default: Any) -> Array:
+def unit_of(value: Array, default: AnyArray) -> Array:
     return jnp.maximum(jnp.abs(value), np.where(default, np.abs(default), 1.0))
 
 
@@ -62,7 +62,7 @@ class Unknowns:
         defaults = [self.model.parameters.get(split_element(name)[0]) for name in self.names]
         return unit_of(x, np.array([np.max(np.abs(entry.default)) if entry else 0.0 for entry in defaults]))
 
-    def set(self, p: Parameters, x: Float[Array, " parameter"]) -> dict[str, Any]:
+    def set(self, p: Parameters, x: Float[Array, " parameter"]) -> dict[str, AnyArray]:
         own = {name: value for name, value in p.items() if split_element(name)[0] not in self._groups}
         for key, (positions, places) in self._groups.items():
             whole = jnp.asarray(whole_parameter(self.model, p, key))

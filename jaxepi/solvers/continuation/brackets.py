@@ -15,6 +15,9 @@ OFF_MIDDLE = 0.4931
 FLICKER = 1e-10
 """Round-off makes a test flicker this near its zero, where one half of an interval is as good as the other."""
 MOST_HALVINGS = 64
+_GOLDEN, _GOLDEN_STEPS = 0.382, 36
+_DEEP, _STILL_DEEP = 3.0, 2.2
+"""The sum of a dip's two sides over its bottom, at first and while it is searched. A level stretch has 2."""
 
 
 def is_eventful(a: BranchPoints, b: BranchPoints, is_active: AnyArray) -> AnyArray:
@@ -44,7 +47,7 @@ def deep_dips(samples: BranchPoints, is_active: AnyArray) -> Bool[AnyArray, "bra
     tests = namespace(usable).where(usable, samples.tests, np.nan)
     left, middle, right = tests[:, :-2], tests[:, 1:-1], tests[:, 2:]
     dips = (left * middle > 0) & (right * middle > 0) & (abs(middle) < abs(left)) & (abs(middle) <= abs(right))
-    return dips & (abs(left + right) > 3 * abs(middle))
+    return dips & (abs(left + right) > _DEEP * abs(middle))
 
 
 def search_dips(
@@ -52,17 +55,19 @@ def search_dips(
 ) -> list[tuple[np.ndarray, BranchPoints, BranchPoints]]:
     """Brackets of the two zeros in any of these dips, by golden section. `b` is the lowest of each three samples."""
     found = []
-    for _ in range(36):
+    for _ in range(_GOLDEN_STEPS):
         if not branch.size:
             break
         each, wide = np.arange(branch.size), branches.distance(a, b) > branches.distance(b, c)
         a, c = either(wide, c, a), either(wide, a, c)
-        trial = branches.between(branch, b, c, 0.382)
+        trial = branches.between(branch, b, c, _GOLDEN)
         ratio = trial.tests[each, test] / b.tests[each, test]
         crossed = ratio <= 0
         found += [rows((branch, b, trial), crossed), rows((branch, trial, c), crossed)]
         a, b, c = either(ratio < 1, b, a), either(ratio < 1, trial, b), either(ratio < 1, c, trial)
-        going = ~crossed & (np.abs(a.tests[each, test] + c.tests[each, test]) > 2.2 * np.abs(b.tests[each, test]))
+        going = ~crossed & (
+            np.abs(a.tests[each, test] + c.tests[each, test]) > _STILL_DEEP * np.abs(b.tests[each, test])
+        )
         branch, test, a, b, c = rows((branch, test, a, b, c), going)
     return found
 

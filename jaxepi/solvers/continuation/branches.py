@@ -3,18 +3,18 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, join, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import hold, namespace
 from jaxepi.solvers.continuation.indicators import ZERO, BranchPoints, describe_in_kernel, describe_on_host
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
@@ -38,7 +38,7 @@ class Line:
     low: float
     high: float
 
-    def value(self, place: Any) -> Any:
+    def value(self, place: np.ndarray) -> np.ndarray:
         return self.low + place * (self.high - self.low)
 
     def at(self, cell: np.ndarray, place: np.ndarray) -> Cells:
@@ -82,7 +82,9 @@ class Branches(Protocol):
     resolution: float
     """The distance down to which `between` is accurate."""
 
-    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: Any) -> BranchPoints: ...
+    def between(
+        self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: np.ndarray | float
+    ) -> BranchPoints: ...
 
     def distance(self, a: BranchPoints, b: BranchPoints) -> np.ndarray: ...
 
@@ -102,7 +104,7 @@ class OnClosedForm(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 256, 32
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: None, shared: None) -> BranchPoints | tuple[Array, Scalar]:
         z, margin = hold(self.system.closed_form(self.name, p))
         return describe_in_kernel(self.system, z, margin, p) if self.described else (jnp.stack(z), margin)
 
@@ -158,7 +160,7 @@ class ClosedBranches:
         state, margin = device.run(OnClosedForm(system, name, False), cells)
         return describe_on_host(system, cells, device, place, Root.at(state, self.anchored[branch]), margin)
 
-    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: Any) -> BranchPoints:
+    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: np.ndarray | float) -> BranchPoints:
         return self.at(branch, a.place + share * (b.place - a.place))
 
     def distance(self, a: BranchPoints, b: BranchPoints) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Bifurcations as records: which brackets hold one, what it is called, and which are the same."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,23 +23,25 @@ _FADED = 0.1
 """A test that does not change sign must have fallen to this share of its greatest size on the branch."""
 _POLE = 1e3
 """A spectrum that is this many times its usual size has a root on its way through infinity."""
+_SAME_PLACE, _SAME_DEGENERATE_PLACE, _SAME_STATE = 2e-9, 1e-6, 1e-4
+"""Within these shares of the range and of a state, two events are one. A degenerate one is located less well."""
 
 
 class Events(NamedTuple):
-    cell: np.ndarray
-    kind: np.ndarray
-    values: np.ndarray
+    cell: Int[np.ndarray, " event"]
+    kind: Int[np.ndarray, " event"]
+    values: Float[np.ndarray, "event parameter"]
     """Of the parameters that were searched along."""
-    state: np.ndarray
-    anchored: np.ndarray
-    equilibrium: np.ndarray
-    frequency: np.ndarray
-    lyapunov: np.ndarray
-    criticality: np.ndarray
-    curve: np.ndarray
+    state: Float[np.ndarray, "event state"]
+    anchored: Bool[np.ndarray, "event state"]
+    equilibrium: Int[np.ndarray, " event"]
+    frequency: Float[np.ndarray, " event"]
+    lyapunov: Float[np.ndarray, " event"]
+    criticality: Int[np.ndarray, " event"]
+    curve: Float[np.ndarray, " event"]
 
     @classmethod
-    def at(cls, cell: np.ndarray, kind: Any, values: np.ndarray, root: Root, equilibrium: np.ndarray) -> "Events":
+    def at(cls, cell: np.ndarray, kind: Kind, values: np.ndarray, root: Root, equilibrium: np.ndarray) -> "Events":
         unknown = np.full(len(cell), np.nan)
         kinds, criticality = np.full(len(cell), kind, "int8"), np.zeros(len(cell), "int8")
         return cls(
@@ -128,14 +130,16 @@ def merged(events: Events, system: System, spans: np.ndarray) -> Events:
     repeated = np.zeros(len(events.cell), bool)
     for lag in range(1, len(repeated)):
         a, b = rows(events, slice(-lag)), rows(events, slice(lag, None))
-        beside = (a.cell == b.cell) & (np.abs(a.values[:, 0] - b.values[:, 0]) <= 1e-6 * spans[0])
+        beside = (a.cell == b.cell) & (np.abs(a.values[:, 0] - b.values[:, 0]) <= _SAME_DEGENERATE_PLACE * spans[0])
         if not beside.any():
             break
         # The side branches of a pitchfork turn where they meet the main one, and that is no fold.
         pitchfork = (np.minimum(a.kind, b.kind) == Kind.FOLD) & (np.maximum(a.kind, b.kind) == Kind.TRANSCRITICAL)
-        near = np.where(pitchfork | (a.kind > Kind.NEIMARK_SACKER), 1e-6, 2e-9)[:, None] * spans
+        near = (
+            np.where(pitchfork | (a.kind > Kind.NEIMARK_SACKER), _SAME_DEGENERATE_PLACE, _SAME_PLACE)[:, None] * spans
+        )
         same = beside & ((a.kind == b.kind) | pitchfork) & (np.abs(a.values - b.values) <= near).all(axis=1)
-        same &= (np.abs(a.state - b.state) <= 1e-4 * (np.abs(a.state) + system.units)).all(axis=1)
+        same &= (np.abs(a.state - b.state) <= _SAME_STATE * (np.abs(a.state) + system.units)).all(axis=1)
         # Of two branches without names, the one on an invariant face gives the exact point.
         inexact = (b.state == 0).sum(axis=1) <= (a.state == 0).sum(axis=1)
         later = np.where(a.equilibrium == b.equilibrium, inexact, b.equilibrium > a.equilibrium)
@@ -149,7 +153,7 @@ def identify(system: System, cells: Cells, device: Device, events: Events) -> np
     """For events on branches that were searched for: the number of the equilibrium that each lies on, or -1."""
     roots = find_equilibria(system, cells, device).roots
     gaps = np.abs(roots.state - events.state[:, None]) / (np.abs(events.state) + system.units)[:, None]
-    near = gaps.max(axis=2) <= 1e-4
+    near = gaps.max(axis=2) <= _SAME_STATE
     infected = (np.abs(events.state) > 1e-6 * system.units)[:, system.infected].any(axis=1)
     # Just past a fold the pair is gone. It would have come next after those that are more infected.
     more = (roots.state[..., system.infected].sum(axis=2) > events.state[:, None, system.infected].sum(axis=2)).sum(

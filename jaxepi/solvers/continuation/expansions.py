@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
@@ -87,10 +87,10 @@ class HigherOrder(_AtPoint):
             jnp.zeros_like(spans),
         )
 
-        def along_u(x: Any, moves: Any) -> Any:
+        def along_u(x: Array, moves: Array) -> Array:
             return jax.jvp(lambda x: field(x, moves), (x,), (u,))[1]
 
-        def along_u_and_v(x: Any) -> Any:
+        def along_u_and_v(x: Array) -> Array:
             return jax.jvp(lambda x: along_u(x, moves), (x,), (v,))[1]
 
         bilinear, trilinear = jax.jvp(along_u_and_v, (x,), (w,))
@@ -102,7 +102,7 @@ def _units(system: System, state: AnyArray) -> AnyArray:
     return abs(state) + usual * (abs(state) < _VANISHED * usual)
 
 
-def _finite(arrays: Any) -> Any:
+def _finite(arrays: PyTree) -> PyTree:
     return jax.tree.map(lambda x: namespace(x).nan_to_num(x, posinf=0.0, neginf=0.0), arrays)
 
 

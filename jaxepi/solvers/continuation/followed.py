@@ -1,11 +1,11 @@
 """Branches without closed forms, by pseudo-arclength continuation from equilibria that are searched for."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import by_cell, rows
@@ -30,8 +30,8 @@ _RUNNING_OFF = 1e3
 class Anchors(NamedTuple):
     """On a continuum, the anchored states stay at `offsets` from their initial values."""
 
-    anchored: Any
-    offsets: Any
+    anchored: Bool[AnyArray, "*branch state"]
+    offsets: Float[AnyArray, "*branch state"]
 
 
 @dataclass(frozen=True)
@@ -43,17 +43,17 @@ class _OnCurve(Kernel):
     def tiling(self) -> tuple[int, int]:
         return (32, 16) if len(self.system.states) <= SHORT else (2, 16)
 
-    def moved(self, p: Parameters, point: Any, bounds: Any) -> Parameters:
+    def moved(self, p: Parameters, point: Float[Array, " unknown"], bounds: Array) -> Parameters:
         return {**p, self.name: bounds[0] + point[-1] * (bounds[1] - bounds[0])}
 
-    def slack(self, p: Parameters, point: Any, anchors: Anchors) -> Any:
+    def slack(self, p: Parameters, point: Float[Array, " unknown"], anchors: Anchors) -> Array:
         """An anchor's own coordinate serves as the slack of a redundant equation. It is 0 while the continuum lasts."""
         return jnp.where(anchors.anchored, point[:-1] - jnp.stack(self.system.initial(p)) - anchors.offsets, 0.0)
 
-    def curve(self, p: Parameters, bounds: Any, anchors: Anchors | None) -> continuation.Curve:
+    def curve(self, p: Parameters, bounds: Array, anchors: Anchors | None) -> continuation.Curve:
         system, units = self.system, self.system.units
 
-        def equations(point: Any) -> Any:
+        def equations(point: Float[Array, " unknown"]) -> Array:
             moved = self.moved(p, point, bounds)
             if anchors is None:
                 return system.restored_residual(point[:-1], moved) / (system.rate * units)
@@ -82,7 +82,7 @@ class ContinueBranch(_OnCurve):
     def __call__(self, p: Parameters, data: BranchStart, shared: BranchSteps) -> tuple[Array, Scalar]:
         (start, goal, anchors), (bounds, stride) = data, shared
 
-        def inside(z: Any) -> Scalar:
+        def inside(z: Array) -> Scalar:
             return self.system.nearly_contains(packed(tuple(z)), 1e-12)
 
         curve = self.curve(p, bounds, anchors)
@@ -165,7 +165,7 @@ class FollowedBranches:
         start, end = (np.concatenate([x.state, x.place[..., None]], axis=-1) for x in (a, b))
         return start, end - start
 
-    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: Any) -> BranchPoints:
+    def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: np.ndarray | float) -> BranchPoints:
         start, chord = self._chord(a, b)
         normal = chord / self._units(start) / np.maximum(self.distance(a, b), 1e-300)[:, None]
         return self._project(branch, start + np.reshape(share, (-1, 1)) * chord, normal)

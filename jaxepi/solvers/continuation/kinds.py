@@ -16,6 +16,7 @@ from jaxepi.solvers.continuation.indicators import FLIP, PAIR, ZERO
 _ON_BOUNDARY = 1e-6
 """A complex pair's growth over its frequency. A pair further off is no cause of the test's zero."""
 _RESONANT = 1e-8
+"""How near to 1 the third or fourth power of a multiplier must be."""
 
 
 class Naming(NamedTuple):

@@ -12,10 +12,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, PyTree
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, join, put, redo, rows
@@ -140,7 +140,9 @@ def _precautions(plan: _Plan, restless: np.ndarray, users: int) -> Precautions:
     return Precautions(restless & (searches >= 1), restless, int(np.clip(searches * _STARTS_PER_SEARCH, *plan.further)))
 
 
-def _shared_out(devices: Sequence[Device], cells: Cells, compute: Callable[[Cells, np.ndarray, Device], Any]) -> Any:
+def _shared_out(
+    devices: Sequence[Device], cells: Cells, compute: Callable[[Cells, np.ndarray, Device], PyTree]
+) -> PyTree:
     parts = [part for part in np.array_split(np.arange(cells.count), len(devices)) if part.size]
     tasks = [partial(compute, cells.take(part), part, device) for part, device in zip(parts, devices, strict=False)]
     return join(on_threads(tasks, devices[0].stop))

@@ -7,7 +7,7 @@ start, repelled by all the roots, scouts where the landmark came nearest to a fu
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -126,7 +126,9 @@ def _follow(
         regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level
         return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
 
-    def retry(effort: Effort, cells: Cells, start: Any, anchored: Any, divided: Any, known: Root) -> tuple[Root, Any]:
+    def retry(
+        effort: Effort, cells: Cells, start: np.ndarray, anchored: np.ndarray, divided: np.ndarray, known: Root
+    ) -> tuple[Root, np.ndarray]:
         attempt = run_newton(
             system, cells, device, start, effort, known=known.state, anchored=anchored, divided=divided
         )

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -51,22 +51,22 @@ class Judged(NamedTuple):
     imaginary: Float[AnyArray, "*cell mode"]
 
 
-def verdict_variables(request: StabilityRequest, equilibria: Sequence[Judged]) -> dict[str, Any]:
+def verdict_variables(request: StabilityRequest, equilibria: Sequence[Judged]) -> dict[str, AnyArray]:
     """Those that are kept, from the equilibria in the order of the request's names."""
     system, xp, shown = request.system, namespace(equilibria[0].n_unstable), equilibria[: len(request.reported)]
 
-    def is_hyperbolic(one: Judged) -> Any:
+    def is_hyperbolic(one: Judged) -> AnyArray:
         return (one.n_unstable >= 0) & ~one.marginal
 
-    def repels(one: Judged) -> Any:
+    def repels(one: Judged) -> AnyArray:
         return (one.n_unstable > len(system.jumps)) | ~one.steerable
 
-    def stability(one: Judged) -> Any:
+    def stability(one: Judged) -> AnyArray:
         loose = xp.where(one.n_unstable < len(system.jumps), _BYTE(Stability.INDETERMINATE), _BYTE(Stability.STABLE))
         otherwise = one.marginal * _BYTE(Stability.MARGINAL)
         return xp.where(is_hyperbolic(one), xp.where(repels(one), _BYTE(Stability.UNSTABLE), loose), otherwise)
 
-    def regime() -> Any:
+    def regime() -> AnyArray:
         code = _BYTE(Regime.NONE)
         for name, one in zip(request.names, equilibria, strict=True):
             own = _BYTE(len(Regime) + system.equilibrium_names.index(name))
@@ -74,7 +74,7 @@ def verdict_variables(request: StabilityRequest, equilibria: Sequence[Judged]) -
             code = xp.where(is_hyperbolic(one) & ~repels(one), with_it, code)
         return code
 
-    of_each: dict[str, Callable[[Any], Any]] = {
+    of_each: dict[str, Callable[[Judged], AnyArray]] = {
         "exists": lambda one: one.n_unstable != ABSENT,
         "stability": stability,
         "n_unstable": lambda one: xp.where(one.n_unstable < 0, np.float32(np.nan), one.n_unstable.astype("float32")),

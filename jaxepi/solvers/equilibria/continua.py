@@ -6,11 +6,11 @@ in the order of `Structure.anchors`. So in a closed SIR model S is as at the sta
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.cells import Cells, put, redo, rows
 from jaxepi.engine.devices import Device
@@ -56,7 +56,7 @@ class Residuals(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 4, 16
 
-    def __call__(self, p: Parameters, data: None, points: Any) -> Any:
+    def __call__(self, p: Parameters, data: None, points: Float[Array, "point state"]) -> tuple[Array, Array]:
         return jax.vmap(lambda z: with_round_off(lambda arguments: self.system.residual(*arguments), (z, p)))(points)
 
 

@@ -1,10 +1,10 @@
 """A batch's equilibria under their names: from the model's closed forms, the grid's atlas, or the full search."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
@@ -27,7 +27,7 @@ class ClosedForms(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 128, 32
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> tuple[Any, Any]:
+    def __call__(self, p: Parameters, data: None, shared: None) -> tuple[Array, Array]:
         states, errors = [], []
         for name in self.system.equilibrium_names:
             (z, margin), (error, doubt) = with_round_off(lambda p, name=name: self.system.closed_form(name, p), p)

@@ -5,7 +5,6 @@ vectors, and J - V diag(rates) has their roots at minus those rates and all othe
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +34,9 @@ def restoring_matrix(system: System, matrix: Matrices, z: Vectors, anchored: Mas
     return directions * _anchor_rates(system)[None, :, None]
 
 
-def restoring_matrix_of_cell(system: System, matrix: Array, z: Any, anchored: Any) -> Float[Array, "state state"]:
+def restoring_matrix_of_cell(
+    system: System, matrix: Array, z: Float[AnyArray, " state"], anchored: Bool[AnyArray, " state"]
+) -> Float[Array, "state state"]:
     return restoring_matrix(system, matrix[..., None], z[:, None], anchored[:, None])[..., 0]
 
 

@@ -1,7 +1,5 @@
 """The search for one cell's equilibria in pure JAX, for functions that users trace themselves."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,7 +23,7 @@ def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium
     scales = jnp.maximum(np.array(system.scales), jnp.abs(start))[:, None]
     residual = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1)
 
-    def round_of(carry: tuple[Any, Any], starts: tuple[Any, Any]) -> tuple[tuple[Any, Any], None]:
+    def round_of(carry: tuple[Array, Array], starts: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         (known, failed), (points, divided) = carry, starts
         lanes = jnp.broadcast_to(known[..., None], (*known.shape, len(points)))
         found = newton(residual, Starts(points.T, None, divided.T, lanes), scales, positive, SEARCH)
@@ -40,7 +38,7 @@ def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium
     return jnp.where(failed, jnp.nan, _by_infection(system, roots) if system.infected else roots)
 
 
-def _by_infection(system: System, roots: Any) -> Any:
+def _by_infection(system: System, roots: Float[Array, "root state"]) -> Array:
     infection, exists = jnp.sum(roots[:, np.array(system.infected)], axis=1), jnp.isfinite(roots[:, 0])
     is_free, named = system.is_disease_free, roots
     size = jnp.sum(jnp.abs(roots) / np.array(system.scales)[None], axis=1)

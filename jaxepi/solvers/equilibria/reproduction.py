@@ -5,11 +5,10 @@ whole equations. See van den Driessche and Watmough, Mathematical Biosciences 18
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
@@ -33,7 +32,7 @@ class NextGeneration(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: TileParameters, state: Vectors, shared: None) -> tuple[Any, Flags]:
+    def __call__(self, p: TileParameters, state: Vectors, shared: None) -> tuple[Array, Flags]:
         system, infected = self.system, np.array(self.system.infected)
         entering = system.positions(p.map(system.incidence, system.named(state)))
         entered = np.array([system.infected.index(k) for k in entering])
@@ -45,7 +44,7 @@ class NextGeneration(Kernel):
         sources = jnp.broadcast_to(identity(len(infected)), whole.shape)
         durations = solve_tile(transitions, sources)[0]
 
-        def is_not_negative(matrix: Any, beside: Any) -> Flags:
+        def is_not_negative(matrix: Array, beside: Array) -> Flags:
             return all_over(all_over(matrix >= -_ROUND_OFF * max_over(jnp.abs(beside).swapaxes(0, 1))[:, None]))
 
         # Transitions only move the infected on, and everyone leaves in the end.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -104,7 +104,7 @@ def jacobians_at_once(system: System) -> int:
     return max(1, (1 << 21) // len(system.states) ** 2)
 
 
-def over_lanes(system: System, function: Callable[..., Any], p: TileParameters) -> Callable[[Vectors], Vectors]:
+def over_lanes(system: System, function: Callable[..., PyTree], p: TileParameters) -> Callable[[Vectors], Vectors]:
     """One of the system's functions of a point, for a tile of them."""
     return lambda z: system.joined(p.map(function, system.named(z)))
 
@@ -203,16 +203,16 @@ def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray
     return gained
 
 
-def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: Any = None) -> Any:
+def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: PyTree = None) -> PyTree:
     """A kernel that takes an `AtRoot`, with `data` as its `more`."""
 
-    def run(cells: Cells, anchored: Any, roots: Root, data: Any) -> Any:
+    def run(cells: Cells, anchored: np.ndarray | None, roots: Root, data: PyTree) -> PyTree:
         return device.run(kernel, cells, AtRoot(roots._replace(anchored=anchored), data))
 
     return _by_anchoring(run, cells, roots.anchored, roots, data)
 
 
-def _by_anchoring(run: Callable[..., Any], cells: Cells, anchored: np.ndarray, *data: Any) -> Any:
+def _by_anchoring(run: Callable[..., PyTree], cells: Cells, anchored: np.ndarray, *data: PyTree) -> PyTree:
     """Cells without anchors get None for them, and so a smaller program, whichever others are in their batch."""
     if not anchored.any():
         return run(cells, None, *data)

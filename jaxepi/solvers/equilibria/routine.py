@@ -8,13 +8,13 @@ goes on to the verdicts and values. It leaves any other cell `pending`, for the 
 from dataclasses import dataclass
 from functools import reduce
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import rows
@@ -169,7 +169,7 @@ class Routine(Kernel):
         statics = jax.vmap(lambda state: report(p, AtRoot(Root(state)), None))(states)
         roots = self._reported(spectra) if request.needs_roots else (None, None)
 
-        def under(name: str, values: Any, otherwise: Any) -> Any:
+        def under(name: str, values: PyTree, otherwise: Scalar) -> PyTree:
             def chosen(x: Array) -> Array:
                 source = sources[system.equilibrium_names.index(name)]
                 return reduce(lambda rest, k: jnp.where(source == k, x[k], rest), range(len(x)), otherwise)
@@ -187,7 +187,7 @@ class Routine(Kernel):
             values[HEALTHY] = under(DISEASE_FREE, states, jnp.nan)
         return values
 
-    def _reported(self, spectra: polynomials.Spectrum) -> tuple[Any, Any]:
+    def _reported(self, spectra: polynomials.Spectrum) -> tuple[AnyArray, AnyArray]:
         system = self.request.system
         if not system.n_conserved:
             return spectra.real, spectra.imaginary

@@ -37,6 +37,7 @@ _ROOM = 3
 _INTERIOR = 1e-9
 """A share this near to 0 or 1 belongs to an ordinary equilibrium."""
 _GENTLE = 1e2
+"""The steepness of the ramp with which a saddle path ends, in the model's own rates."""
 _STEEPNESS, _FAST, _NEUTRAL = 1e8, 1e3, 1e-6
 """In units of the model's own rates: that of the ramp, the least of a root that it makes, and the others' error."""
 

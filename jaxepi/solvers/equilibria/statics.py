@@ -3,16 +3,16 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters, parameter_value
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.roots import attach
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
@@ -22,12 +22,14 @@ Locate = Callable[[Parameters], tuple[tuple[Scalar, ...], Scalar]]
 """An equilibrium as a differentiable function of the parameters: its state, and its margin of existence."""
 
 
-def locate_root(system: System, state: Any, anchored: Any, p: Parameters) -> tuple[tuple[Scalar, ...], Scalar]:
+def locate_root(
+    system: System, state: Float[AnyArray, " state"], anchored: Bool[AnyArray, " state"] | None, p: Parameters
+) -> tuple[tuple[Scalar, ...], Scalar]:
     """A `Locate` for a root that was found, by the implicit function theorem. Anchors follow their initial values."""
     found = jnp.isfinite(state[0])
     state = jnp.where(found, state, jnp.asarray(system.scales))
 
-    def residual(z: Any) -> Any:
+    def residual(z: Float[AnyArray, " state"]) -> Array:
         value = system.restored_residual(z, p)
         return value if anchored is None else value - matmul(restoring, z - jnp.stack(system.initial(p)))
 
@@ -45,8 +47,8 @@ class Statics:
     quantities: tuple[str, ...]
     derivatives: tuple[tuple[str, str], ...]
 
-    def of(self, system: System, locate: Locate, p: Parameters, z: Vector) -> dict[str, Any]:
-        def observe(name: str, value: Scalar) -> dict[str, Any]:
+    def of(self, system: System, locate: Locate, p: Parameters, z: Vector) -> dict[str, Array]:
+        def observe(name: str, value: Scalar) -> dict[str, Array]:
             moved = {**p, name: value}
             return system.observe(system.named(locate(moved)[0]), moved)
 
@@ -70,7 +72,7 @@ class StaticsAtRoot(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: Parameters, data: AtRoot, shared: None) -> dict[str, Any]:
+    def __call__(self, p: Parameters, data: AtRoot, shared: None) -> dict[str, Array]:
         system, root = self.system, data.root
         locate: Locate = partial(locate_root, system, root.state, root.anchored)
         if self.name:
@@ -87,5 +89,5 @@ class Thresholds(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Any]:
+    def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Array]:
         return {name: self.system.threshold(name, p) for name in self.names}

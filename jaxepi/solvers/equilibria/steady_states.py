@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, put, redo, rows
@@ -16,7 +17,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, lapack
+from jaxepi.numerics import AnyArray, Scalar, lapack
 from jaxepi.numerics.lanes import every
 from jaxepi.numerics.linalg import UNROLLED, decoupled, jacobian, spectral_scale
 from jaxepi.numerics.newton import Starts, newton
@@ -38,19 +39,19 @@ _SLOWEST = 1e-3
 
 
 class SteadyState(NamedTuple):
-    """Each field has the equilibria on its first axis, after the cells. Neutral roots have been made stable."""
+    """Neutral roots have been made stable."""
 
-    exists: Any
-    state: Any
-    jacobian: Any
-    real: Any
-    imaginary: Any
-    margin: Any
+    exists: Bool[AnyArray, "*root"]
+    state: Float[AnyArray, "*root state"]
+    jacobian: Float[AnyArray, "*root state state"]
+    real: Float[AnyArray, "*root mode"]
+    imaginary: Float[AnyArray, "*root mode"]
+    margin: Float[AnyArray, "*root"]
     """Negative where the equilibrium is stable: by how much the nearest root would have to move to change that."""
-    attracts: Any
+    attracts: Bool[AnyArray, "*root"]
     """Stable or indeterminate, or within round-off of it."""
-    determinate: Any
-    anchored: Any
+    determinate: Bool[AnyArray, "*root"]
+    anchored: Bool[AnyArray, "*root state"]
     """The states that single it out from its continuum, if it lies on one."""
 
 
@@ -153,7 +154,7 @@ def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -
     """`steady_states` of one cell in pure JAX, without derivatives. It knows no continuum or rank condition."""
     p = lax.stop_gradient(p)
 
-    def closed_form(name: str) -> tuple[Scalar, Any]:
+    def closed_form(name: str) -> tuple[Scalar, Array]:
         (z, margin), (_, error) = with_round_off(lambda p: system.closed_form(name, p), p)
         return (margin > error) & system.contains(z), jnp.stack(z)
 
@@ -165,7 +166,9 @@ def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -
     return jax.vmap(partial(_judge_in_kernel, system, p, from_initial, None))(exists, states)
 
 
-def along_continuum_in_kernel(system: System, p: Parameters, anchored: np.ndarray, point: Any) -> SteadyState:
+def along_continuum_in_kernel(
+    system: System, p: Parameters, anchored: np.ndarray, point: Float[Array, " state"]
+) -> SteadyState:
     """`moved_along_continuum` of one cell in pure JAX, without derivatives."""
     p, point = lax.stop_gradient((p, point))
     residual, n = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1), len(point)
@@ -178,7 +181,12 @@ def along_continuum_in_kernel(system: System, p: Parameters, anchored: np.ndarra
 
 
 def _judge_in_kernel(
-    system: System, p: Parameters, from_initial: bool, anchored: np.ndarray | None, exists: Scalar, state: Any
+    system: System,
+    p: Parameters,
+    from_initial: bool,
+    anchored: np.ndarray | None,
+    exists: Scalar,
+    state: Float[Array, " state"],
 ) -> SteadyState:
     m, can_freeze = len(system.jumps), _can_freeze(system) & from_initial
     frozen = [(x == 0) & own for x, own in zip(system.initial(p), can_freeze.tolist(), strict=True)]

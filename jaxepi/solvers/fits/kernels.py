@@ -1,7 +1,8 @@
 """The kernels of a fit: a scan of the box, a round of climbing, and the fitted paths."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +40,7 @@ class Box(NamedTuple):
     def of(cls, low: np.ndarray, high: np.ndarray) -> "Box":
         return cls(low, high, (low > 0) & (high > _WIDE * low))
 
-    def _span(self, xp: Any) -> AnyArray:
+    def _span(self, xp: ModuleType) -> AnyArray:
         """Of the logarithm, where that is searched."""
         ratio = xp.where(self.in_logs, self.high, 1.0) / xp.where(self.in_logs, self.low, 1.0)
         return xp.where(self.in_logs, xp.log(ratio), self.high - self.low)

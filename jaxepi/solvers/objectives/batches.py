@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, put, redo
@@ -20,8 +21,8 @@ from jaxepi.solvers.equilibria.roots import AtRoot, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets, along_saddle
 from jaxepi.solvers.objectives.steady import Candidates, at_rest
@@ -75,7 +76,7 @@ class AtRest(_ObjectiveKernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.goal.system)
 
-    def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> tuple[Value, Slopes, PyTree]:
         known = None if data is None else Candidates(*data)
         return with_gradient(self.goal, lambda p: at_rest(self.goal, p, known), p, self.wrt, reverse=False)
 
@@ -96,7 +97,7 @@ class AlongPath(_ObjectiveKernel):
             1, min(tiles, _ENTRIES_PER_CALL // (lanes * (1 + len(self.wrt)) * (1 + len(self.goal.owners))))
         )
 
-    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> Any:
+    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> tuple[Value, Slopes, PyTree]:
         return with_gradient(
             self.goal, lambda p: along_path(self.goal, p, effort, self.tape), p, self.wrt, self.tape > 0
         )
@@ -106,7 +107,7 @@ class AlongPath(_ObjectiveKernel):
 class HorizonOfGoal(Kernel):
     goal: Goal
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> Any:
+    def __call__(self, p: Parameters, data: None, shared: None) -> Scalar:
         return self.goal.horizon(p)[0]
 
 

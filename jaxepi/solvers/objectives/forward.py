@@ -1,12 +1,14 @@
 """A discounted total along a path without jump variables, in one cell: a chain with a link for each piece."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import PyTree
 
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.namespace import LATE, Parameters, at_time
@@ -169,7 +171,7 @@ class Chain:
     ) -> tuple[Link, Heights | None]:
         """One piece, for values and forward mode. Unless `directly`, its derivatives are taken in its own inputs."""
 
-        def accrue(*needed: Any) -> Accrued:
+        def accrue(*needed: PyTree) -> Accrued:
             return self.accrual(*needed).run()
 
         own = (accrue if directly else forward_mode(accrue))(*self.needed(link, setting, span))
@@ -183,7 +185,7 @@ class Chain:
 
 
 class _Piece(Loop):
-    def __init__(self, accrual: Loop, joined: Any) -> None:
+    def __init__(self, accrual: Loop, joined: Callable[[Accrued], tuple[Link, Heights | None]]) -> None:
         self._accrual, self._joined = accrual, joined
 
     def begin(self) -> LoopState:

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.modelling.clocks import find_clocks
 from jaxepi.modelling.model import INITIAL, Objective
@@ -87,7 +87,7 @@ class Goal:
     def looks_ahead(self) -> bool:
         """Whether a map reads the next period's level of its schedule."""
 
-        def everything(p: Parameters) -> Any:
+        def everything(p: Parameters) -> PyTree:
             z = self.system.initial(p)
             return self.system.advance(z, p), self._read_along_path(z, p), self.discount(p)
 
@@ -113,7 +113,7 @@ class Goal:
         return Unknowns(self.system.model, self.schedule, names)
 
     def payoff(self, z: Vector, p: Parameters) -> Scalar:
-        point: Any = z
+        point: PyTree = z
         if clocks := _own_clocks(self.system, self.name):
             point = self.system.named(z) | {x: p[INITIAL + x] + rate * p.get(TIME, LATE) for x, rate in clocks.items()}
         return self.system.evaluate(self.objective.payoff or (lambda z, p: 0.0), point, p)
@@ -155,10 +155,10 @@ class Goal:
         return Value(welfare, excess, reached, jnp.asarray(lasting, float))
 
     @property
-    def _some_parameters(self) -> dict[str, Any]:
+    def _some_parameters(self) -> dict[str, AnyArray]:
         return at_time(self.system.model.defaults, 0.0)
 
-    def _read_along_path(self, z: Any, p: Parameters) -> Any:
+    def _read_along_path(self, z: PyTree, p: Parameters) -> PyTree:
         return self.payoff(z, p), self.terminal(z, p), self.limits.quantities(z, p) if self.limits else 0.0
 
 
@@ -170,7 +170,7 @@ def _own_clocks(system: System, objective: str) -> dict[str, float]:
     if system.is_built_in or model.jump or not (payoff and model.objectives[objective].follows_path):
         return {}
 
-    def of_states(*blocks: Any) -> Scalar:
+    def of_states(*blocks: Array) -> Scalar:
         return system.evaluate(payoff, dict(zip(names, blocks, strict=True)), at_time(model.defaults, 0.0))
 
     with jax.enable_x64(True):
@@ -184,7 +184,7 @@ def _idle(goal: Goal) -> tuple[bool, ...]:
     if system.is_built_in:
         return (False,) * len(system.states)
 
-    def read(*blocks: Any) -> Any:
+    def read(*blocks: Array) -> PyTree:
         return goal._read_along_path(dict(zip(names, blocks, strict=True)), goal._some_parameters)
 
     with jax.enable_x64(True):

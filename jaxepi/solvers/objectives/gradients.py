@@ -2,15 +2,16 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.modelling.arrays import split_element
+from jaxepi.modelling.equations import Point
 from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar
@@ -20,6 +21,7 @@ from jaxepi.solvers.objectives.goals import Goal, Value
 _FEW_DIRECTIONS = 4
 """Forward mode is quicker up to so many, and compiles sooner."""
 _NEGLIGIBLE = 1e-8
+"""A lasting payoff that moves by less, relative to the total and its slope, moves by round-off."""
 
 
 class Slopes(NamedTuple):
@@ -41,7 +43,7 @@ def _is_transposable(goal: Goal) -> bool:
     """A model's own `while_loop` is not."""
     system = goal.system
 
-    def everything(z: Any, p: Parameters) -> Scalar:
+    def everything(z: Point, p: Parameters) -> Scalar:
         return jnp.sum(system.advance(z, p)) + goal.payoff(z, p) + goal.terminal(z, p) + goal.discount(p)
 
     try:
@@ -52,15 +54,19 @@ def _is_transposable(goal: Goal) -> bool:
     return True
 
 
-def lacks_slope(value: Value, slopes: Slopes) -> Any:
+def lacks_slope(value: Value, slopes: Slopes) -> Bool[AnyArray, "*cell"]:
     """Reverse mode gives NaN for a `where` whose other branch has no value, which does forward mode no harm."""
     xp = namespace(value.welfare)
     return xp.isfinite(value.welfare) & xp.isnan(slopes.welfare).any(axis=-1)
 
 
 def with_gradient(
-    goal: Goal, function: Callable[[Parameters], tuple[Value, Any]], p: Parameters, wrt: tuple[str, ...], reverse: bool
-) -> tuple[Value, Slopes, Any]:
+    goal: Goal,
+    function: Callable[[Parameters], tuple[Value, PyTree]],
+    p: Parameters,
+    wrt: tuple[str, ...],
+    reverse: bool,
+) -> tuple[Value, Slopes, PyTree]:
     """A value, its derivatives in `wrt`, and whatever else `function` returns."""
     if not wrt:
         value, rest = function(p)
@@ -68,7 +74,7 @@ def with_gradient(
     unknowns, may_last = goal.unknowns(wrt), goal.follows_path and not goal.has_horizon
     x = unknowns.of(p)
 
-    def outputs(x: Array) -> tuple[Array, tuple[Value, Any]]:
+    def outputs(x: Array) -> tuple[Array, tuple[Value, PyTree]]:
         value, rest = function(unknowns.set(p, x))
         return jnp.concatenate([value.welfare[None], value.excess, value.lasting[None][:may_last]]), (value, rest)
 
@@ -87,7 +93,9 @@ def with_gradient(
     return value, Slopes(jnp.where(known, slopes, jnp.nan), rows[1 : 1 + len(value.excess)]), rest
 
 
-def _by_reverse_mode(outputs: Callable[..., Any], x: Array, has_spare: bool, needs_spare: Scalar) -> tuple[Array, Any]:
+def _by_reverse_mode(
+    outputs: Callable[..., PyTree], x: Array, has_spare: bool, needs_spare: Scalar
+) -> tuple[Array, PyTree]:
     """The Jacobian, row after row. A spare last row is left at 0 unless some lane needs it."""
     values, pull_back, aux = jax.vjp(outputs, x, has_aux=True)
     count = len(values)

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, PyTree
 
 from jaxepi.engine.cells import rows
 from jaxepi.modelling.arrays import is_element
+from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.boundary_value import NEAR
@@ -22,8 +23,8 @@ from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.gradients import lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.saddle import (
     on_window,
     path_schedule,
@@ -40,13 +41,13 @@ _TAPES = 4
 
 
 def pure_objective(
-    goal: Goal, parameters: Mapping[str, Any], intervals: int | None = None
+    goal: Goal, parameters: Mapping[str, Parameter], intervals: int | None = None
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
     tables, domains = goal.schedule.tables, Domains(parameters, goal.schedule)
     count = intervals or (1024 if goal.system.is_map else usual_intervals(goal.schedule))
 
-    def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Any]:
+    def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
         valid = domains.contain(p) & goal.horizon(p)[1]
         p = domains.inside(p, valid)
         if not goal.follows_path:
@@ -61,11 +62,11 @@ def pure_objective(
         return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, slopes.welfare, jnp.nan)
 
     @partial(jax.custom_jvp, nondiff_argnums=(1,))
-    def value_and_gradient(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Any]:
+    def value_and_gradient(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
         return evaluate(p, wrt)
 
     @value_and_gradient.defjvp
-    def refuse_second_order(wrt: Any, primals: Any, tangents: Any) -> Any:
+    def refuse_second_order(wrt: PyTree, primals: PyTree, tangents: PyTree) -> PyTree:
         raise NotImplementedError("Welfare has first derivatives only. Take finite differences of its gradient.")
 
     def first_order(primals: tuple[Parameters], tangents: tuple[Parameters]) -> tuple[Scalar, Scalar]:
@@ -90,10 +91,12 @@ def pure_objective(
     return jax.jit(objective)
 
 
-def _by_either_mode(goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., Any]) -> Any:
+def _by_either_mode(
+    goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., PyTree]
+) -> tuple[Value, Slopes, Scalar]:
     """`function` takes the length of a tape too. Forward mode steps in where reverse mode fails."""
 
-    def with_tape(tape: int) -> Any:
+    def with_tape(tape: int) -> tuple[Value, Slopes, Scalar]:
         return with_gradient(goal, partial(function, tape=tape), p, wrt, reverse=tape > 0)
 
     if not suits_reverse_mode(goal, wrt):
@@ -103,7 +106,7 @@ def _by_either_mode(goal: Goal, p: Parameters, wrt: tuple[str, ...], function: C
     return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 
-def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[..., Any], Scalar]:
+def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[..., PyTree], Scalar]:
     system, p = goal.system, lax.stop_gradient(p)
     last = goal.schedule.during(p, -1)
     steady = steady_states_in_kernel(system, last, from_initial=True)

@@ -5,7 +5,7 @@ schedule: households look beyond it, and only the total ends there.
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.modelling.namespace import Parameters, at_time
-from jaxepi.numerics import Scalar, Vector, collocation
+from jaxepi.numerics import AnyArray, Scalar, Vector, collocation
 from jaxepi.numerics.accrual import Watch
 from jaxepi.numerics.boundary_value import NEAR, flow_step, map_step
 from jaxepi.numerics.lanes import choose, namespace
@@ -29,6 +29,7 @@ _COLLOCATION_TOLERANCE = 1e-6
 """Between the nodes. The quadrature has twice that order, and is good to about 1e-11."""
 _SHOOTING_TOLERANCE = 1e-9
 _NEGLIGIBLE = 1e-10
+"""The share of the total that may lie beyond a window."""
 _VANISHED = 1e-8
 """At a window's end, a payoff below this share of its greatest, or a quantity that moves by less, counts as at rest."""
 
@@ -66,7 +67,7 @@ def window_rates(goal: Goal, p: Parameters) -> Float[Array, " piece"]:
     return rates.at[-1].set(jnp.where((rates[-1] == 0) | goal.limits.has_final, UNTIL_REST, rates[-1]))
 
 
-def tail_is_small(goal: Goal, with_slopes: bool, window: Window) -> Any:
+def tail_is_small(goal: Goal, with_slopes: bool, window: Window) -> Bool[AnyArray, "*cell"]:
     """Whether what lies beyond a window is discounted away, or so near the target that its last payoff serves."""
     xp = namespace(window.distance)
     if goal.has_horizon:
@@ -168,7 +169,7 @@ def _over_shots(
     steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
     spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
 
-    def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Any, Array]:
+    def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Array | None, Array]:
         def then(time: Scalar) -> Parameters:
             return goal.schedule.in_period(p, origin + time)
 

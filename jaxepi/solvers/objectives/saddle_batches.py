@@ -1,9 +1,8 @@
 """An objective along saddle paths, for a batch of cells."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array
@@ -28,7 +27,7 @@ from jaxepi.solvers.objectives.saddle import (
     window_tolerance,
 )
 from jaxepi.solvers.orbits.cycles import Cycles
-from jaxepi.solvers.paths.efforts import Group
+from jaxepi.solvers.paths.efforts import Group, WindowCheck
 from jaxepi.solvers.paths.saddle import SaddlePathSolver
 from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
@@ -113,7 +112,7 @@ def _toward_known_targets(
     saddle: SaddlePathSolver,
     cells: Cells,
     rates: np.ndarray,
-    suffices: Callable[[Window], Any],
+    suffices: WindowCheck,
     targets: Targets | None,
 ) -> list[Group]:
     if not (

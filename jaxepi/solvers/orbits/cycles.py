@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Complex, Float
 
 from jaxepi.categories import Stability
 from jaxepi.engine.cells import Cells, put, rows
@@ -17,12 +17,13 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.attractors import map_cycle
 from jaxepi.solvers.equilibria.jacobians import neutral_last
-from jaxepi.solvers.orbits.floquet import by_modulus, is_folded, nontrivial
+from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, by_modulus, is_folded, nontrivial
 from jaxepi.solvers.orbits.kernels import ChartedOrbit, Trace
 from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
 _MESHES = (48, 192, 768)
 _ACCURACY = 1e-7
+"""Of an orbit, in its chart. A rougher one goes on to the next mesh."""
 _UNIT_ROOT = 1e-5
 """How near to 1 the multiplier along the orbit must come out."""
 
@@ -30,15 +31,15 @@ _UNIT_ROOT = 1e-5
 class Cycles(NamedTuple):
     """A cycle for each cell where `found`. `unsure` cells may have one that could not be computed."""
 
-    found: np.ndarray
-    unsure: np.ndarray
-    period: np.ndarray
-    multipliers: np.ndarray
-    folded: np.ndarray
+    found: Bool[np.ndarray, " cell"]
+    unsure: Bool[np.ndarray, " cell"]
+    period: Float[np.ndarray, " cell"]
+    multipliers: Complex[np.ndarray, "cell mode"]
+    folded: Bool[np.ndarray, " cell"]
     """Whether the jump variables fail to be a function of the other states somewhere along it."""
-    lows: np.ndarray
-    highs: np.ndarray
-    orbit: np.ndarray
+    lows: Float[np.ndarray, "cell quantity"]
+    highs: Float[np.ndarray, "cell quantity"]
+    orbit: Float[np.ndarray, "cell phase quantity"]
 
     @classmethod
     def blank(cls, system: System, count: int, phases: int = 1) -> "Cycles":
@@ -132,7 +133,7 @@ def stability_of(system: System, cycles: Cycles) -> np.ndarray:
     moduli = np.abs(cycles.multipliers if system.is_map or system.depends_on_time else nontrivial(cycles.multipliers))
     excess = (moduli > 1).sum(axis=1) - len(system.jumps)
     classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
-    return np.where((np.abs(moduli - 1) < 1e-8).any(axis=1), Stability.MARGINAL, classes) * cycles.found
+    return np.where((np.abs(moduli - 1) < NEUTRAL_MULTIPLIER).any(axis=1), Stability.MARGINAL, classes) * cycles.found
 
 
 def reported_multipliers(system: System, cycles: Cycles) -> np.ndarray:

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+NEUTRAL_MULTIPLIER = 1e-8
+"""A multiplier this near to 1 cannot be told from it."""
+
 
 def by_modulus(matrices: np.ndarray) -> np.ndarray:
     values = np.linalg.eigvals(matrices).astype(complex)

@@ -1,12 +1,12 @@
 """The kernels that guess, correct and read a flow's periodic orbit."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
@@ -24,14 +24,14 @@ from jaxepi.numerics.vectors import SHORT, like, packed, scalars
 class Homotopy(NamedTuple):
     """The field at parameters p + x `shift`, plus x `damping` @ (u - `centre`). The cell itself is x = 0."""
 
-    signs: Any
+    signs: Float[AnyArray, "*orbit state"]
     """Of the states that are taken in logarithms, and 0 for the others."""
-    centre: Any
-    damping: Any
-    shift: dict[str, Any]
+    centre: Float[AnyArray, "*orbit state"]
+    damping: Float[AnyArray, "*orbit state state"]
+    shift: dict[str, Scalar]
 
 
-def _states(system: System, signs: Any, u: Vector) -> Vector:
+def _states(system: System, signs: Float[AnyArray, "*orbit state"], u: Vector) -> Vector:
     """Packed, if there are many."""
     u = packed(u)
     parts = zip(u, like(u, signs), packed(system.scales), strict=True)
@@ -74,7 +74,7 @@ class Correction(NamedTuple):
     orbit: Orbit
     converged: Scalar
     error: Scalar
-    transfer: Any
+    transfer: PyTree
     remeshed: Orbit
     displacement: Float[Array, " key"]
     extent: Scalar

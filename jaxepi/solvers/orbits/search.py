@@ -16,7 +16,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.periodic import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
-from jaxepi.solvers.orbits.floquet import floquet_multipliers, nontrivial
+from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, floquet_multipliers, nontrivial
 from jaxepi.solvers.orbits.kernels import (
     Correct,
     Correction,
@@ -44,6 +44,10 @@ _MOST_DAMPING = 20
 """A root's real part over its imaginary part. Beyond it, a focus is too far from any Hopf point."""
 _MOST_GAP = 0.2
 """By which a loop of the path may fail to close, over its size."""
+_ACCURATE, _UNRESOLVED = 1e-10, 1e-3
+"""Errors of an orbit: one that needs no further mesh, and one at which its family is given up."""
+_MOST_SLOWING = 4.0
+"""In logarithms, of the period along a family. Beyond it the orbits tend to a homoclinic one."""
 
 
 class Orbits(NamedTuple):
@@ -133,7 +137,7 @@ class OrbitSearch:
         normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
         landed = writable(self._correct(cells, homotopy, orbit, normal, -orbit.parameter))
         for _ in range(_LANDING_MESHES):
-            rough = landed.converged & (landed.error > 1e-10)
+            rough = landed.converged & (landed.error > _ACCURATE)
             redo(landed, rough, cells, self._correct, homotopy, landed.remeshed, normal, np.zeros(cells.count))
         return landed
 
@@ -152,7 +156,9 @@ class OrbitSearch:
         kernel = Monodromy(self.system, self.intervals)
         multipliers = floquet_multipliers(self.device.run(kernel, Cells(len(cell), {}, {}), landed.transfer))
         others = nontrivial(multipliers)
-        good = landed.converged & (landed.extent > _LEAST_EXTENT) & (np.abs(others - 1) > 1e-8).all(axis=1)
+        good = (
+            landed.converged & (landed.extent > _LEAST_EXTENT) & (np.abs(others - 1) > NEUTRAL_MULTIPLIER).all(axis=1)
+        )
         good &= ((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)
         so_far.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
         return landed.converged, good
@@ -167,8 +173,10 @@ class OrbitSearch:
             put(orbit, moved, rows(step.remeshed, moved))
             normal[moved & ~began] = step.displacement[moved & ~began] / length[moved & ~began, None]
             distance[:] = np.where(moved, np.clip(1.7 * distance, stride * began, _LONGEST_STEP), distance / 3)
-            done = (distance < stride / 100) | (moved & ((step.error > 1e-3) | (step.extent < _FIRST_AMPLITUDE / 2)))
-            done |= (orbit.log_period > first_log_period + 4) | (np.abs(orbit.parameter) > _MOST_DAMPING)
+            done = (distance < stride / 100) | (
+                moved & ((step.error > _UNRESOLVED) | (step.extent < _FIRST_AMPLITUDE / 2))
+            )
+            done |= (orbit.log_period > first_log_period + _MOST_SLOWING) | (np.abs(orbit.parameter) > _MOST_DAMPING)
             if (at := np.flatnonzero(moved & (orbit.parameter * side <= 0))).size:
                 converged, good = self._land(so_far, *rows((cell, homotopy, orbit), at))
                 side[at] *= -1

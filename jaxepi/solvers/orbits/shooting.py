@@ -6,7 +6,7 @@ seasons the period is a further unknown.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -184,7 +184,9 @@ class Shooting:
         unknown = np.full((count, len(self.system.states)), np.nan)
         return _FixedPoints(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
 
-    def _revolve(self, cells: Cells, start: ChartPoints, length: Any, count: int, origin: float = 0.0) -> _ReturnMap:
+    def _revolve(
+        self, cells: Cells, start: ChartPoints, length: np.ndarray | float, count: int, origin: float = 0.0
+    ) -> _ReturnMap:
         data = Seasons(start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
         return self.device.run(StroboscopicMap(self.system), cells, data, origin)
 
@@ -209,7 +211,7 @@ class Shooting:
                 is_near = distance < np.where(has_arrived, _NEAR / 10, _NEAR)
                 put(orbits, index, own._replace(found=own.found & attracts & is_near))
 
-    def _close(self, cells: Cells, start: ChartPoints, length: Any, seasons: int) -> _FixedPoints:
+    def _close(self, cells: Cells, start: ChartPoints, length: np.ndarray | float, seasons: int) -> _FixedPoints:
         """By Newton's method. Its steps are taken in the states themselves, so that a disease can reach 0."""
         n, in_logs, is_free = len(self.system.states), self._in_logs, not self.system.depends_on_time
         orbits, index = self._blank(cells.count), np.arange(cells.count)
@@ -222,7 +224,7 @@ class Shooting:
             bordered = np.zeros((index.size, n + 1, n + 1))
             bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
             bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
-            is_finite: Any = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
+            is_finite: AnyArray = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
             inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=1e-14)
             step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]
             step[:, :n] *= ~(in_logs & (u <= _ABSENT))

@@ -1,7 +1,5 @@
 """Where a saddle path may end, and where a solved window shows that it does."""
 
-from typing import Any
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -74,7 +72,7 @@ def is_same_target(system: System, old: SteadyState, new: SteadyState) -> Bool[A
     return new.attracts & is_near.all(axis=-1)
 
 
-def is_converging(system: System, steady: SteadyState, window: Window) -> Any:
+def is_converging(system: System, steady: SteadyState, window: Window) -> Bool[np.ndarray, " cell"]:
     """Whether the path is at its target, or near it and closing in much as the linearisation says."""
     slowest = _growth_rates(system, steady)[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
     expected = np.exp(_CLOSING_IN * np.minimum(slowest, 0.0) * window.length)
@@ -82,11 +80,11 @@ def is_converging(system: System, steady: SteadyState, window: Window) -> Any:
     return steady.attracts & near
 
 
-def is_spiralling(system: System, steady: SteadyState, window: Window) -> Any:
+def is_spiralling(system: System, steady: SteadyState, window: Window) -> Bool[np.ndarray, " cell"]:
     return ~is_converging(system, steady, window) & (window.turns >= _TURNS_OF_A_SPIRAL)
 
 
-def is_saturated(system: System, steady: SteadyState, window: Window) -> Any:
+def is_saturated(system: System, steady: SteadyState, window: Window) -> Bool[np.ndarray, " cell"]:
     """Whether the path keeps swinging, though by the linearisation it would explode or come to rest."""
     rates = _growth_rates(system, steady)
     slowest = rates[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
@@ -95,7 +93,7 @@ def is_saturated(system: System, steady: SteadyState, window: Window) -> Any:
     return is_spiralling(system, steady, window) & (window.swing > _STILL) & is_level
 
 
-def is_conclusive(system: System, boundary: BoundaryConditions, window: Window) -> Any:
+def is_conclusive(system: System, boundary: BoundaryConditions, window: Window) -> Bool[np.ndarray, " cell"]:
     """Whether a map's window is long enough to show where the path goes."""
     steady = boundary.steady
     is_heading = steady.attracts & ((window.contraction < 1 / _LEVEL) | (window.intervals > _SOME_PERIODS))

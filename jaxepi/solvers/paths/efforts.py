@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
 from jaxepi.engine.cells import Cells, put, rows, selection
 from jaxepi.engine.devices import Device
@@ -37,7 +37,9 @@ _MOST_LEAP = 1e3
 """In tolerances, of a jump variable from one window to the next."""
 ALL, QUICK, THOROUGH = slice(None), slice(3), slice(3, None)
 """Stages of effort. Where bisection applies, it comes between the last two."""
-Check = Callable[[BoundaryConditions, Window], Any]
+Check = Callable[[BoundaryConditions, Window], Bool[np.ndarray, " cell"] | bool]
+WindowCheck = Callable[[Window], Bool[np.ndarray, " cell"] | bool]
+"""Whether each window is long enough for what it is wanted for."""
 
 
 def _always(boundary: BoundaryConditions, window: Window) -> bool:
@@ -148,7 +150,7 @@ class WindowSolver:
             nearest = rows(self.sketches(cells, boundary).sketch, np.s_[:, 0])
             return self.solve_along(cells, boundary, nearest, _always)
 
-        methods: list[tuple[Callable[..., Iterator[Group]], Any]] = [
+        methods: list[tuple[Callable[..., Iterator[Group]], np.ndarray | bool]] = [
             (partial(self.solve, suffices=_always, stage=ALL), True)
         ]
         if self.can_bisect:
@@ -162,7 +164,9 @@ class WindowSolver:
                     groups.append(group.among(group.solved.inside, index))
         return groups
 
-    def _is_good(self, boundary: BoundaryConditions, solved: SolvedWindow, suffices: Check) -> Any:
+    def _is_good(
+        self, boundary: BoundaryConditions, solved: SolvedWindow, suffices: Check
+    ) -> Bool[np.ndarray, " cell"]:
         """Where several paths leave from the same predetermined states, a later window must take the same one."""
         leaps = (np.abs(solved.first - boundary.start) > _MOST_LEAP * self.tolerance * (1 + np.abs(solved.first))).any(
             axis=1

@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.categories import Outcome, Reason
 from jaxepi.engine.cells import Cells, put, redo, rows
@@ -60,7 +60,9 @@ def outcomes(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[
     return outcome, reason * (outcome < len(Outcome))
 
 
-def _if_lasting(system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends) -> Any:
+def _if_lasting(
+    system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends
+) -> Int[np.ndarray, " cell"]:
     """An equilibrium that moves on with time is only passed."""
     root, now = rows(roots, (np.arange(cells.count), outcome - len(Outcome))), cells.fixed[TIME]
     lasts = np.ones(cells.count, bool)
@@ -73,7 +75,9 @@ def _if_lasting(system: System, device: Device, cells: Cells, outcome: np.ndarra
     return np.where(lasts, outcome, _elsewhere(ends.is_swinging))
 
 
-def _along_switch(system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends) -> Any:
+def _along_switch(
+    system: System, device: Device, cells: Cells, outcome: np.ndarray, roots: Root, ends: Ends
+) -> Int[np.ndarray, " cell"]:
     slides = sliding_equilibria(system, cells, device, roots)
     with np.errstate(invalid="ignore"):
         distance = _nearness(system, slides.values[..., : len(system.states)], ends.state).distance
@@ -100,7 +104,9 @@ class _Nearness(NamedTuple):
     stands_on: Bool[AnyArray, "*cell equilibrium"]
 
 
-def _nearness(system: System, states: Any, final: Any) -> _Nearness:
+def _nearness(
+    system: System, states: Float[AnyArray, "*cell equilibrium state"], final: Float[AnyArray, "*cell state"]
+) -> _Nearness:
     xp = namespace(states)
     is_counter = np.isin(np.arange(len(system.states)), system.counters)
     gap = xp.where(is_counter.reshape((1,) * (states.ndim - 1) + (-1,)), 0.0, xp.abs(final[..., None, :] - states))
@@ -109,7 +115,7 @@ def _nearness(system: System, states: Any, final: Any) -> _Nearness:
     return _Nearness(distance, (gap <= 1e-12 * xp.abs(states)).all(axis=-1))
 
 
-def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: Any, mismatch: Any) -> Any:
+def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: AnyArray, mismatch: AnyArray) -> AnyArray:
     """An equilibrium that repels is reached only by standing on it."""
     xp = namespace(steady.exists)
     reached = steady.exists & ((steady.attracts & (nearness.distance <= _REACHED)) | nearness.stands_on)
@@ -117,7 +123,7 @@ def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: Any, mismatc
     return xp.where(reached.any(axis=-1), nearest, _elsewhere(is_swinging)).astype("int8")
 
 
-def _elsewhere(is_swinging: Any) -> Any:
+def _elsewhere(is_swinging: AnyArray) -> AnyArray:
     return namespace(is_swinging).where(is_swinging, Outcome.OSCILLATING, Outcome.TRANSIENT)
 
 

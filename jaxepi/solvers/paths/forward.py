@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, put, redo, rows, writable
@@ -57,7 +57,7 @@ class ForwardPathSolver:
                 batch = self._round(during, batch, running & in_logs, logarithmic=True)
         return self._finish(schedule.entering(cells, schedule.piece_at(cells, self.wanted.until)), batch)
 
-    def _run(self, kernel: Kernel, cells: Cells, data: Any, shared: Any) -> Any:
+    def _run(self, kernel: Kernel, cells: Cells, data: PyTree, shared: PyTree) -> PyTree:
         return self.device.run(kernel, cells, data, shared, self.precision)
 
     def _is_running(self, flag: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -193,7 +193,7 @@ def pure_path(
 def _continuum(system: System, cell: Cells, device: Device) -> Continuum | None:
     if system.is_built_in:
         return None
-    steady: Any = steady_states(system, cell, device)[0]
+    steady: SteadyState = steady_states(system, cell, device)[0]
     choose_targets_on_continua(system, cell, device, steady)
     attracting = np.flatnonzero(steady.attracts[0])
     if len(attracting) != 1 or not (own := rows(steady, (0, attracting[0]))).anchored.any():

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -117,7 +117,7 @@ class ReadShots(ReadWindow):
         control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
         count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
 
-        def follow(k: Scalar, carry: tuple[PathState, Any]) -> tuple[PathState, Any]:
+        def follow(k: Scalar, carry: tuple[PathState, Array | None]) -> tuple[PathState, Array | None]:
             (path, saved), is_last = carry, k == count - 1
             end = jnp.where(is_last, stop, edges[k + 1])
             saves_end = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)

@@ -1,20 +1,18 @@
 """Paths of models with jump variables: which equilibrium or cycle each cell's path ends at, and the path itself."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.engine.cells import Cells, join, put, redo, rows, writable
 from jaxepi.numerics.boundary_value import NEAR
-from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, moved_along_continuum, steady_states
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths import destinations
-from jaxepi.solvers.paths.efforts import ALL, Group, WindowSolver
+from jaxepi.solvers.paths.efforts import ALL, Group, WindowCheck, WindowSolver
 from jaxepi.solvers.paths.moving_windows import Moved, MovingWindow, WindowInputs, WindowSlopes
 from jaxepi.solvers.paths.readings import ReadShots, ReadWindow, WindowPart
 from jaxepi.solvers.paths.records import PathRequest, Paths
@@ -41,14 +39,14 @@ class _PathVerdicts(NamedTuple):
     outcome: np.ndarray
     reason: np.ndarray
 
-    def give(self, where: np.ndarray, status: Status, outcome: Any, reason: Reason) -> None:
+    def give(self, where: np.ndarray, status: Status, outcome: Outcome | np.ndarray, reason: Reason) -> None:
         put(self, where, (status, outcome, reason))
 
 
 @dataclass(frozen=True)
 class SaddlePathSolver(WindowSolver):
     def first_windows(
-        self, cells: Cells, discounts: np.ndarray | None = None, suffices: Callable[[Window], Any] = lambda window: True
+        self, cells: Cells, discounts: np.ndarray | None = None, suffices: WindowCheck = lambda window: True
     ) -> FirstWindows:
         """Try each equilibrium that attracts, and each cycle that does. Two different paths are no solution."""
         system, count = self.system, cells.count
@@ -85,7 +83,7 @@ class SaddlePathSolver(WindowSolver):
         return FirstWindows(*verdicts, stopped, cycles, [group for group in kept if group.members.size])
 
     def first_windows_toward(
-        self, cells: Cells, target: SteadyState, discounts: np.ndarray, suffices: Callable[[Window], Any]
+        self, cells: Cells, target: SteadyState, discounts: np.ndarray, suffices: WindowCheck
     ) -> list[Group]:
         """The first windows that still lead to the equilibria which nearby cells' did. No rival path is looked for."""
         steady = moved_along_continuum(

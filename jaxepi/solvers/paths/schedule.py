@@ -8,7 +8,6 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +16,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.cells import Cells
 from jaxepi.modelling.namespace import NEXT, Parameters, at_time
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import AnyArray, Scalar
 
 DATES = "_dates"
 """The table of the dates that follow time 0."""
@@ -68,10 +67,10 @@ class Schedule:
             dates = lax.scan(lambda before, date: (jnp.where(date < before, before, date),) * 2, 0 * dates[0], dates)[1]
         return jnp.concatenate([jnp.zeros(1, dates.dtype), dates])
 
-    def during(self, p: Parameters, piece: Scalar) -> dict[str, Any]:
+    def during(self, p: Parameters, piece: Scalar) -> dict[str, AnyArray]:
         return {**p, **{name: jnp.asarray(p[table_of(name)])[piece] for name in self.names}}
 
-    def in_period(self, p: Parameters, time: Scalar) -> dict[str, Any]:
+    def in_period(self, p: Parameters, time: Scalar) -> dict[str, AnyArray]:
         """The parameters of a map's period, with its time and the way to those of the next."""
         if not self.names:
             return at_time(p, time)
@@ -87,7 +86,7 @@ class Schedule:
         dates = jnp.where(position == new, date, starts[old])[1:]
         return {DATES: dates} | {table_of(name): jnp.asarray(p[table_of(name)])[old] for name in self.names}
 
-    def pack(self, p: Parameters) -> dict[str, Any]:
+    def pack(self, p: Parameters) -> dict[str, AnyArray]:
         """`packed`, for the parameters of one cell."""
         tables = {table: jnp.asarray([p[name] for name in names], float) for table, names in self.tables.items()}
         return {name: x for name, x in p.items() if name not in self.places} | tables
@@ -113,7 +112,7 @@ class Schedule:
             valid &= (before <= date) & ((date == np.round(date)) | (not whole_periods))
         return valid
 
-    def entering(self, cells: Cells, piece: Any) -> Cells:
+    def entering(self, cells: Cells, piece: int | np.ndarray) -> Cells:
         """Packed cells with the levels of a piece besides, which may differ from cell to cell."""
         for name in self.names:
             table = table_of(name)
@@ -123,7 +122,7 @@ class Schedule:
                 cells = cells.assign({name: cells[table][np.arange(cells.count), piece]})
         return cells
 
-    def piece_at(self, cells: Cells, time: float) -> Any:
+    def piece_at(self, cells: Cells, time: float) -> int | np.ndarray:
         """A number, if all cells share their dates."""
         if self.count == 1:
             return 0

@@ -4,9 +4,9 @@ Collocation needs a smooth field. The saddle paths of flows that read time or ha
 shooting instead, and seasonal orbits by shooting over whole seasons.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any
 
 import jax.numpy as jnp
 
@@ -33,7 +33,7 @@ def needs_shots(system: System, objective: str | None = None) -> bool:
     if system.is_map or system.is_built_in:
         return False
     model = system.model
-    read: list[Any] = (
+    read: list[Callable[..., Scalar] | None] = (
         [model.objectives[objective].payoff] if objective else [x.function for x in model.observables.values()]
     )
     if system.depends_on_time or any(map(system.reads_time, filter(None, read))):

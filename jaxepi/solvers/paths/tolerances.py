@@ -1,15 +1,13 @@
 """The error that a step of a model's path may make, and how long it may be."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import longest_step
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import Mask, Scalar, Vector
 from jaxepi.numerics.marching import StepControl
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.runge_kutta import Allowance
@@ -25,7 +23,7 @@ _FIRST_SIZE = 1e-30
 class Tolerance:
     system: System
     control: StepControl
-    logarithmic: Sequence[Any]
+    logarithmic: Mask
     """Flags, which may be traced, for the states that are integrated in logarithms."""
     needs_first_size: bool
 

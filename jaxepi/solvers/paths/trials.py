@@ -1,11 +1,11 @@
 """The search for each cell's bounded paths: a first window toward everything that attracts."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells, join, put, rows
@@ -13,7 +13,7 @@ from jaxepi.numerics.saddle import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.orbits.cycles import Cycles, find_cycles
 from jaxepi.solvers.paths import destinations
-from jaxepi.solvers.paths.efforts import ALL, QUICK, THOROUGH, Group, WindowSolver
+from jaxepi.solvers.paths.efforts import ALL, QUICK, THOROUGH, Group, WindowCheck, WindowSolver
 from jaxepi.solvers.paths.windows import BoundaryConditions, first_boundary
 
 NO_PATH = -1
@@ -25,15 +25,15 @@ _SAME_PATH = 1e-5
 class Trials(NamedTuple):
     """A row for each time that a cell's path was aimed at an equilibrium."""
 
-    cell: np.ndarray
-    equilibrium: np.ndarray
-    end: np.ndarray
+    cell: Int[np.ndarray, " trial"]
+    equilibrium: Int[np.ndarray, " trial"]
+    end: Int[np.ndarray, " trial"]
     """The outcome of the path that was found."""
-    distance: np.ndarray
+    distance: Float[np.ndarray, " trial"]
     """From its target, late in its first window."""
-    jumps: np.ndarray
+    jumps: Float[np.ndarray, "trial jump"]
     """Its jump variables at the start."""
-    target: np.ndarray
+    target: Float[np.ndarray, "trial state"]
 
     @property
     def has_path(self) -> np.ndarray:
@@ -57,7 +57,7 @@ class PathSearch:
         cells: Cells,
         steady: SteadyState,
         discounts: np.ndarray,
-        suffices: Callable[[Window], Any],
+        suffices: WindowCheck,
     ) -> None:
         self._solver, self._system, self._cells, self._rest = solver, solver.system, cells, steady
         self._discounts, self._suffices = discounts, suffices
@@ -95,9 +95,8 @@ class PathSearch:
         found = found[np.argsort(-trials.distance[found], kind="stable")]
         chosen[trials.cell[found]] = found
         gaps = np.abs(trials.jumps - trials.jumps[chosen[trials.cell]])
-        rivalled[trials.cell[trials.has_path & (gaps > max(_SAME_PATH, 10 * self._solver.tolerance)).any(axis=1)]] = (
-            True
-        )
+        differs = (gaps > max(_SAME_PATH, 10 * self._solver.tolerance)).any(axis=1)
+        rivalled[trials.cell[trials.has_path & differs]] = True
         return chosen, rivalled
 
     @property
@@ -115,7 +114,7 @@ class PathSearch:
     def _boundary(self, cell: np.ndarray, which: np.ndarray) -> BoundaryConditions:
         return first_boundary(rows(self._rest, (cell, which)), self._discounts[cell], self._solver.tolerance)
 
-    def _will_do(self, boundary: BoundaryConditions, window: Window) -> Any:
+    def _will_do(self, boundary: BoundaryConditions, window: Window) -> np.ndarray | bool:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
         return self._suffices(window) & is_long_enough
 

@@ -1,12 +1,12 @@
 """A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
@@ -38,10 +38,10 @@ class BoundaryConditions(NamedTuple):
     steady: SteadyState
     """The one equilibrium at which it ends."""
     origin: Scalar
-    start: Any
+    start: Float[AnyArray, "*cell state"]
     """In chart coordinates. NaN stands for the initial values."""
     tolerance: Scalar
-    discounts: Any
+    discounts: Float[AnyArray, "*cell piece"]
     """The rate in each piece."""
     gradual: Scalar
     is_pinned: Scalar
@@ -276,7 +276,7 @@ class ExogenousExit(Kernel):
         system, start = self.system, self.system.initial(p)
         last_switch = self.schedule.starts(p)[-1]
 
-        def period(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        def period(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
             z, time, _, _ = carry
             moved = system.advance(z, self.schedule.in_period(p, time))
             ahead = tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))

@@ -7,12 +7,12 @@ device, a kernel loops over both. Elsewhere the host has them take turns.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, redo, writable
@@ -35,18 +35,18 @@ _FEWEST_TO_REGROUP = 256
 class Climb(NamedTuple):
     """One search between steps."""
 
-    task: Any
+    task: PyTree
     """What its method needs to know of it."""
     trial: Array
     """The next point, in the optimiser's own coordinates."""
-    state: Any
-    notes: Any
+    state: PyTree
+    notes: PyTree
     steps: Scalar
 
 
 class Method(ABC):
     @abstractmethod
-    def start(self, task: Any) -> Climb: ...
+    def start(self, task: PyTree) -> Climb: ...
 
     @abstractmethod
     def point(self, climb: Climb) -> Array:
@@ -56,7 +56,7 @@ class Method(ABC):
     def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb: ...
 
     @abstractmethod
-    def result(self, climb: Climb) -> Any: ...
+    def result(self, climb: Climb) -> PyTree: ...
 
     @property
     @abstractmethod
@@ -156,12 +156,12 @@ class WithinBox(Method):
 class ClimbStatus(NamedTuple):
     """Searches between kernels."""
 
-    climb: Any
+    climb: PyTree
     point: Float[AnyArray, "*search coordinate"]
     going: Bool[AnyArray, "*search"]
     stalled: Bool[AnyArray, "*search"]
     """Whether its point needs a larger budget of steps."""
-    result: Any
+    result: PyTree
 
 
 class ClimbLimits(NamedTuple):
@@ -188,7 +188,7 @@ def _goes_on(climb: Climb, limits: ClimbLimits) -> Scalar:
 
 @dataclass(frozen=True)
 class Begin(_Climbing):
-    def __call__(self, p: Parameters, task: Any, limits: ClimbLimits) -> ClimbStatus:
+    def __call__(self, p: Parameters, task: PyTree, limits: ClimbLimits) -> ClimbStatus:
         return self.standing(self.method.start(task), limits)
 
 
@@ -244,15 +244,15 @@ class ClimbInKernel(_Climbing):
         return self.standing(climb, limits, stalled)
 
 
-def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: Any, most_steps: int) -> Any:
+def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: PyTree, most_steps: int) -> PyTree:
     """The method's result for a search in each of these cells."""
     device, limits, no_parameters = landscape.device, ClimbLimits(landscape.noise, most_steps), Cells(len(cell), {}, {})
     now: ClimbStatus = writable(device.run(Begin(method), no_parameters, task, limits))
 
-    def step(cells: Cells, cell: np.ndarray, climb: Any, point: np.ndarray) -> ClimbStatus:
+    def step(cells: Cells, cell: np.ndarray, climb: PyTree, point: np.ndarray) -> ClimbStatus:
         return device.run(Step(method), cells, Evaluated(climb, landscape.at(cell, point, on_the_way=True)), limits)
 
-    def loop(budget: int, cells: Cells, climb: Any) -> ClimbStatus:
+    def loop(budget: int, cells: Cells, climb: PyTree) -> ClimbStatus:
         shared = LoopSetting(limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
         return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, climb, shared)
 

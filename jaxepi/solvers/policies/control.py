@@ -7,13 +7,13 @@ First derivatives of a piece are exact. Its Hessian is a difference of those, wh
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
@@ -85,7 +85,7 @@ class PiecewiseControl:
         # Computed here, since the first use may lie within a loop.
         _ = self._rows
 
-    def _of_each_draw(self, function: Callable[[Parameters], Any]) -> Any:
+    def _of_each_draw(self, function: Callable[[Parameters], PyTree]) -> PyTree:
         draws = self.terms.draws
         return jax.vmap(lambda drawn: function({**self.p, **drawn}), axis_size=self.terms.n_draws)(draws)
 
@@ -121,10 +121,10 @@ class PiecewiseControl:
         p = {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
         return _Common(p, self.terms.low, self.terms.high)
 
-    def _follow(self, rule: Callable[[Array, Any], Array], inputs: Any) -> Trajectory:
+    def _follow(self, rule: Callable[[Array, PyTree], Array], inputs: PyTree) -> Trajectory:
         goal, (first, setting, spans) = self.goal, self._rows
 
-        def piece(link: Link, stage: tuple[Span, Any]) -> tuple[Link, Any]:
+        def piece(link: Link, stage: tuple[Span, PyTree]) -> tuple[Link, PyTree]:
             state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
             x = rule(state, stage[1])
             rows = (_DrawInPiece(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
@@ -151,7 +151,7 @@ class PiecewiseControl:
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
 
-        def outputs(point: Array, row: _DrawInPiece, shared: Any) -> Array:
+        def outputs(point: Array, row: _DrawInPiece, shared: PyTree) -> Array:
             link = row.link._replace(position=replaced(row.link.position, active, point[:n]))
             link, _, excess = self._piece(chain, row._replace(link=link), point[n:], shared)
             return jnp.concatenate([flat(link.position)[active], link.total[None], excess])

@@ -1,10 +1,9 @@
 """Which of a map's policies act only through comparisons. Welfare is then a staircase in them, with no slope."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.modelling.namespace import at_time, parameter_value
 from jaxepi.numerics import Scalar
@@ -28,7 +27,7 @@ def _is_date(goal: Goal, name: str) -> bool | None:
     if name in goal.schedule.places or system.is_built_in:
         return None
 
-    def everything(time: Scalar, value: Scalar) -> Any:
+    def everything(time: Scalar, value: Scalar) -> PyTree:
         q = at_time({**p, name: value}, time)
         z = system.initial(q)
         return z, system.advance(z, q), goal.payoff(z, q), goal.terminal(z, q), goal.discount(q)

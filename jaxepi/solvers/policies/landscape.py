@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import namespace
-from jaxepi.solvers.equilibria.steady_states import add_slides, steady_states
+from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, steady_states
 from jaxepi.solvers.objectives.batches import evaluate, evaluate_in_kernel, fits_one_kernel
 from jaxepi.solvers.objectives.forward import PathEffort
 from jaxepi.solvers.objectives.goals import IN_ORDER, Goal
@@ -136,7 +136,7 @@ class Landscape:
     tail: float
     require_stable: bool
     per_piece: bool = False
-    known_targets: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
+    known_targets: dict[int, SteadyState] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def repeats(self) -> int:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float, Int, PyTree
 
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, put, redo, rows, writable
@@ -45,9 +45,9 @@ class ScheduleReport(NamedTuple):
 
 
 class NewtonStatus(NamedTuple):
-    search: Any
+    search: PyTree
     flag: Int[AnyArray, "*search"]
-    report: Any
+    report: PyTree
 
 
 def suits_newton(landscape: Landscape) -> bool:
@@ -157,7 +157,7 @@ class NewtonSearch:
 
     def _solve(
         self, cells: Cells, x: np.ndarray, is_free: np.ndarray, preferred: np.ndarray, barrier: float
-    ) -> tuple[Any, ScheduleReport]:
+    ) -> tuple[PyTree, ScheduleReport]:
         """Without a barrier, only the value of `x`."""
         landscape, device = self.landscape, self.landscape.device
         kind = (landscape.goal, landscape.terms.n_draws, self.one_by_one)

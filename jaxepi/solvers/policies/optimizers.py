@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,8 +66,8 @@ def run_custom(
     goal, targets, low, span = landscape.goal, landscape.problem.wrt, landscape.low, landscape.span
     parameters = goal.system.model.parameters
 
-    def loss_of(p: Parameters) -> Callable[[Any], Any]:
-        def value(policies: Any) -> Any:
+    def loss_of(p: Parameters) -> Callable[[Array], Scalar]:
+        def value(policies: Array) -> Scalar:
             if not plain:
                 raise InputError("An optimiser with a line search cannot be combined with constraints or uncertain.")
             clipped = jnp.clip(policies, low, low + span)

@@ -19,9 +19,12 @@ from jaxepi.solvers.policies.optimizers import UserOptimizer, run_custom
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, BestPolicy
 
 _PROBE, _POLL = 1e-7, 1e-4
+"""Distances from a top in the unit box: of the slopes along the axes, and of the values in other directions."""
 _MOST_PROBES = 24
 """In a longer schedule, pieces that lie so far apart are probed together."""
 _MOST_ROUNDS = 16
+_SLACK = 1e-6
+"""The share of its scale by which a point on the way must beat a converged top, to refute it."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,7 @@ class PolicySearch:
         result.prices[:], result.scale[:] = merit.prices, merit.size
         # What was only found on the way is returned without a claim.
         with np.errstate(invalid="ignore"):
-            margin = np.where(result.status == Status.OK, 1e-6 * merit.size, 0.0)
+            margin = np.where(result.status == Status.OK, _SLACK * merit.size, 0.0)
             passed = np.flatnonzero(merit.record.welfare > result.welfare + margin)
         if passed.size:
             welfare, x = rows(merit.record, passed)
