@@ -1,5 +1,6 @@
 """Figures of equilibria: regime maps, branches along a parameter, and spectra."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from jaxepi.categories import Reason, Stability
 from jaxepi.figures import canvas, grids, style
@@ -27,7 +29,12 @@ def regime_map(result: xr.Dataset, **_: Any) -> Canvas:
 
 
 def draw_branches(
-    axes: Axes, x: np.ndarray, values: np.ndarray, stability: np.ndarray, colours: list[str], renumbered: int | None
+    axes: Axes,
+    x: np.ndarray,
+    values: np.ndarray,
+    stability: np.ndarray,
+    colours: Sequence[ColorType],
+    renumbered: int | None,
 ) -> None:
     """With a column per equilibrium. Where their number changes by `renumbered`, so do columns."""
     attracts = np.isin(stability, (Stability.STABLE, Stability.INDETERMINATE))
@@ -60,7 +67,7 @@ def branch_panels(
     classes = stability.transpose(..., dim).values[order]
     present = np.flatnonzero((classes != Stability.ABSENT).any(axis=0))
     named = not str(names[0]).startswith("equilibrium_")
-    colours = style.colours([names[k] for k in present]) if named else [style.BLUE] * len(present)
+    colours: Sequence[ColorType] = style.colours([names[k] for k in present]) if named else [style.BLUE] * len(present)
     for axes, state in zip(grid.flat, states, strict=True):
         draw_branches(
             axes,

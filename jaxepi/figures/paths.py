@@ -68,7 +68,7 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list
 def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     figure, panels = _time_panels(result, variable)
     members = _members(result)
-    dots = (
+    dots: dict[str, Any] = (
         {"marker": "o", "ms": 2.5, "lw": 1}
         if result.attrs["time_domain"] == "discrete" and result.sizes["time"] < 60
         else {}

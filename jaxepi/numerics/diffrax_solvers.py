@@ -118,10 +118,11 @@ def solver_for(method: diffrax.AbstractSolver) -> Solver:
     if is_plain and name in OWN_SOLVERS:
         return Solver(name)
     # Without an error estimate of its own, a method is compared with two half steps.
-    adaptive = method if isinstance(method, diffrax.AbstractAdaptiveSolver) else diffrax.HalfSolver(method)
+    is_adaptive = isinstance(method, diffrax.AbstractAdaptiveSolver)
+    adaptive: Any = method if is_adaptive else diffrax.HalfSolver(method)
     if is_plain and name.startswith("kencarp"):
         # With Diffrax's own root finder, these reject most steps however short.
-        adaptive = type(method)(root_finder=diffrax.with_stepsize_controller_tols(optimistix.Chord)())
+        adaptive = type(adaptive)(root_finder=diffrax.with_stepsize_controller_tols(optimistix.Chord)())
     if is_plain:
         return DiffraxSolver(name, method=adaptive)
 

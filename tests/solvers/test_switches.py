@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax import lax
 from scipy.integrate import solve_ivp
 from support import assert_plain_cuda, close, words
@@ -126,6 +127,20 @@ def test_chattering_through_the_exposed_gives_the_mean_of_a_steep_ramp():
     close(
         [d.S_final, d.I_final], solve_ivp(ramped, (0, 600), [0.99, 0.001, 0.001], "LSODA", rtol=1e-9).y[::2, -1], 1e-3
     )
+
+
+@pytest.mark.slow
+def test_a_fit_says_that_its_path_was_averaged():
+    def field(z, p):
+        new = 0.6 * (1 - 0.7 * (z.I > 0.01)) * z.S * z.I
+        return {"S": p.births * (1 - z.S) - new, "E": new - 0.3 * z.E, "I": 0.3 * z.E - 0.25 * z.I}
+
+    states = {name: Parameter(x, SHARE) for name, x in {"S": 0.99, "E": 0.001, "I": 0.001}.items()}
+    model, times = jaxepi.Model("seir", states, {"births": 0.002}, field), np.arange(20.0, 220, 20)
+    data = {"time": times, "S": jaxepi.simulate(model, times=times, keep="S").S.values}
+    d = jaxepi.fit(model, data=data, estimate={"births": (0.001, 0.003)}, starts=1, scan=2, keep=["births", "reason"])
+    assert (words(d.status), words(d.reason)) == ("ok", "chattering_averaged")
+    close(d.births, 0.002, 1e-3)
 
 
 def test_regions_slide_at_once_unless_their_triggers_interact():
