@@ -10,6 +10,8 @@ from jaxepi.engine.devices import Device
 
 # Shared by the workers and by the processes that tests start, and kept out of the user's own cache.
 os.environ.setdefault("JAXEPI_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache" / "kernels"))
+# The workers fill the cores already, and compiling a kernel in parts then costs a third more.
+os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel_codegen_split_count=1"
 # As the command does. Tracing makes many objects that last.
 gc.set_threshold(200_000)
 
