@@ -64,20 +64,22 @@ def test_docstring_examples(module):
     assert outcome.attempted and not outcome.failed
 
 
-@pytest.mark.parametrize(
-    "notebook", slow_unless(lambda file: "tour" in file.stem, NOTEBOOKS), ids=lambda file: file.stem
-)
-def test_notebooks_run_and_show_figures(notebook):
-    def figures(notebook):
-        return sum(
-            "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ())
-        )
+def figures_in(notebook):
+    return sum("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", ()))
 
-    stored = figures(nbformat.read(notebook, 4))
-    done = nbclient.NotebookClient(
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda file: file.stem)
+def test_notebooks_are_stored_with_figures_and_stay_small(notebook):
+    assert figures_in(nbformat.read(notebook, 4)) > 0 and notebook.stat().st_size < 300_000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda file: file.stem)
+def test_notebooks_run_and_draw_those_figures(notebook):
+    client = nbclient.NotebookClient(
         nbformat.read(notebook, 4), timeout=600, resources={"metadata": {"path": notebook.parent}}
     )
-    assert figures(done.execute()) == stored > 0 and notebook.stat().st_size < 300_000
+    assert figures_in(client.execute()) == figures_in(nbformat.read(notebook, 4))
 
 
 def test_the_manuals_tables_are_those_of_the_code():

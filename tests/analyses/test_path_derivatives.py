@@ -49,6 +49,7 @@ def test_a_sum_of_squares_has_scipys_gradient_and_hessian():
     assert np.isnan(path(gamma=-1.0)["I"]).all()
 
 
+@pytest.mark.slow
 def test_second_derivatives_are_right_across_a_trigger():
     def field(z, p):
         return {"x": jnp.where(z.x < p.c, p.a, p.b) * z.x}
@@ -124,6 +125,7 @@ def test_a_saddle_path_at_rest_has_its_impulse_response():
     close(d.dq_dinit_x, expected, 0, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_foreseen_date_moves_a_saddle_path():
     def field(z, p):
         return {"x": (z.x - p.m) / p.lag}
@@ -141,6 +143,7 @@ def test_a_foreseen_date_moves_a_saddle_path():
         jax.eval_shape(jax.hessian(lambda lag: path(lag=lag)["x"][0]), 2.0)
 
 
+@pytest.mark.slow
 def test_a_saddle_path_to_a_continuum_has_derivatives_in_both_forms():
     # c = 1 - 0.2 r / (r + 0.5), and in the end a = (c - 1) / r.
     expected = [-0.1 / 0.54**2, 0.2 / 0.54**2]

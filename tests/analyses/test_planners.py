@@ -36,6 +36,7 @@ def hamiltonian_slopes(levels):
     return np.array(slopes)
 
 
+@pytest.mark.slow
 def test_the_daily_lockdown_is_ipopts_and_meets_pontryagins_conditions():
     d = jaxepi.run(ROOT / "sweeps" / "planner-daily-lockdown.toml")
     close([d.welfare, d.constant_welfare, d.baseline_welfare], [-0.2990119085, -0.3606677662, -0.3725998741], 0, 2e-10)

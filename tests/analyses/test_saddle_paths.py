@@ -87,6 +87,7 @@ def test_households_foresee_a_lockdown():
     close(d.l[1, [9, 10, 30]] / (1 - d.x[1, [9, 10, 30]]), [0.8, 0.2, 0.8])
 
 
+@pytest.mark.slow
 def test_spirals_and_the_path_to_a_cycle_agree_with_solve_bvp():
     d = jaxepi.simulate("asymptomatic", vary={"eta": [3.8, 3.882, 3.9, 4]}, until=400)
     assert words(d.outcome) == ["endemic", "endemic", "oscillating", "oscillating"]

@@ -1,7 +1,7 @@
 """What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
 
 import pytest
-from support import MODELS, ROOT, assert_plain_cuda
+from support import MODELS, ROOT, assert_plain_cuda, slow_unless
 
 import jaxepi
 
@@ -13,7 +13,7 @@ POLICIES = {
 CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta": 3.9}}
 
 
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", slow_unless(lambda model: model != "asymptomatic", MODELS))
 def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, programs):
     policy = POLICIES.get(model, {"lockdown": (0, 0.9)})
     jaxepi.stability(model, points={name: [low] for name, (low, _) in policy.items()})

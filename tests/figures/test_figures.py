@@ -40,6 +40,7 @@ def test_sweeps_draw_their_figures(sweep, options, shown):
     assert mentions(jaxepi.plot(jaxepi.run(ROOT / "sweeps" / f"{sweep}.toml"), **options), *shown)
 
 
+@pytest.mark.slow
 def test_a_diagram_shows_the_cycle_and_a_schedule_its_epidemic():
     diagram = jaxepi.bifurcations("predator_prey", along={"beta": (27, 29.5)}, fix={"saturation": 1}, envelope=True)
     assert mentions(jaxepi.plot(diagram), "range of the cycle", "H: Hopf")

@@ -44,7 +44,7 @@ def check(seed, form):
 
 
 @pytest.mark.parametrize(
-    ("seed", "form"), slow_unless(lambda seed, form: form in ("rescaled", "in arrays", "closed"), enumerate(FORMS))
+    ("seed", "form"), slow_unless(lambda seed, form: form in ("rescaled", "closed"), enumerate(FORMS))
 )
 def test_the_form_of_a_model_changes_no_answer(seed, form):
     check(seed, form)

@@ -66,7 +66,7 @@ def exact_welfare(kind, start=START, low=LOW):
 
 
 @pytest.mark.parametrize(
-    ("kind", "jumps", "written"), slow_unless(lambda *case: case != ("flow", "idle jump", "clock"), CASES)
+    ("kind", "jumps", "written"), slow_unless(lambda kind, jumps, written: (kind, written) != ("flow", "clock"), CASES)
 )
 def test_a_schedule_the_time_and_a_clock_agree(kind, jumps, written):
     model, is_scheduled = growth_model(kind, jumps, written), written == "schedule"
