@@ -23,7 +23,7 @@ from jaxepi.engine.threads import cores, on_threads
 from jaxepi.numerics import AnyArray
 
 _HASTY_TILE = 8
-"""The lanes of a hasty kernel that takes whole tiles. PyTree other takes one cell at a time."""
+"""The lanes of a hasty kernel that takes whole tiles. Any other takes one cell at a time."""
 
 
 @dataclass

@@ -15,6 +15,7 @@ from jaxepi.modelling.interval import Interval
 
 INITIAL = "init_"
 DISEASE_FREE, ENDEMIC = "disease_free", "endemic"
+MAX_EQUILIBRIA = 64
 MAX_STATES = 200
 """Counting each element of an array. The work on an equilibrium or an orbit grows with the cube of this."""
 
@@ -245,8 +246,10 @@ class Model:
             raise InputError(
                 f"Model {self.name!r} has {count:,} states, with the elements of arrays. The limit is {MAX_STATES}."
             )
-        if not (isinstance(self.max_equilibria, int) and 1 <= self.max_equilibria <= 64):
-            raise InputError(f"max_equilibria must be a whole number from 1 to 64; got {self.max_equilibria!r}.")
+        if not (isinstance(self.max_equilibria, int) and 1 <= self.max_equilibria <= MAX_EQUILIBRIA):
+            raise InputError(
+                f"max_equilibria must be a whole number from 1 to {MAX_EQUILIBRIA}; got {self.max_equilibria!r}."
+            )
         initial = [INITIAL + state for state in self.states]
         names = [*self.states, *self.parameters, *self.observables, *self.thresholds, *initial]
         if repeated := [name for name in names if names.count(name) > 1]:

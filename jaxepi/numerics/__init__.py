@@ -4,6 +4,7 @@ A vector is a tuple of scalars or, if long, of one array: see `vectors.py`. A sm
 larger one an array.
 """
 
+import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,3 +20,9 @@ Field = Callable[[Vector], Vector]
 TimedField = Callable[[Scalar, Vector], Vector]
 Mask = Sequence[Shaped[AnyArray, "*state"]]
 """A flag for each state, in the form of a vector. One that is known before tracing is a plain `bool`."""
+
+EPS = sys.float_info.epsilon
+LEAST_FLOAT = 1e-300
+"""Nearly. Added to a divisor or under a logarithm, it keeps 0 away and changes no other value."""
+GOLDEN = (5**0.5 - 1) / 2
+"""Of all numbers, its multiples spread most evenly over [0, 1), modulo 1."""

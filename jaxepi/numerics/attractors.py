@@ -5,6 +5,8 @@ A flow's last loop runs between two returns to the plane through its last point 
 Numerical Algorithms for Chaotic Systems, chapter 5.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,25 @@ _LEAST_LOOP, _CLOSE_RETURN = 1e-7, 3e-3
 _MAP_PERIODS = 20_000
 _NEARLY_REPEATS, _REPEATS = 1e-5, 1e-10
 """Relative gaps of a map's path after those periods, and of its cycle after Newton's method."""
+_POLISHING_STEPS = 10
+_FIRST_STEP, _LONGEST_STEP = 1e-4, 1e8
+"""A path at rest would take ever longer steps, until its time overflowed."""
+_STUCK, _LEAST_MOTION = 1e-12, 1e-6
+"""A path has stopped if its step is this share of its time, or if it stays within this distance in the chart."""
+_VANISHED, _ESCAPED = 40, 200
+"""In the chart. A logarithm that falls on beyond the first is no motion, and one above the second has blown up."""
+
+
+class _Trail(NamedTuple):
+    """The last part of a run, with an entry for each step that was tried."""
+
+    times: Float[Array, " step"]
+    steps: Float[Array, " step"]
+    """How many were taken so far."""
+    points: Float[Array, "state step"]
+    slope: Float[Array, " state"]
+    """At the last point."""
+    next_step: Scalar
 
 
 def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scalar]:
@@ -34,7 +55,18 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
 
     Also returns the gap by which the loop fails to close, over its size, and whether the path still moves.
     """
-    solver, start = Solver("dopri8"), packed(start)
+    trail = _run_forward(field, packed(start))
+    begin, gap = _last_return(trail)
+    period = trail.times[-1] - begin
+    phases = (trail.times - begin) / period
+    cumulative = jnp.maximum(trail.steps - collocation.interpolate(jnp.zeros(1), phases, trail.steps)[0], 0.0)
+    mesh = collocation.equidistribute(jnp.maximum(phases, 0.0), cumulative, jnp.zeros(1), 1.0, count)
+    spline = collocation.spline_through(lambda s: collocation.interpolate(s, phases, trail.points), *mesh)
+    return Orbit(spline, jnp.log(period), jnp.zeros_like(period)), gap, _is_moving(trail)
+
+
+def _run_forward(field: Field, start: Vector) -> _Trail:
+    solver = Solver("dopri8")
 
     def packed_field(time: Scalar, u: Vector) -> Vector:
         return packed(field(scalars(u)))
@@ -45,36 +77,35 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
         ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
         error = hold(error_ratio(errors, allowed))
         t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
-        return (t, u, slope, jnp.minimum(solver.next_step(h, error), 1e8)), jnp.append(
-            jnp.stack([t, (error <= 1) * 1.0]), flat(u)
-        )
+        h = jnp.minimum(solver.next_step(h, error), _LONGEST_STEP)
+        return (t, u, slope, h), jnp.append(jnp.stack([t, (error <= 1) * 1.0]), flat(u))
 
     zero = jnp.zeros((), start[0].dtype)
-    (_, _, slope, h), record = lax.scan(
-        advance, (zero, tuple(start), tuple(packed_field(zero, start)), zero + 1e-4), length=_SETTLING_STEPS
-    )
+    first = (zero, tuple(start), tuple(packed_field(zero, start)), zero + _FIRST_STEP)
+    (_, _, slope, h), record = lax.scan(advance, first, length=_SETTLING_STEPS)
     record = record[-_RECORDED_STEPS:].T
-    times, steps, offsets = record[0], jnp.cumsum(record[1]), record[2:] - record[2:, -1:]
-    height = matmul(offsets.T, flat(slope))
+    return _Trail(record[0], jnp.cumsum(record[1]), record[2:], flat(slope), h)
+
+
+def _last_return(trail: _Trail) -> tuple[Scalar, Scalar]:
+    """When the path last crossed the section near its end, and the gap there over the loop's size."""
+    times, offsets = trail.times, trail.points - trail.points[:, -1:]
+    height = matmul(offsets.T, trail.slope)
     crosses = (height[:-1] < 0) & (height[1:] >= 0) & (times[1:] < times[-1])
     fraction = jnp.where(crosses, height[:-1] / (height[:-1] - height[1:]), 0.0)
     gaps = jnp.max(jnp.abs(offsets[:, :-1] + fraction[None] * jnp.diff(offsets)), axis=0)
     sizes = lax.cummax(jnp.max(jnp.abs(offsets), axis=0), reverse=True)[:-1]
     closeness = jnp.where(crosses & (sizes > _LEAST_LOOP), gaps / sizes, jnp.inf)
     # The latest return that is about as close as any: an earlier loop of a doubled orbit is not.
-    index = jnp.max(
-        jnp.where(closeness <= jnp.maximum(3 * jnp.min(closeness), _CLOSE_RETURN), jnp.arange(len(gaps)), 0)
-    )
-    begin = times[index] + fraction[index] * (times[index + 1] - times[index])
-    period = times[-1] - begin
-    phases = (times - begin) / period
-    cumulative = jnp.maximum(steps - collocation.interpolate(jnp.zeros(1), phases, steps)[0], 0.0)
-    mesh = collocation.equidistribute(jnp.maximum(phases, 0.0), cumulative, jnp.zeros(1), 1.0, count)
-    spline = collocation.spline_through(lambda s: collocation.interpolate(s, phases, record[2:]), *mesh)
-    moving = (h > 1e-12 * times[-1]) & (
-        jnp.max(jnp.abs(jnp.clip(record[2:], -40, 40) - jnp.clip(record[2:, -1:], -40, 40))) > 1e-6
-    )
-    return Orbit(spline, jnp.log(period), zero), closeness[index], moving & (jnp.max(record[2:, -1]) < 200)
+    is_close = closeness <= jnp.maximum(3 * jnp.min(closeness), _CLOSE_RETURN)
+    index = jnp.max(jnp.where(is_close, jnp.arange(len(gaps)), 0))
+    return times[index] + fraction[index] * (times[index + 1] - times[index]), closeness[index]
+
+
+def _is_moving(trail: _Trail) -> Scalar:
+    points = jnp.clip(trail.points, -_VANISHED, _VANISHED)
+    moves = (trail.next_step > _STUCK * trail.times[-1]) & (jnp.max(jnp.abs(points - points[:, -1:])) > _LEAST_MOTION)
+    return moves & (jnp.max(trail.points[:, -1]) < _ESCAPED)
 
 
 def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:
@@ -100,6 +131,6 @@ def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) ->
 
     z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
     rough = shortest_return(z, _NEARLY_REPEATS)[0]
-    z = lax.fori_loop(0, 10, improve, z)
+    z = lax.fori_loop(0, _POLISHING_STEPS, improve, z)
     period, points = shortest_return(z, _REPEATS)
     return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]

@@ -88,6 +88,14 @@ class Sketch(NamedTuple):
     points: Float[Array, "state point"]
 
 
+class WindowStep(NamedTuple):
+    """What a step of Newton's method leads to."""
+
+    spline: Spline
+    size: Scalar
+    expansion: Float[Array, " interval"]
+
+
 def _solve_linear(
     problem: BoundaryValueProblem,
     transfer: Float[Array, "interval state state"],
@@ -106,19 +114,18 @@ def _solve_linear(
 
 
 def _damping(swept: Swept, nodes: Float[Array, "state node"]) -> tuple[Scalar, Scalar]:
-    """The size of a Newton step and the share of it to take. A logarithm that is far down may move far."""
-    size = jnp.max(jnp.abs(swept.change.T) / (1 + jnp.abs(nodes) / 4))
+    """The size of a Newton step and the share of it to take."""
+    size = collocation.step_size(swept.change, nodes)
     return size, lax.stop_gradient(jnp.minimum(1.0, _LONGEST_STEP / size))
 
 
 def flow_step(
     problem: BoundaryValueProblem, spline: Spline, widths: Float[Array, " interval"], start: Vector
-) -> tuple[Spline, Scalar, Array]:
-    """One Newton step: the new spline, the step's size, and each interval's expansion."""
+) -> WindowStep:
     condensed = collocation.condense(problem.field, spline, widths)
     swept = _solve_linear(problem, condensed.transfer, condensed.offsets[..., 0], spline.nodes, start)
     size, damping = _damping(swept, spline.nodes)
-    return condensed.moved(spline, swept.change, (), damping), size, swept.expansion
+    return WindowStep(condensed.moved(spline, swept.change, (), damping), size, swept.expansion)
 
 
 def map_step(
@@ -127,7 +134,7 @@ def map_step(
     widths: Float[Array, " interval"] | None,
     start: Vector,
     frozen: PiecewiseField | None = None,
-) -> tuple[Spline, Scalar, Array]:
+) -> WindowStep:
     """`frozen` is the field without derivatives in its parameters, which spares a costly one its second derivatives."""
 
     def linear(u: Vector, period: Scalar) -> tuple[Array, Array]:
@@ -145,4 +152,4 @@ def map_step(
     offsets = (following - spline.nodes[:, 1:]).T
     swept = _solve_linear(problem, matrices.transpose(2, 0, 1), offsets, spline.nodes, start)
     size, damping = _damping(swept, spline.nodes)
-    return spline._replace(nodes=spline.nodes + damping * swept.change.T), size, swept.expansion
+    return WindowStep(spline._replace(nodes=spline.nodes + damping * swept.change.T), size, swept.expansion)

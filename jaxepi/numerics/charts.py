@@ -15,6 +15,8 @@ from jaxepi.numerics import Field, Mask, Scalar, Vector
 from jaxepi.numerics.lanes import hold
 from jaxepi.numerics.vectors import pick
 
+_UNDERFLOW = -700.0
+"""The logarithm of about the least float."""
 _LOG_FLOOR = -300.0
 """Below this a growth rate no longer changes, and the square of the state is still a number."""
 _OPEN_FLOOR = -200.0
@@ -49,7 +51,7 @@ class Chart:
 
         return tuple(starmap(coordinate, self._each(z)))
 
-    def out(self, u: Vector, floor: float = -700.0) -> tuple[Scalar, ...]:
+    def out(self, u: Vector, floor: float = _UNDERFLOW) -> tuple[Scalar, ...]:
         def state(log: Scalar, sign: Scalar, scale: Scalar, x: Scalar) -> Scalar:
             if not np.any(log):
                 return x * scale

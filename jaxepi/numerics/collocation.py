@@ -34,6 +34,16 @@ _BUTCHER = ABSCISSAE[:, None] ** _DEGREES @ _MONOMIALS
 
 PiecewiseField = Callable[[Vector, Scalar], Vector]
 """The slope at a point, in the piece of a schedule with the given number."""
+_FEW_EDGES = 100
+"""Among fewer, comparing with all is quicker than bisection."""
+_DEFECT_PER_ERROR = 25.0
+"""An interval's defect integrates to this much less, and to less again along a stiff direction."""
+_AIM = 0.3
+"""The share of the tolerance that a new mesh aims at."""
+_SAMPLED, _ZOOM = 8, 100
+"""An extreme is looked for among so many parts of an interval, and then among points so many times closer."""
+_FARTHEST_VERTEX = 30
+"""Of a parabola through three points, in their spacing. It bounds the shift where they nearly lie on a line."""
 
 
 class Spline(NamedTuple):
@@ -70,7 +80,7 @@ class Spline(NamedTuple):
 
 
 def interval_of(edges: Array, x: Array) -> Array:
-    method = "compare_all" if len(edges) < 100 else "scan"
+    method = "compare_all" if len(edges) < _FEW_EDGES else "scan"
     return hold(jnp.clip(jnp.searchsorted(edges, x, side="right", method=method) - 1, 0, len(edges) - 2))
 
 
@@ -141,9 +151,8 @@ def condense(
 
     def linear(u: Vector, piece: Scalar) -> tuple[list[Vector], Matrix]:
         slope = field(u, piece)
-        return [slope, *(forcings(u, slope) if forcings else ())], lax.stop_gradient(
-            jacobian(lambda u: field(u, piece), u)
-        )
+        columns = [slope, *(forcings(u, slope) if forcings else ())]
+        return columns, lax.stop_gradient(jacobian(lambda u: field(u, piece), u))
 
     columns, matrices = hold(over_points(linear, hold(spline.stages), spline.pieces))
     h = widths[None, None, None]
@@ -172,7 +181,8 @@ def _gauss_jordan(table: Array, right: Array) -> tuple[Array, Array]:
         factors = lax.dynamic_index_in_dim(carry[0], column, 1)
         pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
         weights = hold((factors - own) / pivot)
-        return tuple(part - weights * hold(lax.dynamic_index_in_dim(part, k)) for part in carry)  # type: ignore[return-value]
+        table, right = (part - weights * hold(lax.dynamic_index_in_dim(part, k)) for part in carry)
+        return table, right
 
     # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.
     for first in range(0, size, block := -(-size // 3)):
@@ -182,6 +192,11 @@ def _gauss_jordan(table: Array, right: Array) -> tuple[Array, Array]:
         )
         table = table[:, last - first :]
     return table, right
+
+
+def step_size(change: Float[Array, "node state"], nodes: Float[Array, "state node"]) -> Scalar:
+    """Of a Newton step. A logarithm that is far down may move far."""
+    return jnp.max(jnp.abs(change.T) / (1 + jnp.abs(nodes) / 4))
 
 
 def relative_error(error: Scalar, value: Scalar) -> Scalar:
@@ -198,9 +213,10 @@ def errors(
 
     def miss(u: Vector, own: Vector, piece: Scalar, h: Scalar) -> Scalar:
         defect = [h * f - x for f, x in zip(field(u, piece), own, strict=True)]
-        # A defect integrates to a 25th of itself, and to less along a stiff direction.
-        filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), 25.0, -h), hold(defect))
-        sizes = [jnp.fmin(size(d / 25, v), size(x, v)) for d, x, v in zip(defect, filtered, u, strict=True)]
+        filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), _DEFECT_PER_ERROR, -h), hold(defect))
+        sizes = [
+            jnp.fmin(size(d / _DEFECT_PER_ERROR, v), size(x, v)) for d, x, v in zip(defect, filtered, u, strict=True)
+        ]
         return jnp.max(jnp.stack(sizes))
 
     each = jax.vmap(lambda u, own, piece, h: miss(tuple(u), tuple(own), piece, h), (-1, -1, 0, 0))
@@ -211,7 +227,7 @@ def demand(
     error: Float[Array, " interval"], widths: Float[Array, " interval"], tolerance: Scalar
 ) -> Float[Array, " interval"]:
     """How many intervals each should become. Neighbours are graded, since an estimate can vanish by chance."""
-    mass = jnp.exp(jnp.log(jnp.minimum(error, 1.0) / (0.3 * tolerance)) / (STAGES + 1))
+    mass = jnp.exp(jnp.log(jnp.minimum(error, 1.0) / (_AIM * tolerance)) / (STAGES + 1))
     padded = jnp.pad(mass, 1, mode="edge")
     return jnp.where(widths > 0, jnp.maximum(mass, 0.5 * jnp.maximum(padded[2:], padded[:-2])), 0.0)
 
@@ -259,18 +275,19 @@ def extreme_points(
     def vertex(centre: Array, spacing: Array, left: Array, middle: Array, right: Array) -> Array:
         bend = 2 * middle - left - right
         shift = jnp.where(bend > 0, (right - left) / (2 * bend), 2 * jnp.sign(right - left))
-        return jnp.clip(centre + spacing * jnp.clip(jnp.nan_to_num(shift), -30, 30), 0.0, reach[None, None])
+        shift = jnp.clip(jnp.nan_to_num(shift), -_FARTHEST_VERTEX, _FARTHEST_VERTEX)
+        return jnp.clip(centre + spacing * shift, 0.0, reach[None, None])
 
-    factor, spacing = np.array(signs, float)[:, None, None], reach[None, None] / 8
-    coarse = factor[..., None] * hold(values(np.linspace(0, 1, 9)[:, None] * reach[None]))[None]
+    factor, spacing = np.array(signs, float)[:, None, None], reach[None, None] / _SAMPLED
+    coarse = factor[..., None] * hold(values(np.linspace(0, 1, _SAMPLED + 1)[:, None] * reach[None]))[None]
     best = jnp.argmax(coarse, axis=2)
-    centre = jnp.clip(best, 1, 7)
+    centre = jnp.clip(best, 1, _SAMPLED - 1)
     neighbours = [jnp.take_along_axis(coarse, (centre + k)[:, :, None], axis=2)[:, :, 0] for k in (-1, 0, 1)]
     rough = jnp.clip(vertex(centre * spacing, spacing, *neighbours), (best - 1) * spacing, (best + 1) * spacing)
     rough = hold(rough)
-    fine = values(rough[None] + np.array([-1.0, 0.0, 1.0])[:, None, None, None] * spacing[None] / 100)
+    fine = values(rough[None] + np.array([-1.0, 0.0, 1.0])[:, None, None, None] * spacing[None] / _ZOOM)
     own = jnp.moveaxis(jnp.diagonal(fine, axis1=0, axis2=3), -1, 2)
-    return vertex(rough, spacing / 100, *(factor[None] * own))
+    return vertex(rough, spacing / _ZOOM, *(factor[None] * own))
 
 
 def extremes(

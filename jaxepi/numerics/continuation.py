@@ -5,6 +5,7 @@ plane t . (x - predicted) = 0. See Kuznetsov, Elements of Applied Bifurcation Th
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import any_lane, choose, step_while
+from jaxepi.numerics.lanes import any_lane, choose, repeat_while, step_while
 from jaxepi.numerics.linalg import solve_array
 from jaxepi.numerics.round_off import with_round_off
 
@@ -25,6 +26,15 @@ _LEAST_COSINE, _MOST_CORRECTION = 0.97, 0.3
 """Between two tangents, and as a share of the step. A step that bends more may have jumped to another branch."""
 _SHORTEST_STEP, _UNBOUNDED = 1e-7, 1e6
 """The curve ends where only shorter steps succeed, or where a state is so many times its scale."""
+_STRIDES_PER_UNIT = 12
+"""Of the parameter. A step takes it one stride at most."""
+_FLATTEST = 0.4
+"""The parameter's share of a tangent counts as at least this, so that steps stay short at a fold."""
+_LENGTHENING = 1.6
+_LEAST_UNIT = 0.1
+"""A state is measured against its own size, plus this share of its scale."""
+_WITHIN_ROUND_OFF = 1 / 16
+"""Of its bound, which is generous."""
 
 
 def project(
@@ -32,18 +42,28 @@ def project(
 ) -> tuple[Array, Scalar]:
     """The point of the curve on the plane through `point`, and whether it was reached. `normal` is in `units`."""
 
-    def improve(carry: tuple[Array, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar]:
-        x, _, count = carry
+    def improve(carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
+        x, _ = carry
         value, error = with_round_off(curve, x)
         matrix = jnp.concatenate([jax.jacfwd(curve)(x) * units[None], normal[None]])
         # Where branches cross the matrix is singular, and a step from mere round-off could go anywhere.
-        step = jnp.where(jnp.all(jnp.abs(value) <= error / 16), 0.0, solve_array(matrix, jnp.append(value, 0.0)))
-        return x - step * units, jnp.max(jnp.abs(step)), count + 1
+        step = jnp.where(
+            jnp.all(jnp.abs(value) <= _WITHIN_ROUND_OFF * error), 0.0, solve_array(matrix, jnp.append(value, 0.0))
+        )
+        return x - step * units, jnp.max(jnp.abs(step))
 
-    x, size, _ = lax.while_loop(
-        lambda c: (c[1] > _SETTLED) & (c[2] < _MOST_CORRECTIONS), improve, (point, jnp.asarray(jnp.inf), 0)
-    )
+    x, size = repeat_while(lambda now: now[1] > _SETTLED, improve, (point, jnp.asarray(jnp.inf)), _MOST_CORRECTIONS)
     return x, size <= _REACHED
+
+
+class _Following(NamedTuple):
+    point: Float[Array, " unknown"]
+    heading: Float[Array, " unknown"]
+    length: Scalar
+    """Of the next step."""
+    done: Scalar
+    points: Float[Array, "step unknown"]
+    steps: Scalar
 
 
 def follow_curve(
@@ -63,13 +83,13 @@ def follow_curve(
     across = np.eye(len(start))[-1]
 
     def units_at(x: Float[Array, " unknown"]) -> Array:
-        return jnp.append(jnp.abs(x[:-1]) + 0.1 * scales, 12 * stride)
+        return jnp.append(jnp.abs(x[:-1]) + _LEAST_UNIT * scales, _STRIDES_PER_UNIT * stride)
 
     def tangent(x: Float[Array, " unknown"], previous: Float[Array, " unknown"]) -> Array:
         direction = solve_array(jnp.concatenate([jax.jacfwd(curve)(x) * units_at(x)[None], previous[None]]), across)
         return direction / jnp.sqrt(jnp.sum(direction**2))
 
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(carry: _Following) -> _Following:
         x, heading, length, done, points, count = carry
         units = units_at(x)
         aimed = x + length * heading * units
@@ -78,21 +98,19 @@ def follow_curve(
         aimed = jnp.where(lands, x + (aimed - x) * (edge - x[-1]) / (aimed[-1] - x[-1]), aimed)
         ahead, reached = project(curve, aimed, jnp.where(lands, across, heading), units)
         onward = tangent(ahead, heading)
-        smooth = (jnp.sum(onward * heading) > _LEAST_COSINE) & (
-            jnp.max(jnp.abs(ahead - aimed) / units) < _MOST_CORRECTION * length
-        )
+        smooth = jnp.sum(onward * heading) > _LEAST_COSINE
+        smooth &= jnp.max(jnp.abs(ahead - aimed) / units) < _MOST_CORRECTION * length
         moved = ~done & reached & smooth
         x, heading = choose(moved, (ahead, onward), (x, heading))
-        length = jnp.where(
-            moved, jnp.minimum(1.6 * length, 1 / 12 / jnp.maximum(jnp.abs(heading[-1]), 0.4)), length / 3
-        )
-        left = (
-            lands | (x[-1] < low) | (x[-1] > high) | ~inside(x[:-1]) | (jnp.max(jnp.abs(x[:-1]) / scales) > _UNBOUNDED)
-        )
+        longest = 1 / _STRIDES_PER_UNIT / jnp.maximum(jnp.abs(heading[-1]), _FLATTEST)
+        length = jnp.where(moved, jnp.minimum(_LENGTHENING * length, longest), length / 3)
+        is_unbounded = jnp.max(jnp.abs(x[:-1]) / scales) > _UNBOUNDED
+        left = lands | (x[-1] < low) | (x[-1] > high) | ~inside(x[:-1]) | is_unbounded
         done |= (moved & left) | (length < _SHORTEST_STEP)
-        return x, heading, length, done, lax.dynamic_update_index_in_dim(points, x, count, 0), count + 1
+        return _Following(x, heading, length, done, lax.dynamic_update_index_in_dim(points, x, count, 0), count + 1)
 
     heading = tangent(start, jnp.sign(goal - start[-1]) * across)
-    first = (start, heading, jnp.asarray(1 / 24), ~jnp.all(jnp.isfinite(heading)), jnp.tile(start, (room, 1)), 1)
-    x, _, _, done, points, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room), advance, first)
-    return jnp.where((jnp.arange(room) < count)[:, None], points, x[None]), done
+    length, has_no_tangent = jnp.asarray(0.5 / _STRIDES_PER_UNIT), ~jnp.all(jnp.isfinite(heading))
+    first = _Following(start, heading, length, has_no_tangent, jnp.tile(start, (room, 1)), 1)
+    last = step_while(lambda now: any_lane(~now.done) & (now.steps < room), advance, first)
+    return jnp.where((jnp.arange(room) < last.steps)[:, None], last.points, last.point[None]), last.done

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import EPS, Scalar, Vector
 from jaxepi.numerics.flows import Margins, Sides, SwitchedFlow, first_event
 from jaxepi.numerics.lanes import any_lane, choose
 from jaxepi.numerics.runge_kutta import turning_point
@@ -53,7 +53,7 @@ class EventLocator:
     ) -> None:
         """`step` is what the error allows, and the path's own time begins at `origin` and has some `left`."""
         self._flow, self._here, self._sides, self._step = flow, here, sides, step
-        self._tolerance = lax.stop_gradient(_PRECISION * step + 8 * np.finfo(float).eps * jnp.abs(origin + here.time))
+        self._tolerance = lax.stop_gradient(_PRECISION * step + 8 * EPS * jnp.abs(origin + here.time))
         self._margins = value, rate = flow.margins(*here, sides)
         falls = rate < 0
         delays = -value / jnp.where(falls, rate, -1.0)

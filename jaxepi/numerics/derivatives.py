@@ -76,9 +76,8 @@ def in_any_mode(
             values, slopes = each_direction(lambda x, p: plain({**p, **unravel(x)}), x, jnp.diag(units), p, joins_lanes)
             return jax.tree.map(lambda v: v[0], values), jax.tree.map(lambda s: jnp.moveaxis(s, 0, -1) / units, slopes)
 
-        values, jacobian = in_any_mode(with_jacobian, unit, order - 1, partial(with_jacobian, joins_lanes=False))(
-            *primals
-        )
+        again = in_any_mode(with_jacobian, unit, order - 1, partial(with_jacobian, joins_lanes=False))
+        values, jacobian = again(*primals)
         change = jnp.concatenate([jnp.ravel(moving[name]) for name in sorted(moving)])
         return values, jax.tree.map(lambda slopes: jnp.sum(slopes * change, axis=-1), jacobian)
 
@@ -127,6 +126,8 @@ def _linearised(
 ) -> Callable[..., PyTree]:
     """The result, and its slopes along a first axis, on which each moving input has its `directions`."""
     count = max(own.stop for own in directions.values())
+    # It is traced with lanes and without, and as a call its own code runs only once for both.
+    function = jax.jit(function)
 
     def both(function: Callable[..., PyTree], inputs: PyTree) -> tuple[PyTree, PyTree]:
         def shifted(shifts: Array) -> PyTree:

@@ -14,15 +14,23 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar
 from jaxepi.numerics.lanes import choose
 
 FLAT = 1e-11
 """A slope across the whole range, relative to the loss, that is mere round-off."""
 WIDTH = 1e-9
 """Of a bracket that is narrow enough, in the unit box."""
+_SHORTEST_STEP = WIDTH / 100
 _ARMIJO, _WOLFE = 1e-4, 0.8
 """The share of the promised gain that a step must make, and that of the slope which may have turned against it."""
+_FURTHEST_SECANT = 0.75
+"""Of the bracket. Brent's rule bisects in place of a secant step that goes further."""
+_FIRST_STEP, _BACKTRACKING = 0.01, 0.3
+"""Of the box's shortest side, and of a step that was turned down."""
+_MOST_LENGTHENING = 1e3
+"""Of the inverse curvature in one step. A curvature of next to 0 is likely to be noise."""
+_MOST_REMEMBERED = 48
 
 
 class Iterate(NamedTuple):
@@ -75,15 +83,14 @@ def bracketing() -> optax.GradientTransformationExtraArgs:
         partner = choose(worse, trial, state.latest)
         secant = best.slope * (partner.x - best.x) / (best.slope - partner.slope)
         secant = jnp.where(jnp.abs(secant) < WIDTH / 2, jnp.sign(gap) * WIDTH / 2, secant)
-        trusted = (secant / gap > 0) & (secant / gap < 0.75) & (jnp.abs(secant) < jnp.abs(state.steps[0]) / 2)
+        trusted = (
+            (secant / gap > 0) & (secant / gap < _FURTHEST_SECANT) & (jnp.abs(secant) < jnp.abs(state.steps[0]) / 2)
+        )
         step = jnp.where(trusted, secant, gap / 2)
         reach = jnp.where(first, extra["reach"], 3 * jnp.abs(state.steps[1]))
         step = jnp.where(jnp.isnan(other.loss), jnp.clip(gap, -reach, reach), step)
-        to_preferred = (
-            (jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss))
-            & ((preferred - best.x) / step > 0)
-            & ((preferred - best.x) / step < 1)
-        )
+        is_flat, share = jnp.abs(best.slope) <= FLAT * jnp.abs(best.loss), (preferred - best.x) / step
+        to_preferred = is_flat & (share > 0) & (share < 1)
         proposal = jnp.where(to_preferred, preferred, best.x + step)
         done = (jnp.abs(gap) <= WIDTH) | (downhill(best, preferred) == 0) | ~jnp.isfinite(best.loss)
         history = (jnp.where(trusted | jnp.isnan(other.loss), state.steps[1], step), step)
@@ -108,7 +115,7 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
 
     Its extra arguments are the `noise` of the loss, relative to it, and the `upper` corner of a box from 0.
     """
-    lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * size + 4, 48))
+    lbfgs = optax.scale_by_lbfgs(memory_size=min(2 * size + 4, _MOST_REMEMBERED))
 
     def init(x: Float[AnyArray, "*unknown"]) -> Descent:
         zero = jnp.zeros_like(x[0])
@@ -128,19 +135,19 @@ def projected_lbfgs(size: int) -> optax.GradientTransformationExtraArgs:
         free = ~(((x <= 0) & (slope > 0)) | ((x >= upper) & (slope < 0)))
         pull, change = jnp.where(free, slope, 0.0), jnp.where(free, slope - old.slope, 0.0)
         convex = now - promised > 0
-        scale = jnp.where(
-            convex, jnp.minimum((now - promised) / jnp.sum(change**2), 1e3 * state.scale), 4 * state.scale
-        )
-        scale = jnp.where(first, 0.01 * jnp.min(upper) / (jnp.max(jnp.abs(pull)) + 1e-300), scale)
+        measured = jnp.minimum((now - promised) / jnp.sum(change**2), _MOST_LENGTHENING * state.scale)
+        scale = jnp.where(convex, measured, 4 * state.scale)
+        scale = jnp.where(first, _FIRST_STEP * jnp.min(upper) / (jnp.max(jnp.abs(pull)) + LEAST_FLOAT), scale)
         afresh = first | ~convex | jnp.any(free != state.free)
         direction, memory = lbfgs.update(pull, choose(afresh, lbfgs.init(x), state.memory), x)
         direction = -jnp.where(afresh, scale * pull, jnp.where(free, direction, 0.0))
         direction /= jnp.maximum(1.0, 4 * jnp.max(jnp.abs(direction) / upper))
         ahead = Descent(Iterate(x, loss, slope), free, direction, jnp.ones_like(loss), scale, memory, state.done)
-        state = choose(accepted, ahead, state._replace(length=0.3 * state.length))
+        state = choose(accepted, ahead, state._replace(length=_BACKTRACKING * state.length))
 
         proposal = jnp.clip(state.best.x + state.length * state.direction, 0.0, upper)
-        stalled = ~(jnp.max(jnp.abs(proposal - state.best.x) / upper) > WIDTH / 100) | ~jnp.isfinite(state.best.loss)
+        moves = jnp.max(jnp.abs(proposal - state.best.x) / upper) > _SHORTEST_STEP
+        stalled = ~moves | ~jnp.isfinite(state.best.loss)
         return proposal - x, state._replace(done=stalled)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -8,7 +8,7 @@ import inspect
 import typing
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
 
 import diffrax
@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxepi.numerics import Scalar, TimedField, Vector
 from jaxepi.numerics.jaxprs import CUSTOM, digest_of
 from jaxepi.numerics.lanes import all_finite
-from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Allowance, Attempt, Solver, allowed_at
+from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Allowance, Attempt, Solver, allowed_at, step_factor
 from jaxepi.numerics.vectors import flat, like
 
 _FEWEST_STEPS, _MOST_STEPS = 2, 128
@@ -27,6 +27,10 @@ _OVERRUN = 4
 """A solve that takes so many times the steps that were meant is done again, shorter."""
 _NEWTON_FLOOR = 1e-2
 """A share of the allowed error that counts as absolute. An implicit method holds its stages to the same tolerances."""
+_HIGH_ORDER = 5
+"""From here on, a method needs few steps for one of eighth order."""
+_BOLDNESS = 1.1
+"""The next solve aims at a little more than the steps that are meant, since Diffrax's controller is cautious."""
 
 
 @cache
@@ -69,13 +73,13 @@ class DiffraxSolver(Solver):
     def is_implicit(self) -> bool:
         return _is_implicit(self.method)
 
-    @cached_property
-    def order(self) -> int:  # type: ignore[override]
+    @property
+    def order(self) -> int:
         return round(self.method.error_order(_terms(self.method, lambda t, y: y)))
 
     @property
     def stride(self) -> int:
-        return _MOST_STEPS if self.order < 5 else 4
+        return _MOST_STEPS if self.order < _HIGH_ORDER else 4
 
     def attempt(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowance: Allowance, rtol: Scalar
@@ -108,7 +112,7 @@ class DiffraxSolver(Solver):
         return Attempt(end, slope, error, allowed_at(end, allowance), steps)
 
     def next_step(self, h: Scalar, error: Scalar) -> Scalar:
-        return h * jnp.where(jnp.isnan(error), 0.2, jnp.clip(1.1 / (_OVERRUN * error), 0.2, 5.0))
+        return h * step_factor(error, _BOLDNESS / (_OVERRUN * error))
 
 
 def solver_for(method: diffrax.AbstractSolver) -> Solver:

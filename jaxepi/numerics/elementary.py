@@ -4,6 +4,11 @@ import jax.numpy as jnp
 
 from jaxepi.numerics import Scalar
 
+_SERIES_REACH = 1e-5
+"""Within this of 0, three terms of the series of ln(1 + x) / x are exact to round-off."""
+_LARGE_LOGARITHM = 1e100
+"""It stands in for an infinite one, which a factor of 0 would turn into NaN."""
+
 
 def power(base: Scalar, exponent: Scalar) -> Scalar:
     """`base ** exponent` for a positive base.
@@ -23,7 +28,7 @@ def power_from_zero(base: Scalar, exponent: Scalar) -> Scalar:
 
 def log1p_over(x: Scalar) -> Scalar:
     """ln(1 + x) / x, which is 1 at 0."""
-    small = jnp.abs(x) < 1e-5
+    small = jnp.abs(x) < _SERIES_REACH
     safe = jnp.where(small, 1.0, x)
     return jnp.where(small, 1 - x / 2 + x**2 / 3, jnp.log1p(safe) / safe)
 
@@ -36,7 +41,7 @@ def isoelastic(log_x: Scalar, exponent: Scalar) -> Scalar:
     """
     logarithmic = exponent == 0
     safe = jnp.where(logarithmic, 1.0, exponent)
-    bend = exponent * jnp.clip(log_x, -1e100, 1e100) ** 2 / 2
+    bend = exponent * jnp.clip(log_x, -_LARGE_LOGARITHM, _LARGE_LOGARITHM) ** 2 / 2
     return jnp.where(logarithmic, log_x + bend, jnp.exp(safe * log_x) / safe)
 
 

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxepi.numerics import Matrix, Scalar, Vector
+from jaxepi.numerics import LEAST_FLOAT, Matrix, Scalar, Vector
 from jaxepi.numerics.accrual import Accrual, Accrued
 from jaxepi.numerics.adjoint import Loop, LoopState
 from jaxepi.numerics.charts import Chart
@@ -41,6 +41,20 @@ _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
 _FIRST_STEP, _LONGEST_STEP = 0.3, 3.0
 """In units of the fastest mode's time. Beyond the second, an explicit step is not stable for its derivatives."""
+_CAUTION = 1e-4
+"""Of the first step, where there are switches. Their levels may change faster than the path."""
+_SPENT_WEIGHT, _SPENT_PAYOFF = 1e-3, 1e-2
+"""In tolerances: a discount factor, and a share of the total still to come, at which an endless path ends."""
+_MOST_LENIENCE = 1e3
+"""The tolerance grows as the discount factor falls, up to this factor."""
+_LEAST_SIZE = 1e-3
+"""In the chart. The error of a smaller state is absolute."""
+_BLURRED_PEAK = 1e-2
+"""In tolerances: how far a peak may rise above the nearer end of its step, for the cubic to give its height."""
+_STUCK = 1e-15
+"""A step that is this share of the time no longer moves it."""
+_HUGE_STATE, _HUGE_TOTAL = 1e100, 1e250
+"""A path has blown up before either overflows, so that its derivatives stay numbers."""
 
 
 class _FlowPath(NamedTuple):
@@ -57,8 +71,10 @@ class _FlowControl(NamedTuple):
     reach: Scalar
     """How long the next step may be, after one that passed a peak."""
     turnover: Scalar
+    """The total of the payoff's size, against which errors are measured."""
     count: Scalar
     pace: Scalar
+    """The rate of the fastest mode."""
     is_at_rest: Scalar
 
 
@@ -96,7 +112,7 @@ class FlowAccrual(Loop):
         flag = zero + jnp.where(all_finite(point.slope), RUNNING, BLEW_UP)
         rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
         step = _FIRST_STEP / greatest(rates)
-        step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else 1e-4 * step
+        step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else _CAUTION * step
         first = self._task.watch and self._read(point, sides)
         peaks = first and jnp.full_like(first.value, -jnp.inf)
         control = _FlowControl(sides, flag, lax.stop_gradient(step), zero + jnp.inf, zero, zero, zero, zero > 0)
@@ -116,8 +132,8 @@ class FlowAccrual(Loop):
             pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
         else:
             pace, is_at_rest = look()
-        spent = weight < 1e-3 * task.tolerance
-        spent &= term * self._fading <= 1e-2 * task.tolerance * control.turnover * jnp.abs(self._discount)
+        spent = weight < _SPENT_WEIGHT * task.tolerance
+        spent &= term * self._fading <= _SPENT_PAYOFF * task.tolerance * control.turnover * jnp.abs(self._discount)
         if task.watch:
             spent &= task.is_endless & (control.count >= task.watch.patience)
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
@@ -164,33 +180,24 @@ class FlowAccrual(Loop):
         return (is_at_rest & is_autonomous) | local.stays_at_rest(matrix, typical, is_at_rest & is_due)
 
     def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        task, chart, flow, n = self._task, self._chart, self._flow, self._n
+        task, flow, n = self._task, self._flow, self._n
         (here, first, peaks), control, running = *state, self.is_running(state)
-        (time, x, slope), sides, turnover = here, control.sides, control.turnover
-        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
-        step, left = jnp.minimum(control.step, control.reach), task.length - time
+        sides, step, left = control.sides, jnp.minimum(control.step, control.reach), task.length - here.time
         if isinstance(flow, SwitchedFlow):
             locator = EventLocator(flow, here, sides, step, left, task.origin)
             step = locator.longest
         last = step >= left
         h = jnp.where(last, left, step)
-        tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), 1e3))
-        allowed = [tolerance * pick(log, 1, 1e-3 + jnp.abs(v)) for log, v in zip(chart.logarithmic, x, strict=False)]
-        ahead, slope_ahead, errors = self._solver.step(
-            lambda time, u: flow.slope(time, u, sides), time, x, slope, h, allowed
-        )
-        there = PathPoint(time + h, tuple(ahead), tuple(slope_ahead))
-        allowed += [task.tolerance * (turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
-        error = hold(lax.stop_gradient(error_ratio(errors, [each + 1e-300 for each in allowed])))
-        inside = task.inside(chart.out(ahead[:n]))
+        there, error = self._attempt(here, h, control)
+        inside = task.inside(self._chart.out(there.position[:n]))
         good, reach = (error <= 1) & inside, self._zero + jnp.inf
-        step = jnp.where(inside | ~(error <= 1), self._solver.next_step(h, error), h / 2)
+        step = self._solver.step_after(h, error, inside)
         was_cut = good & (last | (control.reach < control.step))
         if task.watch:
             # A step that passes a new peak is taken again, to end on it.
             before = self._read(here, sides)
             top = local_maximum(h, before, self._read(there, sides))
-            is_blurred = top.is_passed & (top.rise > 1e-2 * task.tolerance * jnp.abs(top.height))
+            is_blurred = top.is_passed & (top.rise > _BLURRED_PEAK * task.tolerance * jnp.abs(top.height))
             reach = jnp.min(jnp.where(good & is_blurred & (top.height + top.rise > peaks), top.offset, jnp.inf))
             good, was_cut = good & jnp.isinf(reach), was_cut | (reach < jnp.inf)
         if isinstance(flow, SwitchedFlow):
@@ -204,13 +211,10 @@ class FlowAccrual(Loop):
         if task.watch and isinstance(flow, SwitchedFlow):
             # A peak at an event moves with that event, which the end of the step before it does not.
             after = self._read(point, beyond)
-            peaks = higher(peaks, before.value + before.rate * (point.time - time), crossed & (before.rate >= 0))
+            peaks = higher(peaks, before.value + before.rate * (point.time - here.time), crossed & (before.rate >= 0))
             peaks = higher(peaks, after.value, crossed & (after.rate <= 0))
-        turnover = jnp.where(moved, turnover + jnp.abs(ahead[n] - x[n]), turnover)
-        size = greatest(jnp.abs(v) / s for v, s in zip(chart.out(point.position[:n]), chart.scales, strict=True))
-        stop = jnp.where((size < FAR_OUT) & ~inside, LEFT_DOMAIN, BLEW_UP)
-        stuck = (step <= 1e-15 * point.time + 1e-300) | (size > 1e100) | ~(turnover < 1e250)
-        going = jnp.where(stuck, stop, jnp.where(control.count >= task.budget, EXHAUSTED, RUNNING))
+        turnover = jnp.where(moved, control.turnover + jnp.abs(there.position[n] - here.position[n]), control.turnover)
+        going = self._flag_on_the_way(point, step, inside, control._replace(turnover=turnover))
         flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & last, ARRIVED, going))
         flag, step = choose(running, (flag, step), (control.flag, control.step))
         control = control._replace(
@@ -218,14 +222,34 @@ class FlowAccrual(Loop):
         )
         return LoopState(_FlowPath(point, first, peaks), lax.stop_gradient(control)), moved | crossed
 
+    def _attempt(self, here: PathPoint, h: Scalar, control: _FlowControl) -> tuple[PathPoint, Scalar]:
+        """The end of a step, and its error over what is allowed. What is discounted may be rougher, unless watched."""
+        task, n, (time, x, slope) = self._task, self._n, here
+        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
+        tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), _MOST_LENIENCE))
+        states = zip(self._chart.logarithmic, x[:n], strict=True)
+        allowed = [tolerance * pick(log, 1, _LEAST_SIZE + jnp.abs(v)) for log, v in states]
+        ahead, slope_ahead, errors = self._solver.step(
+            lambda time, u: self._flow.slope(time, u, control.sides), time, x, slope, h, allowed
+        )
+        allowed += [task.tolerance * (control.turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
+        error = hold(lax.stop_gradient(error_ratio(errors, [each + LEAST_FLOAT for each in allowed])))
+        return PathPoint(time + h, tuple(ahead), tuple(slope_ahead)), error
+
+    def _flag_on_the_way(self, point: PathPoint, step: Scalar, was_inside: Scalar, control: _FlowControl) -> Scalar:
+        """Of a path that has not arrived, and would take `step` next."""
+        states = zip(self._chart.out(point.position[: self._n]), self._chart.scales, strict=True)
+        size = greatest(jnp.abs(x) / scale for x, scale in states)
+        stop = jnp.where((size < FAR_OUT) & ~was_inside, LEFT_DOMAIN, BLEW_UP)
+        stuck = (step <= _STUCK * point.time + LEAST_FLOAT) | (size > _HUGE_STATE) | ~(control.turnover < _HUGE_TOTAL)
+        return jnp.where(stuck, stop, jnp.where(control.count >= self._task.budget, EXHAUSTED, RUNNING))
+
     def finish(self, state: LoopState) -> Accrued:
         task, ((point, first, peaks), control), zero = self._task, state, self._zero
         total, weight, heights = point.position[self._n], point.position[-1], None
 
         tail = tail_of(task, partial(self._linearisation, point), control.is_at_rest)
-        total += unless_growing(
-            weighted_total(weight, tail.total), self._discount < 0, 1e2 * task.tolerance * control.turnover
-        )
+        total += unless_growing(weighted_total(weight, tail.total), self._discount < 0, task, control.turnover)
         if task.watch:
             last, length = self._read(point, control.sides), lax.stop_gradient(point.time)
             heights = flow_heights(first, peaks, last, length, task.origin == 0)

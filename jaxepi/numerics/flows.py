@@ -37,6 +37,10 @@ _RIPPLE = 1e-3
 """Once a swing across a switch takes less than this, in units of the model's own time, the path's mean is followed."""
 _ALIKE = 1e-8
 """The relative difference within which two fields, or the normals of two switches, are the same."""
+_COINCIDENT = 1e2 * _ALIKE
+"""The same for a place or a direction that is computed from those."""
+_FALLING = -1e-100
+"""The rate of a margin that is past its bound already, so that its event is due at once."""
 
 
 class Sides(NamedTuple):
@@ -137,15 +141,16 @@ class SwitchedFlow:
 
         value, rate = _along(distances, time, u, slope)
         # Another event may have ended a slide at a stroke.
-        return Margins(value, jnp.where(sides.sliding[None] & ~(value > -_RELEASE), -1e-100, rate))
+        return Margins(value, jnp.where(sides.sliding[None] & ~(value > -_RELEASE), _FALLING, rate))
 
     def is_past_all_dates(self, time: Scalar, u: Vector, sides: Sides, late: float) -> Scalar:
         """Whether the flow is from now on as it is at the time `late`."""
 
+        def levels(time: Scalar) -> Array:
+            return self._read(time, tuple(u), sides.current)[1].value
+
         def in_time(time: Scalar) -> tuple[Array, Array]:
-            rate = jax.jvp(lambda time: self._read(time, tuple(u), sides.current)[1].value, (time,), (1.0 + 0 * time,))[
-                1
-            ]
+            rate = jax.jvp(levels, (time,), (1.0 + 0 * time,))[1]
             return self._read(time, tuple(u))[1].side, rate
 
         (side, rate), (_, rate_now) = in_time(jnp.full_like(time, late)), in_time(time)
@@ -198,9 +203,9 @@ class SwitchedFlow:
             return level[self._movable], jnp.minimum(level - low, high - level)[self._movable]
 
         normals, gap = jax.jacfwd(gaps, has_aux=True)(point)
-        is_on_it = gap <= 1e2 * _ALIKE * matmul(jnp.abs(normals), jnp.abs(point))
+        is_on_it = gap <= _COINCIDENT * matmul(jnp.abs(normals), jnp.abs(point))
         units = jnp.abs(normals) / jnp.sum(jnp.abs(normals), axis=1, keepdims=True)
-        return is_on_it[:, None] & jnp.all(jnp.abs(units[:, None] - units[None]) <= 1e2 * _ALIKE * units[None], axis=2)
+        return is_on_it[:, None] & jnp.all(jnp.abs(units[:, None] - units[None]) <= _COINCIDENT * units[None], axis=2)
 
     @cached_property
     def _mixed(self) -> Callable[[Scalar, Vector, Sides], tuple[PyTree, PyTree]]:

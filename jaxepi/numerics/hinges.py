@@ -19,6 +19,7 @@ from jaxepi.numerics import Scalar
 
 _STALEST = 1e3
 """How far a multiplier may fall short of the hinge's own slope, before it is no guide to the curvature."""
+_BISECTIONS = 64
 
 
 class Hinge(NamedTuple):
@@ -76,5 +77,5 @@ def tail_hinge(values: Float[Array, " scenario"], share: Scalar, barrier: Scalar
         return jnp.where(is_high, bracket[0], middle), jnp.where(is_high, middle, bracket[1])
 
     margin = 2 * barrier / (1 - share)
-    threshold = lax.fori_loop(0, 64, bisect, (jnp.min(values) - margin, jnp.max(values) + margin))[0]
+    threshold = lax.fori_loop(0, _BISECTIONS, bisect, (jnp.min(values) - margin, jnp.max(values) + margin))[0]
     return threshold, below(threshold)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxepi.numerics import Scalar, Vector, marching
+from jaxepi.numerics import LEAST_FLOAT, Scalar, Vector, marching
 from jaxepi.numerics.crossings import EventLocator, PathPoint
 from jaxepi.numerics.flows import Sides, SwitchedFlow
 from jaxepi.numerics.lanes import any_lane, choose, every, hold, largest, step_while
@@ -40,6 +40,11 @@ _PROBE_SLACK = 30
 """A probe's error over the allowed. An estimate may be small by chance, so a part of a good step can exceed it."""
 _FIRST_STEP = {False: 1e-2, True: 1e-6}
 """The most, as a share of the whole length, without and with switches. Their levels may change faster than the path."""
+_SHORTEST_FIRST_STEP = 1e-30
+_WORTH_A_PROBE = 0.1
+"""In tolerances: by how much a turn within a step must pass both its ends."""
+_SQUARABLE = 0.48
+"""A state beyond this power of the largest float has blown up, since its square would soon overflow."""
 
 
 class _BracketEnd(NamedTuple):
@@ -50,7 +55,7 @@ class _BracketEnd(NamedTuple):
     slope: Scalar
 
 
-class _DenseStep(NamedTuple):
+class _ProbeStep(NamedTuple):
     time: Scalar
     is_pending: Scalar
     saves: Scalar
@@ -60,8 +65,9 @@ class _FlowState(NamedTuple):
     state: SolverState
     slope: Vector
     previous: PathPoint | None
+    """The last accepted point but one, from which probes start. None if none is wanted."""
     brackets: list[tuple[_BracketEnd, ...]]
-    probe: _DenseStep
+    probe: _ProbeStep
     timer: RoundTimer
 
 
@@ -93,7 +99,7 @@ def integrate(
         there = PathPoint(origin.time + h, position, slope)
         inside = problem.inside(there.position)
         there = there._replace(time=jnp.where(trying & (longest >= left), problem.length, there.time))
-        step = hold(jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2))
+        step = hold(solver.step_after(h, error, inside))
         if has_events:
             point, sides, step, moved, crossed, is_ambiguous = locator.conclude(
                 there, h, trying, (error <= 1) & inside, step
@@ -126,9 +132,9 @@ def integrate(
                 # Only a side on which a step is taken counts, since several events may pass in no time.
                 state = marching.record(state, problem, moved, here.time, here.position)
                 previous = choose(crossed, point, previous)
-                starts = zip(brackets, _marks(problem, state, here), strict=True)
+                starts = zip(brackets, _bracket_ends(problem, state, here), strict=True)
                 brackets = [(a, b, start) for (a, b, _), start in starts]
-            pairs = zip(brackets, hold(_marks(problem, state, there)), strict=True)
+            pairs = zip(brackets, hold(_bracket_ends(problem, state, there)), strict=True)
             brackets = [_narrow(*pair, moved, probed, is_refuted) for pair in pairs]
             probe = _next_probe(problem, state, control, brackets)
         timer = timer.tick((state.flag == RUNNING) & is_real, ITERATIONS_PER_ROUND)
@@ -144,7 +150,7 @@ def integrate(
     state = state._replace(
         step=jnp.where(state.step > 0, state.step, step), flag=jnp.where(problem.length > 0, state.flag, ARRIVED)
     )
-    brackets: list[tuple[_BracketEnd, ...]] = [(mark, mark, mark) for mark in _marks(problem, state, here)]
+    brackets: list[tuple[_BracketEnd, ...]] = [(end, end, end) for end in _bracket_ends(problem, state, here)]
     probe, timer = _next_probe(problem, state, control, brackets), RoundTimer.start(control, is_real)
     first = _FlowState(state, here.slope, here if probes else None, brackets, probe, timer)
     return step_while(is_unfinished, advance, first, idles=True).state
@@ -154,14 +160,16 @@ def flag_after_step(
     problem: InitialValueProblem, state: SolverState, control: StepControl, next_step: Scalar, is_outside: Scalar
 ) -> Scalar:
     limits = jnp.finfo(state.time.dtype)
-    size, stuck = problem.size(state.position), next_step <= 4 * float(limits.eps) * state.time + 1e-300
+    size, stuck = problem.size(state.position), next_step <= 4 * float(limits.eps) * state.time + LEAST_FLOAT
     flag = jnp.where(problem.too_small(state.position), TINY, RUNNING)
     flag = jnp.where(marching.is_overspent(state, problem, control), EXHAUSTED, flag)
     flag = jnp.where(stuck, jnp.where((size < FAR_OUT) & is_outside, LEFT_DOMAIN, BLEW_UP), flag)
-    return jnp.where(size > float(limits.max) ** 0.48, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag))
+    return jnp.where(
+        size > float(limits.max) ** _SQUARABLE, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag)
+    )
 
 
-def _marks(problem: InitialValueProblem, state: SolverState, point: PathPoint) -> list[_BracketEnd]:
+def _bracket_ends(problem: InitialValueProblem, state: SolverState, point: PathPoint) -> list[_BracketEnd]:
     if state.lows is None:
         return []
 
@@ -176,7 +184,7 @@ def _marks(problem: InitialValueProblem, state: SolverState, point: PathPoint) -
 
 def _next_probe(
     problem: InitialValueProblem, state: SolverState, control: StepControl, brackets: list[tuple[_BracketEnd, ...]]
-) -> _DenseStep:
+) -> _ProbeStep:
     time, saving = marching.next_save(state, problem, control)
     pending = saving
     for (a, b, _), low, high in zip(brackets, state.lows or (), state.highs or (), strict=True):
@@ -185,10 +193,10 @@ def _next_probe(
         gain = sign * value - jnp.maximum(sign * a.value, sign * b.value)
         promising = sign * value + gain > jnp.where(sign > 0, high, -low)
         inner = (a.time + offset > a.time) & (a.time + offset < b.time)
-        wanted = (sign * b.slope < 0) & (gain > 0.1 * control.rtol * jnp.abs(value)) & promising & inner
+        wanted = (sign * b.slope < 0) & (gain > _WORTH_A_PROBE * control.rtol * jnp.abs(value)) & promising & inner
         turn = least([jnp.where(wanted, a.time + offset, jnp.inf)]) if jnp.ndim(wanted) else a.time + offset
         time, pending = jnp.where(pending, time, turn), pending | anywhere([wanted])
-    return _DenseStep(hold(time), pending, saving)
+    return _ProbeStep(hold(time), pending, saving)
 
 
 def _narrow(
@@ -213,4 +221,6 @@ def first_step(problem: InitialValueProblem, solver: Solver, point: PathPoint, c
         jnp.where(every([x != 0, f != 0]), a / control.rtol / jnp.abs(f), jnp.inf)
         for x, a, f in zip(point.position, allowed, point.slope, strict=True)
     )
-    return largest([jnp.fmin(least(times) * control.rtol ** (1 / solver.order), most * problem.length), 1e-30])
+    return largest(
+        [jnp.fmin(least(times) * control.rtol ** (1 / solver.order), most * problem.length), _SHORTEST_FIRST_STEP]
+    )

@@ -26,7 +26,7 @@ SEARCHING, CONVERGED, STUCK, INFEASIBLE, NO_VALUE = range(5)
 INSIDE = 1e-8
 """How far within a constraint a search aims, so that where it ends is allowed."""
 _COARSE_BARRIER, _LAST_BARRIER = 2e-4, 1e-10
-"""In the problem's scale. It falls tenfold at a time until it is no longer coarse, and then a hundredfold."""
+"""In the problem's scale. It falls gently until it is no longer coarse, and then steeply."""
 _FIRST_STEEPNESS, _LAST_STEEPNESS = 3.0, 1e8
 """Of the hinges, in the problem's scale. A constraint that is still broken at the last cannot be met."""
 _LEAST_DAMPING, _HARMLESS_DAMPING, _MOST_DAMPING = 1e-6, 1e-3, 1e14
@@ -47,6 +47,29 @@ _ARMIJO = 1e-4
 """The share of the promised gain that a step must make."""
 _BINDING = 1e-4
 """A constraint that is nearer than this has a price."""
+_LEAST_SHARE, _LEAST_CONTROL_SHARE = 1e-2, 1e-8
+"""Of an even one: what a late stage's constraints, and its controls, weigh however far it is discounted."""
+_LEAST_WALL = 1e-3
+"""A control's barrier weighs at least this share of what the control can move."""
+_LEAST_SCALE, _NO_SCALE = 1e-7, 1e-50
+"""For controls that move nothing: a share of the total, and a number for a total of 0."""
+_TO_BOUNDARY, _BELOW_ONE = 1e-2, 1e-15
+"""A control keeps the first of its distance from a bound, or the barrier if that is less, and the second from 1."""
+_STALEST = 1e-3
+"""A bound's multiplier keeps at least this share of the barrier's own slope."""
+_POOR_LENGTH, _AFTER_POOR_STEP = 1e-2, 30
+"""After a step that was cut to less than the first, the damping is at least the second times what it was."""
+_RECALLED_DAMPING = 64
+"""The search for a damping that makes the problem convex begins this far below the last."""
+_FALL, _STEEP_FALL, _STEEPENING = 10, 100, 10.0
+_PENALTY_SOLVED = 1e-2
+"""Outside the constraints, a barrier's problem is solved once a step promises less than this share of the penalty."""
+_NEGLIGIBLE, _LAST_DECREASE = 1e-4, 1e2
+"""In barriers: a gain that counts as none, and the most that a converged search may still be promised."""
+_SHORT_CHANGE = 1e-6
+"""Of a control. It counts in the residual even if it gains nothing."""
+_BALANCED = 10
+"""In barriers: the multipliers of a control's two bounds differ by less if nothing else acts on it."""
 
 
 class Trajectory(NamedTuple):
@@ -147,7 +170,7 @@ def newton_iteration(problem: ControlProblem, search: PrimalDualState) -> Primal
 
 def _hinge(problem: ControlProblem, weights: Weights, excess: Constraints) -> Hinge:
     """Each constraint along the path weighs as much as its stage, so the merit hardly depends on their number."""
-    along = jnp.clip(problem.importance, 1e-2 / len(excess), 1.0)[:, None, None]
+    along = jnp.clip(problem.importance, _LEAST_SHARE / len(excess), 1.0)[:, None, None]
     shares = weights.scale * jnp.where(problem.is_final, 1.0, along)
     return Hinge(excess + INSIDE, weights.steepness * shares, weights.barrier * shares)
 
@@ -176,23 +199,30 @@ def _relaxed_merit(problem: ControlProblem, search: PrimalDualState, trial: Traj
     return jnp.where(jnp.max(jnp.abs(error)) <= _NEAR, merit, jnp.inf)
 
 
+class _LineSearch(NamedTuple):
+    path: Trajectory
+    length: Scalar
+    is_taken: Scalar
+
+
 def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
     """Backtracking, with each control kept off its bounds by itself, so that none holds up the others."""
     old, feedback, is_first = search.path, search.direction.feedback, search.iterations == 0
-    keep = jnp.minimum(1e-2, search.weights.barrier)
+    keep = jnp.minimum(_TO_BOUNDARY, search.weights.barrier)
     merit = _merit(problem, search, old)
     forces = jnp.sum(_hinge(problem, search.weights, old.excess).slope) + jnp.sum(search.multipliers.constraints)
     noise = _NOISE * (jnp.max(jnp.abs(old.totals)) + search.weights.scale + forces)
 
     may_relax = merit < search.least_merit
 
-    def attempt(carry: tuple[Trajectory, Scalar, Scalar]) -> tuple[Trajectory, Scalar, Scalar]:
+    def attempt(carry: _LineSearch) -> _LineSearch:
         best, length, is_taken = carry
 
         def rule(state: Array, stage: tuple[Array, ...]) -> Array:
             x, expected, offset, gains = stage
             moved = x + riccati.steer(length * offset, gains, state - expected)
-            return jnp.where(is_first, x, jnp.clip(moved, keep * x, 1 - jnp.maximum(keep * (1 - x), 1e-15 * (x < 1))))
+            highest = 1 - jnp.maximum(keep * (1 - x), _BELOW_ONE * (x < 1))
+            return jnp.where(is_first, x, jnp.clip(moved, keep * x, highest))
 
         trial = problem.follow(rule, (old.controls, old.states, feedback.offset, feedback.gains))
         wanted = merit - _ARMIJO * length * feedback.decrease + noise
@@ -200,18 +230,21 @@ def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
         if old.excess.size:
             helps |= may_relax & (_relaxed_merit(problem, search, trial, length) <= wanted)
         takes = ~is_taken & (helps | is_first)
-        return choose(takes, trial, best), jnp.where(is_taken | takes, length, _SHORTENING * length), is_taken | takes
+        is_taken |= takes
+        return _LineSearch(choose(takes, trial, best), jnp.where(is_taken, length, _SHORTENING * length), is_taken)
 
-    first = (old, jnp.ones(()), (search.flag != SEARCHING) & ~is_first)
-    path, length, is_taken = lax.while_loop(lambda c: any_lane(~c[2] & (c[1] > _SHORTEST)), attempt, first)
+    first = _LineSearch(old, jnp.ones(()), (search.flag != SEARCHING) & ~is_first)
+    path, length, is_taken = lax.while_loop(
+        lambda now: any_lane(~now.is_taken & (now.length > _SHORTEST)), attempt, first
+    )
     multipliers = _moved_multipliers(problem, search, path, length, keep)
-    more = jnp.maximum(30 * search.direction.damping, _HARMLESS_DAMPING)
-    less = jnp.where(search.least_damping > _HARMLESS_DAMPING / 2, search.least_damping / 10, 0.0)
+    more = jnp.maximum(_AFTER_POOR_STEP * search.direction.damping, _HARMLESS_DAMPING)
+    less = jnp.where(search.least_damping > _HARMLESS_DAMPING / 2, search.least_damping / _FALL, 0.0)
     has_value = jnp.all(jnp.isfinite(path.totals)) & jnp.all(path.excess < jnp.inf)
     return search._replace(
         path=path,
         multipliers=choose(is_taken & ~is_first, multipliers, search.multipliers),
-        least_damping=jnp.where(is_taken & (length > 1e-2), less, more),
+        least_damping=jnp.where(is_taken & (length > _POOR_LENGTH), less, more),
         iterations=search.iterations + 1,
         least_merit=jnp.where(is_first, jnp.inf, jnp.minimum(search.least_merit, merit)),
         flag=jnp.where(has_value, search.flag, NO_VALUE),
@@ -226,7 +259,7 @@ def _moved_multipliers(
 
     def of_bound(multiplier: Array, slack: Array, change: Array, new_slack: Array) -> Array:
         moved = jnp.maximum((barrier - multiplier * change) / slack, keep * multiplier)
-        return jnp.where(search.is_free, jnp.maximum(moved, 1e-3 * barrier / new_slack), 0.0)
+        return jnp.where(search.is_free, jnp.maximum(moved, _STALEST * barrier / new_slack), 0.0)
 
     hinge = _hinge(problem, weights, search.path.excess)
     constraints = hinge.multiplier_after(constraints, length * direction.excess, _KEPT)
@@ -264,8 +297,9 @@ def _first_weights(
     reach = jnp.where(search.is_free, jnp.abs(slopes) + jnp.abs(bends), 0.0)
     importance = problem.importance[:, None]
     scale = jnp.sum(reach / jnp.maximum(importance, 1.0) * (importance <= 1))
-    scale = scale + 1e-7 * jnp.min(jnp.abs(search.path.states[-1, :, -1])) + 1e-50
-    controls = jnp.maximum(scale * jnp.clip(importance, 1e-8 / len(x), 1.0) / x.shape[1], 1e-3 * reach)
+    scale = scale + _LEAST_SCALE * jnp.min(jnp.abs(search.path.states[-1, :, -1])) + _NO_SCALE
+    shares = jnp.clip(importance, _LEAST_CONTROL_SHARE / len(x), 1.0)
+    controls = jnp.maximum(scale * shares / x.shape[1], _LEAST_WALL * reach)
     weights = search.weights._replace(scale=scale, controls=controls)
     lower, upper = (jnp.where(search.is_free, weights.barrier * controls / slack, 0.0) for slack in (x, 1 - x))
     constraints, scenarios = _hinge(problem, weights, search.path.excess).slope, search.multipliers.scenarios
@@ -333,22 +367,22 @@ def _next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalD
         feedback = _newton_system(problem, search._replace(weights=weights), expansion, old.damping)
         is_convex = feedback.is_convex & jnp.isfinite(feedback.decrease)
         penalty = jnp.sum(_hinge(problem, weights, search.path.excess).steepness * jnp.maximum(search.path.excess, 0.0))
-        is_solved = is_convex & (feedback.decrease <= jnp.maximum(weights.barrier * weights.scale, 1e-2 * penalty))
+        enough = jnp.maximum(weights.barrier * weights.scale, _PENALTY_SOLVED * penalty)
+        is_solved = is_convex & (feedback.decrease <= enough)
         steepens = is_solved & (violation > 0) & (weights.steepness == search.weights.steepness)
         lowers = is_solved & (violation == 0) & (weights.barrier > 2 * _LAST_BARRIER)
         # Damping shrinks the decrease too. A search that it has brought to a halt may sit on a kink of the barrier.
-        lowers &= (old.damping <= 1) | (feedback.decrease <= 1e-4 * weights.barrier * weights.scale)
+        lowers &= (old.damping <= 1) | (feedback.decrease <= _NEGLIGIBLE * weights.barrier * weights.scale)
         is_gentle = (weights.barrier > _COARSE_BARRIER) | jnp.any(search.path.excess > -_NEAR)
-        barrier = jnp.maximum(weights.barrier / jnp.where(is_gentle, 10, 100), _LAST_BARRIER)
+        barrier = jnp.maximum(weights.barrier / jnp.where(is_gentle, _FALL, _STEEP_FALL), _LAST_BARRIER)
         weights = weights._replace(
             barrier=jnp.where(lowers, barrier, weights.barrier),
-            steepness=weights.steepness * jnp.where(steepens, 10.0, 1.0),
+            steepness=weights.steepness * jnp.where(steepens, _STEEPENING, 1.0),
         )
-        more = jnp.maximum(jnp.maximum(4 * old.damping, search.direction.damping / 64), _LEAST_DAMPING)
+        more = jnp.maximum(jnp.maximum(4 * old.damping, search.direction.damping / _RECALLED_DAMPING), _LEAST_DAMPING)
         is_over = (is_convex & ~steepens & ~lowers) | (old.damping > _MOST_DAMPING)
-        return choose(
-            old.is_over, old, _Regularised(weights, feedback, jnp.where(is_convex, old.damping, more), is_over)
-        )
+        new = _Regularised(weights, feedback, jnp.where(is_convex, old.damping, more), is_over)
+        return choose(old.is_over, old, new)
 
     first = _Regularised(search.weights, search.direction.feedback, search.least_damping, search.flag != SEARCHING)
     weights, feedback, damping, _ = lax.while_loop(lambda x: any_lane(~x.is_over), attempt, first)
@@ -370,7 +404,7 @@ def _verdict(problem: ControlProblem, search: PrimalDualState, violation: Scalar
     weights, direction = search.weights, search.direction
     is_maximum = (violation == 0) & (direction.damping <= _HARMLESS_DAMPING) & (search.last_iterations > 0)
     is_there = jnp.all(residual(search) <= problem.tolerance)
-    is_there &= direction.feedback.decrease <= 1e2 * _LAST_BARRIER * weights.scale
+    is_there &= direction.feedback.decrease <= _LAST_DECREASE * _LAST_BARRIER * weights.scale
     is_weary = search.last_iterations >= _LAST_ITERATIONS
     stuck = (direction.damping > _MOST_DAMPING) | (search.last_iterations >= 4 * _LAST_ITERATIONS)
     flag = jnp.where(is_maximum & (is_there | is_weary), CONVERGED, jnp.where(stuck, STUCK, SEARCHING))
@@ -380,8 +414,8 @@ def _verdict(problem: ControlProblem, search: PrimalDualState, violation: Scalar
 def residual(search: PrimalDualState) -> Float[Array, " control"]:
     """Newton's step, but for controls that may be far from their optimum and still change nothing."""
     change, curvature = search.direction.controls, search.direction.feedback.curvature
-    matters = change**2 * curvature > 1e-4 * _LAST_BARRIER * search.weights.scale
-    return jnp.max(jnp.where(matters | (jnp.abs(change) < 1e-6), jnp.abs(change), 0.0), axis=0)
+    matters = change**2 * curvature > _NEGLIGIBLE * _LAST_BARRIER * search.weights.scale
+    return jnp.max(jnp.where(matters | (jnp.abs(change) < _SHORT_CHANGE), jnp.abs(change), 0.0), axis=0)
 
 
 def prices(problem: ControlProblem, search: PrimalDualState) -> Constraints:
@@ -395,6 +429,6 @@ def rounded(search: PrimalDualState, preferred: Float[Array, " control"]) -> Con
     """After the last step. A control that only its barrier holds goes to its bound, or if it is idle to `preferred`."""
     weights, (lower, upper, *_), direction = search.weights, search.multipliers, search.direction
     is_held = 2 * _wall_curvature(search) >= direction.feedback.curvature - direction.damping * weights.controls
-    is_idle = jnp.abs(lower - upper) <= 10 * weights.barrier * weights.controls
+    is_idle = jnp.abs(lower - upper) <= _BALANCED * weights.barrier * weights.controls
     stepped = jnp.clip(search.path.controls + direction.controls, 0.0, 1.0)
     return jnp.where(is_held & search.is_free, jnp.where(is_idle, preferred, lower < upper), stepped)

@@ -21,6 +21,8 @@ from jaxepi.numerics.marching import (
 
 _ROUND_OFF = 1e-12
 """Of a state over many periods, relative to it."""
+_PERIODS_PER_ROUND = 50 * ITERATIONS_PER_ROUND
+"""A period costs far less than a step of a flow."""
 
 
 def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepControl, is_real: Scalar) -> SolverState:
@@ -49,7 +51,7 @@ def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepC
         state = state._replace(
             flag=jnp.where(moved, ended, jnp.where(running, stopped, state.flag)).astype(state.flag.dtype)
         )
-        return visit(state, moved), change, timer.tick((state.flag == RUNNING) & is_real, 50 * ITERATIONS_PER_ROUND)
+        return visit(state, moved), change, timer.tick((state.flag == RUNNING) & is_real, _PERIODS_PER_ROUND)
 
     state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
     at_rest: Vector = tuple(map(jnp.zeros_like, state.position))

@@ -60,6 +60,21 @@ def step_while(
     return lax.while_loop(condition, partial(lax.fori_loop, 0, per_turn, if_wanted), carry)
 
 
+def repeat_while(
+    condition: Callable[[PyTree], Scalar],
+    step: Callable[[PyTree], PyTree],
+    carry: PyTree,
+    most: Scalar,
+    loop: Callable[..., PyTree] = lax.while_loop,
+) -> PyTree:
+    """A `loop`, such as `step_while`, that also ends after `most` steps."""
+
+    def goes_on(counted: tuple[PyTree, Scalar]) -> Scalar:
+        return condition(counted[0]) & (counted[1] < most)
+
+    return loop(goes_on, lambda counted: (step(counted[0]), counted[1] + 1), (carry, 0))[0]
+
+
 def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """A call to LAPACK that `vmap` turns into a loop on the CPU.
 

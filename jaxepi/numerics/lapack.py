@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
+from jaxepi.numerics import LEAST_FLOAT
+
 Stack = Float[np.ndarray, "matrix state state"]
 Spectra = Complex[np.ndarray, "matrix mode"]
 
@@ -17,6 +19,14 @@ _TOUCHING, _NEAR = 1e-7, 1e-3
 by the second."""
 _NO_WEIGHT = 1e-11
 """A jump variable with this weight in an unstable mode cannot steer it."""
+_BLUR = 1e3
+"""How far the entries' errors may move a root, over their own size."""
+_SPLIT = 0.1
+"""A pair whose imaginary part is below this share of its size may be a real double root, split by round-off."""
+_SAFELY_REGULAR = 1e-2
+"""Of a spectral radius that must be below 1. The errors that it is made of are only estimates."""
+_PARALLEL = 1e-4
+"""The least singular value of eigenvectors that span their subspace well."""
 
 
 class Judgement(NamedTuple):
@@ -62,11 +72,11 @@ def _is_doubtful(matrices: Stack, errors: Stack, values: Spectra, is_map: bool) 
     """Slow roots, like those of births and deaths, lie near the boundary in every cell, and are cleared cheaply."""
     radius, rate = np.abs(values).max(axis=1, keepdims=True), growth(values, is_map)
     # Products of opposite entries have no units but that of time.
-    blur = 1e3 * np.sqrt((errors * errors.swapaxes(1, 2)).max(axis=(1, 2)))[:, None]
+    blur = _BLUR * np.sqrt((errors * errors.swapaxes(1, 2)).max(axis=(1, 2)))[:, None]
     near = np.abs(rate) <= _NEAR * radius + blur
     doubtful = (np.abs(rate) <= _TOUCHING * radius + blur).any(axis=1)
     doubtful |= (near & (rate > 0)).any(axis=1) & (near & (rate < 0)).any(axis=1)
-    split = np.abs(values.imag) <= np.minimum(_NEAR * radius, 0.1 * np.abs(values - is_map)) + blur
+    split = np.abs(values.imag) <= np.minimum(_NEAR * radius, _SPLIT * np.abs(values - is_map)) + blur
     doubtful |= split.all(axis=1) & (values.imag != 0).any(axis=1)
     at = np.flatnonzero(near.any(axis=1) & ~doubtful)
     doubtful[at] = _may_be_singular(matrices[at] - is_map * np.eye(values.shape[1]), errors[at])
@@ -82,8 +92,8 @@ def _may_be_singular(matrices: Stack, errors: Stack) -> np.ndarray:
         singular[~singular] = _may_be_singular(matrices[~singular], errors[~singular])
         return singular
     # Any positive vector bounds that radius (Collatz and Wielandt), and one step of the power method frees it of units.
-    vector = gain.sum(axis=2, keepdims=True) + 1e-300
-    return ~((gain @ vector / vector).max(axis=(1, 2), initial=0.0) < 1e-2)
+    vector = gain.sum(axis=2, keepdims=True) + LEAST_FLOAT
+    return ~((gain @ vector / vector).max(axis=(1, 2), initial=0.0) < _SAFELY_REGULAR)
 
 
 def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], is_map: bool) -> np.ndarray:
@@ -99,7 +109,7 @@ def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], i
         at = np.flatnonzero(n_unstable == count)
         basis = np.take_along_axis(vectors[at], order[at, None, :count], axis=2)
         # The eigenvectors of a double root are nearly parallel, but Schur's vectors still span its subspace.
-        parallel = np.linalg.svd(basis, compute_uv=False)[:, -1] < 1e-4
+        parallel = np.linalg.svd(basis, compute_uv=False)[:, -1] < _PARALLEL
         basis = np.linalg.qr(basis)[0]
         for k in np.flatnonzero(parallel):
             from scipy.linalg import schur

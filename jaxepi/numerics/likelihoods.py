@@ -31,6 +31,12 @@ _LEAST_SPREAD = 30.0
 """In units of the path's own error. Data without noise would have no finite likelihood."""
 _LEAST_DISPERSION, POISSON_DISPERSION = 1e-3, 1e10
 _MOST_ITERATIONS = 60
+_LEAST_EXCESS, _MOST_EXCESS = 1e-4, 10.0
+"""Bounds on one over the dispersion, where it is guessed from moments."""
+_SEARCH = {"noise": 1e-12, "preferred": 1.0, "reach": 0.03}
+"""For the dispersion's logarithm, in its range. Where the data do not decide, they count as Poisson's."""
+_STIRLING_HOLDS = 15
+"""Beyond this, five terms of his series are exact to round-off."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +100,7 @@ class NegativeBinomial(Likelihood):
     def rough_spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         """By moments."""
         excess = _average(lambda y, mean: ((y - mean) ** 2 - mean) / (1 + (y + mean) ** 2 / 4), y, mean, seen)
-        return 1 / jnp.clip(excess, 1e-4, 10.0)
+        return 1 / jnp.clip(excess, _LEAST_EXCESS, _MOST_EXCESS)
 
     def spread(self, y: Observed, mean: Observed, seen: Seen, rtol: Scalar) -> Scalar:
         search, span = bracketing(), np.log(POISSON_DISPERSION / _LEAST_DISPERSION)
@@ -105,13 +111,16 @@ class NegativeBinomial(Likelihood):
         def improve(carry: tuple[Scalar, Bracket, Scalar]) -> tuple[Scalar, Bracket, Scalar]:
             x, state, count = carry
             value, slope = jax.jvp(total, (x,), (jnp.ones_like(x),))
-            change, ahead = search.update(slope, state, x, value=value, noise=1e-12, preferred=1.0, reach=0.03)
+            change, ahead = search.update(slope, state, x, value=value, **_SEARCH)
             ahead = ahead._replace(done=ahead.done | (jnp.abs(change) < rtol))
             return *choose(state.done, (x, state), (x + change, ahead)), count + 1
 
+        def goes_on(carry: tuple[Scalar, Bracket, Scalar]) -> Scalar:
+            _, state, count = carry
+            return any_lane(~state.done) & (count < _MOST_ITERATIONS)
+
         start = jnp.log(self.rough_spread(y, mean, seen, rtol) / _LEAST_DISPERSION) / span
-        first = (start, search.init(start), 0)
-        state = step_while(lambda c: any_lane(~c[1].done) & (c[2] < _MOST_ITERATIONS), improve, first, idles=True)[1]
+        _, state, _ = step_while(goes_on, improve, (start, search.init(start), 0), idles=True)
         return _LEAST_DISPERSION * jnp.exp(span * state.best.x)
 
     def variance(self, mean: AnyArray, spread: Scalar) -> AnyArray:
@@ -139,7 +148,7 @@ def _stirling_rest(x: Array) -> Array:
     """log Gamma(x) less Stirling's formula."""
     r = 1 / x**2
     series = (1 / 12 - r * (1 / 360 - r * (1 / 1260 - r * (1 / 1680 - r / 1188)))) / x
-    return jnp.where(x > 15, series, gammaln(x) - (x - 0.5) * jnp.log(x) + x - np.log(2 * np.pi) / 2)
+    return jnp.where(x > _STIRLING_HOLDS, series, gammaln(x) - (x - 0.5) * jnp.log(x) + x - np.log(2 * np.pi) / 2)
 
 
 LIKELIHOODS: dict[str, Likelihood] = {"normal": Normal(), "poisson": Poisson(), "negative_binomial": NegativeBinomial()}

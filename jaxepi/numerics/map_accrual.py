@@ -107,7 +107,7 @@ class MapAccrual(Loop):
         zero, heights = jnp.zeros_like(total), None
         tail = tail_of(task, partial(self._linearisation, count.period, z), count.is_at_rest)
         beyond = unless_growing(
-            weighted_total(weight, tail.total), task.discount(count.period) > 1, 1e2 * task.tolerance * count.turnover
+            weighted_total(weight, tail.total), task.discount(count.period) > 1, task, count.turnover
         )
         if task.watch:
             heights = jnp.stack([first, *peaks, task.watch.quantities(count.period, z)])

@@ -25,6 +25,8 @@ _GRACE = 1.25
 """It first goes on for this multiple of its steps so far, since most that are behind are not far behind."""
 _SWING = 30
 """A turn counts if the state has moved by this many times its allowed error since its last one."""
+DOMAIN_SLACK = 10
+"""In tolerances: how far a computed path may pass the edge of its domain."""
 FAR_OUT, OVERFLOWING = 1e6, 1e150
 """Sizes of a state, over its usual one. A path that cannot go on beyond the first has blown up, and has not merely left
 its domain. The square of the second is about the largest number."""

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxepi.numerics import Scalar
+from jaxepi.numerics import EPS, Scalar
 from jaxepi.numerics.lanes import choose, hold, step_while
 from jaxepi.numerics.round_off import with_round_off
 from jaxepi.numerics.tiles import (
@@ -32,7 +32,6 @@ from jaxepi.numerics.tiles import (
     sum_over,
 )
 
-_EPS = float(np.finfo(float).eps)
 _LONGEST_STEP = 2.0
 """In units of a state's size, so that a state grows threefold at most."""
 _SHORT_OF_ZERO = 0.05
@@ -49,6 +48,21 @@ _SINGULAR = 1e-6
 """A root that round-off could move this far, in units of its size, may not be isolated."""
 _MOST_UNCERTAIN = 1e-4
 """A cap on that distance, which is infinite to first order at a multiple root."""
+_AT_START = 1 / 8
+"""A start is taken as it is if its residual is within this share of its bound."""
+_SMALL_START = 1e-6
+"""Of its scale. A correction measures distance from known roots against its start, or against this if that is less."""
+_REGULARISATION = 1e-20
+"""On the diagonal. It lets a consistent singular system through."""
+_CLOSING_IN, _JUST_SHORT_OF_ZERO = 1e-3, 1e-6
+"""After a step as short as the first, the root seems to lie on the face, and only the second is left of the state."""
+_VANISHED, _SHRINKING = 1e3 * EPS, 0.7
+"""A state below this share of its scale, and of its last value, is set to 0. It would never pass a relative test."""
+_NOISY_STEP = 1e-6
+"""A correction whose steps grow has gone astray, unless they are shorter than this."""
+_NO_SLACK = 1e-9
+_SNAPPED_ROUND_OFF, _MOST_SNAPPED = 16 * EPS, 1e-7
+"""Of its scale: a state within its error of 0, plus the first, is tried at 0. One beyond the second never is."""
 
 
 class Starts(NamedTuple):
@@ -90,6 +104,8 @@ class _State(NamedTuple):
     nearest: Vectors
     distance: Lanes
     pull: Lanes
+    """What is left of the tether."""
+    iterations: Scalar
 
 
 def scaled(matrix: Matrices, units: Vectors) -> tuple[Matrices, Vectors]:
@@ -129,7 +145,7 @@ def newton(
     n, held = len(starts.point), _or_none(starts.anchored)
     absent = jnp.isnan(starts.known[:, 0])
     known = jnp.where(absent[:, None], 0.0, starts.known)
-    reach = jnp.abs(known) + jnp.where(effort.searching, scales, jnp.abs(starts.point) + 1e-6 * scales)[None]
+    reach = jnp.abs(known) + jnp.where(effort.searching, scales, jnp.abs(starts.point) + _SMALL_START * scales)[None]
     known, closeness = hold((known, 1 / reach))
 
     def deflation(z: Vectors, step: Vectors) -> Lanes:
@@ -138,34 +154,35 @@ def newton(
         pull = sum_over(gaps * moves) / (squared * (1 + jnp.sqrt(squared)))
         return 1 / (1 + sum_over(jnp.where(absent, 0.0, pull)))
 
-    def improve(carry: tuple[_State, Scalar]) -> tuple[_State, Scalar]:
-        state, count = carry
-        z = state.point
-        value, bound = hold(with_round_off(f, z))
-        units, still = jnp.abs(z) + scales, (z == 0) & (value == 0) & ~held
-        pull = state.pull[None]
+    def step_from(z: Vectors, value: Vectors, units: Vectors, still: Masks, pull: Vectors) -> Vectors:
+        """For the tethered, divided and deflated equations."""
         pulled = value + pull * (starts.point - z)
         rates = pull + jnp.where(starts.divided & (z != 0), pulled / z, 0.0)
         matrix, rows = scaled(hold(jacobians(f, z)) - identity(n) * rates[None], units)
-        # The tiny diagonal lets a consistent singular system through.
-        matrix = _on_face(with_slack(matrix, starts.anchored), still) + 1e-20 * identity(n)
+        matrix = _on_face(with_slack(matrix, starts.anchored), still) + _REGULARISATION * identity(n)
         step = solve_tile(matrix, (pulled / rows)[:, None])[0][:, 0]
         step = hold(jnp.where(held | still, 0.0, -step * units))
-        step = step * hold(deflation(z, step))[None]
+        return step * hold(deflation(z, step))[None]
+
+    def improve(state: _State) -> _State:
+        z, count = state.point, state.iterations
+        value, bound = hold(with_round_off(f, z))
+        units, still = jnp.abs(z) + scales, (z == 0) & (value == 0) & ~held
+        step = step_from(z, value, units, still, state.pull[None])
         length = hold(max_over(jnp.abs(step) / units))
         ahead = z + step / jnp.maximum(length / _LONGEST_STEP, 1.0)[None]
         crosses = effort.searching & positive[:, None] & (ahead <= 0)
         overshot = (state.pull > 0) & ~all_over(~crosses | (z == 0))
-        ahead = jnp.where(crosses, jnp.where(length < 1e-3, 1e-6, _SHORT_OF_ZERO)[None] * z, ahead)
-        # A state that is vanishing would never pass a relative test.
-        vanishing = (jnp.abs(ahead) < 1e3 * _EPS * scales) & (jnp.abs(ahead) < 0.7 * jnp.abs(z))
+        ahead = jnp.where(
+            crosses, jnp.where(length < _CLOSING_IN, _JUST_SHORT_OF_ZERO, _SHORT_OF_ZERO)[None] * z, ahead
+        )
+        vanishing = (jnp.abs(ahead) < _VANISHED * scales) & (jnp.abs(ahead) < _SHRINKING * jnp.abs(z))
         ahead = jnp.where(vanishing, 0.0, ahead)
 
         solved = all_over(jnp.abs(value) <= bound)
         settled = all_over(jnp.abs(step) <= _SETTLED * jnp.abs(z)) & all_over(~still) & (state.pull == 0)
-        astray = ~(length < jnp.inf) | (
-            jnp.logical_not(effort.searching) & (count > 1) & (length > state.last_step) & (length > 1e-6)
-        )
+        diverges = (count > 1) & (length > state.last_step) & (length > _NOISY_STEP)
+        astray = ~(length < jnp.inf) | (jnp.logical_not(effort.searching) & diverges)
         moves = state.running & ~overshot & jnp.where(solved, length < _SETTLED, ~astray)
         nearer = state.running & (length < state.distance) & (count > 0)
         nearest, distance = jnp.where(nearer[None], z, state.nearest), jnp.where(nearer, length, state.distance)
@@ -173,13 +190,13 @@ def newton(
         faded = jnp.where(state.pull > _CUT * effort.tether, _FADING * state.pull, 0.0)
         pull = jnp.where(all_over(jnp.abs(step) <= _CAUGHT_UP * jnp.abs(z)), faded, state.pull)
         pull = jnp.where(overshot, _TIGHTENING * state.pull, pull)
-        return _State(jnp.where(moves[None], ahead, z), running, length, nearest, distance, pull), count + 1
+        return _State(jnp.where(moves[None], ahead, z), running, length, nearest, distance, pull, count + 1)
 
     unknown = jnp.full(starts.point.shape[1:], jnp.inf)
     value, bound = with_round_off(f, starts.point)
-    unsolved, pull = ~all_over(jnp.abs(value) <= bound / 8), jnp.full_like(unknown, effort.tether)
-    first = _State(starts.point, unsolved, unknown, starts.point, unknown, pull)
-    last, _ = step_while(lambda c: jnp.any(c[0].running) & (c[1] < effort.iterations), improve, (first, 0))
+    unsolved, pull = ~all_over(jnp.abs(value) <= _AT_START * bound), jnp.full_like(unknown, effort.tether)
+    first = _State(starts.point, unsolved, unknown, starts.point, unknown, pull, 0)
+    last = step_while(lambda now: jnp.any(now.running) & (now.iterations < effort.iterations), improve, first)
     root = examine(f, last.point, starts.anchored, scales)
     return root._replace(point=choose(root.converged[None], root.point, last.nearest), distance=last.distance)
 
@@ -196,12 +213,13 @@ def examine(f: Callable[[Vectors], Vectors], z: Vectors, anchored: Masks | None,
         right.append(sum_over(jnp.where(anchored[:, None], matrix.swapaxes(0, 1) * signs[:, None], 0.0)))
     moved, pivot = solve_tile(with_slack(matrix, anchored), jnp.stack(right, axis=1))
     error = hold(jnp.where(exact, 0.0, jnp.fmin(2 * jnp.abs(moved[:, 0]), _MOST_UNCERTAIN) * units))
-    regular = all_over(jnp.abs(moved[:, 0]) < _SINGULAR) & (jnp.abs(pivot) > _EPS / _SINGULAR)
+    regular = all_over(jnp.abs(moved[:, 0]) < _SINGULAR) & (jnp.abs(pivot) > EPS / _SINGULAR)
     if anchored is not None:
         # Along a continuum the anchors can move with no slack at all.
-        regular &= all_over(~anchored | (jnp.abs(moved[:, 1]) < 1e-9))
+        regular &= all_over(~anchored | (jnp.abs(moved[:, 1]) < _NO_SLACK))
 
-    snapped = hold(jnp.where(jnp.abs(z) <= jnp.minimum(2 * error + 16 * _EPS * scales, 1e-7 * scales), 0.0, z))
+    may_be_zero = jnp.abs(z) <= jnp.minimum(2 * error + _SNAPPED_ROUND_OFF * scales, _MOST_SNAPPED * scales)
+    snapped = hold(jnp.where(may_be_zero, 0.0, z))
     on_boundary, inside = _is_root(*with_round_off(f, snapped)), _is_root(value, bound)
     point = jnp.where(on_boundary[None], snapped, z)
     return Solution(point, on_boundary | inside, error, ~regular, jnp.sign(pivot), jnp.zeros_like(pivot))

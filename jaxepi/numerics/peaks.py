@@ -21,6 +21,8 @@ _LEVEL = 1e-7
 """A relative change over a whole stretch below which a quantity counts as constant."""
 _ESCAPE = 1e-3
 """A quantity that ends this share above all its peaks, without coming to rest, rises for ever."""
+_LEAST_SIZE = 1e-100
+"""Of a quantity that is 0 at both ends. Its square is still a number."""
 
 
 class ValueAndRate(NamedTuple):
@@ -61,9 +63,10 @@ def flow_heights(
     That is the higher end, with its kink rounded off unless the quantity bends down. In the stretch that `opens` a path
     it is a mean of the ends, since the first value may lie on a cap for good.
     """
-    size = lax.stop_gradient(jnp.abs(first.value) + jnp.abs(last.value)) + 1e-100
+    size = lax.stop_gradient(jnp.abs(first.value) + jnp.abs(last.value)) + _LEAST_SIZE
     early, late = ((end.rate * length / size) ** 2 + _LEVEL**2 for end in (first, last))
     mean = (late * first.value + early * last.value) / (early + late)
+    # A parabola with these end rates sags so far below its chord.
     dip = (last.rate - first.rate) * length / 8 + _LEVEL * size
     dips, rise = dip > 0, (last.value - first.value) / 2
     rounded = first.value + rise + jnp.hypot(rise, jnp.where(dips, dip, size)) - 2 * dip

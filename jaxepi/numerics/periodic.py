@@ -13,11 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.collocation import Spline
-from jaxepi.numerics.lanes import all_finite, any_lane, choose
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, repeat_while
 from jaxepi.numerics.linalg import eliminate, matmul, solve_array
 
 Family = Callable[[Vector, Scalar], Vector]
@@ -26,6 +26,8 @@ Family = Callable[[Vector, Scalar], Vector]
 _MOST_LOOPS = 64
 _SETTLED = 1e-9
 """After a Newton step this short, what is left is round-off."""
+_EVEN_SHARE, _LEAST_ERROR = 0.1, 1e-16
+"""So much of a new mesh is spread evenly, and an interval without any error still counts."""
 
 
 class Orbit(NamedTuple):
@@ -82,6 +84,12 @@ def _close_up(
     return jnp.concatenate([lax.scan(back, solution[:n], solved, reverse=True)[1], solution[None, :n]]), solution[n:]
 
 
+class _Correcting(NamedTuple):
+    orbit: Orbit
+    last_step: Scalar
+    transfer: Float[Array, "interval state state"]
+
+
 def correct(
     family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, patience: Scalar
 ) -> Corrected:
@@ -93,8 +101,8 @@ def correct(
     def scaled(orbit: Orbit, parameter: Scalar) -> collocation.PiecewiseField:
         return lambda u, piece: [jnp.exp(orbit.log_period) * x for x in family(u, parameter)]
 
-    def improve(carry: tuple[PyTree, Scalar]) -> tuple[PyTree, Scalar]:
-        (now, size, _), count = carry
+    def improve(old: _Correcting) -> _Correcting:
+        now, size, _ = old
 
         def forcings(u: Vector, slope: Vector) -> list[Vector]:
             return [slope, jax.jvp(lambda x: scaled(now, x)(u, 0), (now.parameter,), (jnp.ones_like(size),))[1]]
@@ -103,24 +111,22 @@ def correct(
         rows = jnp.stack([heading, normal])
         misses = matmul(rows, now.key - key) - jnp.stack([0.0, distance])
         change, amounts = _close_up(condensed.transfer, condensed.offsets, jnp.insert(rows, n, misses, axis=1))
-        length = jnp.maximum(jnp.max(jnp.abs(change.T) / (1 + jnp.abs(now.spline.nodes) / 4)), jnp.abs(amounts[0]))
+        length = jnp.maximum(collocation.step_size(change, now.spline.nodes), jnp.abs(amounts[0]))
         damping = jnp.minimum(1.0, 1.0 / length)
         spline = condensed.moved(now.spline, change, list(amounts), damping)
         ahead = Orbit(spline, now.log_period + damping * amounts[0], now.parameter + damping * amounts[1])
-        return choose(size > _SETTLED, (ahead, length, condensed.transfer), carry[0]), count + 1
+        return choose(size > _SETTLED, _Correcting(ahead, length, condensed.transfer), old)
 
     # The gap between the ends enters no equation, so it is closed first.
     nodes = orbit.spline.nodes
     orbit = orbit._replace(spline=orbit.spline._replace(nodes=nodes.at[:, -1].set(nodes[:, 0])))
-    first = (orbit, jnp.asarray(jnp.inf), jnp.zeros((len(orbit.spline.pieces), n, n)))
-    found, size, transfer = lax.while_loop(
-        lambda c: any_lane(c[0][1] > _SETTLED) & (c[1] < patience), improve, (first, 0)
-    )[0]
+    first = _Correcting(orbit, jnp.asarray(jnp.inf), jnp.zeros((len(orbit.spline.pieces), n, n)))
+    found, size, transfer = repeat_while(lambda now: any_lane(now.last_step > _SETTLED), improve, first, patience)
 
     spline = found.spline
     error = collocation.errors(scaled(found, found.parameter), spline)
-    mass = collocation.demand(error + 1e-16, spline.widths, 1.0)
-    cumulative = jnp.append(0.0, jnp.cumsum(mass + 0.1 * jnp.sum(mass) * spline.widths))
+    mass = collocation.demand(error + _LEAST_ERROR, spline.widths, 1.0)
+    cumulative = jnp.append(0.0, jnp.cumsum(mass + _EVEN_SHARE * jnp.sum(mass) * spline.widths))
     mesh = collocation.equidistribute(spline.times, cumulative, jnp.zeros(1), 1.0, len(spline.pieces))
     remeshed = found._replace(spline=collocation.spline_through(lambda t: spline.at(t)[0], *mesh))
     converged = (size <= _SETTLED) & all_finite(found)

@@ -5,17 +5,25 @@ finds them one by one (Wilkinson, The Algebraic Eigenvalue Problem, 7.28).
 """
 
 from itertools import accumulate
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from jaxepi.numerics import Scalar
-from jaxepi.numerics.lanes import hold, largest
+from jaxepi.numerics import LEAST_FLOAT, Scalar
+from jaxepi.numerics.lanes import hold, largest, repeat_while
 from jaxepi.numerics.quartics import closed_form_roots
 from jaxepi.numerics.tiles import Flags, Lanes, Vectors, all_over, identity, max_over, sum_over
 
 _ITERATIONS = 30
+_QUINTIC = 5
+_SETTLED = 1e-4
+"""A relative step of Laguerre's method after which none follows. Convergence is cubic, and roots are polished later."""
+_CYCLE, _SHORT_STEP = 8, 0.6
+"""One in so many steps is cut to this share, which breaks the rare cycle."""
+_MIRRORED, _DISTINCT = 1e-10, 1e-6
+"""Relative distances: within the first, roots are conjugate. Within the second, they may be two copies of one."""
 Pair = tuple[Scalar, Scalar]
 """A real and an imaginary part. XLA's complex numbers do not vectorise on the CPU."""
 Polynomials = Float[Array, "power lane"]
@@ -24,11 +32,11 @@ Polynomials = Float[Array, "power lane"]
 
 def roots_of(polynomial: Polynomials, noise: Polynomials) -> tuple[Vectors, Vectors, Vectors]:
     """Their real and imaginary parts, and an estimate of their errors if the coefficients are uncertain by `noise`."""
-    if len(polynomial) - 1 > 5:
+    if len(polynomial) - 1 > _QUINTIC:
         x, y, error = _polished(polynomial, noise, *_by_laguerre(polynomial))
-        return *_conjugate(x, y, 1e-10 * jnp.sqrt(x**2 + y**2)), error
+        return *_conjugate(x, y, _MIRRORED * jnp.sqrt(x**2 + y**2)), error
     coefficients, roots = list(polynomial[1:]), []
-    if len(coefficients) == 5:
+    if len(coefficients) == _QUINTIC:
         root = _real_root(coefficients)
         roots.append((root, jnp.zeros_like(root)))
         coefficients = hold(list(accumulate(coefficients[:-1], lambda b, a: b * root + a, initial=1.0))[1:])
@@ -36,12 +44,19 @@ def roots_of(polynomial: Polynomials, noise: Polynomials) -> tuple[Vectors, Vect
     return _polished(polynomial, noise, *hold((x, y)))
 
 
+class _RootBracket(NamedTuple):
+    x: Lanes
+    below: Lanes
+    above: Lanes
+    running: Flags
+
+
 def _real_root(coefficients: list[Lanes]) -> Lanes:
     """Of a polynomial of odd degree: by Laguerre's method from 0, and by bisection where that leaves the bracket."""
     n = len(coefficients)
 
-    def improve(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-        x, below, above, running, count = carry
+    def improve(bracket: _RootBracket) -> _RootBracket:
+        x, below, above, running = bracket
         value, slope, bend = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x)
         for coefficient in coefficients:
             value, slope, bend = value * x + coefficient, slope * x + value, bend * x + slope
@@ -50,12 +65,11 @@ def _real_root(coefficients: list[Lanes]) -> Lanes:
         below, above = hold((jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)))
         inside = (ahead >= below) & (ahead <= above)
         moved = jnp.where(running, jnp.where(inside, ahead, (below + above) / 2), x)
-        # Convergence is cubic, and the roots are polished later.
-        return moved, below, above, running & ~(jnp.abs(ahead - x) <= 1e-4 * jnp.abs(x)), count + 1
+        return _RootBracket(moved, below, above, running & ~(jnp.abs(ahead - x) <= _SETTLED * jnp.abs(x)))
 
     reach = 1 + largest(map(jnp.abs, coefficients))
-    first = (jnp.zeros_like(reach), -reach, reach, jnp.ones(reach.shape, bool), 0)
-    return lax.while_loop(lambda carry: jnp.any(carry[3]) & (carry[4] < _ITERATIONS), improve, first)[0]
+    first = _RootBracket(jnp.zeros_like(reach), -reach, reach, jnp.ones(reach.shape, bool))
+    return repeat_while(lambda now: jnp.any(now.running), improve, first, _ITERATIONS).x
 
 
 def _horner(coefficients: list[Pair], z: Pair, derivatives: int) -> list[Pair]:
@@ -76,7 +90,7 @@ def _times(a: Pair, b: Pair) -> Pair:
 
 
 def _over(a: Pair, b: Pair) -> Pair:
-    norm = hold(1 / (b[0] ** 2 + b[1] ** 2 + 1e-300))
+    norm = hold(1 / (b[0] ** 2 + b[1] ** 2 + LEAST_FLOAT))
     return (a[0] * b[0] + a[1] * b[1]) * norm, (a[1] * b[0] - a[0] * b[1]) * norm
 
 
@@ -87,7 +101,7 @@ def _laguerre_step(coefficients: list[Pair], z: Pair) -> Pair:
     x, y = hold(
         [(n - 1) * ((n - 1) * a - 2 * n * b) for a, b in zip(_times(slope, slope), _times(value, bend), strict=True)]
     )
-    larger = hold(jnp.sqrt((jnp.sqrt(x**2 + y**2) + jnp.abs(x)) / 2 + 1e-300))
+    larger = hold(jnp.sqrt((jnp.sqrt(x**2 + y**2) + jnp.abs(x)) / 2 + LEAST_FLOAT))
     smaller = hold(y / (2 * larger))
     root = (jnp.where(x >= 0, larger, smaller), jnp.where(x >= 0, smaller, larger))
     sign = jnp.where(slope[0] * root[0] + slope[1] * root[1] < 0, -1.0, 1.0)
@@ -99,12 +113,10 @@ def _smallest_root(coefficients: list[Pair]) -> Pair:
 
     def improve(carry: tuple[Pair, Flags, Scalar]) -> tuple[Pair, Flags, Scalar]:
         z, running, count = carry
-        # A short step now and then breaks the rare cycle.
-        share = jnp.where(count % 8 == 7, 0.6, 1.0)
+        share = jnp.where(count % _CYCLE == _CYCLE - 1, _SHORT_STEP, 1.0)
         step = hold([jnp.where(running, share * x, 0.0) for x in _laguerre_step(coefficients, z)])
         z = (z[0] - step[0], z[1] - step[1])
-        # Convergence is cubic, and the roots are polished later.
-        return z, step[0] ** 2 + step[1] ** 2 > 1e-8 * (z[0] ** 2 + z[1] ** 2), count + 1
+        return z, step[0] ** 2 + step[1] ** 2 > _SETTLED**2 * (z[0] ** 2 + z[1] ** 2), count + 1
 
     zero = jnp.zeros_like(coefficients[0][0])
     if len(coefficients) == 1:
@@ -138,7 +150,7 @@ def _polished(polynomial: Polynomials, noise: Polynomials, x: Vectors, y: Vector
     nearest = jnp.sqrt(-max_over(-gaps))
     # The step leaves about its square over the gap, and two copies of one root leave a gap of next to nothing.
     error = blur / jnp.sqrt(slope[0] ** 2 + slope[1] ** 2) + len(x) * (step[0] ** 2 + step[1] ** 2) / nearest
-    return hold((x - step[0], y - step[1], jnp.where(nearest > 1e-6 * size, error, jnp.inf)))
+    return hold((x - step[0], y - step[1], jnp.where(nearest > _DISTINCT * size, error, jnp.inf)))
 
 
 def _conjugate(x: Vectors, y: Vectors, tolerance: Vectors) -> tuple[Vectors, Vectors]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxepi.numerics import EPS
 from jaxepi.numerics.lanes import every, hold, total
 from jaxepi.numerics.polynomial_roots import Polynomials, roots_of
 from jaxepi.numerics.round_off import SAFETY, with_round_off
@@ -30,7 +31,6 @@ from jaxepi.numerics.tiles import (
 
 MOST_STATES = 10
 
-_EPS = float(np.finfo(float).eps)
 _BY_MINORS = 5
 """Up to here a sum over principal minors is shorter than elimination. It grows exponentially."""
 _MARGIN = 100.0
@@ -51,14 +51,14 @@ def spectrum(matrix: Matrices, errors: Matrices, is_map: bool, with_roots: bool)
     radius = jnp.sqrt(sum_over(sum_over(jnp.abs(matrix * matrix.swapaxes(0, 1)))))
     radius = hold(jnp.where(radius > 0, radius, 1.0))
     matrix, sizes = hold(
-        (matrix / radius[None, None], (jnp.abs(matrix) + errors / (SAFETY * _EPS)) / radius[None, None])
+        (matrix / radius[None, None], (jnp.abs(matrix) + errors / (SAFETY * EPS)) / radius[None, None])
     )
     polynomial, bounds = hold(with_round_off(_characteristic, matrix, sizes))
 
     def column(polynomial: Polynomials) -> list[Lanes]:
         return _routh_column(_to_half_plane(polynomial, radius) if is_map else polynomial)
 
-    entries, doubts = with_round_off(column, polynomial, bounds / (SAFETY * _EPS))
+    entries, doubts = with_round_off(column, polynomial, bounds / (SAFETY * EPS))
     certain = every(jnp.abs(x) > _MARGIN * doubt for x, doubt in zip(entries, doubts, strict=True))
     count = total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(entries))
     if not with_roots:
@@ -83,9 +83,9 @@ def _round_off(matrix: Matrices, polynomial: Polynomials) -> Polynomials:
     if len(matrix) > _BY_MINORS:
         # A running bound is far too wide here, since the errors of an elimination largely cancel in the polynomial.
         other_way = _characteristic(hold(matrix[::-1, ::-1]))
-        return 2 * (jnp.abs(other_way - polynomial) + _EPS * jnp.abs(polynomial))
+        return 2 * (jnp.abs(other_way - polynomial) + EPS * jnp.abs(polynomial))
     terms = hold(characteristic([list(row) for row in matrix], signed=False))
-    return _EPS * jnp.stack([jnp.zeros_like(terms[0]), *terms])
+    return EPS * jnp.stack([jnp.zeros_like(terms[0]), *terms])
 
 
 def _hessenberg(matrix: Matrices) -> Matrices:
@@ -104,7 +104,7 @@ def _hessenberg(matrix: Matrices) -> Matrices:
         best = k + largest_position(matrix[k:, k - 1])
         matrix = swap_rows(swap_rows(matrix, k, best).swapaxes(0, 1), k, best).swapaxes(0, 1)
         pivot = matrix[k, k - 1]
-        factors = hold(jnp.where(index > k, matrix[:, k - 1] / jnp.where(pivot == 0, _EPS, pivot)[None], 0.0))
+        factors = hold(jnp.where(index > k, matrix[:, k - 1] / jnp.where(pivot == 0, EPS, pivot)[None], 0.0))
         matrix = hold(matrix - factors[:, None] * matrix[k][None])
         gained = total(matrix[:, i] * factors[i][None] for i in range(k + 1, n))
         matrix = hold(jnp.where((index == k)[None], matrix + gained[:, None], matrix))

@@ -14,6 +14,10 @@ from jaxepi.numerics.lanes import choose, every, hold, largest
 
 Eigenvalue = tuple[Scalar, Scalar]
 """A real and an imaginary part."""
+_DIGITS = 0.68
+"""The share of a float's digits that a root must have: 11 in float64, and 4 in float32."""
+_KAHAN = 1.3
+"""About the real root of x^3 = x + 1, which bounds the outer root of a cubic."""
 
 
 def closed_form_roots(coefficients: Vector) -> list[Eigenvalue]:
@@ -24,7 +28,7 @@ def closed_form_roots(coefficients: Vector) -> list[Eigenvalue]:
 
 
 def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -> Scalar:
-    """Whether the roots are good to 11 digits (4 in float32), given the `sizes` that the coefficients were summed from.
+    """Whether the roots have enough digits, given the `sizes` that the coefficients were summed from.
 
     Close roots fail, since a polynomial holds only half their digits. So do roots that do not multiply back out.
     """
@@ -36,7 +40,7 @@ def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -
         for coefficient, size in zip(coefficients[1:], sizes[1:], strict=True):
             real, imaginary = real * x - imaginary * y + coefficient, real * y + imaginary * x
             noise = noise * modulus + size
-        allowed = (eps**0.68 * modulus) ** 2
+        allowed = (eps**_DIGITS * modulus) ** 2
         for other, (u, v) in enumerate(roots):
             allowed = allowed if other == k else allowed * ((x - u) ** 2 + (y - v) ** 2)
         checks.append(hold((real**2 + imaginary**2 + (eps * noise) ** 2 < allowed) & (allowed < jnp.inf)))
@@ -61,7 +65,7 @@ def _outer_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     # Kahan's start lies beyond the root, and at most twice as far out, so the iteration is monotone and short.
     cube_root = jnp.exp(jnp.log(jnp.abs(q).astype(jnp.float32)) / 3).astype(q.dtype)
     reach = jnp.maximum(cube_root, jnp.sqrt(jnp.abs(p)))
-    t = jnp.where(p < 0, 1.3 * reach, jnp.minimum(cube_root, _divide(jnp.abs(q), p) + jnp.where(p == 0, reach, 0.0)))
+    t = jnp.where(p < 0, _KAHAN * reach, jnp.minimum(cube_root, _divide(jnp.abs(q), p) + jnp.where(p == 0, reach, 0.0)))
     t = hold(-jnp.copysign(t, q))
     for _ in range(3):
         value, slope = (t**2 + p) * t + q, 3 * t**2 + p

@@ -12,7 +12,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.lanes import repeat_while
 from jaxepi.numerics.linalg import matmul, solve_array
+
+_MOST_STEPS = 200
+_SETTLED_DIGITS = 1 / 2.5
+"""The share of a float's digits in a last step. Convergence is cubic, so it leaves round-off."""
+_REGULAR = 1e-6
+"""The longest Newton step from a root at which the Jacobian is not singular, in the states' units."""
+_SMALL = 1e-3
+"""Of its scale. Smaller states are compared absolutely."""
 
 
 def _slope(f: Callable[[Scalar], Scalar], x: Scalar) -> tuple[Scalar, Scalar]:
@@ -25,22 +34,22 @@ def scalar_root(f: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
     Each step goes to the root of the local parabola, so that two roots about to merge take no longer than one.
     """
     start = lax.stop_gradient(start)
-    tolerance = float(jnp.finfo(start.dtype).eps) ** (1 / 2.5)
+    tolerance = float(jnp.finfo(start.dtype).eps) ** _SETTLED_DIGITS
     traced = jax.make_jaxpr(f)(start)
     constants = lax.stop_gradient(traced.consts)
 
     def frozen(x: Scalar) -> Scalar:
         return jax.core.eval_jaxpr(traced.jaxpr, constants, x)[0]
 
-    def improve(carry: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-        x, _, count = carry
+    def improve(carry: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        x, _ = carry
         (value, slope), (_, bend) = _slope(lambda x: _slope(frozen, x), x)
         root = jnp.sqrt(jnp.maximum(slope**2 - 2 * value * bend, 0.0))
         step = 2 * value / (slope + jnp.copysign(root, slope))
-        return x - step, jnp.abs(step), count + 1
+        return x - step, jnp.abs(step)
 
-    unsettled = (start, jnp.where(jnp.isnan(start), 0.0, jnp.inf).astype(start.dtype), 0)
-    x, step, _ = lax.while_loop(lambda carry: (carry[1] > tolerance) & (carry[2] < 200), improve, unsettled)
+    unsettled = (start, jnp.where(jnp.isnan(start), 0.0, jnp.inf).astype(start.dtype))
+    x, step = repeat_while(lambda now: now[1] > tolerance, improve, unsettled, _MOST_STEPS)
     x = lax.stop_gradient(jnp.where(step <= tolerance, x, jnp.nan))
     # Newton steps from a frozen root carry the implicit derivatives: one the first, two the second as well.
     for _ in range(2):
@@ -58,7 +67,7 @@ def attach(f: Callable[[Array], Array], root: Array, units: Array) -> Array:
     matrix, residual = lax.stop_gradient(jax.jacfwd(f)(root)) * units[None], f(root)
     rows = jnp.max(jnp.abs(matrix), axis=1)
     inverse = lax.stop_gradient(solve_array(matrix / rows[:, None], jnp.diag(1 / rows)))
-    regular = jnp.all(jnp.abs(matmul(inverse, lax.stop_gradient(residual))) <= 1e-6)
+    regular = jnp.all(jnp.abs(matmul(inverse, lax.stop_gradient(residual))) <= _REGULAR)
     return _moved_by(root, jnp.where(regular, -units[:, None] * inverse, jnp.nan), residual)
 
 
@@ -83,9 +92,9 @@ def distinct(
         lowest = left
         for column, unit in zip(roots.T, scale_array[0], strict=True):
             least = jnp.min(jnp.where(lowest, column, jnp.inf))
-            lowest &= column <= least + tolerance * (jnp.abs(least) + 1e-3 * unit)
+            lowest &= column <= least + tolerance * (jnp.abs(least) + _SMALL * unit)
         root = jnp.where(jnp.any(left), roots[jnp.argmax(lowest)], jnp.nan)[None]
-        same = jnp.all(jnp.abs(roots - root) <= tolerance * (jnp.abs(root) + 1e-3 * scale_array), axis=1)
+        same = jnp.all(jnp.abs(roots - root) <= tolerance * (jnp.abs(root) + _SMALL * scale_array), axis=1)
         return left & ~same, root[0]
 
     left, taken = lax.scan(take, found, length=room)

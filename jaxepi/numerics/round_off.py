@@ -18,6 +18,8 @@ from jaxepi.numerics.jaxprs import apply, interpret
 SAFETY = 32
 """Operations that may each add a rounding of the same size, as in a long sum."""
 _MOST_DIRECTIONS = 4
+_GOLDEN_ANGLE = 2.4
+"""In radians. The cosines of its multiples follow no pattern."""
 _Sized = tuple[Scalar, Scalar]
 """A value, and the size that it would have if no sum had cancelled. That is None for an exact one."""
 
@@ -66,7 +68,7 @@ def _carry_size(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
             operate(*(size if j == k else jnp.abs(x) for j, (x, size) in enumerate(operands)))[0] for k in inexact
         ]
         return [(results[0], sum(products[1:], products[0]))]
-    if name in _MOVES:
+    if name in _MOVES.split():
         sizes = operate(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
         return list(zip(results, sizes, strict=True))
     sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
@@ -92,7 +94,7 @@ def _directions(inexact: list[int]) -> list[dict[int, float]]:
     """One for each operand. Many move together instead, in two ways that will not both cancel."""
     if len(inexact) <= _MOST_DIRECTIONS:
         return [{k: 1.0} for k in inexact]
-    return [{k: math.cos(turn * k) * len(inexact) ** 0.5 for k in inexact} for turn in (0.0, 2.4)]
+    return [{k: math.cos(turn * k) * len(inexact) ** 0.5 for k in inexact} for turn in (0.0, _GOLDEN_ANGLE)]
 
 
 def _sum_size(operands: list[_Sized], result: Scalar, inexact: list[int]) -> Scalar:
@@ -120,16 +122,9 @@ _SIZES: dict[str, Callable[[list[_Sized], Scalar, list[int]], Scalar]] = {
     "exp": lambda operands, result, inexact: result * (1 + operands[0][1]),
     "log": lambda operands, result, inexact: jnp.abs(result) + operands[0][1] / operands[0][0],
 }
-_MOVES = {
-    *(
-        "broadcast_in_dim",
-        "concatenate",
-        "convert_element_type",
-        "copy",
-        "call_barrier",
-        "optimization_barrier",
-        "reduce_sum",
-    ),
-    *("reshape", "select_n", "slice", "split", "squeeze", "stack", "transpose", "unstack"),
-    *("cumsum", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "rev", "scatter-add"),
-}
+_MOVES = """
+    broadcast_in_dim concatenate convert_element_type copy call_barrier optimization_barrier reshape select_n
+    slice split squeeze stack transpose unstack dynamic_slice dynamic_update_slice gather pad rev
+    reduce_sum cumsum scatter-add
+"""
+"""Operations that only move or add values, and so do the same to their sizes."""

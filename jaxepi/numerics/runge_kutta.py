@@ -30,6 +30,10 @@ OWN_SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
 
 Allowance = Sequence[tuple[Scalar, Scalar]]
 """Each state's allowed error, as a constant and a factor on its size."""
+_LEAST_FACTOR, _MOST_FACTOR = 0.2, 5.0
+"""From one step to the next."""
+_STAGE_ROUND_OFF = 1e-13
+"""No implicit stage is solved more closely than this share of its step."""
 
 
 class Attempt(NamedTuple):
@@ -141,9 +145,9 @@ class Solver:
 
         # In units of the allowed error, one tolerance serves the Newton iteration of states of any size.
         origin = flat(z)
-        unit = lax.stop_gradient(flat(allowed) + 1e-13 * jnp.abs(h * flat(slope)))
+        unit = lax.stop_gradient(flat(allowed) + _STAGE_ROUND_OFF * jnp.abs(h * flat(slope)))
         term = diffrax.ODETerm(lambda t, y, args: h * flat(field(time + t * h, like(z, origin + unit * y))) / unit)
-        root_finder = diffrax.VeryChord(rtol=1e-13, atol=1.0, norm=optimistix.max_norm)
+        root_finder = diffrax.VeryChord(rtol=_STAGE_ROUND_OFF, atol=1.0, norm=optimistix.max_norm)
         solver = self._diffrax(root_finder=root_finder, scan_kind="lax")
         start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
         state = solver.init(term, t0, t1, start, None)
@@ -155,7 +159,16 @@ class Solver:
     def next_step(self, h: Scalar, error: Scalar) -> Scalar:
         """`error` is that of a step `h`, over what was allowed."""
         shrink = jnp.sqrt(jnp.sqrt(jnp.sqrt(error))) if self.order == 8 else power(error, 1 / self.order)
-        return h * jnp.where(jnp.isnan(error), 0.2, jnp.clip(_SAFETY / shrink, 0.2, 5.0))
+        return h * step_factor(error, _SAFETY / shrink)
+
+    def step_after(self, h: Scalar, error: Scalar, is_inside: Scalar) -> Scalar:
+        """`next_step`, but an accurate step that left the domain is halved, and so closes in on the edge."""
+        return jnp.where(is_inside | ~(error <= 1), self.next_step(h, error), h / 2)
+
+
+def step_factor(error: Scalar, wanted: Scalar) -> Scalar:
+    """The `wanted` ratio of the next step to the last, within bounds. A step that had no value gets the least."""
+    return jnp.where(jnp.isnan(error), _LEAST_FACTOR, jnp.clip(wanted, _LEAST_FACTOR, _MOST_FACTOR))
 
 
 def error_ratio(errors: Vector, allowed: Vector) -> Scalar:

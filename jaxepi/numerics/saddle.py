@@ -15,12 +15,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector, collocation
-from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch, flow_step, map_step
+from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch, WindowStep, flow_step, map_step
 from jaxepi.numerics.collocation import Spline
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, largest
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, largest, repeat_while
 from jaxepi.numerics.sketches import sketch_on_subspace
 
 UNTIL_REST = 1e-300
@@ -41,6 +41,34 @@ _ANGLE_PER_INTERVAL = 0.6
 """The most by which a spiral may turn within one."""
 _DISCOUNT_PER_INTERVAL, _GROWTH_PER_INTERVAL = 2.5, 5.0
 """In logarithms: what one interval's polynomial is meant to follow, of the discount and of the unstable mode."""
+_TO_SPARE = 1.2
+"""A factor on a length that is only estimated."""
+_FORGETTING = 4
+"""In logarithms: by how much more than the tolerance the end condition's error must fade."""
+_LONGEST_SHOOTING, _LONGEST_FLOW = 20, 1e4
+"""In shortest windows: how long one may be, to follow a slow approach."""
+_PAST_SETTLING = 1.4
+"""A window of shots lasts this many times as long as its equations change, to keep within `SCHEDULED_SHARE`."""
+_FIRST_STRIDE, _LENGTHENING, _SHORTEST_STRIDE = 0.3, 1.6, 1e-3
+"""Of a gradual start: its first move in the chart, the factor after a success, and the share at which it gives up."""
+_TIGHT = 0.1
+"""The last Newton step, over the root of the tolerance. What it leaves is its square."""
+_LATE, _EARLY = 0.75, (0.25, 0.5)
+"""The last quarter and the second."""
+_ON_EDGE = 1e-9
+"""A node this near to the end of a third still lies in it."""
+_STILL = 1e-7
+"""A path that starts this near to its target needs no intervals for its spiral."""
+_SKETCH_ROOM = 160
+"""Steps, besides two for each interval."""
+_ROUGHEST = 1e-5
+"""The most error that is allowed beyond the trusted part."""
+_ORDER_OF_ERROR = 2 * collocation.STAGES + 1
+"""That of an interval's quadrature. So a discounted one may be longer by this root of the discount."""
+_EVEN_SHARE, _LEAST_KEPT = 0.05, 0.6
+"""A new mesh has so much spread evenly, and keeps at least this share of the window."""
+_MOST_WEIGHING, _MOST_FADING = 1.5, 2
+"""By how much an interval may exceed what it is meant to follow of each."""
 
 
 class Window(NamedTuple):
@@ -65,24 +93,20 @@ class Window(NamedTuple):
     """The share of a small change in the start, or in the last piece, that is still fading there."""
 
 
-def _newton(
-    step: Callable[[Spline], tuple[Spline, Scalar, Array]], spline: Spline, goal: Scalar, wanted: Scalar
-) -> tuple[Spline, Scalar, Array]:
-    """The spline, the size of the last step taken, and the expansions."""
+def _newton(step: Callable[[Spline], WindowStep], spline: Spline, goal: Scalar, wanted: Scalar) -> WindowStep:
+    def unfinished(now: WindowStep) -> Scalar:
+        return wanted & (now.size > goal)
 
-    def unfinished(size: Scalar) -> Scalar:
-        return wanted & (size > goal)
+    def improve(old: WindowStep) -> WindowStep:
+        return choose(unfinished(old), step(old.spline), old)
 
-    def improve(carry: tuple[PyTree, Scalar]) -> tuple[PyTree, Scalar]:
-        return choose(unfinished(carry[0][1]), step(carry[0][0]), carry[0]), carry[1] + 1
-
-    first = (spline, jnp.asarray(jnp.inf), jnp.ones(len(spline.pieces)))
-    return lax.while_loop(lambda c: any_lane(unfinished(c[0][1])) & (c[1] < _NEWTON_STEPS), improve, (first, 0))[0]
+    first = WindowStep(spline, jnp.asarray(jnp.inf), jnp.ones(len(spline.pieces)))
+    return repeat_while(lambda now: any_lane(unfinished(now)), improve, first, _NEWTON_STEPS)
 
 
 def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
-    forgetting = (4 - jnp.log(problem.tolerance)) / problem.target.repulsion
+    forgetting = (_FORGETTING - jnp.log(problem.tolerance)) / problem.target.repulsion
     rate, left = problem.discounts[-1], _DISCOUNTED_AWAY - problem.discounted(problem.settled)
     rate, left = choose(rate == UNTIL_REST, (problem.target.attraction, _AT_REST), (rate, left))
     return jnp.maximum(forgetting, jnp.where(rate > 0, left / rate, 0.0))
@@ -90,10 +114,11 @@ def _least_span(problem: BoundaryValueProblem) -> Scalar:
 
 def shooting_period(problem: BoundaryValueProblem, count: int, span: Scalar) -> tuple[Scalar, Scalar]:
     """For a flow that is taken as a map over `count` equal intervals: their length, and whether they are too few."""
-    target, least = problem.target, 1.2 * _least_span(problem)
-    approach = jnp.minimum(_APPROACH / jnp.abs(target.attraction), 20 * least)
+    target, least = problem.target, _TO_SPARE * _least_span(problem)
+    approach = jnp.minimum(_APPROACH / jnp.abs(target.attraction), _LONGEST_SHOOTING * least)
     longest = jnp.minimum(_MOST_GROWTH / target.fastest_growth, _MOST_GROWTH / target.frequency)
-    wanted = jnp.maximum(1.4 * problem.settled, problem.settled + jnp.maximum(jnp.maximum(least, approach), span))
+    afterwards = jnp.maximum(jnp.maximum(least, approach), span)
+    wanted = jnp.maximum(_PAST_SETTLING * problem.settled, problem.settled + afterwards)
     return lax.stop_gradient(jnp.minimum(wanted / count, longest)), count * longest < problem.settled + least
 
 
@@ -101,7 +126,7 @@ def _approach(problem: BoundaryValueProblem, gradual: Scalar) -> tuple[Callable[
     """The start as a function of progress from 0 to 1, and the first stride. Only a `gradual` one begins elsewhere."""
     easy = choose(gradual, tuple(problem.target.nearby), tuple(problem.start))
     gaps = [0.0 if k in problem.jumps else a - b for k, (a, b) in enumerate(zip(easy, problem.start, strict=True))]
-    stride = jnp.minimum(1.0, 0.3 / largest(map(jnp.abs, gaps)))
+    stride = jnp.minimum(1.0, _FIRST_STRIDE / largest(map(jnp.abs, gaps)))
     return lambda progress: tuple(x + (1 - progress) * gap for x, gap in zip(problem.start, gaps, strict=True)), stride
 
 
@@ -117,7 +142,7 @@ class _Continuation(NamedTuple):
 
 def _rounds(
     problem: BoundaryValueProblem,
-    step: Callable[..., tuple[Spline, Scalar, Array]],
+    step: Callable[..., WindowStep],
     guess: Spline,
     gradual: Scalar,
     hopeless: Scalar,
@@ -125,10 +150,9 @@ def _rounds(
 ) -> Window:
     """Newton's method, round after round, while the start moves to where it belongs and the mesh is refined."""
     start_at, stride = _approach(problem, gradual)
-    tight = 0.1 * jnp.sqrt(problem.tolerance)
+    tight = _TIGHT * jnp.sqrt(problem.tolerance)
 
-    def another(carry: tuple[_Continuation, Scalar]) -> tuple[_Continuation, Scalar]:
-        old, count = carry
+    def another(old: _Continuation) -> _Continuation:
         progress = jnp.minimum(old.progress + old.stride, 1.0)
         goal = jnp.where((progress == 1) & (old.progress == 1), tight, _ROUGH_GOAL)
         solved, size, expansion = _newton(
@@ -144,18 +168,18 @@ def _rounds(
             jnp.where(finished, SOLVED, jnp.where(progress == 1, COARSE, FAILED)),
             finished | (remeshings > _REMESHINGS),
             progress,
-            jnp.minimum(1.6 * old.stride, 1.0),
+            jnp.minimum(_LENGTHENING * old.stride, 1.0),
             remeshings,
         )
-        given_up = ~gradual | (old.progress == 1) | (old.stride < 1e-3 * stride)
+        given_up = ~gradual | (old.progress == 1) | (old.stride < _SHORTEST_STRIDE * stride)
         bad = old._replace(done=given_up, stride=(progress - old.progress) / 3)
-        return choose(old.done, old, choose(converged, good, bad)), count + 1
+        return choose(old.done, old, choose(converged, good, bad))
 
     zero = jnp.zeros_like(stride)
     first = _Continuation(
         guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero
     )
-    last = lax.while_loop(lambda carry: any_lane(~carry[0].done) & (carry[1] < _ROUNDS), another, (first, 0))[0]
+    last = repeat_while(lambda now: any_lane(~now.done), another, first, _ROUNDS)
     return _assess(problem, last.spline, last.expansion, last.flag)
 
 
@@ -165,8 +189,8 @@ def _assess(
     times, switch = spline.times, problem.settled
     deviations = jnp.stack(jax.vmap(lambda u: problem.target.deviation(tuple(u)), 1)(spline.nodes))
     distances, phase = jnp.max(jnp.abs(deviations), axis=0), (times - switch) / (times[-1] - switch)
-    late = jnp.max(jnp.where(phase >= 0.75, distances, 0.0))
-    early = jnp.max(jnp.where((jnp.append(phase[1:], 1.0) > 0.25) & (phase <= 0.5), distances, 0.0))
+    late = jnp.max(jnp.where(phase >= _LATE, distances, 0.0))
+    early = jnp.max(jnp.where((jnp.append(phase[1:], 1.0) > _EARLY[0]) & (phase <= _EARLY[1]), distances, 0.0))
     shrinking = jnp.append(lax.cumsum(jnp.log(expansion), reverse=True), 0.0)
     spoilt = ~(jnp.log(jnp.maximum(late, problem.unforeseen)) - shrinking <= jnp.log(problem.tolerance))
     trusted = jnp.where(jnp.any(spoilt), jnp.argmax(spoilt) - 1, len(times) - 1)
@@ -175,23 +199,23 @@ def _assess(
     too_short = (trusted < 1) | (times[jnp.maximum(trusted, 0)] <= switch)
     flag = jnp.where((flag == SOLVED) & too_short, COARSE, flag)
     third = (times[trusted] - switch) / 3
-    thirds = jnp.ceil((times - switch) / third - 1e-9)
+    thirds = jnp.ceil((times - switch) / third - _ON_EDGE)
     middle, last = (jnp.max(jnp.where(thirds == k, distances, 0.0)) for k in (2, 3))
     swing = jnp.max(jnp.where(thirds[None, 1:] == 3, jnp.abs(steps), 0.0))
     weight, memory = jnp.exp(-problem.discounted(times[-1])), jnp.exp(-problem.target.attraction * (times[-1] - switch))
     return Window(
         spline,
         flag,
-        times[-1],
-        trusted,
-        late,
-        late / early,
-        turns,
-        jnp.asarray(len(times) - 1),
-        swing,
-        jnp.log(last / middle) / third,
-        weight,
-        memory,
+        length=times[-1],
+        trusted=trusted,
+        distance=late,
+        contraction=late / early,
+        turns=turns,
+        intervals=jnp.asarray(len(times) - 1),
+        swing=swing,
+        swelling=jnp.log(last / middle) / third,
+        weight=weight,
+        memory=memory,
     )
 
 
@@ -201,13 +225,13 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
     start = _approach(problem, gradual)[0](0.0)
     least = _least_span(problem)
     distance = target.distance(target.on_subspace(start))
-    at_rest = (distance < 1e-7) & (len(starts) == 1) & (target.attraction > 0)
+    at_rest = (distance < _STILL) & (len(starts) == 1) & (target.attraction > 0)
     bearable = jnp.where(at_rest, jnp.inf, _ANGLE_PER_INTERVAL * count / target.frequency)
     soonest = starts[-1] + jnp.maximum(least, jnp.minimum(span, bearable))
     hopeless = ~(least < 2 * bearable)
-    latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, 1e4 * least))
+    latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, _LONGEST_FLOW * least))
     times, points, steps = sketch_on_subspace(
-        problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + 160
+        problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + _SKETCH_ROOM
     )
     return _collocate(problem, Sketch(times, points), steps, count, gradual, hopeless)
 
@@ -220,14 +244,13 @@ def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> W
 
     def slack(times: Array) -> Array:
         """An error beyond the trusted part shrinks on its way back. A payoff would count it as it is."""
-        lenience = jnp.exp(0.5 * problem.target.repulsion * jnp.maximum(times - 1.2 * trusted, 0.0))
-        return jnp.where(
-            problem.discounts[-1] == 0, jnp.minimum(lenience, jnp.maximum(1e-5 / problem.tolerance, 1)), 1.0
-        )
+        lenience = jnp.exp(0.5 * problem.target.repulsion * jnp.maximum(times - _TO_SPARE * trusted, 0.0))
+        lenience = jnp.minimum(lenience, jnp.maximum(_ROUGHEST / problem.tolerance, 1))
+        return jnp.where(problem.discounts[-1] == 0, lenience, 1.0)
 
     no, steps = jnp.asarray(False), jnp.arange(len(sketch.times) * 1.0)
     window = _collocate(problem, sketch, steps, count, no, ~(length > problem.settled), slack)
-    return window._replace(trusted=jnp.minimum(window.trusted, jnp.sum(window.spline.times <= 1.2 * trusted) - 1))
+    return window._replace(trusted=jnp.minimum(window.trusted, jnp.sum(window.spline.times <= _TO_SPARE * trusted) - 1))
 
 
 def _collocate(
@@ -251,21 +274,18 @@ def _collocate(
         t, h = spline.times, spline.widths
         error = collocation.errors(problem.field, spline) / slack(t[:-1])
         # The discount needs intervals of its own, and so does the stretch in which the end condition must fade.
-        weighing = (
-            h
-            * jnp.abs(problem.discounts[spline.pieces])
-            / _DISCOUNT_PER_INTERVAL
-            * jnp.exp(-problem.discounted(t[:-1]) / 11)
-        )
+        weighing = h * jnp.abs(problem.discounts[spline.pieces]) / _DISCOUNT_PER_INTERVAL
+        weighing *= jnp.exp(-problem.discounted(t[:-1]) / _ORDER_OF_ERROR)
         fading = jnp.clip(t[1:] - (t[-1] - least), 0.0, h) * target.repulsion / _GROWTH_PER_INTERVAL
         mass = jnp.maximum(collocation.demand(error, h, tolerance), jnp.maximum(weighing, fading))
-        cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * 0.05 * jnp.mean(mass)))
+        cumulative = jnp.append(0.0, jnp.cumsum(mass + (h > 0) * _EVEN_SHARE * jnp.mean(mass)))
         affordable = collocation.interpolate(jnp.array([count - len(starts) + 0.0]), cumulative, t)[0]
-        end = jnp.minimum(t[-1], jnp.maximum(jnp.maximum(affordable, 0.6 * t[-1]), starts[-1] + least))
+        end = jnp.minimum(t[-1], jnp.maximum(jnp.maximum(affordable, _LEAST_KEPT * t[-1]), starts[-1] + least))
         refined = collocation.spline_through(
             lambda x: spline.at(x)[0], *collocation.equidistribute(t, cumulative, starts, end, count)
         )
-        return (jnp.max(error) <= tolerance) & (jnp.max(weighing) < 1.5) & (jnp.max(fading) < 2), refined
+        is_fine = (jnp.max(weighing) < _MOST_WEIGHING) & (jnp.max(fading) < _MOST_FADING)
+        return (jnp.max(error) <= tolerance) & is_fine, refined
 
     return _rounds(problem, flow_step, guess, gradual, hopeless, refine)
 

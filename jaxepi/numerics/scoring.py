@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar
 from jaxepi.numerics.descent import Iterate
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.linalg import eliminate_definite, matmul
@@ -25,6 +25,8 @@ _RIDGE = 1e-10
 _SHORTEST_STEP = 1e-13
 _GOOD, _POOR = 0.6, 0.25
 """Shares of the promised gain, which loosen and tighten the next step."""
+_LOOSENING, _EASING = 8, 1.5
+"""The damping falls by these after a good step, and after a middling one."""
 
 
 class Scoring(NamedTuple):
@@ -42,8 +44,8 @@ class Scoring(NamedTuple):
 def _solve(information: Information, damping: Scalar, slope: BoxPoint, free: Bool[Array, " unknown"]) -> BoxPoint:
     identity = jnp.eye(len(slope))
     diagonal = jnp.sum(information * identity, axis=0)
-    sizes = jnp.sqrt(diagonal + damping + 1e-300)
-    scaled = (information + identity * (damping + _RIDGE * diagonal + 1e-300)) / sizes[:, None] / sizes[None]
+    sizes = jnp.sqrt(diagonal + damping + LEAST_FLOAT)
+    scaled = (information + identity * (damping + _RIDGE * diagonal + LEAST_FLOAT)) / sizes[:, None] / sizes[None]
     matrix = jnp.where(free[:, None] & free[None], scaled, identity)
     table = jnp.column_stack([matrix, jnp.where(free, slope / sizes, 0.0)])
     return -eliminate_definite(table, len(slope))[0][:, -1] / sizes
@@ -54,7 +56,7 @@ def _is_free(x: BoxPoint, way: BoxPoint) -> Bool[Array, " unknown"]:
 
 
 def _size(information: Information) -> Scalar:
-    return jnp.sum(information * jnp.eye(len(information))) / len(information) + 1e-300
+    return jnp.sum(information * jnp.eye(len(information))) / len(information) + LEAST_FLOAT
 
 
 def scoring() -> optax.GradientTransformationExtraArgs:
@@ -81,7 +83,8 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         is_good, is_poor = gain > _GOOD * promised, ~(gain > _POOR * jnp.abs(promised))
 
         felt = bend / jnp.sum(move**2) / _size(state.information)
-        damping = jnp.where(is_poor, jnp.fmax(3 * state.damping, felt / 2), state.damping / jnp.where(is_good, 8, 1.5))
+        less = state.damping / jnp.where(is_good, _LOOSENING, _EASING)
+        damping = jnp.where(is_poor, jnp.fmax(3 * state.damping, felt / 2), less)
         radius = jnp.where(is_poor, length / 2, jnp.minimum(jnp.where(is_good, 2, 1) * state.radius, LONGEST_STEP))
         damping, radius = choose(is_first, (state.damping, state.radius), (damping, radius))
         decrement = -jnp.sum(slope * _solve(information, 0.0, slope, _is_free(x, -slope)))

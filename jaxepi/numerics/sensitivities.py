@@ -62,17 +62,13 @@ def flow_at_times(
         before = allowed_at(lax.stop_gradient(here.position), allowance)
         end, slope, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, before)
         allowed = list(map(jnp.maximum, before, allowed_at(lax.stop_gradient(end), allowance)))
-        for_slopes = [
-            own
-            + control.rtol * (jnp.maximum(slope_size(x), slope_size(y)) + jnp.where(y == 0, _LEAST_SLOPE * scale, 0))
-            for own, x, y, scale in zip(allowed, here.position, end, scales, strict=True)
-        ]
+        sizes = map(_size_of_slopes, here.position, end, scales)
+        for_slopes = [own + control.rtol * size for own, size in zip(allowed, sizes, strict=True)]
         of_path = error_ratio(lax.stop_gradient(errors), allowed)
         # A derivative that has no value must not stop the path.
         of_slopes = jnp.nan_to_num(error_ratio([slope_size(x) for x in errors], for_slopes), posinf=0.0)
-        return PathPoint(here.time + h, tuple(end), tuple(slope)), hold(
-            lax.stop_gradient(jnp.maximum(of_path, of_slopes))
-        )
+        error = hold(lax.stop_gradient(jnp.maximum(of_path, of_slopes)))
+        return PathPoint(here.time + h, tuple(end), tuple(slope)), error
 
     def advance(stop: Scalar, old: _SensitivityState) -> _SensitivityState:
         here, running, left = old.point, old.flag == RUNNING, stop - old.point.time
@@ -89,7 +85,7 @@ def flow_at_times(
         there, error = attempt(here, hold(jnp.where(aligns, delay, h) if old.sides else h), old.sides)
         there, inside = there._replace(time=jnp.where(is_last, stop, there.time)), problem.inside(there.position)
         is_good, h = (error <= 1) & inside, lax.stop_gradient(h)
-        step = jnp.where(inside | ~(error <= 1), solver.next_step(h, error), h / 2)
+        step = solver.step_after(h, error, inside)
         step = jnp.where(is_good & is_last, jnp.maximum(step, old.step), step)
         if isinstance(flow, SwitchedFlow):
             point, sides, step, moved, _, is_ambiguous = locator.conclude(there, h, running & ~aligns, is_good, step)
@@ -121,6 +117,10 @@ def flow_at_times(
     last, saved = lax.scan(to_next_time, first, control.times)
     is_mean = last.sides is not None and (last.flag == ARRIVED) & last.sides.was_averaged
     return saved.T, jnp.where(is_mean, AVERAGED, last.flag)
+
+
+def _size_of_slopes(before: Scalar, after: Scalar, scale: Scalar) -> Scalar:
+    return jnp.maximum(slope_size(before), slope_size(after)) + jnp.where(after == 0, _LEAST_SLOPE * scale, 0)
 
 
 def map_at_times(problem: InitialValueProblem, start: Vector, control: StepControl) -> tuple[Saved, Scalar]:

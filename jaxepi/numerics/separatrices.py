@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, Vector, collocation
 from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch
-from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest, step_while
+from jaxepi.numerics.lanes import all_finite, any_lane, choose, hold, largest, repeat_while, step_while
 
 MOST_PATHS = 3
 _SCANNED, _BISECTIONS, _MOST_STEPS, _POINTS = 64, 50, 6000, 1024
@@ -28,6 +28,8 @@ _ANGLE = 0.3
 """Of a step, in units of the fastest change. It depends smoothly on the start, as an adaptive step would not."""
 _ESCAPED, _PARTED = 15.0, 1e-3
 """A path's distance from the target, and that between the two which bracket a saddle path."""
+_ESCAPING = 0.8 * _ESCAPED
+"""Two that part beyond this do so only because one of them escapes, and bracket no path."""
 
 
 class _Shot(NamedTuple):
@@ -62,11 +64,8 @@ def _launched(problem: BoundaryValueProblem, origin: Array, jump: Scalar) -> _Sh
 
 
 def _rises(problem: BoundaryValueProblem, origin: Array, jump: Scalar) -> Scalar:
-    def is_going(carry: tuple[_Shot, Scalar]) -> Scalar:
-        return any_lane(carry[0].is_running) & (carry[1] < _MOST_STEPS)
-
-    first = (_launched(problem, origin, jump), 0)
-    return step_while(is_going, lambda carry: (_step(problem, carry[0]), carry[1] + 1), first)[0].direction > 0
+    first, step = _launched(problem, origin, jump), partial(_step, problem)
+    return repeat_while(lambda shot: any_lane(shot.is_running), step, first, _MOST_STEPS, step_while).direction > 0
 
 
 def sketch_separatrices(problem: BoundaryValueProblem, is_first: Scalar) -> Sketch:
@@ -109,8 +108,7 @@ def _between(problem: BoundaryValueProblem, origin: Array, bracket: Array) -> Ar
     shots = jax.vmap(lambda jump: _launched(problem, origin, jump))(bracket)
     times, points, agree = lax.scan(advance, shots, length=_MOST_STEPS)[1]
     last = jnp.argmin(jnp.append(agree, False)) - 1
-    # Where the two part only because one of them escapes, there is no path.
-    has_parted = (last > 0) & (problem.target.distance(tuple(points[last])) < 0.8 * _ESCAPED)
+    has_parted = (last > 0) & (problem.target.distance(tuple(points[last])) < _ESCAPING)
     steps = np.linspace(0, 1, _POINTS) * (last - 1)
     sampled = collocation.interpolate(steps, jnp.arange(_MOST_STEPS * 1.0), jnp.vstack([times, points.T]))
     return jnp.where(has_parted, sampled, jnp.nan)

@@ -8,13 +8,16 @@ initial-value problem, and takes long, rough steps of a linearly implicit method
 See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.7.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.boundary_value import NEAR, BoundaryValueProblem
+from jaxepi.numerics.collocation import relative_error
 from jaxepi.numerics.lanes import any_lane, choose, hold, largest, step_while
 from jaxepi.numerics.linalg import jacobian, shifted, solve, spectral_scale
 
@@ -22,6 +25,20 @@ _ROUGHNESS = 0.05
 """The error of a step. Newton's method mends far more."""
 _ANGLE, _STILL = 0.4, 1e-7
 """The most by which a spiral may turn in a step, until the path is this near to its target."""
+_FIRST_STEP, _LENGTHENING = 0.3, 0.35
+"""A step is at most the first in units of the fastest change, plus the second of the time since its piece began."""
+_SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _AFTER_FAILURE = 0.85, 0.2, 2.0, 0.25
+"""From one step to the next."""
+
+
+class _Sketching(NamedTuple):
+    time: Scalar
+    position: Vector
+    step: Scalar
+    done: Scalar
+    record: Float[Array, "entry attempt"]
+    """The time, whether the step was taken, and the position."""
+    attempts: Scalar
 
 
 def sketch_on_subspace(
@@ -35,7 +52,7 @@ def sketch_on_subspace(
     def complete(x: Vector) -> Vector:
         return target.on_subspace([x[free.index(k)] if k in free else start[k] for k in range(len(start))])
 
-    def advance(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
+    def advance(carry: _Sketching) -> _Sketching:
         t, x, h, done, record, count = carry
         piece = jnp.sum(starts <= t) - 1 if len(starts) > 1 else 0
         end = jnp.append(starts, latest)[piece + 1]
@@ -47,34 +64,28 @@ def sketch_on_subspace(
         slope, matrix = hold((reduced(x), jacobian(reduced, x)))
         pace = jnp.maximum(spectral_scale(matrix), target.repulsion)
         swinging = target.distance(complete(x)) > _STILL
-        h = jnp.minimum(
-            jnp.minimum(h, 0.3 / pace + 0.35 * (t - starts[piece])), jnp.where(swinging, _ANGLE / target.frequency, h)
-        )
+        longest = _FIRST_STEP / pace + _LENGTHENING * (t - starts[piece])
+        h = jnp.minimum(jnp.minimum(h, longest), jnp.where(swinging, _ANGLE / target.frequency, h))
         h = jnp.minimum(h, end - t)
         # Linearly implicit: the trapezoid keeps an oscillation's amplitude, and Euler damps what is stiff.
         system = hold(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
         ahead = hold(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
         bends = solve(system, [a - b for a, b in zip(reduced(ahead), slope, strict=True)])
-        error = largest(h * jnp.abs(b) / (1 + jnp.abs(a) / 10) for a, b in zip(x, bends, strict=True)) / _ROUGHNESS
+        error = largest(relative_error(h * bend, own) for own, bend in zip(x, bends, strict=True)) / _ROUGHNESS
         moved = ~done & (error <= 1) & (count < room - 1)
         t, x = choose(moved, (jnp.where(h >= end - t, end, t + h), ahead), (t, x))
         done |= (t >= latest) | ((t >= soonest) & (target.distance(complete(x)) < NEAR / 2))
         record = lax.dynamic_update_index_in_dim(record, jnp.stack([t, moved * 1.0, *x]), count, 1)
-        return (
-            t,
-            x,
-            h * jnp.where(jnp.isnan(error), 0.25, jnp.clip(0.85 * lax.rsqrt(error), 0.2, 2.0)),
-            done,
-            record,
-            jnp.minimum(count + 1, room - 1),
-        )
+        factor = jnp.clip(_SAFETY * lax.rsqrt(error), _LEAST_FACTOR, _MOST_FACTOR)
+        h *= jnp.where(jnp.isnan(error), _AFTER_FAILURE, factor)
+        return _Sketching(t, x, h, done, record, jnp.minimum(count + 1, room - 1))
 
     x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
-    first = (zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
-    t, x, _, _, record, count = step_while(lambda c: any_lane(~c[3]) & (c[5] < room - 1), advance, first, idles=True)
+    first = _Sketching(zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
+    last = step_while(lambda now: any_lane(~now.done) & (now.attempts < room - 1), advance, first, idles=True)
     # A sketch that ran out of room stands still until the soonest end.
-    closing = jnp.stack([jnp.maximum(t, soonest), zero, *x])
-    record = jnp.where(jnp.arange(room)[None] < count, record, closing[:, None])
+    closing = jnp.stack([jnp.maximum(last.time, soonest), zero, *last.position])
+    record = jnp.where(jnp.arange(room)[None] < last.attempts, last.record, closing[:, None])
     points = jnp.stack(jax.vmap(lambda x: complete(tuple(x)), 1)(record[2:]))
     return record[0], points, jnp.cumsum(record[1]) + 4 * record[0] / record[0, -1]

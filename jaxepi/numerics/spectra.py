@@ -18,6 +18,11 @@ from jaxepi.numerics.linalg import UNROLLED
 from jaxepi.numerics.quartics import Eigenvalue, closed_form_roots
 from jaxepi.numerics.round_off import with_round_off
 
+_LOST = {64: 1e3, 32: 1.0}
+"""By the bits of a float: how many times its round-off an entry of the Jacobian may be wrong."""
+_LOST_AT_FOLD = {64: 4e6, 32: 30.0}
+"""The same for the test for a root at 0. At a fold, a state keeps only half its digits."""
+
 
 def characteristic(matrix: Matrix, signed: bool = True) -> list[Scalar]:
     """a1 to an of x^n + a1 x^(n-1) + ... + an. With `signed` off, the size of the terms that make up each."""
@@ -55,16 +60,14 @@ def routh_column(coefficients: Vector, is_map: bool) -> list[Scalar]:
 def count_unstable(matrix: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
     """The number of unstable roots by Routh's criterion, and whether it is beyond doubt.
 
-    The test is quick and cautious. It lets each entry have lost three digits, of its own size or of 1, and the test
-    for a root at 0 half of all digits, since that is what a state keeps at a fold.
+    The test is quick and cautious. It lets each entry have lost some digits, of its own size or of 1.
     """
-    eps = float(jnp.finfo(matrix[0][0].dtype).eps)
-    lost, at_fold = (1e3, 4e6) if eps < 1e-10 else (1.0, 30.0)
+    bits = jnp.finfo(matrix[0][0].dtype).bits
     floor = hold(largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(len(matrix)))]))
     sizes = [[jnp.abs(x) + floor for x in row] for row in matrix]
     column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), is_map), matrix, sizes)
     zero_root = 0 if is_map else len(matrix)
-    factors = [at_fold if k == zero_root else lost for k in range(len(column))]
+    factors = [(_LOST_AT_FOLD if k == zero_root else _LOST)[bits] for k in range(len(column))]
     sure = every(jnp.abs(x) > factor * error for x, error, factor in zip(column, errors, factors, strict=True))
     return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
 
@@ -76,7 +79,7 @@ def is_evidently_steerable(matrix: Matrix, jumps: tuple[int, ...], is_map: bool)
     at that entry too (Hautus's test), and so on. If the states that are left are stable by Gershgorin, it cannot exist.
     """
     n, eps = len(matrix), float(jnp.finfo(matrix[0][0].dtype).eps)
-    floor = 1e3 * eps * largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(n))])
+    floor = _LOST[64] * eps * largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(n))])
     left = [jnp.asarray(k not in jumps) for k in range(n)]
     for column in [*range(n)] * (n - len(jumps)):
         entries = [left[i] & (matrix[i][column] != 0) for i in range(n)]

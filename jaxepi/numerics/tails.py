@@ -31,11 +31,19 @@ from jaxepi.numerics.vectors import everywhere, summed
 SLOW = 1e-3
 """A discount rate below this share of the model's own rate sets no useful scale of time."""
 _SHIFT = 1e-5
-"""In the model's own rate. PyTree less, and the round-off of a conserved total would look like movement."""
+"""In the model's own rate. Any less, and the round-off of a conserved total would look like movement."""
 _FUTURE = 1.031 ** np.arange(1, 257)
 """The multiples of the present time at which equations that depend on time are probed."""
 STEPS_PER_LOOK = 16
 """Between two looks at whether a path is at rest. In a map, or with many states, a Jacobian costs as many steps."""
+_QUIET, _NEGLIGIBLE = 10, 1e2
+"""In tolerances: a change of the payoff at rest, over a typical one, and a tail that counts as none, over the total."""
+_ROUND_OFF = 1e-13
+"""Of the payoff, over the terms of its linearisation."""
+_CANCELLED = 10
+"""A lasting payoff within so many times the drift toward it is that drift's error, and counts as 0."""
+_SQUARINGS, _VANISHED = 36, 1e-100
+"""So many squarings take even a shifted neutral root below the second, which counts as 0."""
 
 
 class Tail(NamedTuple):
@@ -66,7 +74,7 @@ class Linearisation:
     def is_at_rest(self, matrix: Matrix, typical: Scalar) -> Scalar:
         """Whether the linearisation serves from here on, if the equations stay as they are. `typical` is a payoff."""
         distance, gradient = self._towards_rest(matrix, self.time), self._gradient
-        allowed = 10 * self.task.tolerance * typical + self._round_off(gradient) / 10
+        allowed = _QUIET * self.task.tolerance * typical + self._round_off(gradient) / 10
         close = self._is_small(distance) & (jnp.abs(dot(gradient, distance)) <= allowed)
         return close & self._is_stable(matrix, lax.stop_gradient(close))
 
@@ -80,7 +88,9 @@ class Linearisation:
 
         def is_quiet(time: Scalar) -> Scalar:
             change = task.payoff(time, self.z) - task.payoff(self.time, self.z)
-            return self._is_small(self._towards_rest(matrix, time)) & (jnp.abs(change) <= 10 * task.tolerance * typical)
+            return self._is_small(self._towards_rest(matrix, time)) & (
+                jnp.abs(change) <= _QUIET * task.tolerance * typical
+            )
 
         def probe() -> Scalar:
             times = (task.origin + self.time + 1 / task.rate) * _FUTURE - task.origin
@@ -94,7 +104,7 @@ class Linearisation:
     def tail(self, is_at_rest: Scalar) -> Tail:
         """From this point, with a discount factor of 1. Unless it `is_at_rest`, the payoff is taken to stay."""
         discount, payoff = self.task.discount(self.time), self.task.payoff(self.time, self.z)
-        rate, loss = (1 / jnp.maximum(discount, 1e-100) - 1, 1 - discount) if self.is_map else (discount, discount)
+        rate, loss = (1 / jnp.maximum(discount, _VANISHED) - 1, 1 - discount) if self.is_map else (discount, discount)
         shift = jnp.where((rate >= 0) & (rate < self._shift), self._shift, rate)
         # Elsewhere the matrix may be singular, which would spoil derivatives though the result is not used.
         system = shifted(jax.tree.map(lambda x: jnp.where(is_at_rest, x, 0.0), self.matrix(self.time)), shift, -1.0)
@@ -102,7 +112,7 @@ class Linearisation:
         once = solve(system, self._moving(self.residual(self.time, self.z)))
         drift, transient = dot(gradient, once), dot(gradient, solve(system, once))
         lasting = payoff + drift + (shift - rate) * transient
-        vanishes = jnp.abs(lasting) <= 10 * jnp.abs(drift) + self._round_off(gradient)
+        vanishes = jnp.abs(lasting) <= _CANCELLED * jnp.abs(drift) + self._round_off(gradient)
         undiscounted = jnp.where(vanishes, -transient, _infinite_like(lasting))
         total = jnp.where(loss == 0, undiscounted, lasting / jnp.where(loss == 0, 1.0, loss))
         return Tail(total, jnp.where(loss == 0, lasting, 0.0))
@@ -117,7 +127,7 @@ class Linearisation:
 
     def _round_off(self, gradient: Vector) -> Scalar:
         """Of the payoff."""
-        return 1e-13 * summed(jnp.abs(a * b) for a, b in zip(gradient, self.z, strict=True))
+        return _ROUND_OFF * summed(jnp.abs(a * b) for a, b in zip(gradient, self.z, strict=True))
 
     def _moving(self, vector: Vector) -> Vector:
         return [jnp.where(ignored, 0.0, x) for ignored, x in zip(self.ignored, vector, strict=True)]
@@ -145,12 +155,12 @@ class Linearisation:
 
 
 def _fades(matrix: Array) -> Scalar:
-    """Whether its powers go to 0. So many squarings take even a shifted neutral root there."""
+    """Whether its powers go to 0."""
 
     def square(_: Scalar, power: Array) -> Array:
         return jnp.sum(power[:, :, None] * power[None], axis=1)
 
-    return jnp.max(jnp.abs(lax.fori_loop(0, 36, square, matrix))) < 1e-100
+    return jnp.max(jnp.abs(lax.fori_loop(0, _SQUARINGS, square, matrix))) < _VANISHED
 
 
 def _has_passed_dates(function: Callable[..., object], time: Scalar, z: Vector, late: float) -> Scalar:
@@ -164,8 +174,9 @@ def _infinite_like(x: Scalar) -> Scalar:
     return lax.stop_gradient(jnp.sign(x) * jnp.inf)
 
 
-def unless_growing(tail: Scalar, grows: Scalar, negligible: Scalar) -> Scalar:
+def unless_growing(tail: Scalar, grows: Scalar, task: Accrual, turnover: Scalar) -> Scalar:
     """Where the discount factor `grows`, a payoff that is left has no finite total."""
+    negligible = _NEGLIGIBLE * task.tolerance * turnover
     return jnp.where(grows & (jnp.abs(tail) > negligible), _infinite_like(-tail), tail)
 
 

@@ -91,9 +91,8 @@ def _by_lu(matrix: Array, right: Array) -> tuple[Array, Array]:
     factors, swaps, order = lax.linalg.lu(matrix)
     signs = jnp.sign(jnp.diag(factors)) * jnp.where(swaps == np.arange(len(matrix)), 1, -1)
     lower = lax.linalg.triangular_solve(factors, right[order], left_side=True, lower=True, unit_diagonal=True)
-    return lax.linalg.triangular_solve(factors, lower, left_side=True), jnp.prod(signs) * jnp.min(
-        jnp.abs(jnp.diag(factors))
-    )
+    solution = lax.linalg.triangular_solve(factors, lower, left_side=True)
+    return solution, jnp.prod(signs) * jnp.min(jnp.abs(jnp.diag(factors)))
 
 
 def largest_position(column: Vectors) -> Array:

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import Model
@@ -31,7 +31,7 @@ class Unknowns:
     names: tuple[str, ...]
 
     @cached_property
-    def _groups(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    def _groups(self) -> dict[str, Int[np.ndarray, "2 name"]]:
         """For each table or array that is set as a whole: positions in the vector, and flat ones within it."""
         model, schedule = self.model, self.schedule
         elements = Counter(split_element(name)[0] for name in self.names if is_element(name))
@@ -43,7 +43,7 @@ class Unknowns:
             elif elements[array] > _FEW_ELEMENTS and array not in schedule.names:
                 place = np.ravel_multi_index(model.element(name)[1], model.parameters[array].shape)
                 groups.setdefault(array, []).append((k, int(place)))
-        return {key: tuple(np.array(pairs).T) for key, pairs in groups.items()}  # type: ignore[misc]
+        return {key: np.array(pairs).T for key, pairs in groups.items()}
 
     @cached_property
     def _singles(self) -> list[int]:

@@ -18,6 +18,8 @@ MOST_HALVINGS = 64
 _GOLDEN, _GOLDEN_STEPS = 0.382, 36
 _DEEP, _STILL_DEEP = 3.0, 2.2
 """The sum of a dip's two sides over its bottom, at first and while it is searched. A level stretch has 2."""
+_SPLITS_PER_BRACKET, _SPARE_BRACKETS = 8, 64
+"""Beyond so many, only one half of each is kept. A test that is all noise would double them at every step."""
 
 
 def is_eventful(a: BranchPoints, b: BranchPoints, is_active: AnyArray) -> AnyArray:
@@ -65,9 +67,8 @@ def search_dips(
         crossed = ratio <= 0
         found += [rows((branch, b, trial), crossed), rows((branch, trial, c), crossed)]
         a, b, c = either(ratio < 1, b, a), either(ratio < 1, trial, b), either(ratio < 1, c, trial)
-        going = ~crossed & (
-            np.abs(a.tests[each, test] + c.tests[each, test]) > _STILL_DEEP * np.abs(b.tests[each, test])
-        )
+        left, bottom, right = (x.tests[each, test] for x in (a, b, c))
+        going = ~crossed & (np.abs(left + right) > _STILL_DEEP * np.abs(bottom))
         branch, test, a, b, c = rows((branch, test, a, b, c), going)
     return found
 
@@ -84,7 +85,7 @@ def find_brackets(branches: Branches, is_active: np.ndarray) -> tuple[np.ndarray
     dipping, j, test = np.nonzero(deep_dips(branches.samples, is_active))
     dips = search_dips(branches, dipping, test, *(rows(branches.samples, (dipping, j + step)) for step in range(3)))
     branch, a, b = join([(branch, rows(a, (branch, k)), rows(b, (branch, k))), *dips])
-    finished, most = [], 8 * len(branch) + 64
+    finished, most = [], _SPLITS_PER_BRACKET * len(branch) + _SPARE_BRACKETS
     for _ in range(MOST_HALVINGS):
         narrow = branches.distance(a, b) <= branches.resolution
         finished.append(rows((branch, a, b), narrow))

@@ -25,6 +25,10 @@ BESIDE = 1e-11
 """How far to either side of an event an equilibrium must exist, to count as going on."""
 UNEVEN = np.sqrt(2) - 1.3
 """A shift of inner edges and lines, so that none falls on the round number at which a bifurcation is likely to be."""
+_NEUTRAL = 1e-10
+"""Of the model's own rate: a root that counts as 0."""
+_SOMEWHERE = 0.382
+"""The share of a branch at which its continuum is examined. Its middle is often special."""
 
 
 @dataclass(frozen=True)
@@ -112,7 +116,7 @@ class OnClosedForm(Kernel):
 def may_be_continuum(system: System, samples: BranchPoints) -> Bool[AnyArray, " branch"]:
     """Whether a root is 0 all along a branch."""
     nearest = namespace(samples.exists).where(samples.exists, abs(samples.tests[..., ZERO]), 0.0).max(axis=1)
-    return (nearest <= 1e-10 * system.rate) & samples.exists.any(axis=1)
+    return (nearest <= _NEUTRAL * system.rate) & samples.exists.any(axis=1)
 
 
 class ClosedBranches:
@@ -130,10 +134,8 @@ class ClosedBranches:
         line, system = self.line, self.line.system
         self.samples = self._scan(scan)
         if not system.is_built_in and (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
-            middle = (
-                np.cumsum(self.samples.exists[at], axis=1) > 0.382 * self.samples.exists[at].sum(axis=1)[:, None]
-            ).argmax(axis=1)
-            point = rows(self.samples, (at, middle))
+            counted = np.cumsum(self.samples.exists[at], axis=1)
+            point = rows(self.samples, (at, (counted > _SOMEWHERE * counted[:, -1:]).argmax(axis=1)))
             self.anchored[at] = lasting_anchors(
                 system, line.at(self.cell[at], point.place), line.device, Root.at(point.state)
             )

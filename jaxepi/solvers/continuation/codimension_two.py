@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.cells import rows
 from jaxepi.modelling.system import System
-from jaxepi.numerics import normal_forms
+from jaxepi.numerics import LEAST_FLOAT, normal_forms
 from jaxepi.numerics.lapack import growth
 from jaxepi.numerics.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Plane
@@ -37,6 +37,11 @@ _SETTLED, _SOLVED = 1e-12, 1e-7
 """In the unknowns' units: a step after which none follows, and the longest last step of a point that counts."""
 _ASTRAY = 3
 """In spacings of the lattice. A search that goes further from its seed is left to the seeds there."""
+_SNAPPED, _DIVISIBLE, _VANISHED = 1e-11, 1e-9, 1e-14
+"""In its unit: a state that is reported as 0, one that its equation is divided by, and one too small for that."""
+_BEYOND_RANGE = 1e-9
+"""A point on the very end of a range counts."""
+_SINGULAR = 1e-13
 
 
 def special_points(plane: Plane, points: Events) -> list[Events]:
@@ -83,8 +88,9 @@ def _expand(plane: Plane, seeds: Events, x: ParametersAndStates) -> Expansion:
 def _locate(plane: Plane, kind: Kind, condition: Condition, seeds: Events) -> Events:
     system, at_seed = plane.system, _expand(plane, seeds, _unknowns_of(seeds))
     x, is_solved = _newton(plane, condition, seeds, at_seed)
-    state = np.where(np.abs(x[:, 2:]) < 1e-11 * at_seed.units, 0.0, x[:, 2:])
-    good = is_solved & (np.abs(plane.places(x[:, :2]) - 0.5) <= 0.5 + 1e-9).all(axis=1) & system.contains(state.T)
+    state = np.where(np.abs(x[:, 2:]) < _SNAPPED * at_seed.units, 0.0, x[:, 2:])
+    in_ranges = (np.abs(plane.places(x[:, :2]) - 0.5) <= 0.5 + _BEYOND_RANGE).all(axis=1)
+    good = is_solved & in_ranges & system.contains(state.T)
     events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.anchored), seeds.equilibrium)
     field = _expand(plane, seeds, np.where(good[:, None], x, _unknowns_of(seeds)))
     if kind == Kind.BAUTIN:
@@ -114,8 +120,8 @@ def _newton(
             residual = np.nan_to_num(np.column_stack([at_rest, condition(field, seed)]), posinf=0, neginf=0)
         residual = residual.reshape(active.size, len(offsets), size)
         matrix = (residual[:, 1 : size + 1] - residual[:, size + 1 :]).swapaxes(1, 2) / (2 * _DIFFERENCE)
-        weights = 1 / (np.abs(matrix).max(axis=2, keepdims=True) + 1e-300)
-        change = -(np.linalg.pinv(matrix * weights, rcond=1e-13) @ (residual[:, 0, :, None] * weights))[..., 0]
+        weights = 1 / (np.abs(matrix).max(axis=2, keepdims=True) + LEAST_FLOAT)
+        change = -(np.linalg.pinv(matrix * weights, rcond=_SINGULAR) @ (residual[:, 0, :, None] * weights))[..., 0]
         step[active] = np.maximum(np.abs(change).max(axis=1), np.abs(residual[:, 0] * weights[..., 0]).max(axis=1))
         x[active] += change * units[active] / np.maximum(1, 2 * step[active, None])
         astray = np.abs(plane.places(x[:, :2]) - plane.places(seeds.values)).max(axis=1) > _ASTRAY * plane.lattice[1]
@@ -128,12 +134,12 @@ def _newton(
 def _divided_states(system: System, seeds: Events) -> Bool[np.ndarray, "point state"]:
     """Dividing out a proportional state leaves one branch where two cross, and the equations regular there."""
     is_leader = np.isin(np.arange(len(system.states)), [total.members[0] for total in system.totals])
-    return np.array(system.proportional) & ~is_leader & (np.abs(seeds.state) > 1e-9 * system.units)
+    return np.array(system.proportional) & ~is_leader & (np.abs(seeds.state) > _DIVISIBLE * system.units)
 
 
 def _equilibrium_residual(
     system: System, field: Expansion, state: np.ndarray, units: np.ndarray, divided: np.ndarray
 ) -> Float[np.ndarray, "point state"]:
     value, slope = field.value * field.units, np.diagonal(field.first, axis1=1, axis2=2)
-    per_capita = np.where(np.abs(state) > 1e-14 * units, value / state, slope) - system.is_map
+    per_capita = np.where(np.abs(state) > _VANISHED * units, value / state, slope) - system.is_map
     return np.where(divided, per_capita, (value - system.is_map * state) / units)

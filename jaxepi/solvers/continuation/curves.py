@@ -18,6 +18,8 @@ from jaxepi.solvers.continuation.lines import on_line
 
 _LONGEST_LINK = 0.5
 """In the ranges, plus relative to the states. Two points of one square that are further apart lie on two branches."""
+_ON_LINE = 1e-12
+"""A point this near to a line of the lattice belongs to the squares on both its sides."""
 
 
 def on_plane(plane: Plane, names: tuple[str, ...], in_kernels: bool) -> tuple[Events, Int[np.ndarray, " cell"]]:
@@ -41,7 +43,7 @@ def on_plane(plane: Plane, names: tuple[str, ...], in_kernels: bool) -> tuple[Ev
 def _links(plane: Plane, points: Events) -> dict[int, list[int]]:
     """Each point's neighbours on its curve. Within a square, the nearest two of a kind are joined first."""
     places, squares = plane.places(points.values), defaultdict(list)
-    touched = [np.searchsorted(plane.lattice, places + side * 1e-12) for side in (-1, 1)]
+    touched = [np.searchsorted(plane.lattice, places + side * _ON_LINE) for side in (-1, 1)]
     for k in range(len(places)):
         for square in {(touched[i][k, 0], touched[j][k, 1]) for i in (0, 1) for j in (0, 1)}:
             squares[points.cell[k], points.kind[k], square].append(k)

@@ -13,7 +13,7 @@ from jaxepi.numerics import AnyArray
 from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.normal_forms import Expansion
 from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, BranchScales
-from jaxepi.solvers.continuation.kinds import NAMERS, critical_pair
+from jaxepi.solvers.continuation.kinds import NAMERS, Naming, critical_pair
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root
 
@@ -25,6 +25,12 @@ _POLE = 1e3
 """A spectrum that is this many times its usual size has a root on its way through infinity."""
 _SAME_PLACE, _SAME_DEGENERATE_PLACE, _SAME_STATE = 2e-9, 1e-6, 1e-4
 """Within these shares of the range and of a state, two events are one. A degenerate one is located less well."""
+_WORTH_INTERPOLATING, _STEEPEST = 1e-12, 1e8
+"""A bracket wider than the first has its zero interpolated. Its test may be off by the second times its width."""
+_ZERO_FIRST = 1e3
+"""A pair's test vanishes too where two roots are 0, so the test for a zero root counts as this much smaller."""
+_INFECTED = 1e-6
+"""In its unit: a located state that is surely not 0."""
 
 
 class Events(NamedTuple):
@@ -64,6 +70,10 @@ class Events(NamedTuple):
         )
 
     @property
+    def naming(self) -> Naming:
+        return Naming(self.kind, self.frequency, self.lyapunov, self.criticality)
+
+    @property
     def root(self) -> Root:
         return Root.at(self.state, self.anchored)
 
@@ -85,10 +95,10 @@ def locate(
     """The equilibrium exists at `a`, and where it `goes_on` on both sides of the bracket."""
     xp, (test, vanishes) = namespace(a.place), _vanishing_test(a, b, typical)
     here, there = (xp.take_along_axis(end.tests, test[:, None], axis=1)[:, 0] for end in (a, b))
-    share = xp.where((here * there < 0) & (resolution > 1e-12), here / (here - there), 0.0)
+    share = xp.where((here * there < 0) & (resolution > _WORTH_INTERPOLATING), here / (here - there), 0.0)
     state = xp.where((share > 0)[:, None], a.state + share[:, None] * (b.state - a.state), a.state)
     size = xp.fmax(xp.fmax(typical.radius, a.radius * (len(system.states) > 1)), float(system.is_map))
-    small = abs(here) <= _SMALL * size * (1 + 1e8 * resolution)
+    small = abs(here) <= _SMALL * size * (1 + _STEEPEST * resolution)
     pole = a.radius > _POLE * xp.fmax(typical.radius, float(system.is_map))
     # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
     is_event = small & ((test == ZERO) | goes_on) & vanishes & ~pole
@@ -105,8 +115,7 @@ def _vanishing_test(a: BranchPoints, b: BranchPoints, typical: BranchScales) -> 
     crosses = (((a.tests > 0) != (b.tests > 0)) & typical.is_active)[:, :MARGIN] & b.exists[:, None]
     fades = typical.is_active[:, :MARGIN] & ((sizes <= _FADED * greatest) | (greatest == 0))
     candidates = xp.where(crosses.any(axis=1, keepdims=True), crosses, fades)
-    # A pair's test vanishes too where two roots are 0.
-    sizes = sizes / np.where(np.arange(MARGIN) == ZERO, 1e3, 1.0)[None]
+    sizes = sizes / np.where(np.arange(MARGIN) == ZERO, _ZERO_FIRST, 1.0)[None]
     return xp.where(candidates, sizes, np.inf).argmin(axis=1), candidates.any(axis=1)
 
 
@@ -115,11 +124,7 @@ def name_events(events: Events, test: np.ndarray, field: Expansion, is_map: bool
     has_pair = np.isfinite(critical_pair(field, is_map))
     for each, name in NAMERS.items():
         if (own := np.flatnonzero((test == each) & (has_pair | (each != PAIR)))).size:
-            put(
-                (events.kind, events.frequency, events.lyapunov, events.criticality),
-                own,
-                name(rows(field, own), is_map),
-            )
+            put(events.naming, own, name(rows(field, own), is_map))
 
 
 def merged(events: Events, system: System, spans: np.ndarray) -> Events:
@@ -135,9 +140,8 @@ def merged(events: Events, system: System, spans: np.ndarray) -> Events:
             break
         # The side branches of a pitchfork turn where they meet the main one, and that is no fold.
         pitchfork = (np.minimum(a.kind, b.kind) == Kind.FOLD) & (np.maximum(a.kind, b.kind) == Kind.TRANSCRITICAL)
-        near = (
-            np.where(pitchfork | (a.kind > Kind.NEIMARK_SACKER), _SAME_DEGENERATE_PLACE, _SAME_PLACE)[:, None] * spans
-        )
+        is_degenerate = pitchfork | (a.kind > Kind.NEIMARK_SACKER)
+        near = np.where(is_degenerate, _SAME_DEGENERATE_PLACE, _SAME_PLACE)[:, None] * spans
         same = beside & ((a.kind == b.kind) | pitchfork) & (np.abs(a.values - b.values) <= near).all(axis=1)
         same &= (np.abs(a.state - b.state) <= _SAME_STATE * (np.abs(a.state) + system.units)).all(axis=1)
         # Of two branches without names, the one on an invariant face gives the exact point.
@@ -154,10 +158,9 @@ def identify(system: System, cells: Cells, device: Device, events: Events) -> np
     roots = find_equilibria(system, cells, device).roots
     gaps = np.abs(roots.state - events.state[:, None]) / (np.abs(events.state) + system.units)[:, None]
     near = gaps.max(axis=2) <= _SAME_STATE
-    infected = (np.abs(events.state) > 1e-6 * system.units)[:, system.infected].any(axis=1)
+    infected = (np.abs(events.state) > _INFECTED * system.units)[:, system.infected].any(axis=1)
     # Just past a fold the pair is gone. It would have come next after those that are more infected.
-    more = (roots.state[..., system.infected].sum(axis=2) > events.state[:, None, system.infected].sum(axis=2)).sum(
-        axis=1
-    )
+    theirs, own = (state[..., system.infected].sum(axis=-1) for state in (roots.state, events.state))
+    more = (theirs > own[:, None]).sum(axis=1)
     unfound = np.where(infected & (more + 1 < system.model.max_equilibria), more + 1, -1)
     return np.where(near.any(axis=1), near.argmax(axis=1), unfound)

@@ -12,7 +12,7 @@ from jaxepi.engine.cells import by_cell, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, continuation
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, continuation
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.newton import generic
 from jaxepi.numerics.vectors import SHORT, packed
@@ -25,6 +25,9 @@ from jaxepi.solvers.parameters import initial_values
 _SLABS, _ROOM = 16, 96
 _RUNNING_OFF = 1e3
 """In units of a state's range: a branch that is this far out is on its way to infinity, and not lost."""
+_OUTSIDE, _SNAPPED = 1e-12, 1e-13
+"""Round-off, in a state's unit. An invariant plane is followed only to that, which must not decide what exists."""
+_NO_SLACK = 1e-9
 
 
 class Anchors(NamedTuple):
@@ -83,7 +86,7 @@ class ContinueBranch(_OnCurve):
         (start, goal, anchors), (bounds, stride) = data, shared
 
         def inside(z: Array) -> Scalar:
-            return self.system.nearly_contains(packed(tuple(z)), 1e-12)
+            return self.system.nearly_contains(packed(tuple(z)), _OUTSIDE)
 
         curve = self.curve(p, bounds, anchors)
         return continuation.follow_curve(curve, start, goal, self.system.units, inside, stride, _ROOM)
@@ -106,9 +109,8 @@ class ProjectOnBranch(_OnCurve):
         guess, normal, units, anchors = data
         point, _ = continuation.project(self.curve(p, bounds, anchors), guess, normal, units)
         slack = 0.0 if anchors is None else self.slack(self.moved(p, point, bounds), point, anchors)
-        # An invariant plane is followed only to round-off, which must not decide whether its equilibria exist.
-        state = jnp.where(jnp.abs(point) < 1e-13 * units, 0.0, point)[:-1]
-        return jnp.append(state, point[-1]), jnp.all(jnp.abs(slack) <= 1e-9 * units[:-1])
+        state = jnp.where(jnp.abs(point) < _SNAPPED * units, 0.0, point)[:-1]
+        return jnp.append(state, point[-1]), jnp.all(jnp.abs(slack) <= _NO_SLACK * units[:-1])
 
 
 class FollowedBranches:
@@ -137,7 +139,10 @@ class FollowedBranches:
         points, ended = line.device.run(ContinueBranch(system, line.name), line.cells.take(cell), data, shared)
         running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)
         self.reason[cell[~ended & ~running_off & (self.reason[cell] == Reason.NONE)]] = Reason.BRANCH_LOST
-        # Rejected steps repeat a point. Those go to the end, where all that no branch reaches are cut off.
+        self.samples = self._samples_at(points)
+
+    def _samples_at(self, points: Float[np.ndarray, "branch step unknown"]) -> BranchPoints:
+        """Rejected steps repeat a point. Those go to the end, where all that no branch reaches are cut off."""
         repeats = np.pad((np.diff(points, axis=1) == 0).all(axis=2), ((0, 0), (1, 0)))
         order = np.argsort(repeats, axis=1, kind="stable")[:, : max(3, (~repeats).sum(axis=1).max())]
         order = np.maximum.accumulate(np.where(np.take_along_axis(repeats, order, axis=1), 0, order), axis=1)
@@ -145,7 +150,7 @@ class FollowedBranches:
         branch, step = np.nonzero(distinct)
         across = np.eye(points.shape[-1])[np.full(len(branch), -1)]
         samples = self._project(branch, points[branch, order[branch, step]], across)
-        self.samples = rows(samples, np.cumsum(distinct).reshape(order.shape) - 1)
+        return rows(samples, np.cumsum(distinct).reshape(order.shape) - 1)
 
     def _units(self, point: np.ndarray) -> np.ndarray:
         return np.concatenate(
@@ -167,7 +172,7 @@ class FollowedBranches:
 
     def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: np.ndarray | float) -> BranchPoints:
         start, chord = self._chord(a, b)
-        normal = chord / self._units(start) / np.maximum(self.distance(a, b), 1e-300)[:, None]
+        normal = chord / self._units(start) / np.maximum(self.distance(a, b), LEAST_FLOAT)[:, None]
         return self._project(branch, start + np.reshape(share, (-1, 1)) * chord, normal)
 
     def distance(self, a: BranchPoints, b: BranchPoints) -> np.ndarray:

@@ -36,7 +36,7 @@ from jaxepi.solvers.continuation.brackets import (
 from jaxepi.solvers.continuation.branches import BESIDE, ClosedBranches, Line, may_be_continuum
 from jaxepi.solvers.continuation.events import Events, Located, locate
 from jaxepi.solvers.continuation.expansions import expand_in_kernel
-from jaxepi.solvers.continuation.indicators import BranchPoints, BranchScales, describe_in_kernel
+from jaxepi.solvers.continuation.indicators import N_TESTS, BranchPoints, BranchScales, describe_in_kernel
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.roots import Root
@@ -45,7 +45,7 @@ _ROOM = 4
 """For the eventful intervals and the dips of one branch."""
 _DIP = 1 << 12
 """Marks below this are the numbers of intervals. A dip's is its sample's number plus this times (its test + 1)."""
-_NO_MARK = 5 * _DIP
+_NO_MARK = (N_TESTS + 1) * _DIP
 _MOST_BRACKETS = 16
 """Open at once on one branch."""
 _LONGEST_SCAN = 1024
@@ -94,7 +94,7 @@ class ScanBranch(_OnBranch):
         samples = jax.tree.map(lambda x: x[None], samples)
         typical, numbers = hold(BranchScales.of(samples)), np.arange(self.scan - 1, dtype="int16")
         intervals = jnp.where(is_eventful(*neighbours(samples), typical.is_active[:, None])[0], numbers, _NO_MARK)
-        of_dips = numbers[:-1, None] + _DIP * np.arange(1, 5, dtype="int16")
+        of_dips = numbers[:-1, None] + _DIP * np.arange(1, N_TESTS + 1, dtype="int16")
         dips = jnp.where(deep_dips(samples, typical.is_active)[0], of_dips, _NO_MARK)
         candidates, marks = hold(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
         for _ in range(_ROOM + 1):
@@ -235,5 +235,5 @@ def events_in_kernels(
             naming = device.run(
                 kernel, line.at(cell[at], located.place[at]), events.state[at], np.array([*spans.values()])
             )
-            put((events.kind, events.frequency, events.lyapunov, events.criticality), at, naming)
+            put(events.naming, at, naming)
     return events, reason, needs_host

@@ -15,14 +15,17 @@ from jaxepi.engine.cells import Cells, in_batches
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, Vector, lapack
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, Vector, lapack
 from jaxepi.numerics.lanes import all_finite, hold, largest, namespace, smallest, total
 from jaxepi.numerics.linalg import jacobian
 from jaxepi.numerics.spectra import eigenvalues, root_growth
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import Root, jacobians_at_once, run_at_roots
 
-ZERO, PAIR, FLIP, MARGIN = range(4)
+N_TESTS = 4
+ZERO, PAIR, FLIP, MARGIN = range(N_TESTS)
+_ROUND_OFF = 1e-12
+"""Of a test, over the size of the spectrum."""
 
 
 class BranchPoints(NamedTuple):
@@ -50,14 +53,14 @@ class BranchScales(NamedTuple):
     @classmethod
     def of(cls, samples: BranchPoints) -> "BranchScales":
         xp, exists = namespace(samples.radius), samples.exists
-        radius = xp.exp(xp.where(exists, xp.log(samples.radius + 1e-300), 0.0).sum(axis=1) / exists.sum(axis=1))
+        radius = xp.exp(xp.where(exists, xp.log(samples.radius + LEAST_FLOAT), 0.0).sum(axis=1) / exists.sum(axis=1))
         tests = xp.where(exists[..., None], xp.abs(samples.tests), 0.0).max(axis=1)
-        return cls(radius, tests, ~(tests <= 1e-12 * radius[:, None]) | is_margin(tests))
+        return cls(radius, tests, ~(tests <= _ROUND_OFF * radius[:, None]) | is_margin(tests))
 
 
 def is_margin(tests: AnyArray) -> np.ndarray:
     """True at `MARGIN`, in a shape that broadcasts with `tests`."""
-    return (np.arange(4) == MARGIN).reshape((1,) * (tests.ndim - 1) + (4,))
+    return (np.arange(N_TESTS) == MARGIN).reshape((1,) * (tests.ndim - 1) + (N_TESTS,))
 
 
 def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters) -> BranchPoints:

@@ -17,11 +17,16 @@ from jaxepi.solvers.continuation.in_kernels import events_in_kernels
 from jaxepi.solvers.continuation.indicators import BranchScales
 from jaxepi.solvers.equilibria.roots import Root
 
+_CLOSED_POINTS, _SEARCHED_POINTS = 1 << 17, 1 << 12
+"""Samples that the host holds at once, with closed forms and without."""
+_MANY_STATES_COST, _CORES_PER_BATCH = 32, 16
+"""So many times fewer with many states. A GPU gets another such batch for so many cores that it is worth."""
+
 
 def cells_at_once(system: System, scan: int) -> int:
     """How many lines the host samples together."""
-    points = 1 << 17 if system.model.equilibria else 1 << 12
-    return max(1, points // scan >> 5 * (len(system.states) > SHORT))
+    points = _CLOSED_POINTS if system.model.equilibria else _SEARCHED_POINTS
+    return max(1, points // scan // (_MANY_STATES_COST if len(system.states) > SHORT else 1))
 
 
 def on_line(
@@ -34,7 +39,7 @@ def on_line(
     else:
         events, reason, needs_host = Events.none(system), np.zeros(count, "int8"), np.ones(count, bool)
     found, left = [events], np.flatnonzero(needs_host)
-    step = cells_at_once(system, scan) * max(1, int(line.device.scale) // 16)
+    step = cells_at_once(system, scan) * max(1, int(line.device.scale) // _CORES_PER_BATCH)
     for index in (left[first : first + step] for first in range(0, left.size, step)):
         events, reason[index] = _on_host(replace(line, cells=line.cells.take(index)), names, scan, spans)
         found.append(events._replace(cell=index[events.cell]))

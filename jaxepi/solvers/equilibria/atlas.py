@@ -45,6 +45,10 @@ _CELLS_PER_LANDMARK, _CELLS_PER_SCOUT = 64, 16
 _REFINEMENT = 16
 _CELLS_SEED, _LANDMARKS_SEED = 99, 100
 """Beyond those of the full search's rounds."""
+_MOST_SCOUTS = 16
+"""Of one landmark."""
+_SHUFFLE = 7
+"""Prime to the number of starting points. A cell's few starts are then of all kinds."""
 
 
 class _Plan(NamedTuple):
@@ -62,8 +66,10 @@ class _Plan(NamedTuple):
     """The fewest and the most starts that each of those then tries."""
 
 
-_FEW_STATES = _Plan(20, (1024, 1 << 15), 4096, 1 << 14, 1 << 13, (16, 48))
-_MANY_STATES = _Plan(4, (32, 1 << 10), 16, 16, 128, (2, 12))
+_FOR_FEW_STATES = _Plan(
+    searched=20, landmarks=(1024, 1 << 15), scouts=4096, scouted=1 << 14, affordable=1 << 13, further=(16, 48)
+)
+_FOR_MANY_STATES = _Plan(searched=4, landmarks=(32, 1 << 10), scouts=16, scouted=16, affordable=128, further=(2, 12))
 _STARTS_PER_SEARCH = 192
 
 
@@ -104,7 +110,7 @@ class Atlas:
 
 
 def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_search: bool = False) -> Atlas | None:
-    plan = _FEW_STATES if len(system.states) <= ELIMINATED else _MANY_STATES
+    plan = _FOR_FEW_STATES if len(system.states) <= ELIMINATED else _FOR_MANY_STATES
     landmarks = grid.scattered(int(np.clip(grid.size // _CELLS_PER_LANDMARK, *plan.landmarks)))
     if landmarks.count < 2:
         return None
@@ -114,7 +120,7 @@ def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_sear
     atlas = None
     for level, (count, users) in enumerate(pairwise([*counts, grid.size])):
         cells = landmarks.take(np.arange(count))
-        scouts = int(np.clip(plan.scouts // count, 1, 16))
+        scouts = int(np.clip(plan.scouts // count, 1, _MOST_SCOUTS))
         found, leads, distances = _shared_out(devices, cells, partial(_explore, system, atlas, level, scouts))
         places, folds = Landmarks.of(cells, users), _has_folds(found.roots)
         if count == landmarks.count and not folds:
@@ -172,7 +178,7 @@ def _some_starts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """`count` for each cell, which differ with its number."""
     points, divided = starting_points(system, seed)
-    chosen = (numbers[:, None] * count + np.arange(count)) * 7 % len(points)
+    chosen = (numbers[:, None] * count + np.arange(count)) * _SHUFFLE % len(points)
     return resized(system, points[chosen], found.roots.state, initial_values(system.model, cells)), divided[chosen]
 
 

@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxepi.engine.cells import Cells, put, redo, rows, selection
 from jaxepi.engine.devices import Device
+from jaxepi.modelling.model import MAX_EQUILIBRIA
 from jaxepi.modelling.system import System
 from jaxepi.numerics.lapack import growth, sorted_eigenvalues
 from jaxepi.numerics.newton import Effort
@@ -64,7 +65,7 @@ class Guesses(NamedTuple):
 def signatures_of(roots: Root) -> Int[np.ndarray, " cell"]:
     """A number for each cell's count of roots by face and index."""
     index = roots.sign * roots.is_isolated
-    weights = np.select([index > 0, index < 0], [1, 64], 64**2)
+    weights = np.select([index > 0, index < 0], [1, MAX_EQUILIBRIA], MAX_EQUILIBRIA**2)
     return np.where(roots.exists, (faces_of(roots.state) + 1) * weights, 0).sum(axis=1)
 
 

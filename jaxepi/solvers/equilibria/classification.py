@@ -14,7 +14,7 @@ from jaxepi.engine.cells import Cells, in_batches, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
-from jaxepi.numerics import lapack, polynomials
+from jaxepi.numerics import EPS, lapack, polynomials
 from jaxepi.numerics.tiles import TileParameters, identity
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, reported_roots
@@ -51,7 +51,7 @@ class SpectrumAtRoot(Kernel):
         matrix, errors = bounded_jacobians(system, p, data.root)
         if system.is_map:
             unit = identity(len(matrix))
-            matrix, errors = matrix - unit, errors + 4 * np.finfo(float).eps * unit
+            matrix, errors = matrix - unit, errors + 4 * EPS * unit
         return polynomials.spectrum(matrix, errors, system.is_map, self.with_roots)
 
 

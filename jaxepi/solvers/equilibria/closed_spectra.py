@@ -20,6 +20,9 @@ from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_
 from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
 from jaxepi.solvers.equilibria.statics import Locate
 
+_MARGIN_DIGITS = 0.6
+"""A margin of existence that is 0 to this share of a float's digits may have its sign from round-off."""
+
 
 def is_small_and_closed(system: System) -> bool:
     return bool(system.model.equilibria) and len(system.states) <= UNROLLED and not system.model.dimensions.labels
@@ -84,7 +87,7 @@ class ClosedSpectra(Kernel):
             roots = hold([(x * blank, y * blank) for x, y in spectra.ordered(roots, system.is_map)])
             real, imaginary = map(jnp.stack, zip(*roots, strict=True))
         verdict = jnp.where(exists, jnp.where(sure, count, DOUBTFUL), ABSENT)
-        on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** 0.6)
+        on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** _MARGIN_DIGITS)
         verdict = hold(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
         values = self.request.statics.of(system, locate, p, z) if in_full else {}
         judged = Judged(verdict, jnp.asarray(False), jnp.asarray(True), real, imaginary)

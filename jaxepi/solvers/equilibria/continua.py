@@ -36,6 +36,12 @@ _FURTHER_TRIALS = (0.61, 1.7)
 _SLIDES = 12
 
 Projectors = Float[np.ndarray, "root state state"]
+_LONGEST_MOVE = 0.1
+"""Of any other state in such a trial."""
+_NUDGE = 1e-3
+"""The most by which a parameter is changed, to see whether a continuum lasts."""
+_ROUND_OFF, _SETTLED, _ON_LEVEL = 1e-14, 1e-12, 1e-7
+"""Relative: a move that is none, a correction after which none follows, and a total's gap to its level."""
 
 
 class Placed(NamedTuple):
@@ -85,7 +91,7 @@ def _own_totals(system: System, cells: Cells, device: Device) -> Float[np.ndarra
     # The initial values do not say what level a total with a jump variable has.
     own, null = null_space(samples[..., system.predetermined])
     weights = own @ np.eye(len(system.states))[system.predetermined, :]
-    weights = np.where(np.abs(weights) > 1e-10, weights, 0.0) * null[..., None] / units[:, None]
+    weights = np.where(np.abs(weights) > _NULL, weights, 0.0) * null[..., None] / units[:, None]
     return weights[:, null.any(axis=0)]
 
 
@@ -109,7 +115,9 @@ def find_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bo
     conditions = np.broadcast_to(np.eye(len(order))[order], (cells.count, len(order), len(order)))
     move, used = _impose(_null_projectors(system, cells, device, root), conditions, np.full(units.shape, _TRIAL_MOVE))
     anchored = used[:, np.argsort(order)]
-    move = np.where(np.abs(move) < _NULL, 0.0, move) / np.maximum(1.0, np.abs(move).max(axis=1) / 0.1)[:, None]
+    move = (
+        np.where(np.abs(move) < _NULL, 0.0, move) / np.maximum(1.0, np.abs(move).max(axis=1) / _LONGEST_MOVE)[:, None]
+    )
 
     def is_corrected(cells: Cells, points: np.ndarray, anchored: np.ndarray) -> np.ndarray:
         return run_newton(system, cells, device, points, CORRECTION, anchored=anchored).converged
@@ -128,7 +136,7 @@ def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) ->
     """
     anchored, random = find_anchors(system, cells, device, root), np.random.default_rng(0)
     varied, fixed = (
-        {name: x if name.startswith(INITIAL) else x * (1 - 1e-3 * random.random()) for name, x in sorted(own.items())}
+        {name: x if name.startswith(INITIAL) else x * (1 - _NUDGE * random.random()) for name, x in sorted(own.items())}
         for own in (cells.varied, cells.fixed)
     )
     moved = run_newton(system, Cells(cells.count, varied, fixed), device, root.state, CORRECTION, anchored=anchored)
@@ -150,12 +158,13 @@ def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
         free = _null_projectors(system, cells.take(at), device, own)
         move, used = _impose(free, conditions[at] * units[:, None], misses)
         kept = used[:, totals.shape[1] :][:, np.argsort(order)]
-        guess = np.where(kept, start[at], own.state + np.where(np.abs(move) < 1e-14, 0.0, move) * units)
+        guess = np.where(kept, start[at], own.state + np.where(np.abs(move) < _ROUND_OFF, 0.0, move) * units)
         moved = run_newton(system, cells.take(at), device, guess, CORRECTION, anchored=own.anchored)
         put(root, at, moved.root)
         lost[at] = ~moved.converged
-        sliding[at] = moved.converged & (np.abs(moved.root.state - guess) > 1e-12 * units).any(axis=1)
+        sliding[at] = moved.converged & (np.abs(moved.root.state - guess) > _SETTLED * units).any(axis=1)
     lost |= sliding
     gaps = np.abs(totals @ (root.state - start)[..., None])
-    on_level = (gaps <= 1e-7 * np.abs(totals) @ (np.abs(root.state) + np.abs(start))[..., None]).all(axis=(1, 2))
+    sizes = np.abs(totals) @ (np.abs(root.state) + np.abs(start))[..., None]
+    on_level = (gaps <= _ON_LEVEL * sizes).all(axis=(1, 2))
     return Placed(root, on_level & ~lost & system.contains(root.state.T), lost)

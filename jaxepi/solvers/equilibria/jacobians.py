@@ -13,14 +13,12 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import EPS, AnyArray
 from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.newton import tangents
 from jaxepi.numerics.round_off import SAFETY, with_round_off
 from jaxepi.numerics.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, over_lanes, tile_size
-
-_EPS = float(np.finfo(float).eps)
 
 
 def _anchor_rates(system: System) -> np.ndarray:
@@ -47,12 +45,12 @@ def bounded_jacobians(system: System, p: TileParameters, root: Root) -> tuple[Ma
         return jacobians(over_lanes(system, system.restored, arguments[1]), arguments[0])
 
     state = jnp.asarray(root.state)
-    sizes = (jnp.abs(state) + root.error / (SAFETY * _EPS), jax.tree.map(jnp.abs, p))
+    sizes = (jnp.abs(state) + root.error / (SAFETY * EPS), jax.tree.map(jnp.abs, p))
     matrix, errors = with_round_off(linearise, (state, p), sizes)
     if root.anchored is None:
         return matrix, errors
     restoring = restoring_matrix(system, matrix, state, jnp.asarray(root.anchored))
-    return matrix - restoring, errors + SAFETY * _EPS * jnp.abs(restoring)
+    return matrix - restoring, errors + SAFETY * EPS * jnp.abs(restoring)
 
 
 @dataclass(frozen=True)

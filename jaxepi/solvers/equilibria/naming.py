@@ -16,6 +16,8 @@ from jaxepi.solvers.equilibria.roots import Equilibria, Root, faces_of, rank_on_
 
 _TIE = 1e-7
 """States that agree this closely leave the order to the next state, since round-off must not decide it."""
+_SMALL = 1e-6
+"""Of its scale. Smaller keys are compared absolutely."""
 
 
 class Branch(NamedTuple):
@@ -91,7 +93,7 @@ def order_keys(system: System, states: Float[AnyArray, "*root state"]) -> tuple[
 
 def differ(first: AnyArray, second: AnyArray, scales: AnyArray) -> AnyArray:
     """Whether two keys are far enough apart to decide an order."""
-    return abs(first - second) > _TIE * (namespace(first).maximum(abs(first), abs(second)) + 1e-6 * scales)
+    return abs(first - second) > _TIE * (namespace(first).maximum(abs(first), abs(second)) + _SMALL * scales)
 
 
 def _in_slots(roots: Root, order: np.ndarray) -> Root:

@@ -25,6 +25,11 @@ FARTHEST = 1e9
 """In units of a state's range. Beyond it a field that only tends to 0 is within round-off of it."""
 _SAME, NEVER_SAME = 1e-8, 1e-4
 """Relative distances between two roots. In between, their errors decide."""
+_BLUR = 8
+"""Two copies of a root lie within so many times their errors."""
+_OFF_LEVEL = 1e7
+"""In bounds on its round-off: a total that is this far from its level is not conserved."""
+_CACHED_ENTRIES = 1 << 21
 
 
 class Root(NamedTuple):
@@ -101,7 +106,7 @@ def host_bytes(system: System) -> int:
 
 def jacobians_at_once(system: System) -> int:
     """So many fit the host's cache while LAPACK works on them."""
-    return max(1, (1 << 21) // len(system.states) ** 2)
+    return max(1, _CACHED_ENTRIES // len(system.states) ** 2)
 
 
 def over_lanes(system: System, function: Callable[..., PyTree], p: TileParameters) -> Callable[[Vectors], Vectors]:
@@ -133,7 +138,7 @@ class Newton(Kernel):
             return found, jnp.zeros_like(found.converged)
         gaps, bounds = with_round_off(lambda z: jnp.stack(p.map(system.level_gaps, system.named(z))), found.point)
         unknown = ~all_over(jnp.isfinite(jnp.stack(p.map(system.level_gaps, system.named(starts.point)))))
-        return found, unknown | (found.converged & ~all_over(jnp.abs(gaps) <= 1e7 * bounds))
+        return found, unknown | (found.converged & ~all_over(jnp.abs(gaps) <= _OFF_LEVEL * bounds))
 
 
 def run_newton(
@@ -174,7 +179,7 @@ def in_all(flags: np.ndarray) -> np.ndarray:
 
 def are_same(system: System, a: Root, b: Root) -> np.ndarray:
     size = np.maximum(np.abs(a.state), np.abs(b.state))
-    blur = np.minimum(8 * (a.error + b.error), NEVER_SAME * (size + system.scales))
+    blur = np.minimum(_BLUR * (a.error + b.error), NEVER_SAME * (size + system.scales))
     return in_all(np.abs(a.state - b.state) <= _SAME * size + blur)
 
 

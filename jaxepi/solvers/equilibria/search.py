@@ -20,7 +20,7 @@ from jaxepi.solvers.equilibria.roots import (
     rank_on_face,
     run_newton,
 )
-from jaxepi.solvers.equilibria.starts import outbreaks, resized, starting_points
+from jaxepi.solvers.equilibria.starts import MOST_STARTS, outbreaks, resized, starting_points
 from jaxepi.solvers.parameters import initial_values
 
 _MOST_ROUNDS = 12
@@ -35,7 +35,7 @@ _VALUES_AT_ONCE = 1 << 22
 
 
 def search(system: System, cells: Cells, device: Device) -> Equilibria:
-    most = max(1, _VALUES_AT_ONCE // (48 * len(system.states) * len(system.equilibrium_names)))
+    most = max(1, _VALUES_AT_ONCE // (MOST_STARTS * len(system.states) * len(system.equilibrium_names)))
     return in_batches(most, cells, lambda batch: _search(system, batch, device))
 
 

@@ -40,6 +40,12 @@ _GENTLE = 1e2
 """The steepness of the ramp with which a saddle path ends, in the model's own rates."""
 _STEEPNESS, _FAST, _NEUTRAL = 1e8, 1e3, 1e-6
 """In units of the model's own rates: that of the ramp, the least of a root that it makes, and the others' error."""
+_GAP_UNIT = 10
+"""In ranges of a level. Far from its switch, a gap then moves a share by little."""
+_SMALL = 1e-3
+"""Of its scale. A smaller state's slope is judged absolutely."""
+_DISCOUNTED_EFFECTS = np.array([1, 1, 1e-4])
+"""Of a ramp on its own level: directly, through one other state, and through two, which counts only by itself."""
 
 
 class Slides(NamedTuple):
@@ -105,7 +111,7 @@ class _Mixture:
     def residual(self, x: Array) -> Array:
         z, shares = x[: self.n], x[self.n :]
         sizes = lax.stop_gradient(jnp.sum(jnp.abs(jax.jacfwd(self.gaps)(z)) * self._ranges[None], axis=1))
-        gaps = self.gaps(z) / (10 * sizes)
+        gaps = self.gaps(z) / (_GAP_UNIT * sizes)
         aim = shares + gaps
         return jnp.concatenate([self.outputs(x)[0], jnp.where(aim < 0, -shares, jnp.where(aim > 1, 1 - shares, gaps))])
 
@@ -143,7 +149,7 @@ class SlidingRoots(Kernel):
         def needs_both_sides(x: Array) -> Scalar:
             """An ordinary equilibrium may happen to lie on a switch, and then any share will do."""
             lower = mixture.outputs(x.at[n:].set(jnp.where(is_sliding(x[n:]), 0.0, x[n:])))[0]
-            return jnp.any(jnp.abs(lower) > _INTERIOR * system.rate * (jnp.abs(x[:n]) + 1e-3 * scales[:n]))
+            return jnp.any(jnp.abs(lower) > _INTERIOR * system.rate * (jnp.abs(x[:n]) + _SMALL * scales[:n]))
 
         valid = found.converged & system.contains(found.point[:n]) & jax.vmap(needs_both_sides, 1)(found.point)
         return jax.vmap(describe)(distinct(found.point.T, valid, scales, _ROOM)[0])
@@ -181,15 +187,19 @@ def sliding_equilibria(system: System, cells: Cells, device: Device, ordinary: R
     roots = np.where(np.abs(roots) > _FAST * rate, np.copysign(np.inf, roots.real), roots)
     roots = np.take_along_axis(roots, np.argsort(-roots.real, axis=1, kind="stable"), axis=1)
     slides.eigenvalues[judged] = reported_roots(system, roots, np.zeros(roots.shape, bool))
+    _give_slots(system, slides, judged, ~ordinary.exists)
+    return slides
+
+
+def _give_slots(system: System, slides: Slides, judged: np.ndarray, spare: np.ndarray) -> None:
+    """In place: to each slide in turn, the first spare name of its kind."""
     is_free = system.is_disease_free
-    spare = ~ordinary.exists
     for k in range(_ROOM):
-        is_healthy = (found.values[:, k, system.infected] == 0).all(axis=1) & bool(system.infected)
+        is_healthy = (slides.values[:, k, system.infected] == 0).all(axis=1) & bool(system.infected)
         fitting = spare & (is_free[None] == is_healthy[:, None]) & judged[:, k, None]
         cell = np.flatnonzero(fitting.any(axis=1))
         slides.slot[cell, k] = fitting[cell].argmax(axis=1)
         spare[cell, slides.slot[cell, k]] = False
-    return slides
 
 
 def _ramp(jacobian: np.ndarray, feedback: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -198,6 +208,6 @@ def _ramp(jacobian: np.ndarray, feedback: np.ndarray) -> tuple[np.ndarray, np.nd
     rate = np.where(rate > 0, rate, 1.0)
     scaled = jacobian / rate[..., None]
     effects = [np.trace(np.linalg.matrix_power(scaled, k) @ feedback, axis1=1, axis2=2) for k in range(3)]
-    strength = np.max(np.abs(effects) * np.array([1, 1, 1e-4])[:, None], axis=0)
+    strength = np.max(np.abs(effects) * _DISCOUNTED_EFFECTS[:, None], axis=0)
     gain = rate[:, 0] / np.where(strength > 0, strength, np.inf)
     return gain[:, None, None] * feedback, rate

@@ -105,7 +105,8 @@ class StabilitySolver:
             at = selection(roots.exists[:, slot])
             own, root = cells.take(at), rows(roots, (at, slot))
             verdicts = classify(system, own, device, root, with_roots, on_device)
-            put(one, at, (*verdicts[:3], verdicts.eigenvalues.real, verdicts.eigenvalues.imag))
+            spectra = verdicts.eigenvalues
+            put(one, at, Judged(verdicts.n_unstable, verdicts.marginal, verdicts.steerable, spectra.real, spectra.imag))
             isolated[at] &= verdicts.isolated
             reason[one.n_unstable == BROKEN] = Reason.JACOBIAN_NOT_FINITE
             for key, array in self._values(own, device, root, name).items() if is_shown else ():
@@ -129,7 +130,7 @@ class StabilitySolver:
         cell, which = np.nonzero(slides.slot == slot)
         own = rows(slides, (cell, which))
         roots = own.eigenvalues[:, : one.real.shape[1]]
-        put(one, cell, (own.n_unstable, own.marginal, own.steerable, roots.real, roots.imag))
+        put(one, cell, Judged(own.n_unstable, own.marginal, own.steerable, roots.real, roots.imag))
         for name in filter(values.__contains__, self.request.statics.quantities):
             values[name][cell] = self.request.system.blocks[name].of(own.values)
 

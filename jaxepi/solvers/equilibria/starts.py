@@ -14,6 +14,12 @@ _MOST_COMBINED = 5
 _MOST_OUTBREAKS = 2**_MOST_COMBINED - 1
 _SEED = 0.25
 """The share of its range at which an infected state starts an outbreak."""
+MOST_STARTS = 48
+"""In one round. With many states there are half as many."""
+_DECADES = 2.5
+"""Starts are spread so far to either side of a state's scale."""
+_BEYOND_MIRROR = 1.05
+"""A mirrored start lies a little further out, since one that is itself a known root could not be repelled."""
 
 
 class StartingPoints(NamedTuple):
@@ -24,7 +30,7 @@ class StartingPoints(NamedTuple):
 def starting_points(system: System, seed: int) -> StartingPoints:
     """Spread over five orders of magnitude, with every sign that the domains allow. Half lie on invariant faces."""
     n = len(system.states)
-    count, random = 48 if n <= ELIMINATED else 24, np.random.default_rng(seed)
+    count, random = MOST_STARTS if n <= ELIMINATED else MOST_STARTS // 2, np.random.default_rng(seed)
     u = (np.argsort(random.random((count, n)), axis=0) + 0.5) / count
     if n > ELIMINATED:
         # Among many states, independent draws are all alike. So all infectives, say, are drawn together.
@@ -32,7 +38,7 @@ def starting_points(system: System, seed: int) -> StartingPoints:
         u[: count * 3 // 4] = u[: count * 3 // 4, kinds]
     points, odd = np.empty((count, n)), np.arange(count) % 2 == 1
     for k, (domain, scale, extent) in enumerate(zip(system.domains, system.scales, system.ranges, strict=True)):
-        least, most = np.log10(scale) - 2.5, max(np.log10(scale) + 2.5, np.log10(extent))
+        least, most = np.log10(scale) - _DECADES, max(np.log10(scale) + _DECADES, np.log10(extent))
         size = np.where(odd, 10 ** (least + (most - least) * u[:, k]), extent * 3 * u[:, k])
         if np.isfinite(domain.high - domain.low):
             points[:, k] = domain.low + (domain.high - domain.low) * u[:, k] ** np.where(odd, 3, 1)
@@ -97,7 +103,7 @@ def resized(system: System, points: np.ndarray, known: np.ndarray, start: np.nda
     # Symmetry mirrors equilibria, so some starts take the sizes found so far with every pattern of signs.
     signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
     mirrored = (np.arange(points.shape[-2]) % 2 == 0)[:, None] & signed & np.isfinite(known[:, :1, :1])
-    points = np.where(mirrored, 1.05 * np.sign(points) * sizes[:, None], points * growth[:, None])
+    points = np.where(mirrored, _BEYOND_MIRROR * np.sign(points) * sizes[:, None], points * growth[:, None])
     return _on_level(system, points, start)
 
 

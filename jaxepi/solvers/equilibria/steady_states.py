@@ -36,6 +36,8 @@ NEUTRAL = 1e-11
 """The growth rate, relative to the spectrum, within which a path's destination is given the benefit of the doubt."""
 _SLOWEST = 1e-3
 """Of the model's own rate: a floor under the size of a spectrum, which may be 0."""
+_FROZEN_MULTIPLIER = 0.5
+"""Any stable one would do."""
 
 
 class SteadyState(NamedTuple):
@@ -130,7 +132,7 @@ def _can_freeze(system: System) -> np.ndarray:
 def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray) -> SteadyState:
     m, count = len(system.jumps), len(matrices)
     scale = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).sum(axis=(1, 2)))
-    decay = np.full(count, 0.5) if system.is_map else -scale - _SLOWEST * system.rate
+    decay = np.full(count, _FROZEN_MULTIPLIER) if system.is_map else -scale - _SLOWEST * system.rate
     cut = frozen[:, None] | frozen[:, :, None]
     matrices = np.where(cut, decay[:, None, None] * np.eye(len(system.states)), matrices)
     values = lapack.sorted_eigenvalues(matrices, system.is_map)
@@ -196,7 +198,7 @@ def _judge_in_kernel(
         matrix = jnp.array(matrix) - restoring_matrix_of_cell(system, jnp.array(matrix), state, anchored)
         matrix = matrix if len(state) > UNROLLED else [list(row) for row in matrix]
     if can_freeze.any():
-        decay = 0.5 if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
+        decay = _FROZEN_MULTIPLIER if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
         matrix = decoupled(matrix, frozen, decay)
     spectrum = eigenvalues(matrix, system.is_map)
     rates = [jnp.inf, *(root_growth(root, system.is_map) for root in spectrum), -jnp.inf]

@@ -1,6 +1,7 @@
 """The kernels of a fit: a scan of the box, a round of climbing, and the fitted paths."""
 
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import add_up, any_lane, as_lanes, choose, hold, namespace, step_while, total
+from jaxepi.numerics.lanes import add_up, any_lane, as_lanes, choose, hold, namespace, repeat_while, step_while, total
 from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.marching import ARRIVED, StepControl, has_arrived
@@ -27,6 +28,8 @@ _QUIET = 1e-2
 """The share of the blur below which a climb is done."""
 _BELOW_ZERO = 1e3
 """How far a count's mean may fall below 0, in errors of the path."""
+_ROUND_OFF = 1e-14
+"""Of a loss, relative to it."""
 
 
 class Box(NamedTuple):
@@ -197,6 +200,13 @@ class _Remarks(NamedTuple):
     flag: Scalar
 
 
+class _Ascent(NamedTuple):
+    trial: Float[Array, " unknown"]
+    state: Scoring
+    remarks: _Remarks
+    """On its best point."""
+
+
 class _Scored(NamedTuple):
     """At one point of the unit box."""
 
@@ -213,21 +223,18 @@ class ScoringRound(FitKernel):
     def __call__(self, p: Parameters, data: ScoringStart, task: ScoringTask) -> ScoringResult:
         (series, start), optimiser = data, scoring()
 
-        def advance(carry: tuple[Array, Scoring, _Remarks, Scalar]) -> tuple[Array, Scoring, _Remarks, Scalar]:
-            u, state, remarks, count = carry
+        def advance(old: _Ascent) -> _Ascent:
+            u, state, remarks = old
             slope, measures, own = self._evaluate(p, u, series, task.setting, task.goal)
             change, ahead = optimiser.update(slope, state, u, **measures)
             # A climb that is done stays at its best point, whose path is no harder than those before.
             following = jnp.where(ahead.done, ahead.best.x, jnp.clip(u + change, 0.0, 1.0))
-            ahead = (following, ahead, choose(ahead.was_accepted, own, remarks))
-            return *choose(state.done, (u, state, remarks), ahead), count + 1
+            return choose(state.done, old, _Ascent(following, ahead, choose(ahead.was_accepted, own, remarks)))
 
         state = optimiser.init(start.u)._replace(damping=start.damping, radius=start.radius)
         blank = _Remarks(jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.zeros(()), jnp.int8(0))
-        first = (start.u, state, blank, 0)
-        _, state, remarks, _ = step_while(
-            lambda carry: any_lane(~carry[1].done) & (carry[3] < task.evaluations), advance, first, per_turn=1
-        )
+        first, loop = _Ascent(start.u, state, blank), partial(step_while, per_turn=1)
+        _, state, remarks = repeat_while(lambda now: any_lane(~now.state.done), advance, first, task.evaluations, loop)
         best, position = state.best, ScoringPosition(state.best.x, state.damping, state.radius)
         return ScoringResult(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
 
@@ -256,7 +263,7 @@ class ScoringRound(FitKernel):
         measures = {
             "value": jnp.where(is_usable, sums.loss, jnp.inf),
             "information": information,
-            "noise": rtol * sums.leverage + 1e-14 * jnp.abs(sums.loss),
+            "noise": rtol * sums.leverage + _ROUND_OFF * jnp.abs(sums.loss),
             "goal": goal + _QUIET * rtol**2 * sums.signal,
         }
         is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)

@@ -35,6 +35,8 @@ _NEARBY, _ALIKE = 0.05, 0.25
 """A climb is on a peak's slope if it is this near in the unit box, and within this share of the predicted height."""
 _PATIENCE, _FAR_BEHIND = 16, 20.0
 """After so many evaluations, a climb is given up if even its promise leaves its log likelihood this far behind."""
+_AS_HIGH = 0.1
+"""A difference in log likelihood that is too small to tell two peaks apart."""
 
 
 class Peaks(NamedTuple):
@@ -55,7 +57,8 @@ def _is_needless(climbs: ScoringResult, spent: int) -> Bool[np.ndarray, "cell st
     gaps = climbs.position.u - leader.position.u[:, None]
     with np.errstate(invalid="ignore", over="ignore"):
         behind, expected = climbs.loss - leader.loss[:, None], ((gaps @ leader.information) * gaps).sum(axis=2) / 2
-        follows = (leader.decrement < 1)[:, None] & (behind > 0) & (np.abs(behind - expected) < _ALIKE * expected + 0.1)
+        follows = (leader.decrement < 1)[:, None] & (behind > 0)
+        follows &= np.abs(behind - expected) < _ALIKE * expected + _AS_HIGH
         follows &= np.abs(gaps).max(axis=2) < _NEARBY
         return np.asarray(follows | ((spent >= _PATIENCE) & (behind > _FAR_BEHIND + climbs.decrement)))
 

@@ -33,6 +33,8 @@ _LEAST_CURVATURE = 1e-2
 """Of the observed information, over the expected."""
 _AS_LIKELY, _ELSEWHERE = 1.92, 5.0
 """A point this little less likely lies in the 95% region. It refutes a standard error if it is so many of them away."""
+_NO_EFFECT = 1e-100
+"""An estimate's own information, under its root, which is then not scaled to 1."""
 
 
 class Uncertainty(NamedTuple):
@@ -63,7 +65,7 @@ def standard_errors(factor: Factor) -> Float[np.ndarray, "cell unknown"]:
 def _expected(information: Float[np.ndarray, "cell unknown unknown"]) -> tuple[Factor, EstimateFlags]:
     """With the estimates that take part in a direction which the data cannot see. Such an axis is 0."""
     sizes = np.sqrt(np.diagonal(information, axis1=1, axis2=2))
-    sizes = np.where(sizes > 1e-100, sizes, 1.0)
+    sizes = np.where(sizes > _NO_EFFECT, sizes, 1.0)
     values, vectors = np.linalg.eigh(information / sizes[:, None] / sizes[:, :, None])
     is_seen = (values > _BLIND)[:, None]
     factor = vectors * is_seen / np.sqrt(np.maximum(values, _BLIND))[:, None] / sizes[:, :, None]

@@ -32,6 +32,8 @@ _LONGER_TAPE = 16
 _TAPE_ENTRIES = 1 << 23
 """The most numbers on the tapes of a tile."""
 _ENTRIES_PER_CALL = 1 << 20
+_TAPE, _TAPE_OF_MANY_STATES, _TAPE_WITHOUT_END = 256, 1024, 1024
+"""Steps of a flow, and periods of a map whose horizon is not a number."""
 
 
 def _needs_no_search(goal: Goal) -> bool:
@@ -48,8 +50,8 @@ def first_tape(goal: Goal) -> int:
     """Room for the steps of most paths. Clearing it costs little beside the steps of a large model."""
     horizon, pieces = goal.objective.horizon, goal.schedule.count
     if not goal.system.is_map:
-        return (256 if len(goal.system.states) <= SHORT else 1024) + 2 * pieces
-    return pieces + 1 + (int(horizon) if isinstance(horizon, int | float) else 1024)
+        return (_TAPE if len(goal.system.states) <= SHORT else _TAPE_OF_MANY_STATES) + 2 * pieces
+    return pieces + 1 + (int(horizon) if isinstance(horizon, int | float) else _TAPE_WITHOUT_END)
 
 
 def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: PathEffort) -> Evaluation:
@@ -93,9 +95,8 @@ class AlongPath(_ObjectiveKernel):
         width = self.tape * (2 * n + 12) or pieces * len(self.wrt)
         while lanes > 1 and lanes * width > _TAPE_ENTRIES:
             lanes //= 2
-        return lanes, max(
-            1, min(tiles, _ENTRIES_PER_CALL // (lanes * (1 + len(self.wrt)) * (1 + len(self.goal.owners))))
-        )
+        entries = lanes * (1 + len(self.wrt)) * (1 + len(self.goal.owners))
+        return lanes, max(1, min(tiles, _ENTRIES_PER_CALL // entries))
 
     def __call__(self, p: Parameters, data: None, effort: PathEffort) -> tuple[Value, Slopes, PyTree]:
         return with_gradient(
@@ -144,8 +145,8 @@ def _along_path(
     for budget, tape in efforts:
         run = partial(device.run, AlongPath(goal, wrt, tape), shared=PathEffort.of(rough, budget))
         is_last_resort = len(efforts) > len(BUDGETS) and not tape
-        pending = (flags == EXHAUSTED) | (is_last_resort and lacks_slope(*result[:2]))
-        redo((*result[:2], flags), pending, cells, run)
+        pending = (flags == EXHAUSTED) | (is_last_resort and lacks_slope(result.value, result.slopes))
+        redo((result.value, result.slopes, flags), pending, cells, run)
     result.status[:], _, result.reason[:] = ending(flags)
 
 
@@ -159,7 +160,8 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
         missing = np.where(has_sliding_equilibrium(system, cells, device), Reason.SLIDING, missing)
         attracts = None if objective.at else assess(system, cells, device, roots, from_initial=False).attracts
         value, slopes, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
-    put(result[:4], slice(None), (value, slopes, np.where(missing, Status.NOT_CONVERGED, status), equilibrium))
+    put((result.value, result.slopes), slice(None), (value, slopes))
+    result.status[:], result.equilibrium[:] = np.where(missing, Status.NOT_CONVERGED, status), equilibrium
     result.reason[:] = np.where(missing, missing, (status == Status.NO_SOLUTION) * Reason.NO_EQUILIBRIUM_TO_VALUE)
 
 

@@ -21,13 +21,14 @@ from jaxepi.numerics.derivatives import forward_mode
 from jaxepi.numerics.flow_accrual import FlowAccrual
 from jaxepi.numerics.lanes import choose
 from jaxepi.numerics.map_accrual import MapAccrual
-from jaxepi.numerics.marching import ARRIVED, AVERAGED, EXHAUSTED, NO_HORIZON
+from jaxepi.numerics.marching import ARRIVED, AVERAGED, DOMAIN_SLACK, EXHAUSTED, NO_HORIZON
+from jaxepi.numerics.tails import weighted_total
 from jaxepi.numerics.vectors import packed
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import table_of
 
-STEP_TOLERANCE = 1e-10
+STEP_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-6
 """Of each step."""
 BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
@@ -42,7 +43,7 @@ class PathEffort(NamedTuple):
     @classmethod
     def of(cls, rough: bool, budget: int) -> "PathEffort":
         """A `rough` value has about six digits, for a first look."""
-        return cls(1e-6 if rough else STEP_TOLERANCE, float(budget))
+        return cls(_ROUGH_TOLERANCE if rough else STEP_TOLERANCE, float(budget))
 
 
 class ChainSetting(NamedTuple):
@@ -116,7 +117,7 @@ class Chain:
             return self.parameters(setting, span, span.origin + time)
 
         def inside(z: Vector) -> Scalar:
-            return system.nearly_contains(z, 10 * tolerance) if self.keeps_to_domain else jnp.asarray(True)
+            return system.nearly_contains(z, DOMAIN_SLACK * tolerance) if self.keeps_to_domain else jnp.asarray(True)
 
         patience = _PATIENCE_FOR_AN_END if goal.limits.has_final else _PATIENCE
         task = Accrual(
@@ -158,13 +159,11 @@ class Chain:
         if own.heights is not None:
             has_end = goal.has_horizon | (own.is_at_rest > 0)
             heights = goal.limits.heights(own.heights, span.origin == 0, span.length > 0, closes, has_end)
-        is_finite = jnp.isfinite(total)
-        gain = jnp.where(is_finite, link.weight * jnp.where(is_finite, total, 0.0), lax.stop_gradient(total))
+        gain = weighted_total(link.weight, total)
         flag = jnp.where(link.flag == ARRIVED, own.flag, link.flag)
         averaged, step = link.was_averaged + own.was_averaged, lax.stop_gradient(own.next_step)
-        return Link(
-            own.position, link.total + gain, link.weight * own.weight, flag, averaged, step, own.lasting
-        ), heights
+        ahead = Link(own.position, link.total + gain, link.weight * own.weight, flag, averaged, step, own.lasting)
+        return ahead, heights
 
     def follow(
         self, link: Link, setting: ChainSetting, span: Span, directly: bool = False
@@ -217,7 +216,6 @@ def along_path(goal: Goal, p: Parameters, effort: PathEffort, tape: int = 0) -> 
         last, heights = lax.scan(lambda link, span: chain.follow(link, setting, span), first, spans)
     flag = jnp.where(goal.horizon(p)[1], last.flag, NO_HORIZON)
     welfare = jnp.where(flag == ARRIVED, last.total, jnp.nan)
-    flag = jnp.where(
-        flag == ARRIVED, jnp.where(fits > 0, jnp.where(last.was_averaged > 0, AVERAGED, flag), EXHAUSTED), flag
-    )
+    on_arrival = jnp.where(fits > 0, jnp.where(last.was_averaged > 0, AVERAGED, flag), EXHAUSTED)
+    flag = jnp.where(flag == ARRIVED, on_arrival, flag)
     return goal.value(p, welfare, heights, last.lasting), flag.astype(jnp.int8)

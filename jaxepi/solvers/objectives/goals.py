@@ -23,6 +23,8 @@ from jaxepi.solvers.unknowns import Unknowns
 
 IN_ORDER = -1
 """As the owner of a constraint: it keeps two dates in order."""
+_WHOLE = 1e-12
+"""A horizon this near to a whole number, relative to it, missed that by round-off."""
 
 
 class Value(NamedTuple):
@@ -132,7 +134,7 @@ class Goal:
         horizon = self.system.evaluate(function, None, p)
         is_valid = (horizon > 0) & (horizon < jnp.inf)
         if self.system.is_map:
-            is_valid &= jnp.abs(horizon - jnp.round(horizon)) <= 1e-12 * horizon
+            is_valid &= jnp.abs(horizon - jnp.round(horizon)) <= _WHOLE * horizon
             horizon = jnp.round(horizon)
         return jnp.where(is_valid, horizon, 1.0), is_valid
 

@@ -34,7 +34,7 @@ from jaxepi.solvers.objectives.saddle import (
     window_tolerance,
 )
 from jaxepi.solvers.objectives.steady import at_rest
-from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow, usual_intervals
+from jaxepi.solvers.paths.windows import USUAL_PERIODS, BoundaryConditions, SolveWindow, usual_intervals
 
 _TAPES = 4
 """A pure function cannot try a longer tape next, so it begins with so many times the verb's first."""
@@ -45,7 +45,7 @@ def pure_objective(
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
     tables, domains = goal.schedule.tables, Domains(parameters, goal.schedule)
-    count = intervals or (1024 if goal.system.is_map else usual_intervals(goal.schedule))
+    count = intervals or (USUAL_PERIODS if goal.system.is_map else usual_intervals(goal.schedule))
 
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
         valid = domains.contain(p) & goal.horizon(p)[1]
@@ -101,8 +101,8 @@ def _by_either_mode(
 
     if not suits_reverse_mode(goal, wrt):
         return with_tape(0)
-    taped = with_tape(_TAPES * first_tape(goal))
-    fails = (taped[2] == EXHAUSTED) | lacks_slope(*taped[:2])
+    value, slopes, flag = taped = with_tape(_TAPES * first_tape(goal))
+    fails = (flag == EXHAUSTED) | lacks_slope(value, slopes)
     return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 
@@ -113,16 +113,15 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     target, zero, no = rows(steady, jnp.argmax(steady.attracts)), jnp.zeros(()), jnp.asarray(False)
     boundary = BoundaryConditions(
         target,
-        zero,
-        jnp.full(len(system.states), jnp.nan),
-        zero + window_tolerance(goal),
-        window_rates(goal, p),
-        no,
-        no,
+        origin=zero,
+        start=jnp.full(len(system.states), jnp.nan),
+        tolerance=zero + window_tolerance(goal),
+        discounts=window_rates(goal, p),
+        gradual=no,
+        is_pinned=no,
     )
-    window, inside, *_ = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots).solve(
-        {**p, **path_tables(goal, p)}, boundary
-    )
+    kernel = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots)
+    window, inside, *_ = kernel.solve({**p, **path_tables(goal, p)}, boundary)
     solved = (steady.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
     return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(ARRIVED)), solved

@@ -4,6 +4,7 @@ One more Newton step from the solved window carries the implicit derivatives. A 
 schedule: households look beyond it, and only the total ends there.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar, Vector, collocation
 from jaxepi.numerics.accrual import Watch
-from jaxepi.numerics.boundary_value import NEAR, flow_step, map_step
+from jaxepi.numerics.boundary_value import NEAR, BoundaryValueProblem, flow_step, map_step
 from jaxepi.numerics.lanes import choose, namespace
 from jaxepi.numerics.saddle import UNTIL_REST, Window
 from jaxepi.solvers.objectives.goals import Goal, Value
@@ -32,6 +33,11 @@ _NEGLIGIBLE = 1e-10
 """The share of the total that may lie beyond a window."""
 _VANISHED = 1e-8
 """At a window's end, a payoff below this share of its greatest, or a quantity that moves by less, counts as at rest."""
+_FOR_VALUES = 100
+"""So much tighter where single values of the path count, as under a limit or at a horizon."""
+_MOST_DRIFT = 1e2 * _VANISHED
+"""Of a final value: its last interval's change, were that to go on for the whole window."""
+_ROUND_OFF = 1e-12
 
 
 class _WindowTotals(NamedTuple):
@@ -46,7 +52,7 @@ class _WindowTotals(NamedTuple):
 def window_tolerance(goal: Goal) -> float:
     if goal.needs_shots or goal.depends_on_time:
         return _SHOOTING_TOLERANCE
-    return _COLLOCATION_TOLERANCE / (100 if goal.limits or goal.has_horizon else 1)
+    return _COLLOCATION_TOLERANCE / (_FOR_VALUES if goal.limits or goal.has_horizon else 1)
 
 
 def path_schedule(goal: Goal) -> Schedule:
@@ -104,7 +110,7 @@ def _heights(goal: Goal, own: _WindowTotals, window: Window) -> Heights:
     closing = np.arange(count) == jnp.sum(jnp.where(is_last, pieces, 0))
     n = goal.limits.n_along
     drift = jnp.abs(last - first)[n:, -1] * len(counts)
-    has_end = goal.has_horizon | jnp.all(drift <= 1e2 * _VANISHED * (jnp.abs(last[n:, -1]) + _VANISHED))
+    has_end = goal.has_horizon | jnp.all(drift <= _MOST_DRIFT * (jnp.abs(last[n:, -1]) + _VANISHED))
     opening = np.arange(count) == pieces[jnp.argmax(counts)]
     return jax.vmap(goal.limits.heights, (0, 0, None, 0, None))(table, opening, True, closing, has_end)
 
@@ -223,14 +229,7 @@ def _by_quadrature(
         then = at_time(goal.schedule.during(p, spline.pieces[node - 1]), horizon)
         welfare += jnp.exp(-lost[node]) * goal.terminal(chart.out(tuple(spline.nodes[:, node])), then)
     else:
-        end = tuple(spline.nodes[:, -1])
-        last = payoff(end, -1)
-        # Where prevalence has underflowed, a payoff that no longer counts may have no second derivative.
-        is_felt = jnp.abs(last) > _NEGLIGIBLE**2 * jnp.max(jnp.abs(payoffs))
-        end = choose(is_felt, end, lax.stop_gradient(end))
-        change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))[1]
-        # A payoff may grow exponentially as prevalence vanishes, and then nearly keeps up with the discount.
-        growth = jnp.where(is_felt & (window.distance < NEAR), change / jnp.where(is_felt, last, 1.0), 0.0)
+        last, growth = _last_payoff(problem, payoff, tuple(spline.nodes[:, -1]), payoffs, window.distance < NEAR)
         lag, is_undiscounted = rates[-1] - growth, rates[-1] == 0
         tail = jnp.exp(-lost[-1]) * last / jnp.where(is_undiscounted, 1.0, jnp.where(lag > 0, lag, rates[-1]))
         is_finite = (lag > 0) | (jnp.abs(tail) < _NEGLIGIBLE * jnp.abs(welfare))
@@ -248,6 +247,18 @@ def _by_quadrature(
         for nodes in (spline.nodes[:, :-1], spline.nodes[:, 1:])
     )
     tops = collocation.extremes(spline, watched, jnp.ones(len(widths)), (1,))[0]
-    is_inner = tops > first + 1e-12 * jnp.abs(first)
+    is_inner = tops > first + _ROUND_OFF * jnp.abs(first)
     parts = jnp.stack([first, jnp.where(is_inner, tops, last), last])
     return _WindowTotals(welfare, lasting, parts, counts & (widths > 0))
+
+
+def _last_payoff(
+    problem: BoundaryValueProblem, payoff: Callable[..., Scalar], end: Vector, payoffs: Array, is_near_target: Scalar
+) -> tuple[Scalar, Scalar]:
+    """With its rate of growth. As prevalence vanishes, a payoff may grow and nearly keep up with the discount."""
+    last = payoff(end, -1)
+    # Where prevalence has underflowed, a payoff that no longer counts may have no second derivative.
+    is_felt = jnp.abs(last) > _NEGLIGIBLE**2 * jnp.max(jnp.abs(payoffs))
+    end = choose(is_felt, end, lax.stop_gradient(end))
+    change = jax.jvp(lambda u: payoff(u, -1), (end,), (tuple(problem.field(end, -1)),))[1]
+    return last, jnp.where(is_felt & is_near_target, change / jnp.where(is_felt, last, 1.0), 0.0)

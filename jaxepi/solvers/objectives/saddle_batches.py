@@ -29,6 +29,7 @@ from jaxepi.solvers.objectives.saddle import (
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths.efforts import Group, WindowCheck
 from jaxepi.solvers.paths.saddle import SaddlePathSolver
+from jaxepi.solvers.paths.shots import SHOT_TILING
 from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
 
 
@@ -40,6 +41,11 @@ class Targets(NamedTuple):
     """Of this batch's cells."""
     are_trusted: bool
     """If not, they are only brought up to date."""
+
+    def remember(self, groups: list[Group]) -> None:
+        for group in groups:
+            for k, key in enumerate(self.keys[group.members].tolist()):
+                self.known[key] = rows(group.boundary.steady, slice(k, k + 1))
 
 
 class PosedWindow(NamedTuple):
@@ -57,7 +63,7 @@ class AlongWindow(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (1, 8) if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
+        return SHOT_TILING if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
 
     def __call__(self, p: Parameters, data: PosedWindow, shared: None) -> tuple[Value, Slopes]:
         goal = self.goal
@@ -86,7 +92,8 @@ def along_saddle(
     cycles = Cycles.blank(goal.system, cells.count)
     if (index := np.flatnonzero(pending)).size:
         first = saddle.first_windows(dated.take(selection(pending)), rates[index], suffices)
-        put((result.status, result.outcome, result.reason, cycles), index, (*first[:3], first.cycles))
+        result.status[index], result.outcome[index], result.reason[index] = first.status, first.outcome, first.reason
+        put(cycles, index, first.cycles)
         groups += [replace(group, members=index[group.members]) for group in first.groups]
 
     def add_up(group: Group) -> None:
@@ -95,17 +102,17 @@ def along_saddle(
         both = writable(device.run(kernel, own, data))
         if kernel.reverse:
             redo(both, lacks_slope(*both), own, partial(device.run, replace(kernel, reverse=False)), data)
-        put(result[:2], group.members, both)
+        put((result.value, result.slopes), group.members, both)
 
     device.side_by_side([partial(add_up, group) for group in groups])
-    for group in groups if targets else ():
-        assert targets
-        for k, key in enumerate(targets.keys[group.members].tolist()):
-            targets.known[key] = rows(group.boundary.steady, slice(k, k + 1))
+    if targets:
+        targets.remember(groups)
     if goal.limits and not goal.has_horizon:
         _add_cycles(goal, cells, result, cycles)
-    invalid = (np.nan, np.nan, Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID)
-    put((result.value.welfare, result.slopes.welfare, result.status, *result[4:]), ~has_valid_horizon, invalid)
+    invalid = ~has_valid_horizon
+    result.value.welfare[invalid] = result.slopes.welfare[invalid] = np.nan
+    result.status[invalid], result.outcome[invalid] = Status.INVALID, Outcome.UNDEFINED
+    result.reason[invalid] = Reason.HORIZON_NOT_VALID
 
 
 def _toward_known_targets(
@@ -115,9 +122,9 @@ def _toward_known_targets(
     suffices: WindowCheck,
     targets: Targets | None,
 ) -> list[Group]:
-    if not (
-        targets and targets.are_trusted and (index := np.flatnonzero(np.isin(targets.keys, list(targets.known)))).size
-    ):
+    if not (targets and targets.are_trusted):
+        return []
+    if not (index := np.flatnonzero(np.isin(targets.keys, list(targets.known)))).size:
         return []
     known = join(targets.known[key] for key in targets.keys[index].tolist())
     groups = saddle.first_windows_toward(cells.take(index), known, rates[index], suffices)

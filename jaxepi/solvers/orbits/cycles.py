@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxepi.categories import Stability
 from jaxepi.engine.cells import Cells, put, rows
@@ -21,11 +21,13 @@ from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, by_modulus, is_fol
 from jaxepi.solvers.orbits.kernels import ChartedOrbit, Trace
 from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
-_MESHES = (48, 192, 768)
+MESHES = (48, 192, 768)
 _ACCURACY = 1e-7
 """Of an orbit, in its chart. A rougher one goes on to the next mesh."""
 _UNIT_ROOT = 1e-5
 """How near to 1 the multiplier along the orbit must come out."""
+_ON_PERIOD = 1e-9
+"""A phase that misses the start of a map's period by round-off lies in it."""
 
 
 class Cycles(NamedTuple):
@@ -62,7 +64,7 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
     """With `attracting`, only a cycle counts that has as many unstable multipliers as there are jump variables."""
     cycles = Cycles.blank(system, cells.count, phases)
     pending = np.arange(cells.count if len(system.states) > 1 else 0)
-    for intervals in _MESHES:
+    for intervals in MESHES:
         if not pending.size:
             break
         so_far = OrbitSearch(system, cells.take(pending), device, intervals, attracting).run()
@@ -92,6 +94,10 @@ def _traced(
     return Cycles(inside, no, np.exp(orbit.log_period), orbits.multipliers, folded, lows, highs, values)
 
 
+def periods_at(phases: Array, period: Scalar) -> Int[Array, " phase"]:
+    return jnp.floor(phases * period + _ON_PERIOD).astype(int)
+
+
 class SettledCycle(NamedTuple):
     """Of a map. Its period is 0 where there is none."""
 
@@ -114,7 +120,7 @@ class MapCycle(Kernel):
         values = jnp.stack(jax.vmap(lambda z: system.observe_periodic(tuple(z), p))(points), axis=1)
         inside = jnp.all(system.contains(tuple(points.T)))
         own = values[jnp.arange(len(points)) % jnp.maximum(period, 1)]
-        orbit = values[jnp.floor(phases * period + 1e-9).astype(int) % jnp.maximum(period, 1)]
+        orbit = values[periods_at(phases, period) % jnp.maximum(period, 1)]
         return SettledCycle(period * inside, monodromy, own.min(axis=0), own.max(axis=0), orbit)
 
 

@@ -4,6 +4,8 @@ import numpy as np
 
 NEUTRAL_MULTIPLIER = 1e-8
 """A multiplier this near to 1 cannot be told from it."""
+_MOST_TURNS, _SETTLED = 40, 1e-4
+"""Of the subspace iteration. Only the signs of its determinants are wanted."""
 
 
 def by_modulus(matrices: np.ndarray) -> np.ndarray:
@@ -23,12 +25,12 @@ def is_folded(transfer: np.ndarray, jumps: tuple[int, ...]) -> np.ndarray:
     """Carry the rows that forbid the unstable modes back round the orbit, and watch their jump variables' block."""
     count, intervals, n, _ = transfer.shape
     basis = np.tile(np.random.default_rng(0).normal(size=(n, len(jumps))), (count, 1, 1))
-    for _ in range(40):
+    for _ in range(_MOST_TURNS):
         before, signs = basis, []
         for k in reversed(range(intervals)):
             basis, triangle = np.linalg.qr(transfer[:, k].swapaxes(1, 2) @ basis)
             basis = basis * np.sign(np.diagonal(triangle, axis1=1, axis2=2))[:, None]
             signs.append(np.sign(np.linalg.det(basis[:, jumps])))
-        if np.allclose(np.abs(basis), np.abs(before), atol=1e-4):
+        if np.allclose(np.abs(basis), np.abs(before), atol=_SETTLED):
             break
     return np.ptp(signs, axis=0) > 0

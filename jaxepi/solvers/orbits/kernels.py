@@ -20,6 +20,9 @@ from jaxepi.numerics.linalg import dot, matmul
 from jaxepi.numerics.periodic import Orbit
 from jaxepi.numerics.vectors import SHORT, like, packed, scalars
 
+LARGEST_LOGARITHM = 300
+"""The square of a state within this is still a number."""
+
 
 class Homotopy(NamedTuple):
     """The field at parameters p + x `shift`, plus x `damping` @ (u - `centre`). The cell itself is x = 0."""
@@ -35,7 +38,12 @@ def _states(system: System, signs: Float[AnyArray, "*orbit state"], u: Vector) -
     """Packed, if there are many."""
     u = packed(u)
     parts = zip(u, like(u, signs), packed(system.scales), strict=True)
-    return hold(tuple(jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -300, 300))) for x, s, k in parts))
+    return hold(
+        tuple(
+            jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -LARGEST_LOGARITHM, LARGEST_LOGARITHM)))
+            for x, s, k in parts
+        )
+    )
 
 
 def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Family:

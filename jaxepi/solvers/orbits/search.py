@@ -18,6 +18,7 @@ from jaxepi.numerics.periodic import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
 from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, floquet_multipliers, nontrivial
 from jaxepi.solvers.orbits.kernels import (
+    LARGEST_LOGARITHM,
     Correct,
     Correction,
     Departure,
@@ -48,6 +49,14 @@ _ACCURATE, _UNRESOLVED = 1e-10, 1e-3
 """Errors of an orbit: one that needs no further mesh, and one at which its family is given up."""
 _MOST_SLOWING = 4.0
 """In logarithms, of the period along a family. Beyond it the orbits tend to a homoclinic one."""
+_MOST_CORRECTION, _FREE_CORRECTION = 1.5, 0.03
+"""A step that ends further off than the first times its length, plus the second, has jumped to another family."""
+_LENGTHENING, _SHORTEST_STEP = 1.7, 100
+"""The factor after a success. A family is given up where steps must be so many times shorter than the first."""
+_LOOP_ERRORS = 10
+"""Two loops may differ by so many times the orbit's error besides."""
+_ON_CELL, _NEAR_CELL = 1e-11, 1e-9
+"""Of the homotopy's parameter. A family that lies on the cell itself, or runs along it, is a centre."""
 
 
 class Orbits(NamedTuple):
@@ -120,7 +129,9 @@ class OrbitSearch:
         settled = self.device.run(Settle(self.system, self.intervals), self.cells, Departure(homotopy, start))
         guess, gap, is_moving = self.device.fetch(settled)
         u = guess.spline.nodes[..., 0]
-        states = np.where(homotopy.signs == 0, u * self.system.scales, homotopy.signs * np.exp(np.minimum(u, 300)))
+        states = np.where(
+            homotopy.signs == 0, u * self.system.scales, homotopy.signs * np.exp(np.minimum(u, LARGEST_LOGARITHM))
+        )
         return states, np.where(gap < _MOST_GAP, np.exp(guess.log_period), np.nan), is_moving
 
     def _plain(self, z: np.ndarray) -> tuple[Homotopy, np.ndarray]:
@@ -148,7 +159,7 @@ class OrbitSearch:
         cells = self.cells.take(cell)
         landed = self._refined(cells, homotopy, orbit)
         # Near a period doubling, a path that takes two loops to repeat may close on one loop gone round twice.
-        same = np.where(landed.converged, _SAME_LOOP * landed.extent + 10 * landed.error, -1.0)
+        same = np.where(landed.converged, _SAME_LOOP * landed.extent + _LOOP_ERRORS * landed.error, -1.0)
         loops, one = self.device.run(
             Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), Winding(landed.orbit, same)
         )
@@ -156,9 +167,8 @@ class OrbitSearch:
         kernel = Monodromy(self.system, self.intervals)
         multipliers = floquet_multipliers(self.device.run(kernel, Cells(len(cell), {}, {}), landed.transfer))
         others = nontrivial(multipliers)
-        good = (
-            landed.converged & (landed.extent > _LEAST_EXTENT) & (np.abs(others - 1) > NEUTRAL_MULTIPLIER).all(axis=1)
-        )
+        good = landed.converged & (landed.extent > _LEAST_EXTENT)
+        good &= (np.abs(others - 1) > NEUTRAL_MULTIPLIER).all(axis=1)
         good &= ((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)
         so_far.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
         return landed.converged, good
@@ -169,20 +179,18 @@ class OrbitSearch:
             cell, homotopy, orbit, normal, side, distance, first_log_period = family
             step = self._correct(self.cells.take(cell), homotopy, orbit, normal, distance, patience=_PATIENCE)
             length, began = np.linalg.norm(step.displacement, axis=1), distance == 0
-            moved = step.converged & (began | (length < 1.5 * distance + 0.03))
+            moved = step.converged & (began | (length < _MOST_CORRECTION * distance + _FREE_CORRECTION))
             put(orbit, moved, rows(step.remeshed, moved))
             normal[moved & ~began] = step.displacement[moved & ~began] / length[moved & ~began, None]
-            distance[:] = np.where(moved, np.clip(1.7 * distance, stride * began, _LONGEST_STEP), distance / 3)
-            done = (distance < stride / 100) | (
-                moved & ((step.error > _UNRESOLVED) | (step.extent < _FIRST_AMPLITUDE / 2))
-            )
+            distance[:] = np.where(moved, np.clip(_LENGTHENING * distance, stride * began, _LONGEST_STEP), distance / 3)
+            done = distance < stride / _SHORTEST_STEP
+            done |= moved & ((step.error > _UNRESOLVED) | (step.extent < _FIRST_AMPLITUDE / 2))
             done |= (orbit.log_period > first_log_period + _MOST_SLOWING) | (np.abs(orbit.parameter) > _MOST_DAMPING)
             if (at := np.flatnonzero(moved & (orbit.parameter * side <= 0))).size:
                 converged, good = self._land(so_far, *rows((cell, homotopy, orbit), at))
                 side[at] *= -1
-                # A family that lies on the cell itself, or runs along it, is a centre.
-                done[at[good | (np.abs(orbit.parameter[at]) < 1e-11)]] = True
-                so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > 1e-9)]]] = True
+                done[at[good | (np.abs(orbit.parameter[at]) < _ON_CELL)]] = True
+                so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > _NEAR_CELL)]]] = True
             if done.all():
                 return
             family = rows(family, selection(~done))

@@ -23,14 +23,14 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
 from jaxepi.solvers.equilibria.steady_states import steady_states
-from jaxepi.solvers.orbits.cycles import Cycles
+from jaxepi.solvers.orbits.cycles import MESHES, Cycles, periods_at
 from jaxepi.solvers.orbits.floquet import floquet_multipliers
 from jaxepi.solvers.orbits.search import OrbitSearch
 from jaxepi.solvers.parameters import initial_values
 from jaxepi.solvers.paths.endings import frozen_at
 from jaxepi.solvers.paths.readings import Reading, ReadShots, WindowPart
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import Shots
+from jaxepi.solvers.paths.shots import SHOT_TILING, Shots
 from jaxepi.solvers.paths.windows import chart_of, logarithmic_states
 
 MOST_SEASONS = 16
@@ -44,6 +44,13 @@ _EXTINCT, _ABSENT = -60.0, -200.0
 _LATER_SEASONS = (1, 7, 1009)
 
 ChartPoints = Float[np.ndarray, "cell state"]
+_VERY_NEAR = _NEAR / 10
+"""Of an orbit from a path that has arrived."""
+_MOST_GROWTH, _LEAST_LEFT = 50, 1e-3
+"""In logarithms, what counts of a state's growth over a turn; and the share of it that a step of Newton's leaves."""
+_SINGULAR = 1e-14
+_LEAST_SWING = _CLOSED / 100
+"""Of a state's scale."""
 
 
 class Seasons(NamedTuple):
@@ -99,18 +106,24 @@ class OneTurn(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ReadOrbit(ReadShots):
-    def chart(self, p: Parameters) -> Chart:
-        return _seeded_chart(self.system, p)
+class ReadOrbit(Kernel):
+    """Every quantity at the shared phases, and its extremes. A map's path is saved in each of `saves` periods."""
 
-    def __call__(self, p: Parameters, data: OneTurn, phases: Array) -> Reading:  # type: ignore[override]
-        start, length = data
+    system: System
+    saves: int
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return SHOT_TILING
+
+    def __call__(self, p: Parameters, data: OneTurn, phases: Array) -> Reading:
+        system, (start, length), everything = self.system, data, tuple(range(len(self.system.quantities)))
+        reader = ReadShots(system, Schedule(), MOST_SEASONS, self.saves, everything, everything, everything)
         spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
-        times = jnp.arange(self.saves * 1.0) if self.system.is_map else phases * length
-        reading = super().__call__(p, WindowPart(spline, jnp.zeros(()), length), times)
-        if not self.system.is_map:
-            return reading
-        return reading._replace(saved=reading.saved[:, jnp.floor(phases * length + 1e-9).astype(int)])
+        times = jnp.arange(self.saves * 1.0) if system.is_map else phases * length
+        reading = reader.in_chart(_seeded_chart(system, p), p, WindowPart(spline, jnp.zeros(()), length), times)
+        return reading._replace(saved=reading.saved[:, periods_at(phases, length)]) if system.is_map else reading
 
 
 class _FixedPoints(NamedTuple):
@@ -152,12 +165,12 @@ class Shooting:
 
     def switching_cycles(self, cells: Cells, phases: int) -> Cycles:
         """The one that the path settles on, in a model without seasons."""
-        start, period, is_moving = OrbitSearch(self.system, cells, self.device, 48, False).last_loop()
+        start, period, is_moving = OrbitSearch(self.system, cells, self.device, MESHES[0], attracting=False).last_loop()
         start, orbits = self._in_chart(start), self._blank(cells.count)
         for loops in (4, 3, 2, 1):
             if (index := np.flatnonzero(~orbits.found & np.isfinite(period))).size:
                 end = self._revolve(cells.take(index), start[index], period[index] / loops, 1).trail[:, 0]
-                if (index := index[(self._distance(end, start[index]) < _NEAR / 10) | (loops == 1)]).size:
+                if (index := index[(self._distance(end, start[index]) < _VERY_NEAR) | (loops == 1)]).size:
                     own = self._close(cells.take(index), start[index], period[index] / loops, 1)
                     attracts = (np.abs(own.multipliers) > 1 + _REPEATS).sum(axis=1) == 0
                     put(orbits, index, own._replace(found=own.found & (attracts | (loops == 1))))
@@ -208,38 +221,45 @@ class Shooting:
                 has_arrived = gaps[index].min(axis=1) <= _REPEATS
                 distance = self._distance(own.start, trail[index, 0])
                 attracts = (np.abs(own.multipliers) <= 1).all(axis=1) | (distance < _CLOSED)
-                is_near = distance < np.where(has_arrived, _NEAR / 10, _NEAR)
+                is_near = distance < np.where(has_arrived, _VERY_NEAR, _NEAR)
                 put(orbits, index, own._replace(found=own.found & attracts & is_near))
 
     def _close(self, cells: Cells, start: ChartPoints, length: np.ndarray | float, seasons: int) -> _FixedPoints:
-        """By Newton's method. Its steps are taken in the states themselves, so that a disease can reach 0."""
-        n, in_logs, is_free = len(self.system.states), self._in_logs, not self.system.depends_on_time
-        orbits, index = self._blank(cells.count), np.arange(cells.count)
+        """By Newton's method."""
+        in_logs, orbits, index = self._in_logs, self._blank(cells.count), np.arange(cells.count)
         orbits.start[:], orbits.length[:] = start, length
         for _ in range(_NEWTON_STEPS):
             u = orbits.start[index]
             end = self._revolve(cells.take(index), u, orbits.length[index], seasons)
-            growth = np.exp(np.where(in_logs, np.minimum(end.trail[:, 0] - u, 50), 0.0))
-            monodromy, miss = growth[..., None] * end.matrix, np.where(in_logs, growth - 1, end.trail[:, 0] - u)
-            bordered = np.zeros((index.size, n + 1, n + 1))
-            bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
-            bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
-            is_finite: AnyArray = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
-            inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=1e-14)
-            step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]
-            step[:, :n] *= ~(in_logs & (u <= _ABSENT))
-            size = np.abs(step / np.column_stack([np.where(in_logs, 1.0, 1 + np.abs(u)), np.ones(index.size)])).max(
-                axis=1
-            )
+            step, monodromy, is_finite = self._newton_step(u, end)
+            units = np.column_stack([np.where(in_logs, 1.0, 1 + np.abs(u)), np.ones(index.size)])
+            size = np.abs(step / units).max(axis=1)
             step /= np.maximum(size, 1.0)[:, None]
-            ahead = u + np.where(in_logs, np.log(np.maximum(1 + step[:, :n], 1e-3)), step[:, :n])
+            ahead = u + np.where(in_logs, np.log(np.maximum(1 + step[:, :-1], _LEAST_LEFT)), step[:, :-1])
             orbits.start[index] = np.where(in_logs & (ahead < _EXTINCT), _ABSENT, ahead)
-            orbits.length[index] *= np.exp(step[:, n])
+            orbits.length[index] *= np.exp(step[:, -1])
             orbits.multipliers[index] = floquet_multipliers(monodromy)
             orbits.found[index] = is_finite & (size < _CLOSED) & (self._distance(end.trail[:, 0], u) < _CLOSED)
             if not (index := index[is_finite & ~orbits.found[index]]).size:
                 break
         return orbits._replace(length=seasons * orbits.length)
+
+    def _newton_step(self, u: ChartPoints, end: _ReturnMap) -> tuple[np.ndarray, np.ndarray, AnyArray]:
+        """For the states and the period's logarithm, with the monodromy matrix and whether both are finite.
+
+        It is taken in the states themselves, as shares of those in logarithms, so that a disease can reach 0.
+        """
+        (count, n), in_logs, is_free = u.shape, self._in_logs, not self.system.depends_on_time
+        growth = np.exp(np.where(in_logs, np.minimum(end.trail[:, 0] - u, _MOST_GROWTH), 0.0))
+        monodromy, miss = growth[..., None] * end.matrix, np.where(in_logs, growth - 1, end.trail[:, 0] - u)
+        bordered = np.zeros((count, n + 1, n + 1))
+        bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
+        bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
+        is_finite: AnyArray = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
+        inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=_SINGULAR)
+        step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]
+        step[:, :n] *= ~(in_logs & (u <= _ABSENT))
+        return step, monodromy, is_finite
 
     def _traced(self, cells: Cells, orbits: _FixedPoints, is_moving: np.ndarray, phases: int) -> Cycles:
         """Followed once more, with the equations as they are written. An orbit that stands still is no cycle."""
@@ -247,34 +267,24 @@ class Shooting:
         cycles.unsure[:] = is_moving & ~orbits.found
         if not (index := np.flatnonzero(orbits.found)).size:
             return cycles
-        everything, n = tuple(range(len(system.quantities))), len(system.states)
-        saves = MOST_SEASONS * int(self._season) + 1 if system.is_map else phases
-        kernel = ReadOrbit(system, Schedule(), MOST_SEASONS, saves, everything, everything, everything)
-        start = np.where(self._in_logs & (orbits.start <= _ABSENT), -np.inf, orbits.start)[index]
-        read = writable(
-            self.device.run(kernel, cells.take(index), OneTurn(start, orbits.length[index]), np.linspace(0, 1, phases))
-        )
-        periodic = [k for k in range(n) if k not in (*system.counters, *system.positions(system.clocks))]
-        swing, size = (
-            (read.highs - read.lows)[:, periodic],
-            np.maximum(np.abs(read.highs), np.abs(read.lows))[:, periodic],
-        )
-        floor = _CLOSED * np.array(system.scales)[periodic]
-        closes = (np.abs(read.final - read.saved[..., 0])[:, periodic] <= _REPEATS * size + floor).all(axis=1)
-        moves = (swing > _CLOSED * size + floor / 100).any(axis=1)
+        orbits = rows(orbits, index)
+        kernel = ReadOrbit(system, MOST_SEASONS * int(self._season) + 1 if system.is_map else phases)
+        turn = OneTurn(np.where(self._in_logs & (orbits.start <= _ABSENT), -np.inf, orbits.start), orbits.length)
+        read = writable(self.device.run(kernel, cells.take(index), turn, np.linspace(0, 1, phases)))
+        closes, moves = self._closes_and_moves(read)
         for values in (read.lows, read.highs, read.saved):
             values[np.abs(values) < np.exp(3 * _ABSENT)], values[:, system.counters] = 0.0, np.nan
         cycles.unsure[index] = read.is_whole & ~closes
         no, good = np.zeros(index.size, bool), read.is_whole & closes & moves
-        own = Cycles(
-            good,
-            no,
-            orbits.length[index],
-            orbits.multipliers[index],
-            no,
-            read.lows,
-            read.highs,
-            read.saved.swapaxes(1, 2),
-        )
+        own = Cycles(good, no, orbits.length, orbits.multipliers, no, read.lows, read.highs, read.saved.swapaxes(1, 2))
         put(cycles, index[good], rows(own, good))
         return cycles
+
+    def _closes_and_moves(self, read: Reading) -> tuple[AnyArray, AnyArray]:
+        """By the states that are neither counters nor clocks."""
+        system = self.system
+        periodic = np.setdiff1d(np.arange(len(system.states)), [*system.counters, *system.positions(system.clocks)])
+        lows, highs, first, last = (x[:, periodic] for x in (read.lows, read.highs, read.saved[..., 0], read.final))
+        size, scales = np.maximum(np.abs(highs), np.abs(lows)), np.array(system.scales)[periodic]
+        closes = (np.abs(last - first) <= _REPEATS * size + _CLOSED * scales).all(axis=1)
+        return closes, (highs - lows > _CLOSED * size + _LEAST_SWING * scales).any(axis=1)

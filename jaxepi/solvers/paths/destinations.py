@@ -7,7 +7,7 @@ from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import LEAST_FLOAT, AnyArray
 from jaxepi.numerics.boundary_value import NEAR
 from jaxepi.numerics.lanes import namespace
 from jaxepi.numerics.saddle import Window
@@ -34,7 +34,7 @@ MOST_TARGET_MOVES, _TARGET_TOLERANCE = 10, 1e-11
 
 
 def _growth_rates(system: System, steady: SteadyState) -> np.ndarray:
-    return np.log(np.hypot(steady.real, steady.imaginary) + 1e-300) if system.is_map else steady.real
+    return np.log(np.hypot(steady.real, steady.imaginary) + LEAST_FLOAT) if system.is_map else steady.real
 
 
 def _swings(system: System, steady: SteadyState) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,8 @@ from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
 from jaxepi.solvers.paths.destinations import MOST_TARGET_MOVES, end_on_face, is_same_target
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.paths.windows import (
+    USUAL_PERIODS,
+    USUAL_SHOTS,
     BisectSeparatrices,
     BoundaryConditions,
     Separatrices,
@@ -40,6 +43,22 @@ ALL, QUICK, THOROUGH = slice(None), slice(3), slice(3, None)
 Check = Callable[[BoundaryConditions, Window], Bool[np.ndarray, " cell"] | bool]
 WindowCheck = Callable[[Window], Bool[np.ndarray, " cell"] | bool]
 """Whether each window is long enough for what it is wanted for."""
+_PERIODS = (USUAL_SHOTS, USUAL_PERIODS, 8 * USUAL_PERIODS)
+"""Of a map's windows, and of those that are shot."""
+_FEWEST_INTERVALS, _LOOSE = 24, 3e-6
+"""Of the first try under collocation. Within a tighter tolerance it has twice as many."""
+_FINER = 4
+"""From one mesh to the next."""
+
+
+class _WindowEffort(NamedTuple):
+    intervals: int
+    gradual: bool = False
+    """Whether the initial values are approached from the target."""
+
+    @property
+    def gradually(self) -> "_WindowEffort":
+        return self._replace(gradual=True)
 
 
 def _always(boundary: BoundaryConditions, window: Window) -> bool:
@@ -75,15 +94,14 @@ class WindowSolver:
         """Whether its windows are those of a map."""
         return self.system.is_map or self.shoots
 
-    def _efforts(self) -> list[tuple[int, bool]]:
-        """Numbers of intervals, each with whether to approach the initial values gradually."""
-        if self.system.is_map:
-            return [(128, False), (128, True), (1024, False), (8192, False)]
-        if self.shoots:
-            return [(128, False), (128, True), (1024, False), (1024, True), (8192, False)]
-        first = (24 if self.tolerance > 3e-6 else 48) + 2 * (self.schedule.count - 1)
-        second = usual_intervals(self.schedule)
-        return [(first, False), (second, False), (second, True), (4 * second, False), (4 * second, True)]
+    def _efforts(self) -> list[_WindowEffort]:
+        if self.is_discrete:
+            few, usual, many = map(_WindowEffort, _PERIODS)
+            return [few, few.gradually, usual, *([usual.gradually] if self.shoots else []), many]
+        fewest = _FEWEST_INTERVALS * (1 if self.tolerance > _LOOSE else 2) + 2 * (self.schedule.count - 1)
+        intervals = usual_intervals(self.schedule)
+        few, usual, many = map(_WindowEffort, (fewest, intervals, _FINER * intervals))
+        return [few, usual, usual.gradually, many, many.gradually]
 
     @property
     def can_bisect(self) -> bool:
@@ -99,15 +117,16 @@ class WindowSolver:
     ) -> Iterator[Group]:
         """With the efforts of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
         pending, coarse, efforts = np.ones(cells.count, bool), np.ones(cells.count, bool), self._efforts()
+        fewest, usual = efforts[0].intervals, efforts[QUICK][-1].intervals
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
         repulsion = np.where(boundary.steady.imaginary == 0, boundary.steady.real, 0.0).max(axis=1)
         shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
         angle = boundary.steady.imaginary.max(axis=1) * shortest * (not self.is_discrete)
         periods = cells[DATES][:, -1] - boundary.origin if self.system.is_map and self.schedule.count > 1 else 0.0
         for intervals, gradual in efforts[stage]:
-            promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > efforts[0][0])
+            promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > fewest)
             promising &= periods <= SCHEDULED_SHARE * intervals
-            tried = pending & promising & (coarse | (intervals <= efforts[2][0]))
+            tried = pending & promising & (coarse | (intervals <= usual))
             kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
             for _ in range(MOST_TARGET_MOVES):
                 if not tried.any():
@@ -120,7 +139,7 @@ class WindowSolver:
                 is_on_target, tried[index] = self._move_target(cells, boundary, index, solved)
                 good = is_on_target & self._is_good(own, solved, suffices)
                 pending[index[good]] = False
-                coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > efforts[2][0]))
+                coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > usual))
                 seen(group := Group(index, own, solved, intervals))
                 if good.any():
                     yield rows(group, selection(good))
@@ -131,9 +150,9 @@ class WindowSolver:
     def solve_along(
         self, cells: Cells, boundary: BoundaryConditions, sketch: Sketch, suffices: Check
     ) -> Iterator[Group]:
-        index, least = np.arange(cells.count), self._efforts()[1][0]
+        index, least = np.arange(cells.count), usual_intervals(self.schedule)
         boundary = boundary._replace(is_pinned=np.ones(cells.count, bool))
-        for intervals in (least, 4 * least, 16 * least)[self.tolerance < _ROUGH :]:
+        for intervals in (least, _FINER * least, _FINER**2 * least)[self.tolerance < _ROUGH :]:
             if not index.size:
                 break
             own, kernel = rows(boundary, index), SolveSketched(self.system, self.schedule, intervals)
@@ -168,9 +187,8 @@ class WindowSolver:
         self, boundary: BoundaryConditions, solved: SolvedWindow, suffices: Check
     ) -> Bool[np.ndarray, " cell"]:
         """Where several paths leave from the same predetermined states, a later window must take the same one."""
-        leaps = (np.abs(solved.first - boundary.start) > _MOST_LEAP * self.tolerance * (1 + np.abs(solved.first))).any(
-            axis=1
-        )
+        allowed = _MOST_LEAP * self.tolerance * (1 + np.abs(solved.first))
+        leaps = (np.abs(solved.first - boundary.start) > allowed).any(axis=1)
         return (solved.window.flag == SOLVED) & ~leaps & suffices(boundary, solved.window)
 
     def _move_target(

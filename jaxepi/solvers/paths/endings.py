@@ -33,6 +33,8 @@ _STIFF = 0.5
 """Steps that only follow the path are shorter than this, in units of the fastest decay."""
 _SLOW = 0.1
 """A state that moves at this share of that rate may be what decays."""
+_STANDS_ON = 1e-12
+"""Relative: a path this near to an equilibrium is off it by round-off alone."""
 
 
 def frozen_at(system: System, cells: Cells, time: float) -> Cells:
@@ -71,7 +73,8 @@ def _if_lasting(
         later = frozen_at(system, cells, now + (np.ceil(delay) if system.is_map else delay))
         moved = run_newton(system, later, device, root.state, CORRECTION, anchored=root.anchored)
         with np.errstate(invalid="ignore"):
-            lasts &= moved.converged & (_nearness(system, moved.root.state[:, None], ends.state)[0][:, 0] <= _REACHED)
+            distance = _nearness(system, moved.root.state[:, None], ends.state).distance[:, 0]
+        lasts &= moved.converged & (distance <= _REACHED)
     return np.where(lasts, outcome, _elsewhere(ends.is_swinging))
 
 
@@ -112,7 +115,7 @@ def _nearness(
     gap = xp.where(is_counter.reshape((1,) * (states.ndim - 1) + (-1,)), 0.0, xp.abs(final[..., None, :] - states))
     floor = xp.broadcast_to(_REACHED * np.array(system.ranges), states.shape)
     distance = (gap / xp.maximum(xp.abs(states), floor)).max(axis=-1)
-    return _Nearness(distance, (gap <= 1e-12 * xp.abs(states)).all(axis=-1))
+    return _Nearness(distance, (gap <= _STANDS_ON * xp.abs(states)).all(axis=-1))
 
 
 def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: AnyArray, mismatch: AnyArray) -> AnyArray:

@@ -17,6 +17,8 @@ from jaxepi.solvers.paths.stepping import PathKernel, PathState
 _TURNS_OF_A_SWING = 3
 _AT_REST = 1e-8
 """A state's speed over its size, in the model's own time."""
+_SMALL = 1e-3
+"""Of its range. A smaller state's speed is judged absolutely."""
 
 
 class FinalValues(NamedTuple):
@@ -68,5 +70,5 @@ class Finish(PathKernel):
     def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:
         system = self.system
         speeds = jnp.abs(flat(slope) - flat(z)) if system.is_map else jnp.abs(flat(slope)) / system.rate
-        is_slow = speeds <= _AT_REST * (jnp.abs(flat(z)) + 1e-3 * np.array(system.ranges))
+        is_slow = speeds <= _AT_REST * (jnp.abs(flat(z)) + _SMALL * np.array(system.ranges))
         return jnp.all(is_slow | np.isin(np.arange(len(system.states)), system.counters))

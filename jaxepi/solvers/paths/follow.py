@@ -24,9 +24,9 @@ def follow(
     cells = schedule.packed(cells)
     if system.jumps:
         paths = SaddlePathSolver(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
-        return (
-            paths if paths.slopes is None else _marked(paths, np.isnan(paths.slopes[..., -1]).all(axis=2).any(axis=1))
-        )
+        if paths.slopes is None:
+            return paths
+        return _marked(paths, np.isnan(paths.slopes[..., -1]).all(axis=2).any(axis=1))
     # These kernels compile quickly anyway, and a cell by itself then has the very path that it has in a grid.
     device = replace(device, hasty=False) if device.hasty else device
     paths = ForwardPathSolver(system, schedule, wanted, device, precision).follow(cells)

@@ -16,7 +16,7 @@ from jaxepi.solvers.paths.endings import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.paths.finishing import Finish
 from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, ending
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, NextPiece, PathBatch, PathSoFar, Records, Start
+from jaxepi.solvers.paths.stepping import Enter, Horizon, Integrate, NextPiece, PathBatch, Records, Start
 
 _LARGE_GRID = 1 << 14
 """From here on a grid gets kernels of its own. Smaller ones share theirs, whatever they vary."""
@@ -74,12 +74,10 @@ class ForwardPathSolver:
         regroups = count > (_FEWEST_ON_GPU if self.device.is_gpu else kernel.tiling[0])
         control = StepControl(self._times, wanted.rtol, wanted.atol, *budget, regroups)
         if count == cells.count and not batch.backlog.any():
-            return self._run(kernel, cells, PathSoFar(batch.path, batch.saved), control)
+            return self._run(kernel, cells, batch.so_far, control)
         index = np.flatnonzero(running)
         index, batch = index[np.argsort(batch.backlog[index], kind="stable")], writable(batch)
-        put(
-            batch, index, self._run(kernel, cells.take(index), rows(PathSoFar(batch.path, batch.saved), index), control)
-        )
+        put(batch, index, self._run(kernel, cells.take(index), rows(batch.so_far, index), control))
         return batch
 
     def _finish(self, cells: Cells, batch: PathBatch) -> Paths:

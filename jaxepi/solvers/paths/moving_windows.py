@@ -19,9 +19,9 @@ from jaxepi.numerics.boundary_value import BoundaryValueProblem, flow_step, map_
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.collocation import Spline
 from jaxepi.numerics.derivatives import each_direction, slope_size
-from jaxepi.numerics.lanes import any_lane, choose, some
+from jaxepi.numerics.lanes import any_lane, choose, repeat_while, some
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import Shots, as_shots
+from jaxepi.solvers.paths.shots import SHOT_TILING, Shots, as_shots
 from jaxepi.solvers.paths.windows import BoundaryConditions, logarithmic_states, pose, tiling_of
 from jaxepi.solvers.unknowns import Unknowns
 
@@ -38,6 +38,12 @@ class Moved(NamedTuple):
     values: Float[Array, "*direction quantity time"]
     last: Float[Array, "*direction state"]
     """At the end of the trusted part, in the chart."""
+
+
+class _Refining(NamedTuple):
+    guess: Spline
+    points: Float[Array, "state time"]
+    is_accurate: Scalar
 
 
 @dataclass(frozen=True)
@@ -99,8 +105,8 @@ class MovingWindow:
             )
             return lax.stop_gradient(collocation.spline_through(lambda x: solved.at(x)[0], *mesh))
 
-        def on_finer_mesh(carry: tuple[Spline, Array, Scalar, Scalar]) -> tuple[Spline, Array, Scalar, Scalar]:
-            guess, points, is_accurate, meshes = carry
+        def on_finer_mesh(old: _Refining) -> _Refining:
+            guess = old.guess
             widths = collocation.stretched_widths(guess, problem.starts)
             moved = flow_step(problem, guess, widths, problem.start)[0]
             moved = moved._replace(times=guess.times + jnp.append(0.0, jnp.cumsum(widths - guess.widths)))
@@ -114,15 +120,12 @@ class MovingWindow:
             fading = jnp.exp(-0.5 * problem.target.repulsion * jnp.maximum(guess.times[:-1] - local[-1], 0.0))
             errors = lax.stop_gradient(fading * collocation.errors(problem.field, moved, size))
             finer = refitted(guess.times, collocation.demand(errors, guess.widths, tolerance))
-            ahead = (finer, moved.at(local)[0], jnp.max(errors) <= tolerance)
-            return *choose(is_accurate, (guess, points, is_accurate), ahead), meshes + 1
+            return choose(old.is_accurate, old, _Refining(finer, moved.at(local)[0], jnp.max(errors) <= tolerance))
 
         guess = refitted(solved.times, jnp.zeros(len(solved.pieces)))
-        first = (guess, jnp.zeros((len(solved.nodes), len(local))), jnp.asarray(False), 0)
-        _, points, is_accurate, _ = lax.while_loop(
-            lambda c: any_lane(~c[2]) & (c[3] < _MOST_MESHES), on_finer_mesh, first
-        )
-        return points * jnp.where(is_accurate, 1.0, jnp.nan)
+        first = _Refining(guess, jnp.zeros((len(solved.nodes), len(local))), jnp.asarray(False))
+        last = repeat_while(lambda now: any_lane(~now.is_accurate), on_finer_mesh, first, _MOST_MESHES)
+        return last.points * jnp.where(last.is_accurate, 1.0, jnp.nan)
 
 
 class WindowInputs(NamedTuple):
@@ -143,7 +146,7 @@ class WindowSlopes(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (1, 8) if self.window.shoots else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
+        return SHOT_TILING if self.window.shoots else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
 
     def __call__(self, p: Parameters, data: WindowInputs, times: Array) -> Moved:
         boundary, spline, reach, start_slopes = data

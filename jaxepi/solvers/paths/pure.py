@@ -15,12 +15,12 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import EPS, Scalar, Vector
 from jaxepi.numerics.boundary_value import NEAR
 from jaxepi.numerics.charts import OpenChart
 from jaxepi.numerics.flows import SmoothFlow
-from jaxepi.numerics.lanes import any_lane, choose
-from jaxepi.numerics.marching import ARRIVED, RUNNING, UNSOLVED, InitialValueProblem, StepControl
+from jaxepi.numerics.lanes import any_lane, choose, repeat_while
+from jaxepi.numerics.marching import ARRIVED, DOMAIN_SLACK, RUNNING, UNSOLVED, InitialValueProblem, StepControl
 from jaxepi.numerics.runge_kutta import Allowance, Solver
 from jaxepi.numerics.saddle import COARSE, SOLVED
 from jaxepi.numerics.sensitivities import Saved, flow_at_times, map_at_times
@@ -36,7 +36,7 @@ from jaxepi.solvers.paths.moving_windows import MovingWindow
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.shots import needs_shots
 from jaxepi.solvers.paths.tolerances import Tolerance, relative_size, step_limit
-from jaxepi.solvers.paths.windows import BoundaryConditions, SolveWindow, usual_intervals
+from jaxepi.solvers.paths.windows import USUAL_PERIODS, USUAL_SHOTS, BoundaryConditions, SolveWindow, usual_intervals
 
 _MOST_WINDOWS = 1000
 _ROUGHEST, _FINEST = 1e-6, 1e-9
@@ -75,7 +75,7 @@ class ForwardPath(PurePath):
             at_first = self.schedule.in_period(lax.stop_gradient(p), zero)
             return Tolerance(system, control, chart.logarithmic, True).allowance(at_first, u, chart.out(u), h)
 
-        slack = 4 * np.finfo(float).eps if system.is_map else 10 * control.rtol
+        slack = 4 * EPS if system.is_map else DOMAIN_SLACK * control.rtol
         problem = InitialValueProblem(
             locating_events(system, SmoothFlow(field, observe), zero, chart.into(start), switched),
             partial(chosen, positions=self.quantities),
@@ -105,7 +105,6 @@ class _WindowChain(NamedTuple):
     saved: Saved
     flag: Scalar
     target_moves: Scalar
-    windows: Scalar
 
 
 @dataclass(frozen=True)
@@ -136,23 +135,19 @@ class SaddlePath(PurePath):
             )
             if self.continuum:
                 target, is_on_target = self._move_target(last, boundary.steady, solved.end)
-                goes_on = (
-                    (solved.window.flag <= COARSE)
-                    & target.attracts
-                    & target.determinate
-                    & (old.target_moves < MOST_TARGET_MOVES)
-                )
+                goes_on = (solved.window.flag <= COARSE) & (old.target_moves < MOST_TARGET_MOVES)
+                goes_on &= target.attracts & target.determinate
                 again = old._replace(boundary=old.boundary._replace(steady=target), target_moves=old.target_moves + 1)
                 again = again._replace(flag=jnp.where(goes_on, old.flag, UNSOLVED))
                 new = choose(is_on_target | (origin > 0), new, again)
-            return choose(old.flag == RUNNING, new, old)._replace(windows=old.windows + 1)
+            return choose(old.flag == RUNNING, new, old)
 
         target, is_unique = self._target(last)
         unknown, tolerance = jnp.full(len(system.states), jnp.nan), jnp.clip(control.rtol, _FINEST, _ROUGHEST)
         boundary = BoundaryConditions(target, jnp.zeros(()), unknown, tolerance, jnp.zeros(self.schedule.count), no, no)
         flag = jnp.where(is_unique & target.determinate, RUNNING, UNSOLVED).astype(jnp.int32)
-        first = _WindowChain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0), jnp.int32(0))
-        chain = lax.while_loop(lambda c: any_lane(c.flag == RUNNING) & (c.windows < _MOST_WINDOWS), add_window, first)
+        first = _WindowChain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0))
+        chain = repeat_while(lambda now: any_lane(now.flag == RUNNING), add_window, first, _MOST_WINDOWS)
         arrived = chain.flag == ARRIVED
         return chain.saved * jnp.where(arrived, 1.0, jnp.nan), jnp.where(arrived, ARRIVED, UNSOLVED)
 
@@ -184,7 +179,7 @@ def pure_path(
     """Whether a saddle path ends on a continuum is seen in one `example` cell, which is not packed."""
     if not system.jumps:
         return ForwardPath(system, schedule, quantities, solver.for_derivatives())
-    usual = 1024 if system.is_map else 128 if needs_shots(system) else usual_intervals(schedule)
+    usual = USUAL_PERIODS if system.is_map else USUAL_SHOTS if needs_shots(system) else usual_intervals(schedule)
     cell, device = example
     continuum = _continuum(system, schedule.at_the_end(schedule.packed(cell)), device)
     return SaddlePath(system, schedule, quantities, intervals or usual, continuum)

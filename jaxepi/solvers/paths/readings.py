@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.engine.kernel import Kernel, Round
-from jaxepi.engine.resident import unmarked
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector, collocation
@@ -21,8 +20,8 @@ from jaxepi.numerics.runge_kutta import Solver
 from jaxepi.numerics.vectors import packed
 from jaxepi.solvers.paths.finishing import Finish
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import SHOT_BUDGET, SHOT_TOLERANCE
-from jaxepi.solvers.paths.stepping import Horizon, Integrate, PathSoFar, PathState, Records, Start
+from jaxepi.solvers.paths.shots import SHOT_BUDGET, SHOT_TILING, SHOT_TOLERANCE
+from jaxepi.solvers.paths.stepping import Horizon, Integrate, PathSoFar, Records, Start
 from jaxepi.solvers.paths.windows import chart_of, tiling_of
 
 
@@ -60,11 +59,8 @@ class ReadWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, max(self.intervals, self.saves // 8))
 
-    def chart(self, p: Parameters) -> Chart:
-        return chart_of(self.system, p)
-
     def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
-        system, (spline, origin, stop), chart = self.system, data, self.chart(p)
+        system, (spline, origin, stop), chart = self.system, data, chart_of(self.system, p)
         end = stop - origin
 
         def then(when: Scalar) -> Parameters:
@@ -108,32 +104,34 @@ class ReadShots(ReadWindow):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return 1, 8
+        return SHOT_TILING
 
     def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
-        (spline, origin, stop), chart = data, self.chart(p)
+        return self.in_chart(chart_of(self.system, p), p, data, times)
+
+    def in_chart(self, chart: Chart, p: Parameters, part: WindowPart, times: Array) -> Reading:
+        spline, origin, stop = part
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
-        start, edges = Start(*common), origin + spline.times
+        start, integrate = Start(*common), Integrate(*common, Solver(), logarithmic=not self.system.is_map)
+        edges = origin + spline.times
         control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
         count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
 
-        def follow(k: Scalar, carry: tuple[PathState, Array | None]) -> tuple[PathState, Array | None]:
+        def follow(k: Scalar, carry: PathSoFar) -> PathSoFar:
             (path, saved), is_last = carry, k == count - 1
             end = jnp.where(is_last, stop, edges[k + 1])
             saves_end = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)
             state = path.solver._replace(position=packed(chart.out(tuple(spline.nodes[:, k]))))
             ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
             ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
-            done = Integrate(*common, Solver(), not self.system.is_map)(
-                p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True))
-            )
-            return choose(path.solver.flag == ARRIVED, unmarked(done[:2], lambda tree: tree), carry)
+            done = integrate(p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True)))
+            return choose(path.solver.flag == ARRIVED, done.so_far, carry)
 
-        path, saved = unmarked(start(p, None, Horizon(stop, times))[:2], lambda tree: tree)
+        path, saved = start(p, None, Horizon(stop, times)).so_far
         state = path.solver._replace(flag=0 * path.solver.flag + ARRIVED)
         if self.saved:
             state = state._replace(next_save=jnp.sum(times < origin, dtype=jnp.int32))
-        path, saved = lax.fori_loop(0, count, follow, (path._replace(solver=state), saved))
+        path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(solver=state), saved))
         values = Finish(*common, self.final, False)(p, path._replace(origin=stop - path.length), stop)[0]
         saved = saved if self.saved else jnp.zeros((0, self.saves))
         return Reading(values.final, saved, values.lows, values.highs, path.solver.flag == ARRIVED)

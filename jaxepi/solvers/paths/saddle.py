@@ -20,7 +20,8 @@ from jaxepi.solvers.paths.trials import NO_PATH, PathSearch, Trials
 from jaxepi.solvers.paths.windows import BoundaryConditions, ExogenousExit, first_boundary
 
 _MOST_WINDOWS = 10_000
-_LEAST_MESH = 96
+_LEAST_MESH, _FINER_MESH = 96, 8
+"""For a window's derivatives: the fewest intervals, and the factor for those that need more."""
 
 
 class FirstWindows(NamedTuple):
@@ -92,14 +93,12 @@ class SaddlePathSolver(WindowSolver):
         index = np.flatnonzero(steady.attracts & steady.determinate)
         boundary = first_boundary(rows(steady, index), discounts[index], self.tolerance)
         groups = self.solve(cells.take(index), boundary, lambda _, window: suffices(window), ALL)
-        return [
-            group.among(kept, index)
-            for group in groups
-            if (
-                kept := group.solved.inside
-                & destinations.is_converging(self.system, group.boundary.steady, group.solved.window)
-            ).any()
-        ]
+        kept = []
+        for group in groups:
+            arrives = destinations.is_converging(self.system, group.boundary.steady, group.solved.window)
+            if (is_good := group.solved.inside & arrives).any():
+                kept.append(group.among(is_good, index))
+        return kept
 
     def _exogenous_exit(self, cells: Cells) -> np.ndarray:
         if self.system.is_map and any(self.system.exogenous):
@@ -112,9 +111,8 @@ class SaddlePathSolver(WindowSolver):
         is_loose = own.anchored.any(axis=1) & (chosen.end >= len(Outcome))
         verdicts.reason[chosen.cell[is_loose]] = Reason.NOT_ISOLATED
         if self.system.model.equilibria:
-            is_elsewhere = (
-                np.abs(chosen.target - own.state) > NEAR * (np.abs(own.state) + NEAR * self.system.units)
-            ).any(axis=1)
+            near = NEAR * (np.abs(own.state) + NEAR * self.system.units)
+            is_elsewhere = (np.abs(chosen.target - own.state) > near).any(axis=1)
             verdicts.outcome[chosen.cell[is_loose & is_elsewhere]] = Outcome.UNDEFINED
 
     def follow(self, cells: Cells, wanted: PathRequest) -> Paths:
@@ -158,7 +156,7 @@ class SaddlePathSolver(WindowSolver):
         mesh = max(2 * group.intervals, _LEAST_MESH)
         moved = writable(on_mesh(mesh, own, data))
         if not self.is_discrete:
-            redo(moved, np.isnan(moved.last).any(axis=(1, 2)), own, partial(on_mesh, 8 * mesh), data)
+            redo(moved, np.isnan(moved.last).any(axis=(1, 2)), own, partial(on_mesh, _FINER_MESH * mesh), data)
         covered = (times >= origin[:, None]) & (times <= (origin + group.solved.reach)[:, None])
         slopes[index], starts[index] = np.where(covered[:, None, None], moved.values, slopes[index]), moved.last
 

@@ -22,6 +22,10 @@ DATES = "_dates"
 """The table of the dates that follow time 0."""
 _FEW_PIECES = 64
 """Among more, a time's piece is found by bisection."""
+_ENDLESS = 1e2
+"""An endless piece counts as so many times as long as all before it."""
+_UNDISCOUNTED = 1e-8
+"""A piece that is discounted by less counts by its length."""
 
 
 def table_of(name: str) -> str:
@@ -137,10 +141,10 @@ class Schedule:
 
 
 def discounted_lengths(starts: Array, rates: Array, horizon: Scalar) -> Float[Array, " piece"]:
-    """How much each piece counts, as a share of all. An endless one is taken to be merely long."""
+    """How much each piece counts, as a share of all."""
     edges = jnp.minimum(jnp.append(starts, jnp.inf), horizon)
-    lengths = jnp.minimum(jnp.diff(edges), jnp.where(starts[-1] > 0, 1e2 * starts[-1], 1.0))
+    lengths = jnp.minimum(jnp.diff(edges), jnp.where(starts[-1] > 0, _ENDLESS * starts[-1], 1.0))
     losses = rates * lengths
-    spans = jnp.where(jnp.abs(losses) > 1e-8, -jnp.expm1(-losses) / rates, lengths)
+    spans = jnp.where(jnp.abs(losses) > _UNDISCOUNTED, -jnp.expm1(-losses) / rates, lengths)
     weights = jnp.exp(losses - jnp.cumsum(losses)) * spans
     return weights / jnp.sum(weights)

@@ -25,6 +25,9 @@ from jaxepi.solvers.paths.schedule import Schedule
 
 SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0
 """Of each step, and the most steps in one shot."""
+SHOT_TILING = (1, 8)
+"""A window's shots fill the lanes by themselves."""
+_GUESS_TOLERANCE, _SLIGHT_DISCOUNT = 1e-6, 0.1
 
 
 @lru_cache(maxsize=64)
@@ -59,7 +62,7 @@ class Shots:
             lambda time, z: advance(z, self.schedule.in_period(self.p, origin + time)),
             lambda time, z: 0 * time,
             lambda z: jnp.asarray(True),
-            lambda time: 0.1 / length,
+            lambda time: _SLIGHT_DISCOUNT / length,
             origin,
             length,
             SHOT_TOLERANCE,
@@ -86,7 +89,7 @@ class Shots:
                 slopes = own.field(time, self.chart.out(steered(self.chart.into(z))))
                 return tuple(0 * x if k in self.system.jumps else x for k, x in enumerate(slopes))
 
-            task = replace(own, field=field, tolerance=1e-6)
+            task = replace(own, field=field, tolerance=_GUESS_TOLERANCE)
         return self.accrue(task, u).position
 
 
@@ -95,9 +98,10 @@ def as_shots(
 ) -> tuple[BoundaryValueProblem, Scalar]:
     """A flow's problem as that of a map, and whether `count` shots are too few for it."""
     period, too_few = shooting_period(problem, count, origin)
-    return replace(
+    as_map = replace(
         problem,
         field=lambda u, time: shots.end(u, origin + time, period),
         steered=lambda u, time: shots.end(u, origin + time, period, problem.target.on_subspace),
         period=period,
-    ), too_few
+    )
+    return as_map, too_few

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.engine.kernel import Kernel, Round
-from jaxepi.engine.resident import Stay
+from jaxepi.engine.resident import Stay, unmarked
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
@@ -20,7 +20,15 @@ from jaxepi.numerics.flows import Flow, SmoothFlow
 from jaxepi.numerics.integration import integrate
 from jaxepi.numerics.iteration import iterate_map
 from jaxepi.numerics.lanes import choose
-from jaxepi.numerics.marching import ARRIVED, RUNNING, InitialValueProblem, SolverState, StepControl, Turns
+from jaxepi.numerics.marching import (
+    ARRIVED,
+    DOMAIN_SLACK,
+    RUNNING,
+    InitialValueProblem,
+    SolverState,
+    StepControl,
+    Turns,
+)
 from jaxepi.numerics.runge_kutta import Allowance, Solver
 from jaxepi.numerics.vectors import SHORT, anywhere, chosen, packed
 from jaxepi.solvers.paths.schedule import Schedule
@@ -30,8 +38,12 @@ _FEW_STATES = 3
 _MOST_IN_ONE_FUNCTION = 6
 """With more states it compiles slowly, and its stages leave the cache."""
 _MANY_SAVES = 2000
-_LANES_IN_DIFFRAX = 16
+_LANES, _LANES_IN_ONE_FUNCTION, _LANES_IN_DIFFRAX = 128, 64, 16
 _CELLS_PER_CALL, _SAVES_PER_CALL = 4096, 1 << 20
+_MOST_BACKLOG = 100
+"""It fits a byte."""
+_TINY = {64: 1e-40, 32: 1e-20}
+"""By the bits of a float: a state below this goes into logarithms, before products of it underflow."""
 
 
 class PathState(NamedTuple):
@@ -43,6 +55,11 @@ class PathState(NamedTuple):
     origin: Scalar
     length: Scalar
     saves_end: Scalar
+
+
+class PathSoFar(NamedTuple):
+    path: PathState
+    saved: Float[AnyArray, "*cell quantity time"] | None
 
 
 class PathBatch(NamedTuple):
@@ -59,8 +76,13 @@ class PathBatch(NamedTuple):
     def of(cls, path: PathState, saved: Array | None) -> "PathBatch":
         state = path.solver
         to_go = jnp.where(state.step > 0, (path.length - state.time) / state.step, 1.0).astype(jnp.float32)
-        backlog = jnp.clip(jnp.nan_to_num(2 * jnp.log2(to_go)), 0, 100).astype(jnp.int8)
+        backlog = jnp.clip(jnp.nan_to_num(2 * jnp.log2(to_go)), 0, _MOST_BACKLOG).astype(jnp.int8)
         return cls(Stay(path), None if saved is None else Stay(saved), state.flag.astype(jnp.int8), backlog)
+
+    @property
+    def so_far(self) -> PathSoFar:
+        """What the next round goes on from, on the host or within a kernel."""
+        return unmarked(PathSoFar(self.path, self.saved), lambda tree: tree)
 
 
 class Horizon(NamedTuple):
@@ -90,7 +112,9 @@ def is_one_function(system: System, solver: Solver) -> bool:
 
 def _lanes(system: System) -> int:
     """Where each loop is called by itself, more lanes must share that fee."""
-    return 64 if _is_small_and_plain(system) else 256 if len(system.states) <= _FEW_STATES else 128
+    if _is_small_and_plain(system):
+        return _LANES_IN_ONE_FUNCTION
+    return 2 * _LANES if len(system.states) <= _FEW_STATES else _LANES
 
 
 @dataclass(frozen=True)
@@ -189,11 +213,6 @@ class Enter(PathKernel):
         return PathBatch.of(self.entered(path, p, *piece), None)
 
 
-class PathSoFar(NamedTuple):
-    path: PathState
-    saved: Float[AnyArray, "*cell quantity time"] | None
-
-
 @dataclass(frozen=True)
 class Integrate(PathKernel):
     """One round of steps. Proportional states go into logarithms, which are slower, only once one of them is tiny."""
@@ -243,7 +262,7 @@ class Integrate(PathKernel):
             return tolerance.allowance(at_time(p, path.origin), u, states(u), h)
 
         def too_small(u: Vector) -> Scalar:
-            least = 1e-40 if limits.bits == 64 else 1e-20
+            least = _TINY[limits.bits]
             tiny = [
                 (x != 0) & (jnp.abs(x) < least) & own for x, own in zip(u, proportional, strict=True) if np.any(own)
             ]
@@ -252,7 +271,7 @@ class Integrate(PathKernel):
         def inside(u: Vector) -> Scalar:
             if system.is_map:
                 return system.nearly_contains(u, 4 * float(limits.eps))
-            return system.nearly_contains(chart.out(u) if self.logarithmic else u, 10 * control.rtol)
+            return system.nearly_contains(chart.out(u) if self.logarithmic else u, DOMAIN_SLACK * control.rtol)
 
         return InitialValueProblem(
             self.flow(p, path, chart if self.logarithmic else None),

@@ -17,6 +17,8 @@ _LEAST_STEPS = 203.7
 """If the field depends on time: a path at rest has no error by which to notice a smooth pulse."""
 _FIRST_SIZE = 1e-30
 """The error allowed in a state that leaves 0 on a later date, or by a method of low order."""
+_ABOVE_UNDERFLOW = 1e8
+"""In least floats: an error that is always allowed, since smaller states have lost their digits."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Tolerance:
         system, control, limits = self.system, self.control, jnp.finfo(h.dtype)
         noise = u if all(system.proportional) else with_round_off(lambda z: system.advance(z, p), tuple(z))[1]
         floors = [
-            float(limits.tiny) * 1e8 + pick(own, 0.0, control.atol + jnp.abs(h) * e)
+            float(limits.tiny) * _ABOVE_UNDERFLOW + pick(own, 0.0, control.atol + jnp.abs(h) * e)
             for own, e in zip(packed(system.proportional), noise, strict=True)
         ]
         if self.needs_first_size:

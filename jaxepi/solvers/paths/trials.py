@@ -18,8 +18,8 @@ from jaxepi.solvers.paths.windows import BoundaryConditions, first_boundary
 
 NO_PATH = -1
 """In place of an outcome."""
-_SAME_PATH = 1e-5
-"""The distance in the chart within which two starts count as one."""
+_SAME_PATH, _SAME_PATH_IN_TOLERANCES = 1e-5, 10
+"""The distance in the chart within which two starts count as one, by whichever is more."""
 
 
 class Trials(NamedTuple):
@@ -59,19 +59,19 @@ class PathSearch:
         discounts: np.ndarray,
         suffices: WindowCheck,
     ) -> None:
-        self._solver, self._system, self._cells, self._rest = solver, solver.system, cells, steady
+        self._solver, self._system, self._cells, self._steady = solver, solver.system, cells, steady
         self._discounts, self._suffices = discounts, suffices
         self._searched, self.cycles = np.zeros(cells.count, bool), Cycles.blank(solver.system, cells.count)
         self.trials = self._blank(*np.zeros((2, 0), int))
         self.groups: list[Group] = []
 
     def run(self, wanted: np.ndarray) -> None:
-        solver, cycles, attracts = self._solver, self.cycles, self._rest.attracts & wanted[:, None]
-        circled = destinations.may_be_circled(self._system, self._rest) & wanted[:, None]
+        solver, cycles, attracts = self._solver, self.cycles, self._steady.attracts & wanted[:, None]
+        circled = destinations.may_be_circled(self._system, self._steady) & wanted[:, None]
         if not solver.is_discrete:
             self._look_for_cycles(np.flatnonzero(circled.any(axis=1)))
             circled &= cycles.found[:, None]
-        targets, may_bisect = attracts | circled, wanted & self._rest.determinate.any(axis=1)
+        targets, may_bisect = attracts | circled, wanted & self._steady.determinate.any(axis=1)
         if not solver.can_bisect:
             self._add(self._solve_toward(targets, ALL))
             return
@@ -95,7 +95,7 @@ class PathSearch:
         found = found[np.argsort(-trials.distance[found], kind="stable")]
         chosen[trials.cell[found]] = found
         gaps = np.abs(trials.jumps - trials.jumps[chosen[trials.cell]])
-        differs = (gaps > max(_SAME_PATH, 10 * self._solver.tolerance)).any(axis=1)
+        differs = (gaps > max(_SAME_PATH, _SAME_PATH_IN_TOLERANCES * self._solver.tolerance)).any(axis=1)
         rivalled[trials.cell[trials.has_path & differs]] = True
         return chosen, rivalled
 
@@ -112,7 +112,7 @@ class PathSearch:
             self._searched[index] = True
 
     def _boundary(self, cell: np.ndarray, which: np.ndarray) -> BoundaryConditions:
-        return first_boundary(rows(self._rest, (cell, which)), self._discounts[cell], self._solver.tolerance)
+        return first_boundary(rows(self._steady, (cell, which)), self._discounts[cell], self._solver.tolerance)
 
     def _will_do(self, boundary: BoundaryConditions, window: Window) -> np.ndarray | bool:
         is_long_enough = not self._solver.is_discrete or destinations.is_conclusive(self._system, boundary, window)
@@ -134,7 +134,7 @@ class PathSearch:
         """Each path that is found counts as aimed at the target nearest to its end, or else at any saddle."""
         if not (cell := np.flatnonzero(wanted)).size:
             return _Solved(cell, cell, [])
-        steady, solver = rows(self._rest, cell), self._solver
+        steady, solver = rows(self._steady, cell), self._solver
         usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], steady.determinate)
         # The fastest spiral sets the length of the steps.
         which = np.where(usable, np.abs(steady.imaginary).max(axis=2), -1.0).argmax(axis=1)
@@ -163,6 +163,7 @@ class PathSearch:
                 self._look_for_cycles(cell[at][circles])
                 is_cycling = circles & self.cycles.found[cell[at]]
             end = destinations.ends_of(system, steady, solved, which[at], is_cycling)
-            put(trials[2:], at, (end, solved.window.distance, solved.first[:, system.jumps], steady.state))
+            jumps = solved.first[:, system.jumps]
+            put(trials, at, Trials(cell[at], which[at], end, solved.window.distance, jumps, steady.state))
             self.groups.append(replace(group, members=at + len(self.trials.cell)))
         self.trials = join([self.trials, trials])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
@@ -19,6 +19,7 @@ from jaxepi.numerics.boundary_value import BoundaryValueProblem, Sketch, Target
 from jaxepi.numerics.charts import Chart
 from jaxepi.numerics.lanes import choose, every, hold, step_while
 from jaxepi.numerics.linalg import UNROLLED, dot, matmul, solve_array
+from jaxepi.numerics.marching import DOMAIN_SLACK
 from jaxepi.numerics.saddle import Window
 from jaxepi.numerics.separatrices import sketch_separatrices
 from jaxepi.numerics.spectra import root_growth
@@ -26,10 +27,17 @@ from jaxepi.numerics.two_point import annihilator, solve_block
 from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import Shots, as_shots
+from jaxepi.solvers.paths.shots import SHOT_TILING, Shots, as_shots
 
 _LONGEST_WAIT = 4000
 """In periods of a map, or in the time in which a flow's fastest mode grows by e."""
+USUAL_PERIODS, USUAL_SHOTS = 1024, 128
+"""Enough for most windows of a map, and of a flow that is shot."""
+_USUAL_INTERVALS, _INTERVALS_PER_DATE = 192, 8
+_FAINT = -9.0
+"""In logarithms: where a gradual start puts a state that is 0 at the target."""
+_EXOGENOUS_PERIODS, _AT_REST, _ROUND_OFF = 10_000, 1e-9, 1e-15
+"""For exogenous states: how long they are followed after the last date, their relative change at rest, their error."""
 
 
 class BoundaryConditions(NamedTuple):
@@ -104,7 +112,7 @@ def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) ->
         return tuple(point)
 
     nearby = [
-        jnp.where(sign * x > 0, v, jnp.minimum(u, -9.0)) if log else v
+        jnp.where(sign * x > 0, v, jnp.minimum(u, _FAINT)) if log else v
         for v, u, x, sign, log in zip(chart.into(state), start, state, chart.signs, chart.logarithmic, strict=True)
     ]
     lasting = rates[m:] > -jnp.abs(imaginary[m:])
@@ -165,20 +173,22 @@ def _last_change(system: System, p: Parameters, steady: SteadyState) -> Scalar:
 
 def usual_intervals(schedule: Schedule) -> int:
     """Enough for most windows under collocation. Each date starts a transient, which needs a few of its own."""
-    return 192 + 8 * (schedule.count - 1)
+    return _USUAL_INTERVALS + _INTERVALS_PER_DATE * (schedule.count - 1)
 
 
 def tiling_of(system: System, intervals: int) -> tuple[int, int]:
+    """The longer a window is, the fewer fit a core's cache."""
     if len(system.states) > SHORT:
         return 1, 4
-    return (16, 8) if intervals < (150 if system.is_map else 100) else (4, 8) if intervals < 500 else (1, 8)
+    short, long = (150 if system.is_map else 100), 500
+    return 16 if intervals < short else 4 if intervals < long else 1, 8
 
 
 class SolvedWindow(NamedTuple):
     window: Window
     inside: Scalar
     """Whether its trusted part stays in the model's domain."""
-    first: Float[Array, " state"]
+    first: Float[AnyArray, " state"]
     """In chart coordinates, as is `last`, which is the last trusted node."""
     last: Float[Array, " state"]
     reach: Scalar
@@ -187,6 +197,18 @@ class SolvedWindow(NamedTuple):
     """The states at its very last node."""
     settles: Scalar
     """Whether the equations stop changing."""
+
+
+def _described(
+    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, chart: Chart, window: Window
+) -> SolvedWindow:
+    times, nodes = window.spline.times, window.spline.nodes
+    inside = system.nearly_contains(chart.out(tuple(nodes)), DOMAIN_SLACK * boundary.tolerance)
+    inside = jnp.all(inside | (jnp.arange(len(times)) > window.trusted))
+    end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
+    if system.depends_on_time:
+        settles = ~jnp.isnan(_last_change(system, schedule.during(p, -1), boundary.steady))
+    return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
 
 
 def _staying(solved: SolvedWindow) -> SolvedWindow:
@@ -203,7 +225,7 @@ class SolveWindow(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return (1, 8) if self.shoots else tiling_of(self.system, self.intervals)
+        return SHOT_TILING if self.shoots else tiling_of(self.system, self.intervals)
 
     def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> SolvedWindow:
         return _staying(self.solve(p, boundary))
@@ -218,16 +240,7 @@ class SolveWindow(Kernel):
             window = saddle.map_window(problem, count, boundary.gradual, hopeless)
         else:
             window = saddle.flow_window(problem, count, boundary.gradual, boundary.origin)
-        return self._described(p, boundary, chart, window)
-
-    def _described(self, p: Parameters, boundary: BoundaryConditions, chart: Chart, window: Window) -> SolvedWindow:
-        system, (times, _, nodes, _) = self.system, window.spline
-        inside = self.system.nearly_contains(chart.out(tuple(nodes)), 10 * boundary.tolerance)
-        inside = jnp.all(inside | (jnp.arange(self.intervals + 1) > window.trusted))
-        end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
-        if system.depends_on_time:
-            settles = ~jnp.isnan(_last_change(system, self.schedule.during(p, -1), boundary.steady))
-        return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
+        return _described(system, self.schedule, p, boundary, chart, window)
 
 
 class SketchedWindow(NamedTuple):
@@ -236,11 +249,21 @@ class SketchedWindow(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SolveSketched(SolveWindow):
-    def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:  # type: ignore[override]
+class SolveSketched(Kernel):
+    system: System
+    schedule: Schedule
+    intervals: int
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tiling_of(self.system, self.intervals)
+
+    def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:
         boundary, sketch = data
         problem, chart = pose(self.system, self.schedule, p, boundary)
-        return _staying(self._described(p, boundary, chart, saddle.window_along(problem, sketch, self.intervals)))
+        window = saddle.window_along(problem, sketch, self.intervals)
+        return _staying(_described(self.system, self.schedule, p, boundary, chart, window))
 
 
 class Separatrices(NamedTuple):
@@ -265,6 +288,13 @@ class BisectSeparatrices(Kernel):
         return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
 
 
+class _Exogenous(NamedTuple):
+    z: Vector
+    time: Scalar
+    is_inside: Scalar
+    is_at_rest: Scalar
+
+
 @dataclass(frozen=True)
 class ExogenousExit(Kernel):
     """The period in which a map's exogenous states leave their domain, whatever the jump variables do. Else NaN."""
@@ -276,13 +306,17 @@ class ExogenousExit(Kernel):
         system, start = self.system, self.system.initial(p)
         last_switch = self.schedule.starts(p)[-1]
 
-        def period(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
-            z, time, _, _ = carry
+        def period(now: _Exogenous) -> _Exogenous:
+            z, time = now.z, now.time
             moved = system.advance(z, self.schedule.in_period(p, time))
             ahead = tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))
-            at_rest = every(jnp.abs(a - b) <= 1e-9 * jnp.abs(b) for a, b in zip(ahead, z, strict=True))
-            return ahead, time + 1, system.nearly_contains(ahead, 1e-15), at_rest & (time >= last_switch)
+            at_rest = every(jnp.abs(a - b) <= _AT_REST * jnp.abs(b) for a, b in zip(ahead, z, strict=True))
+            is_inside = system.nearly_contains(ahead, _ROUND_OFF)
+            return _Exogenous(ahead, time + 1, is_inside, at_rest & (time >= last_switch))
 
-        first = (start, jnp.zeros(()), jnp.asarray(True), jnp.asarray(False))
-        _, time, inside, _ = step_while(lambda c: c[2] & ~c[3] & (c[1] < last_switch + 10_000), period, first)
-        return jnp.where(inside, jnp.nan, time)
+        def goes_on(now: _Exogenous) -> Scalar:
+            return now.is_inside & ~now.is_at_rest & (now.time < last_switch + _EXOGENOUS_PERIODS)
+
+        first = _Exogenous(start, jnp.zeros(()), jnp.asarray(True), jnp.asarray(False))
+        last = step_while(goes_on, period, first)
+        return jnp.where(last.is_inside, jnp.nan, last.time)

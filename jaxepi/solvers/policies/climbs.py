@@ -30,6 +30,8 @@ from jaxepi.solvers.policies.merit import Incumbent, Penalty
 _STRAGGLERS = 4
 """A kernel stops looping when no more than one in so many of its searches go on."""
 _FEWEST_TO_REGROUP = 256
+_ON_BOUND = 1e-15
+"""Round-off must not leave a point a hair off its bound."""
 
 
 class Climb(NamedTuple):
@@ -149,8 +151,7 @@ class WithinBox(Method):
 
     @staticmethod
     def _snapped(box: ScaledBox, trial: Array) -> Array:
-        """Round-off must not leave a point a hair off its bound."""
-        return jnp.where(trial < 1e-15, 0.0, jnp.where(trial > box.upper * (1 - 1e-15), box.upper, trial))
+        return jnp.where(trial < _ON_BOUND, 0.0, jnp.where(trial > box.upper * (1 - _ON_BOUND), box.upper, trial))
 
 
 class ClimbStatus(NamedTuple):

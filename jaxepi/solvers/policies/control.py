@@ -28,10 +28,15 @@ from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.landscape import Terms
+from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE
 
 _EFFORT = PathEffort(STEP_TOLERANCE, 30_000.0)
 _NUDGE = 1e-5
 """Of the differences, in a logarithm, in a control's range, or relative to a state."""
+_SMALL = 1e-3
+"""Of its scale. A smaller state is nudged as if it had this size."""
+_IN_BOX, _IN_UNITS = 1e-6, SCHEDULE_TOLERANCE / 10
+"""The distance from the optimum that a search aims for: in the unit box, and in the policy's own units."""
 
 
 class Notes(NamedTuple):
@@ -78,7 +83,7 @@ class PiecewiseControl:
     def problem(self, has_tail: bool) -> ControlProblem:
         limits, span = self.goal.limits, self.terms.high - self.terms.low
         is_final = np.arange(len(limits.owners(1))) >= limits.n_parts * limits.n_along
-        tolerance, tail = jnp.minimum(1e-6, 1e-5 / span), self.terms.tail if has_tail else None
+        tolerance, tail = jnp.minimum(_IN_BOX, _IN_UNITS / span), self.terms.tail if has_tail else None
         return ControlProblem(self._follow, self._expand, self._importance, is_final, tail, tolerance)
 
     def __post_init__(self) -> None:
@@ -128,9 +133,8 @@ class PiecewiseControl:
             state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
             x = rule(state, stage[1])
             rows = (_DrawInPiece(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
-            ahead, heights, excess = as_lanes(lambda own, shared: self._piece(Chain(goal), own[0], own[1], shared))(
-                rows, self._shared
-            )
+            in_each_draw = as_lanes(lambda own, shared: self._piece(Chain(goal), own[0], own[1], shared))
+            ahead, heights, excess = in_each_draw(rows, self._shared)
             return ahead, (x, state, excess, link.weight, link.step, heights)
 
         last, (controls, states, excess, weights, steps, heights) = lax.scan(piece, first, (spans, inputs))
@@ -147,7 +151,7 @@ class PiecewiseControl:
         active = active_states(goal)
         is_logarithm = np.array(goal.system.proportional)[active] & (not goal.system.is_map)
         unit = np.array(goal.system.scales)[active] if goal.system.is_map else 1.0
-        sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), 1e-3 * unit))
+        sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), _SMALL * unit))
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
 

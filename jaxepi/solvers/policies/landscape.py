@@ -25,7 +25,13 @@ from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets
 
 _STABILITY_MARGIN = 1e-10
-_AT_ONCE = 1 << 16
+"""How stable an allowed policy must be, so that round-off cannot make its equilibrium marginal."""
+_DIFFERENCE = 1e-6
+"""In the unit box, for the slope of that margin."""
+_PATH_NOISE, _ROUND_OFF = 2e-9, 1e-13
+"""Of welfare, relative to it: a total along a path, and any other."""
+_AT_ONCE, _MOST_BATCHES = 1 << 16, 8
+"""Pieces that the host evaluates at once for a CPU core, and how many times that for a GPU."""
 
 
 class PolicyValues(NamedTuple):
@@ -98,14 +104,14 @@ class PolicyProblem:
         is_disordered = (value.excess[..., self.goal.owners == IN_ORDER] > 0).any(axis=(1, 2))
         constraints = draws * value.excess.shape[2]
         return PolicyValues(
-            xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
-            (weights[..., None] * slopes.welfare).sum(axis=1) * span,
-            value.excess.reshape(count, constraints),
-            slopes.excess.reshape(count, constraints, len(span)) * span,
-            status,
-            value.reached.max(axis=1),
-            reasons.max(axis=1),
-            ~valid | is_disordered | ((statuses == Status.OK) | (value.welfare == -np.inf)).all(axis=1),
+            welfare=xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
+            slope=(weights[..., None] * slopes.welfare).sum(axis=1) * span,
+            constraints=value.excess.reshape(count, constraints),
+            constraint_slopes=slopes.excess.reshape(count, constraints, len(span)) * span,
+            status=status,
+            reached=value.reached.max(axis=1),
+            reason=reasons.max(axis=1),
+            is_judged=~valid | is_disordered | ((statuses == Status.OK) | (value.welfare == -np.inf)).all(axis=1),
         )
 
     def in_kernel(self, p: Parameters, x: Array, terms: Terms, effort: PathEffort) -> PolicyValues:
@@ -179,7 +185,7 @@ class Landscape:
     @property
     def noise(self) -> float:
         """Of welfare, relative to it."""
-        return 2e-9 if self.goal.follows_path else 1e-13
+        return _PATH_NOISE if self.goal.follows_path else _ROUND_OFF
 
     def at(self, index: np.ndarray, x: np.ndarray, rough: bool = False, on_the_way: bool = False) -> PolicyValues:
         """The values of point x[k] in cell index[k]. One `on_the_way` to a top may go unchecked for rival paths."""
@@ -188,7 +194,8 @@ class Landscape:
     def at_policies(
         self, index: np.ndarray, policies: np.ndarray, rough: bool = False, on_the_way: bool = False
     ) -> PolicyValues:
-        most = max(1, int(_AT_ONCE * min(self.device.scale, 8)) // (self.terms.n_draws * self.goal.schedule.count))
+        pieces = int(_AT_ONCE * min(self.device.scale, _MOST_BATCHES))
+        most = max(1, pieces // (self.terms.n_draws * self.goal.schedule.count))
         return in_batches(most, self.cells.take(index), partial(self._evaluate, rough, on_the_way), index, policies)
 
     def _evaluate(
@@ -230,7 +237,7 @@ class Landscape:
             own, equilibrium = last.take(index), equilibrium[index]
             for k, (name, low, high) in enumerate(zip(self.problem.wrt, self.low, self.terms.high, strict=True)):
                 if (name := last_levels.get(name, name)) not in schedule.places:
-                    ends = [np.clip(own[name] + side * 1e-6 * (high - low), low, high) for side in (-1, 1)]
+                    ends = [np.clip(own[name] + side * _DIFFERENCE * (high - low), low, high) for side in (-1, 1)]
                     below, above = (margin(own.assign({name: end}), equilibrium) for end in ends)
                     slopes[index, k] = (above - below) / (ends[1] - ends[0]) * (high - low)
         return value + _STABILITY_MARGIN, np.nan_to_num(slopes, posinf=0.0, neginf=0.0)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxepi.engine.cells import put, rows
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import LEAST_FLOAT, AnyArray
 from jaxepi.numerics.lanes import namespace
 from jaxepi.solvers.policies.landscape import Landscape, PolicyValues
 
@@ -15,6 +15,10 @@ _INSIDE = 1e-8
 _TOO_SLOW, _STIFFENING = 0.05, 10.0
 """A round that leaves more than the first of the violation raises the stiffness by the second."""
 _STALLED, _MOST_STALLS = 0.95, 3
+_FIRST_STIFFNESS = 10
+"""Breaking every constraint by its unit then costs several times what the policy can gain."""
+_LEAST_UNIT = 1e-12
+"""Of a constraint that is 0 and does not move."""
 
 
 class Penalty(NamedTuple):
@@ -59,12 +63,11 @@ class Merit:
         self.landscape, self.cell = landscape, cell
         values = landscape.at(cell, start)
         self.record = Incumbent(values.allowed_welfare, start.copy())
-        self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + 1e-300
-        units = np.nan_to_num(np.abs(values.constraints), posinf=1.0) + np.nan_to_num(
-            np.abs(values.constraint_slopes)
-        ).sum(axis=2)
-        stiffness = 10 * self.size / np.maximum(1, np.isfinite(values.constraints).sum(axis=1))
-        self.penalty = Penalty(np.zeros(units.shape), np.clip(units, 1e-12, 1.0), stiffness)
+        self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + LEAST_FLOAT
+        units = np.nan_to_num(np.abs(values.constraints), posinf=1.0)
+        units += np.nan_to_num(np.abs(values.constraint_slopes)).sum(axis=2)
+        stiffness = _FIRST_STIFFNESS * self.size / np.maximum(1, np.isfinite(values.constraints).sum(axis=1))
+        self.penalty = Penalty(np.zeros(units.shape), np.clip(units, _LEAST_UNIT, 1.0), stiffness)
         self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)
 
     def loss(self, own: np.ndarray, x: np.ndarray, record: bool = True) -> tuple[np.ndarray, np.ndarray]:

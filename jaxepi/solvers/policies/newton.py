@@ -146,13 +146,13 @@ class NewtonSearch:
         is_infeasible = (flag == INFEASIBLE) | ((flag == NO_VALUE) & (report.excess == np.inf).any(axis=1))
         is_ok = (flag == CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
         return BestPolicy(
-            report.x.swapaxes(1, 2).reshape(len(cell), -1),
-            np.where(is_allowed, report.welfare, -np.inf),
-            np.where(flag == CONVERGED, report.residual, np.inf),
-            np.select([is_ok, is_infeasible], [Status.OK, Status.INFEASIBLE], Status.NOT_CONVERGED),
-            report.prices,
-            report.reached,
-            report.scale,
+            x=report.x.swapaxes(1, 2).reshape(len(cell), -1),
+            welfare=np.where(is_allowed, report.welfare, -np.inf),
+            residual=np.where(flag == CONVERGED, report.residual, np.inf),
+            status=np.select([is_ok, is_infeasible], [Status.OK, Status.INFEASIBLE], Status.NOT_CONVERGED),
+            prices=report.prices,
+            reached=report.reached,
+            scale=report.scale,
         )
 
     def _solve(

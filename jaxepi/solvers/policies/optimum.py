@@ -3,6 +3,7 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,11 +48,8 @@ class PolicyOptimiser:
     has_few_cells: bool = False
 
     def constant(self, landscape: Landscape, preferred: Float[np.ndarray, "cell coordinate"]) -> Constants:
-        search, points, size = (
-            PolicySearch(landscape, preferred, self.iterations, self.custom),
-            self.scan.points,
-            preferred.shape[1],
-        )
+        search = PolicySearch(landscape, preferred, self.iterations, self.custom)
+        points, size = self.scan.points, preferred.shape[1]
         hills = find_hills(landscape, self.scan, preferred)
         best, tops = BestPolicy.blank(hills.failure, size, len(landscape.goal.limited)), []
         cell, hill = np.nonzero(hills.starts >= 0)
@@ -90,10 +88,8 @@ class PolicyOptimiser:
             is_whole, least = values.is_judged, values.reached
 
         x = np.zeros((inner.cells.count, len(is_date)))
-        x[:, ~is_date], x[:, is_date] = (
-            found.x,
-            np.tile((choices - landscape.low[is_date]) / landscape.span[is_date], (count, 1)),
-        )
+        x[:, ~is_date] = found.x
+        x[:, is_date] = np.tile((choices - landscape.low[is_date]) / landscape.span[is_date], (count, 1))
         best = BestPolicy.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(landscape.goal.limited))
         keep_best(best, np.repeat(np.arange(count), len(choices)), found._replace(x=x), preferred, landscape.noise)
         is_whole, least, unsure = by_cell((is_whole, least, found.status == Status.NOT_CONVERGED), count)
@@ -107,23 +103,16 @@ class PolicyOptimiser:
         best = BestPolicy.blank(constant.status, preferred_schedule.shape[1], len(landscape.goal.limited))
         if not cell.size:
             return best
+        enter = partial(keep_best, best, preferred=preferred_schedule, noise=landscape.noise)
         if self.custom or not suits_newton(landscape):
             search = PolicySearch(replace(landscape, per_piece=True), preferred_schedule, self.iterations, self.custom)
-            keep_best(
-                best,
-                cell,
-                search.within_box(cell, np.repeat(constants.tops, pieces, axis=1)),
-                preferred_schedule,
-                landscape.noise,
-            )
+            enter(cell, search.within_box(cell, np.repeat(constants.tops, pieces, axis=1)))
         else:
             newton = NewtonSearch(landscape, preferred, self.iterations, self.has_few_cells)
-            keep_best(best, cell, newton.run(cell, constants.tops), preferred_schedule, landscape.noise)
+            enter(cell, newton.run(cell, constants.tops))
             # The first barriers draw a search toward the middle of the box, and so perhaps to a lower hill.
             if (cell := np.flatnonzero(_falls_short(best, constant))).size:
-                keep_best(
-                    best, cell, newton.run(cell, constant.x[cell], cautiously=True), preferred_schedule, landscape.noise
-                )
+                enter(cell, newton.run(cell, constant.x[cell], cautiously=True))
         best.status[_falls_short(best, constant)] = Status.NOT_CONVERGED
         levels, stands = np.repeat(constant.x, pieces, axis=1), constant.welfare > best.welfare
         # A piece that a converged search has left elsewhere counts for nothing, as one beyond the horizon does.

@@ -22,6 +22,8 @@ from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms
 
 _HILLS = 4
+_MOST_VIOLATION = 1e100
+"""An infinite one counts as this, so that it still beats a point without a value."""
 
 
 @dataclass(frozen=True)
@@ -126,33 +128,38 @@ class FindHills(Kernel):
 
 
 def _hills(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Hills:
-    """Slopes reveal a hill between two points, even if neither is high."""
-    xp, welfare, count, per_axis = namespace(preferred), scanned.allowed_welfare, len(preferred), scan.per_axis
-    shape, points = (count, *(per_axis,) * scan.n_axes), scan.lattice
-    level, is_hill = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
-    for k in range(scan.n_axes):
-        own = np.flatnonzero(np.equal(scan.axes, k))
-        slope, mildest = scanned.slope[..., own].sum(axis=-1), preferred[:, own].mean(axis=1, keepdims=True)
-        way = downhill(Iterate(points[None, :, k], -welfare, -slope), mildest, xp)
-        way, position = way.reshape(shape), np.indices((1, *shape[1:]))[k + 1]
-        toward = xp.clip(position + way.astype(int), 0, per_axis - 1)
-        next_level, next_way = (xp.take_along_axis(x, toward, axis=k + 1) for x in (level, way))
-        lower = next_level < level - FLAT * xp.abs(level)
-        meets = (next_way == -way) & ((next_level < level) | ((next_level == level) & (way > 0)))
-        is_hill &= (toward == position) | lower | meets
-    is_hill = is_hill.reshape(count, -1)
+    xp, welfare, points = namespace(preferred), scanned.allowed_welfare, scan.lattice
+    is_hill = _is_hill(scanned, scan, preferred)
     is_highest = (np.arange(len(points))[None] == welfare.argmax(axis=1)[:, None]) & xp.isfinite(welfare)
     is_hill |= is_highest & ((scan.n_axes > 1) | ~is_hill.any(axis=1, keepdims=True))
     order = xp.argsort(xp.where(is_hill, -welfare, np.inf), axis=1, stable=True)[:, :_HILLS]
     has_value = scanned.status == Status.OK
     # A total lockdown ends a box where a payoff such as the logarithm of output has no number.
     is_edge = (scanned.status == Status.DIVERGED) & ((points == 0) | (points == 1)).any(axis=1)
-    violation = xp.where(has_value, xp.clip(scanned.constraints, 0.0, 1e100).sum(axis=2), np.inf)
+    violation = xp.where(has_value, xp.clip(scanned.constraints, 0.0, _MOST_VIOLATION).sum(axis=2), np.inf)
     return Hills(
-        xp.where(xp.take_along_axis(is_hill, order, axis=1), order, -1).astype("int32"),
-        (scanned.is_judged | is_edge).all(axis=1),
-        xp.where(has_value.any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1)).astype("int8"),
-        violation.argmin(axis=1).astype("int32"),
-        violation.min(axis=1),
-        xp.where(has_value[..., None], scanned.reached, np.inf).min(axis=1),
+        starts=xp.where(xp.take_along_axis(is_hill, order, axis=1), order, -1).astype("int32"),
+        is_whole=(scanned.is_judged | is_edge).all(axis=1),
+        failure=xp.where(has_value.any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1)).astype("int8"),
+        nearest=violation.argmin(axis=1).astype("int32"),
+        violation=violation.min(axis=1),
+        least_reached=xp.where(has_value[..., None], scanned.reached, np.inf).min(axis=1),
     )
+
+
+def _is_hill(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Bool[AnyArray, "cell point"]:
+    """Whether, along every axis, the next point uphill is lower or slopes back. So a hill between two points shows."""
+    xp, welfare, count = namespace(preferred), scanned.allowed_welfare, len(preferred)
+    shape, points = (count, *(scan.per_axis,) * scan.n_axes), scan.lattice
+    level, is_hill = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
+    for k in range(scan.n_axes):
+        own = np.flatnonzero(np.equal(scan.axes, k))
+        slope, mildest = scanned.slope[..., own].sum(axis=-1), preferred[:, own].mean(axis=1, keepdims=True)
+        way = downhill(Iterate(points[None, :, k], -welfare, -slope), mildest, xp)
+        way, position = way.reshape(shape), np.indices((1, *shape[1:]))[k + 1]
+        toward = xp.clip(position + way.astype(int), 0, scan.per_axis - 1)
+        next_level, next_way = (xp.take_along_axis(x, toward, axis=k + 1) for x in (level, way))
+        lower = next_level < level - FLAT * xp.abs(level)
+        meets = (next_way == -way) & ((next_level < level) | ((next_level == level) & (way > 0)))
+        is_hill &= (toward == position) | lower | meets
+    return is_hill.reshape(count, -1)
