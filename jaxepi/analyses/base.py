@@ -28,6 +28,7 @@ from jaxepi.numerics.vectors import SHORT
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
+_MANY_STATES_COST = 16
 
 
 @dataclass(frozen=True)
@@ -159,6 +160,11 @@ class ModelAnalysis(Analysis):
                 word = f"{name}_outside_domain"
                 outside = cells.lattice.broadcast(axis, ~self.parameters[name].interval.contains(values))
                 reason[outside] = words.index(word) if word in words else Reason.OUTSIDE_DOMAIN
+
+    @property
+    def cost_of_states(self) -> int:
+        """Roughly what a path costs, against one of a few states."""
+        return _MANY_STATES_COST if len(self.system.states) > SHORT else 1
 
     def refuse_time(self, what: str) -> None:
         """`what` needs equilibria, which a model that changes with time does not keep."""

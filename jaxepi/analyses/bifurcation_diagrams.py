@@ -16,6 +16,9 @@ from jaxepi.results.words import DIAGRAM
 
 Ranges = Mapping[str, tuple[float, float]]
 
+_BRANCH_POINTS, _CYCLE_POINTS, _MAP_POINTS, _SEARCHED_MAP_POINTS = 801, 101, 300, 100
+"""Along each range. The dearer a point is, the fewer are drawn."""
+
 
 class Layer:
     """Some variables of one verb, at `count` points along each range. It declares them in its `owner`."""
@@ -58,10 +61,11 @@ def declare_layers(owner: ModelAnalysis, setup: Setup, ranges: Ranges, envelope:
         # Without names, the figure tells regimes apart by their states.
         unnamed = [] if model.equilibria or model.infected or len(owner.system.states) > SHORT else states
         names = ["regime", "stability", "oscillatory", *unnamed]
-        return [Layer(owner, ranges, "map_", stability(setup), names, 300 if model.equilibria else 100)]
+        count = _MAP_POINTS if model.equilibria else _SEARCHED_MAP_POINTS
+        return [Layer(owner, ranges, "map_", stability(setup), names, count)]
     branches = stability(setup, owner.options["equilibria"])
-    layers = [Layer(owner, ranges, "branch_", branches, [*states, "stability"], 801)]
+    layers = [Layer(owner, ranges, "branch_", branches, [*states, "stability"], _BRANCH_POINTS)]
     if envelope:
         extremes = [x + end for x in states for end in ("_min", "_max")]
-        layers.append(Layer(owner, ranges, "cycle_", cycles(setup), [*extremes, "stability"], 101))
+        layers.append(Layer(owner, ranges, "cycle_", cycles(setup), [*extremes, "stability"], _CYCLE_POINTS))
     return layers

@@ -26,6 +26,14 @@ from jaxepi.solvers.equilibria.roots import run_at_roots
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.statics import Statics, StaticsAtRoot
 
+_LEAST_SCAN, _MOST_SCAN = 8, {1: 100_000, 2: 2000}
+"""By the number of ranges."""
+_EVENTS_ON_A_LINE, _BYTES_PER_LINE_AND_STATE = 8, 200
+_HAIR, _SHORT_OF_OPEN_END = 1e-10, 1e-6
+"""Of a range's length."""
+_SLIDING_POINTS = {1: 33, 2: 9}
+"""Along each range, by their number: where an equilibrium on a switch is looked for."""
+
 
 class BifurcationsAnalysis(ModelAnalysis):
     def __init__(
@@ -49,21 +57,22 @@ class BifurcationsAnalysis(ModelAnalysis):
             raise InputError(f"Equilibria do not depend on the initial value {initial[0]!r}, so it cannot be in along.")
         if equilibria is not None and not (model.equilibria or model.infected):
             raise InputError(f"{model.name} has neither closed forms nor infected, so its branches have no names.")
-        if not 8 <= scan <= 100_000 // 50 ** (len(self.ranges) - 1):
-            raise InputError(f"scan must lie between 8 and {100_000 // 50 ** (len(self.ranges) - 1):,}; got {scan:,}.")
+        if not _LEAST_SCAN <= scan <= (most := _MOST_SCAN[len(self.ranges)]):
+            raise InputError(f"scan must lie between {_LEAST_SCAN} and {most:,}; got {scan:,}.")
         on_a_line = len(self.ranges) == 1
         if envelope and not on_a_line:
             raise InputError("envelope needs one parameter in along.")
         self.names, self.scan = self.equilibrium_names(equilibria), scan
-        self.room = max_events or (8 if on_a_line else 8 * scan)
+        self.room = max_events or _EVENTS_ON_A_LINE * (1 if on_a_line else scan)
         diagram = envelope or (not setup.has_grid if diagram is None else diagram)
         self.options = {
             "along": self.ranges,
             "equilibria": equilibria and self.names,
             "scan": scan,
             "max_events": self.room,
+            "diagram": diagram,
+            "envelope": envelope,
         }
-        self.options |= {"diagram": diagram, "envelope": envelope}
         self.is_brief &= on_a_line and not envelope
         self._declare()
         drawn = {name: self._searched(name, 0.0) for name in self.ranges}
@@ -77,7 +86,7 @@ class BifurcationsAnalysis(ModelAnalysis):
     @property
     def working_bytes(self) -> int:
         """The host samples only a few lines at once, so this is for their events."""
-        return self.scan ** (len(self.ranges) - 1) * 200 * len(self.system.states)
+        return self.scan ** (len(self.ranges) - 1) * _BYTES_PER_LINE_AND_STATE * len(self.system.states)
 
     def _declare(self) -> None:
         each = ("event",)
@@ -97,13 +106,13 @@ class BifurcationsAnalysis(ModelAnalysis):
         if len(self.ranges) == 2:
             self.add("curve", Variable("number of the curve that the point lies on", each, "float32"))
 
-    def _searched(self, name: str, beyond: float = 1e-10) -> tuple[float, float]:
+    def _searched(self, name: str, beyond: float = _HAIR) -> tuple[float, float]:
         """A hair wider than the range, to catch an event at its very end, but short of an open end of the domain."""
         (low, high), domain = self.ranges[name], self.parameters[name].interval
         span = high - low
         return (
-            max(low - beyond * span, domain.low) if domain.contains(low) else low + 1e-6 * span,
-            min(high + beyond * span, domain.high) if domain.contains(high) else high - 1e-6 * span,
+            max(low - beyond * span, domain.low) if domain.contains(low) else low + _SHORT_OF_OPEN_END * span,
+            min(high + beyond * span, domain.high) if domain.contains(high) else high - _SHORT_OF_OPEN_END * span,
         )
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
@@ -158,7 +167,7 @@ class BifurcationsAnalysis(ModelAnalysis):
         """Whether an equilibrium lies on a switch somewhere in the ranges. No branch is followed along one."""
         if not triggers(self.system).positions:
             return np.zeros(cells.count, bool)
-        axes = np.meshgrid(*(np.linspace(*bounds, 33 if len(ranges) == 1 else 9) for bounds in ranges.values()))
+        axes = np.meshgrid(*(np.linspace(*bounds, _SLIDING_POINTS[len(ranges)]) for bounds in ranges.values()))
         lattice = cells.crossed({name: x.ravel() for name, x in zip(ranges, axes, strict=True)})
         slides = has_sliding_equilibrium(self.system, lattice, device)
         return np.asarray(slides.reshape(cells.count, -1).any(axis=1))

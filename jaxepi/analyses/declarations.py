@@ -19,6 +19,12 @@ from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
 MAX_PIECES = 2000
+_UNTIL, _SAVED_TIMES = 100.0, 101
+_WHOLE = 1e-12
+"""Relative. Evenly spaced times may miss whole periods by round-off."""
+_RTOL, _SADDLE_RTOL, _LOW_ORDER_RTOL = 1e-9, 1e-8, 1e-6
+_LEAST_RTOL, _LEAST_SADDLE_RTOL, _MOST_RTOL = 1e-14, 1e-12, 1e-2
+"""Below the least, round-off is the larger error. Above the most, a step's estimate of its error means little."""
 
 
 def declare_schedule(
@@ -72,24 +78,26 @@ def declare_derivatives(analysis: ModelAnalysis, wrt: Sequence[str], schedule: S
 
 def times_of(model: Model, until: float | None, times: Sequence[float] | None) -> tuple[float, np.ndarray]:
     """The horizon, and the times to save."""
-    until = until or (times[-1] if times else 100.0)
+    until = until or (times[-1] if times else _UNTIL)
     if times and times[-1] > until:
         raise InputError(f"times runs to {times[-1]:g}, beyond until = {until:g}. It lists times, not their number.")
-    chosen = np.linspace(0, until, 101) if times is None else np.array(times)
+    chosen = np.linspace(0, until, _SAVED_TIMES) if times is None else np.array(times)
     if not model.is_map:
         return until, chosen
-    if until != round(until) or (times and not np.allclose(chosen, np.round(chosen), rtol=1e-12, atol=0)):
+    if until != round(until) or (times and not np.allclose(chosen, np.round(chosen), rtol=_WHOLE, atol=0)):
         raise InputError(f"{model.name} is a map, so until and times must be whole periods.")
     return until, np.unique(np.round(chosen))
 
 
 def tolerance_of(model: Model, rtol: float | None, solver: Solver) -> float:
     """By default, a method of first or second order gets what it can reach in reasonable time."""
+    if rtol is None and model.jump:
+        return _SADDLE_RTOL
     if rtol is None:
-        return 1e-8 if model.jump else 1e-9 if solver.name in OWN_SOLVERS or solver.order > 2 else 1e-6
-    least = 1e-12 if model.jump else 1e-14
-    if not least <= rtol <= 1e-2:
-        raise InputError(f"rtol must lie between {least:g} and 0.01 for {model.name}; got {rtol:g}.")
+        return _RTOL if solver.name in OWN_SOLVERS or solver.order > 2 else _LOW_ORDER_RTOL
+    least = _LEAST_SADDLE_RTOL if model.jump else _LEAST_RTOL
+    if not least <= rtol <= _MOST_RTOL:
+        raise InputError(f"rtol must lie between {least:g} and {_MOST_RTOL:g} for {model.name}; got {rtol:g}.")
     return rtol
 
 

@@ -23,7 +23,6 @@ from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.numerics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
 from jaxepi.numerics.marching import has_arrived
-from jaxepi.numerics.vectors import SHORT
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED
 from jaxepi.solvers.fits.kernels import FitSetting, Fitted, FittedPoint, ScanLikelihood, ScoringResult, ScoringRound
@@ -37,6 +36,8 @@ _REACHED = 1e-4
 """The squared distance from the optimum, in standard errors, that `ok` needs."""
 _CURVE_TIMES, _MOST_CURVES = 200, 12
 _CURVE_TIME = DIAGRAM + "time"
+_CLIMBS_IN_A_BATCH = 1024
+_MOST_POINTS, _BYTES_PER_POINT = 1 << 20, 40
 
 
 class FitAnalysis(ModelAnalysis):
@@ -70,7 +71,7 @@ class FitAnalysis(ModelAnalysis):
         self.rtol, self.max_steps = tolerance_of(self.model, rtol, self.solver), max_steps
         self.starts, self.iterations = starts, iterations
         self.points = self._scan_points(scan, setup.seed)
-        self.batch = 1 if self.model.jump else max(1, (1024 >> 4 * (len(self.system.states) > SHORT)) // starts)
+        self.batch = 1 if self.model.jump else max(1, _CLIMBS_IN_A_BATCH // self.cost_of_states // starts)
         if diagram is None:
             diagram = not setup.has_grid and len(self.data.values) <= _MOST_CURVES
         self.options = {"data": self.data.description, "estimate": self.estimates.ranges, "likelihood": likelihood}
@@ -88,8 +89,8 @@ class FitAnalysis(ModelAnalysis):
         """A power of two of them, at which Sobol's sequence is even."""
         usual = _SCAN_OF_SADDLES if self.model.jump else min(_SCAN_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
         count = max(count or usual, self.starts - 1)
-        if count > 1 << 20:
-            raise InputError(f"scan and starts take up to {1 << 20:,} points; got {count:,}.")
+        if count > _MOST_POINTS:
+            raise InputError(f"scan and starts take up to {_MOST_POINTS:,} points; got {count:,}.")
         with warnings.catch_warnings(action="ignore"):
             return np.asarray(qmc.Sobol(len(self.elements), rng=seed).random_base2((count - 1).bit_length()))
 
@@ -114,7 +115,9 @@ class FitAnalysis(ModelAnalysis):
     @property
     def working_bytes(self) -> int:
         climbs = max(self.starts, 2 * len(self.elements))
-        return 40 * len(self.points) + 3 * climbs * (self.data.values[0].nbytes + 8 * len(self.elements) ** 2)
+        return _BYTES_PER_POINT * len(self.points) + 3 * climbs * (
+            self.data.values[0].nbytes + 8 * len(self.elements) ** 2
+        )
 
     @property
     def needs_preview(self) -> bool:

@@ -21,12 +21,22 @@ from jaxepi.solvers.paths.schedule import DATES
 from jaxepi.solvers.policies.landscape import Landscape
 
 PATH_TIME = DIAGRAM + "time"
-_POINTS = 601
+_POINTS, _CURVE_POINTS, _SURFACE_POINTS = 601, 161, 33
+"""Along the time, along one policy, and along each of two."""
+_RTOL = 1e-6
+"""Of a path that is only drawn."""
 _SETTLED = 0.01
 """A path has played out once it stays within this share of its swing from where it ends."""
 _LONGER = (4, 16, 64)
 """The multiples of the schedule's own length for which that is awaited."""
+_LEAST_LENGTH = 10
+"""In the model's own time."""
+_EARLY_ENOUGH = 0.6
+"""Of the time awaited. A path that seems to settle later may only be near its last value because that is near."""
+_STILL_GROWING = 1.5
+"""The last value against the greatest of the third quarter."""
 _MARGIN = 1.12
+"""The time axis runs on a little, to show that the paths have settled."""
 
 Rivals = Mapping[str, Cells]
 """The cells under each policy that is drawn: `optimal`, `constant` or `baseline`."""
@@ -36,7 +46,8 @@ def declare_curves(
     analysis: ModelAnalysis, ranges: Mapping[str, tuple[float, float]], objective: str, whole_dates: tuple[str, ...]
 ) -> None:
     for name, bounds in ranges.items():
-        entry, points = analysis.parameters[name], np.linspace(*bounds, 161 if len(ranges) == 1 else 33)
+        entry = analysis.parameters[name]
+        points = np.linspace(*bounds, _CURVE_POINTS if len(ranges) == 1 else _SURFACE_POINTS)
         if name in whole_dates:
             points = np.unique(np.clip(np.round(points), np.ceil(bounds[0]), np.floor(bounds[1])))
         analysis.add_dimension(DIAGRAM + name, points, entry.description, entry.symbol)
@@ -89,7 +100,7 @@ class PathDiagram:
 
     def _follow(self, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
         system, saved = self._analysis.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
-        paths = follow(system, self._goal.schedule, PathRequest(times[-1], times, 1e-6, saved), cells, device).saved
+        paths = follow(system, self._goal.schedule, PathRequest(times[-1], times, _RTOL, saved), cells, device).saved
         arrays = {}
         for suffix, quantity, positions in self._shown:
             own = paths[:, [saved.index(k) for k in positions]].swapaxes(1, 2)
@@ -109,12 +120,12 @@ class PathDiagram:
         if goal.has_horizon:
             return float(device.run(HorizonOfGoal(goal), cells).max())
         last_date = float(cells[DATES].max()) if goal.schedule.count > 1 else 0.0
-        least = max(last_date, 10 / goal.system.rate)
+        least = max(last_date, _LEAST_LENGTH / goal.system.rate)
         for multiple in _LONGER:
             times = self._times(multiple * least)
             followed = [self._follow(own, device, times) for own in rivals.values()]
             each = [np.concatenate([own[shown.suffix] for own in followed]) for shown in self._shown]
-            if (over := max(_played_out(times, paths) for paths in each)) < 0.6 * times[-1]:
+            if (over := max(_played_out(times, paths) for paths in each)) < _EARLY_ENOUGH * times[-1]:
                 return _MARGIN * max(over, last_date) or least
         return _LONGER[0] * least
 
@@ -124,7 +135,7 @@ def _played_out(times: np.ndarray, paths: np.ndarray) -> float:
     paths = np.moveaxis(paths, 1, 0).reshape(len(times), -1)
     paths = paths[:, np.isfinite(paths).all(axis=0)]
     # A wave that is still too small to see has yet to come.
-    if (np.abs(paths[-1]) > 1.5 * np.abs(paths[len(times) // 2 : -len(times) // 4]).max(axis=0)).any():
+    if (np.abs(paths[-1]) > _STILL_GROWING * np.abs(paths[len(times) // 2 : -len(times) // 4]).max(axis=0)).any():
         return float(times[-1])
     is_far = np.abs(paths - paths[-1]) > _SETTLED * np.ptp(paths, axis=0).max(initial=0.0)
     return float(times[is_far.any(axis=1)].max(initial=0.0))

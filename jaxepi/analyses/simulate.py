@@ -19,11 +19,11 @@ from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.modelling.namespace import at_time
 from jaxepi.modelling.switching import has_switches
-from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import PathRequest
 
+_BATCH, _SADDLE_BATCH = 4096, 128
 _FLOAT32_RTOL = 1e-5
 _SUFFIXES = {"_final": "final ", "_min": "least ", "_max": "greatest "}
 _STOPS = {"blowup_time": Status.DIVERGED, "exit_time": Status.INFEASIBLE}
@@ -53,7 +53,7 @@ class SimulateAnalysis(ModelAnalysis):
         steps = self.by_parameter(schedule or {}, "schedule")
         self.schedule = declare_schedule(self, steps)
         self.atol, self.max_steps = atol, max_steps
-        self.batch = (128 if model.jump else 4096) >> 4 * (len(self.system.states) > SHORT)
+        self.batch = (_SADDLE_BATCH if model.jump else _BATCH) // self.cost_of_states
         self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
         self.options |= {"atol": atol, "solver": self.solver.name, "max_steps": max_steps}
         self.wrt = declare_derivatives(self, wrt, self.schedule)

@@ -16,6 +16,10 @@ from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.stability import REPRODUCTION_NUMBER, StabilitySolver
 from jaxepi.solvers.equilibria.statics import Statics
 
+_CLOSED_BATCH, _SEARCHED_BATCH, _MANY_STATES_BATCH = 1 << 17, 1 << 15, 128
+_FULL_SEARCH_COST = 32
+"""A cell that is searched from all starts, against one that starts from its neighbours' equilibria."""
+
 
 class StabilityAnalysis(ModelAnalysis):
     def __init__(self, setup: Setup, equilibria: Sequence[str] | None = None, wrt: Sequence[str] = ()) -> None:
@@ -26,7 +30,8 @@ class StabilityAnalysis(ModelAnalysis):
         self.differentiated = tuple(element for name in self.wrt for element in self.parameters.elements_of(name))
         self.options = {"equilibria": self.reported, "wrt": self.wrt}
         quick = is_small_and_closed(system)
-        self.batch = 1 << 17 if quick else (1 << 15 if n <= ELIMINATED else 1 << 7) >> 5 * setup.full_search
+        searched = _SEARCHED_BATCH if n <= ELIMINATED else _MANY_STATES_BATCH
+        self.batch = _CLOSED_BATCH if quick else searched // (_FULL_SEARCH_COST if setup.full_search else 1)
         self.precision = real = setup.precision if quick and not has_switches(system) else "float64"
         self.add_dimension("equilibrium", self.reported)
         self.add_dimension("mode", range(n), "eigenvalues, the least stable first")

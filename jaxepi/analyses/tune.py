@@ -31,6 +31,13 @@ from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.optimum import Constants, PolicyOptimiser, whole_values
 from jaxepi.solvers.policies.records import BestPolicy
 
+_DRAWS = 32
+_BATCH_VALUES, _SADDLE_BATCH_VALUES, _STEADY_BATCH_VALUES = 1 << 14, 1 << 11, 1 << 17
+"""How many values of the objective are a fair piece of work."""
+_SCHEDULE_COST = 8
+"""A schedule's search against the scan of constant policies."""
+_SCHEDULE_LANES, _FEW_CELLS_BATCH = 64, 4
+_BYTES_PER_VALUE = 100
 _BRIEF_EFFORT = 64
 """Values in the first scan."""
 _BRIEF_SCHEDULE = 8000
@@ -90,7 +97,7 @@ class TuneAnalysis(ModelAnalysis):
         distributions = self.by_parameter(uncertain or {}, "uncertain")
         if not distributions and (draws or tail):
             raise InputError(f"{'draws' if draws else 'tail'} needs uncertain, which names the parameters to draw.")
-        self.draws = self._draw(distributions, draws or 32, setup.seed)
+        self.draws = self._draw(distributions, draws or _DRAWS, setup.seed)
         self._declare_goal(objective, self.choices.schedule)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
         custom = None if optimizer is None else optimizer_of(optimizer)
@@ -152,15 +159,13 @@ class TuneAnalysis(ModelAnalysis):
                 f"{self.model.name} is a map, so every whole value of {' and '.join(self.whole_dates)} is tried. "
                 f"That makes {dates * self.optimiser.scan.size:,} points, and 1 to {MOST_SCANNED:,} are allowed."
             )
-        self.effort = dates * self.optimiser.scan.size * self.n_draws * (8 if self.pieces else 1)
-        most = 1 << 17 if not self.goal.follows_path else 1 << 11 if self.model.jump else 1 << 14
-        self.batch = max(1, most // self.effort)
+        self.effort = dates * self.optimiser.scan.size * self.n_draws * (_SCHEDULE_COST if self.pieces else 1)
+        of_paths = _SADDLE_BATCH_VALUES if self.model.jump else _BATCH_VALUES
+        self.batch = max(1, (of_paths if self.goal.follows_path else _STEADY_BATCH_VALUES) // self.effort)
         if self.pieces and not self.model.jump:
             entries = len(self.pieces) * self.n_draws * (len(self.system.states) + len(self.ranges)) ** 2
-            self.batch, self.is_brief = (
-                max(self.batch, 64 // self.n_draws),
-                max(entries, self.effort) <= _BRIEF_SCHEDULE,
-            )
+            self.batch = max(self.batch, _SCHEDULE_LANES // self.n_draws)
+            self.is_brief = max(entries, self.effort) <= _BRIEF_SCHEDULE
         else:
             self.is_brief &= self.effort <= _BRIEF_EFFORT
 
@@ -199,14 +204,16 @@ class TuneAnalysis(ModelAnalysis):
     def lay_out(self, grid: Grid) -> None:
         super().lay_out(grid)
         if self.pieces and grid.size <= _FEW_CELLS:
-            self.optimiser, self.batch = replace(self.optimiser, has_few_cells=True), min(self.batch, 4)
+            self.optimiser = replace(self.optimiser, has_few_cells=True)
+            self.batch = min(self.batch, _FEW_CELLS_BATCH)
 
     @property
     def working_bytes(self) -> int:
         """The scan's values, the equilibria behind each where the host needs those, and a schedule's search."""
         on_host = self.require_stable or not fits_one_kernel(self.goal)
-        per_piece = 100 * self.n_draws * (len(self.system.states) + 4) * len(self.ranges)
-        return self.effort * (100 + 4 * host_bytes(self.system) * on_host) + len(self.pieces or ()) * per_piece
+        per_piece = _BYTES_PER_VALUE * self.n_draws * (len(self.system.states) + 4) * len(self.ranges)
+        per_value = _BYTES_PER_VALUE + 4 * host_bytes(self.system) * on_host
+        return self.effort * per_value + len(self.pieces or ()) * per_piece
 
     @property
     def needs_preview(self) -> bool:

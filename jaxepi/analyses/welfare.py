@@ -13,6 +13,11 @@ from jaxepi.numerics.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import evaluate
 
+_BATCH, _SADDLE_BATCH, _STEADY_BATCH = 2048, 128, 1 << 14
+_MANY_STATES_COST = 32
+_PIECES_PER_PATH, _LEAST_SCHEDULED_BATCH = 16, 256
+"""So many pieces cost as much again as the path. A batch shrinks for them, but still fills its lanes."""
+
 
 class WelfareAnalysis(ModelAnalysis):
     def __init__(
@@ -27,14 +32,19 @@ class WelfareAnalysis(ModelAnalysis):
         self.goal = goal = goal_of(self, objective, declare_schedule(self, steps))
         self.wrt = declare_derivatives(self, wrt, goal.schedule)
         self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
-        self.batch = 1 << 14 if not goal.follows_path else 128 if self.model.jump else 2048
-        self.batch >>= 5 * (len(self.system.states) > SHORT)
-        self.batch = max(self.batch // (1 + goal.schedule.count // 16), min(self.batch, 256))
+        self.batch = self._fair_batch()
         self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
             self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
         if goal.follows_path and self.model.jump:
             self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
+
+    def _fair_batch(self) -> int:
+        batch = (_SADDLE_BATCH if self.model.jump else _BATCH) if self.goal.follows_path else _STEADY_BATCH
+        if len(self.system.states) > SHORT:
+            batch //= _MANY_STATES_COST
+        cost_of_pieces = 1 + self.goal.schedule.count // _PIECES_PER_PATH
+        return max(batch // cost_of_pieces, min(batch, _LEAST_SCHEDULED_BATCH))
 
     @property
     def needs_equilibria(self) -> bool:

@@ -26,6 +26,8 @@ _BYTES_PER_CORE_CALL = 128 << 20
 _WIDEST_EMULATED = 64
 """In CPU tiles. A wider call runs as several tiles in turn, since the host lacks a GPU's memory and bandwidth."""
 _emulating = threading.BoundedSemaphore(cores())
+_LEAST_TABLE = 1024
+"""The values of all axes are padded to this many, so that most grids share one program."""
 
 
 def capacity(memory: int, threads: int) -> float:
@@ -124,7 +126,7 @@ class Gpu(Device):
         columns = [lattice.columns.get(name) or Column(0, np.array([cells.fixed[name]])) for name in program.varied]
         lengths = np.array([len(values) for _, values in columns], "int32")
         strides = np.array([lattice.stride(axis) for axis, _ in columns], "int32")
-        table = np.zeros(max(_power_of_two(int(lengths.sum())), 1024), dtype)
+        table = np.zeros(max(_power_of_two(int(lengths.sum())), _LEAST_TABLE), dtype)
         table[: lengths.sum()] = cast(np.concatenate([values for _, values in columns]), dtype)
         ends = np.asarray(part.start, "int32"), np.asarray(part.stop - 1, "int32")
         spread = LatticeParameters(program.size, not program.kernel.specialised)

@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxepi.engine.cells import Cells, Column, Lattice
 from jaxepi.engine.variables import Variable
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import GOLDEN, AnyArray
 
 Region = tuple[slice, ...]
 POSITION = "_position"
 """A column by which a cell knows its place along an axis. Results do not show it."""
+_RATIO_ITERATIONS = 60
+"""Each gives the generalised golden ratio at least one more bit."""
 
 
 @dataclass(frozen=True)
@@ -89,11 +91,11 @@ class Grid:
         """
         choices = [np.flatnonzero(axis.valid) for axis in self.axes]
         shape, ratio = tuple(map(len, choices)), 2.0
-        for _ in range(60):
+        for _ in range(_RATIO_ITERATIONS):
             ratio = (1 + ratio) ** (1 / (max(len(shape), 1) + 1))
         if math.prod(shape) <= count:
             positions = np.indices(shape).reshape(len(shape), math.prod(shape)).T
-            positions = positions[np.argsort(np.arange(len(positions)) * (np.sqrt(5) - 1) / 2 % 1)]
+            positions = positions[np.argsort(np.arange(len(positions)) * GOLDEN % 1)]
         else:
             shares = (0.5 + np.arange(count)[:, None] / ratio ** np.arange(1, len(shape) + 1)) % 1
             positions = (shares * shape).astype(int)

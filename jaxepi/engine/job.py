@@ -23,6 +23,10 @@ _WORKING_BYTES = 384 << 20
 _FEWEST_CHUNKS = 4
 """For each core, so that none waits long for the last."""
 _MOST_BATCHES = 32
+_CHEAP_BATCH = 1024
+"""Cells. Smaller batches are of dear cells, beside which a chunk's fee is nothing."""
+_LONG_ENOUGH_TO_TIME = 0.1
+"""Seconds."""
 
 
 class Sink(Protocol):
@@ -64,7 +68,7 @@ class Job:
         if scale > 1:
             cells = min(cells, max(analysis.batch, share))
         elif has_fee:
-            cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // 1024))
+            cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // _CHEAP_BATCH))
         elif threads > 1 and rows >= _FEWEST_CHUNKS * threads and cells / 2 <= share <= dealt:
             # With so few chunks a core, some would wait long for the last. Each gets one fair share instead.
             return Dealt(self.grid.shape, (-(-rows // threads), *self.grid.shape[1:]))
@@ -109,7 +113,7 @@ class Job:
             started, before = time.perf_counter(), tally.seconds
             on_threads([partial(self.analysis.compute, cells, device) for device in busy], devices[0].stop)
             seconds = time.perf_counter() - started
-            if before == tally.seconds and seconds > 0.1:
+            if before == tally.seconds and seconds > _LONG_ENOUGH_TO_TIME:
                 break
         return seconds * self.grid.size / (cells.count * len(busy)), tally.seconds - compiling
 

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     import numpy as np
 
 MAX_AXIS = 100_000_000
+_LEAST_NUM = 5
+"""A smaller third number is more likely a value than a count."""
+_MOST_LISTED = 1000
+"""In a record of the request. The values of a longer axis are read back from the result's coordinate."""
 
 
 def axis(value: Any, what: str) -> "np.ndarray":
@@ -45,7 +49,7 @@ def axis(value: Any, what: str) -> "np.ndarray":
 
 
 def _looks_like_linspace(start: float, stop: float, num: float) -> bool:
-    return num.is_integer() and num >= 5 and start < stop and not math.isclose(num - stop, stop - start)
+    return num.is_integer() and num >= _LEAST_NUM and start < stop and not math.isclose(num - stop, stop - start)
 
 
 def _check_length(length: int, what: str) -> None:
@@ -103,7 +107,7 @@ def describe_axis(values: "np.ndarray") -> Any:
             return ends
         if values.min() > 0 and np.array_equal(values, np.geomspace(values[0], values[-1], len(values))):
             return {**ends, "scale": "log"}
-    return values.tolist() if len(values) <= 1000 else "coordinate"
+    return values.tolist() if len(values) <= _MOST_LISTED else "coordinate"
 
 
 def span(value: Any, what: str) -> tuple[float, float]:

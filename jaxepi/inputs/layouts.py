@@ -19,6 +19,7 @@ _CORNERS = ("parameter", "parameters", "", "name", "scenario", "variable", "year
 """What may stand above a column of names."""
 _VALUE_HEADERS = ("value", "values", "default", "0")
 _NAMES_WITHIN = 64
+_LONGEST_NAME = 80
 
 
 def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str) -> Table:
@@ -38,7 +39,7 @@ def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str
 
 
 def _may_be_name(cell: Any) -> bool:
-    return isinstance(cell, str) and len(cell) < 80 and any(character.isalpha() for character in cell)
+    return isinstance(cell, str) and len(cell) < _LONGEST_NAME and any(character.isalpha() for character in cell)
 
 
 def _as_frame(source: Any, option: str) -> pd.DataFrame:

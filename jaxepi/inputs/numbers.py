@@ -12,6 +12,8 @@ from jaxepi.errors import InputError
 PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?"
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
 _SIGNS = str.maketrans({"−": "-", "–": "-", "⁄": "/", "％": "%"})
+_MOST_QUOTED = 60
+"""Characters, in a message."""
 
 
 def tidy(text: str) -> str:
@@ -76,4 +78,4 @@ def count(value: Any, what: str) -> int:
 
 def shortened(value: Any) -> str:
     text = " ".join(repr(value).split())
-    return text if len(text) <= 60 else text[:57] + "..."
+    return text if len(text) <= _MOST_QUOTED else text[: _MOST_QUOTED - 3] + "..."

@@ -18,6 +18,8 @@ _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "
 _FOOTERS = {"total", "totals", "grandtotal", "sum"}
 _NEAR = 0.7
 """How alike a header and a parameter's name must be, for the one to be taken as a misspelling of the other."""
+_ROUNDED = 0.01
+"""Relative. A total in a table is often that of numbers with more digits than are shown."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def read_points(source: Any, parameters: Mapping[str, Any], encoding: str | None
 def _ends_in_totals(scenarios: np.ndarray, columns: Mapping[str, np.ndarray]) -> bool:
     if len(scenarios) < 3 or fold(scenarios[-1]).rstrip(":") not in _FOOTERS:
         return False
-    return any(x[-1] and np.isclose(x[:-1].sum(), x[-1], rtol=0.01, atol=0) for x in columns.values())
+    return any(x[-1] and np.isclose(x[:-1].sum(), x[-1], rtol=_ROUNDED, atol=0) for x in columns.values())
 
 
 def _names(

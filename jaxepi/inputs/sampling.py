@@ -22,6 +22,8 @@ _ARGUMENTS = {
     "beta": ("a", "b"),
     "triangular": ("low", "mode", "high"),
 }
+_LEAST_QUANTILE = 2.0**-40
+"""One of exactly 0 would be minus infinity."""
 
 
 def distribution(value: Any, what: str) -> Any:
@@ -99,8 +101,7 @@ def _draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str)
     engine = (qmc.Sobol if sampler == "sobol" else qmc.LatinHypercube)(len(distributions), rng=seed)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.filterwarnings("ignore", "The balance properties")
-        # A quantile of exactly 0 would be minus infinity.
-        quantiles = dict(zip(distributions, np.maximum(engine.random(count), 2.0**-40).T, strict=True))
+        quantiles = dict(zip(distributions, np.maximum(engine.random(count), _LEAST_QUANTILE).T, strict=True))
         joint = _correlated(
             {name: value for name, value in distributions.items() if isinstance(value, dict)}, quantiles
         )

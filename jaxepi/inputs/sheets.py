@@ -26,6 +26,8 @@ Row = tuple[int, list[Any]]
 """The number that a spreadsheet shows beside a row, and its cells."""
 Recogniser = Callable[[Sequence[Any]], int]
 """How many cells of a row are names that the reader looks for."""
+_SNIFFED, _SNIFFED_OF_LINE = 100_000, 10_000
+"""How much of a file is read to guess its encoding and its delimiter."""
 
 
 @dataclass
@@ -53,7 +55,7 @@ def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
         raise InputError(f"{path} is an old or password-protected workbook. Save it as xlsx or CSV.")
 
     def is_greek(text: str) -> bool:
-        western = content[:100_000].decode("cp1252", "replace")
+        western = content[:_SNIFFED].decode("cp1252", "replace")
         return _best_delimiter(text, recognise)[0] > _best_delimiter(western, recognise)[0]
 
     text = decode(content, path, encoding, is_greek)
@@ -82,7 +84,7 @@ def _uncommented(row: list[str], delimiter: str) -> list[str]:
 
 def _best_delimiter(text: str, recognise: Recogniser) -> tuple[int, str]:
     """How many known names the header has, and the delimiter under which it has the most and fits the rows below."""
-    lines = [line[:10_000] for line in text[:100_000].splitlines()[:HEADER_WITHIN]]
+    lines = [line[:_SNIFFED_OF_LINE] for line in text[:_SNIFFED].splitlines()[:HEADER_WITHIN]]
 
     def score(delimiter: str) -> tuple[int, ...]:
         rows = [_cells(line, delimiter) for line in lines]

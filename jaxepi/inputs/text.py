@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SNIFFED = 2000
 
 
 def read_bytes(path: Path, limit: int, what: str) -> bytes:
@@ -36,8 +37,10 @@ def decode(
     `is_greek` says whether a reading in the Greek code page makes sense of the file.
     """
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if not (marked or encoding) and content[:2000].count(0) > len(content[:2000]) // 4:
-        marked = "utf-16-be" if content[:2000:2].count(0) > content[1:2000:2].count(0) else "utf-16-le"
+    head = content[:_SNIFFED]
+    # Unmarked UTF-16 shows in Latin letters, each of which has a zero byte.
+    if not (marked or encoding) and head.count(0) > len(head) // 4:
+        marked = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
         text = content.decode(marked or encoding or "utf-8")
     except LookupError:

@@ -13,6 +13,11 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.round_off import with_round_off
 
 _seen: dict[str, Model] = {}
+_CALIBRATIONS = 32
+_SHIFT, _LOG_SPREAD = 0.3, 0.4
+"""Of the drawn parameters: the most that one of 0 moves, and the standard deviation of the factor on each."""
+_BEYOND_ROUND_OFF = 1e3
+"""A residual this many times the bound on its round-off is a wrong formula."""
 
 
 def system_of(model: Model) -> System:
@@ -31,14 +36,14 @@ def recall(fingerprint: str) -> Model | None:
 
 def check_closed_forms(system: System) -> None:
     """Refuse a closed form that is no equilibrium at the defaults or at seeded calibrations around them."""
-    model, random, count = system.model, np.random.default_rng(0), 32
+    model, random, count = system.model, np.random.default_rng(0), _CALIBRATIONS
     cells = {}
     for name, parameter in model.parameters.items():
         shape, default = (count, *parameter.shape), np.asarray(parameter.default, float)
         # An array is scaled as a whole, since its closed form may rest on its pattern, such as symmetry.
         shifts, factors = (
             x.reshape(count, *(1,) * default.ndim)
-            for x in (random.uniform(-0.3, 0.3, count), random.lognormal(0.0, 0.4, count))
+            for x in (random.uniform(-_SHIFT, _SHIFT, count), random.lognormal(0.0, _LOG_SPREAD, count))
         )
         drawn = np.broadcast_to((default if default.any() else shifts) * factors, shape).copy()
         drawn[0] = default
@@ -50,7 +55,10 @@ def check_closed_forms(system: System) -> None:
         # A closed form of constants is rounded too.
         floors = with_round_off(lambda z: system.residual(z, p), z)[1]
         bounds, exists = map(jnp.add, bounds, floors), (margin > 0) & system.contains(z)
-        return [jnp.where(exists & (jnp.abs(r) > 1e3 * e), r, 0.0) for r, e in zip(residual, bounds, strict=True)]
+        return [
+            jnp.where(exists & (jnp.abs(miss) > _BEYOND_ROUND_OFF * bound), miss, 0.0)
+            for miss, bound in zip(residual, bounds, strict=True)
+        ]
 
     with jax.enable_x64(True):
         found = jax.jit(jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria}))(cells)

@@ -17,6 +17,8 @@ from jaxepi.numerics.jaxprs import dependencies
 
 _TRIED = np.array([0.0, 1.0, -3e3, 1e6])
 """Values of a state, at all of which a map must move it by the same amount."""
+_SAME_RATE = 1e-6
+"""Relative. It allows for the digits that the largest of `_TRIED` takes from a step."""
 
 
 def find_clocks(
@@ -45,6 +47,6 @@ def find_clocks(
         with jax.core.eval_context():
             rates = np.asarray(jax.jit(jax.vmap(change))(_TRIED))
         end = state.interval.high if rates[0] > 0 else state.interval.low
-        if rates[0] and np.allclose(rates, rates[0], rtol=1e-6, atol=0) and np.isinf(end):
+        if rates[0] and np.allclose(rates, rates[0], rtol=_SAME_RATE, atol=0) and np.isinf(end):
             clocks[name] = float(rates[0])
     return clocks

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,18 @@ from jaxepi.numerics.two_point import solve_block
 _MOST_STEPS = 200
 _SHORTEST = 1e-12
 """Of a Newton step. A search that backs off this far has met a minimum that is no root."""
+_SOLVED_POWER = 0.6
+"""Newton's method doubles the digits, so after a step of eps to this power the root has them all."""
+_LEAST_SIZE = 1e-4
+"""Of the guess. A step is measured against this where the root is nearer to 0."""
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    share: Scalar
+    """Of the full step, to be tried next."""
+    is_solved: Scalar
+    steps: Scalar
 
 
 def solve(f: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
@@ -66,23 +79,23 @@ def _inverse(matrix: Array) -> Array:
 
 def _newton(f: Callable[[Array], Array], start: Array) -> Array:
     """A step helps if the next, by the same Jacobian, would be shorter (Deuflhard). No scaling of `f` changes that."""
-    tolerance = float(jnp.finfo(start.dtype).eps) ** 0.6
+    tolerance = float(jnp.finfo(start.dtype).eps) ** _SOLVED_POWER
 
     def size(step: Array, x: Array) -> Scalar:
-        return jnp.max(jnp.abs(step) / (jnp.abs(x) + 1e-4 * jnp.where(start == 0, 1.0, jnp.abs(start))))
+        return jnp.max(jnp.abs(step) / (jnp.abs(x) + _LEAST_SIZE * jnp.where(start == 0, 1.0, jnp.abs(start))))
 
-    def improve(carry: tuple[Array, Scalar, Scalar, Scalar]) -> tuple[Array, Scalar, Scalar, Scalar]:
-        x, share, _, count = carry
+    def improve(now: _Iterate) -> _Iterate:
+        x, share = now.x, now.share
         matrix, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         inverse = _inverse(matrix)
         step = jnp.where(jnp.all(value == 0), 0.0, matmul(inverse, value))
         ahead, is_solved = x - share * step, size(step, x) <= tolerance
         helps = size(matmul(inverse, f(ahead)), x) <= (1 - share / 4) * size(step, x)
         x = jnp.where(is_solved, x - step, jnp.where(helps, ahead, x))
-        return x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, count + 1
+        return _Iterate(x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, now.steps + 1)
 
-    def is_going(carry: tuple[Array, Scalar, Scalar, Scalar]) -> Scalar:
-        return ~carry[2] & (carry[1] > _SHORTEST) & (carry[3] < _MOST_STEPS)
+    def is_going(now: _Iterate) -> Scalar:
+        return ~now.is_solved & (now.share > _SHORTEST) & (now.steps < _MOST_STEPS)
 
-    x, _, is_solved, _ = lax.while_loop(is_going, improve, (start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
-    return jnp.where(is_solved, x, jnp.nan)
+    last = lax.while_loop(is_going, improve, _Iterate(start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
+    return jnp.where(last.is_solved, last.x, jnp.nan)

@@ -5,10 +5,10 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxepi.modelling.namespace import at_time
-from jaxepi.modelling.probing import Probe, on_cpu
+from jaxepi.modelling.probing import UNOPTIMISED, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.jaxprs import unvouched_primitives
@@ -16,6 +16,12 @@ from jaxepi.numerics.jaxprs import unvouched_primitives
 _POINTS, _TIME = 8, np.asarray(13.7)
 _STEP, _AGREEMENT = 1e-4, 1e-3
 """Relative: the longer of two central differences, and how near they and autodiff must come."""
+_SHORTER = 0.37
+"""The shorter difference against the longer. It is no round number, so that both do not span whole steps of a grid."""
+_BESIDE_OTHERS, _BESIDE_VALUE = 1e-6, 1e-9
+"""A difference has no digits below these shares of its row's largest slope, and of its row's value."""
+_TRUSTED = 0.3
+"""The differences must lie this much nearer to each other than to autodiff. Across a switch they do not."""
 _CAUSES = (
     (
         {"while", "scan"},
@@ -60,23 +66,15 @@ def derivative_fault(system: System) -> str | None:
     points = probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4)
 
     def both(z: Float[AnyArray, " entry"]) -> tuple[Array, Array]:
-        shifts = np.multiply.outer(_STEP * np.array([1, -1, 0.37, -0.37]), np.eye(n + len(names)))
+        shifts = np.multiply.outer(_STEP * np.array([1, -1, _SHORTER, -_SHORTER]), np.eye(n + len(names)))
         return jax.jacfwd(stretched)(shifts[0, 0] * 0, z).T, jax.vmap(jax.vmap(lambda x: stretched(x, z)))(shifts)
 
     try:
-        slopes, values = on_cpu(jax.jit(jax.vmap(both), compiler_options={"xla_backend_optimization_level": 0}), points)
+        slopes, values = on_cpu(jax.jit(jax.vmap(both), compiler_options=UNOPTIMISED), points)
     except TypeError:
         # A rule for reverse mode alone, which the verb reports when it meets it.
         return None
-    with np.errstate(invalid="ignore"):
-        long, short = (values[:, 0] - values[:, 1]) / (2 * _STEP), (values[:, 2] - values[:, 3]) / (0.74 * _STEP)
-        allowed = (
-            _AGREEMENT * np.abs(short) + 1e-6 * np.abs(short).max(axis=1, keepdims=True) + 1e-9 * np.abs(values[:, 0])
-        )
-        # Across a switch the two differences disagree with each other too.
-        faults = ((np.abs(long - short) <= 0.3 * np.abs(slopes - short)) & (np.abs(slopes - short) > allowed)).sum(
-            axis=0
-        )
+    faults = _disagreements(slopes, values)
     if faults.max() < 2:
         return None
     column, row = np.unravel_index(faults.argmax(), faults.shape)
@@ -85,3 +83,15 @@ def derivative_fault(system: System) -> str | None:
         f"{rows[row]} depends on {(*system.states, *names)[column]}, so what rests on "
         f"that derivative will be wrong. The likely cause: {causes[0]}."
     )
+
+
+def _disagreements(
+    slopes: Float[np.ndarray, "point entry row"], values: Float[np.ndarray, "point shift entry row"]
+) -> Int[np.ndarray, "entry row"]:
+    """At how many points each of autodiff's `slopes` is not what the differences of `values` give."""
+    with np.errstate(invalid="ignore"):
+        long = (values[:, 0] - values[:, 1]) / (2 * _STEP)
+        short = (values[:, 2] - values[:, 3]) / (2 * _SHORTER * _STEP)
+        size, miss = np.abs(short), np.abs(slopes - short)
+        noise = _BESIDE_OTHERS * size.max(axis=1, keepdims=True) + _BESIDE_VALUE * np.abs(values[:, 0])
+        return ((np.abs(long - short) <= _TRUSTED * miss) & (miss > _AGREEMENT * size + noise)).sum(axis=0)

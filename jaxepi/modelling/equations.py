@@ -294,9 +294,12 @@ class Equations:
         def scalar(function: Callable[..., Any], of_state: bool, *leading: float) -> Callable[..., Any]:
             return lambda z, p: self.evaluate(function, z if of_state else None, p, *map(jnp.asarray, leading))
 
+        def closed_form(name: str) -> Callable[..., Any]:
+            return lambda z, p: self.closed_form(name, p)
+
         yield "step" if self.is_map else "field", self.advance
         for name in model.equilibria:
-            yield f"equilibrium {name!r}", lambda z, p, name=name: self.closed_form(name, p)  # type: ignore[misc]
+            yield f"equilibrium {name!r}", closed_form(name)
         for name, quantity in model.observables.items():
             yield f"observable {name!r}", of_model(quantity.function, True)
         for name, quantity in model.thresholds.items():

@@ -11,6 +11,11 @@ from jaxepi.modelling.probing import Probe
 from jaxepi.modelling.structure import find_structure
 from jaxepi.modelling.totals import populations
 
+_NUDGE = 1e-3
+"""Of a state's size: the move by which its effect on the dynamics is measured."""
+_NO_EFFECT = 1e-14
+"""Of the model's rate. A smaller change is round-off."""
+
 
 class Magnitudes(NamedTuple):
     rate: float
@@ -31,11 +36,11 @@ def magnitudes(probe: Probe) -> Magnitudes:
     # The diagonal of a Jacobian has no unit but that of time. A state's range is what would change it by its own size.
     ranges = np.full(len(start), np.nan)
     for k, domain in enumerate(equations.domains):
-        move = 1e-3 * min(sizes[k], widths[k])
+        move = _NUDGE * min(sizes[k], widths[k])
         moved = start.copy()
         moved[k] += move if domain.contains(start[k] + move) else -move
         change = np.abs(_finite(np.diag(probe.jacobian(moved, p)) - np.diag(matrix))).max()
-        if change > 1e-14 * rate:
+        if change > _NO_EFFECT * rate:
             ranges[k] = min(rate * move / change, widths[k])
     for _ in start:
         driven = (coupling * np.nan_to_num(ranges)).max(axis=1)

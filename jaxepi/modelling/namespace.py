@@ -32,7 +32,11 @@ def reads_next(function: Callable[[Parameters], Any], p: Parameters) -> bool:
     readings = []
 
     def watched(p: Parameters) -> Any:
-        return function({**p, NEXT: lambda: readings.append(NEXT) or p})  # type: ignore[func-returns-value]
+        def read_next() -> Parameters:
+            readings.append(NEXT)
+            return p
+
+        return function({**p, NEXT: read_next})
 
     jax.eval_shape(watched, p)
     return bool(readings)

@@ -14,9 +14,17 @@ from jaxepi.numerics.round_off import with_round_off
 
 SampledStates = Float[np.ndarray, "point state"]
 
+UNOPTIMISED: dict[str, str | int] = {"xla_backend_optimization_level": 0}
+"""The compiler's options for a function that runs a few times only."""
 _AT_ONCE = 64
 _TIMES = (0.37, 13.7, 1370.3)
 """Of successive calibrations, if the equations depend on time."""
+_INSIDE = (0.05, 0.95)
+"""The part of a bounded domain that is sampled. At its ends the equations may be singular."""
+_SMALLER, _LARGER = 0.6, 1.4
+"""The factors on a default between which a parameter is drawn."""
+FAR_BELOW = 1e-2
+"""Of a state's usual size, the least at which it is sampled."""
 
 
 class Probe:
@@ -59,7 +67,7 @@ class Probe:
         points *= np.where(equations.defaults < 0, -1, 1)
         points[::4] *= random.choice([-1, 1], points[::4].shape)
         for column, domain in zip(points.T, equations.domains, strict=True):
-            outside, share = ~domain.contains(column), random.uniform(0.05, 0.95, count)
+            outside, share = ~domain.contains(column), random.uniform(*_INSIDE, count)
             if np.isfinite(domain.high - domain.low):
                 column[outside] = (domain.low + share * (domain.high - domain.low))[outside]
             else:
@@ -72,8 +80,8 @@ def _generic(entry: Parameter, value: np.ndarray, random: np.random.Generator) -
     """Near `value` and inside the domain, but neither 0 nor equal to anything else."""
     domain, shape = entry.interval, np.shape(value)
     size = np.where((value == 0) | np.isinf(value), min(1.0, domain.high - domain.low) / 4, value)
-    drawn = size * random.uniform(0.6, 1.4, shape)
-    for retry in (size * random.uniform(0.6, 1, shape), size * random.uniform(1, 1.4, shape), -drawn, value):
+    drawn = size * random.uniform(_SMALLER, _LARGER, shape)
+    for retry in (size * random.uniform(_SMALLER, 1, shape), size * random.uniform(1, _LARGER, shape), -drawn, value):
         drawn = np.where(domain.contains(drawn), drawn, retry)
     return drawn
 
@@ -85,11 +93,9 @@ def _compiled(probe: Probe) -> tuple[Callable[..., PyTree], Callable[..., PyTree
     def bounded(z: Float[Array, " state"], p: Parameters) -> tuple[Array, Array]:
         return with_round_off(lambda arguments: residual(*arguments), (z, p))
 
-    # These run a few times only, so compiling them well would never pay.
-    quickly = {"xla_backend_optimization_level": 0}
     return (
-        jax.jit(jax.vmap(bounded, (0, None)), compiler_options=quickly),
-        jax.jit(jax.jacfwd(residual), compiler_options=quickly),
+        jax.jit(jax.vmap(bounded, (0, None)), compiler_options=UNOPTIMISED),
+        jax.jit(jax.jacfwd(residual), compiler_options=UNOPTIMISED),
     )
 
 

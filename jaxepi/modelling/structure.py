@@ -6,12 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.modelling.probing import Probe, SampledStates
+from jaxepi.modelling.probing import FAR_BELOW, Probe, SampledStates
 from jaxepi.modelling.totals import Total, find_totals
 
 _CALIBRATIONS = 3
 _NOTHING = 1e-200
 """Stands for 0 where a population is divided by, so that 0 / 0 does not arise."""
+_STILL_NOTHING = 1e50 * _NOTHING
+"""A smaller flow is only `_NOTHING` times the model's own numbers."""
+_LEAST_SIZE = 1e-9
+"""Of its scale. It ranks the states that start at 0 as leaders of a total."""
+_SPARE_POINTS = 24
+"""Sampled besides three for each state, since some give no finite value."""
+_SAME_TRACE = 1e-9
 
 
 class Structure(NamedTuple):
@@ -25,7 +32,7 @@ class Structure(NamedTuple):
 
 
 def sample_points(probe: Probe, scales: np.ndarray, ranges: np.ndarray) -> SampledStates:
-    return probe.points(1e-2 * scales, 3 * ranges, 3 * len(scales) + 24, 0)
+    return probe.points(FAR_BELOW * scales, 3 * ranges, 3 * len(scales) + _SPARE_POINTS, 0)
 
 
 def find_structure(
@@ -36,7 +43,7 @@ def find_structure(
     count = _CALIBRATIONS if free or equations.depends_on_time else 1
     calibrations = [probe.calibration(fixed, free, seed) for seed in range(count)]
     sampled = [probe.residuals(points, p) for p in calibrations]
-    totals = find_totals(points, sampled, np.abs(equations.defaults) + 1e-9 * scales)
+    totals = find_totals(points, sampled, np.abs(equations.defaults) + _LEAST_SIZE * scales)
     # The initial values do not say what level a total with a jump variable has.
     totals = tuple(total for total in totals if not set(total.members) & set(equations.jumps))
 
@@ -65,7 +72,7 @@ def _siphons(probe: Probe, ranges: np.ndarray, p: Parameters) -> tuple[tuple[int
         """Each row of states that are not 0, with all that they bring about."""
         while True:
             values = probe.residuals(np.where(present, point, _NOTHING * ranges), p)[0]
-            grown = present | ~(np.abs(values) < 1e50 * _NOTHING * ranges)
+            grown = present | ~(np.abs(values) < _STILL_NOTHING * ranges)
             if (grown == present).all():
                 return present
             present = grown
@@ -98,4 +105,4 @@ def has_one_disease_free_state(probe: Probe, ranges: np.ndarray) -> bool:
     matrices = np.array([probe.jacobian(z, p)[np.ix_(healthy, healthy)] for z in points])
     # Traces of powers fix the roots, and unlike them are not scattered by round-off.
     traces = np.array([np.trace(np.linalg.matrix_power(matrices, k), axis1=1, axis2=2) for k in (1, 2, 3)])
-    return bool(np.allclose(traces, traces[:, :1], rtol=1e-9, atol=0))
+    return bool(np.allclose(traces, traces[:, :1], rtol=_SAME_TRACE, atol=0))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.modelling.namespace import LATE, Parameters, at_time
-from jaxepi.modelling.probing import Probe, on_cpu
+from jaxepi.modelling.probing import FAR_BELOW, UNOPTIMISED, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.flows import Flow, SmoothFlow, SwitchedFlow
@@ -23,6 +23,12 @@ _SETTLED = 1e-4
 """A state's speed over its size, in the model's own time."""
 _STEPS_PER_PERIOD = 8.37
 """No round number, so that steps do not keep in time with the seasons."""
+_EARLIEST, _LATEST, _TIMES, _BISECTIONS = 1e-3, LATE / 3.7, 400, 16
+"""The search for the last date. It starts at this share of the model's own time, and ends at no round number."""
+_SAMPLED_TIMES = (1e-2, 1e5)
+"""The points are spread over these, since a trigger may act only before or after a date."""
+_ON_SWITCH = 1e-12
+"""The last step of a projection that has arrived."""
 
 
 class Triggers(NamedTuple):
@@ -85,14 +91,14 @@ def settling_time(system: System, p: Parameters, steady: Array) -> Scalar:
         middle = jnp.sqrt(bracket[0] * bracket[1])
         return jnp.where(has_passed_dates(middle), bracket.at[1].set(middle), bracket.at[0].set(middle))
 
-    times = np.geomspace(1e-3 / system.rate, LATE / 3.7, 400)
+    times = np.geomspace(_EARLIEST / system.rate, _LATEST, _TIMES)
     times = np.floor(times) if system.is_map else times
     last = jnp.max(jnp.where(jax.vmap(is_at_rest)(times), 0.0, np.append(times[1:], LATE)))
     if not switches.count:
         return last
     # A season's comparison comes back to the same side, which bisection alone could take for the end.
-    unsettled = jnp.max(jnp.where(jax.vmap(has_passed_dates)(times), 1e-3 / system.rate, times))
-    return jnp.maximum(last, jax.lax.fori_loop(0, 16, bisect, jnp.array([unsettled, LATE]))[1])
+    unsettled = jnp.max(jnp.where(jax.vmap(has_passed_dates)(times), _EARLIEST / system.rate, times))
+    return jnp.maximum(last, jax.lax.fori_loop(0, _BISECTIONS, bisect, jnp.array([unsettled, LATE]))[1])
 
 
 @lru_cache(maxsize=64)
@@ -100,8 +106,8 @@ def triggers(system: System) -> Triggers:
     if not has_switches(system):
         return Triggers()
     probe, scales, ranges = Probe(system), np.array(system.scales), np.array(system.ranges)
-    p, points = probe.calibration({}, system.model.parameters, 0), probe.points(1e-2 * scales, ranges, _POINTS, 3)
-    examine = jax.jit(lambda *x: _examine(system, *x), compiler_options={"xla_backend_optimization_level": 0})
+    p, points = probe.calibration({}, system.model.parameters, 0), probe.points(FAR_BELOW * scales, ranges, _POINTS, 3)
+    examine = jax.jit(lambda *x: _examine(system, *x), compiler_options=UNOPTIMISED)
     on_state, is_trigger, is_direct = on_cpu(examine, points, p)
     return Triggers(*(tuple(np.flatnonzero(x).tolist()) for x in (is_trigger, (is_trigger & ~is_direct)[on_state])))
 
@@ -129,7 +135,7 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[AnyArray, ..
         is_direct = jumps & (jnp.abs(pushes.sum()) > _NOTHING * jnp.abs(pushes).sum())
         return is_on_it, jumps, is_direct, levels.side[switch]
 
-    times = np.geomspace(1e-2, 1e5, len(points))
+    times = np.geomspace(*_SAMPLED_TIMES, len(points))
     found, jumps, is_direct, sides = jax.vmap(jax.vmap(at_point, (None, 0, 0)), (0, None, None))(
         jnp.arange(switches.count), points, times
     )
@@ -153,4 +159,4 @@ def _projected(
         return moved, jnp.max(jnp.abs(step))
 
     z, last = jax.lax.fori_loop(0, _PROJECTIONS, improve, (z, jnp.inf))
-    return z, last < 1e-12
+    return z, last < _ON_SWITCH

@@ -13,15 +13,17 @@ from jaxepi.modelling.equations import Equations, Point
 from jaxepi.modelling.magnitudes import Magnitudes, magnitudes
 from jaxepi.modelling.model import DISEASE_FREE, Model, numbered
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.modelling.probing import Probe
+from jaxepi.modelling.probing import FAR_BELOW, Probe
 from jaxepi.modelling.structure import Structure, find_structure, has_one_disease_free_state
 from jaxepi.modelling.totals import Total, balanced, null_space
-from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics import GOLDEN, Scalar, Vector
 from jaxepi.numerics.lanes import every, total
 from jaxepi.numerics.linalg import solve_array
 from jaxepi.numerics.vectors import is_packed
 
 _MOST_DISEASE_FREE = 8
+_FINEST_UNIT = 1e-2
+"""Of a state's range."""
 
 
 class System(Equations):
@@ -81,7 +83,7 @@ class System(Equations):
         if all(each.weights for each in self.totals):
             return False
         probe = Probe(self)
-        points = probe.points(1e-2 * np.array(self.scales), np.array(self.ranges), 3 * len(self.states) + 8, 5)
+        points = probe.points(FAR_BELOW * np.array(self.scales), np.array(self.ranges), 3 * len(self.states) + 8, 5)
         base = probe.calibration({}, self.model.parameters, 0)
         sampled = [probe.residuals(points, p) for p in (base, probe.calibration(base, names, 1))]
         values, bounds = map(np.concatenate, zip(*sampled, strict=True))
@@ -144,11 +146,11 @@ class System(Equations):
     @property
     def units(self) -> np.ndarray:
         """In which distances between equilibria are measured: one seed in a million is too fine a unit for that."""
-        return np.maximum(self.scales, 0.0 if self.is_built_in else 1e-2 * np.array(self.ranges))
+        return np.maximum(self.scales, 0.0 if self.is_built_in else _FINEST_UNIT * np.array(self.ranges))
 
     def restoring_rates(self, count: int) -> np.ndarray:
         """Rates of decay of the model's own order, no two alike and none a round number."""
-        shares = 0.5 + 0.45 * (np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1)
+        shares = 0.5 + 0.45 * (np.arange(1, count + 1) * GOLDEN % 1)
         return shares if self.is_map else shares * self.rate
 
     @property

@@ -11,11 +11,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxepi.modelling.interval import Interval
+from jaxepi.numerics import EPS
 
 _NULL = 1e-13
 """A singular value this small, against samples of size 1, is round-off."""
 _NO_PART = 1e-9
 """A state whose share in a total is this small is not in it."""
+_MAY_LEAD = 1e-6
+"""A smaller share would be too poor a pivot."""
+_TIED = 0.999
+"""Of states so nearly equal the first leads, whatever the round-off."""
+_BOUND_IN_EPS = 32
+"""A bound on round-off is about this many times eps times the terms that it comes from."""
+_BEYOND_ROUND_OFF = 1e3
+"""A total that changes by this many times that bound leaks."""
+_ROUND = 1e-11
+"""Relative. A weight this near to a number of six digits is that number."""
 
 Samples = Float[np.ndarray, "*cell point state"]
 
@@ -42,7 +53,7 @@ def populations(totals: Sequence[Total], domains: Sequence[Interval]) -> list[tu
 def balanced(values: Samples, bounds: Samples) -> tuple[Samples, np.ndarray]:
     """Samples of at most size 1, with those that are not finite at 0, and the unit that each column was divided by."""
     finite = np.isfinite(values + bounds).all(axis=-1, keepdims=True)
-    values, sizes = np.where(finite, values, 0.0), np.where(finite, bounds, 0.0) / (32 * np.finfo(float).eps)
+    values, sizes = np.where(finite, values, 0.0), np.where(finite, bounds, 0.0) / (_BOUND_IN_EPS * EPS)
     units = sizes.mean(axis=-2, keepdims=True)
     units = np.where(units > 0, units, 1.0)
     rows = (sizes / units).max(axis=-1, keepdims=True)
@@ -84,8 +95,8 @@ def _reduced(basis: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
     basis, leaders = basis.copy(), []
     for k in range(len(basis)):
         basis[k] /= np.abs(basis[k]).max()
-        shares = np.abs(basis[k]) * np.where(np.abs(basis[k]) > 1e-6, sizes, 0.0)
-        leader = int(np.argmax(shares >= 0.999 * shares.max()))
+        shares = np.abs(basis[k]) * np.where(np.abs(basis[k]) > _MAY_LEAD, sizes, 0.0)
+        leader = int(np.argmax(shares >= _TIED * shares.max()))
         basis -= np.outer(basis[:, leader] * (np.arange(len(basis)) != k), basis[k] / basis[k, leader])
         leaders.append(leader)
     return sorted(
@@ -96,10 +107,10 @@ def _reduced(basis: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
 
 def _holds(weights: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
-        return not (np.abs(values @ weights) > 1e3 * bounds @ np.abs(weights)).any()
+        return not (np.abs(values @ weights) > _BEYOND_ROUND_OFF * bounds @ np.abs(weights)).any()
 
 
 def _tidied(weight: float) -> float:
     """Most weights are round numbers, and the same total should give the same kernel."""
     short = float(f"{weight:.6g}")
-    return short if abs(short - weight) <= 1e-11 * abs(weight) else float(weight)
+    return short if abs(short - weight) <= _ROUND * abs(weight) else float(weight)

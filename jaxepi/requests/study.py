@@ -42,6 +42,10 @@ from jaxepi.results import files
 from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION, __version__
 
+_ALWAYS_FITS, _USABLE_MEMORY = 64 << 20, 0.8
+"""A result of more bytes than the first must fit in this share of the free memory, which the work needs too."""
+_BEST_COMPRESSION = 1000
+
 
 @dataclass(frozen=True)
 class CostEstimate:
@@ -57,7 +61,7 @@ class CostEstimate:
         size = f"{self.nbytes / 1e9:,.1f} GB" if self.nbytes >= 1e9 else f"{self.nbytes / 1e6:.3g} MB"
         duration = (
             f"{self.seconds / 3600:.1f} h"
-            if self.seconds > 7200
+            if self.seconds > 2 * 3600
             else f"{self.seconds:,.{max(0, 2 - len(str(int(self.seconds))))}f} s"
         )
         return (
@@ -217,12 +221,12 @@ class Study:
     def _check_room(self, streaming: bool) -> None:
         needed = self.grid.size * self.analysis.bytes_per_cell
         size = f"The result, {self.grid.size:,} cells, would take {needed / 1e9:,.1f} GB"
-        if not streaming and needed > 1 << 26 and needed > 0.8 * (free := free_memory()):
+        if not streaming and needed > _ALWAYS_FITS and needed > _USABLE_MEMORY * (free := free_memory()):
             raise InputError(f"{size}, and {free / 1e9:.1f} GB of memory are free. Stream it to a .zarr, or keep less.")
         if self.destination and self.destination.is_local and not self.destination.exists():
             # Categories compress to almost nothing; floats do not.
             floats = [name for name, variable in self.analysis.variables.items() if variable.dtype == "float64"]
-            least = self.grid.size * self.analysis.bytes_of(floats) + needed // 1000
+            least = self.grid.size * self.analysis.bytes_of(floats) + needed // _BEST_COMPRESSION
             if least > (free := shutil.disk_usage(Path(self.destination.text).parent).free):
                 raise InputError(f"{size}, and the disk has {free / 1e9:.1f} GB free. Keep fewer variables.")
 

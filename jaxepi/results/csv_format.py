@@ -15,6 +15,8 @@ from jaxepi.results.words import in_table, table, table_dims
 _ROWS_AT_ONCE = 1 << 17
 _FORMULA_MARKS = ("=", "+", "-", "@")
 _USERS_TEXTS = ("scenario", "region", "series")
+_SAME_COORDINATE = 1e-12
+"""Relative. A spreadsheet that saves the file again keeps 15 digits."""
 
 
 def _as_text(name: str) -> str:
@@ -77,7 +79,7 @@ def read(stream: IO[bytes], sidecar: bytes) -> xr.Dataset:
         if coord.dtype.kind in "fi" and name in frame:
             expected = coord.set_dims(rows).transpose(*rows).values.reshape(-1)
             written = frame[name].replace("", "nan").to_numpy().astype(float)
-            if not np.allclose(written, expected, rtol=1e-12, atol=0, equal_nan=True):
+            if not np.allclose(written, expected, rtol=_SAME_COORDINATE, atol=0, equal_nan=True):
                 raise ValueError("its rows were reordered or edited since it was written")
     variables = {name: restore(name, entry) for name, entry in description["variables"].items()}
     return xr.Dataset(variables, coords, description["attrs"])

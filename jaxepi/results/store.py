@@ -36,6 +36,7 @@ _IDENTITY = {
 }
 _COMPRESSOR = Blosc("lz4", shuffle=Blosc.NOSHUFFLE)
 _BYTES_PER_THREAD = 4 << 20
+_COORDINATE_CHUNK = 1 << 20
 
 
 def _is_compressed(dtype: Any) -> bool:
@@ -177,7 +178,7 @@ def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: dict[str, Any
                     shape=array.shape,
                     chunks=chunks.block + array.shape[len(chunks.block) :]
                     if is_data
-                    else Chunks.of(array.shape, 1 << 20).block,
+                    else Chunks.of(array.shape, _COORDINATE_CHUNK).block,
                     dtype=str if array.dtype.kind in "OUT" else array.dtype,
                     fill_value=variables[str(name)].blank if is_data else None,
                     compressors=BloscCodec(cname="lz4", shuffle="noshuffle") if _is_compressed(array.dtype) else None,
