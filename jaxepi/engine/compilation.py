@@ -38,10 +38,21 @@ from jaxepi.numerics.lanes import ONE_FUNCTION
 CACHE_BYTES = 1 << 30
 
 
-Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
-"""Of a program's arguments, each with its type."""
 Announce = Callable[[], AbstractContextManager[None]]
 """Makes a context that lasts while a kernel compiles."""
+
+
+class Signature(NamedTuple):
+    """A program, and all that its code may depend on in its arguments."""
+
+    program: Program
+    structure: jax.tree_util.PyTreeDef
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
+
+    @classmethod
+    def of(cls, program: Program, arguments: PyTree) -> "Signature":
+        leaves, structure = jax.tree.flatten(arguments)
+        return cls(program, structure, tuple((x.shape, x.dtype) for x in leaves))
 
 
 class Backend(NamedTuple):
@@ -63,14 +74,15 @@ tally = Tally()
 _executables: dict[Hashable, jax.stages.Compiled] = {}
 _FEW_KERNELS = 48
 """As many as one request may need."""
+_COUNT_MAPPINGS_EVERY = 5
+"""Kernels. A count takes as long as loading several."""
 _building: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 
 
 def executable(
     program: Program, arguments: PyTree, backend: Backend, announce: Announce = nullcontext
 ) -> jax.stages.Compiled:
-    leaves, structure = jax.tree.flatten(arguments)
-    signature = (program, structure, tuple((x.shape, x.dtype) for x in leaves))
+    signature = Signature.of(program, arguments)
     key = (signature, backend)
     if (built := _executables.get(key)) is None:
         with holding(_building[key]):
@@ -89,7 +101,8 @@ def executable(
 
 def _make_room() -> None:
     """The older half of a process's many kernels go. One that is needed again comes from the disk."""
-    if len(keys := list(_executables)) > _FEW_KERNELS and is_short_of_mappings():
+    keys = list(_executables)
+    if len(keys) > _FEW_KERNELS and len(keys) % _COUNT_MAPPINGS_EVERY == 0 and is_short_of_mappings():
         for key in keys[: len(keys) // 2]:
             _executables.pop(key, None)
         gc.collect()
@@ -109,26 +122,25 @@ def _load(file: Path, hardware: jax.Device) -> jax.stages.Compiled | None:
 
 
 @lru_cache(maxsize=4)
-def _traced(
-    program: Program, structure: jax.tree_util.PyTreeDef, shapes: Shapes, platform_name: str
-) -> jax.stages.Traced:
+def trace(signature: Signature, platform_name: str) -> jax.stages.Traced:
+    program, structure, shapes = signature
     return program.trace(structure.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), platform_name)
 
 
-def _compile(
-    signature: tuple[Program, jax.tree_util.PyTreeDef, Shapes], backend: Backend, file: Path | None
-) -> jax.stages.Compiled:
-    *faster, surest = signature[0].platforms(backend.platform)
+def _compile(signature: Signature, backend: Backend, file: Path | None) -> jax.stages.Compiled:
+    *faster, surest = signature.program.platforms(backend.platform)
     for platform_name in (*faster, surest):
         # One trace serves all of a machine's GPUs, which then compile side by side.
         with holding(_building[signature]):
-            traced = _traced(*signature, platform_name)
+            traced = trace(signature, platform_name)
         if platform_name == ONE_FUNCTION and not suits_one_function(traced.jaxpr.jaxpr):
             continue
         try:
             with jax.default_device(backend.hardware):
                 lowered = traced.lower()
-                compiled = lowered.compile(signature[0].cpu_options() if backend.hardware.platform == "cpu" else None)
+                compiled = lowered.compile(
+                    signature.program.cpu_options() if backend.hardware.platform == "cpu" else None
+                )
             break
         except jax.errors.JaxRuntimeError:
             if platform_name == surest:
@@ -176,7 +188,8 @@ def _store(file: Path, content: bytes) -> None:
     partial.write_bytes(content)
     partial.replace(file)
     held = 0
-    for entry in sorted(file.parent.glob("*.kernel"), key=lambda entry: -entry.stat().st_mtime):
+    entries = [entry for entry in os.scandir(file.parent) if entry.name.endswith(".kernel")]
+    for entry in sorted(entries, key=lambda entry: -entry.stat().st_mtime):
         held += entry.stat().st_size
         if held > CACHE_BYTES:
-            entry.unlink()
+            os.unlink(entry)

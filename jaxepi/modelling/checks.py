@@ -9,6 +9,7 @@ from jaxepi.errors import InputError
 from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import INITIAL, Model
 from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.probing import UNOPTIMISED
 from jaxepi.modelling.system import System
 from jaxepi.numerics.round_off import with_round_off
 
@@ -61,7 +62,8 @@ def check_closed_forms(system: System) -> None:
         ]
 
     with jax.enable_x64(True):
-        found = jax.jit(jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria}))(cells)
+        of_all = jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria})
+        found = jax.jit(of_all, compiler_options=UNOPTIMISED)(cells)
     for name, residuals in found.items():
         for cell, state in np.argwhere(np.array(residuals).T):
             shown = {key: x[cell] for key, x in cells.items() if not key.startswith(INITIAL)}

@@ -16,6 +16,8 @@ SampledStates = Float[np.ndarray, "point state"]
 
 UNOPTIMISED: dict[str, str | int] = {"xla_backend_optimization_level": 0}
 """The compiler's options for a function that runs a few times only."""
+if jax.__version_info__ < (0, 11):
+    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 _AT_ONCE = 64
 _TIMES = (0.37, 13.7, 1370.3)
 """Of successive calibrations, if the equations depend on time."""
