@@ -6,6 +6,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxepi.engine import compilation
 from jaxepi.engine.devices import Device
 
 # Shared by the workers and by the processes that tests start, and kept out of the user's own cache.
@@ -15,17 +16,37 @@ os.environ["XLA_FLAGS"] = f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_parallel
 # As the command does. Tracing makes many objects that last.
 gc.set_threshold(200_000)
 
+FEW_LANES, MOST_LANES_OF_A_LOOP = 8, 256
+
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="Compile every kernel as a user's request would.")
 
 
+def pytest_configure(config):
+    # The older emitters compile faster. This reaches what the tests jit themselves, since kernels choose their own.
+    if not config.getoption("--optimised") and jax.__version_info__ < (0, 11):
+        flags = os.environ["XLA_FLAGS"].split()
+        os.environ["XLA_FLAGS"] = " ".join(dict.fromkeys([*flags, "--xla_cpu_use_fusion_emitters=false"]))
+
+
+def _hasty(device, program):
+    """Code that is not vectorised pays for every spare lane, and most tests have a few cells."""
+    if not (device.is_gpu or program.kernel.whole_tile) and FEW_LANES < program.lanes <= MOST_LANES_OF_A_LOOP:
+        program = replace(program, lanes=FEW_LANES, tiles=program.size // FEW_LANES)
+    return replace(program, hasty=True)
+
+
 @pytest.fixture(autouse=True)
 def compiled_in_haste(request, monkeypatch):
     """Compiling takes most of the tests' time, so grids get the compiler's settings for one cell, which halve it."""
-    if not (request.config.getoption("--optimised") or request.node.get_closest_marker("optimised")):
+    is_hasty = not (request.config.getoption("--optimised") or request.node.get_closest_marker("optimised"))
+    jax.config.update("jax_disable_most_optimizations", is_hasty)
+    if is_hasty:
         program = Device.program
-        monkeypatch.setattr(Device, "program", lambda *call: replace(program(*call), hasty=True))
+        monkeypatch.setattr(Device, "program", lambda device, *call: _hasty(device, program(device, *call)))
+        # The next compile would only ask for that memory again.
+        monkeypatch.setattr(compilation, "release_freed_memory", lambda: None)
 
 
 @pytest.fixture

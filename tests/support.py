@@ -11,6 +11,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import jaxepi
+from jaxepi.engine import compilation
 
 ROOT = Path(__file__).parents[1]
 MODELS = ("predator_prey", "altruism", "altruism_growth", "asymptomatic", "feedback")
@@ -59,8 +60,8 @@ def mismatch(ours, theirs):
 
 
 def lowered_for_cuda(program, arguments):
-    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    return program.trace(shapes, "gpu").lower(lowering_platforms=("cuda",)).as_text()
+    traced = compilation.trace(compilation.Signature.of(program, arguments), "gpu")
+    return traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def assert_plain_cuda(programs):

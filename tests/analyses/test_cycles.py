@@ -1,6 +1,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import solve_ivp
 from support import assert_plain_cuda, close, words
 from systems import LOGISTIC_MAP
@@ -10,7 +11,7 @@ from jaxepi import Parameter
 
 
 def test_the_saddle_cycle_matches_the_reference_values():
-    d = jaxepi.cycles("asymptomatic", vary={"eta": [3.8, 3.9]})
+    d = xr.concat([jaxepi.cycles("asymptomatic", fix={"eta": eta}) for eta in (3.8, 3.9)], "eta")
     assert words(d.status) == ["no_solution", "ok"] and words(d.stability) == ["absent", "stable"]
     close([d.period[1], *d.multiplier_real[1]], [125.7319563545, 19.531163094, 1, 0.93637365835])
 

@@ -137,5 +137,5 @@ def test_a_path_that_leaves_its_domain_says_when():
 @pytest.mark.optimised
 def test_a_path_is_the_same_whether_or_not_its_equations_fit_one_function(decay):
     model = jaxepi.Model("decay", {"x": 1.0}, {"a": 1.0, "unused": 1.0}, lambda z, p: {"x": -p.a * decay(z.x)})
-    d = jaxepi.simulate(model, vary={"a": "0.1:1:70"}, until=2, keep=["x"])
+    d = jaxepi.simulate(model, vary={"a": "0.1:1:70"}, until=2, keep=["x"], solver="tsit5", rtol=1e-11)
     close(d.x, np.exp(-d.a * d.time), 1e-8)

@@ -75,8 +75,9 @@ def test_gradients_in_other_parameters():
 
 @pytest.mark.parametrize("model", ["altruism", pytest.param("altruism_growth", marks=pytest.mark.slow)])
 def test_gradients_in_a_schedules_dates_and_levels(model):
-    for name, values in (("switch_1", [1.0, 4.0]), ("lockdown_1", [0.7, 0.3])):
-        check_gradient(model, name, values, 1e-5, 1e-3, ["switch_1", "lockdown_1"], schedule=SCHEDULE)
+    request = {"rtol": 1e-5, "reach": 1e-3, "wrt": ["switch_1", "lockdown_1"], "schedule": SCHEDULE}
+    check_gradient(model, "switch_1", [1.0, 4.0], points={"lockdown_1": [0.7]}, **request)
+    check_gradient(model, "lockdown_1", [0.7, 0.3], points={"switch_1": [4.0]}, **request)
 
 
 def test_growth_matches_the_reference_and_its_own_gradient():
@@ -145,7 +146,7 @@ def test_the_pure_function_serves_jit_grad_vmap_and_optax(x64):
 def test_the_pure_function_differentiates_through_a_saddle_path(x64):
     f = jaxepi.welfare_function("feedback", "discounted", intervals=128)
     value, slopes = jax.value_and_grad(f)({"gamma": 2.0})
-    verb = jaxepi.welfare("feedback", objective="discounted", wrt=["gamma"])
+    verb = jaxepi.welfare("feedback", objective="discounted", vary={"gamma": [1, 2]}, wrt=["gamma"]).sel(gamma=2)
     close([value, slopes["gamma"]], [verb.welfare, verb.dwelfare_dgamma])
 
 

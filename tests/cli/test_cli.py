@@ -1,3 +1,4 @@
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -19,18 +20,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_flags_sweep_files_and_python_agree(folder, capsys):
-    flags = [
-        "stability",
-        "altruism",
-        "--vary",
-        "lockdown=0:0.9:4",
-        "--vary",
-        "R0=2,3",
-        "--fix",
-        "r=3",
-        "--keep",
-        "regime",
-    ]
+    flags = shlex.split("stability altruism --vary lockdown=0:0.9:4 --vary R0=2,3 --fix r=3 --keep regime")
     assert execute([*flags, "-o", "flags.nc", "--plot", "flags.png", "--progress"]) == 0
     printed = capsys.readouterr()
     assert "disease_free" in printed.out and "100%" in printed.err and Path("flags.png").stat().st_size > 5000
@@ -82,24 +72,8 @@ def test_models_and_info(capsys):
 
 
 def test_a_dry_run_writes_nothing(folder, capsys):
-    assert (
-        execute(
-            [
-                "stability",
-                "altruism",
-                "--vary",
-                "lockdown=0:1:100000",
-                "--vary",
-                "R0=1:4:100000",
-                "--keep",
-                "regime",
-                "-o",
-                "big.zarr",
-                "--dry-run",
-            ]
-        )
-        == 0
-    )
+    line = "stability altruism --vary lockdown=0:1:100000 --vary R0=1:4:100000 --keep regime -o big.zarr --dry-run"
+    assert execute(shlex.split(line)) == 0
     output = capsys.readouterr().out
     assert "10,000,000,000" in output and "20.0 GB" in output and "about" in output and not list(folder.iterdir())
 

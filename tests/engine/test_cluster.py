@@ -50,8 +50,8 @@ def cluster(tmp_path_factory):
     ("verb", "model", "request_"),
     [
         ("stability", "altruism", {"vary": VARY, "chunk": 3000}),
-        ("simulate", "altruism", {"vary": {"lockdown": [0.1, 0.5, 0.6]}, "chunk": 1}),
-        ("welfare", "altruism", {"vary": {"lockdown": [0.1, 0.9]}, "wrt": ["lockdown"], "chunk": 1}),
+        ("simulate", "predator_prey", {"vary": {"beta": [5, 26, 27]}, "chunk": 1}),
+        ("welfare", "altruism", {"vary": {"lockdown": [0.1, 0.9]}, "wrt": ["tfp"], "chunk": 1}),
         ("tune", "feedback", {"vary": {"v": [2, 3]}, "policy": {"gamma": (0, 4)}, "chunk": 1}),
         ("bifurcations", "altruism", {"vary": {"R0": [2, 3]}, "along": {"lockdown": (0, 1)}, "chunk": 1}),
         ("cycles", "feedback", {}),

@@ -2,6 +2,7 @@
 
 import re
 import tracemalloc
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from support import ROOT, assert_plain_cuda, close, logistic, lowered_for_cuda
 from systems import SIR, TANK, N
 
 import jaxepi
-from jaxepi.engine import hardware
+from jaxepi.engine import compilation, hardware
 from jaxepi.engine.cells import join, put, rows
 from jaxepi.engine.gpu import EmulatedGpu
 from jaxepi.engine.job import Job
@@ -44,6 +45,8 @@ class Traffic:
 @pytest.fixture
 def emulate(monkeypatch):
     execute, download = EmulatedGpu.execute, EmulatedGpu.download
+    # What is lowered for CUDA is then the very trace that ran.
+    monkeypatch.setattr(compilation, "trace", cache(compilation.trace))
 
     def start(gpus):
         def executing(device, program, arguments):

@@ -118,8 +118,8 @@ def test_a_long_path_settles_on_the_cycle_itself():
 
 def test_the_saddle_path_leaves_along_the_reference_slopes():
     h, i, e = 2.89573092524, 0.0984924466497, 1e-5
-    d = jaxepi.simulate("asymptomatic", points={"init_h": [h + e, h - e, h, h], "init_i": [i, i, i + e, i - e]})
-    c = d.c.sel(time=0).values
+    starts = each({"init_h": [h + e, h - e, h, h], "init_i": [i, i, i + e, i - e]})
+    c = np.array([jaxepi.simulate("asymptomatic", fix=start).c.sel(time=0) for start in starts])
     close((c[::2] - c[1::2]) / (2 * e), [0.02596679682, 1.74493686405], 1e-5)
 
 
