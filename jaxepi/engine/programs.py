@@ -22,6 +22,13 @@ _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
 """They take a sixth of a hasty compile."""
 
 
+def keeping_barriers() -> dict[str, str | int]:
+    """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another fails on those that stay."""
+    if jax.__version_info__ < (0, 12):
+        return {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
+    return {}
+
+
 class Program(ABC):
     """A JAX function of fixed shapes. Subclasses are frozen dataclasses, and equal ones share an executable."""
 
@@ -29,10 +36,7 @@ class Program(ABC):
     def __call__(self, *arguments: PyTree) -> PyTree: ...
 
     def cpu_options(self) -> dict[str, str | int]:
-        """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another fails on those that stay."""
-        if jax.__version_info__ < (0, 12):
-            return {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
-        return {}
+        return keeping_barriers()
 
     def platforms(self, platform_name: str) -> tuple[str, ...]:
         """What to trace it for, to run there: the fastest first, and the surest last."""

@@ -25,7 +25,7 @@ _LEAST_SIZE = 1e-4
 """Of the guess. A step is measured against this where the root is nearer to 0."""
 
 
-class _Iterate(NamedTuple):
+class _DampedNewton(NamedTuple):
     x: Array
     share: Scalar
     """Of the full step, to be tried next."""
@@ -84,7 +84,7 @@ def _newton(f: Callable[[Array], Array], start: Array) -> Array:
     def size(step: Array, x: Array) -> Scalar:
         return jnp.max(jnp.abs(step) / (jnp.abs(x) + _LEAST_SIZE * jnp.where(start == 0, 1.0, jnp.abs(start))))
 
-    def improve(now: _Iterate) -> _Iterate:
+    def improve(now: _DampedNewton) -> _DampedNewton:
         x, share = now.x, now.share
         matrix, value = jax.jacfwd(lambda x: (f(x),) * 2, has_aux=True)(x)
         inverse = _inverse(matrix)
@@ -92,10 +92,10 @@ def _newton(f: Callable[[Array], Array], start: Array) -> Array:
         ahead, is_solved = x - share * step, size(step, x) <= tolerance
         helps = size(matmul(inverse, f(ahead)), x) <= (1 - share / 4) * size(step, x)
         x = jnp.where(is_solved, x - step, jnp.where(helps, ahead, x))
-        return _Iterate(x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, now.steps + 1)
+        return _DampedNewton(x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, now.steps + 1)
 
-    def is_going(now: _Iterate) -> Scalar:
+    def is_going(now: _DampedNewton) -> Scalar:
         return ~now.is_solved & (now.share > _SHORTEST) & (now.steps < _MOST_STEPS)
 
-    last = lax.while_loop(is_going, improve, _Iterate(start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
+    last = lax.while_loop(is_going, improve, _DampedNewton(start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
     return jnp.where(last.is_solved, last.x, jnp.nan)

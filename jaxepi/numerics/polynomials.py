@@ -37,6 +37,8 @@ _MARGIN = 100.0
 """How many times its error bound an entry of Routh's table must be. The bound is only of first order."""
 _DIGITS = 1e-11
 """The relative error allowed in an eigenvalue."""
+_TIED = 8 * EPS
+"""XLA may compute a value twice, once with a fused multiply-add. Compared exactly, a root could outrank itself."""
 
 
 class Spectrum(NamedTuple):
@@ -68,8 +70,8 @@ def spectrum(matrix: Matrices, errors: Matrices, is_map: bool, with_roots: bool)
     size = jnp.sqrt(real**2 + imaginary**2)
     if is_map:
         size = jnp.minimum(size, jnp.sqrt((real + 1 / radius[None]) ** 2 + imaginary**2))
-    certain &= all_over(error < _DIGITS * size)
-    return Spectrum(count, certain, *_ordered(real * radius[None] + is_map, imaginary * radius[None], is_map))
+    is_ordered, real, imaginary = _ordered(real * radius[None] + is_map, imaginary * radius[None], is_map)
+    return Spectrum(count, certain & is_ordered & all_over(error < _DIGITS * size), real, imaginary)
 
 
 def _characteristic(matrix: Matrices) -> Polynomials:
@@ -147,10 +149,13 @@ def _routh_column(polynomial: Polynomials) -> list[Lanes]:
     return column
 
 
-def _ordered(x: Vectors, y: Vectors, is_map: bool) -> tuple[Vectors, Vectors]:
-    key = hold(x**2 + y**2 if is_map else x)
-    index = np.arange(len(x))
-    tied = (y[:, None] > y[None]) | ((y[:, None] == y[None]) & (index[:, None] < index)[..., None])
-    ahead = (key[:, None] > key[None]) | ((key[:, None] == key[None]) & tied)
-    placed = hold(sum_over(ahead.astype(jnp.int32)))[:, None] == index[None, :, None]
-    return sum_over(jnp.where(placed, x[:, None], 0.0)), sum_over(jnp.where(placed, y[:, None], 0.0))
+def _ordered(x: Vectors, y: Vectors, is_map: bool) -> tuple[Flags, Vectors, Vectors]:
+    """Whether each root found a place of its own, and the roots in those places."""
+    # A map's x has the round-off of the 1 that was added to it.
+    key, size = hold((x**2 + y**2, x**2 + y**2 + jnp.abs(x)) if is_map else (x, jnp.abs(x) + jnp.abs(y)))
+    lead, index = key[:, None] - key[None], np.arange(len(x))
+    is_upper = (y[:, None] > y[None]) | ((y[:, None] == y[None]) & (index[:, None] < index)[..., None])
+    is_ahead = jnp.where(jnp.abs(lead) <= _TIED * (size[:, None] + size[None]), is_upper, lead > 0)
+    placed = hold(sum_over(is_ahead.astype(jnp.int32)))[:, None] == index[None, :, None]
+    real, imaginary = (sum_over(jnp.where(placed, part[:, None], 0.0)) for part in (x, y))
+    return all_over(~all_over(~placed)), real, imaginary
