@@ -25,6 +25,7 @@ from jaxepi.numerics.tiles import (
     Matrices,
     Vectors,
     all_over,
+    identity,
     largest_position,
     sum_over,
 )
@@ -37,8 +38,6 @@ _MARGIN = 100.0
 """How many times its error bound an entry of Routh's table must be. The bound is only of first order."""
 _DIGITS = 1e-11
 """The relative error allowed in an eigenvalue."""
-_TIED = 8 * EPS
-"""XLA may compute a value twice, once with a fused multiply-add. Compared exactly, a root could outrank itself."""
 
 
 class Spectrum(NamedTuple):
@@ -150,12 +149,16 @@ def _routh_column(polynomial: Polynomials) -> list[Lanes]:
 
 
 def _ordered(x: Vectors, y: Vectors, is_map: bool) -> tuple[Flags, Vectors, Vectors]:
-    """Whether each root found a place of its own, and the roots in those places."""
-    # A map's x has the round-off of the 1 that was added to it.
-    key, size = hold((x**2 + y**2, x**2 + y**2 + jnp.abs(x)) if is_map else (x, jnp.abs(x) + jnp.abs(y)))
-    lead, index = key[:, None] - key[None], np.arange(len(x))
+    """Whether each root found a place of its own, and the roots in those places.
+
+    XLA may compute a value twice, once with a fused multiply-add. So no root is compared with itself, and the two of
+    a pair are told apart by their imaginary parts alone.
+    """
+    key, height, index = hold(x**2 + y**2 if is_map else x), jnp.abs(y), np.arange(len(x))
+    gaps = jnp.abs(x[:, None] - x[None]) + jnp.abs(height[:, None] - height[None])
+    is_tied = (key[:, None] == key[None]) | (gaps <= _DIGITS * (jnp.abs(x) + height)[None])
     is_upper = (y[:, None] > y[None]) | ((y[:, None] == y[None]) & (index[:, None] < index)[..., None])
-    is_ahead = jnp.where(jnp.abs(lead) <= _TIED * (size[:, None] + size[None]), is_upper, lead > 0)
+    is_ahead = jnp.where(is_tied, is_upper, key[:, None] > key[None]) & (identity(len(x)) == 0)
     placed = hold(sum_over(is_ahead.astype(jnp.int32)))[:, None] == index[None, :, None]
     real, imaginary = (sum_over(jnp.where(placed, part[:, None], 0.0)) for part in (x, y))
     return all_over(~all_over(~placed)), real, imaginary
