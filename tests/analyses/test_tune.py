@@ -134,6 +134,7 @@ def test_a_schedule_agrees_with_scipy_and_beats_the_constant_policy():
     assert d.welfare > d.constant_welfare + 0.1 and words(d.optimum) == "local" and d.piece.values.tolist() == pieces
 
 
+@pytest.mark.slow
 def test_a_capped_schedule_keeps_its_cap():
     pieces = np.arange(6) / 2
     d = jaxepi.tune(

@@ -100,7 +100,7 @@ def watched(self, program, arguments):
     used.update(outputs["mu"].devices())
     return outputs
 Device.execute = watched
-d = jaxepi.stability("altruism", vary={"lockdown": np.linspace(0, 0.5, 640)}, chunk=10)
+d = jaxepi.stability("altruism", vary={"lockdown": np.linspace(0, 0.5, 640)}, keep=["x", "mu"], chunk=10)
 print(len(used), float(abs(d.x.sel(equilibrium="endemic") - 1 + 1 / (2.49 * (1 - d.lockdown))).max()) < 1e-14)
 """
     assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4", "True"]

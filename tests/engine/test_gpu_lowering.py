@@ -13,7 +13,7 @@ POLICIES = {
 CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta": 3.9}}
 
 
-@pytest.mark.parametrize("model", slow_unless(lambda model: model != "asymptomatic", MODELS))
+@pytest.mark.parametrize("model", slow_unless(lambda model: model not in CYCLING, MODELS))
 def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, programs):
     policy = POLICIES.get(model, {"lockdown": (0, 0.9)})
     jaxepi.stability(model, points={name: [low] for name, (low, _) in policy.items()})

@@ -45,7 +45,7 @@ def started(chunks):
     deadline = time.monotonic() + 120
     while len(finished()) < chunks:
         assert process.poll() is None and time.monotonic() < deadline
-        time.sleep(0.005)
+        time.sleep(0.01)
     return process
 
 
