@@ -1,7 +1,7 @@
 """Figures: a result in, a Matplotlib figure out."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import matplotlib
@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from jaxepi.categories import Status
 from jaxepi.errors import InputError
-from jaxepi.figures import bifurcations, canvas, equilibria, fits, grids, paths, policies, schedules, style
+from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import GivenAxes
+from jaxepi.figures.offers import figures_of
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import number
 from jaxepi.modelling.model import Model
@@ -20,11 +21,14 @@ from jaxepi.requests.replay import model_of
 from jaxepi.results.files import open_result
 from jaxepi.results.locations import FIGURE_SUFFIXES, Location
 from jaxepi.results.parts import tidied
-from jaxepi.results.words import DIAGRAM
 
 _MOST_CHECKED = 1 << 22
 """A larger status may lie on disk."""
-_Drawer = Callable[..., canvas.Canvas]
+_UNTHINNED = ("fan", "series", "phase", "fit", "profile", "estimates")
+"""These figures choose their cells by themselves."""
+_OF_WHOLE_ARRAYS = ("regime", "spectrum", "schedule", "frontier", "variable")
+"""These show every element of an array, or choose among them by themselves."""
+_PANEL_FOR_EACH_STATE = ("series", "fan", "branches", "diagram", "envelope")
 
 
 def plot(
@@ -58,26 +62,19 @@ def plot(
     if variable is not None:
         variable = resolve(variable, dict.fromkeys(map(str, result.data_vars)), "variable")
     flat = result.squeeze([dim for dim in grids.grid_dims(result) if result.sizes[dim] == 1])
-    choices = _figures(flat, variable)
+    choices = figures_of(flat, variable)
     chosen = next(iter(choices)) if kind is None else resolve(kind, choices, "kind", "of figure for this result")
-    if chosen not in ("fan", "series", "phase", "fit", "profile", "estimates"):
+    if chosen not in _UNTHINNED:
         flat, cuts = grids.thinned(result)
         captions += cuts
     if flat["status"].size <= _MOST_CHECKED and not np.isin(flat["status"], list(Status)).all():
         raise InputError("plot cannot read this status, whose codes were changed. Give where no other value.")
-    # These figures show every element of an array, or choose among them by themselves.
-    if not (
-        chosen in ("regime", "spectrum", "schedule", "frontier", "variable")
-        or (chosen == "series" and flat["status"].size == 1)
-    ):
-        shown = [flat[name] for name in flat.data_vars if name == variable or variable is None]
-        flat, cuts = grids.first_group(
-            flat, [dim for dim in grids.group_dims(flat) if any(dim in x.dims for x in shown)]
-        )
+    if not (chosen in _OF_WHOLE_ARRAYS or (chosen == "series" and flat["status"].size == 1)):
+        flat, cuts = grids.first_group(flat, _shown_groups(flat, variable))
         captions += cuts
-    if chosen in ("series", "fan", "branches", "diagram", "envelope") and not variable:
-        states = len(flat.attrs["states"].split())
-        captions += [f"at most {style.MOST_PANELS} of {states} states"] * (states > style.MOST_PANELS)
+    states = len(flat.attrs["states"].split())
+    if chosen in _PANEL_FOR_EACH_STATE and not variable and states > style.MOST_PANELS:
+        captions.append(f"at most {style.MOST_PANELS} of {states} states")
     model = model or (model_of(result) if chosen == "phase" else None)
     with matplotlib.rc_context(style.RC if ax is None else {}), canvas.drawing_on(ax):
         figure = canvas.finished(choices[chosen](flat, variable=variable, model=model), captions)
@@ -89,6 +86,11 @@ def plot(
 def save_figure(figure: Figure, location: Location, overwrite: bool) -> None:
     with location.writing(overwrite) as file, matplotlib.rc_context(style.RC):
         figure.savefig(file, format=location.suffix[1:], dpi=220)
+
+
+def _shown_groups(result: xr.Dataset, variable: str | None) -> list[str]:
+    shown = [result[variable]] if variable else result.data_vars.values()
+    return [dim for dim in grids.group_dims(result) if any(dim in array.dims for array in shown)]
 
 
 def _selected(result: xr.Dataset, select: Mapping[str, Any]) -> tuple[xr.Dataset, list[str]]:
@@ -105,74 +107,3 @@ def _selected(result: xr.Dataset, select: Mapping[str, Any]) -> tuple[xr.Dataset
         result = result.isel({dim: position})
         captions.append(grids.caption(result, dim))
     return result, captions
-
-
-def _figures(result: xr.Dataset, variable: str | None) -> dict[str, _Drawer]:
-    """The figures that a result holds enough for, the most telling first."""
-    dims, verb = grids.grid_dims(result), result.attrs["analysis"]
-    on_a_line = len(dims) == 1 and dims != ["point"]
-
-    def has(*names: str) -> bool:
-        return all(name in result for name in names)
-
-    def spans(*names: str) -> bool:
-        return all(DIAGRAM + name in result.dims for name in names)
-
-    offers: list[tuple[str, _Drawer, object]] = []
-    usual: list[str] = []
-    if verb == "stability":
-        offers = [
-            ("spectrum", equilibria.eigenvalue_plane, not dims and has("eigenvalue_real", "eigenvalue_imag")),
-            ("branches", equilibria.branches, on_a_line and has("stability") and equilibria.states_in(result)),
-            ("regime", equilibria.regime_map, has("regime")),
-        ]
-    elif verb == "simulate":
-        timed = "time" in (result[variable] if variable else result).dims
-        offers = [
-            ("fan", paths.fan, timed and result["status"].size > paths.MOST_LINES),
-            ("series", paths.series, timed),
-            ("phase", paths.phase, timed),
-            ("outcome", lambda result, **_: grids.draw_variable(result, "outcome"), has("outcome")),
-        ]
-    elif verb == "tune":
-        usual = policies.policy_names(result)
-        offers = [
-            ("frontier", policies.frontier, has("welfare") and policies.varied_limits(result)),
-            ("curve", policies.curve, usual and has("curve_welfare", "curve_allowed", "welfare") and spans(*usual)),
-            ("schedule", schedules.schedule, usual and not dims and schedules.has_schedule(result)),
-        ]
-    elif verb == "fit":
-        usual, varied, by_region = fits.estimated(result), fits.profiled(result), fits.region_dim(result)
-        usual = ["loglikelihood"] if varied and has("loglikelihood") else usual
-        comparable = by_region and not varied and usual
-        offers = [
-            ("profile", fits.profile, len(varied) == 1 and varied != ["point"] and has("loglikelihood")),
-            ("estimates", fits.estimates, comparable and result["status"].size > fits.MOST_REGIONS),
-            ("fit", fits.data_and_fit, fits.fitted_columns(result)),
-            ("estimates", fits.estimates, comparable),
-        ]
-    elif verb == "bifurcations":
-        along = bifurcations.along(result)
-        complete = has("kind", "criticality", *along) and "event" in result.dims
-        has_branches = has("branch_stability") and spans("equilibrium", f"branch_{along[0]}")
-        drawable = has("curve") or (
-            has_branches and equilibria.states_in(result) == equilibria.states_in(result, "branch_")
-        )
-        offers = [
-            ("diagram", bifurcations.diagram, complete and not dims and drawable),
-            ("events", bifurcations.events, complete),
-        ]
-    elif verb == "cycles":
-        offers = [
-            ("orbit", bifurcations.orbit, not dims and has("period") and equilibria.states_in(result)),
-            (
-                "envelope",
-                bifurcations.envelope,
-                on_a_line and has("period", "stability") and equilibria.states_in(result, suffix="_min"),
-            ),
-        ]
-    shown = variable or [*usual, *(str(name) for name in result.data_vars if name != "status"), "status"][0]
-    found = {
-        name: drawer for name, drawer, possible in offers if possible and (not variable or name in ("fan", "series"))
-    }
-    return {**found, "variable": lambda result, **_: grids.draw_variable(result, shown)}

@@ -47,6 +47,7 @@ def thinned(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     dims = grid_dims(result)
     cuts: dict[str, Any] = {}
     shown = sorted((dim for dim in dims if result.sizes[dim] > 1), key=lambda dim: dim == "point")
+    # The first one or two lie within a panel, and the next two tell the panels apart.
     flat = 1 if shown[:1] == ["point"] else min(2, len([dim for dim in shown if dim != "point"]))
     for position, dim in enumerate([*shown, *(dim for dim in dims if dim not in shown)]):
         size = result.sizes[dim]
@@ -55,7 +56,8 @@ def thinned(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
         elif position >= flat:
             cuts[dim] = np.unique(np.linspace(0, size - 1, 6 if len(shown) == flat + 1 else 3).round().astype(int))
         else:
-            cuts[dim] = slice(None, None, -(-size // (_DOTS if flat == 1 else _PIXELS // (1 + 2 * (len(shown) > 2)))))
+            pixels = _PIXELS // _COLUMNS if len(shown) > 2 else _PIXELS
+            cuts[dim] = slice(None, None, -(-size // (_DOTS if flat == 1 else pixels)))
     result = result.isel(cuts)
     return result, [caption(result, dim) for dim, cut in cuts.items() if isinstance(cut, int)]
 
@@ -79,6 +81,10 @@ def category(codes: xr.DataArray, status: xr.DataArray | None = None, **override
         merged = merged.where(~mask, len(words))
         words.append(word)
     return merged.transpose(*codes.dims).assign_attrs({**codes.attrs, "flag_meanings": " ".join(words)})
+
+
+def no_value() -> Patch:
+    return Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")
 
 
 class Palette:
@@ -111,7 +117,7 @@ class Palette:
             return
         figure.colorbar(mappable, ax=figure.axes, label=style.label(self.array))
         if not np.isfinite(self.array.values).all():
-            canvas.legend(figure, [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")])
+            canvas.legend(figure, [no_value()])
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
@@ -192,12 +198,8 @@ def draw(array: xr.DataArray) -> Canvas:
         draw_line(axes, array, color=style.BLUE, drawstyle="steps-mid" if "flag_meanings" in array.attrs else "default")
     else:
         words = array.attrs.get("flag_meanings", "").split()
-        axes.text(
-            0.5,
-            0.5,
-            f"{style.label(array)}:  {style.phrase(words[int(array)]) if words else f'{float(array):.8g}'}",
-            ha="center",
-        )
+        value = style.phrase(words[int(array)]) if words else f"{float(array):.8g}"
+        axes.text(0.5, 0.5, f"{style.label(array)}:  {value}", ha="center")
         axes.set_axis_off()
     return figure
 

@@ -22,7 +22,8 @@ from jaxepi.verbs import stability
 
 MOST_LINES = 12
 _FAN_PATHS = 20_000
-_MOST_NAMED = 20
+_MOST_NAMED, _MOST_SWITCHES, _MOST_DOTTED = 20, 9, 59
+_NULLCLINE_POINTS = 300
 _FACES = {
     Stability.STABLE: style.INK,
     Stability.INDETERMINATE: style.PURPLE,
@@ -58,7 +59,7 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list
     for axes, name in zip(grid.flat, names, strict=True):
         axes.set_ylabel(style.label(result[name]))
         axes.margins(x=0)
-        for date in switches if len(switches) < 10 else ():
+        for date in switches if len(switches) <= _MOST_SWITCHES else ():
             axes.axvline(date, color=style.GREY, lw=0.7, ls=":", label="switch of policy")
     style.label_time(grid[-1, 0], result)
     figure.align_ylabels()
@@ -68,11 +69,8 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list
 def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     figure, panels = _time_panels(result, variable)
     members = _members(result)
-    dots: dict[str, Any] = (
-        {"marker": "o", "ms": 2.5, "lw": 1}
-        if result.attrs["time_domain"] == "discrete" and result.sizes["time"] < 60
-        else {}
-    )
+    shows_periods = result.attrs["time_domain"] == "discrete" and result.sizes["time"] <= _MOST_DOTTED
+    dots: dict[str, Any] = {"marker": "o", "ms": 2.5, "lw": 1} if shows_periods else {}
     for axes, name in panels:
         lines = [(caption, member[name]) for caption, member in members]
         if len(members) == 1:
@@ -149,24 +147,25 @@ def _draw_arrows(axes: Axes, points: np.ndarray, colour: ColorType) -> None:
 
 def _draw_field(axes: Axes, model: Model, fixed: dict[str, float], shown: list[xr.DataArray]) -> None:
     """With further states, the nullclines are cuts through the first stable equilibrium."""
-    system, names = system_of(model), [str(array.name) for array in shown]
-    limits = axes.get_xlim(), axes.get_ylim()
+    system, (across, up) = system_of(model), (axes.get_xlim(), axes.get_ylim())
     steady = stability(model, fix=fixed, keep=["stability", *system.states], progress=False)
-    stable, exists = steady["stability"].values == Stability.STABLE, steady["stability"].values != Stability.ABSENT
-    x, y = (steady[name].values for name in names)
-    is_shown = (x > limits[0][0]) & (x < limits[0][1]) & (y > limits[1][0]) & (y < limits[1][1])
+    classes, (x, y) = steady["stability"].values, (steady[array.name].values for array in shown)
+    is_shown = (x > across[0]) & (x < across[1]) & (y > up[0]) & (y < up[1])
     for kind, face in _FACES.items():
-        if (own := is_shown & (steady["stability"].values == kind)).any():
+        if (own := is_shown & (classes == kind)).any():
             label = f"{kind.name.lower()} equilibrium"
             axes.plot(x[own], y[own], "o", ms=6, mfc=face, mec=style.INK, label=label, zorder=5, clip_on=False)
-    plane = dict(zip(names, np.meshgrid(*(np.linspace(low, high, 300) for low, high in limits)), strict=True))
-    anchor = steady.isel(equilibrium=int(np.argmax(stable + 0.5 * exists)))
-    z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), (300, 300)).ravel() for name in system.states)
+    anchor = steady.isel(
+        equilibrium=int(np.argmax((classes == Stability.STABLE) + 0.5 * (classes != Stability.ABSENT)))
+    )
+    mesh = np.meshgrid(*(np.linspace(*limits, _NULLCLINE_POINTS) for limits in (across, up)))
+    plane = {str(array.name): values for array, values in zip(shown, mesh, strict=True)}
+    z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), mesh[0].shape).ravel() for name in system.states)
     with jax.enable_x64(True):
         slopes = jax.jit(jax.vmap(lambda z: system.residual(z, {**model.defaults, **fixed})))(z)
     for array, colour in zip(shown, (style.VERMILION, style.GREEN), strict=True):
-        slope = np.where(system.contains(z), slopes[system.states.index(str(array.name))], np.nan).reshape(300, 300)
+        slope = np.where(system.contains(z), slopes[system.states.index(str(array.name))], np.nan)
         if (slope < 0).any() and (slope > 0).any():
-            axes.contour(*plane.values(), slope, [0], colors=colour, linewidths=1.1, linestyles="--")
+            axes.contour(*mesh, slope.reshape(mesh[0].shape), [0], colors=colour, linewidths=1.1, linestyles="--")
             axes.plot([], [], "--", color=colour, lw=1.1, label=f"{style.symbol(array)} at rest")
-    axes.set(xlim=limits[0], ylim=limits[1])
+    axes.set(xlim=across, ylim=up)

@@ -16,7 +16,9 @@ from jaxepi.figures.canvas import Canvas
 from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import DIAGRAM, LIMIT, SHADOW_PRICE
 
-_MOST_FRONTIERS = 12
+_MOST_LINES = 12
+_DEEPEST_SHARE = 0.12
+"""Of a curve's points, which may lie below the panel: welfare often falls without bound toward one end."""
 
 
 def policy_names(result: xr.Dataset) -> list[str]:
@@ -36,7 +38,7 @@ def curve(result: xr.Dataset, **_: Any) -> Canvas:
     if len(names) == 2:
         return _surface(result.isel(dict.fromkeys(dims, 0)), names)
     figure, [[axes]] = canvas.panels(height=3.6)
-    x, choices = result[DIAGRAM + names[0]], list(itertools.product(*map(range, result["status"].shape)))[:12]
+    x, choices = result[DIAGRAM + names[0]], list(itertools.product(*map(range, result["status"].shape)))[:_MOST_LINES]
     for choice, colour in zip(choices, style.ramp(len(choices)), strict=True):
         own = result.isel(dict(zip(dims, choice, strict=True)))
         # The optimum joins the curve, whose samples may straddle a sharp peak.
@@ -57,8 +59,8 @@ def curve(result: xr.Dataset, **_: Any) -> Canvas:
     axes.set(xlabel=style.label(x), ylabel=style.label(result["curve_welfare"]), xlim=(x[0], x[-1]))
     values = result["curve_welfare"].values
     if np.isfinite(values).any():
-        # Welfare often falls without bound toward one end.
-        low, high = np.nanquantile(values, 0.12, axis=-1).min(), np.nanmax([np.nanmax(values), result["welfare"].max()])
+        low = np.nanquantile(values, _DEEPEST_SHARE, axis=-1).min()
+        high = np.nanmax([np.nanmax(values), result["welfare"].max()])
         if np.nanmin(values) < low - (high - low) / 2:
             axes.set_ylim(low - (high - low) / 2, high + (high - low) / 12)
     canvas.legend(figure)
@@ -71,9 +73,7 @@ def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
     levels = MaxNLocator(12).tick_values(np.nanquantile(welfare, 0.15), np.nanmax(welfare))
     filled = axes.contourf(x, y, welfare.values.T, levels, cmap="viridis", extend="min")
     figure.colorbar(filled, label=style.label(welfare))
-    handles: list[Artist] = [Patch(facecolor="white", edgecolor=style.GREY, lw=0.4, label="no value")] * bool(
-        welfare.isnull().any()
-    )
+    handles: list[Artist] = [grids.no_value()] if welfare.isnull().any() else []
     if (forbidden := ~result["curve_allowed"] & welfare.notnull()).any():
         # The edge lies somewhere between two samples, which a staircase would hide.
         share = gaussian_filter(forbidden.values.T * 1.0, 0.8, mode="nearest")
@@ -94,7 +94,7 @@ def frontier(result: xr.Dataset, **_: Any) -> Canvas:
     limit = varied_limits(result)[0]
     along, price = LIMIT + limit, SHADOW_PRICE + limit
     result, others = result.sortby(along), [dim for dim in grids.grid_dims(result) if dim != along]
-    most = max(2, int(_MOST_FRONTIERS ** (1 / max(1, len(others)))) // (1 + (len(others) == 1)))
+    most = max(2, int(_MOST_LINES ** (1 / max(1, len(others)))) // (1 + (len(others) == 1)))
     positions = [np.unique(np.linspace(0, result.sizes[dim] - 1, most).round().astype(int)) for dim in others]
     members = [result.isel(dict(zip(others, choice, strict=True))) for choice in itertools.product(*positions)]
     figure, grid = canvas.panels(1 + (price in result), sharex=True, height=3.6)

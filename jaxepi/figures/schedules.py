@@ -83,36 +83,34 @@ def _draw_levels(axes: Axes, levels: xr.DataArray, constant: xr.DataArray | None
 
 
 def _draw_paths(axes: Axes, result: xr.Dataset, suffix: str, colour: str) -> None:
-    """Of an array, the element that is nearest to its limit."""
     optimal, options = result[_OPTIMAL + suffix], recorded_options(result)
     quantity = optimal.attrs.get("quantity", "")
     is_summed = not suffix and f"{_OPTIMAL}_{quantity}" in result
-    limits = [name for name in options.get("limits", ()) if name.rpartition("_")[0].partition("[")[0] == quantity]
+    limits = [name for name in options.get("limits", ()) if _limited(name).partition("[")[0] == quantity]
     limits = [] if is_summed else limits
-    lowest = bool(limits) and all(name.endswith("_min") for name in limits)
-
-    def line(array: xr.DataArray) -> xr.DataArray:
-        groups = [dim for dim in array.dims if dim != _TIME]
-        if groups and len(limits) == 1 and "[" in limits[0]:
-            labels = limits[0].rpartition("_")[0].partition("[")[2][:-1].split(",")
-            positions = [
-                [spelling(x) for x in array[dim].values].index(x) for dim, x in zip(groups, labels, strict=True)
-            ]
-            return array.isel(dict(zip(groups, positions, strict=True)))
-        return array.min(groups) if lowest else array.max(groups)
-
     for rival, look in _RIVALS.items():
         if (name := f"path_{rival}{suffix}") in result and result[name].notnull().any():
-            axes.plot(result[_TIME], line(result[name]), **look)
-    axes.plot(result[_TIME], line(optimal), color=colour, label="optimal schedule", zorder=3)
-    caps = [options["max_peak"]] * bool(options.get("max_peak") and not suffix)
+            axes.plot(result[_TIME], _nearest_to_limit(result[name], limits), **look)
+    axes.plot(result[_TIME], _nearest_to_limit(optimal, limits), color=colour, label="optimal schedule", zorder=3)
+    caps = [options["max_peak"]] if options.get("max_peak") and not suffix else []
     for level in [*caps, *(_value(result, LIMIT + name) for name in limits)]:
         axes.axhline(level, color=style.ORANGE, lw=1, ls="-.", label="limit" if limits else "cap")
-    which = (
-        ""
-        if optimal.ndim == 1
-        else f"\n{style.plain(limits[0].rpartition('_')[0])}"
-        if "[" in limits[0]
-        else "\nworst group"
-    )
-    axes.set_ylabel(style.label(optimal) + which)
+    label = style.label(optimal)
+    if optimal.ndim > 1:
+        label += "\n" + (style.plain(_limited(limits[0])) if "[" in limits[0] else "worst group")
+    axes.set_ylabel(label)
+
+
+def _limited(limit: str) -> str:
+    """`I[old]`, of `I[old]_max`."""
+    return limit.rpartition("_")[0]
+
+
+def _nearest_to_limit(paths: xr.DataArray, limits: list[str]) -> xr.DataArray:
+    """Of an array, the one element that has a limit, or else the worst at each time."""
+    groups = [dim for dim in paths.dims if dim != _TIME]
+    if groups and len(limits) == 1 and "[" in limits[0]:
+        labels = dict(zip(groups, _limited(limits[0]).partition("[")[2][:-1].split(","), strict=True))
+        return paths.isel({dim: [*map(spelling, paths[dim].values)].index(label) for dim, label in labels.items()})
+    has_only_floors = bool(limits) and all(name.endswith("_min") for name in limits)
+    return paths.min(groups) if has_only_floors else paths.max(groups)
