@@ -120,8 +120,8 @@ def _first_name_down(sheet: Sheet, recognise: sheets.Recogniser) -> int | None:
     return named[0] if has_more else None
 
 
-def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
-    """From a table with names down its first column, of which the row at `first` is the first that is known."""
+def _titles_and_rows(sheet: Sheet, first: int) -> tuple[list[str], list[sheets.Row]]:
+    """The titles above a table with names down its first column, if it has any, and its rows."""
     rows = [(number, row) for number, row in sheet.rows if not _is_comment(row)]
     first = [number for number, _ in rows].index(sheet.rows[first][0])
     # A misspelt name is no header.
@@ -129,8 +129,14 @@ def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
         first -= 1
     titles = _as_headers(rows[first - 1][1]) if first and len(rows[first - 1][1]) > 1 else []
     if titles and all(map(is_number, titles[1:])) and fold(titles[0]) not in _CORNERS:
-        titles, first = [], first - 1
-    rows, width = rows[first:], len(titles) or len(rows[first][1])
+        return [], rows[first - 1 :]
+    return titles, rows[first:]
+
+
+def _turned(sheet: Sheet, first: int, is_known: IsKnown) -> Table:
+    """From a table with names down its first column, of which the row at `first` is the first that is known."""
+    titles, rows = _titles_and_rows(sheet, first)
+    width = len(titles) or len(rows[0][1])
     _check_rows(sheet, [], rows, width)
     cells = [row + [None] * (width - len(row)) for _, row in rows]
     kept = [k for k in range(1, width) if any(is_number(row[k]) for row in cells)]

@@ -1,7 +1,7 @@
 """From `vary`, `fix`, `points` and `sample` to a grid."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -34,13 +34,7 @@ def build_grid(
     parameters = analysis.parameters
     vary, fix = (analysis.by_parameter(options.get(key, {}), key) for key in ("vary", "fix"))
     points, request = _points(analysis, options)
-    own = [*analysis.settings, *(name for axis in analysis.own_axes for name in axis.columns)]
-    roles = dict.fromkeys(own, "data") | analysis.controlled
-    for role, given in (("vary", vary), ("fix", fix), ("points or sample", points.columns if points else {})):
-        for name in given:
-            if name in roles and not (role == "fix" and name in analysis.baselines):
-                raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
-            roles[name] = role
+    _check_roles(analysis, {"vary": vary, "fix": fix, "points or sample": points.columns if points else {}})
     values = {**default_values(parameters), **inherited, **analysis.settings}
     values |= {name: analysis.checked_value(name, value) for name, value in fix.items()}
     axes = [*analysis.own_axes, *(analysis.axis(name, {name: values}) for name, values in vary.items())]
@@ -57,6 +51,17 @@ def build_grid(
     if clash := [name for name, count in names.items() if count > 1]:
         raise InputError(f"The result would have two things called {clash[0]!r}. Rename the one in your model.")
     return grid, {"vary": {name: describe_axis(values) for name, values in vary.items()}, "fix": fix, **request}
+
+
+def _check_roles(analysis: ModelAnalysis, given: Mapping[str, Iterable[str]]) -> None:
+    """A parameter gets its values from one option only. Only one of the `baselines` may also be fixed."""
+    own = [*analysis.settings, *(name for axis in analysis.own_axes for name in axis.columns)]
+    roles = dict.fromkeys(own, "data") | analysis.controlled
+    for role, names in given.items():
+        for name in names:
+            if name in roles and not (role == "fix" and name in analysis.baselines):
+                raise InputError(f"The parameter {name!r} is in both {roles[name]} and {role}.")
+            roles[name] = role
 
 
 def _warn_of_percentages(analysis: ModelAnalysis, axes: list[Axis]) -> None:

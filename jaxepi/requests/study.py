@@ -112,14 +112,18 @@ class Study:
         self.overwrite = options.get("overwrite", False)
         if self.destination:
             files.check_destination(self.destination, self.overwrite)
-        kept = {"keep": list(self.analysis.variables)} if "keep" in options else {}
-        kept |= {"search": options["search"]} if "search" in options else {}
+        self.attrs = self._attributes(verb, setup, layout)
+
+    def _attributes(self, verb: str, setup: Setup, layout: Mapping[str, Any]) -> dict[str, Any]:
+        """What a result records of its request, which is enough to run it again."""
+        kept = {"keep": list(self.analysis.variables)} if "keep" in self.options else {}
+        kept |= {"search": self.options["search"]} if "search" in self.options else {}
         request = {"model": self.model.name, "analysis": verb, **layout, "seed": setup.seed}
         request["options"] = {**self.analysis.options, **kept, "precision": setup.precision}
         fixed = {
             name: np.asarray(x).tolist() for name, x in self.grid.fixed.items() if name not in self.analysis.controlled
         }
-        self.attrs = {
+        attrs: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "analysis": verb,
             "model": self.model.name,
@@ -133,9 +137,10 @@ class Study:
             "precision": self.analysis.precision,
         }
         if self.model.time_unit:
-            self.attrs["time_unit"] = self.model.time_unit
+            attrs["time_unit"] = self.model.time_unit
         if self.model.dimensions.labels:
-            self.attrs["array_dims"] = " ".join(self.model.dimensions.labels)
+            attrs["array_dims"] = " ".join(self.model.dimensions.labels)
+        return attrs
 
     def estimate(self) -> CostEstimate:
         job, progress = Job(self.analysis, self.grid, self.attrs), Progress(self.grid.size, 0)
