@@ -15,7 +15,7 @@ Drawer = Callable[..., Canvas]
 _OF_ANY_VARIABLE = ("fan", "series")
 
 
-class _Offer(NamedTuple):
+class _FigureKind(NamedTuple):
     kind: str
     drawer: Drawer
     is_possible: object
@@ -58,49 +58,49 @@ def _is_line(dims: list[str]) -> bool:
     return len(dims) == 1 and dims != ["point"]
 
 
-def _of_stability(result: xr.Dataset, _: str | None) -> list[_Offer]:
+def _of_stability(result: xr.Dataset, _: str | None) -> list[_FigureKind]:
     has_spectrum = _is_one_cell(result) and _has(result, "eigenvalue_real", "eigenvalue_imag")
     has_branches = _is_line(grids.grid_dims(result)) and "stability" in result and states_in(result)
     return [
-        _Offer("spectrum", equilibria.eigenvalue_plane, has_spectrum),
-        _Offer("branches", equilibria.branches, has_branches),
-        _Offer("regime", equilibria.regime_map, "regime" in result),
+        _FigureKind("spectrum", equilibria.eigenvalue_plane, has_spectrum),
+        _FigureKind("branches", equilibria.branches, has_branches),
+        _FigureKind("regime", equilibria.regime_map, "regime" in result),
     ]
 
 
-def _of_simulate(result: xr.Dataset, variable: str | None) -> list[_Offer]:
+def _of_simulate(result: xr.Dataset, variable: str | None) -> list[_FigureKind]:
     has_paths = "time" in (result[variable] if variable else result).dims
     return [
-        _Offer("fan", paths.fan, has_paths and result["status"].size > paths.MOST_LINES),
-        _Offer("series", paths.series, has_paths),
-        _Offer("phase", paths.phase, has_paths),
-        _Offer("outcome", lambda result, **_: grids.draw_variable(result, "outcome"), "outcome" in result),
+        _FigureKind("fan", paths.fan, has_paths and result["status"].size > paths.MOST_LINES),
+        _FigureKind("series", paths.series, has_paths),
+        _FigureKind("phase", paths.phase, has_paths),
+        _FigureKind("outcome", lambda result, **_: grids.draw_variable(result, "outcome"), "outcome" in result),
     ]
 
 
-def _of_tune(result: xr.Dataset, _: str | None) -> list[_Offer]:
+def _of_tune(result: xr.Dataset, _: str | None) -> list[_FigureKind]:
     names = policies.policy_names(result)
     has_curve = names and _has(result, "curve_welfare", "curve_allowed", "welfare") and _spans(result, *names)
     return [
-        _Offer("frontier", policies.frontier, "welfare" in result and policies.varied_limits(result)),
-        _Offer("curve", policies.curve, has_curve),
-        _Offer("schedule", schedules.schedule, names and _is_one_cell(result) and schedules.has_schedule(result)),
+        _FigureKind("frontier", policies.frontier, "welfare" in result and policies.varied_limits(result)),
+        _FigureKind("curve", policies.curve, has_curve),
+        _FigureKind("schedule", schedules.schedule, names and _is_one_cell(result) and schedules.has_schedule(result)),
     ]
 
 
-def _of_fit(result: xr.Dataset, _: str | None) -> list[_Offer]:
+def _of_fit(result: xr.Dataset, _: str | None) -> list[_FigureKind]:
     varied = fits.profiled(result)
     are_comparable = fits.region_dim(result) and not varied and fits.estimated(result)
     return [
-        _Offer("profile", fits.profile, _is_line(varied) and "loglikelihood" in result),
+        _FigureKind("profile", fits.profile, _is_line(varied) and "loglikelihood" in result),
         # They come first where the series are too many to show.
-        _Offer("estimates", fits.estimates, are_comparable and result["status"].size > fits.MOST_REGIONS),
-        _Offer("fit", fits.data_and_fit, fits.fitted_columns(result)),
-        _Offer("estimates", fits.estimates, are_comparable),
+        _FigureKind("estimates", fits.estimates, are_comparable and result["status"].size > fits.MOST_REGIONS),
+        _FigureKind("fit", fits.data_and_fit, fits.fitted_columns(result)),
+        _FigureKind("estimates", fits.estimates, are_comparable),
     ]
 
 
-def _of_bifurcations(result: xr.Dataset, _: str | None) -> list[_Offer]:
+def _of_bifurcations(result: xr.Dataset, _: str | None) -> list[_FigureKind]:
     along = bifurcations.along(result)
     has_events = _has(result, "kind", "criticality", *along) and "event" in result.dims
     has_branches = (
@@ -109,14 +109,17 @@ def _of_bifurcations(result: xr.Dataset, _: str | None) -> list[_Offer]:
         and states_in(result) == states_in(result, "branch_")
     )
     has_diagram = has_events and _is_one_cell(result) and ("curve" in result or has_branches)
-    return [_Offer("diagram", bifurcations.diagram, has_diagram), _Offer("events", bifurcations.events, has_events)]
+    return [
+        _FigureKind("diagram", bifurcations.diagram, has_diagram),
+        _FigureKind("events", bifurcations.events, has_events),
+    ]
 
 
-def _of_cycles(result: xr.Dataset, _: str | None) -> list[_Offer]:
+def _of_cycles(result: xr.Dataset, _: str | None) -> list[_FigureKind]:
     has_extremes = _has(result, "period", "stability") and states_in(result, suffix="_min")
     return [
-        _Offer("orbit", cycles.orbit, _is_one_cell(result) and "period" in result and states_in(result)),
-        _Offer("envelope", cycles.envelope, _is_line(grids.grid_dims(result)) and has_extremes),
+        _FigureKind("orbit", cycles.orbit, _is_one_cell(result) and "period" in result and states_in(result)),
+        _FigureKind("envelope", cycles.envelope, _is_line(grids.grid_dims(result)) and has_extremes),
     ]
 
 
