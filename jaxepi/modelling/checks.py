@@ -11,14 +11,12 @@ from jaxepi.modelling.model import INITIAL, Model
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import UNOPTIMISED
 from jaxepi.modelling.system import System
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.round_off import BEYOND_ROUND_OFF, with_round_off
 
 _seen: dict[str, Model] = {}
 _CALIBRATIONS = 32
 _SHIFT, _LOG_SPREAD = 0.3, 0.4
 """Of the drawn parameters: the most that one of 0 moves, and the standard deviation of the factor on each."""
-_BEYOND_ROUND_OFF = 1e3
-"""A residual this many times the bound on its round-off is a wrong formula."""
 
 
 def system_of(model: Model) -> System:
@@ -57,7 +55,7 @@ def check_closed_forms(system: System) -> None:
         floors = with_round_off(lambda z: system.residual(z, p), z)[1]
         bounds, exists = map(jnp.add, bounds, floors), (margin > 0) & system.contains(z)
         return [
-            jnp.where(exists & (jnp.abs(miss) > _BEYOND_ROUND_OFF * bound), miss, 0.0)
+            jnp.where(exists & (jnp.abs(miss) > BEYOND_ROUND_OFF * bound), miss, 0.0)
             for miss, bound in zip(residual, bounds, strict=True)
         ]
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, PyTree
 from jaxepi.errors import InputError
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.jaxprs import EXACT, hoisted
+from jaxepi.numerics.lanes import repeat_while
 from jaxepi.numerics.linalg import matmul
 from jaxepi.numerics.two_point import solve_block
 
@@ -30,7 +31,6 @@ class _DampedNewton(NamedTuple):
     share: Scalar
     """Of the full step, to be tried next."""
     is_solved: Scalar
-    steps: Scalar
 
 
 def solve(f: Callable[[PyTree], PyTree], guess: PyTree) -> PyTree:
@@ -92,10 +92,11 @@ def _newton(f: Callable[[Array], Array], start: Array) -> Array:
         ahead, is_solved = x - share * step, size(step, x) <= tolerance
         helps = size(matmul(inverse, f(ahead)), x) <= (1 - share / 4) * size(step, x)
         x = jnp.where(is_solved, x - step, jnp.where(helps, ahead, x))
-        return _DampedNewton(x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved, now.steps + 1)
+        return _DampedNewton(x, jnp.where(helps, jnp.minimum(4 * share, 1.0), share / 2), is_solved)
 
     def is_going(now: _DampedNewton) -> Scalar:
-        return ~now.is_solved & (now.share > _SHORTEST) & (now.steps < _MOST_STEPS)
+        return ~now.is_solved & (now.share > _SHORTEST)
 
-    last = lax.while_loop(is_going, improve, _DampedNewton(start, jnp.ones((), start.dtype), jnp.asarray(False), 0))
+    first = _DampedNewton(start, jnp.ones((), start.dtype), jnp.asarray(False))
+    last = repeat_while(is_going, improve, first, _MOST_STEPS)
     return jnp.where(last.is_solved, last.x, jnp.nan)

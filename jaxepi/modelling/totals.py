@@ -12,6 +12,7 @@ from jaxtyping import Float
 
 from jaxepi.modelling.interval import Interval
 from jaxepi.numerics import EPS
+from jaxepi.numerics.round_off import BEYOND_ROUND_OFF, SAFETY
 
 _NULL = 1e-13
 """A singular value this small, against samples of size 1, is round-off."""
@@ -21,10 +22,8 @@ _MAY_LEAD = 1e-6
 """A smaller share would be too poor a pivot."""
 _TIED = 0.999
 """Of states so nearly equal the first leads, whatever the round-off."""
-_BOUND_IN_EPS = 32
-"""A bound on round-off is about this many times eps times the terms that it comes from."""
-_BEYOND_ROUND_OFF = 1e3
-"""A total that changes by this many times that bound leaks."""
+
+
 _ROUND = 1e-11
 """Relative. A weight this near to a number of six digits is that number."""
 
@@ -53,7 +52,7 @@ def populations(totals: Sequence[Total], domains: Sequence[Interval]) -> list[tu
 def balanced(values: Samples, bounds: Samples) -> tuple[Samples, np.ndarray]:
     """Samples of at most size 1, with those that are not finite at 0, and the unit that each column was divided by."""
     finite = np.isfinite(values + bounds).all(axis=-1, keepdims=True)
-    values, sizes = np.where(finite, values, 0.0), np.where(finite, bounds, 0.0) / (_BOUND_IN_EPS * EPS)
+    values, sizes = np.where(finite, values, 0.0), np.where(finite, bounds, 0.0) / (SAFETY * EPS)
     units = sizes.mean(axis=-2, keepdims=True)
     units = np.where(units > 0, units, 1.0)
     rows = (sizes / units).max(axis=-1, keepdims=True)
@@ -107,7 +106,7 @@ def _reduced(basis: np.ndarray, sizes: np.ndarray) -> list[list[int]]:
 
 def _holds(weights: np.ndarray, values: np.ndarray, bounds: np.ndarray) -> bool:
     with np.errstate(invalid="ignore"):
-        return not (np.abs(values @ weights) > _BEYOND_ROUND_OFF * bounds @ np.abs(weights)).any()
+        return not (np.abs(values @ weights) > BEYOND_ROUND_OFF * bounds @ np.abs(weights)).any()
 
 
 def _tidied(weight: float) -> float:

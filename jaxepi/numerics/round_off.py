@@ -17,6 +17,8 @@ from jaxepi.numerics.jaxprs import apply, interpret
 
 SAFETY = 32
 """Operations that may each add a rounding of the same size, as in a long sum."""
+BEYOND_ROUND_OFF = 1e3
+"""What is this many times the bound on its round-off is surely not 0."""
 _MOST_DIRECTIONS = 4
 _GOLDEN_ANGLE = 2.4
 """In radians. The cosines of its multiples follow no pattern."""
@@ -68,7 +70,7 @@ def _carry_size(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
             operate(*(size if j == k else jnp.abs(x) for j, (x, size) in enumerate(operands)))[0] for k in inexact
         ]
         return [(results[0], sum(products[1:], products[0]))]
-    if name in _MOVES.split():
+    if name in _MOVES:
         sizes = operate(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
         return list(zip(results, sizes, strict=True))
     sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
@@ -122,9 +124,30 @@ _SIZES: dict[str, Callable[[list[_Sized], Scalar, list[int]], Scalar]] = {
     "exp": lambda operands, result, inexact: result * (1 + operands[0][1]),
     "log": lambda operands, result, inexact: jnp.abs(result) + operands[0][1] / operands[0][0],
 }
-_MOVES = """
-    broadcast_in_dim concatenate convert_element_type copy call_barrier optimization_barrier reshape select_n
-    slice split squeeze stack transpose unstack dynamic_slice dynamic_update_slice gather pad rev
-    reduce_sum cumsum scatter-add
-"""
+_MOVES = frozenset(
+    [
+        "broadcast_in_dim",
+        "concatenate",
+        "convert_element_type",
+        "copy",
+        "call_barrier",
+        "optimization_barrier",
+        "reshape",
+        "select_n",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "transpose",
+        "unstack",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "gather",
+        "pad",
+        "rev",
+        "reduce_sum",
+        "cumsum",
+        "scatter-add",
+    ]
+)
 """Operations that only move or add values, and so do the same to their sizes."""
