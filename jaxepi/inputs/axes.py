@@ -20,18 +20,18 @@ _MOST_LISTED = 1000
 """In a record of the request. The values of a longer axis are read back from the result's coordinate."""
 
 
-def axis(value: Any, what: str) -> "np.ndarray":
+def axis(value: Any, what: str, most: int = MAX_AXIS) -> "np.ndarray":
     """From numbers, 'a,b,c', 'start:stop:num', 'start:stop:num:log', or a table with these keys."""
     import numpy as np
 
     if isinstance(value, str):
         value = _from_text(tidy(value), what)
     if isinstance(value, Mapping):
-        return _spaced(value, what)
+        return _spaced(value, what, most)
     if isinstance(value, set | frozenset):
         value = sorted(value)
     if hasattr(value, "__len__") and getattr(value, "ndim", None) != 0:
-        _check_length(len(value), what)
+        _check_length(len(value), what, most)
     if isinstance(value, list | tuple):
         is_tuple, value = isinstance(value, tuple), [number(x, f"Each value of {what}") for x in value]
         if is_tuple and len(value) == 3 and _looks_like_linspace(*value):
@@ -52,11 +52,11 @@ def _looks_like_linspace(start: float, stop: float, num: float) -> bool:
     return num.is_integer() and num >= _LEAST_NUM and start < stop and not math.isclose(num - stop, stop - start)
 
 
-def _check_length(length: int, what: str) -> None:
+def _check_length(length: int, what: str, most: int) -> None:
     if length == 0:
         raise InputError(f"{what} is empty: an axis needs at least one value.")
-    if length > MAX_AXIS:
-        raise InputError(f"{what} has {length:,} values, too large for memory. An axis takes up to {MAX_AXIS:,}.")
+    if length > most:
+        raise InputError(f"{what} has {length:,} values, too large for memory. It takes up to {most:,}.")
 
 
 def _from_text(text: str, what: str) -> Any:
@@ -77,7 +77,7 @@ def _from_text(text: str, what: str) -> Any:
     return items
 
 
-def _spaced(table: Mapping[str, Any], what: str) -> "np.ndarray":
+def _spaced(table: Mapping[str, Any], what: str, most: int) -> "np.ndarray":
     import numpy as np
 
     given = resolve_keys(table, dict.fromkeys(("start", "stop", "num", "scale")), "key", f"in {what}")
@@ -85,7 +85,7 @@ def _spaced(table: Mapping[str, Any], what: str) -> "np.ndarray":
         raise InputError(f"{what} needs start, stop and num; {missing[0]} is missing.")
     start, stop = (number(given[key], f"The {key} of {what}") for key in ("start", "stop"))
     num = whole(given["num"], f"The num of {what} (start:stop:num)")
-    _check_length(num, what)
+    _check_length(num, what, most)
     if not math.isfinite(stop - start):
         raise InputError(f"The start and stop of {what} must be finite.")
     if num == 1 and start != stop:

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +15,8 @@ from jaxepi.results.words import in_table, table, table_dims
 
 _ROWS_AT_ONCE = 1 << 17
 _FORMULA_MARKS = ("=", "+", "-", "@")
-_USERS_TEXTS = ("scenario", "region", "series")
+_OWN_TEXTS = ("equilibrium",)
+"""Coordinates whose labels are Python names. Those of any other may be a user's text."""
 _SAME_COORDINATE = 1e-12
 """Relative. A spreadsheet that saves the file again keeps 15 digits."""
 
@@ -26,18 +28,19 @@ def _as_text(name: str) -> str:
 
 def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
     dims = table_dims(dataset)
-    texts = {name: dataset[name] for name in _USERS_TEXTS if name in dataset.coords and dataset[name].dtype == object}
+    texts = {name: x for name, x in dataset.coords.items() if x.dtype.kind in "OUT" and name not in _OWN_TEXTS}
     shown = dataset.assign_coords(
-        {name: (x.dims, np.array([*map(_as_text, x.values)], object)) for name, x in texts.items()}
+        {name: (x.dims, np.vectorize(_as_text, [object])(x.values)) for name, x in texts.items()}
     )
     chunks = Chunks.of(tuple(dataset.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-    plain = all(text.isascii() for each in texts.values() for text in each.values)
+    plain = all(str(x).isascii() for x in chain(dataset.variables, *(each.values.flat for each in texts.values())))
     quoting: Any = csv.QUOTE_NONNUMERIC if texts else csv.QUOTE_MINIMAL
     with file.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as stream:
         for index in range(len(chunks)):
             part = table(shown.isel(dict(zip(dims, chunks.region(index), strict=True))))
-            part.to_csv(stream, header=index == 0, index=False, quoting=quoting, lineterminator="\n")
+            header = index == 0 and [*map(_as_text, part.columns)]
+            part.to_csv(stream, header=header, index=False, quoting=quoting, lineterminator="\n")
 
     def outline(array: xr.DataArray, whole: bool) -> dict[str, Any]:
         attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}

@@ -2,12 +2,13 @@
 
 import io
 import os
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxepi.errors import InputError
-from jaxepi.results import csv_format
+from jaxepi.results import csv_format, netcdf_format
 from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION
 
@@ -29,9 +30,8 @@ def save_result(dataset: xr.Dataset, location: Location, overwrite: bool) -> Non
         with location.writing(overwrite) as file, sidecar(location).writing(overwrite) as description:
             csv_format.write(dataset, file, description)
     else:
-        # Through a Python file, a full disk is an OSError. HDF5's own driver may crash instead.
-        with location.writing(overwrite) as file, file.open("w+b") as stream:
-            dataset.to_netcdf(stream, engine="h5netcdf")
+        with location.writing(overwrite) as file:
+            netcdf_format.write(dataset, file)
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -65,7 +65,11 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
 
 def _read(location: Location) -> xr.Dataset:
     if location.suffix == ".zarr":
-        return xr.open_dataset(location.text, engine="zarr", cache=False)
+        from zarr.storage import LocalStore
+
+        # Zarr would take a folder with "::" in its name for a chain of URLs.
+        store: Any = LocalStore(location.text, read_only=True) if location.is_local else location.text
+        return xr.open_dataset(store, engine="zarr", cache=False)
     if location.suffix == ".nc":
         source = location.text if location.is_local else io.BytesIO(location.fs.cat_file(location.text))
         return xr.load_dataset(source, engine="h5netcdf")

@@ -1,9 +1,12 @@
 """Where results live, on disk or behind a URL, and writing a file there whole or not at all."""
 
 import os
+import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -16,6 +19,7 @@ from jaxepi.errors import InputError
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 SCRATCH = ".jaxepi-"
 """How the names of temporary files and folders begin."""
+_REQUESTS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -24,7 +28,7 @@ class Location:
 
     @classmethod
     def of(cls, target: str | os.PathLike[str]) -> "Location":
-        text = os.fspath(target).removeprefix("file://")
+        text = re.sub(r"^file://(localhost(?=/))?", "", os.fspath(target))
         return cls(text.rstrip("/") if "://" in text else os.path.abspath(os.path.expanduser(text)))
 
     def __str__(self) -> str:
@@ -40,10 +44,24 @@ class Location:
 
     @property
     def fs(self) -> Any:
+        """Of its methods, `rm`, `cat`, `get`, `put`, `copy` and `glob` read a name as a pattern, so none is used."""
+        protocol = "file" if self.is_local else self.text.split("://")[0]
+        # SFTP caches no listings, and hands every option to the connection.
+        options = {} if protocol in ("sftp", "ssh") else {"use_listings_cache": False}
         try:
-            return fsspec.filesystem("file" if self.is_local else self.text.split("://")[0], use_listings_cache=False)
-        except (ImportError, ValueError) as error:
+            kind = fsspec.get_filesystem_class(protocol)
+            return kind(**kind._get_kwargs_from_urls(self.text), **options)
+        except Exception as error:
             raise InputError(f"Cannot reach {self}: {error}") from error
+
+    def remove(self, entry: str) -> None:
+        """A file or folder within this location, and nothing else."""
+        if self.is_local:
+            remove = shutil.rmtree if os.path.isdir(entry) and not os.path.islink(entry) else os.unlink
+            remove(entry)
+            return
+        with self.reaching(), ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            list(pool.map(self.fs.rm_file, self.fs.find(entry)))
 
     @contextmanager
     def reaching(self) -> Iterator[None]:
@@ -82,6 +100,9 @@ class Location:
     def _try_object_store(self) -> None:
         """Only a write shows that the bucket exists and that the credentials allow one."""
         fs, folder = self.fs, self.text if self.suffix == ".zarr" else self.text.rpartition("/")[0]
+        is_cut = not fs._strip_protocol(self.text).endswith(PurePosixPath(self.text).name)
+        if is_cut or (self.suffix == ".zarr" and "::" in self.text):
+            raise InputError(f"{self} would be read as another address, because of its ?, # or ::. Rename it.")
         trial = f"{folder}/{self.scratch().name}"
         try:
             fs.pipe_file(trial, b"trial")

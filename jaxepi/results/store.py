@@ -141,7 +141,7 @@ def _empty(location: Location) -> None:
     """Status goes first and the root last, so that a half-emptied store is still one, with nothing finished."""
     entries = [key for key in location.fs.ls(location.text, detail=False) if not is_claim(key)]
     for key in sorted(entries, key=lambda key: {"status": 0, _ROOT: 2}.get(Path(key).name, 1)):
-        location.fs.rm(key, recursive=True)
+        location.remove(key)
 
 
 def _upload(folder: Path, location: Location) -> None:

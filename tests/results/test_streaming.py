@@ -5,10 +5,13 @@ import sys
 import time
 import tracemalloc
 from pathlib import Path
+from urllib.parse import urlsplit
 
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
+from fsspec.implementations.memory import MemoryFileSystem
 from support import command
 from systems import BRUSSELATOR_FILE
 
@@ -159,6 +162,45 @@ def test_an_object_store_streams_resumes_and_admits_one_writer(bucket, monkeypat
     xr.testing.assert_equal(jaxepi.stability("altruism", **request, out=url), whole)
     xr.testing.assert_equal(jaxepi.open(f"{bucket}/map.nc"), whole)
     assert 0 < 5000 * len(written) == pending < 30_000
+
+
+@pytest.mark.parametrize("where", ["bucket", "folder"])
+def test_a_name_is_never_a_pattern(where, request):
+    def run(name, R0, **more):
+        out = f"{request.getfixturevalue(where)}/{name}.zarr"
+        return jaxepi.stability("altruism", vary={"R0": R0}, keep="mu", out=out, **more)
+
+    other = run("run1", [2])
+    for name in ("run[1]", "run*", "run?", *(["a::b"] if where == "folder" else [])):
+        run(name, [3, 4])
+        assert run(name, [5], overwrite=True).mu.values.tolist() == [30]
+    assert other.mu.values.tolist() == [12]
+
+
+def test_a_urls_host_reaches_its_file_system():
+    class Hosted(MemoryFileSystem):
+        protocol = "hosted"
+        _get_kwargs_from_urls = staticmethod(lambda url: {"host": urlsplit(url).hostname})
+        _strip_protocol = classmethod(lambda cls, url: urlsplit(url).path)
+
+        def __init__(self, host, **options):
+            super().__init__(**options)
+            self.host = host
+
+    fsspec.register_implementation("hosted", Hosted, clobber=True)
+    result = jaxepi.stability("altruism", out="hosted://first/map.nc")
+    assert Location.of("hosted://first/map.nc").fs.host == "first"
+    xr.testing.assert_equal(jaxepi.open("hosted://first/map.nc"), result)
+    with pytest.raises(jaxepi.InputError, match="another address"):
+        jaxepi.stability("altruism", out="hosted://first/map.nc#2.nc", overwrite=True)
+
+
+def test_too_many_times_are_refused_before_they_are_made():
+    tracemalloc.start()
+    with pytest.raises(jaxepi.InputError, match="times has 100,000,000 values"):
+        jaxepi.simulate("altruism", times="0:100:1e8")
+    assert tracemalloc.get_traced_memory()[1] < 1e8
+    tracemalloc.stop()
 
 
 def test_a_mistyped_bucket_is_refused_before_any_work(bucket, monkeypatch):
