@@ -135,6 +135,7 @@ def _with_defaults(
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"Give the parameters as a dict by name; got {shortened(parameters)}.")
         given = analysis.by_parameter({**(parameters or {}), **named}, "the call")
+        given = {name: analysis.aligned(name, value) for name, value in given.items()}
         for name, value in given.items():
             if name in analysis.controlled:
                 raise InputError(f"{name} follows the schedule. Set its levels: {name}_0, {name}_1 and so on.")

@@ -28,7 +28,15 @@ def roots(result):
 
 
 def close(ours, expected, rtol=1e-9, atol=0.0):
-    np.testing.assert_allclose(ours, expected, rtol=rtol, atol=atol)
+    """NaN is close to nothing, and nothing is compared in an empty array."""
+    assert np.size(ours) and np.size(expected)
+    np.testing.assert_allclose(ours, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def close_with_gaps(ours, expected, rtol=1e-9, atol=0.0):
+    """Both are NaN in the same places, and close in the others, of which there are some."""
+    assert not np.isnan(np.asarray(expected)).all()
+    np.testing.assert_allclose(ours, expected, rtol=rtol, atol=atol, equal_nan=True)
 
 
 def draw(count, seed=0, **ranges):

@@ -211,3 +211,14 @@ OPEN_ECONOMY = jaxepi.Model(
     equilibria={"no_assets": lambda p: {"a": 0.0, "y": 1.0, "c": 1.0}},
     objectives={"utility": Objective(lambda z, p: jnp.log(z.c), discount=lambda p: 0.96)},
 )
+
+
+# Its best policy is arccos(1/3) / 3.
+HILL = jaxepi.Model(
+    "hill",
+    {"x": 0.5},
+    {"u": Parameter(0.1, "[0, 1]")},
+    lambda z, p: {"x": p.u - z.x},
+    equilibria={"rest": lambda p: {"x": p.u}},
+    objectives={"steady": jaxepi.Objective(lambda z, p: 5 + jnp.sin(3 * z.x) - z.x, at=("rest",))},
+)

@@ -25,10 +25,10 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
     ["version", "errors", "logs", "categories"],
     ["numerics"],
+    ["engine"],
     ["modelling"],
     ["models"],
     ["inputs"],
-    ["engine"],
     ["results"],
     ["solvers"],
     ["analyses"],

@@ -236,6 +236,10 @@ class ModelAnalysis(Analysis):
             raise InputError("equilibria is empty. Leave it out to get them all.")
         return chosen
 
+    def aligned(self, name: str, value: Any) -> Any:
+        """A parameter's value, with any labels that it has turned into the model's order."""
+        return self.model.dimensions.aligned(value, self.parameters[name].dims, name)
+
     def checked_value(self, name: str, value: Any) -> Any:
         """A number, or for an array a number or as many as it has."""
         entry = self.parameters[name]

@@ -13,7 +13,7 @@ from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import shortened
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Model, Parameter
-from jaxepi.numerics.jaxprs import CUSTOM
+from jaxepi.numerics.digests import CUSTOM
 from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Solver
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule

@@ -20,6 +20,7 @@ from jaxepi.errors import InputError
 from jaxepi.modelling.namespace import at_time
 from jaxepi.modelling.switching import has_switches
 from jaxepi.solvers.equilibria.roots import host_bytes
+from jaxepi.solvers.equilibria.steady_states import is_judged_in_kernel
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import PathRequest
 
@@ -84,7 +85,7 @@ class SimulateAnalysis(ModelAnalysis):
 
     @property
     def working_bytes(self) -> int:
-        on_host = self.model.jump or (self.wants("outcome") and not self.system.is_built_in)
+        on_host = self.model.jump or (self.wants("outcome") and not is_judged_in_kernel(self.system))
         return 4 * host_bytes(self.system) if on_host else 0
 
     def chart(self, grid: Grid, devices: Sequence[Device]) -> Any:

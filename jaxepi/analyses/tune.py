@@ -100,7 +100,7 @@ class TuneAnalysis(ModelAnalysis):
         self.draws = self._draw(distributions, draws or _DRAWS, setup.seed)
         self._declare_goal(objective, self.choices.schedule)
         self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
-        custom = None if optimizer is None else optimizer_of(optimizer)
+        custom = None if optimizer is None else optimizer_of(optimizer, len(self.ranges) * len(pieces or [0]))
         self.optimiser = PolicyOptimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
         self._size_work()
         self.options = {

@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import platform
-import re
 import threading
 import time
 import uuid
@@ -33,6 +32,7 @@ from jaxepi.engine.memory import is_short_of_mappings, release_freed_memory
 from jaxepi.engine.programs import Program
 from jaxepi.engine.threads import holding
 from jaxepi.numerics.barriers import suits_one_function
+from jaxepi.numerics.digests import CALLBACK, constants_of
 from jaxepi.numerics.lanes import ONE_FUNCTION
 
 CACHE_BYTES = 1 << 30
@@ -111,14 +111,26 @@ def _make_room() -> None:
 def _load(file: Path, hardware: jax.Device) -> jax.stages.Compiled | None:
     """None for a missing, damaged or foreign entry, which only costs a compile."""
     try:
-        code, inputs, outputs = pickle.loads(file.read_bytes())
-        loaded = serialize_executable.deserialize_and_load(
-            code, inputs, outputs, backend=hardware.client, execution_devices=[hardware]
-        )
+        loaded = _unpacked(file.read_bytes(), hardware)
     except Exception:
         return None
     tally.loaded += 1
     return loaded
+
+
+def _unpacked(content: bytes, hardware: jax.Device) -> jax.stages.Compiled:
+    calls_lapack, code, inputs, outputs = pickle.loads(content)
+    if calls_lapack:
+        _ready_lapack()
+    return serialize_executable.deserialize_and_load(
+        code, inputs, outputs, backend=hardware.client, execution_devices=[hardware]
+    )
+
+
+@cache
+def _ready_lapack() -> None:
+    """JAX looks up all its routines when it first lowers a call to one. A loaded kernel would crash without them."""
+    jax.jit(jax.lax.linalg.lu).trace(jax.ShapeDtypeStruct((2, 2), "float32")).lower(lowering_platforms=("cpu",))
 
 
 @lru_cache(maxsize=4)
@@ -146,10 +158,22 @@ def _compile(signature: Signature, backend: Backend, file: Path | None) -> jax.s
             if platform_name == surest:
                 raise
     tally.compiled += 1
-    # JAX readies LAPACK and calls to Python while it lowers, so a program with those cannot simply be loaded.
-    if file and not re.search("lapack_|python_[cg]pu_callback", lowered.as_text()):
-        with suppress(Exception):
-            _store(file, pickle.dumps(serialize_executable.serialize(compiled)))
+    return _kept(compiled, lowered, backend.hardware, file)
+
+
+def _kept(
+    compiled: jax.stages.Compiled, lowered: jax.stages.Lowered, hardware: jax.Device, file: Path | None
+) -> jax.stages.Compiled:
+    """Stored, and with its own copy of its constants. JAX would read the user's arrays, which may be changed later."""
+    has_constants = bool(constants_of(lowered))
+    # A call to Python cannot be stored. Its program's key never recurs.
+    if not (file or has_constants) or CALLBACK.search(text := lowered.as_text()):
+        return compiled
+    with suppress(Exception):
+        content = pickle.dumps(("lapack_" in text, *serialize_executable.serialize(compiled)))
+        compiled = _unpacked(content, hardware) if has_constants else compiled
+        if file:
+            _store(file, content)
     return compiled
 
 
@@ -172,7 +196,7 @@ def _environment() -> str:
     """Everything besides the kernel and its shapes that decides the machine code."""
     package = Path(__file__).parents[1]
     digest = hashlib.sha256()
-    for pattern in ("categories.py", "engine/*.py", "modelling/*.py", "numerics/*.py", "solvers/**/*.py"):
+    for pattern in ("categories.py", *(f"{part}/**/*.py" for part in ("engine", "modelling", "numerics", "solvers"))):
         for source in sorted(package.glob(pattern)):
             digest.update(source.read_bytes())
     processor = platform.node()

@@ -29,6 +29,13 @@ def keeping_barriers() -> dict[str, str | int]:
     return {}
 
 
+def hasty_options(options: dict[str, str | int]) -> dict[str, str | int]:
+    """The CPU compiler's `options`, changed for a program that runs only a few times."""
+    passes = filter(None, (str(options.get("xla_disable_hlo_passes", "")), _LOOP_PASSES))
+    options = options | {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(passes)}
+    return options | {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else options
+
+
 class Program(ABC):
     """A JAX function of fixed shapes. Subclasses are frozen dataclasses, and equal ones share an executable."""
 
@@ -97,14 +104,11 @@ class Tiled(Program):
 
     def cpu_options(self) -> dict[str, str | int]:
         options = super().cpu_options()
-        if self.hasty:
-            passes = filter(None, (str(options.get("xla_disable_hlo_passes", "")), _LOOP_PASSES))
-            options |= {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(passes)}
         if jax.__version_info__ < (0, 11):
-            options["xla_cpu_use_fusion_emitters"] = not (self.hasty or self.kernel.large)
+            options["xla_cpu_use_fusion_emitters"] = not self.kernel.large
             if self.kernel.whole_tile or not self.kernel.large:
                 options["xla_cpu_prefer_vector_width"] = 512
-        return options
+        return hasty_options(options) if self.hasty else options
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         varied, data, fixed, shared, count = arguments

@@ -12,8 +12,11 @@ from jaxepi.inputs.axes import axis, span
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import count, number, shortened, tidy, whole
 from jaxepi.inputs.sampling import distribution
+from jaxepi.modelling.labels import has_labels
 
 Parser = Callable[[Any, str], Any]
+MAX_TIMES = 10_000_000
+"""A result records each in its request, and every lane of a kernel has room for them all."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,15 @@ def names(value: Any, what: str) -> tuple[str, ...]:
 
 
 def number_or_array(value: Any, what: str) -> Any:
-    """An array is nested lists, which in a flag are written as in [[1,2],[3,4]]."""
-    if isinstance(value, str) and tidy(value).startswith("["):
+    """An array is nested lists or has labels. In a flag it is JSON, as in [[1,2],[3,4]] or {"old":1,"young":2}."""
+    if isinstance(value, str) and tidy(value).startswith(("[", "{")):
         try:
             value = json.loads(tidy(value))
         except (ValueError, RecursionError):
             raise InputError(f"{what} must be a number, or an array like [0.1,0.2]; got {shortened(value)}.") from None
+    if has_labels(value):
+        # Only the model knows their order.
+        return value
     if getattr(value, "ndim", 0):
         value = value.tolist() if hasattr(value, "tolist") else value.to_numpy().tolist()
     return [number_or_array(item, what) for item in value] if isinstance(value, list | tuple) else number(value, what)
@@ -83,7 +89,7 @@ def by_name(parse: Parser) -> Parser:
 
 
 def dates(value: Any, what: str) -> list[float]:
-    times = axis(value, what)
+    times = axis(value, what, MAX_TIMES)
     if not (times[0] >= 0 and (times[1:] > times[:-1]).all() and times[-1] < float("inf")):
         raise InputError(f"{what} must be finite times from 0 on, in increasing order; got {shortened(value)}.")
     return times.tolist()

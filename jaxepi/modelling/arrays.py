@@ -10,19 +10,23 @@ from numbers import Real
 from typing import Any
 
 from jaxepi.errors import InputError, refuse_traced, unknown
+from jaxepi.logs import log
+from jaxepi.modelling.labels import first_labels, has_labels, in_order, nested, plain, unlabelled
 
 
 def is_numeric(value: object) -> bool:
-    return isinstance(value, Real | list | tuple) or hasattr(value, "__array__")
+    return isinstance(value, Real | list | tuple | Mapping) or hasattr(value, "__array__")
 
 
-def real_values(value: Any) -> Any:
-    """A number as it is, and anything else as a private array of floats."""
+def real_values(value: Any, dims: tuple[str, ...]) -> Any:
+    """A number as it is, and anything else as a private array of floats, in the order in which it was given."""
     if isinstance(value, Real):
         return value
     import numpy as np
 
     refuse_traced(value, "A default or initial value")
+    if has_labels(value):
+        value = unlabelled(nested(value, dims, "A default or initial value"))
     try:
         array = np.array(value)
     except ValueError:
@@ -54,8 +58,15 @@ def spelling(label: object) -> str:
 class Dimensions:
     """A model's dimensions, each with its labels. Those without any are numbered from 0."""
 
-    def __init__(self, coords: Mapping[str, Sequence[Any]], entries: Mapping[str, Any], owner: str) -> None:
+    def __init__(
+        self, coords: "Mapping[str, Sequence[Any]] | Dimensions", entries: Mapping[str, Any], owner: str
+    ) -> None:
         self._owner = owner
+        self._aliases: dict[str, tuple[tuple[str, ...], ...]] = {}
+        """For each dimension without coords, the labels that the model's defaults came with."""
+        if isinstance(coords, Dimensions):
+            self._aliases |= coords._aliases
+            coords = coords.labels
         if not isinstance(coords, Mapping):
             raise InputError(f"The coords of {owner} must be a dict of labels by dimension.")
         self.labels: dict[str, tuple[Any, ...]] = {dim: self._checked(dim, labels) for dim, labels in coords.items()}
@@ -75,13 +86,36 @@ class Dimensions:
         for dim, length in zip(dims, shape, strict=True):
             if dim not in self.labels:
                 # The columns of a contact matrix are the same groups as its rows.
-                twins = [self.labels.get(other, ()) for other in (str(dim).removeprefix("other_"), *dims)]
-                self.labels[dim] = self._checked(dim, next((x for x in twins if len(x) == length), range(length)))
+                others = (str(dim).removeprefix("other_"), *dims)
+                twin = next((other for other in others if len(self.labels.get(other, ())) == length), None)
+                self.labels[dim] = self._checked(dim, self.labels[twin] if twin else range(length))
+                if twin is None or twin in self._aliases:
+                    self._aliases[dim] = ()
             if len(self.labels[dim]) != length:
                 raise InputError(
                     f"{name!r} in {self._owner} has {length} values along {dim!r}, which has {len(self.labels[dim])}."
                 )
         return dims
+
+    def aligned(self, value: Any, dims: tuple[str, ...], what: str, is_default: bool = False) -> Any:
+        """A value with labels as lists in the model's order. Any other is left as it is."""
+        if not has_labels(value):
+            return value
+        tree, labels = nested(value, dims, what), {dim: self.labels[dim] for dim in dims}
+        for dim, given in zip(dims, first_labels(tree), strict=False):
+            if given and dim in self._aliases and set(given) != set(map(str, labels[dim])):
+                labels[dim] = self._alias(dim, given, what, is_default) or labels[dim]
+        return in_order(tree, labels, what)
+
+    def _alias(self, dim: str, given: tuple[str, ...], what: str, is_default: bool) -> tuple[str, ...] | None:
+        """The order of these labels along a dimension without coords. The first default that has them sets it."""
+        known = [labels for other in self._aliases.values() for labels in other if len(labels) == len(given)]
+        if (alias := next((labels for labels in known if set(labels) & set(given)), None)) or not is_default:
+            return alias
+        if self._aliases[dim]:
+            log.warning(f"{what} is taken by position, since other arrays along {dim!r} have other labels.")
+        self._aliases[dim] += (given,)
+        return given
 
     def elements(self, name: str, dims: tuple[str, ...]) -> list[str]:
         """The names of an array's elements in row-major order. A number is its own only element."""
@@ -121,9 +155,9 @@ class Dimensions:
             raise InputError(f"The dimension {dim!r} of {self._owner} is not a usable Python name.")
         if isinstance(labels, str) or not hasattr(labels, "__iter__"):
             raise InputError(f"The coords of {dim!r} in {self._owner} must be a list of labels; got {labels!r}.")
-        plain = tuple(label.item() if hasattr(label, "item") else label for label in labels)
-        if not all(isinstance(label, Real) for label in plain):
-            plain = tuple(map(str, plain))
-        if len(set(map(spelling, plain))) < len(plain):
+        checked = tuple(map(plain, labels))
+        if not all(isinstance(label, Real) for label in checked):
+            checked = tuple(map(str, checked))
+        if len(set(map(spelling, checked))) < len(checked):
             raise InputError(f"The labels of {dim!r} in {self._owner} must all differ.")
-        return plain
+        return checked

@@ -1,4 +1,8 @@
-"""A model's system, after its closed forms are checked. Those seen are remembered, for results to find again."""
+"""A model's system, checked and remembered: the next call finds it again, and so does a result."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
@@ -6,31 +10,50 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.errors import InputError
-from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import INITIAL, Model
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.modelling.probing import UNOPTIMISED
+from jaxepi.modelling.probing import on_cpu
+from jaxepi.modelling.snapshot import snapshot
 from jaxepi.modelling.system import System
 from jaxepi.numerics.round_off import BEYOND_ROUND_OFF, with_round_off
 
-_seen: dict[str, Model] = {}
 _CALIBRATIONS = 32
 _SHIFT, _LOG_SPREAD = 0.3, 0.4
 """Of the drawn parameters: the most that one of 0 moves, and the standard deviation of the factor on each."""
+_MOST_KEPT = 64
+_systems: OrderedDict[Hashable, System] = OrderedDict()
+"""By the snapshots of their models, the one used last at the end."""
+_keeping = threading.Lock()
+_seen: dict[str, Model] = {}
 
 
 def system_of(model: Model) -> System:
-    system = System(model)
-    if system.fingerprint not in _seen and model.equilibria and not is_built_in(model):
-        check_closed_forms(system)
+    """Of a private copy of the model as it stands now."""
+    model = model.replace()
+    state = snapshot(model)
+    key = (state, repr(jax.config.values))
+    if (system := _systems.get(key)) is None:
+        system = System(model)
+        if model.equilibria:
+            check_closed_forms(system)
+    if state is not None and system.is_accounted:
+        _keep(key, system)
     _seen[system.fingerprint] = model
-    return system
+    return system.for_model(model)
+
+
+def _keep(key: Hashable, system: System) -> None:
+    with _keeping:
+        _systems[key] = system
+        _systems.move_to_end(key)
+        if len(_systems) > _MOST_KEPT:
+            _systems.popitem(last=False)
 
 
 def recall(fingerprint: str) -> Model | None:
     """The model behind a result, if this process has used it and it still computes the same."""
     model = _seen.get(fingerprint)
-    return model if model and System(model).fingerprint == fingerprint else None
+    return model if model and system_of(model).fingerprint == fingerprint else None
 
 
 def check_closed_forms(system: System) -> None:
@@ -48,6 +71,19 @@ def check_closed_forms(system: System) -> None:
         drawn[0] = default
         cells[name] = np.where(parameter.interval.contains(drawn), drawn, default)
 
+    for name, residuals in on_cpu(_misses, system, cells).items():
+        for cell, state in np.argwhere(np.array(residuals).T):
+            shown = {key: x[cell] for key, x in cells.items() if not key.startswith(INITIAL)}
+            values = ", ".join(f"{key}={np.array2string(x, precision=6, threshold=8)}" for key, x in shown.items())
+            raise InputError(
+                f"The closed form {name!r} of model {model.name!r} is not an equilibrium: at {values}, "
+                f"the state {system.states[state]!r} moves by {np.asarray(residuals[state])[cell]:.3g}."
+            )
+
+
+def _misses(system: System, cells: Parameters) -> dict[str, list[Array]]:
+    """For each closed form and state, the residual in each cell where that is more than round-off, and else 0."""
+
     def misses(name: str, p: Parameters) -> list[Array]:
         (z, margin), _ = with_round_off(lambda p: system.closed_form(name, p), p)
         residual, bounds = with_round_off(lambda p: system.residual(system.closed_form(name, p)[0], p), p)
@@ -59,14 +95,4 @@ def check_closed_forms(system: System) -> None:
             for miss, bound in zip(residual, bounds, strict=True)
         ]
 
-    with jax.enable_x64(True):
-        of_all = jax.vmap(lambda p: {name: misses(name, p) for name in model.equilibria})
-        found = jax.jit(of_all, compiler_options=UNOPTIMISED)(cells)
-    for name, residuals in found.items():
-        for cell, state in np.argwhere(np.array(residuals).T):
-            shown = {key: x[cell] for key, x in cells.items() if not key.startswith(INITIAL)}
-            values = ", ".join(f"{key}={np.array2string(x, precision=6, threshold=8)}" for key, x in shown.items())
-            raise InputError(
-                f"The closed form {name!r} of model {model.name!r} is not an equilibrium: at {values}, "
-                f"the state {system.states[state]!r} moves by {np.asarray(residuals[state])[cell]:.3g}."
-            )
+    return jax.vmap(lambda p: {name: misses(name, p) for name in system.model.equilibria})(cells)

@@ -1,16 +1,17 @@
 """Whether autodiff gives the derivatives of a model's functions, judged by finite differences at sampled points."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxepi.modelling.namespace import at_time
-from jaxepi.modelling.probing import UNOPTIMISED, Probe, on_cpu
+from jaxepi.modelling.namespace import Parameters, at_time
+from jaxepi.modelling.probing import Probe, on_cpu
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray
+from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.jaxprs import unvouched_primitives
 
 _POINTS, _TIME = 8, np.asarray(13.7)
@@ -37,52 +38,58 @@ _CAUSES = (
 @lru_cache(maxsize=64)
 def derivative_fault(system: System) -> str | None:
     """A warning, if a derivative in a state or a parameter is wrong."""
-    if system.is_built_in:
-        return None
-    model, probe, scales, n = system.model, Probe(system), np.array(system.scales), len(system.states)
-    p, names = at_time(probe.calibration({}, model.parameters, 0), _TIME), list(model.parameters)
-    payoffs = {
-        f"the {label} of {name}": function
-        for name, objective in model.objectives.items()
-        for label, function in (("payoff", objective.payoff), ("terminal value", objective.terminal))
-        if function
-    }
-    rows = [
-        *(f"the equation of {x}" for x in system.states),
-        *system.quantities[n:],
-        *payoffs,
-    ]
-
-    def stretched(shares: Float[AnyArray, " entry"], z: Float[AnyArray, " entry"]) -> Float[Array, " row"]:
-        """An array parameter moves as a whole."""
-        z, q = z * (1 + shares[:n]), p | {name: p[name] * (1 + x) for name, x in zip(names, shares[n:], strict=True)}
-        payments = [system.evaluate(payoff, z, q) for payoff in payoffs.values()]
-        return jnp.hstack([system.advance(z, q), system.observe(z, q)[n:], *payments])
-
+    model, probe, scales = system.model, Probe(system), np.array(system.scales)
+    p, entries = at_time(probe.calibration({}, model.parameters, 0), _TIME), (*system.states, *model.parameters)
     with jax.enable_x64(True):
-        used = unvouched_primitives(jax.make_jaxpr(stretched)(np.zeros(n + len(names)), scales).jaxpr)
-    if not (causes := [cause for operations, cause in _CAUSES if operations & used]):
+        traced = jax.make_jaxpr(partial(_stretched, system))(np.zeros(len(entries)), scales, p)
+    if not (causes := [cause for operations, cause in _CAUSES if operations & unvouched_primitives(traced.jaxpr)]):
         return None
-    points = probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4)
-
-    def both(z: Float[AnyArray, " entry"]) -> tuple[Array, Array]:
-        shifts = np.multiply.outer(_STEP * np.array([1, -1, _SHORTER, -_SHORTER]), np.eye(n + len(names)))
-        return jax.jacfwd(stretched)(shifts[0, 0] * 0, z).T, jax.vmap(jax.vmap(lambda x: stretched(x, z)))(shifts)
-
     try:
-        slopes, values = on_cpu(jax.jit(jax.vmap(both), compiler_options=UNOPTIMISED), points)
+        slopes, values = on_cpu(_slopes_and_values, system, probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4), p)
     except TypeError:
         # A rule for reverse mode alone, which the verb reports when it meets it.
         return None
     faults = _disagreements(slopes, values)
     if faults.max() < 2:
         return None
+    equations = (f"the equation of {x}" for x in system.states)
+    rows = [*equations, *system.quantities[len(system.states) :], *_payoffs(system)]
     column, row = np.unravel_index(faults.argmax(), faults.shape)
     return (
         f"In model {system.model.name!r}, autodiff disagrees with finite differences on how "
-        f"{rows[row]} depends on {(*system.states, *names)[column]}, so what rests on "
+        f"{rows[row]} depends on {entries[column]}, so what rests on "
         f"that derivative will be wrong. The likely cause: {causes[0]}."
     )
+
+
+def _payoffs(system: System) -> dict[str, Callable[..., Scalar]]:
+    return {
+        f"the {label} of {name}": function
+        for name, objective in system.model.objectives.items()
+        for label, function in (("payoff", objective.payoff), ("terminal value", objective.terminal))
+        if function
+    }
+
+
+def _stretched(
+    system: System, shares: Float[AnyArray, " entry"], z: Float[AnyArray, " state"], p: Parameters
+) -> Float[Array, " row"]:
+    """The model's functions, with each state and parameter larger by its share. An array parameter moves as a whole."""
+    n, names = len(system.states), system.model.parameters
+    z, q = z * (1 + shares[:n]), {**p, **{name: p[name] * (1 + x) for name, x in zip(names, shares[n:], strict=True)}}
+    payments = [system.evaluate(payoff, z, q) for payoff in _payoffs(system).values()]
+    return jnp.hstack([system.advance(z, q), system.observe(z, q)[n:], *payments])
+
+
+def _slopes_and_values(system: System, points: Float[Array, "point state"], p: Parameters) -> tuple[Array, Array]:
+    directions = np.eye(len(system.states) + len(system.model.parameters))
+    shifts = np.multiply.outer(_STEP * np.array([1, -1, _SHORTER, -_SHORTER]), directions)
+
+    def at_point(z: Float[Array, " state"]) -> tuple[Array, Array]:
+        stretched = partial(_stretched, system, z=z, p=p)
+        return jax.jacfwd(stretched)(np.zeros(len(directions))).T, jax.vmap(jax.vmap(stretched))(shifts)
+
+    return jax.vmap(at_point)(points)
 
 
 def _disagreements(

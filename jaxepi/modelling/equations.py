@@ -1,6 +1,7 @@
 """A model's functions, callable on a vector of all its states and identified by what they compute."""
 
 import math
+import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
@@ -13,7 +14,7 @@ from jaxtyping import Array, PyTree
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.clocks import find_clocks
-from jaxepi.modelling.fingerprint import blaming, is_built_in, program_digest, source_digest
+from jaxepi.modelling.fingerprint import blaming, program_digest
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
 from jaxepi.modelling.namespace import LATE, TIME, Namespace, Parameters, at_time, whole_parameter
@@ -27,6 +28,9 @@ Point: TypeAlias = PyTree
 
 A function of a point returns its result in the form that it was given.
 """
+_EDITION = jax.make_user_context()
+"""JAX keeps the trace of a jitted helper, or of a loop's body, and with it the globals of that time. Under a new value
+of this it traces them again."""
 
 
 class Block(NamedTuple):
@@ -50,7 +54,7 @@ class Equations:
     """`states` names every element of every state. Positions among them are what solvers mean by a state."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.is_map, self.is_built_in = model, model.is_map, is_built_in(model)
+        self.model, self.is_map, self._edition = model, model.is_map, uuid.uuid4().hex
         self.blocks: dict[str, Block] = {}
         """Of the states, then the observables."""
         self.states: tuple[str, ...] = ()
@@ -63,9 +67,8 @@ class Equations:
         self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
         self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
         self.clocks: dict[str, float] = {}
-        if not self.is_built_in:
-            with jax.enable_x64(True), blaming(model, "step" if self.is_map else "field"):
-                self.clocks = find_clocks(model, self.advance)
+        with jax.enable_x64(True), blaming(model, "step" if self.is_map else "field"):
+            self.clocks = find_clocks(model, self.advance)
         self.quantities = self.states
         for name, observable in model.observables.items():
             self.blocks[name] = block = self._block(f"observable {name!r}", observable, len(self.quantities), True)
@@ -74,7 +77,7 @@ class Equations:
             name: self._block(f"threshold {name!r}", threshold, 0, False).dims
             for name, threshold in model.thresholds.items()
         }
-        self.fingerprint = source_digest(model) if self.is_built_in else self._program_digest()
+        self.fingerprint, self.is_accounted = self._program_digest()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "traced"}
@@ -130,7 +133,8 @@ class Equations:
     def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> PyTree:
         """One of the model's functions: of `(z, p)`, or of `p` where `z` is None."""
         states = [] if z is None else [Namespace("state", self._as_read(z, p), self.model)]
-        return function(*leading, *states, Namespace("parameter", p, self.model))
+        with _EDITION(self._edition):
+            return function(*leading, *states, Namespace("parameter", p, self.model))
 
     def _as_read(self, z: Point, p: Parameters) -> dict[str, AnyArray]:
         """The states by name, with the clocks set and the time among them."""
@@ -140,8 +144,6 @@ class Equations:
 
     def reads_time(self, function: Callable[..., Any]) -> bool:
         """Whether one of the model's functions of `(z, p)` depends on `z.t` or on a clock."""
-        if self.is_built_in:
-            return False
 
         def of_time(time: Scalar, z: Point, p: Parameters) -> PyTree:
             return self.call(function, z, at_time(p, time))
@@ -274,9 +276,6 @@ class Equations:
         return {name: _real(result[name], state.shape, f"the value for {name!r}") for name, state in states.items()}
 
     def _block(self, label: str, quantity: Quantity, start: int, of_state: bool) -> Block:
-        if self.is_built_in:
-            return Block(start, (), ())
-
         def function(z: Point, p: Parameters) -> PyTree:
             value = self.call(quantity.function, z if of_state else None, p)
             return _real(value, np.shape(value), "its result")
@@ -312,7 +311,7 @@ class Equations:
         if model.incidence:
             yield "incidence", self.incidence
 
-    def _program_digest(self) -> str:
+    def _program_digest(self) -> tuple[str, bool]:
         model, sizes = self.model, tuple(abs(x) or 1.0 for x in self.defaults.tolist())
         outline = (self.states, self.domains, sizes, self.jumps, model.max_equilibria, model.prevalence)
         anchors = [objective.at for objective in model.objectives.values()]

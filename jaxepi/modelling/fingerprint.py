@@ -1,14 +1,10 @@
 """A digest of what a model computes. Compiled kernels and unfinished stores are reused only under the same one."""
 
 import hashlib
-import re
-import sys
 from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
 from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -19,6 +15,7 @@ from jaxtyping import PyTree
 from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
+from jaxepi.numerics.digests import contents, is_accounted
 from jaxepi.numerics.jaxprs import unvouched_primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
@@ -27,33 +24,20 @@ _HIGHEST_ORDER = 3
 """Of the derivatives that any kernel takes: those of normal forms."""
 
 
-def is_built_in(model: Model) -> bool:
-    module = getattr(model.equations, "__module__", None) or ""
-    return module.startswith("jaxepi.models.") and getattr(sys.modules[module], model.name, None) is model
-
-
-@cache
-def source_digest(model: Model) -> str:
-    source = Path(model.equations.__code__.co_filename).read_bytes().replace(b"\r\n", b"\n")
-    # Stores of the first release hold the digest of a source that imported from there.
-    source = source.replace(b"from jaxepi.modelling.model ", b"from jaxepi.model ")
-    # Nor did that source name its unit of time, which changes no number.
-    source = re.sub(rb" +time_unit=.*\n", b"", source)
-    return hashlib.sha256(model.name.encode() + source).hexdigest()[:32]
-
-
-def program_digest(model: Model, outline: object, functions: Functions, arguments: tuple[Any, ...]) -> str:
-    """Tracing afresh sees a changed global or closure, which a function's identity or source would hide."""
-    digest = hashlib.sha256(repr(outline).encode())
+def program_digest(model: Model, outline: object, functions: Functions, arguments: tuple[Any, ...]) -> tuple[str, bool]:
+    """With whether it accounts for all that the functions compute. If not, it never recurs."""
+    digest, is_whole = hashlib.sha256(repr(outline).encode()), True
     with jax.enable_x64(True):
         for label, function in functions:
             with blaming(model, label):
-                digest.update((label + _programs(function, *arguments)).encode())
-    return digest.hexdigest()[:32]
+                programs = list(map(contents, _programs(function, *arguments)))
+            digest.update(b"".join([label.encode(), *programs]))
+            is_whole &= all(map(is_accounted, programs))
+    return digest.hexdigest()[:32], is_whole
 
 
-def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> str:
-    """The function as XLA gets it, and whatever kernels see of it beyond that."""
+def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> list[jax.stages.Lowered]:
+    """The function, and whatever kernels see of it beyond its value."""
     following = _Watched(p)
 
     def with_next(z: PyTree, p: Parameters, following: Parameters) -> PyTree:
@@ -67,12 +51,12 @@ def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> str:
     traced = _traced(at_rest, z, p)
     if traced.jaxpr.consts or len(traced.jaxpr.in_avals) > len(jax.tree.leaves((z, p))):
         refuse_traced(jax.make_jaxpr(at_rest)(z, p).consts, "A value that it takes from outside")
-    texts = [traced.lower().as_text()]
+    programs = [traced.lower()]
     if following.was_read:
-        texts.append(_traced(with_next, z, p, p).lower().as_text())
+        programs.append(_traced(with_next, z, p, p).lower())
     if any(name == "stop_gradient" or name.startswith("custom_") for name in unvouched_primitives(traced.jaxpr.jaxpr)):
-        texts += _derivatives(with_next, (z, p, p))
-    return "".join(texts)
+        programs += _derivatives(with_next, (z, p, p))
+    return programs
 
 
 class _Watched(UserDict[str, Any]):
@@ -89,7 +73,7 @@ def _traced(function: Callable[..., Any], *arguments: PyTree) -> jax.stages.Trac
     return jax.jit(named, keep_unused=True).trace(*arguments)
 
 
-def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[str]:
+def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[jax.stages.Lowered]:
     """Mapped as kernels map them. The highest order that exists holds the rules of all lower ones."""
 
     def differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -97,11 +81,20 @@ def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> li
 
     orders = list(accumulate(range(_HIGHEST_ORDER), lambda lower, _: differentiated(lower), initial=function))
     batch = jax.tree.map(lambda x: np.stack([x, x]), arguments)
-    for order in reversed(orders):
-        # A rule for reverse mode alone has no forward derivative, and paths need none.
+    for order in reversed(orders[1:]):
         with suppress(Exception):
-            return [_traced(jax.vmap(order), *batch).lower().as_text()]
-    return []
+            return [_traced(jax.vmap(order), *batch).lower()]
+    # A rule for reverse mode alone has no forward derivative, and paths need none.
+    programs = []
+    for order in (function, lambda *inputs: _pulled_back(function, inputs)):
+        with suppress(Exception):
+            programs.append(_traced(jax.vmap(order), *batch).lower())
+    return programs
+
+
+def _pulled_back(function: Callable[..., Any], inputs: tuple[Any, ...]) -> PyTree:
+    outputs, pull_back = jax.vjp(function, *inputs)
+    return pull_back(outputs)
 
 
 @contextmanager

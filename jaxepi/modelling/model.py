@@ -1,17 +1,19 @@
 """What a model is. The built-in models and users' own are made of these same classes."""
 
+import copy
+import inspect
 import keyword
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 from jaxepi.categories import Outcome, Regime
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.arrays import Dimensions, is_element, is_numeric, real_values, split_element
 from jaxepi.modelling.interval import Interval
+from jaxepi.modelling.labels import has_labels
 
 INITIAL = "init_"
 DISEASE_FREE, ENDEMIC = "disease_free", "endemic"
@@ -25,6 +27,7 @@ class Parameter:
     """A parameter with its default, or a state with its initial value. `symbol` is LaTeX, for figures.
 
     The value is a number or an array. `dims` name an array's dimensions, and the domain holds for each element.
+    An array that has labels, as a dict or an object of pandas or xarray, is matched to the model's `coords` by them.
     """
 
     default: Any
@@ -32,14 +35,16 @@ class Parameter:
     description: str = ""
     symbol: str = ""
     dims: tuple[str, ...] = ()
+    interval: Interval = field(init=False, repr=False, compare=False)
+    labelled: Any = field(init=False, repr=False, compare=False)
+    """The default as it was given, if that has labels. A model puts it in the order of its own."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "default", real_values(self.default))
+        given = self.default
         object.__setattr__(self, "dims", as_names(self.dims))
-
-    @cached_property
-    def interval(self) -> Interval:
-        return Interval.parse(self.domain)
+        object.__setattr__(self, "default", real_values(given, self.dims))
+        object.__setattr__(self, "labelled", copy.deepcopy(given) if has_labels(given) else None)
+        object.__setattr__(self, "interval", Interval.parse(self.domain))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,6 +117,8 @@ class Model:
     time, or a map's period, unless a state has that name. In a map, `p.next` holds the parameters of the following
     period, which differ under a schedule.
 
+    Verbs read a model as it stands when they are called, with the globals and arrays that its functions use.
+
     Args:
         states: initial values, as numbers, arrays or `Parameter`s. Each is the parameter `init_<state>` too.
         parameters: defaults, as numbers, arrays or `Parameter`s.
@@ -161,10 +168,9 @@ class Model:
         time_unit: str = "",
     ) -> None:
         self.name, self.description, self.source, self.time_unit = str(name), description, source, str(time_unit)
-        equations = field or step
-        if (field and step) or not callable(equations):
+        if (field and step) or not callable(field or step):
             raise InputError(f"Model {name!r} needs one function: field= for a flow or step= for a map.")
-        self.equations, self.field, self.step = equations, field, step
+        self.field, self.step = field, step
         self.states = self._entries("states", states, Parameter)
         self.jump = as_names(jump)
         self.infected, self.incidence = as_names(infected), incidence
@@ -183,13 +189,45 @@ class Model:
         for group in (self.states, self.parameters):
             for key, entry in group.items():
                 if entry.shape:
-                    group[key] = replace(entry, dims=self.dimensions.of(key, entry.shape, entry.dims))
-        for state, entry in self.states.items():
-            if state not in self.jump:
-                symbol = f"{entry.symbol}(0)" if entry.symbol else ""
-                label = f"initial {entry.description or state}"
-                self.parameters[INITIAL + state] = replace(entry, description=label, symbol=symbol)
+                    group[key] = self._along_dimensions(key, entry)
+        self._initial = {name: (x, _as_initial(name, x)) for name, x in self.states.items() if name not in self.jump}
+        """Each state and its initial value's parameter as they were made, which shows an edit to either."""
+        self.parameters |= {INITIAL + name: initial for name, (_, initial) in self._initial.items()}
         self._check_references()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with these arguments of `Model` in place of its own. A dict replaces the whole dict.
+
+        >>> decay = Model("decay", {"x": 1.0}, {"rate": 0.5}, lambda z, p: {"x": -p.rate * z.x})
+        >>> decay.replace(parameters={**decay.parameters, "rate": 2.0}).defaults
+        {'rate': 2.0, 'init_x': 1.0}
+        """
+        for name in changes.keys() - _ARGUMENTS:
+            raise unknown("argument", name, _ARGUMENTS, "of Model")
+        arguments = {name: getattr(self, "dimensions" if name == "coords" else name) for name in _ARGUMENTS}
+        if changes.keys() & {"field", "step"}:
+            arguments |= {"field": None, "step": None}
+        arguments |= changes
+        arguments |= self._initial_values_in_states(arguments)
+        changed = copy.copy(self)
+        Model.__init__(changed, **arguments)
+        return changed
+
+    @property
+    def equations(self) -> Callable[[Any, Any], Mapping[str, Any]]:
+        """Its field or its step."""
+        return self.step or self.field  # type: ignore[return-value]
+
+    @equations.setter
+    def equations(self, function: Callable[[Any, Any], Mapping[str, Any]]) -> None:
+        setattr(self, "step" if self.is_map else "field", function)
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        """All that it was given."""
+        groups = (self.equilibria, self.observables, self.thresholds, self.objectives)
+        parts = [part for group in groups for entry in group.values() for part in vars(entry).values()]
+        return [part for part in (self.equations, self.incidence, *parts) if callable(part)]
 
     @property
     def is_map(self) -> bool:
@@ -229,6 +267,25 @@ class Model:
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, must be a {wanted}.")
             entries[name] = kind(entry) if shorthand else entry
         return entries
+
+    def _along_dimensions(self, name: str, entry: Parameter) -> Parameter:
+        what = f"{name!r} in model {self.name!r}"
+        dims = self.dimensions.of(name, entry.shape, entry.dims)
+        if entry.labelled is None:
+            return replace(entry, dims=dims)
+        return replace(entry, default=self.dimensions.aligned(entry.labelled, dims, what, is_default=True), dims=dims)
+
+    def _initial_values_in_states(self, arguments: Mapping[str, Any]) -> dict[str, dict[str, Parameter]]:
+        """An initial value stands both as a state and as a parameter. Whichever of the two was changed counts."""
+        states, parameters = (self._entries(group, arguments[group], Parameter) for group in ("states", "parameters"))
+        for name, (state, initial) in self._initial.items():
+            given = parameters.pop(INITIAL + name, initial)
+            if given is initial or name not in states:
+                continue
+            if states[name] is not state and _values(states[name]) != _values(given):
+                raise InputError(f"Model {self.name!r} was given two initial values: as {name} and as {INITIAL}{name}.")
+            states[name] = replace(states[name], default=given.default if given.labelled is None else given.labelled)
+        return {"states": states, "parameters": parameters}
 
     def _checked_period(self, period: Any) -> float | None:
         if period is None:
@@ -302,6 +359,18 @@ class Model:
         for name in names:
             if name not in known:
                 raise unknown(kind, name, known, f"in model {self.name!r}")
+
+
+_ARGUMENTS = tuple(inspect.signature(Model).parameters)
+
+
+def _as_initial(name: str, state: Parameter) -> Parameter:
+    symbol = f"{state.symbol}(0)" if state.symbol else ""
+    return replace(state, description=f"initial {state.description or name}", symbol=symbol)
+
+
+def _values(entry: Parameter) -> Any:
+    return entry.default.tolist() if entry.shape else entry.default
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -1,12 +1,14 @@
 """Evaluating a model at seeded states and calibrations, from which its sizes and structure are read."""
 
-from collections.abc import Callable, Iterable
-from functools import lru_cache
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, field
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxepi.engine.compilation import Backend, executable
+from jaxepi.engine.programs import Program, hasty_options
 from jaxepi.modelling.equations import Equations
 from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters, at_time, whole_parameter
@@ -14,10 +16,6 @@ from jaxepi.numerics.round_off import with_round_off
 
 SampledStates = Float[np.ndarray, "point state"]
 
-UNOPTIMISED: dict[str, str | int] = {"xla_backend_optimization_level": 0}
-"""The compiler's options for a function that runs a few times only."""
-if jax.__version_info__ < (0, 11):
-    UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 _AT_ONCE = 64
 _TIMES = (0.37, 13.7, 1370.3)
 """Of successive calibrations, if the equations depend on time."""
@@ -41,15 +39,18 @@ class Probe:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Probe) and other.equations.fingerprint == self.equations.fingerprint
 
+    def __repr__(self) -> str:
+        return f"Probe({self.equations.fingerprint})"
+
     def residuals(self, points: SampledStates, p: Parameters) -> tuple[SampledStates, SampledStates]:
         """Their values, and bounds on their round-off."""
         padded = np.resize(points, (-(-len(points) // _AT_ONCE), _AT_ONCE, points.shape[1]))
-        parts = [on_cpu(_compiled(self)[0], part, p) for part in padded]
+        parts = [on_cpu(_bounded_residuals, self, part, p) for part in padded]
         values, bounds = (np.concatenate(each)[: len(points)] for each in zip(*parts, strict=True))
         return values, bounds
 
     def jacobian(self, z: Float[np.ndarray, " state"], p: Parameters) -> Float[np.ndarray, "state state"]:
-        return on_cpu(_compiled(self)[1], z, p)
+        return on_cpu(_jacobian, self, z, p)
 
     def calibration(self, fixed: Parameters, free: Iterable[str], seed: int) -> Parameters:
         """The `fixed` values, with nothing special about the `free` ones, which may be elements of arrays."""
@@ -88,28 +89,41 @@ def _generic(entry: Parameter, value: np.ndarray, random: np.random.Generator) -
     return drawn
 
 
-@lru_cache(maxsize=64)
-def _compiled(probe: Probe) -> tuple[Callable[..., PyTree], Callable[..., PyTree]]:
-    residual = probe.equations.residual
-
-    def bounded(z: Float[Array, " state"], p: Parameters) -> tuple[Array, Array]:
-        return with_round_off(lambda arguments: residual(*arguments), (z, p))
-
-    return (
-        jax.jit(jax.vmap(bounded, (0, None)), compiler_options=UNOPTIMISED),
-        jax.jit(jax.jacfwd(residual), compiler_options=UNOPTIMISED),
-    )
+def _bounded_residuals(probe: Probe, points: Float[Array, "point state"], p: Parameters) -> tuple[Array, Array]:
+    return jax.vmap(lambda z: with_round_off(lambda arguments: probe.equations.residual(*arguments), (z, p)))(points)
 
 
-def _host() -> jax.Device | None:
-    """None, for JAX's default device, where JAX_PLATFORMS leaves the CPU out."""
+def _jacobian(probe: Probe, z: Float[Array, " state"], p: Parameters) -> Array:
+    return jax.jacfwd(probe.equations.residual)(z, p)
+
+
+@dataclass(frozen=True)
+class _Check(Program):
+    """`function(subject, *arguments)`. It is kept like a kernel, and compiled for the few times that it runs."""
+
+    function: Callable[..., PyTree] = field(repr=False)
+    name: str
+    subject: Hashable
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.function(self.subject, *arguments)
+
+    def cpu_options(self) -> dict[str, str | int]:
+        return hasty_options(super().cpu_options())
+
+
+def _host() -> jax.Device:
+    """JAX's default device, where JAX_PLATFORMS leaves the CPU out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
-        return None
+        return jax.local_devices()[0]
 
 
-def on_cpu(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+def on_cpu(function: Callable[..., PyTree], subject: Hashable, *arguments: PyTree) -> PyTree:
+    """`function(subject, *arguments)`, for a module's own function and a subject that is equal where it acts alike."""
+    program, host = _Check(function, f"{function.__module__}.{function.__name__}", subject), _host()
+    arguments = jax.tree.map(np.asarray, arguments)
     # A user may be tracing a function of the model just now.
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(_host()):
-        return jax.tree.map(np.array, function(*arguments))
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(host):
+        return jax.tree.map(np.array, executable(program, arguments, Backend(host, host.platform))(*arguments))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.modelling.namespace import LATE, Parameters, at_time
-from jaxepi.modelling.probing import FAR_BELOW, UNOPTIMISED, Probe, on_cpu
+from jaxepi.modelling.probing import FAR_BELOW, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.flows import Flow, SmoothFlow, SwitchedFlow
@@ -47,7 +47,7 @@ def field_switches(system: System, p: Parameters) -> Switches:
 @lru_cache(maxsize=64)
 def has_switches(system: System, objective: str | None = None) -> bool:
     """In a flow's field, or else in the objective's payoff, or without one in its observables."""
-    if system.is_built_in or system.is_map:
+    if system.is_map:
         return False
     payoff, counts = objective and system.model.objectives[objective].payoff, []
 
@@ -107,8 +107,7 @@ def triggers(system: System) -> Triggers:
         return Triggers()
     probe, scales, ranges = Probe(system), np.array(system.scales), np.array(system.ranges)
     p, points = probe.calibration({}, system.model.parameters, 0), probe.points(FAR_BELOW * scales, ranges, _POINTS, 3)
-    examine = jax.jit(lambda *x: _examine(system, *x), compiler_options=UNOPTIMISED)
-    on_state, is_trigger, is_direct = on_cpu(examine, points, p)
+    on_state, is_trigger, is_direct = on_cpu(_examine, system, points, p)
     return Triggers(*(tuple(np.flatnonzero(x).tolist()) for x in (is_trigger, (is_trigger & ~is_direct)[on_state])))
 
 

@@ -1,8 +1,10 @@
 """A model made ready for kernels: its equations, with the sizes of its states and the totals that it conserves."""
 
+import copy
+import hashlib
 from collections.abc import Collection
 from dataclasses import replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxepi.modelling.equations import Equations, Point
-from jaxepi.modelling.magnitudes import Magnitudes, magnitudes
+from jaxepi.modelling.magnitudes import magnitudes
 from jaxepi.modelling.model import DISEASE_FREE, Model, numbered
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import FAR_BELOW, Probe
@@ -31,12 +33,7 @@ class System(Equations):
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
-        # The published models are in units of order 1, and have closed forms.
-        self.rate, self.ranges = (
-            Magnitudes(1.0, tuple(np.maximum(np.abs(self.defaults), 1.0).tolist()))
-            if self.is_built_in
-            else _magnitudes(Probe(self), repr(jax.tree.map(lambda x: np.asarray(x).tolist(), model.defaults)))
-        )
+        self.rate, self.ranges = magnitudes(Probe(self))
         self.scales = tuple(abs(x) or size for x, size in zip(self.defaults.tolist(), self.ranges, strict=True))
         """Each state's usual size: its initial value, or its range if it starts at 0."""
         # A jump variable that only scales itself, like consumption, could rest at 0, against transversality.
@@ -53,7 +50,21 @@ class System(Equations):
             and not has_one_disease_free_state(Probe(self), np.array(self.ranges))
         ):
             self.equilibrium_names += tuple(numbered(DISEASE_FREE, min(model.max_equilibria, _MOST_DISEASE_FREE))[1:])
+        # Switches and structure are judged at points round the defaults, and kernels are built on the verdicts.
+        values = b"".join(np.asarray(x, float).tobytes() for x in (self.defaults, *model.defaults.values()))
+        domains = [entry.interval for entry in model.parameters.values()]
+        declared = values + repr((domains, self.clocks)).encode()
+        self._declared = (self.fingerprint, hashlib.sha256(declared).hexdigest())
+        self._structures: dict[bytes, Structure] = {}
+        """By request. Copies share it."""
         self.specialise({}, model.parameters)
+
+    def for_model(self, model: Model) -> "System":
+        """A copy for one request, which calls the functions of this equal model. Its own may since have changed."""
+        # It is traced once for all copies.
+        traced, system = self.traced, copy.copy(self)
+        system.model, model.dimensions, system.traced = model, self.model.dimensions, traced
+        return system
 
     def specialise(self, fixed: Parameters, free: Collection[str]) -> None:
         """Before any kernel is made: a request's fixed values, such as no deaths, may conserve a further total."""
@@ -66,9 +77,14 @@ class System(Equations):
 
     @cached_property
     def structure(self) -> Structure:
-        if self.is_built_in:
-            return Structure()
-        return find_structure(Probe(self), np.array(self.scales), np.array(self.ranges), *self._request)
+        fixed, free = self._request
+        held = {name: np.asarray(x, float).tobytes() for name, x in fixed.items() if name not in free}
+        key = hashlib.sha256(repr((held, sorted(free))).encode()).digest()
+        if key not in self._structures:
+            self._structures[key] = find_structure(
+                Probe(self), np.array(self.scales), np.array(self.ranges), fixed, free
+            )
+        return self._structures[key]
 
     @property
     def totals(self) -> tuple[Total, ...]:
@@ -94,9 +110,7 @@ class System(Equations):
     @cached_property
     def _identity(self) -> str:
         """All that a kernel may read of the system."""
-        domains = [] if self.is_built_in else [str(entry.interval) for entry in self.model.parameters.values()]
-        sizes = (self.rate, self.ranges, np.sign(self.defaults).tolist())
-        return repr((self.fingerprint, sizes, domains, self.equilibrium_names, self.structure))
+        return repr((self._declared, self.structure))
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -146,7 +160,7 @@ class System(Equations):
     @property
     def units(self) -> np.ndarray:
         """In which distances between equilibria are measured: one seed in a million is too fine a unit for that."""
-        return np.maximum(self.scales, 0.0 if self.is_built_in else _FINEST_UNIT * np.array(self.ranges))
+        return np.maximum(self.scales, _FINEST_UNIT * np.array(self.ranges))
 
     def restoring_rates(self, count: int) -> np.ndarray:
         """Rates of decay of the model's own order, no two alike and none a round number."""
@@ -217,8 +231,3 @@ class System(Equations):
         samples = jax.vmap(lambda z: self.residual(z, p))(jnp.asarray(conserved.witnesses))[:, conserved.members]
         samples = samples / jnp.max(jnp.abs(samples), axis=1, keepdims=True)
         return [1.0, *solve_array(samples[:, 1:], -samples[:, 0])]
-
-
-@lru_cache(maxsize=64)
-def _magnitudes(probe: Probe, defaults: str) -> Magnitudes:
-    return magnitudes(probe)

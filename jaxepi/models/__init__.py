@@ -1,7 +1,11 @@
 """The published models, and the loading of users' own."""
 
-import importlib
+import hashlib
+import importlib.util
 import os
+import re
+from collections.abc import Hashable
+from functools import cache
 from pathlib import Path
 
 from jaxepi.errors import InputError, unknown
@@ -31,6 +35,32 @@ def get_model(model: Model | str) -> Model:
     if name not in _MODULES:
         raise unknown("model", text, NAMES)
     return getattr(importlib.import_module(f"jaxepi.models.{_MODULES[name]}"), name)
+
+
+def published_fingerprint(model: Model) -> str | None:
+    """For a model that is one of the published ones, unchanged: a fingerprint that no version of JAX alters."""
+    from jaxepi.modelling.snapshot import snapshot
+
+    if getattr(model.equations, "__module__", None) != f"{__name__}.{_MODULES.get(model.name)}":
+        return None
+    state, fingerprint = _as_published(model.name)
+    return fingerprint if state is not None and snapshot(model) == state else None
+
+
+@cache
+def _as_published(name: str) -> tuple[Hashable, str]:
+    """Its module is run again, since a program may have changed the one that it imported."""
+    from jaxepi.modelling.snapshot import snapshot
+
+    spec = importlib.util.find_spec(f"jaxepi.models.{_MODULES[name]}")
+    assert spec and spec.loader and spec.origin
+    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+    source = Path(spec.origin).read_bytes().replace(b"\r\n", b"\n")
+    # Stores of the first release hold the digest of a source that imported from there.
+    source = source.replace(b"from jaxepi.modelling.model ", b"from jaxepi.model ")
+    # Nor did that source name its unit of time, which changes no number.
+    source = re.sub(rb" +time_unit=.*\n", b"", source)
+    return snapshot(getattr(module, name).replace()), hashlib.sha256(name.encode() + source).hexdigest()[:32]
 
 
 def split_location(text: str) -> tuple[Path, str] | None:

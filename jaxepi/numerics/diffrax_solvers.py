@@ -17,7 +17,7 @@ import optimistix
 from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, TimedField, Vector
-from jaxepi.numerics.jaxprs import CUSTOM, digest_of
+from jaxepi.numerics.digests import CUSTOM, digest_of
 from jaxepi.numerics.lanes import all_finite
 from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Allowance, Attempt, Solver, allowed_at, step_factor
 from jaxepi.numerics.vectors import flat, like

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxepi.numerics import LEAST_FLOAT, Matrix, Scalar, Vector
@@ -203,7 +204,7 @@ class FlowAccrual(Loop):
         if isinstance(flow, SwitchedFlow):
             point, beyond, step, moved, crossed, is_ambiguous = locator.conclude(there, h, running, good, step)
         else:
-            moved, crossed, is_ambiguous = running & good, False, False
+            moved, crossed, is_ambiguous = running & good, np.False_, np.False_
             point, beyond = choose(moved, there, here), None
         step = jnp.where(was_cut & ~crossed, jnp.maximum(step * moved, control.step), step)
         if task.watch:

@@ -1,20 +1,17 @@
 """Running a traced function on other things than numbers, to learn what in it depends on which inputs."""
 
-import hashlib
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxepi.numerics import AnyArray
 
 EXACT = "exactly_differentiated"
 """The name of a scope whose own loops and rules are known to give the right derivatives."""
 _Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
-CUSTOM = "custom:"
-"""Begins the label of a user's own solver or optimiser, which a result records in place of the object."""
 
 
 def apply(equation: JaxprEqn, *operands: AnyArray) -> list[AnyArray]:
@@ -110,9 +107,3 @@ def vanishing(traced: ClosedJaxpr, position: int) -> list[bool]:
 
     inputs = [k == position for k in range(len(traced.jaxpr.invars))]
     return interpret(traced.jaxpr, traced.consts, inputs, is_zero, lambda constant: False)
-
-
-def digest_of(function: Callable[..., PyTree], *arguments: PyTree) -> str:
-    """Of what it computes, which tells two of a user's objects apart where their names would not."""
-    with jax.enable_x64(True):
-        return hashlib.sha256(jax.jit(function).lower(*arguments).as_text().encode()).hexdigest()[:16]

@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.jaxprs import EXACT
 from jaxepi.numerics.lanes import repeat_while
 from jaxepi.numerics.linalg import matmul, solve_array
 
@@ -33,7 +34,16 @@ def scalar_root(f: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
 
     Each step goes to the root of the local parabola, so that two roots about to merge take no longer than one.
     """
-    start = lax.stop_gradient(start)
+    with jax.named_scope(EXACT):
+        x = lax.stop_gradient(_downhill_root(f, lax.stop_gradient(start)))
+    # Newton steps from a frozen root carry the implicit derivatives: one the first, two the second as well.
+    for _ in range(2):
+        value, slope = _slope(f, x)
+        x = x - value / slope
+    return x
+
+
+def _downhill_root(f: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
     tolerance = float(jnp.finfo(start.dtype).eps) ** _SETTLED_DIGITS
     traced = jax.make_jaxpr(f)(start)
     constants = lax.stop_gradient(traced.consts)
@@ -50,12 +60,7 @@ def scalar_root(f: Callable[[Scalar], Scalar], start: Scalar) -> Scalar:
 
     unsettled = (start, jnp.where(jnp.isnan(start), 0.0, jnp.inf).astype(start.dtype))
     x, step = repeat_while(lambda now: now[1] > tolerance, improve, unsettled, _MOST_STEPS)
-    x = lax.stop_gradient(jnp.where(step <= tolerance, x, jnp.nan))
-    # Newton steps from a frozen root carry the implicit derivatives: one the first, two the second as well.
-    for _ in range(2):
-        value, slope = _slope(f, x)
-        x = x - value / slope
-    return x
+    return jnp.where(step <= tolerance, x, jnp.nan)
 
 
 def attach(f: Callable[[Array], Array], root: Array, units: Array) -> Array:

@@ -74,7 +74,8 @@ def _carry_size(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
         sizes = operate(*(_size(pair) if _is_float(pair[0]) else pair[0] for pair in operands))
         return list(zip(results, sizes, strict=True))
     sizes = [jnp.abs(result) if _is_float(result) else None for result in results]
-    for signs in _directions(inexact):
+    # JAX cannot differentiate a linear solve in the factors of its matrix alone.
+    for signs in _directions(inexact, together=name == "custom_linear_solve"):
         moved = tuple(jnp.asarray(values[k]) for k in signs)
         direction = tuple(
             sign * jnp.asarray(operands[k][1], x.dtype) for (k, sign), x in zip(signs.items(), moved, strict=True)
@@ -92,9 +93,9 @@ def _carry_size(equation: JaxprEqn, operands: list[_Sized]) -> list[_Sized]:
     return list(zip(results, sizes, strict=True))
 
 
-def _directions(inexact: list[int]) -> list[dict[int, float]]:
+def _directions(inexact: list[int], together: bool) -> list[dict[int, float]]:
     """One for each operand. Many move together instead, in two ways that will not both cancel."""
-    if len(inexact) <= _MOST_DIRECTIONS:
+    if len(inexact) <= _MOST_DIRECTIONS and not together:
         return [{k: 1.0} for k in inexact]
     return [{k: math.cos(turn * k) * len(inexact) ** 0.5 for k in inexact} for turn in (0.0, _GOLDEN_ANGLE)]
 

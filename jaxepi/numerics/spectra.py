@@ -6,16 +6,18 @@ Unstable roots are counted by the criterion of Routh and Hurwitz (Gantmacher, Th
 found by `quartics.py`.
 """
 
+from collections.abc import Mapping, Sequence
 from functools import cache
 from itertools import combinations, pairwise
 from math import comb
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxepi.numerics import Matrix, Scalar, Vector
-from jaxepi.numerics.lanes import choose, every, hold, largest, one_at_a_time, total
-from jaxepi.numerics.linalg import UNROLLED
-from jaxepi.numerics.quartics import Eigenvalue, closed_form_roots
+from jaxepi.numerics.lanes import choose, every, hold, largest, one_at_a_time, some, total
+from jaxepi.numerics.linalg import UNROLLED, decoupled, dot
+from jaxepi.numerics.quartics import Eigenvalue, are_accurate, closed_form_roots
 from jaxepi.numerics.round_off import with_round_off
 
 _LOST = {64: 1e3, 32: 1.0}
@@ -57,14 +59,15 @@ def routh_column(coefficients: Vector, is_map: bool) -> list[Scalar]:
     return [a[0], a[1], second * jnp.sign(a[1]), (second * a[3] - a[1] ** 2 * a[4]) * jnp.sign(second), a[4]]
 
 
-def count_unstable(matrix: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
-    """The number of unstable roots by Routh's criterion, and whether it is beyond doubt.
-
-    The test is quick and cautious. It lets each entry have lost some digits, of its own size or of 1.
-    """
-    bits = jnp.finfo(matrix[0][0].dtype).bits
+def _sizes(matrix: Matrix) -> Matrix:
+    """Each entry may have lost some digits, of its own size or of 1."""
     floor = hold(largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(len(matrix)))]))
-    sizes = [[jnp.abs(x) + floor for x in row] for row in matrix]
+    return [[jnp.abs(x) + floor for x in row] for row in matrix]
+
+
+def count_unstable(matrix: Matrix, sizes: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
+    """The number of unstable roots by Routh's criterion, and whether a quick, cautious test puts it beyond doubt."""
+    bits = jnp.finfo(matrix[0][0].dtype).bits
     column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), is_map), matrix, sizes)
     zero_root = 0 if is_map else len(matrix)
     factors = [(_LOST_AT_FOLD if k == zero_root else _LOST)[bits] for k in range(len(column))]
@@ -72,23 +75,69 @@ def count_unstable(matrix: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
     return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
 
 
-def is_evidently_steerable(matrix: Matrix, jumps: tuple[int, ...], is_map: bool) -> Scalar:
-    """A quick proof of the rank condition where one root is unstable. False proves nothing.
+class BlanchardKahn(NamedTuple):
+    n_unstable: Scalar
+    steerable: Scalar
+    """False where the count would allow a bounded path, but the rank condition does not."""
+    is_sure: Scalar
 
-    Suppose its left eigenvector were 0 at the jump variables. A column there with a single other entry then makes it 0
-    at that entry too (Hautus's test), and so on. If the states that are left are stable by Gershgorin, it cannot exist.
+
+def blanchard_kahn(matrix: Matrix, jumps: Sequence[int], exogenous: Sequence[bool], is_map: bool) -> BlanchardKahn:
+    """Both conditions for a bounded path. The rank condition is decided here only for one unstable root.
+
+    It fails if that root belongs to states which no jump variable reaches, as the `exogenous` ones never are. It holds
+    if the root does not, and the states that are reached are controllable.
     """
-    n, eps = len(matrix), float(jnp.finfo(matrix[0][0].dtype).eps)
-    floor = _LOST[64] * eps * largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(n))])
-    left = [jnp.asarray(k not in jumps) for k in range(n)]
-    for column in [*range(n)] * (n - len(jumps)):
-        entries = [left[i] & (matrix[i][column] != 0) for i in range(n)]
-        single = ~left[column] & (total(x.astype(jnp.int8) for x in entries) == 1)
-        left = hold([left[i] & ~(single & (jnp.abs(matrix[i][column]) > floor)) for i in range(n)])
-    radii = [
-        total(jnp.where(left[j], jnp.abs(x), 0.0) for j, x in enumerate(row) if j != i) for i, row in enumerate(matrix)
+    sizes = _sizes(matrix)
+    count, sure = count_unstable(matrix, sizes, is_map)
+    if len(jumps) in (0, len(matrix)):
+        return BlanchardKahn(count, jnp.asarray(True), sure)
+    predetermined = [k for k in range(len(matrix)) if k not in jumps]
+    others = [k for k in predetermined if not exogenous[k]]
+    reached = {i: some(matrix[i][j] != 0 for j in jumps) for i in others}
+    for _ in others[1:]:
+        reached = {i: some(reached[j] & (i == j or matrix[i][j] != 0) for j in others) for i in others}
+
+    # The unstable root is real, so the characteristic polynomial changes its sign there.
+    block = [[matrix[i][j] for j in predetermined] for i in predetermined]
+    unreached = decoupled(block, [reached.get(k, False) for k in predetermined], 0.0 if is_map else -1.0)
+    signs = routh_column(characteristic(unreached), is_map)
+    is_out_of_reach = (signs[0] < 0) != (signs[-1] < 0)
+    is_decided = is_out_of_reach | _is_controllable(matrix, sizes, jumps, reached)
+    sure &= (count == 0) | (count > len(jumps)) | ((count == 1) & is_decided)
+    return BlanchardKahn(count, (count != 1) | ~is_out_of_reach, sure)
+
+
+def _is_controllable(matrix: Matrix, sizes: Matrix, jumps: Sequence[int], reached: Mapping[int, Scalar]) -> Scalar:
+    """Whether Kalman's matrix (b, A b, A^2 b) of some jump variable surely has the rank of the states `reached`."""
+
+    def minors(matrix: Matrix) -> list[list[Scalar]]:
+        """Of each size, in the first columns."""
+        by_size: list[list[Scalar]] = [[] for _ in reached]
+        for jump in jumps:
+            columns = [[matrix[i][jump] for i in reached]]
+            for size, found in enumerate(by_size, 1):
+                for rows in combinations(range(len(reached)), size):
+                    found.append(characteristic([[column[i] for column in columns] for i in rows])[-1])
+                columns.append([dot([matrix[i][j] for j in reached], columns[-1]) for i in reached])
+        return by_size
+
+    if not reached:
+        return jnp.asarray(True)
+    factor = _LOST[jnp.finfo(matrix[0][0].dtype).bits]
+    n_reached = total(jnp.where(x, 1.0, 0.0) for x in reached.values())
+    has_rank = [
+        some(jnp.abs(x) > factor * error for x, error in zip(*pair, strict=True))
+        for pair in zip(*with_round_off(minors, matrix, sizes), strict=True)
     ]
-    return every(~left[i] | (root_growth((matrix[i][i], 0.0), is_map) + radii[i] < 0) for i in range(n))
+    return every((n_reached != size) | has for size, has in enumerate(has_rank, 1))
+
+
+def checked_eigenvalues(matrix: Matrix, is_map: bool) -> tuple[list[Eigenvalue], Scalar]:
+    """`eigenvalues` of up to four states, and whether they are accurate."""
+    coefficients = hold(characteristic(matrix))
+    roots = closed_form_roots(coefficients)
+    return ordered(roots, is_map), are_accurate(roots, coefficients, hold(characteristic(matrix, signed=False)))
 
 
 def eigenvalues(matrix: Matrix, is_map: bool) -> list[Eigenvalue]:

@@ -9,6 +9,7 @@ from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.engine.grid import Axis, Grid
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import describe_axis
+from jaxepi.inputs.options import number_or_array
 from jaxepi.inputs.points import Points, read_points
 from jaxepi.inputs.sampling import describe_distribution, draw_sample
 from jaxepi.logs import log
@@ -33,6 +34,7 @@ def build_grid(
     """The grid, and the part of the request that describes it. `inherited` values replace the model's defaults."""
     parameters = analysis.parameters
     vary, fix = (analysis.by_parameter(options.get(key, {}), key) for key in ("vary", "fix"))
+    fix = {name: number_or_array(analysis.aligned(name, value), f"fix {name}") for name, value in fix.items()}
     points, request = _points(analysis, options)
     _check_roles(analysis, {"vary": vary, "fix": fix, "points or sample": points.columns if points else {}})
     values = {**default_values(parameters), **inherited, **analysis.settings}

@@ -44,8 +44,7 @@ def read_request(
     if not isinstance(figure, dict):
         raise InputError("In a sweep file, [plot] is a table of figure options. Name the figure's file with --plot.")
     study = Study(verb, model or named, _overridden(entries, overrides), verbs[verb])
-    was_own = stored is not None and stored.attrs["model_origin"] == "user"
-    if stored is not None and was_own and study.attrs["model_fingerprint"] != stored.attrs["model_fingerprint"]:
+    if stored is not None and study.attrs["model_fingerprint"] != stored.attrs["model_fingerprint"]:
         log.warning("The model, or the JAX that traced it, has changed since the result was computed.")
     return study, figure
 

@@ -32,9 +32,8 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.options import SHARED, Option, parse
 from jaxepi.logs import log
 from jaxepi.modelling.checks import system_of
-from jaxepi.modelling.fingerprint import is_built_in
 from jaxepi.modelling.model import Model
-from jaxepi.models import get_model
+from jaxepi.models import get_model, published_fingerprint
 from jaxepi.requests.fits import inherited, with_fits_as_distributions
 from jaxepi.requests.layout import build_grid
 from jaxepi.requests.progress import Progress, progress_of
@@ -87,11 +86,12 @@ class Study:
         self.options = options = parse(given, declared, verb)
         # Before a model's file can start JAX, and have a broken plugin's error blamed on it.
         hardware.start_jax()
-        self.model = get_model(model)
+        system = system_of(get_model(model))
+        self.model = system.model
         own = {name: value for name, value in options.items() if name not in SHARED}
         has_grid = "points" in options or bool(options.get("vary") or options.get("sample"))
         setup = Setup(
-            system_of(self.model),
+            system,
             options.get("precision", "float64"),
             options.get("seed", 0),
             has_grid,
@@ -123,12 +123,13 @@ class Study:
         fixed = {
             name: np.asarray(x).tolist() for name, x in self.grid.fixed.items() if name not in self.analysis.controlled
         }
+        published = published_fingerprint(self.model)
         attrs: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "analysis": verb,
             "model": self.model.name,
-            "model_origin": "built-in" if is_built_in(self.model) else "user",
-            "model_fingerprint": setup.system.fingerprint,
+            "model_origin": "built-in" if published else "user",
+            "model_fingerprint": published or setup.system.fingerprint,
             "time_domain": "discrete" if self.model.is_map else "continuous",
             "states": " ".join(self.model.states),
             "request": json.dumps(request),
@@ -249,7 +250,9 @@ def versions() -> dict[str, str]:
 def _private_modules(model: Model) -> list[ModuleType]:
     """The modules that define a model and what it calls, where they are the user's own and not installed."""
     installed = (*sysconfig.get_paths().values(), str(Path(__file__).parents[1]))
-    found, spaces = {}, [getattr(model.equations, "__globals__", {})]
+    found: dict[str | None, ModuleType] = {}
+    spaces: list[dict[Any, Any]] = [dict(enumerate(model.functions))]
+    spaces += [getattr(function, "__globals__", {}) for function in model.functions]
     while spaces:
         for value in list(spaces.pop().values()):
             name = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", None)

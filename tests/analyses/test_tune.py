@@ -4,6 +4,7 @@ import optax
 import pytest
 from scipy.optimize import minimize, minimize_scalar
 from support import THRESHOLD, close, draw, words
+from systems import HILL
 
 import jaxepi
 
@@ -160,6 +161,32 @@ def test_a_users_optimiser_is_checked_like_our_own(optimizer):
     d = jaxepi.tune("feedback", policy={"gamma": (0, 4)}, optimizer=optimizer)
     near(d.gamma, 3.15400156107)
     assert words(d.status) == "ok"
+
+
+def tuned_by(optimizer):
+    return jaxepi.tune(HILL, policy={"u": (0, 1)}, optimizer=optimizer, iterations=300, scan=4, diagram=False)
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.05, momentum=0.2), 2),
+        optax.noisy_sgd(0.05, eta=1e-12, key=0),
+        optax.inject_hyperparams(optax.sgd)(optax.warmup_constant_schedule(0, 0.05, 5)),
+    ],
+    ids=["accumulated steps", "a random key", "a schedule"],
+)
+def test_an_optimisers_state_may_hold_anything(optimizer):
+    close(tuned_by(optimizer).u, np.arccos(1 / 3) / 3, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "cause"),
+    [(optax.lookahead(optax.sgd(0.1), 2, 0.5), "fast"), (optax.scale(-np.ones(3)), "changes shape")],
+)
+def test_an_optimiser_that_cannot_work_is_refused_with_its_cause(optimizer, cause):
+    with pytest.raises(jaxepi.InputError, match=f"cannot update an array of 1 .*{cause}"):
+        tuned_by(optimizer)
 
 
 @pytest.mark.parametrize("options", [{"optimizer": optax.sgd(1e-9), "iterations": 20}, {"iterations": 2}])

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, close, words
+from support import ROOT, close, close_with_gaps, words
 
 import jaxepi
 from jaxepi.engine import compilation, devices, hardware
@@ -84,10 +84,11 @@ def test_a_second_process_loads_the_kernel_and_no_setting_changes(tmp_path):
         "d = jaxepi.stability('altruism');"
         "print(tally.compiled, tally.loaded, d.x.dtype, settings == jax.config.values)"
     )
-    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["1", "0", "float64", "True"]
-    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["0", "1", "float64", "True"]
+    # Three of the four check the model.
+    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["4", "0", "float64", "True"]
+    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["0", "4", "float64", "True"]
     next(tmp_path.iterdir()).write_bytes(b"damaged")
-    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["1", "0", "float64", "True"]
+    assert python(code, JAXEPI_CACHE_DIR=str(tmp_path)) == ["1", "3", "float64", "True"]
 
 
 def test_every_simulated_device_is_used_and_agrees():
@@ -203,7 +204,7 @@ def test_rows_by_columns_give_each_cell_its_own_values(shape):
     d = jaxepi.stability("altruism", vary=vary, keep=["x", "reason"])
     inside, share = (d.lockdown >= 0) & (d.lockdown <= 1), 1 - 1 / ((1 - d.lockdown) * d.R0)
     exact = share.where(inside & (share > 0)).broadcast_like(d.status).transpose(*names)
-    close(d.x.sel(equilibrium="endemic"), exact, 1e-9, 1e-15)
+    close_with_gaps(d.x.sel(equilibrium="endemic"), exact, 1e-9, 1e-15)
     assert ((d.status == 1) == inside).all() and ((d.reason == 0) == inside).all()
     xr.testing.assert_identical(jaxepi.stability("altruism", vary=vary, keep=["x", "reason"], chunk=7777), d)
 

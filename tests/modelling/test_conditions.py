@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax
 from scipy.optimize import brentq
-from support import close
+from support import close, close_with_gaps
 
 import jaxepi
 
@@ -27,7 +27,7 @@ def test_a_root_has_exact_derivatives_in_both_modes():
 
 def test_a_poor_guess_will_do_but_no_root_gives_nan():
     hard = [(jnp.arctan, 10.0), (lambda x: jnp.log(x) + 20, 1.0), (lambda x: x**2 + 1, 1.0)]
-    close([jaxepi.solve(*each) for each in hard], [0, np.exp(-20), np.nan], 1e-11, 1e-20)
+    close_with_gaps([jaxepi.solve(*each) for each in hard], [0, np.exp(-20), np.nan], 1e-11, 1e-20)
     with pytest.raises(jaxepi.InputError, match="as many conditions as unknowns"):
         jaxepi.solve(lambda x: (x, x), 1.0)
 

@@ -3,7 +3,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import MODELS, close, words
+from support import MODELS, close, close_with_gaps, words
 from systems import BRUSSELATOR
 
 import jaxepi
@@ -37,7 +37,7 @@ def test_the_search_finds_every_equilibrium_of_a_built_in_field():
     searched = jaxepi.stability(jaxepi.Model("searched", built_in.states, parameters, built_in.field), points=points)
     closed = jaxepi.stability(built_in, points=points)
     for name in "yi":
-        close(np.sort(searched[name]), np.sort(closed[name]), 1e-10)
+        close_with_gaps(np.sort(searched[name]), np.sort(closed[name]), 1e-10)
 
 
 def test_more_equilibria_than_there_is_room_for_are_not_ok():

@@ -133,7 +133,7 @@ class ClosedBranches:
     def sampled(self, scan: int) -> Self:
         line, system = self.line, self.line.system
         self.samples = self._scan(scan)
-        if not system.is_built_in and (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
+        if (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
             counted = np.cumsum(self.samples.exists[at], axis=1)
             point = rows(self.samples, (at, (counted > _SOMEWHERE * counted[:, -1:]).argmax(axis=1)))
             self.anchored[at] = lasting_anchors(

@@ -99,9 +99,7 @@ class ScanBranch(_OnBranch):
         candidates, marks = hold(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
         for _ in range(_ROOM + 1):
             marks.append(jnp.min(jnp.where(candidates > marks[-1], candidates, _NO_MARK)))
-        needs_host = marks.pop() < _NO_MARK
-        if not self.system.is_built_in:
-            needs_host |= may_be_continuum(self.system, samples)[0]
+        needs_host = (marks.pop() < _NO_MARK) | may_be_continuum(self.system, samples)[0]
         return Stay(rows(typical, 0)), jnp.stack(marks[1:]), needs_host
 
 

@@ -98,11 +98,13 @@ def _on_host(system: System, cells: Cells, device: Device, root: Root, with_root
         rank = steerable(system, matrices, root.state, np.where(marginal, 0, count))
         return Verdicts(count, marginal, rank, root.is_isolated, values)
 
-    def across_continuum(cells: Cells, root: Root) -> Verdicts:
-        return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)))
+    def find_anchors(cells: Cells, root: Root) -> np.ndarray:
+        return lasting_anchors(system, cells, device, root)
 
     verdicts = in_batches(jacobians_at_once(system), cells, judge, root)
     # A closed form does not say whether it is isolated.
-    if system.model.equilibria and not system.is_built_in:
-        redo(verdicts, verdicts.marginal & verdicts.isolated, cells, across_continuum, root)
+    if system.model.equilibria:
+        anchored = np.zeros(root.state.shape, bool)
+        redo(anchored, verdicts.marginal & verdicts.isolated, cells, find_anchors, root)
+        redo(verdicts, anchored.any(axis=1), cells, judge, root._replace(anchored=anchored))
     return verdicts

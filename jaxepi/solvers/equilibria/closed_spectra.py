@@ -15,13 +15,14 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import spectra
 from jaxepi.numerics.lanes import hold, some
 from jaxepi.numerics.linalg import UNROLLED, jacobian
-from jaxepi.numerics.quartics import are_accurate, closed_form_roots
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
 from jaxepi.solvers.equilibria.statics import Locate
 
 _MARGIN_DIGITS = 0.6
 """A margin of existence that is 0 to this share of a float's digits may have its sign from round-off."""
+_UNSTEERABLE = 64
+"""In place of a count of 1 that fails the rank condition. A second value would have a loop of its own."""
 
 
 def is_small_and_closed(system: System) -> bool:
@@ -74,21 +75,16 @@ class ClosedSpectra(Kernel):
         z, margin = locate(p)
         exists = (margin > 0) & system.contains(z)
         matrix = hold(jacobian(lambda z: system.advance(z, p), z))
-        count, sure = spectra.count_unstable(matrix, system.is_map)
-        # The published models meet the rank condition wherever their count is right.
-        if system.jumps and system.predetermined and not system.is_built_in:
-            evident = (count == 1) & spectra.is_evidently_steerable(matrix, system.jumps, system.is_map)
-            sure &= (count == 0) | (count > len(system.jumps)) | evident
+        count, steerable, sure = spectra.blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
         blank, real, imaginary = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
         if in_full and self.request.needs_roots:
-            coefficients = hold(spectra.characteristic(matrix))
-            roots = closed_form_roots(coefficients)
-            sure &= are_accurate(roots, coefficients, hold(spectra.characteristic(matrix, signed=False)))
-            roots = hold([(x * blank, y * blank) for x, y in spectra.ordered(roots, system.is_map)])
+            roots, accurate = spectra.checked_eigenvalues(matrix, system.is_map)
+            roots, sure = hold([(x * blank, y * blank) for x, y in roots]), sure & accurate
             real, imaginary = map(jnp.stack, zip(*roots, strict=True))
-        verdict = jnp.where(exists, jnp.where(sure, count, DOUBTFUL), ABSENT)
+        verdict = jnp.where(exists, jnp.where(sure, jnp.where(steerable, count, _UNSTEERABLE), DOUBTFUL), ABSENT)
         on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** _MARGIN_DIGITS)
         verdict = hold(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
+        steerable = verdict != _UNSTEERABLE
         values = self.request.statics.of(system, locate, p, z) if in_full else {}
-        judged = Judged(verdict, jnp.asarray(False), jnp.asarray(True), real, imaginary)
+        judged = Judged(jnp.where(steerable, verdict, np.int8(1)), jnp.asarray(False), steerable, real, imaginary)
         return judged, hold({name: x * blank for name, x in values.items()})

@@ -22,6 +22,7 @@ from jaxepi.modelling.structure import sample_points
 from jaxepi.modelling.system import System
 from jaxepi.modelling.totals import balanced, null_space
 from jaxepi.numerics.round_off import with_round_off
+from jaxepi.solvers.equilibria.closed_forms import ClosedForms
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
 from jaxepi.solvers.parameters import initial_values
@@ -134,13 +135,33 @@ def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) ->
 
     A linear model has a line of equilibria at its very threshold too, and there its closed form is marginal.
     """
-    anchored, random = find_anchors(system, cells, device, root), np.random.default_rng(0)
+    random, lasting = np.random.default_rng(0), np.zeros(root.state.shape, bool)
     varied, fixed = (
         {name: x if name.startswith(INITIAL) else x * (1 - _NUDGE * random.random()) for name, x in sorted(own.items())}
         for own in (cells.varied, cells.fixed)
     )
-    moved = run_newton(system, Cells(cells.count, varied, fixed), device, root.state, CORRECTION, anchored=anchored)
-    return anchored & (moved.converged & ~moved.singular)[:, None]
+    nudged = Cells(cells.count, varied, fixed)
+
+    def on_continuum(cells: Cells, root: Root, index: np.ndarray) -> np.ndarray:
+        anchored = find_anchors(system, cells, device, root)
+        moved = run_newton(system, nudged.take(index), device, root.state, CORRECTION, anchored=anchored)
+        return anchored & (moved.converged & ~moved.singular)[:, None]
+
+    redo(lasting, ~_is_regular_near(system, nudged, device, root), cells, on_continuum, root, np.arange(cells.count))
+    return lasting
+
+
+def _is_regular_near(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, " root"]:
+    """Whether closed forms lie near it, and none is singular. That clears a mere threshold without Newton's method."""
+    states = device.run(ClosedForms(system), cells)[0]
+    distance = (np.abs(states - root.state[:, None]) / _units(system, root.state)[:, None]).max(axis=2)
+    is_near = distance < _LONGEST_MOVE
+    is_singular = np.zeros(is_near.shape, bool)
+    if is_near.any():
+        cell, slot = np.nonzero(is_near)
+        projectors = _null_projectors(system, cells.take(cell), device, Root.at(states[cell, slot]))
+        is_singular[cell, slot] = projectors.any(axis=(1, 2))
+    return is_near.any(axis=1) & ~is_singular.any(axis=1)
 
 
 def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:

@@ -11,19 +11,20 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.categories import Reason
-from jaxepi.engine.cells import Cells, put, redo, rows
+from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, lapack
+from jaxepi.numerics import AnyArray, Matrix, Scalar, lapack
 from jaxepi.numerics.lanes import every
 from jaxepi.numerics.linalg import UNROLLED, decoupled, jacobian, spectral_scale
 from jaxepi.numerics.newton import Starts, newton
 from jaxepi.numerics.round_off import with_round_off
-from jaxepi.numerics.spectra import eigenvalues, root_growth
+from jaxepi.numerics.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues, root_growth
 from jaxepi.solvers.equilibria.classification import steerable
+from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians, restoring_matrix_of_cell
@@ -65,14 +66,28 @@ def steady_states(
     With `from_initial`, a state that starts at 0 and cannot leave it is frozen. Only equilibria that have it at 0
     count then, and its own root is made stable.
     """
-    if system.is_built_in:
-        return device.run(SteadyStates(system, from_initial), cells), np.full(cells.count, Reason.NONE, "int8")
-    roots, reason = find_equilibria(system, cells, device)
-    return assess(system, cells, device, roots, from_initial), reason
+    if not is_judged_in_kernel(system):
+        roots, reason = find_equilibria(system, cells, device)
+        return assess(system, cells, device, roots, from_initial), reason
+
+    def on_host(cells: Cells, state: np.ndarray, jacobians: np.ndarray) -> SteadyState:
+        return assess(system, cells, device, Root.at(state), from_initial, jacobians)
+
+    steady, is_sure = writable(device.run(SteadyStates(system, from_initial), cells))
+    redo(steady, ~is_sure, cells, on_host, steady.state, steady.jacobian)
+    return steady, np.full(cells.count, Reason.NONE, "int8")
 
 
-def assess(system: System, cells: Cells, device: Device, roots: Root, from_initial: bool) -> SteadyState:
-    """`steady_states` for roots that are known already."""
+def is_judged_in_kernel(system: System) -> bool:
+    """Whether one kernel settles its equilibria, but for the cells that round-off leaves in doubt."""
+    is_smooth = not (system.depends_on_time or triggers(system).positions)
+    return is_small_and_closed(system) and is_smooth and not system.n_conserved
+
+
+def assess(
+    system: System, cells: Cells, device: Device, roots: Root, from_initial: bool, jacobians: np.ndarray | None = None
+) -> SteadyState:
+    """`steady_states` for roots that are known already, perhaps with their Jacobians."""
     (count, room, n), frozen = roots.state.shape, np.zeros((cells.count, len(system.states)), bool)
     if from_initial:
         frozen = (initial_values(system.model, cells) == 0) & _can_freeze(system)
@@ -94,7 +109,7 @@ def assess(system: System, cells: Cells, device: Device, roots: Root, from_initi
         return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)), frozen)
 
     own = (rows(roots, (cell, slot)), frozen[cell])
-    judged = judge(cells.take(cell), *own)
+    judged = judge(cells.take(cell), *own) if jacobians is None else _judge(system, jacobians[cell, slot], *own)
     if system.model.equilibria:
         roots_found = np.abs(judged.real + 1j * judged.imaginary - system.is_map)
         singular = roots_found.min(axis=1) <= NEUTRAL * np.maximum(roots_found.max(axis=1), system.rate)
@@ -153,19 +168,44 @@ def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray)
 
 
 def steady_states_in_kernel(system: System, p: Parameters, from_initial: bool) -> SteadyState:
-    """`steady_states` of one cell in pure JAX, without derivatives. It knows no continuum or rank condition."""
+    """`steady_states` of one cell in pure JAX, without derivatives.
+
+    It knows no continuum, and the rank condition only where `blanchard_kahn` does.
+    """
     p = lax.stop_gradient(p)
+    return jax.vmap(partial(_judge_in_kernel, system, p, from_initial, None))(*_equilibria_in_kernel(system, p))[0]
+
+
+class Attraction(NamedTuple):
+    exists: Bool[Array, " equilibrium"]
+    state: Float[Array, "equilibrium state"]
+    attracts: Bool[Array, " equilibrium"]
+    is_sure: Bool[Array, " equilibrium"]
+
+
+def attraction_in_kernel(system: System, p: Parameters) -> Attraction:
+    """Of a system that `is_judged_in_kernel`, for paths from its initial values. That needs no eigenvalues."""
+
+    def judge(exists: Scalar, state: Float[Array, " state"]) -> Attraction:
+        exists, matrix = _linearised(system, p, True, None, exists, state)
+        n_unstable, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
+        return Attraction(exists, state, steerable & (n_unstable <= len(system.jumps)), is_sure)
+
+    return jax.vmap(judge)(*_equilibria_in_kernel(system, p))
+
+
+def _equilibria_in_kernel(system: System, p: Parameters) -> tuple[Bool[Array, " root"], Float[Array, "root state"]]:
+    """Whether each exists, and its state."""
 
     def closed_form(name: str) -> tuple[Scalar, Array]:
         (z, margin), (_, error) = with_round_off(lambda p: system.closed_form(name, p), p)
         return (margin > error) & system.contains(z), jnp.stack(z)
 
-    if system.model.equilibria:
-        exists, states = map(jnp.stack, zip(*map(closed_form, system.equilibrium_names), strict=True))
-    else:
+    if not system.model.equilibria:
         states = search_in_kernel(system, p)
-        exists = jnp.isfinite(states[:, 0])
-    return jax.vmap(partial(_judge_in_kernel, system, p, from_initial, None))(exists, states)
+        return jnp.isfinite(states[:, 0]), states
+    exists, states = map(jnp.stack, zip(*map(closed_form, system.equilibrium_names), strict=True))
+    return exists, states
 
 
 def along_continuum_in_kernel(
@@ -179,18 +219,19 @@ def along_continuum_in_kernel(
     )
     positive = system.never_negative
     found = newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
-    return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])
+    return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])[0]
 
 
-def _judge_in_kernel(
+def _linearised(
     system: System,
     p: Parameters,
     from_initial: bool,
     anchored: np.ndarray | None,
     exists: Scalar,
     state: Float[Array, " state"],
-) -> SteadyState:
-    m, can_freeze = len(system.jumps), _can_freeze(system) & from_initial
+) -> tuple[Scalar, Matrix]:
+    """Whether a path can reach the equilibrium, and its Jacobian with the neutral roots made stable."""
+    can_freeze = _can_freeze(system) & from_initial
     frozen = [(x == 0) & own for x, own in zip(system.initial(p), can_freeze.tolist(), strict=True)]
     exists &= every(~stuck | (x == 0) for stuck, x in zip(frozen, state, strict=True))
     matrix = jacobian(lambda z: system.restored(z, p), tuple(state))
@@ -200,18 +241,39 @@ def _judge_in_kernel(
     if can_freeze.any():
         decay = _FROZEN_MULTIPLIER if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
         matrix = decoupled(matrix, frozen, decay)
-    spectrum = eigenvalues(matrix, system.is_map)
+    return exists, matrix
+
+
+def _judge_in_kernel(
+    system: System,
+    p: Parameters,
+    from_initial: bool,
+    anchored: np.ndarray | None,
+    exists: Scalar,
+    state: Float[Array, " state"],
+) -> tuple[SteadyState, Scalar]:
+    """With whether that is beyond doubt."""
+    m, (exists, matrix) = len(system.jumps), _linearised(system, p, from_initial, anchored, exists, state)
+    if len(state) > UNROLLED:
+        spectrum, steerable, is_sure = eigenvalues(matrix, system.is_map), jnp.asarray(True), jnp.asarray(False)
+    else:
+        spectrum, accurate = checked_eigenvalues(matrix, system.is_map)
+        _, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
+        steerable, is_sure = steerable | ~is_sure, is_sure & accurate
     rates = [jnp.inf, *(root_growth(root, system.is_map) for root in spectrum), -jnp.inf]
     neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
-    margin = jnp.where(exists, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
+    margin = jnp.where(exists & steerable, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
     real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
-    attracts, determinate = exists & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
+    attracts, determinate = exists & steerable & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
     anchors = jnp.zeros(len(state), bool) if anchored is None else jnp.asarray(anchored)
-    return SteadyState(exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, anchors)
+    steady = SteadyState(exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, anchors)
+    return steady, is_sure | ~exists
 
 
 @dataclass(frozen=True)
 class SteadyStates(Kernel):
+    """With whether all are beyond doubt."""
+
     system: System
     from_initial: bool
 
@@ -219,5 +281,7 @@ class SteadyStates(Kernel):
     def tiling(self) -> tuple[int, int]:
         return 64, 64
 
-    def __call__(self, p: Parameters, data: None, shared: None) -> SteadyState:
-        return steady_states_in_kernel(self.system, p, self.from_initial)
+    def __call__(self, p: Parameters, data: None, shared: None) -> tuple[SteadyState, Scalar]:
+        judge = partial(_judge_in_kernel, self.system, p, self.from_initial, None)
+        steady, is_sure = jax.vmap(judge)(*_equilibria_in_kernel(self.system, p))
+        return steady._replace(state=jnp.where(steady.exists[:, None], steady.state, jnp.nan)), is_sure.all()

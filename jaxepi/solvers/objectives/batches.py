@@ -38,7 +38,7 @@ _TAPE, _TAPE_OF_MANY_STATES, _TAPE_WITHOUT_END = 256, 1024, 1024
 
 def _needs_no_search(goal: Goal) -> bool:
     objective, system = goal.objective, goal.system
-    return bool(system.is_built_in or objective.formula or (objective.at and system.model.equilibria))
+    return bool(objective.formula or (objective.at and system.model.equilibria))
 
 
 def fits_one_kernel(goal: Goal) -> bool:

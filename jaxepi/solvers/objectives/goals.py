@@ -169,7 +169,7 @@ def _own_clocks(system: System, objective: str) -> dict[str, float]:
     """The rates of those that only a payoff reads. To the model they are counters, which never come to rest."""
     model, names = system.model, list(system.model.states)
     payoff = model.objectives[objective].payoff
-    if system.is_built_in or model.jump or not (payoff and model.objectives[objective].follows_path):
+    if model.jump or not (payoff and model.objectives[objective].follows_path):
         return {}
 
     def of_states(*blocks: Array) -> Scalar:
@@ -183,8 +183,6 @@ def _own_clocks(system: System, objective: str) -> dict[str, float]:
 @lru_cache(maxsize=64)
 def _idle(goal: Goal) -> tuple[bool, ...]:
     system, names = goal.system, list(goal.system.model.states)
-    if system.is_built_in:
-        return (False,) * len(system.states)
 
     def read(*blocks: Array) -> PyTree:
         return goal._read_along_path(dict(zip(names, blocks, strict=True)), goal._some_parameters)

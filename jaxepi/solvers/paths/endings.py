@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.categories import Outcome, Reason
-from jaxepi.engine.cells import Cells, put, redo, rows
+from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import TIME, Parameters, at_time
@@ -20,7 +20,13 @@ from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
 from jaxepi.solvers.equilibria.sliding import sliding_equilibria
-from jaxepi.solvers.equilibria.steady_states import SteadyState, assess, steady_states_in_kernel
+from jaxepi.solvers.equilibria.steady_states import (
+    Attraction,
+    SteadyState,
+    assess,
+    attraction_in_kernel,
+    is_judged_in_kernel,
+)
 from jaxepi.solvers.paths.finishing import Ends
 
 States = Float[np.ndarray, "cell state"]
@@ -44,8 +50,15 @@ def frozen_at(system: System, cells: Cells, time: float) -> Cells:
 
 def outcomes(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
     """With the reason why an equilibrium may be missing."""
-    if system.is_built_in:
-        return device.run(Outcomes(system), cells, ends), np.zeros(cells.count, "int8")
+    if not is_judged_in_kernel(system):
+        return _outcomes_on_host(system, device, cells, ends)
+    outcome, is_sure = device.run(Outcomes(system), cells, ends)
+    found = writable(outcome), np.zeros(cells.count, "int8")
+    redo(found, ~is_sure, cells, partial(_outcomes_on_host, system, device), ends)
+    return found
+
+
+def _outcomes_on_host(system: System, device: Device, cells: Cells, ends: Ends) -> tuple[np.ndarray, np.ndarray]:
     ends = _on_host(device, ends)
     roots, reason = find_equilibria(system, cells, device)
     faces = roots.state == 0
@@ -91,15 +104,19 @@ def _along_switch(
 
 @dataclass(frozen=True)
 class Outcomes(Kernel):
+    """With whether each is beyond doubt."""
+
     system: System
 
     @property
     def tiling(self) -> tuple[int, int]:
         return 64, 64
 
-    def __call__(self, p: Parameters, ends: Ends, shared: None) -> Scalar:
-        steady = steady_states_in_kernel(self.system, p, from_initial=True)
-        return _outcome(steady, _nearness(self.system, steady.state, ends.state), ends.is_swinging, 0)
+    def __call__(self, p: Parameters, ends: Ends, shared: None) -> tuple[Scalar, Scalar]:
+        steady = attraction_in_kernel(self.system, p)
+        nearness = _nearness(self.system, steady.state, ends.state)
+        is_in_doubt = steady.exists & (nearness.distance <= _REACHED) & ~steady.is_sure
+        return _outcome(steady, nearness, ends.is_swinging, 0), ~is_in_doubt.any()
 
 
 class _Nearness(NamedTuple):
@@ -118,7 +135,9 @@ def _nearness(
     return _Nearness(distance, (gap <= _STANDS_ON * xp.abs(states)).all(axis=-1))
 
 
-def _outcome(steady: SteadyState, nearness: _Nearness, is_swinging: AnyArray, mismatch: AnyArray) -> AnyArray:
+def _outcome(
+    steady: SteadyState | Attraction, nearness: _Nearness, is_swinging: AnyArray, mismatch: AnyArray
+) -> AnyArray:
     """An equilibrium that repels is reached only by standing on it."""
     xp = namespace(steady.exists)
     reached = steady.exists & ((steady.attracts & (nearness.distance <= _REACHED)) | nearness.stands_on)

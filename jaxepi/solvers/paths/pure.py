@@ -186,8 +186,6 @@ def pure_path(
 
 
 def _continuum(system: System, cell: Cells, device: Device) -> Continuum | None:
-    if system.is_built_in:
-        return None
     steady: SteadyState = steady_states(system, cell, device)[0]
     choose_targets_on_continua(system, cell, device, steady)
     attracting = np.flatnonzero(steady.attracts[0])

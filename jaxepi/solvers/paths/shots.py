@@ -33,7 +33,7 @@ _GUESS_TOLERANCE, _SLIGHT_DISCOUNT = 1e-6, 0.1
 @lru_cache(maxsize=64)
 def needs_shots(system: System, objective: str | None = None) -> bool:
     """For the saddle path of this objective, or without one for that of `simulate`."""
-    if system.is_map or system.is_built_in:
+    if system.is_map:
         return False
     model = system.model
     read: list[Callable[..., Scalar] | None] = (

@@ -24,7 +24,7 @@ def _is_date(goal: Goal, name: str) -> bool | None:
     system, p = goal.system, goal.system.model.defaults
     if name in goal.schedule.switches or goal.reads("horizon", (name,)):
         return True
-    if name in goal.schedule.places or system.is_built_in:
+    if name in goal.schedule.places:
         return None
 
     def everything(time: Scalar, value: Scalar) -> PyTree:

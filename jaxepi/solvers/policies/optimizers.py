@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -52,10 +53,29 @@ class OptaxUpdate(Kernel):
 
     def __call__(self, p: Parameters, data: OptaxInputs, shared: None) -> PyTree:
         x, state, loss, slope = data
+        first = self.transformation.init(x)
+
+        def update(state: optax.OptState, loss: Scalar, slope: Array, loss_at: Callable[[Array], Scalar]) -> PyTree:
+            return self.transformation.update(slope, state, x, value=loss, grad=slope, value_fn=loss_at)
+
+        # An entry may start as a whole number, and the host's table of states must hold what it becomes.
+        later = jax.eval_shape(lambda: update(first, x[0], x, jnp.sum)[1])
         if loss is None:
-            return Stay(self.transformation.init(x))
-        change, state = self.transformation.update(slope, state, x, value=loss, grad=slope, value_fn=self.loss_of(p))
-        return x + change, Stay(state)
+            return Stay(jax.tree.map(_as_array, first, later))
+        change, state = update(jax.tree.map(_as_entry, state, first, later), loss, slope, self.loss_of(p))
+        return x + change, Stay(jax.tree.map(_as_array, state, later))
+
+
+def _as_array(entry: Array, later: jax.ShapeDtypeStruct) -> Array:
+    """An entry of an optimiser's state as the host keeps it. NumPy cannot hold a random key."""
+    is_key = jnp.issubdtype(later.dtype, jax.dtypes.prng_key)
+    return jax.random.key_data(entry) if is_key else jnp.asarray(entry, later.dtype)
+
+
+def _as_entry(array: Array, first: Array, later: jax.ShapeDtypeStruct) -> Array:
+    """The reverse. A kernel gets all floats in its own precision."""
+    is_key = jnp.issubdtype(later.dtype, jax.dtypes.prng_key)
+    return jax.random.wrap_key_data(array, impl=jax.random.key_impl(first)) if is_key else array.astype(later.dtype)
 
 
 def run_custom(
