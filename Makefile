@@ -1,9 +1,10 @@
 PYTHON ?= python3
-NEWEST_PYTHON ?= python3.13
+# The newest for which every dependency has a wheel.
+NEWEST ?= 3.14
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-versions lint benchmark docs gallery
+.PHONY: demo test test-all test-newest test-lowest test-versions lint benchmark docs gallery
 
 demo: $(VENV)/.installed
 	mkdir -p results
@@ -16,17 +17,26 @@ test: $(VENV)/.installed-test
 test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --optimised
 
-# The lowest versions that pyproject.toml allows on this Python, and the newest on the newest Python.
-test-versions: $(VENV)/.installed
-	$(BIN)/python tests/versions/lowest.py > $(VENV)/lowest.txt
-	$(call test-in,lowest,$(PYTHON),--constraint $(VENV)/lowest.txt)
-	$(call test-in,newest,$(NEWEST_PYTHON),--upgrade --upgrade-strategy eager)
+# Every verb and every way of changing a model, as pip installs them today on the newest Python.
+test-newest: $(VENV)/newest/bin/python
+	$< -m pip install --quiet --upgrade --upgrade-strategy eager --editable . pytest pytest-xdist
+	$< -m pytest -n auto --maxprocesses 4 tests/versions/short.py tests/modelling/test_staleness.py \
+		tests/modelling/test_snapshot.py tests/modelling/test_labels.py
 
-define test-in
-	$(2) -m venv $(VENV)/$(1)
-	$(VENV)/$(1)/bin/python -m pip install --quiet $(3) --editable . pytest
-	$(VENV)/$(1)/bin/pytest tests/versions/short.py
-endef
+# Every verb at the lowest versions that pyproject.toml allows.
+test-lowest: $(BIN)/python
+	$(BIN)/python tests/versions/lowest.py > $(VENV)/lowest.txt
+	$(PYTHON) -m venv $(VENV)/lowest
+	$(VENV)/lowest/bin/python -m pip install --quiet --constraint $(VENV)/lowest.txt --editable . pytest
+	$(VENV)/lowest/bin/pytest tests/versions/short.py
+
+test-versions: test-lowest test-newest
+
+# From conda-forge, where the machine lacks it.
+$(VENV)/newest/bin/python: | $(BIN)/python
+	python$(NEWEST) -m venv $(VENV)/newest 2> /dev/null || { \
+		micromamba create --quiet --yes --prefix $(abspath $(VENV))/python --channel conda-forge python=$(NEWEST) && \
+		$(VENV)/python/bin/python -m venv $(VENV)/newest; }
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -41,7 +51,7 @@ gallery: $(VENV)/.installed-test
 	$(BIN)/python docs/build.py gallery
 
 benchmark: $(VENV)/.installed-benchmark
-	for name in stability own_models simulate saddle tune planners fit bifurcations scaling gpu_ceilings first_answer statuses; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in stability own_models second_call simulate saddle tune planners fit bifurcations scaling gpu_ceilings first_answer statuses; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

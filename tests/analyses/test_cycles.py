@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
-from support import assert_plain_cuda, close, words
+from support import assert_plain_cuda, close, close_with_gaps, words
 from systems import LOGISTIC_MAP
 
 import jaxepi
@@ -72,7 +72,7 @@ def test_van_der_pol_has_its_published_periods():
 
 def test_a_maps_cycles():
     d = jaxepi.cycles(LOGISTIC_MAP, vary={"r": [2.9, 3.2, 3.5, 3.83]})
-    close(d.period, [np.nan, 2, 4, 3])
+    close_with_gaps(d.period, [np.nan, 2, 4, 3])
     close([d.multiplier_real[1, 0], d.x_max[1]], [4 + 2 * 3.2 - 3.2**2, (4.2 + np.sqrt(0.2 * 4.2)) / 6.4])
     assert words(jaxepi.cycles("feedback").status) == "no_solution"
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import optimize, stats
-from support import ROOT, close, words
+from support import ROOT, close, close_with_gaps, words
 from systems import DAYS, FLU, FLU_FILE, IN_BED, flu_by_scipy
 
 import jaxepi
@@ -129,8 +129,8 @@ def test_each_series_has_its_own_rows_parameters_and_fate(folder):
         4,
     ]
     assert words(d.reason) == ["none", "none", "estimate_at_bound", "too_few_observations", "data_impossible"]
-    close(d.a, [4, 3, 20, np.nan, np.nan], 1e-7)
-    close(d.a_se, [1, np.sqrt(12) / 4, np.nan, np.nan, np.nan], 1e-4)
+    close_with_gaps(d.a, [4, 3, 20, np.nan, np.nan], 1e-7)
+    close_with_gaps(d.a_se, [1, np.sqrt(12) / 4, np.nan, np.nan, np.nan], 1e-4)
     close(d.loglikelihood[1], stats.poisson.logpmf([9, 3], 6).sum())
     for name in ("fit.nc", "fit.zarr", "fit.csv"):
         jaxepi.run(d, out=name)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import MODELS, THRESHOLD, close, draw, mismatch, roots, words
+from support import MODELS, THRESHOLD, close, close_with_gaps, draw, mismatch, roots, words
 
 import jaxepi
 from jaxepi.modelling.checks import check_closed_forms, system_of
@@ -130,7 +130,7 @@ def test_comparative_statics_match_finite_differences():
     h = 1e-6
     d = jaxepi.stability("asymptomatic", vary={"lockdown": [0.125 - h, 0.125, 0.125 + h, 0.1]}, wrt=["lockdown"])
     for name in ("c", "h", "k", "R0"):
-        close(d[f"d{name}_dlockdown"][1], (d[name][2] - d[name][0]) / (2 * h), 1e-6)
+        close_with_gaps(d[f"d{name}_dlockdown"][1], (d[name][2] - d[name][0]) / (2 * h), 1e-6)
     assert np.isfinite(d.dmu_dlockdown[1, 1:]).all()
     close(0.1 * (d.di_dlockdown / d.i)[3, 0], -4.68436488684)
 
@@ -145,4 +145,4 @@ def test_float32_redoes_what_it_cannot_decide():
     single, double = (jaxepi.stability("predator_prey", vary=vary, precision=p) for p in ("float32", "float64"))
     assert single.attrs["precision"] == "float32" and single.y.dtype == "float32"
     assert words(single.stability) == words(double.stability) and words(single.regime) == words(double.regime)
-    close(roots(single), roots(double), 1e-3)
+    close_with_gaps(roots(single), roots(double), 1e-3)

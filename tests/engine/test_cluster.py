@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import xarray as xr
 from distributed import Client
-from systems import BRUSSELATOR
+from systems import BRUSSELATOR, DAYS, FLU, IN_BED
 
 import jaxepi
 import jaxepi.engine.cluster
@@ -54,14 +54,15 @@ def cluster(tmp_path_factory):
         ("welfare", "altruism", {"vary": {"lockdown": [0.1, 0.9]}, "wrt": ["tfp"], "chunk": 1}),
         ("tune", "feedback", {"vary": {"v": [2, 3]}, "policy": {"gamma": (0, 4)}, "chunk": 1}),
         ("bifurcations", "altruism", {"vary": {"R0": [2, 3]}, "along": {"lockdown": (0, 1)}, "chunk": 1}),
-        ("cycles", "feedback", {}),
+        ("cycles", "predator_prey", {"fix": {"beta": 29, "saturation": 1}}),
+        ("fit", FLU, {"data": {"time": DAYS, "I": IN_BED}, "estimate": {"beta": (0.1, 5), "gamma": (0.05, 2)}}),
     ],
 )
 def test_every_verb_gives_the_local_result(cluster, verb, model, request_):
     local = getattr(jaxepi, verb)(model, **request_)
     remote = getattr(jaxepi, verb)(model, **request_, scheduler=cluster[1])
     xr.testing.assert_equal(remote, local)
-    assert remote.attrs["device"].startswith("dask: 2 workers")
+    assert remote.attrs["device"].startswith("dask: 2 workers") and (remote.status == 1).any()
 
 
 def test_a_model_from_a_module_that_workers_lack_reaches_them(cluster, folder):

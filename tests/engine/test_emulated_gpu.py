@@ -9,8 +9,8 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from support import ROOT, assert_plain_cuda, close, logistic, lowered_for_cuda
-from systems import SIR, TANK, N
+from support import ROOT, assert_plain_cuda, close, close_with_gaps, logistic, lowered_for_cuda
+from systems import DAYS, FLU, IN_BED, SIR, TANK, N
 
 import jaxepi
 from jaxepi.engine import compilation, hardware
@@ -77,6 +77,12 @@ REQUESTS = {
     "tune": ("altruism", {"vary": {"alpha": "0.1:0.9:8"}, "policy": {"lockdown": (0, 1)}, "scan": 8}, 8, 120),
     "bifurcations": ("altruism", {"vary": {"R0": "1.5:4:8"}, "along": {"lockdown": (0, 1)}}, 5, 80),
     "cycles": ("predator_prey", {"vary": {"beta": "29:29.2:8"}, "fix": {"saturation": 1}}, 12, 100),
+    "fit": (
+        FLU,
+        {"vary": {"gamma": "0.4:0.5:8"}, "data": {"time": DAYS, "I": IN_BED}, "estimate": {"beta": (0.1, 5)}},
+        5,
+        240,
+    ),
     "simulate with a jump": ("feedback", {"vary": {"gamma": "0:3:16"}, "until": 20, "keep": ["c_final"]}, 5, 100),
 }
 
@@ -110,7 +116,7 @@ def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host
     expected, traffic = jaxepi.stability(SIR, **request), emulate(1)
     d = jaxepi.stability(SIR, **request)
     xr.testing.assert_allclose(d, expected, rtol=1e-9, atol=1e-15)
-    close(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
+    close_with_gaps(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
     after = traffic.calls[[call.kernel for call in traffic.calls].index("Routine") :]
     on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("Newton", "SpectrumAtRoot")]
     assert 0 < max(on_host) < 0.25 * d.status.size

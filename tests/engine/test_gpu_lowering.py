@@ -1,7 +1,7 @@
 """What can be shown without a GPU: each kernel that a verb runs lowers for CUDA, and never calls back to the host."""
 
 import pytest
-from support import MODELS, ROOT, assert_plain_cuda, slow_unless
+from support import MODELS, ROOT, assert_plain_cuda, slow_unless, words
 
 import jaxepi
 
@@ -17,12 +17,19 @@ CYCLING = {"predator_prey": {"beta": 29, "saturation": 1}, "asymptomatic": {"eta
 def test_every_verbs_kernels_lower_for_cuda_without_any_custom_call(model, programs):
     policy = POLICIES.get(model, {"lockdown": (0, 0.9)})
     jaxepi.stability(model, points={name: [low] for name, (low, _) in policy.items()})
-    jaxepi.simulate(model)
+    path = jaxepi.simulate(model)
     jaxepi.welfare(model, objective="discounted", wrt=list(policy))
     jaxepi.tune(model, objective="discounted", policy=policy, scan=5, diagram=False)
     jaxepi.bifurcations(model, along={name: (0, 0.9 if name == "lockdown" else 30) for name in policy}, diagram=False)
     jaxepi.cycles(model, fix=CYCLING.get(model))
-    assert len(programs) >= 7
+    state = path.states.split()[0]
+    jaxepi.fit(model, data={"time": path.time[1:4], state: path[state][1:4]}, estimate=policy, diagram=False)
+    assert len(programs) >= 9 and "ScoringRound" in {type(kernel).__name__ for kernel in programs}
+    assert_plain_cuda(programs)
+
+
+def test_so_do_those_that_find_a_cycle(programs):
+    assert words(jaxepi.cycles("predator_prey", fix=CYCLING["predator_prey"]).status) == "ok"
     assert_plain_cuda(programs)
 
 

@@ -1,7 +1,7 @@
 """The papers' numbered propositions on seeded random calibrations, as corrected in docs/errata.md."""
 
 import numpy as np
-from support import close, draw, logistic, words
+from support import close, close_with_gaps, draw, logistic, words
 
 import jaxepi
 
@@ -82,7 +82,7 @@ def test_altruism_propositions_5_and_6():
     d = jaxepi.stability("altruism_growth", points=points, wrt=["lockdown"])
     endemic, free = (d.sel(equilibrium=name) for name in ("endemic", "disease_free"))
     assert (endemic.exists == (d.lockdown < 1 - 1 / d.R0)).all()
-    close(endemic.k, ((d.phi / 0.022741) ** (1 / (1 - d.phi)) / d.R0).where(endemic.exists))
+    close_with_gaps(endemic.k, ((d.phi / 0.022741) ** (1 / (1 - d.phi)) / d.R0).where(endemic.exists))
     close([free.dk_dlockdown / free.k, free.dc_dlockdown / free.c], [-1 / (1 - d.lockdown)] * 2)
     # Proposition 5: along the path, marginal utility falls at the net return less the discount rate.
     path = jaxepi.simulate("altruism_growth", fix={"epsilon": 2}, times=np.linspace(0, 10, 101))

@@ -4,7 +4,7 @@ import diffrax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import close, words
+from support import close, close_with_gaps, words
 from systems import DAYS, FLU, flu_by_scipy
 
 import jaxepi
@@ -47,7 +47,7 @@ def test_both_routes_give_the_same_variables_and_statuses(monkeypatch):
     routed = jaxepi.simulate(FATES, solver=Ours(), **request)
     assert isinstance(calls[0], Ours) and words(routed.status) == ["ok", "diverged", "infeasible"]
     for name, expected in unrolled.data_vars.items():
-        close(routed[name].where(routed[name] < 1e6), expected.where(expected < 1e6), 1e-7, 1e-7)
+        close_with_gaps(routed[name].where(routed[name] < 1e6), expected.where(expected < 1e6), 1e-7, 1e-7)
     close([routed.x_min[0], routed.blowup_time[1], routed.exit_time[2]], [-1, 1, 2], 1e-7)
     with pytest.raises(jaxepi.InputError, match="Pass it again"):
         jaxepi.run(routed, FATES)

@@ -1,6 +1,8 @@
 import csv
 import errno
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from support import ROOT, close, command, words
-from systems import BRUSSELATOR_FILE
+from systems import BRUSSELATOR_FILE, DAYS, FLU, IN_BED
 
 import jaxepi
 
@@ -27,7 +29,9 @@ REQUESTS = {
     ),
     "policy": ("tune", "feedback", {"policy": {"gamma": (0, 4)}, "uncertain": {"v": (2, 3)}, "draws": 4}),
     "diagram": ("bifurcations", "altruism", {"along": {"lockdown": (0, 1)}}),
-    "cycle": ("cycles", "feedback", {}),
+    "no cycle": ("cycles", "feedback", {}),
+    "cycle": ("cycles", "predator_prey", {"fix": {"beta": 29, "saturation": 1}, "orbit": 8}),
+    "fit": ("fit", FLU, {"data": {"time": DAYS, "I": IN_BED}, "estimate": {"beta": (0.1, 5), "gamma": (0.05, 2)}}),
 }
 
 
@@ -65,6 +69,39 @@ def test_a_store_that_the_first_release_began_is_resumed(folder):
     points = pd.DataFrame({"scenario": ["mild", "severe"], "R0": [2.0, 4.0]})
     request = {"vary": {"lockdown": [0.2, 0.6, 1.5]}, "points": points, "keep": list(whole.data_vars)}
     xr.testing.assert_allclose(jaxepi.stability("altruism", **request, out="begun.zarr"), whole)
+
+
+def test_no_label_of_a_model_or_a_table_reaches_a_spreadsheet_as_a_formula(folder):
+    rate = jaxepi.Parameter([1.0, 2.0], dims="age")
+    labels = ["=SUM(1)", "75+;@now()"]
+    model = jaxepi.Model("m", {"x": rate}, {"a": 1.0}, step=lambda z, p: {"x": p.a * z.x}, coords={"age": labels})
+    points = {"a": [0.5, 1.0], "scenario": ["@low", "high"]}
+    result = jaxepi.simulate(model, points=points, until=1, keep="x_final", out="result.csv")
+    for delimiter in ",;":
+        with open("result.csv", encoding="utf-8-sig", newline="") as stream:
+            cells = [cell for row in csv.reader(stream, delimiter=delimiter) for cell in row]
+        assert "'=SUM(1)" in "".join(cells) and not any(cell.startswith("=") for cell in cells)
+    assert pd.read_csv("result.csv").scenario[0] == "'@low"
+    xr.testing.assert_equal(jaxepi.open("result.csv"), result)
+
+
+def test_the_process_and_its_result_outlive_a_netcdf_file_that_has_no_room(folder):
+    code = """
+import gc, os, resource, jaxepi
+request = {"vary": {"lockdown": "0:1:500", "R0": "1:4:500"}}
+jaxepi.stability("altruism", out="whole.nc", **request)
+size = os.path.getsize("whole.nc")
+for room in (0, 3000, 20_000, size // 2, size - 1):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.RLIM_INFINITY))
+    try:
+        jaxepi.stability("altruism", out="map.nc", **request)
+    except OSError as error:
+        print(error.errno, error.result.status.size)
+    gc.collect()
+"""
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert run.stdout.splitlines() == [f"{errno.EFBIG} 250000"] * 5
+    assert [file.name for file in folder.iterdir()] == ["whole.nc"]
 
 
 def test_csv_is_a_plain_table_with_words_and_text(folder):

@@ -1,9 +1,11 @@
-"""A short pass through every verb, file format and library, which `make test-versions` runs under other versions."""
+"""A short pass through every verb, file format and library, for `make test-newest` and `make test-lowest`."""
 
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 from support import ROOT, THRESHOLD, close, logistic, words
+from systems import DAYS, FLU, HILL, IN_BED
 
 import jaxepi
 from jaxepi.cli import execute
@@ -26,6 +28,24 @@ def test_a_stiff_solver_and_a_saddle_path():
 @pytest.mark.parametrize("optimizer", [None, "adam:0.01"])
 def test_tuning(optimizer):
     close(jaxepi.tune("altruism", policy={"lockdown": (0, 1)}, optimizer=optimizer).lockdown, 0.597544, 1e-3)
+
+
+@pytest.mark.parametrize(
+    "optimizer", [optax.MultiSteps(optax.sgd(0.05), 2), optax.noisy_sgd(0.05, eta=1e-12, key=0)], ids=["steps", "key"]
+)
+def test_optax_objects(optimizer):
+    d = jaxepi.tune(HILL, policy={"u": (0, 1)}, optimizer=optimizer, iterations=300, scan=4, diagram=False)
+    close(d.u, np.arccos(1 / 3) / 3, 1e-4)
+
+
+def test_welfare_and_its_gradient():
+    d = jaxepi.welfare("altruism", fix={"lockdown": 0.594}, wrt=["tfp"])
+    close([d.welfare, d.dwelfare_dtfp], [-45.848879, 50], 1e-7)
+
+
+def test_a_fit():
+    d = jaxepi.fit(FLU, data={"time": DAYS, "I": IN_BED}, estimate={"beta": (0.1, 5), "gamma": (0.05, 2)})
+    close([d.beta, d.gamma], [1.669226, 0.443450], 1e-5)
 
 
 def test_bifurcations_cycles_and_a_model_without_closed_forms():

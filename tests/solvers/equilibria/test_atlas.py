@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import close, slow_unless, words
+from support import close, close_with_gaps, slow_unless, words
 from systems import counts
 
 import jaxepi
@@ -43,7 +43,7 @@ def test_every_root_of_a_map_with_folds_and_an_isola_is_found(seed):
     d = jaxepi.stability(ISOLA, **request, fix=fixed, keep=["x"])
     exact = real_roots(d, fixed)
     assert (d.status == 1).all() and (exact > 3).any()
-    close(d.x.values.reshape(-1, 5), exact, 1e-9, 1e-12)
+    close_with_gaps(d.x.values.reshape(-1, 5), exact, 1e-9, 1e-12)
 
 
 @pytest.mark.optimised
@@ -65,7 +65,7 @@ def test_two_strains_keep_their_names_and_a_sliver_of_coexistence_is_found():
     d = jaxepi.stability(model, vary={"a": np.linspace(0.5, 4, 150), "b": np.linspace(0.5, 3, 151)})
     a, b = (x.values for x in xr.broadcast(d.a, d.b))
     alone = [np.where(x > 1, (x - 1) / (x + 0.01), np.nan) for x in (a, b)]
-    close([d.A.sel(equilibrium="endemic"), d.B.sel(equilibrium="endemic_2")], alone)
+    close_with_gaps([d.A.sel(equilibrium="endemic"), d.B.sel(equilibrium="endemic_2")], alone)
     together = (b * (1 - alone[0]) > 1) & (a * (1 - alone[1]) > 1)
     assert 0 < together.mean() < 0.01 and ((np.array(words(d.regime)) == "endemic_3") == together).all()
 
@@ -80,7 +80,7 @@ def test_the_most_infected_equilibrium_of_a_backward_bifurcation_is_endemic():
     middle = (19 * beta - 20) / (40 * beta)
     with np.errstate(invalid="ignore"):
         exact = middle + np.sqrt(middle**2 + (beta - 1 - care) / (20 * beta)) * np.array([1, -1])[:, None, None]
-    close(d.I[..., 1:].transpose("equilibrium", ...), np.where(exact > 1e-12, exact, np.nan), 1e-7)
+    close_with_gaps(d.I[..., 1:].transpose("equilibrium", ...), np.where(exact > 1e-12, exact, np.nan), 1e-7)
     assert ((np.array(words(d.regime)) == "multiple") == (exact[1] > 0)).all()
 
 

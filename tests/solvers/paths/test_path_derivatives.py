@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import close, words
+from support import close, close_with_gaps, words
 from systems import DAYS, FLU, IN_BED, LOGISTIC_MAP, OPEN_ECONOMY, age_groups, flu_by_scipy
 
 import jaxepi
@@ -103,7 +103,7 @@ def test_a_path_that_blows_up_keeps_its_derivatives_until_then():
     model = jaxepi.Model("square", {"x": 1.0}, {"a": 1.0}, lambda z, p: {"x": p.a * z.x**2})
     d = jaxepi.simulate(model, times=[0.5, 2], vary={"a": [1, 0.25]}, wrt="a", keep="dx_da", solver="kvaerno5")
     assert words(d.status) == ["diverged", "ok"]
-    close(d.dx_da, [[2, np.nan], [0.5 / 0.875**2, 8]], 1e-6)
+    close_with_gaps(d.dx_da, [[2, np.nan], [0.5 / 0.875**2, 8]], 1e-6)
 
 
 def test_a_saddle_path_at_rest_has_its_impulse_response():
