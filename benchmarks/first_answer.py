@@ -10,7 +10,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from harness import begin, report, seconds
+from harness import begin, release, report, seconds
 
 ROOT, RELEASE = Path(__file__).parents[1], "c4b7bc8"
 COMMANDS = [
@@ -33,9 +33,7 @@ def first_time(source, command):
 
 def main():
     begin("First answers from an empty cache")
-    with tempfile.TemporaryDirectory() as released:
-        archive = subprocess.run(["git", "archive", RELEASE, "jaxepi"], cwd=ROOT, check=True, capture_output=True)
-        subprocess.run(["tar", "-x", "-C", released], input=archive.stdout, check=True)
+    with release(RELEASE) as released:
         times = []
         for command in COMMANDS:
             times.append([first_time(source, command) for source in (ROOT, released)])

@@ -2,7 +2,10 @@
 
 import platform
 import resource
+import subprocess
+import tempfile
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import jax
@@ -39,6 +42,16 @@ def compiling(function):
     before = tally.seconds
     function()
     return tally.seconds - before
+
+
+@contextmanager
+def release(commit):
+    """A folder with the package as it was then. It needs a clone."""
+    with tempfile.TemporaryDirectory() as folder:
+        root = Path(__file__).parents[1]
+        archive = subprocess.run(["git", "archive", commit, "jaxepi"], cwd=root, check=True, capture_output=True)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield folder
 
 
 def report(label, value, target=None):
