@@ -46,21 +46,25 @@ def field_switches(system: System, p: Parameters) -> Switches:
 
 @lru_cache(maxsize=64)
 def has_switches(system: System, objective: str | None = None) -> bool:
-    """In a flow's field, or else in the objective's payoff, or without one in its observables."""
+    """In a flow's field, or else in the objective's payoff, or without one in its observables.
+
+    A guard such as `I > 0` is none, if that state changes in proportion to itself and so keeps its sign.
+    """
     if system.is_map:
         return False
-    payoff, counts = objective and system.model.objectives[objective].payoff, []
+    payoff, names, signs = objective and system.model.objectives[objective].payoff, list(system.model.states), []
 
-    def count(p: Parameters) -> None:
-        def function(time: Scalar, z: Array) -> PyTree:
-            q = at_time(p, time)
+    def survey(p: Parameters) -> None:
+        def function(time: Scalar, blocks: list[Array]) -> PyTree:
+            z, q = dict(zip(names, blocks, strict=True)), at_time(p, time)
             return system.advance(z, q), system.evaluate(payoff, z, q) if payoff else system.observe(z, q)
 
-        counts.append(Switches(function, jnp.zeros(()), jnp.asarray(system.defaults)).count)
+        start = list(system.named(jnp.asarray(system.defaults)).values())
+        signs.extend(Switches(function, jnp.zeros(()), start).sign_of)
 
     with jax.enable_x64(True):
-        jax.eval_shape(count, system.model.defaults)
-    return bool(counts[0])
+        jax.eval_shape(survey, system.model.defaults)
+    return any(k is None or not system.proportional[system.blocks[names[k]].start] for k in signs)
 
 
 def locating_events(system: System, flow: SmoothFlow, time: Scalar, u: Vector, switched: bool = True) -> Flow:

@@ -183,6 +183,10 @@ class Switches:
         self.count = len(causes)
         self.on_state = np.array([cause.with_state for cause in causes], bool)
         """Whether each reads the state. The others read time alone."""
+        zero, leaves = survey.constant(0.0).key, range(len(jax.tree.leaves(state)))
+        signs = {survey.key("comparison", survey.key("state", k), zero): k for k in leaves}
+        self.sign_of = [signs.get(cause.key) for cause in causes]
+        """For each that only compares a leaf of the state with 0, the position of that leaf."""
         self.follows = np.array([[k in cause.after for cause in causes] for k in range(self.count)], bool)
         """`follows[j, k]`: whether the level of switch k may jump when switch j changes sides."""
         self.moves_with_time = any(x.with_time for x in outputs)

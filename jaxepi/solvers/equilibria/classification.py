@@ -106,5 +106,6 @@ def _on_host(system: System, cells: Cells, device: Device, root: Root, with_root
     if system.model.equilibria:
         anchored = np.zeros(root.state.shape, bool)
         redo(anchored, verdicts.marginal & verdicts.isolated, cells, find_anchors, root)
-        redo(verdicts, anchored.any(axis=1), cells, judge, root._replace(anchored=anchored))
+        root = root._replace(anchored=anchored)
+        redo(verdicts, ~root.is_isolated, cells, judge, root)
     return verdicts

@@ -9,6 +9,8 @@ from support import assert_plain_cuda, close, words
 
 import jaxepi
 from jaxepi import Objective, Parameter
+from jaxepi.modelling.checks import system_of
+from jaxepi.modelling.switching import has_switches
 
 SHARE = "[0, 1]"
 LEVELS = np.array([0.0, 1, 5, 2, 0])
@@ -192,3 +194,14 @@ def test_a_path_at_rest_where_no_equilibrium_is_named_does_not_oscillate():
     model = jaxepi.Model("wells", {"x": 0.5, "v": 0.0}, {}, field, equilibria={"left": lambda p: {"x": -1.0, "v": 0.0}})
     for until in (70, 1000):
         assert words(jaxepi.simulate(model, until=until, keep=["outcome"]).outcome) == "transient"
+
+
+@pytest.mark.parametrize(
+    ("rate", "threshold", "is_switch"),
+    [(lambda x: -x, 0.0, False), (lambda x: -x, 0.5, True), (lambda x: -1.0, 0.0, True)],
+)
+def test_a_guard_at_0_is_no_switch_for_a_state_that_cannot_reach_it(rate, threshold, is_switch):
+    def field(z, p):
+        return {"x": rate(z.x), "y": jnp.where(z.x > threshold, p.a, 0.0)}
+
+    assert has_switches(system_of(jaxepi.Model("guarded", {"x": 1.0, "y": 0.0}, {"a": 1.0}, field))) == is_switch
