@@ -23,7 +23,6 @@ from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.models import get_model
 from jaxepi.numerics.derivatives import in_any_mode
-from jaxepi.requests.layout import default_values
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.paths.pure import pure_path
@@ -80,11 +79,11 @@ def path_function(
     )
     if not kept:
         raise InputError("keep is empty. Leave it out to get every state and observable.")
-    example = Cells(1, {}, default_values(analysis.parameters)), replace(select("cpu")[0], hasty=True)
+    example = Cells(1, {}, analysis.defaults), replace(select("cpu")[0], hasty=True)
     intervals = intervals and count(intervals, "intervals")
     path = pure_path(system, analysis.schedule, system.positions(kept), analysis.solver, example, intervals)
     control = control_of(analysis.times, analysis.rtol, analysis.max_steps)
-    domains = Domains(analysis.parameters, analysis.schedule)
+    domains = Domains(system.model, analysis.parameters, analysis.schedule)
 
     def paths(p: Parameters) -> dict[str, Any]:
         valid = domains.contain(p)
@@ -143,7 +142,7 @@ def _with_defaults(
                 wanted = f"have the shape {shape}" if shape else "be a scalar"
                 raise InputError(f"{name} must {wanted}; got the shape {np.shape(value)}. Use jax.vmap for many.")
         with jax.default_matmul_precision("highest"):
-            packed = schedule.pack({**default_values(analysis.parameters), **given})
+            packed = schedule.pack({**analysis.defaults, **given})
             return pure({name: jnp.asarray(value, float) for name, value in packed.items()})
 
     return function

@@ -16,10 +16,13 @@ from jaxepi.inputs.options import (
     Shared,
     anything,
     boolean,
+    by_column,
     by_name,
     dates,
+    decimal_mark,
     declared,
     distributions,
+    format_of_dates,
     name_list,
     one_of,
     ranges,
@@ -27,6 +30,7 @@ from jaxepi.inputs.options import (
     start_times,
     steps,
     text,
+    wanted_rows,
 )
 from jaxepi.modelling.model import Model
 
@@ -146,6 +150,24 @@ def fit(
     data: Annotated[Any, Option(anything, "A table with times, and a column for each thing observed.", "FILE")] = None,
     estimate: Annotated[ByName, ranges("A parameter or initial value to estimate, with its range.")] = None,
     likelihood: Annotated[str | None, Option(one_of(*LIKELIHOODS), "Default normal.", "|".join(LIKELIHOODS))] = None,
+    columns: Annotated[
+        ByName, Option(by_column(text), "What a column of the data means. Others are left out.", "HEADER=MEANING", True)
+    ] = None,
+    where: Annotated[ByName, Option(by_column(wanted_rows), "The rows to use.", "HEADER=A,B|FIRST:LAST", True)] = None,
+    origin: Annotated[Any, Option(anything, "The date of time 0. Default: the earliest in the data.", "DATE")] = None,
+    per: Annotated[
+        Any, Option(anything, "The span that each new_ count covers, such as 1 or '7 days'.", "SPAN")
+    ] = None,
+    repeats: Annotated[
+        str | None, Option(one_of("replicates", "sum"), "What rows of one region and time are.", "replicates|sum")
+    ] = None,
+    negative: Annotated[
+        str | None, Option(one_of("missing", "zero", "keep"), "What becomes of negative counts.", "missing|zero|keep")
+    ] = None,
+    decimal: Annotated[str | None, Option(decimal_mark, "The decimal mark of the data.", ".|,")] = None,
+    date_format: Annotated[
+        str | None, Option(format_of_dates, "How dates are written, such as %d/%m/%y.", "CODES")
+    ] = None,
     schedule: ScheduleOption = None,
     starts: Annotated[int | None, Option(count, "How many searches to run in each cell. Default 8.", "N")] = None,
     scan: Annotated[
@@ -161,7 +183,8 @@ def fit(
     """Estimate parameters and initial values from data, by maximum likelihood.
 
     `data` has a column `time` or `date`, and one for each state or observable that was seen. `new_C` is the rise in `C`
-    since the row before. A column `region` gives each series a fit of its own, and `vary` gives a profile likelihood.
+    since the row before. `columns` says what other headers mean, and `where` chooses rows. Dates are counted in the
+    model's `time_unit`. A column `region` gives each series a fit of its own, and `vary` gives a profile likelihood.
 
     >>> decay = Model("decay", {"x": 8.0}, {"kept": 0.9}, step=lambda z, p: {"x": p.kept * z.x})
     >>> result = fit(decay, data={"time": [1, 2, 3], "x": [4, 2, 1]}, estimate={"kept": (0, 1)}, keep="kept")

@@ -25,6 +25,7 @@ from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.vectors import SHORT
+from jaxepi.solvers.parameters import initial_values
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
@@ -66,6 +67,8 @@ class ModelAnalysis(Analysis):
         }
         self.options: dict[str, Any] = {}
         """The verb's own options with their defaults filled in, as a result records them."""
+        self.attrs: dict[str, str] = {}
+        """Further attributes of the result."""
         self.controlled: dict[str, str] = {}
         """The parameters that the verb sets itself, each with the option that named it."""
         self.baselines: set[str] = set()
@@ -97,6 +100,15 @@ class ModelAnalysis(Analysis):
         """Whether its answers rest on the Jacobian of the model's equations."""
         return True
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Of the model's parameters, and of those that the request adds."""
+        return {
+            name: entry.default if entry.shape else float(entry.default)
+            for name, entry in self.parameters.items()
+            if not is_element(name) and name not in self.model.initial_functions
+        }
+
     def check_derivatives(self) -> None:
         if self.needs_derivatives and (fault := derivative_fault(self.system)):
             log.warning(fault)
@@ -106,7 +118,21 @@ class ModelAnalysis(Analysis):
         """`compute`, for cells that carry the grid's atlas."""
 
     def compute(self, cells: Cells, device: Device) -> Arrays:
-        return self.solve(replace(cells, atlas=self.atlas), device)
+        def solve(cells: Cells) -> Arrays:
+            return self.solve(replace(cells, atlas=self.atlas), device)
+
+        arrays = self.where_valid(is_valid := self._starts_inside(cells), cells, solve)
+        if self.reason_key in arrays and not is_valid.all():
+            arrays[self.reason_key][~is_valid] = Reason.OUTSIDE_DOMAIN
+        return arrays
+
+    def _starts_inside(self, cells: Cells) -> np.ndarray:
+        """Whether initial values that are functions lie in their domains. What the verb itself moves is not judged."""
+        system, moved = self.system, {split_element(name)[0] for name in self.controlled}
+        if not self.model.initial_functions or moved & {*system.initial_inputs, *self.model.initial_functions}:
+            return np.ones(1, bool)
+        start = initial_values(system, cells.without([POSITION]))
+        return np.logical_and.reduce([system.domains[k].contains(start[:, k]) for k in system.predetermined])
 
     def axis(self, name: str, columns: Mapping[str, np.ndarray], tags: Mapping[str, np.ndarray] | None = None) -> Axis:
         """A dimension of the grid, along which these parameters change."""

@@ -33,7 +33,7 @@ class Choices:
         schedule: Schedule,
         pieces: Sequence[float] | None,
     ) -> None:
-        self._model, self._parameters, self.pieces = analysis.model, analysis.parameters, pieces
+        self._system, self._parameters, self.pieces = analysis.system, analysis.parameters, pieces
         for name in set(analysis.by_parameter(policy, "policy")) & set(schedule.names):
             raise InputError(f"{name} follows the schedule. Choose its levels: {name}_0, {name}_1 and so on.")
         self.policies = analysis.control(policy, "policy")
@@ -49,7 +49,7 @@ class Choices:
             schedule = declare_schedule(analysis, middles, "pieces")
             analysis.controlled |= dict.fromkeys(schedule.places, "pieces")
         self.schedule = schedule
-        self._idle = self._idle_values(analysis.by_parameter(self._model.policies, "policies"))
+        self._idle = self._idle_values(analysis.by_parameter(analysis.model.policies, "policies"))
         analysis.baselines = set(self.policies) - {
             self._owners[x] for x in self.ranges if self._idle.get(x) is not None
         }
@@ -80,7 +80,7 @@ class Choices:
     def _doing_nothing(self, cells: Cells, name: str) -> np.ndarray:
         if self._idle.get(name) is not None:
             return np.full(cells.count, self._idle[name])
-        return cells[name] if name in self.schedule.places else values_of(self._model, cells, name)
+        return cells[name] if name in self.schedule.places else values_of(self._system, cells, name)
 
     def baseline(self, cells: Cells) -> Float[np.ndarray, "cell element"]:
         return np.column_stack([self._doing_nothing(cells, name) for name in self.ranges])

@@ -33,7 +33,10 @@ def declare_schedule(
     """Give an analysis the parameters of a schedule, from [start, level] pairs by parameter name."""
     model = analysis.model
     dates = sorted({start for pairs in steps.values() for start, _ in pairs})
-    schedule = Schedule(tuple(steps), len(dates) or 1)
+    at_start = tuple(name for name in steps if split_element(name)[0] in analysis.system.initial_inputs)
+    if at_start and option == "pieces":
+        raise InputError(f"An initial value of {model.name} depends on {at_start[0]}, so that cannot have pieces.")
+    schedule = Schedule(tuple(steps), len(dates) or 1, at_start=at_start)
     if schedule.count > MAX_PIECES:
         raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
     if steps and model.jump and analysis.system.has_weights_in(steps):

@@ -12,6 +12,7 @@ from scipy.stats import qmc
 from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule, solver_of, tolerance_of
 from jaxepi.analyses.estimates import Estimates
+from jaxepi.analyses.misfits import Diagnosis
 from jaxepi.analyses.series import Data
 from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, rows
@@ -19,15 +20,18 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import POSITION, Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
+from jaxepi.modelling.model import INITIAL
 from jaxepi.numerics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
 from jaxepi.numerics.marching import has_arrived
 from jaxepi.results.summaries import unidentified
-from jaxepi.results.words import CURVE, DIAGRAM, FITTED
+from jaxepi.results.words import CURVE, DIAGRAM, FITTED, MISFIT, TOTAL_FALLS, words
 from jaxepi.solvers.fits.kernels import FitSetting, Fitted, FittedPoint, ScanLikelihood, ScoringResult, ScoringRound
 from jaxepi.solvers.fits.search import LikelihoodSearch
 from jaxepi.solvers.fits.uncertainty import uncertainty
+from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, ending
 
@@ -55,6 +59,7 @@ class FitAnalysis(ModelAnalysis):
         solver: Any = "tsit5",
         max_steps: int | None = None,
         diagram: bool | None = None,
+        **of_data: Any,
     ) -> None:
         super().__init__(setup)
         if data is None:
@@ -67,7 +72,10 @@ class FitAnalysis(ModelAnalysis):
         self.estimates = Estimates(self, estimate, declare_schedule(self, steps))
         self.schedule, self.elements, self.box = self.estimates.schedule, self.estimates.elements, self.estimates.box
         self.likelihood, self.solver = LIKELIHOODS[likelihood], solver_of(solver).for_derivatives()
-        self.data = Data(self, data, setup.encoding, self.likelihood.is_of_counts)
+        self.data = Data(self, data, DataSettings(self.likelihood.is_of_counts, setup.encoding, **of_data))
+        self.diagnosis, self.own_reasons = Diagnosis(self.data, self.system, self.likelihood), (MISFIT, TOTAL_FALLS)
+        self._is_hopeless = np.zeros(len(self.data.values), bool)
+        """For each series, whether its data are impossible whatever the estimates."""
         self.rtol, self.max_steps = tolerance_of(self.model, rtol, self.solver), max_steps
         self.starts, self.iterations = starts, iterations
         self.points = self._scan_points(scan, setup.seed)
@@ -119,6 +127,16 @@ class FitAnalysis(ModelAnalysis):
             self.data.values[0].nbytes + 8 * len(self.elements) ** 2
         )
 
+    def lay_out(self, grid: Grid) -> None:
+        super().lay_out(grid)
+        varied = [name for axis in grid.axes for name in axis.columns]
+        moving, initial = {split_element(name)[0] for name in (*self.controlled, *varied)}, dict[int, float]()
+        for state in self.model.states:
+            if INITIAL + state in grid.fixed.keys() - moving:
+                values = values_of(self.system, Cells(1, {}, grid.fixed), INITIAL + state)
+                initial |= dict(zip(self.system.blocks[state].positions, values.ravel().tolist(), strict=True))
+        self._is_hopeless = self.diagnosis.impossible_from_the_start(initial)
+
     @property
     def needs_preview(self) -> bool:
         return bool(self.model.jump)
@@ -133,6 +151,10 @@ class FitAnalysis(ModelAnalysis):
         return pure_path(self.system, self.schedule, positions, self.solver, (example, replace(device, hasty=True)))
 
     def remark(self, result: xr.Dataset) -> None:
+        if self.reason_key in result:
+            reasons = words(result[self.reason_key]).values.reshape(len(self.data.values), -1)
+            self.diagnosis.adopt(np.indices(reasons.shape)[0].ravel(), reasons.ravel())
+        self.diagnosis.warn()
         if counts := unidentified(result):
             cells = result["status"].size
             names = [name + f" (in {count:,} of {cells:,} cells)" * (cells > 1) for name, count in counts.items()]
@@ -143,7 +165,7 @@ class FitAnalysis(ModelAnalysis):
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
     def _setting(self, stops: np.ndarray) -> FitSetting:
-        observed_at = np.searchsorted(stops, self.data.times).astype("int32")
+        observed_at = np.searchsorted(stops, self.data.observed_times).astype("int32")
         return FitSetting(self.box, control_of(stops, self.rtol, self.max_steps), observed_at)
 
     def _kernel_fields(self, path: PurePath, stops: np.ndarray) -> tuple[Any, ...]:
@@ -157,7 +179,9 @@ class FitAnalysis(ModelAnalysis):
         status, reason = np.full(cells.count, Status.INVALID), np.full(cells.count, Reason.TOO_FEW_OBSERVATIONS)
         # A column that can be met exactly has no spread left, and an unbounded likelihood.
         is_short = (counts > 0) & (counts <= len(self.elements)) & bool(self.likelihood.spread_name)
-        if (at := np.flatnonzero(counts.any(axis=1) & ~is_short.any(axis=1))).size:
+        is_hopeless = self._is_hopeless[index]
+        status[is_hopeless], reason[is_hopeless] = Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE
+        if (at := np.flatnonzero(counts.any(axis=1) & ~is_short.any(axis=1) & ~is_hopeless)).size:
             status[at], reason[at], found, own = self._fit(path, cells.take(at), index[at], device)
             for name in arrays.keys() & own.keys():
                 arrays[name][at[found]] = own[name]
@@ -167,12 +191,16 @@ class FitAnalysis(ModelAnalysis):
         self, path: PurePath, cells: Cells, index: np.ndarray, device: Device
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Arrays]:
         """Each cell's status and reason, the positions of those that have estimates, and their variables."""
-        stops = np.union1d(self.data.times, [0.0] * any(self.data.is_rise))
+        stops = self.data.stops
         fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
         scan, climb = ScanLikelihood(*fields), ScoringRound(*fields)
         search = LikelihoodSearch(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
         peaks = search.run(cells, series, device)
         status, reason = self._verdicts(peaks.best)
+        if (at := np.flatnonzero(reason == Reason.DATA_IMPOSSIBLE)).size:
+            x = self.box.out(peaks.best.position.u[at])
+            means = self._paths(path, cells.take(at), index[at], (x, np.zeros((*x.shape, x.shape[1]))), device)[1]
+            self.diagnosis.note_impossible(index[at], means)
         found = np.flatnonzero(np.isfinite(peaks.best.loss) & peaks.best.is_possible)
         if not found.size:
             return status, reason, found, {}
@@ -185,7 +213,13 @@ class FitAnalysis(ModelAnalysis):
         reason[found[is_ok & ~errors.is_identified.all(axis=1)]] = Reason.NOT_IDENTIFIED
         factor = errors.factor * np.where(is_ok[:, None], self.box.stretch(u), np.nan)[:, :, None]
         arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
-        return status, reason, found, arrays | self._paths(path, cells, index, (self.box.out(u), factor), device)
+        paths, means = dict[str, np.ndarray](), None
+        if self._has_paths or self.diagnosis.may_fall(index):
+            paths, means = self._paths(path, cells, index, (self.box.out(u), factor), device)
+        signs = self.diagnosis.reasons(index, peaks.best, means)
+        for code, word in enumerate(self.own_reasons, len(Reason)):
+            reason[found[is_ok & (signs == word)]] = code
+        return status, reason, found, arrays | paths
 
     def _verdicts(self, best: ScoringResult) -> tuple[np.ndarray, np.ndarray]:
         """Where no start had a likelihood, the cause is that of the cell's own values."""
@@ -207,29 +241,33 @@ class FitAnalysis(ModelAnalysis):
             f"{self.likelihood.spread_name}_{name}": spreads[:, k] for k, name in enumerate(self.data.names)
         }
 
+    @property
+    def _has_paths(self) -> bool:
+        return any({"time", _CURVE_TIME} & set(variable.dims) for variable in self.variables.values())
+
     def _paths(
         self, path: PurePath, cells: Cells, index: np.ndarray, estimates: tuple[np.ndarray, np.ndarray], device: Device
-    ) -> Arrays:
-        if not any({"time", _CURVE_TIME} & set(variable.dims) for variable in self.variables.values()):
-            return {}
+    ) -> tuple[Arrays, np.ndarray]:
+        """The variables that lie on a time, and what the model expects of each observation."""
         data, fine = self.data, self.coords[_CURVE_TIME][0] if self.curves else np.zeros(1)
         observed = [split_element(self.system.quantities[k])[0] for k in data.positions]
         names = [name for name in self.quantities if self.wants(name) or name in observed]
-        path, stops = replace(path, quantities=self.system.positions(names)), np.union1d(data.times, fine)
-        setting = self._setting(stops)
+        path, stops = replace(path, quantities=self.system.positions(names)), np.union1d(data.stops, fine)
+        setting, once = self._setting(stops), slice(None, None, data.replicates)
         fitted = device.run(
             Fitted(*self._kernel_fields(path, stops)),
             cells,
             FittedPoint(data.series(index, stops), *estimates),
             setting,
         )
-        arrays = self.by_quantity(fitted.saved[:, :, setting.observed_at].swapaxes(1, 2), names=names)
+        arrays = self.by_quantity(fitted.saved[:, :, setting.observed_at[once]].swapaxes(1, 2), names=names)
         has_row = np.where(np.isnan(data.observations.since[index]), np.nan, 1.0)
         for k, name in enumerate(data.names):
             own = has_row if data.is_rise[k] else 1.0
-            arrays |= {FITTED + name: own * fitted.means[:, k], f"{FITTED}{name}_se": own * fitted.errors[:, k]}
+            arrays[FITTED + name] = own * fitted.means[:, k, once]
+            arrays[f"{FITTED}{name}_se"] = own * fitted.errors[:, k, once]
         for k in self.curves:
             at, name = np.searchsorted(stops, fine), CURVE + data.names[k]
             arrays[name] = fitted.saved[:, path.quantities.index(data.positions[k]), at]
             arrays[f"{name}_se"] = fitted.saved_errors[:, k, at]
-        return arrays
+        return arrays, fitted.means

@@ -9,17 +9,21 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.grid import POSITION
 from jaxepi.engine.variables import Variable
 from jaxepi.errors import InputError, unknown
-from jaxepi.inputs.observations import NEW, Vocabulary, read_observations
+from jaxepi.inputs.data.headers import NEW, Vocabulary
+from jaxepi.inputs.data.reader import read_observations
+from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.modelling.arrays import split_element
-from jaxepi.results.words import OBSERVED, SINCE
+from jaxepi.results.words import ACCOUNT, DATES, OBSERVED, REPLICATE, SINCE
 from jaxepi.solvers.fits.kernels import Series
 
 
 class Data:
-    def __init__(self, analysis: ModelAnalysis, source: Any, encoding: str | None, are_counts: bool) -> None:
+    def __init__(self, analysis: ModelAnalysis, source: Any, settings: DataSettings) -> None:
         self._analysis, system = analysis, analysis.system
-        vocabulary = Vocabulary(analysis.quantities, analysis.parameters, self._element)
-        self.observations = own = read_observations(source, vocabulary, encoding, are_counts, system.is_map)
+        vocabulary = Vocabulary(
+            analysis.quantities, analysis.parameters, self._element, system.model.time_unit, system.is_map
+        )
+        self.observations = own = read_observations(source, vocabulary, settings)
         self.times, self.names = own.times, list(own.values)
         self.is_rise = [name not in system.quantities for name in self.names]
         for name in self.names:
@@ -30,7 +34,13 @@ class Data:
             for name, is_rise in zip(self.names, self.is_rise, strict=True)
         ]
         """Of each column's quantity, among the states and observables."""
-        self.values = np.stack(list(own.values.values()), axis=1)
+        whole = np.stack(list(own.values.values()), axis=1)
+        self.replicates = whole.shape[-1]
+        self.values = whole.reshape(*whole.shape[:2], -1)
+        """By series, column and observation. The replicates at one time follow each other."""
+        self.observed_times = np.repeat(self.times, self.replicates)
+        self.stops = np.union1d(self.times, np.append(np.nan_to_num(own.since), 0.0) if any(self.is_rise) else [])
+        """The times at which a path is needed."""
         self.dim = None if own.regions is None else "series" if "region" in analysis.coords else "region"
         self._declare()
 
@@ -52,8 +62,8 @@ class Data:
 
     def _declare(self) -> None:
         analysis, own = self._analysis, self.observations
-        unit = f"days since {own.first_date}" if own.first_date else "period" if analysis.model.is_map else "time"
-        analysis.add_dimension("time", self.times, unit, "" if own.first_date else "t")
+        unit = f"{own.unit} since {own.origin}" if own.origin else "period" if analysis.model.is_map else "time"
+        analysis.add_dimension("time", self.times, unit, "" if own.origin else "t")
         for name in own.parameters:
             if name in analysis.controlled:
                 raise InputError(f"The parameter {name!r} is in both {analysis.controlled[name]} and data.")
@@ -63,23 +73,36 @@ class Data:
         else:
             analysis.settings = {name: analysis.checked_value(name, x[0]) for name, x in own.parameters.items()}
         dims, rows = ((self.dim, "time"), slice(None)) if self.dim else (("time",), 0)
+        further, replicates = ((REPLICATE,), slice(None)) if self.replicates > 1 else ((), 0)
+        if further:
+            analysis.add_dimension(REPLICATE, range(self.replicates))
         given = {
-            OBSERVED + name: (self.values[rows, k], self.label(k, "observed ", dims))
-            for k, name in enumerate(self.names)
+            OBSERVED + name: (values[rows][..., replicates], self.label(k, "observed ", (*dims, *further)))
+            for k, (name, values) in enumerate(own.values.items())
         }
         if any(self.is_rise):
             given[SINCE] = (own.since[rows], Variable("time from which a rise is counted", dims))
+        if own.dates is not None:
+            taken = (*analysis.parameters, *analysis.quantities, *analysis.coords)
+            given[DATES[DATES[0] in taken]] = (own.dates, Variable("date", ("time",)))
         analysis.given = given
+        if own.account:
+            analysis.attrs[ACCOUNT] = own.account
+
+    def place(self, series: int, column: int, observation: int) -> str:
+        return self.observations.place(self.names[column], series, *divmod(observation, self.replicates))
 
     @property
     def description(self) -> dict[str, Any]:
         """For the request that a result records. The values themselves are its coordinates."""
         own = self.observations
+        # A request in days is written as it always was, so that its store resumes.
         return {
             "columns": self.names,
             "regions": self.dim,
             "parameters": list(own.parameters),
-            "first_date": own.first_date,
+            "first_date": own.origin,
+            **({} if own.unit == "days" else {"unit": own.unit}),
             "digest": own.digest,
         }
 
@@ -94,4 +117,4 @@ class Data:
         if not any(self.is_rise):
             return Series(values, largest, None)
         previous = np.searchsorted(stops, np.nan_to_num(self.observations.since[index])).astype("int32")
-        return Series(values, largest, previous)
+        return Series(values, largest, np.repeat(previous, self.replicates, axis=1))

@@ -63,7 +63,8 @@ def models(name: str | None) -> None:
     parameters = [
         [
             key,
-            f"by {', '.join(p.dims)}" if p.shape else f"{p.default:.6g}",
+            (f"by {', '.join(p.dims)}" if p.shape else f"{p.default:.6g}")
+            + ", computed" * (key in model.initial_functions),
             p.interval,
             "policy" * (key in model.policies),
             p.description,

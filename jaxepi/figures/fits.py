@@ -10,8 +10,9 @@ from scipy import stats
 from jaxepi.categories import Status
 from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
+from jaxepi.inputs.data.headers import NEW
 from jaxepi.results.attributes import recorded_options
-from jaxepi.results.words import CURVE, DIAGRAM, FITTED, OBSERVED
+from jaxepi.results.words import CURVE, DIAGRAM, FITTED, OBSERVED, SINCE
 
 MOST_REGIONS = 9
 _Z, _CUT = stats.norm.ppf(0.975), stats.chi2.ppf(0.95, 1) / 2
@@ -90,7 +91,10 @@ def _draw_fit(axes: Axes, result: xr.Dataset, name: str) -> None:
     is_smooth = CURVE + name in result and DIAGRAM + "time" in result.dims
     prefix, time = (CURVE, result[DIAGRAM + "time"]) if is_smooth else (FITTED, result["time"])
     known = result[prefix + name].notnull().values
-    time, mean = time.values[known], result[prefix + name].values[known]
+    if not is_smooth and name.startswith(NEW) and SINCE in result.coords:
+        # Nothing has risen yet at time 0.
+        known = known & (result[SINCE] < result["time"]).values
+    time, mean = style.along_time(result, time.values[known]), result[prefix + name].values[known]
     error = result[f"{prefix}{name}_se"].values[known] if f"{prefix}{name}_se" in result else np.nan * mean
     if np.isfinite(error).any():
         if (scatter := _scatter(result, name, mean, error)) is not None:
@@ -99,7 +103,9 @@ def _draw_fit(axes: Axes, result: xr.Dataset, name: str) -> None:
         axes.fill_between(time, *band, color=style.tinted(style.BLUE, 0.4), lw=0, label="95% band of the fit")
     axes.plot(time, mean, color=style.BLUE, label="fit")
     data = result[OBSERVED + name]
-    axes.plot(data["time"], data, "o", ms=3.5 if data.count() < 40 else 2, color=style.INK, label="data", clip_on=False)
+    observed_at, values = style.along_time(result, data["time"].values), data.values.reshape(data.sizes["time"], -1)
+    points = np.repeat(observed_at, values.shape[1]), values.ravel()
+    axes.plot(*points, "o", ms=3.5 if data.count() < 40 else 2, color=style.INK, label="data", clip_on=False)
     axes.margins(x=0.01)
     if data.min() >= 0 and axes.get_ylim()[0] < 0 <= mean.min(initial=0):
         axes.set_ylim(bottom=0)

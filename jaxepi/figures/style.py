@@ -8,11 +8,13 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.mathtext import MathTextParser
 from matplotlib.typing import ColorType
+from scipy.interpolate import make_interp_spline
 
 from jaxepi.results.attributes import recorded_options
-from jaxepi.results.words import in_words
+from jaxepi.results.words import DATES, in_words
 
 # Okabe and Ito's palette.
 BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
@@ -26,6 +28,12 @@ BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
 )
 GREY, PALE, INK = "#8C8C8C", "#E3E3E3", "#1A1A1A"
 CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
+_DATE_FORMATS: dict[str, Any] = {
+    "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],
+    "zero_formats": ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"],
+}
+"""For ticks that are years, months, days, hours, minutes and seconds apart."""
 
 RC: dict[Any, Any] = {
     "font.size": 9,
@@ -125,7 +133,28 @@ def label(array: xr.DataArray) -> str:
     return plain(description) + (f"  {symbol(array)}" if "symbol" in array.attrs else "")
 
 
+def _dates(result: xr.Dataset) -> xr.DataArray | None:
+    """Of dated data with at least two times."""
+    dates = (result[name] for name in DATES if name in result.coords)
+    return next((x for x in dates if x.dtype.kind == "M" and x.dims == ("time",) and x.size > 1), None)
+
+
+def along_time(result: xr.Dataset, times: Any) -> Any:
+    """Times as an axis shows them: as dates, if the data had some."""
+    if (dates := _dates(result)) is None:
+        return times
+    known, first = np.unique(dates["time"].values, return_index=True)
+    line = make_interp_spline(known, dates.values[first].astype("datetime64[s]").astype(float), k=1)
+    seconds = line(np.asarray(times, float))
+    return np.round(seconds).astype("int64").astype("datetime64[s]")
+
+
 def label_time(axes: Axes, result: xr.Dataset) -> None:
+    if _dates(result) is not None:
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5, interval_multiples=False))
+        axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))
+        axes.set_xlabel("date")
+        return
     axes.set_xlabel(_time_label(result))
     if result.attrs["time_domain"] == "discrete":
         axes.locator_params("x", integer=True)
@@ -134,7 +163,7 @@ def label_time(axes: Axes, result: xr.Dataset) -> None:
 def _time_label(result: xr.Dataset) -> str:
     data = recorded_options(result).get("data") or {}
     if data.get("first_date"):
-        return f"days since {data['first_date']}"
+        return f"{data.get('unit', 'days')} since {data['first_date']}"
     return f"time  $t$  ({time_unit(result)})"
 
 

@@ -81,11 +81,51 @@ def by_name(parse: Parser) -> Parser:
                 raise InputError(f"{what} takes name=value, or a dict by name; got {shortened(flags)}.")
             for name, _, given in (flag.partition("=") for flag in flags):
                 if name.strip() in value:
-                    raise InputError(f"The parameter {name.strip()!r} is given twice in {what}.")
+                    raise InputError(f"The name {name.strip()!r} is given twice in {what}.")
                 value[name.strip()] = given
         return {name: parse(given, f"{what} {name}") for name, given in value.items()}
 
     return parse_each
+
+
+def by_column(parse: Parser) -> Parser:
+    """`by_name`, where one flag may hold several pairs: a=x,b=y."""
+
+    def parse_each(value: Any, what: str) -> dict[str, Any]:
+        flags = [value] if isinstance(value, str) else value
+        if isinstance(flags, list | tuple) and all(isinstance(flag, str) for flag in flags):
+            value = [pair for flag in flags for pair in re.split(r",(?=[^,=\[\]]+=)", flag)]
+        return {str(name): parsed for name, parsed in by_name(parse)(value, what).items()}
+
+    return parse_each
+
+
+def wanted_rows(value: Any, what: str) -> Any:
+    """A pair for a range, a list of values, or text, which is one or the other by what its column holds."""
+    if isinstance(value, slice):
+        return value.start, value.stop
+    if isinstance(value, Mapping):
+        if not value or value.keys() - {"start", "stop"}:
+            raise InputError(f"{what} takes values, or a range with start and stop; got {shortened(value)}.")
+        return value.get("start"), value.get("stop")
+    if isinstance(value, str) or (isinstance(value, tuple) and len(value) == 2):
+        return value
+    if not (values := list(value) if hasattr(value, "__iter__") and getattr(value, "shape", None) != () else [value]):
+        raise InputError(f"{what} is empty, so no row would be left.")
+    return values
+
+
+def format_of_dates(value: Any, what: str) -> str:
+    if not re.search("%[YyG]", written := text(value, what)):
+        raise InputError(f"{what} needs a year, as in %d/%m/%Y; got {shortened(value)}.")
+    return written
+
+
+def decimal_mark(value: Any, what: str) -> str:
+    marks = {".": ".", "point": ".", ",": ",", "comma": ","}
+    if (word := text(value, what).strip().casefold()) not in marks:
+        raise InputError(f"{what} must be '.' or ','; got {shortened(value)}.")
+    return marks[word]
 
 
 def dates(value: Any, what: str) -> list[float]:

@@ -10,15 +10,13 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.text import decode, read_bytes
 
-MAX_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 500_000_000
 MAX_ROWS = 2_000_000
-MAX_COLUMNS = 1_000
 HEADER_WITHIN = 100
 _NUMERIC = r"[+-]?[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)? ?%?"
 
@@ -28,12 +26,30 @@ Recogniser = Callable[[Sequence[Any]], int]
 """How many cells of a row are names that the reader looks for."""
 _SNIFFED, _SNIFFED_OF_LINE = 100_000, 10_000
 """How much of a file is read to guess its encoding and its delimiter."""
+_SPLIT_AT_ONCE = 1 << 20
+"""Characters."""
+
+
+class SizeLimits(NamedTuple):
+    size: int
+    columns: int
+
+    def check(self, source: object, rows: int, columns: int) -> None:
+        if rows > MAX_ROWS or columns > self.columns:
+            raise InputError(f"{source} is past the limit of {MAX_ROWS:,} rows and {self.columns:,} columns.")
+
+
+WHOLE_TABLE, SIEVED_TABLE = SizeLimits(100_000_000, 1_000), SizeLimits(1_000_000_000, 16_384)
+"""For a table that is used whole, and for one of which only some rows and columns are kept."""
 
 
 @dataclass
 class Sheet:
     source: str
-    rows: list[Row]
+    top: list[Row]
+    """The first rows that hold anything, without their empty ends. The header is among them."""
+    rest: Iterable[Row] = ()
+    """The others as they stand, which can be gone through once."""
     delimiter: str = ""
     may_lack_first_header: bool = False
 
@@ -45,10 +61,20 @@ class Share:
     value: float
 
 
-def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
+@dataclass(frozen=True)
+class Formula:
+    """One whose value the workbook does not hold."""
+
+    text: str
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def from_file(name: str, encoding: str | None, recognise: Recogniser, limits: SizeLimits) -> Sheet:
     file, _, tab = name.partition("#") if re.search(r"\.xls[xm]#", name, re.IGNORECASE) else (name, "", "")
     path = Path(file).expanduser()
-    content = read_bytes(path, MAX_BYTES, "table")
+    content = read_bytes(path, limits.size, "table")
     if content.startswith(b"PK\x03\x04"):
         return _from_workbook(content, path, tab, recognise)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -59,20 +85,36 @@ def from_file(name: str, encoding: str | None, recognise: Recogniser) -> Sheet:
         return _best_delimiter(text, recognise)[0] > _best_delimiter(western, recognise)[0]
 
     text = decode(content, path, encoding, is_greek)
-    check_size(path, text.count("\n") - HEADER_WITHIN, 0)
+    if limits == WHOLE_TABLE:
+        limits.check(path, text.count("\n") - HEADER_WITHIN, 0)
     delimiter = _best_delimiter(text, recognise)[1]
+    return sheet_of(str(path), _split(text, delimiter, path), delimiter, _lacks_first_header(text, delimiter))
+
+
+def sheet_of(source: str, rows: Iterable[list[Any]], delimiter: str = "", may_lack_first_header: bool = False) -> Sheet:
+    numbered = enumerate(rows, 1)
     return Sheet(
-        str(path), _filled(_split(text, delimiter, path), path), delimiter, _lacks_first_header(text, delimiter)
+        source, list(itertools.islice(filled(numbered), HEADER_WITHIN)), numbered, delimiter, may_lack_first_header
     )
 
 
 def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
-    lines = _tight(text, delimiter).split("\n")
-    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True)
+    line = ""
+
+    def lines() -> Iterator[str]:
+        nonlocal line
+        start = 0
+        while start < len(text):
+            stop = text.find("\n", start + _SPLIT_AT_ONCE) + 1 or len(text)
+            for line in io.StringIO(_tight(text[start:stop], delimiter)):  # noqa: UP028
+                yield line
+            start = stop
+
+    reader = csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         for row in reader:
             # That is how pandas writes NaN in a table of one column.
-            yield [math.nan] if lines[reader.line_num - 1] == '""' and row == [""] else _uncommented(row, delimiter)
+            yield [math.nan] if row == [""] and line.rstrip("\n") == '""' else _uncommented(row, delimiter)
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}, is not valid CSV: {error}. Check its quotes.") from None
 
@@ -126,54 +168,70 @@ def _lacks_first_header(text: str, delimiter: str) -> bool:
 
 
 def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) -> Sheet:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            titles, pages = _pages(content, path, tab)
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"Cannot read {path} as an xlsx workbook: {error}.") from error
+    if not pages:
+        raise InputError(f"{path} has no sheet {tab!r}. Its sheets are {', '.join(titles)}.")
+    sheets = {title: sheet_of(f"{path}, sheet {title!r}", rows) for title, rows in pages.items()}
+    tables = [title for title, sheet in sheets.items() if any(recognise(row) for _, row in sheet.top)]
+    if len(tables) > 1:
+        raise InputError(f"{path} has tables on the sheets {', '.join(tables)}. Name one: {path.name}#{tables[0]}.")
+    return sheets[(tables or list(sheets))[0]]
+
+
+def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, list[list[Any]]]]:
+    """The titles of all sheets, and the rows of the one that is named or of all that are visible."""
     import openpyxl
 
-    def value(cell: Any) -> Any:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
+            raise InputError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB.")
+        parts = [name for name in archive.namelist() if name.endswith(".xml")]
+        has_formulas = any(re.search(rb"[<:]f[ >]", archive.read(name)) for name in parts if "worksheets/" in name)
+        # A program that calculates nothing may write 0 for each formula, and ask the spreadsheet to do so.
+        is_stale = any(b'fullCalcOnLoad="1"' in archive.read(name) for name in parts if name.endswith("workbook.xml"))
+
+    def value(cell: Any, written: Any) -> Any:
+        if written.data_type == "f" and cell.data_type == "n" and (cell.value is None or (is_stale and not cell.value)):
+            return Formula(str(getattr(written.value, "text", written.value)))
         is_share = (
             cell.data_type == "n" and cell.value is not None and "%" in re.sub(r'".*?"|\\.', "", cell.number_format)
         )
         return Share(cell.value) if is_share else cell.value
 
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
-                raise InputError(f"{path} unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB.")
-        with warnings.catch_warnings(action="ignore"):
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheets = {}
-            for page in book.worksheets:
-                if page.title == tab or (not tab and page.sheet_state == "visible"):
-                    page.reset_dimensions()
-                    sheets[page.title] = _filled(([*map(value, row)] for row in page.iter_rows()), path)
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"Cannot read {path} as an xlsx workbook: {error}.") from error
-    if not sheets:
-        raise InputError(f"{path} has no sheet {tab!r}. Its sheets are {', '.join(book.sheetnames)}.")
-    tables = [title for title, rows in sheets.items() if any(recognise(row) for _, row in rows[:HEADER_WITHIN])]
-    if len(tables) > 1:
-        raise InputError(f"{path} has tables on the sheets {', '.join(tables)}. Name one: {path.name}#{tables[0]}.")
-    title = (tables or list(sheets))[0]
-    return Sheet(f"{path}, sheet {title!r}", sheets[title])
+    def rows(book: Any, title: str) -> Iterator[Any]:
+        book[title].reset_dimensions()
+        for number, row in enumerate(book[title].iter_rows()):
+            SIEVED_TABLE.check(path, number - HEADER_WITHIN, len(row))
+            yield row
+
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
+    pages = {}
+    for page in book.worksheets:
+        if page.title == tab or (not tab and page.sheet_state == "visible"):
+            own = rows(book, page.title)
+            pairs = zip(own, rows(formulas, page.title), strict=True) if formulas else ((row, row) for row in own)
+            pages[page.title] = [[*map(value, *pair)] for pair in pairs]
+    return book.sheetnames, pages
 
 
 def is_empty(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip(" \t\n\xa0\u200b\ufeff\u3000"))
 
 
-def _filled(rows: Iterable[list[Any]], path: Path) -> list[Row]:
-    """The rows that hold anything, without their empty ends."""
-    kept = []
-    for number, row in zip(itertools.count(1), rows):
-        while row and is_empty(row[-1]):
-            row.pop()
-        check_size(path, number - HEADER_WITHIN, len(row))
-        if row:
-            kept.append((number, row))
-    return kept
+def trimmed(row: list[Any]) -> list[Any]:
+    """Without its empty end."""
+    while row and is_empty(row[-1]):
+        row.pop()
+    return row
 
 
-def check_size(source: object, rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or columns > MAX_COLUMNS:
-        raise InputError(f"{source} is past the limit of {MAX_ROWS:,} rows and {MAX_COLUMNS:,} columns.")
+def filled(rows: Iterable[Row]) -> Iterator[Row]:
+    """Those that hold anything, trimmed."""
+    return ((number, row) for number, row in rows if trimmed(row))

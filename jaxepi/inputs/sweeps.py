@@ -41,7 +41,14 @@ def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
             and (name in ("points", "data") or "=" not in given)
         ):
             top[name] = str(path.parent / Path(given).expanduser())
+    if isinstance(rows := top.get("where"), dict):
+        top["where"] = {name: tuple(x) if _is_pair_of_dates(x) else x for name, x in rows.items()}
     return top
+
+
+def _is_pair_of_dates(value: Any) -> bool:
+    """TOML has no tuples, and nobody fits two days."""
+    return isinstance(value, list) and len(value) == 2 and all(re.match(r"\d{4}-W?\d\d", str(x)) for x in value)
 
 
 def _has_greek_key(text: str) -> bool:

@@ -60,7 +60,8 @@ def check_closed_forms(system: System) -> None:
     """Refuse a closed form that is no equilibrium at the defaults or at seeded calibrations around them."""
     model, random, count = system.model, np.random.default_rng(0), _CALIBRATIONS
     cells = {}
-    for name, parameter in model.parameters.items():
+    for name in model.defaults:
+        parameter = model.parameters[name]
         shape, default = (count, *parameter.shape), np.asarray(parameter.default, float)
         # An array is scaled as a whole, since its closed form may rest on its pattern, such as symmetry.
         shifts, factors = (

@@ -31,7 +31,7 @@ def find_clocks(
     def equations(states: tuple[AnyArray, ...], p: Parameters) -> tuple[Array, ...]:
         return tuple(advance(dict(zip(model.states, states, strict=True)), p).values())
 
-    start = tuple(np.asarray(state.default, float) for state in model.states.values())
+    start = tuple(np.asarray(state.value, float) for state in model.states.values())
     p, clocks = at_time(model.defaults, 0.0), {}
     inputs = dependencies(jax.make_jaxpr(equations)(start, p))
     for k, (name, state) in enumerate(model.states.items()):

@@ -62,7 +62,7 @@ class Equations:
             self.blocks[name] = Block(len(self.states), state.shape, state.dims)
             self.states += tuple(model.dimensions.elements(name, state.dims))
         self.domains: tuple[Interval, ...] = self.by_element([state.interval for state in model.states.values()])
-        self.defaults = np.concatenate([np.ravel(state.default) for state in model.states.values()]).astype(float)
+        self.defaults = np.concatenate([np.ravel(state.value) for state in model.states.values()]).astype(float)
         """The model's own initial values."""
         self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
         self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
@@ -139,7 +139,7 @@ class Equations:
     def _as_read(self, z: Point, p: Parameters) -> dict[str, AnyArray]:
         """The states by name, with the clocks set and the time among them."""
         time, named = p.get(TIME, LATE), self.named(z)
-        named |= {name: p[INITIAL + name] + rate * time for name, rate in self.clocks.items()}
+        named |= {name: self._initial_value(name, p) + rate * time for name, rate in self.clocks.items()}
         return named if "t" in named else {**named, "t": time}
 
     def reads_time(self, function: Callable[..., Any]) -> bool:
@@ -206,12 +206,27 @@ class Equations:
         return {name: _real(x, self.blocks[name].shape, f"the value for {name!r}") for name, x in result.items()}
 
     def initial_by_name(self, p: Parameters) -> dict[str, AnyArray]:
-        return {
-            name: jnp.asarray(
-                whole_parameter(self.model, p, INITIAL + name) if INITIAL + name in p else state.default, float
-            )
-            for name, state in self.model.states.items()
-        }
+        return {name: jnp.asarray(self._initial_value(name, p), float) for name in self.model.states}
+
+    def _initial_value(self, state: str, p: Parameters) -> AnyArray:
+        if INITIAL + state not in p and INITIAL + state not in self.model.initial_functions:
+            return self.model.states[state].value  # type: ignore[no-any-return]
+        with _EDITION(self._edition):
+            return whole_parameter(self.model, p, INITIAL + state)
+
+    @cached_property
+    def initial_inputs(self) -> frozenset[str]:
+        """The parameters that the functions among the initial values read."""
+        p, states = self.model.defaults, [name.removeprefix(INITIAL) for name in self.model.initial_functions]
+        if not states:
+            return frozenset()
+
+        def computed(*values: AnyArray) -> list[AnyArray]:
+            return [self._initial_value(state, dict(zip(p, values, strict=True))) for state in states]
+
+        with jax.enable_x64(True):
+            inputs = frozenset[int]().union(*dependencies(jax.make_jaxpr(computed)(*p.values())))
+        return frozenset(name for k, name in enumerate(p) if k in inputs)
 
     def initial(self, p: Parameters) -> tuple[Scalar, ...]:
         return self.like((), self.initial_by_name(p))
@@ -297,6 +312,8 @@ class Equations:
             return lambda z, p: self.closed_form(name, p)
 
         yield "step" if self.is_map else "field", self.advance
+        for name, function in model.initial_functions.items():
+            yield f"function for {name}", of_model(function, False)
         for name in model.equilibria:
             yield f"equilibrium {name!r}", closed_form(name)
         for name, quantity in model.observables.items():

@@ -12,6 +12,7 @@ from typing import Any, Self
 from jaxepi.categories import Outcome, Regime
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.arrays import Dimensions, is_element, is_numeric, real_values, split_element
+from jaxepi.modelling.initial_values import at_defaults
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.labels import has_labels
 
@@ -28,6 +29,7 @@ class Parameter:
 
     The value is a number or an array. `dims` name an array's dimensions, and the domain holds for each element.
     An array that has labels, as a dict or an object of pandas or xarray, is matched to the model's `coords` by them.
+    An initial value may also be a function of `p`.
     """
 
     default: Any
@@ -38,17 +40,20 @@ class Parameter:
     interval: Interval = field(init=False, repr=False, compare=False)
     labelled: Any = field(init=False, repr=False, compare=False)
     """The default as it was given, if that has labels. A model puts it in the order of its own."""
+    value: Any = field(init=False, repr=False, compare=False)
+    """The default. Of a function, a model sets it to the value at its own defaults."""
 
     def __post_init__(self) -> None:
         given = self.default
         object.__setattr__(self, "dims", as_names(self.dims))
-        object.__setattr__(self, "default", real_values(given, self.dims))
+        object.__setattr__(self, "default", given if callable(given) else real_values(given, self.dims))
+        object.__setattr__(self, "value", math.nan if callable(given) else self.default)
         object.__setattr__(self, "labelled", copy.deepcopy(given) if has_labels(given) else None)
         object.__setattr__(self, "interval", Interval.parse(self.domain))
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return getattr(self.default, "shape", ())
+        return getattr(self.value, "shape", ())
 
 
 @dataclass(frozen=True)
@@ -120,7 +125,8 @@ class Model:
     Verbs read a model as it stands when they are called, with the globals and arrays that its functions use.
 
     Args:
-        states: initial values, as numbers, arrays or `Parameter`s. Each is the parameter `init_<state>` too.
+        states: initial values, as numbers, arrays, functions of `p` or `Parameter`s. Each is the parameter
+            `init_<state>` too. A function follows the parameters, unless a request gives that one a value.
         parameters: defaults, as numbers, arrays or `Parameter`s.
         coords: the labels along each dimension of the arrays.
         infected: the states that are all 0 where there is no disease.
@@ -185,11 +191,16 @@ class Model:
         self.cycling = dict(cycling or {})
         self.period = self._checked_period(period)
         self._check()
-        self.dimensions = Dimensions(coords or {}, {**self.states, **self.parameters}, f"model {self.name!r}")
+        self.initial_functions = {INITIAL + key: x.default for key, x in self.states.items() if callable(x.default)}
+        """By the name of the parameter that each stands for."""
+        given = {key: x for key, x in {**self.states, **self.parameters}.items() if not callable(x.default)}
+        self.dimensions = Dimensions(coords or {}, given, f"model {self.name!r}")
         for group in (self.states, self.parameters):
             for key, entry in group.items():
-                if entry.shape:
+                if key in given and entry.shape:
                     group[key] = self._along_dimensions(key, entry)
+        self.states |= self._computed_states()
+        self._check_values()
         self._initial = {name: (x, _as_initial(name, x)) for name, x in self.states.items() if name not in self.jump}
         """Each state and its initial value's parameter as they were made, which shows an edit to either."""
         self.parameters |= {INITIAL + name: initial for name, (_, initial) in self._initial.items()}
@@ -227,7 +238,11 @@ class Model:
         """All that it was given."""
         groups = (self.equilibria, self.observables, self.thresholds, self.objectives)
         parts = [part for group in groups for entry in group.values() for part in vars(entry).values()]
-        return [part for part in (self.equations, self.incidence, *parts) if callable(part)]
+        return [
+            part
+            for part in (self.equations, self.incidence, *self.initial_functions.values(), *parts)
+            if callable(part)
+        ]
 
     @property
     def is_map(self) -> bool:
@@ -235,7 +250,9 @@ class Model:
 
     @property
     def defaults(self) -> dict[str, Any]:
-        return {name: entry.default if entry.shape else float(entry.default) for name, entry in self.parameters.items()}
+        """An initial value that is a function has none."""
+        own = {name: entry for name, entry in self.parameters.items() if name not in self.initial_functions}
+        return {name: entry.default if entry.shape else float(entry.default) for name, entry in own.items()}
 
     @property
     def equilibrium_names(self) -> tuple[str, ...]:
@@ -261,7 +278,9 @@ class Model:
         for name, entry in (given or {}).items():
             if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name) or name[0] == "_":
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, is not a usable Python name.")
-            shorthand = is_numeric(entry) if kind is Parameter else callable(entry)
+            if group == "parameters" and callable(getattr(entry, "default", entry)):
+                raise InputError(f"The parameter {name!r} of model {self.name!r} is a function. Only a state may be.")
+            shorthand = callable(entry) or (kind is Parameter and is_numeric(entry))
             if not (shorthand or isinstance(entry, kind)):
                 wanted = f"{'number, an array' if kind is Parameter else 'function'} or a jaxepi.{kind.__name__}"
                 raise InputError(f"{name!r}, among the {group} of model {self.name!r}, must be a {wanted}.")
@@ -274,6 +293,19 @@ class Model:
         if entry.labelled is None:
             return replace(entry, dims=dims)
         return replace(entry, default=self.dimensions.aligned(entry.labelled, dims, what, is_default=True), dims=dims)
+
+    def _computed_states(self) -> dict[str, Parameter]:
+        """Those whose initial value is a function, each with its value at the defaults."""
+        if not self.initial_functions:
+            return {}
+        known = self.parameters | {INITIAL + name: state for name, state in self.states.items()}
+        values, states = at_defaults(known, self.dimensions, self.name), {}
+        for name, state in self.states.items():
+            if callable(state.default):
+                value = values[INITIAL + name]
+                states[name] = replace(state, dims=self.dimensions.of(name, getattr(value, "shape", ()), state.dims))
+                object.__setattr__(states[name], "value", value)
+        return states
 
     def _initial_values_in_states(self, arguments: Mapping[str, Any]) -> dict[str, dict[str, Parameter]]:
         """An initial value stands both as a state and as a parameter. Whichever of the two was changed counts."""
@@ -299,10 +331,6 @@ class Model:
     def _check(self) -> None:
         if not self.states:
             raise InputError(f"Model {self.name!r} has no states.")
-        if (count := sum(math.prod(state.shape) for state in self.states.values())) > MAX_STATES:
-            raise InputError(
-                f"Model {self.name!r} has {count:,} states, with the elements of arrays. The limit is {MAX_STATES}."
-            )
         if not (isinstance(self.max_equilibria, int) and 1 <= self.max_equilibria <= MAX_EQUILIBRIA):
             raise InputError(
                 f"max_equilibria must be a whole number from 1 to {MAX_EQUILIBRIA}; got {self.max_equilibria!r}."
@@ -315,12 +343,18 @@ class Model:
             raise InputError(f"Model {self.name!r} cannot call a parameter 'next', which stands for the next period.")
         if taken := set(self.equilibria) & {*Regime.words(), *Outcome.words()}:
             raise InputError(f"Model {self.name!r} cannot call an equilibrium {taken.pop()!r}: results use that word.")
-        for name, entry in {**self.states, **self.parameters}.items():
-            for value in entry.default.flat if entry.shape else [entry.default]:
-                if not entry.interval.contains(value):
-                    raise InputError(f"The default {name} = {value} lies outside its domain {entry.interval}.")
         if self.incidence is not None and not (self.infected and callable(self.incidence)):
             raise InputError(f"incidence must be a function of (z, p), and model {self.name!r} must name its infected.")
+
+    def _check_values(self) -> None:
+        if (count := sum(math.prod(state.shape) for state in self.states.values())) > MAX_STATES:
+            raise InputError(
+                f"Model {self.name!r} has {count:,} states, with the elements of arrays. The limit is {MAX_STATES}."
+            )
+        for name, entry in {**self.states, **self.parameters}.items():
+            for value in entry.value.flat if entry.shape else [entry.value]:
+                if not entry.interval.contains(value):
+                    raise InputError(f"The default {name} = {value} lies outside its domain {entry.interval}.")
 
     def _check_references(self) -> None:
         self._known("state", [*self.jump, *self.infected], self.states)
@@ -366,11 +400,11 @@ _ARGUMENTS = tuple(inspect.signature(Model).parameters)
 
 def _as_initial(name: str, state: Parameter) -> Parameter:
     symbol = f"{state.symbol}(0)" if state.symbol else ""
-    return replace(state, description=f"initial {state.description or name}", symbol=symbol)
+    return replace(state, default=state.value, description=f"initial {state.description or name}", symbol=symbol)
 
 
 def _values(entry: Parameter) -> Any:
-    return entry.default.tolist() if entry.shape else entry.default
+    return entry.value.tolist() if entry.shape else entry.value
 
 
 def numbered(name: str, count: int) -> list[str]:

@@ -52,6 +52,15 @@ class Probe:
     def jacobian(self, z: Float[np.ndarray, " state"], p: Parameters) -> Float[np.ndarray, "state state"]:
         return on_cpu(_jacobian, self, z, p)
 
+    def initial(self, varied: Parameters, fixed: Parameters, count: int) -> Float[np.ndarray, "cell state"]:
+        """The initial values of cells. Two sizes of call serve for any number."""
+        if not varied:
+            return np.repeat(on_cpu(_initial, self, {}, fixed, np.zeros(1)), count, axis=0)
+        size = _AT_ONCE if count <= _AT_ONCE**2 else _AT_ONCE**2 * 16
+        parts = (np.arange(start, start + size) % count for start in range(0, count, size))
+        own = [on_cpu(_initial, self, {name: x[at] for name, x in varied.items()}, fixed, at) for at in parts]
+        return np.concatenate(own)[:count]
+
     def calibration(self, fixed: Parameters, free: Iterable[str], seed: int) -> Parameters:
         """The `fixed` values, with nothing special about the `free` ones, which may be elements of arrays."""
         model, random = self.equations.model, np.random.default_rng(seed)
@@ -60,7 +69,7 @@ class Probe:
             array, index = (name, ()) if name in model.parameters else model.element(name)
             entry = model.parameters[array]
             p[name] = _generic(entry, np.asarray(entry.default, float)[index], random)
-        p = {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters}
+        p = {name: np.asarray(whole_parameter(model, p, name, np), float) for name in model.parameters if name in p}
         return at_time(p, np.asarray(_TIMES[seed % len(_TIMES)])) if self.equations.depends_on_time else p
 
     def points(self, least: np.ndarray, most: np.ndarray, count: int, seed: int) -> SampledStates:
@@ -91,6 +100,11 @@ def _generic(entry: Parameter, value: np.ndarray, random: np.random.Generator) -
 
 def _bounded_residuals(probe: Probe, points: Float[Array, "point state"], p: Parameters) -> tuple[Array, Array]:
     return jax.vmap(lambda z: with_round_off(lambda arguments: probe.equations.residual(*arguments), (z, p)))(points)
+
+
+def _initial(probe: Probe, varied: Parameters, fixed: Parameters, lanes: Array) -> Array:
+    equations = probe.equations
+    return jax.vmap(lambda own, _: equations.joined(equations.initial_by_name({**fixed, **own})))(varied, lanes)
 
 
 def _jacobian(probe: Probe, z: Float[Array, " state"], p: Parameters) -> Array:

@@ -10,28 +10,35 @@ import xarray as xr
 from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.categories import Status
 from jaxepi.errors import InputError
+from jaxepi.inputs.data.observations import Observations
 from jaxepi.inputs.names import candidates
-from jaxepi.inputs.observations import Observations
 from jaxepi.inputs.options import by_name
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
+from jaxepi.modelling.namespace import is_computed
 from jaxepi.results.attributes import recorded_options, recorded_parameters, recorded_request
 from jaxepi.results.files import open_result
-from jaxepi.results.words import OBSERVED, SINCE
+from jaxepi.results.words import ACCOUNT, DATES, OBSERVED, REPLICATE, SINCE
 
 
 def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Observations:
     times, dim = result["time"].values, described["regions"]
 
     def by_series(name: str) -> np.ndarray:
-        return result[name].transpose(..., "time").values.reshape(-1, len(times))
+        array = result[name].variable
+        array = array.set_dims({**array.sizes, REPLICATE: array.sizes.get(REPLICATE, 1)})
+        return array.transpose(..., "time", REPLICATE).values.reshape(-1, len(times), array.sizes[REPLICATE])
 
     values = {name: by_series(OBSERVED + name) for name in described["columns"]}
-    since = by_series(SINCE) if SINCE in result.coords else np.zeros_like(next(iter(values.values())))
+    since = (by_series(SINCE) if SINCE in result.coords else np.zeros_like(next(iter(values.values()))))[..., 0]
     fixed = recorded_parameters(result)
     parameters = {name: np.ravel(result[name] if dim else fixed[name]) for name in described["parameters"]}
     regions = np.ravel(result[dim].values).astype(object) if dim else None
-    return Observations(times, values, since, regions, parameters, described["first_date"])
+    dates = next(
+        (result[name].values for name in DATES if name in result.coords and result[name].dtype.kind == "M"), None
+    )
+    origin, unit, account = described["first_date"], described.get("unit", "days"), result.attrs.get(ACCOUNT, "")
+    return Observations(times, values, since, regions, parameters, origin, unit, dates, account)
 
 
 def with_fits_as_distributions(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -57,7 +64,8 @@ def inherited(analysis: ModelAnalysis, fixed: Mapping[str, Any]) -> dict[str, An
     known = {name: x for name, x in fixed.items() if split_element(name)[0] in analysis.model.parameters}
     own = {candidates(name, analysis.parameters)[0]: x for name, x in known.items()}
     values = {name: analysis.checked_value(name, x) for name, x in own.items() if name not in analysis.controlled}
-    if changed := [name for name, x in values.items() if np.any(x != analysis.parameters[name].default)]:
+    defaults = {name: analysis.parameters[name].default for name in values if not is_computed(analysis.model, (), name)}
+    if changed := [name for name, x in values.items() if np.any(x != defaults.get(name))]:
         log.info(f"{', '.join(changed)}: as in the fit, unless this request sets them.")
     return {name: values[name] for name in changed}
 

@@ -13,31 +13,20 @@ from jaxepi.inputs.options import number_or_array
 from jaxepi.inputs.points import Points, read_points
 from jaxepi.inputs.sampling import describe_distribution, draw_sample
 from jaxepi.logs import log
-from jaxepi.modelling.arrays import is_element
-from jaxepi.modelling.model import Parameter
 
 MAX_CELLS = 10**13
 POINT = "point"
-
-
-def default_values(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
-    return {
-        name: entry.default if entry.shape else float(entry.default)
-        for name, entry in parameters.items()
-        if not is_element(name)
-    }
 
 
 def build_grid(
     analysis: ModelAnalysis, options: Mapping[str, Any], inherited: Mapping[str, Any]
 ) -> tuple[Grid, dict[str, Any]]:
     """The grid, and the part of the request that describes it. `inherited` values replace the model's defaults."""
-    parameters = analysis.parameters
     vary, fix = (analysis.by_parameter(options.get(key, {}), key) for key in ("vary", "fix"))
     fix = {name: number_or_array(analysis.aligned(name, value), f"fix {name}") for name, value in fix.items()}
     points, request = _points(analysis, options)
     _check_roles(analysis, {"vary": vary, "fix": fix, "points or sample": points.columns if points else {}})
-    values = {**default_values(parameters), **inherited, **analysis.settings}
+    values = {**analysis.defaults, **inherited, **analysis.settings}
     values |= {name: analysis.checked_value(name, value) for name, value in fix.items()}
     axes = [*analysis.own_axes, *(analysis.axis(name, {name: values}) for name, values in vary.items())]
     if points:

@@ -141,7 +141,7 @@ class Study:
             attrs["time_unit"] = self.model.time_unit
         if self.model.dimensions.labels:
             attrs["array_dims"] = " ".join(self.model.dimensions.labels)
-        return attrs
+        return attrs | self.analysis.attrs
 
     def estimate(self) -> CostEstimate:
         job, progress = Job(self.analysis, self.grid, self.attrs), Progress(self.grid.size, 0)
@@ -171,7 +171,8 @@ class Study:
                 sink = stack.enter_context(store.opened(job, self.destination, chunks, self.overwrite))
                 self._fill(job, sink, sink.unfinished(), workforce)
                 release_freed_memory()
-                return files.open_result(self.destination.text)
+                self.analysis.remark(stored := files.open_result(self.destination.text))
+                return stored
             memory = Memory(job, chunks)
             self._fill(job, memory, range(len(chunks)), workforce)
         dataset = memory.dataset

@@ -44,8 +44,10 @@ def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
 
     def outline(array: xr.DataArray, whole: bool) -> dict[str, Any]:
         attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
-        entry = {"dims": array.dims, "dtype": array.dtype.str, "attrs": attrs}
-        return {**entry, "data": array.values.tolist()} if whole else entry
+        entry: dict[str, Any] = {"dims": array.dims, "dtype": array.dtype.str, "attrs": attrs}
+        if whole:
+            entry["data"] = (array.values.astype(str) if array.dtype.kind == "M" else array.values).tolist()
+        return entry
 
     description = {
         "attrs": dataset.attrs,

@@ -13,6 +13,8 @@ from jaxepi.results.locations import Location
 from jaxepi.version import FORMAT_VERSION
 
 SUFFIXES = (".nc", ".zarr", ".csv")
+_DATES = xr.coders.CFDatetimeCoder(time_unit="s")
+"""Nanoseconds would not reach back to the plague of 1665."""
 
 
 def sidecar(location: Location) -> Location:
@@ -69,9 +71,9 @@ def _read(location: Location) -> xr.Dataset:
 
         # Zarr would take a folder with "::" in its name for a chain of URLs.
         store: Any = LocalStore(location.text, read_only=True) if location.is_local else location.text
-        return xr.open_dataset(store, engine="zarr", cache=False)
+        return xr.open_dataset(store, engine="zarr", cache=False, decode_times=_DATES)
     if location.suffix == ".nc":
         source = location.text if location.is_local else io.BytesIO(location.fs.cat_file(location.text))
-        return xr.load_dataset(source, engine="h5netcdf")
+        return xr.load_dataset(source, engine="h5netcdf", decode_times=_DATES)
     with location.fs.open(location.text) as stream:
         return csv_format.read(stream, location.fs.cat_file(sidecar(location).text))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxepi.categories import Reason
-from jaxepi.results.words import LIMIT, NOT_MET
+from jaxepi.results.words import LIMIT, MISFIT, NOT_MET, TOTAL_FALLS
 
 _CURES = {
     Reason.NOT_ISOLATED: "An equilibrium lies on a line of them. It is the point that the initial values lead to.",
@@ -44,6 +44,10 @@ _CURES = {
     Reason.DATA_IMPOSSIBLE: "The model expects no case, or fewer, where there are some. Check its initial values.",
     Reason.TOO_FEW_OBSERVATIONS: "The series has no more observations than there are things to estimate.",
 }
+_CURES_OF_FITS = {
+    MISFIT: "The data lie far from the fit. Check what the columns count, the time_unit, origin and initial values.",
+    TOTAL_FALLS: "A column falls, though its state only adds up. If it counts new cases, put new_ before its name.",
+}
 
 
 def cure(word: str, attrs: Mapping[str, Any]) -> str:
@@ -54,4 +58,4 @@ def cure(word: str, attrs: Mapping[str, Any]) -> str:
         return (
             f"No policy was found that meets {word.removesuffix(NOT_MET)} with the rest. Loosen it, or widen the box."
         )
-    return _CURES.get(Reason.__members__.get(word.upper(), Reason.NONE), "")
+    return _CURES_OF_FITS.get(word) or _CURES.get(Reason.__members__.get(word.upper(), Reason.NONE), "")

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 import zarr
 from numcodecs import Blosc
 from zarr.codecs import BloscCodec
@@ -51,6 +52,8 @@ class Store:
     claim: Claim
     chunks: Chunks
     variables: dict[str, Variable]
+    codes: dict[str, np.ndarray]
+    """For each category whose words the store has in another order, its codes for ours."""
     external: bool = True
 
     def prepare(self) -> None:
@@ -70,6 +73,7 @@ class Store:
 
     def _write(self, name: str, region: Region, values: np.ndarray) -> None:
         variable, own = self.variables[name], values.shape[1:]
+        values = self.codes[name][values] if name in self.codes else values
         dtype, values = np.dtype(variable.dtype).newbyteorder("<"), values.reshape(extent(region) + own)
         if extent(region) != self.chunks.block:
             # Zarr stores a chunk at the edge as large as any other.
@@ -123,7 +127,18 @@ def opened(job: Job, location: Location, chunks: Chunks, overwrite: bool) -> Ite
                 _upload(folder, location)
         # A store that an earlier release began goes on without the variables that are newer.
         variables = {name: x for name, x in job.analysis.variables.items() if fs.exists(f"{location}/{name}/{_ROOT}")}
-        yield Store(claim, chunks, variables)
+        yield Store(claim, chunks, variables, _stored_codes(location, variables))
+
+
+def _stored_codes(location: Location, variables: dict[str, Variable]) -> dict[str, np.ndarray]:
+    """A word that is newer than the store is written as the first, such as the reason `none`."""
+    codes = {}
+    for name, variable in variables.items():
+        if variable.words:
+            attributes = json.loads(location.fs.cat_file(f"{location}/{name}/{_ROOT}"))["attributes"]
+            if (stored := tuple(attributes["flag_meanings"].split())) != variable.words:
+                codes[name] = np.array([stored.index(word) if word in stored else 0 for word in variable.words])
+    return codes
 
 
 def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Location) -> Chunks:
@@ -173,6 +188,8 @@ def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: dict[str, Any
             group = zarr.create_group(folder, zarr_format=3, attributes={**attrs, **linked})
             for name, array in template.variables.items():
                 is_data = name in variables
+                if array.dtype.kind == "M":
+                    array = xr.coders.CFDatetimeCoder().encode(array)
                 stored = group.create_array(
                     str(name),
                     shape=array.shape,

@@ -13,7 +13,7 @@ from jaxepi.results.attributes import recorded_options, recorded_request
 from jaxepi.results.parts import tidied
 from jaxepi.results.reasons import cure
 from jaxepi.results.regimes import NONE_OR_MARGINAL, without_attractor
-from jaxepi.results.words import in_words, is_category
+from jaxepi.results.words import ACCOUNT, in_words, is_category
 
 _CELLS_AT_ONCE = 1 << 22
 _COUNTED = ("status", "regime", "outcome", "kind")
@@ -36,6 +36,8 @@ class Summary:
     """For a fit: in how many cells the data do not settle each estimate."""
     unattracted: dict[str, int] | None = None
     """The cells of the regime `none` that are `marginal`, or have an unstable `spiral`. None if that is not known."""
+    account: str = ""
+    """For a fit: how its table was understood."""
 
     def shares(self, variable: str = "regime") -> dict[str, float]:
         whole = sum(self.counts[variable].values())
@@ -43,6 +45,9 @@ class Summary:
 
     def __str__(self) -> str:
         lines = [self.title]
+        lines += [
+            f"  {topic:8}{text}" for topic, _, text in (line.partition(": ") for line in self.account.splitlines())
+        ]
         for variable, counts in self.counts.items():
             for word in counts:
                 lines.append(self._line(variable, word))
@@ -101,6 +106,7 @@ def summary(result: xr.Dataset) -> Summary:
         indeterminate,
         unidentified(result),
         unattracted if "stability" in result else None,
+        attrs.get(ACCOUNT, ""),
     )
 
 

@@ -11,7 +11,12 @@ from jaxepi.errors import InputError
 LIMIT, SHADOW_PRICE, NOT_MET = "limit_", "shadow_price_", "_not_met"
 """Parts of the names that a limit adds: its parameter, its price, and the reason of a cell that breaks it."""
 OBSERVED, FITTED, SINCE = "observed_", "fitted_", "previous_time"
-"""In the result of a fit: a column of its data, what the model expects of that, and the time of the row before."""
+"""In the result of a fit: a column of its data, what the model expects of that, and when a count's span begins."""
+REPLICATE, DATES, ACCOUNT = "replicate", ("date", "calendar_date"), "data_account"
+"""Its dimension for observations at one time, its dates, which take the second name if the model has the first, and
+the attribute that says how its table was understood."""
+MISFIT, TOTAL_FALLS = "misfit", "total_falls"
+"""Reasons of its own."""
 CURVE = "curve_"
 """Before a variable that is only there to be drawn."""
 DIAGRAM = "diagram_"

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxepi.modelling.arrays import split_element
-from jaxepi.modelling.model import Parameter
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.model import Model, Parameter
+from jaxepi.modelling.namespace import Parameters, whole_parameter
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.lanes import every
 from jaxepi.solvers.paths.schedule import Schedule
@@ -17,8 +17,8 @@ from jaxepi.solvers.unknowns import unit_of
 
 
 class Domains:
-    def __init__(self, parameters: Mapping[str, Parameter], schedule: Schedule) -> None:
-        self._schedule = schedule
+    def __init__(self, model: Model, parameters: Mapping[str, Parameter], schedule: Schedule) -> None:
+        self._model, self._schedule = model, schedule
         self._entries = {name: entry for name, entry in parameters.items() if name not in schedule.places} | {
             table: replace(parameters[names[0]], default=[parameters[name].default for name in names])
             for table, names in schedule.tables.items()
@@ -30,7 +30,8 @@ class Domains:
 
     def contain(self, p: Parameters) -> Scalar:
         """Also whether the schedule's dates are in order."""
-        inside = [jnp.all(entry.interval.contains(x)) for name, x in p.items() if (entry := self._entry(name))]
+        values = {**p, **{name: whole_parameter(self._model, p, name) for name in self._model.initial_functions}}
+        inside = [jnp.all(entry.interval.contains(x)) for name, x in values.items() if (entry := self._entry(name))]
         return every([*inside, jnp.all(jnp.diff(self._schedule.starts(p)) >= 0)])
 
     def inside(self, p: Parameters, valid: Scalar) -> dict[str, AnyArray]:

@@ -1,7 +1,7 @@
 """Named parameters as one vector, for a kernel to differentiate by or to search over."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxepi.modelling.arrays import is_element, split_element
 from jaxepi.modelling.model import Model
-from jaxepi.modelling.namespace import Parameters, parameter_value, whole_parameter
+from jaxepi.modelling.namespace import Parameters, is_computed, parameter_value, shift_of, whole_parameter
 from jaxepi.numerics import AnyArray
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -69,3 +69,16 @@ class Unknowns:
             is_all = np.array_equal(places, np.arange(whole.size))
             own[key] = (x[positions] if is_all else whole.ravel().at[places].set(x[positions])).reshape(whole.shape)
         return own | {self.names[k]: x[k] for k in self._singles}
+
+    def perturb(self, p: Parameters, x: Float[Array, " parameter"]) -> dict[str, AnyArray]:
+        """`set`, for derivatives at `of(p)`. An initial value that is a function still follows the others."""
+        computed = [k for k, name in enumerate(self.names) if is_computed(self.model, p, name)]
+        if not computed:
+            return self.set(p, x)
+        others = np.setdiff1d(np.arange(len(self.names)), computed)
+        moved, change = replace(self, names=tuple(self.names[k] for k in others)).set(p, x[others]), x - self.of(p)
+        for k in computed:
+            array, position = self.model.element(self.names[k])
+            shift = moved.get(shift_of(array), jnp.zeros(self.model.parameters[array].shape))
+            moved[shift_of(array)] = jnp.asarray(shift).at[position].add(change[k])
+        return moved

@@ -132,7 +132,7 @@ class FollowedBranches:
         self.cell, self.equilibrium, self.anchored = cell, np.full(len(cell), -1), start.anchored
         if not len(cell):
             return
-        offsets = start.state - initial_values(system.model, line.at(cell, edges[edge]))
+        offsets = start.state - initial_values(system, line.at(cell, edges[edge]))
         self._anchors = Anchors(start.anchored, offsets) if start.anchored.any() else None
         data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
         shared = BranchSteps(np.array([line.low, line.high]), 1 / scan)

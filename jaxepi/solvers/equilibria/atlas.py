@@ -127,7 +127,7 @@ def build_atlas(system: System, grid: Grid, devices: Sequence[Device], full_sear
             share = min(1.0, max(plan.scouted / grid.size, 1 / _CELLS_PER_SCOUT))
             leads[np.argsort(distances, kind="stable")[round(share * count) :]] = np.nan
         neighbours = places.neighbours()
-        guesses = _pooled(found, leads, neighbours, initial_values(system.model, cells))
+        guesses = _pooled(found, leads, neighbours, initial_values(system, cells))
         # The tip of a cusp is too thin for the landmarks beside it to see, so their neighbours count too.
         restless = folds & ~guesses.calm[neighbours].all(axis=1)
         atlas = Atlas(system, places, guesses, _precautions(plan, restless, users))
@@ -179,7 +179,7 @@ def _some_starts(
     """`count` for each cell, which differ with its number."""
     points, divided = starting_points(system, seed)
     chosen = (numbers[:, None] * count + np.arange(count)) * _SHUFFLE % len(points)
-    return resized(system, points[chosen], found.roots.state, initial_values(system.model, cells)), divided[chosen]
+    return resized(system, points[chosen], found.roots.state, initial_values(system, cells)), divided[chosen]
 
 
 def _discover(

@@ -121,7 +121,7 @@ def _follow(
     """One branch: its root, whether that is new and in the domain, and else whether it has left through a face."""
     start, anchored = offer.roots.state, offer.roots.anchored
     if anchored.any():
-        start = np.where(anchored, initial_values(system.model, cells), start)
+        start = np.where(anchored, initial_values(system, cells), start)
 
     def has_arrived(attempt: RootAttempt, known: Root) -> np.ndarray:
         regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level

@@ -167,7 +167,7 @@ def _is_regular_near(system: System, cells: Cells, device: Device, root: Root) -
 def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
     """Singular roots, one in each cell, as they are to be reported."""
     root = jax.tree.map(np.array, root._replace(anchored=find_anchors(system, cells, device, root)))
-    start, totals = initial_values(system.model, cells), _own_totals(system, cells, device)
+    start, totals = initial_values(system, cells), _own_totals(system, cells, device)
     order, lost = list(system.structure.anchors), np.zeros(cells.count, bool)
     conditions = np.concatenate([totals, np.tile(np.eye(len(order))[order], (cells.count, 1, 1))], axis=1)
     sliding = root.anchored.any(axis=1)

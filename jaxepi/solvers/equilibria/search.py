@@ -41,7 +41,7 @@ def search(system: System, cells: Cells, device: Device) -> Equilibria:
 
 def _search(system: System, cells: Cells, device: Device) -> Equilibria:
     """After the rounds that every cell gets, a cell goes on while it finds something."""
-    found, start = Equilibria.blank(system, cells.count), initial_values(system.model, cells)
+    found, start = Equilibria.blank(system, cells.count), initial_values(system, cells)
     least, at = 4 if len(system.states) <= ELIMINATED else 2, np.arange(cells.count)
     if len(system.states) > FEW_STATES:
         tethered = Effort(_HOMOTOPY_STEPS, True, _TIGHT * system.rate)

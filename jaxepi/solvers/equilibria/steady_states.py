@@ -90,7 +90,7 @@ def assess(
     """`steady_states` for roots that are known already, perhaps with their Jacobians."""
     (count, room, n), frozen = roots.state.shape, np.zeros((cells.count, len(system.states)), bool)
     if from_initial:
-        frozen = (initial_values(system.model, cells) == 0) & _can_freeze(system)
+        frozen = (initial_values(system, cells) == 0) & _can_freeze(system)
     exists = roots.exists & ~(frozen[:, None] & (roots.state != 0)).any(axis=2)
     unknown, no = np.full((count, room, n), np.nan), np.zeros((count, room), bool)
     matrices, margins = np.zeros((count, room, n, n)), np.full(no.shape, np.inf)

@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import PyTree
 
-from jaxepi.modelling.arrays import split_element
-from jaxepi.modelling.namespace import LATE, Parameters, at_time
+from jaxepi.modelling.namespace import LATE, Parameters, at_time, table_of, without_schedule
 from jaxepi.modelling.switching import locating_events, longest_step
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.accrual import Accrual, Accrued, Timing, Watch
@@ -26,7 +25,6 @@ from jaxepi.numerics.tails import weighted_total
 from jaxepi.numerics.vectors import packed
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
-from jaxepi.solvers.paths.schedule import table_of
 
 STEP_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-6
 """Of each step."""
@@ -92,7 +90,7 @@ class Chain:
         start, (horizon, is_valid) = packed(goal.system.initial(p)), goal.horizon(p)
         signs = [jnp.sign(lax.stop_gradient(x)) for x in start]
         # Otherwise a piece gets its own levels alone, so that its gradient does not grow with the others.
-        own = {k: x for k, x in p.items() if goal.looks_ahead or split_element(k)[0] in goal.system.model.parameters}
+        own = p if goal.looks_ahead else without_schedule(goal.system.model, p)
         starts = schedule.starts(p)
         ends = jnp.append(starts[1:], jnp.inf)
         origins, lengths = starts, ends - starts

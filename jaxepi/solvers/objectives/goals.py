@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.modelling.clocks import find_clocks
-from jaxepi.modelling.model import INITIAL, Objective
+from jaxepi.modelling.model import Objective
 from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time, reads_next
 from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
@@ -117,7 +117,8 @@ class Goal:
     def payoff(self, z: Vector, p: Parameters) -> Scalar:
         point: PyTree = z
         if clocks := _own_clocks(self.system, self.name):
-            point = self.system.named(z) | {x: p[INITIAL + x] + rate * p.get(TIME, LATE) for x, rate in clocks.items()}
+            start = self.system.initial_by_name(p)
+            point = self.system.named(z) | {x: start[x] + rate * p.get(TIME, LATE) for x, rate in clocks.items()}
         return self.system.evaluate(self.objective.payoff or (lambda z, p: 0.0), point, p)
 
     def terminal(self, z: Vector, p: Parameters) -> Scalar:

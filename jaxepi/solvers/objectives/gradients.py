@@ -75,7 +75,7 @@ def with_gradient(
     x = unknowns.of(p)
 
     def outputs(x: Array) -> tuple[Array, tuple[Value, PyTree]]:
-        value, rest = function(unknowns.set(p, x))
+        value, rest = function(unknowns.perturb(p, x))
         return jnp.concatenate([value.welfare[None], value.excess, value.lasting[None][:may_last]]), (value, rest)
 
     if reverse:

@@ -44,7 +44,7 @@ def pure_objective(
     goal: Goal, parameters: Mapping[str, Parameter], intervals: int | None = None
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
-    tables, domains = goal.schedule.tables, Domains(parameters, goal.schedule)
+    tables, domains = goal.schedule.tables, Domains(goal.system.model, parameters, goal.schedule)
     count = intervals or (USUAL_PERIODS if goal.system.is_map else usual_intervals(goal.schedule))
 
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:

@@ -105,7 +105,7 @@ class _OrbitFamily(NamedTuple):
 
 def _numbers(system: System) -> list[str]:
     """The parameters that a homotopy can move."""
-    return [name for name, entry in system.model.parameters.items() if not entry.shape]
+    return [name for name, value in system.model.defaults.items() if not np.ndim(value)]
 
 
 @dataclass(frozen=True)
@@ -125,7 +125,7 @@ class OrbitSearch:
 
     def last_loop(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where each path's last loop begins, how long it takes if it closes, and whether the path still moves."""
-        homotopy, start = self._plain(initial_values(self.system.model, self.cells))
+        homotopy, start = self._plain(initial_values(self.system, self.cells))
         settled = self.device.run(Settle(self.system, self.intervals), self.cells, Departure(homotopy, start))
         guess, gap, is_moving = self.device.fetch(settled)
         u = guess.spline.nodes[..., 0]
@@ -199,7 +199,7 @@ class OrbitSearch:
         if self.system.jumps:
             return
         cells = self.cells.take(index)
-        homotopy, start = self._plain(initial_values(self.system.model, cells))
+        homotopy, start = self._plain(initial_values(self.system, cells))
         guess, gap, is_moving = self.device.run(Settle(self.system, self.intervals), cells, Departure(homotopy, start))
         so_far.unsure[index[is_moving & np.isinf(gap)]] = True
         if (closes := gap < _MOST_GAP).any():

@@ -140,14 +140,14 @@ class Shooting:
 
     def is_periodic(self, cells: Cells) -> Bool[np.ndarray, " cell"]:
         """Whether later seasons are as the first, for the path from the initial values."""
-        start, season = self._in_chart(initial_values(self.system.model, cells)), self._season
+        start, season = self._in_chart(initial_values(self.system, cells)), self._season
         first, *later = (self._revolve(cells, start, season, 1, k * season).trail[:, 0] for k in (0, *_LATER_SEASONS))
         return ~np.any([np.abs(end - first) > _REPEATS * (1 + np.abs(first)) for end in later], axis=(0, 2))
 
     def seasonal_cycles(self, cells: Cells, phases: int) -> Cycles:
         """The one that the path settles on. Where there is none, one of a single season, stable or not."""
         system, orbits = self.system, self._blank(cells.count)
-        guesses = [self._in_chart(initial_values(system.model, cells))]
+        guesses = [self._in_chart(initial_values(system, cells))]
         is_moving = np.zeros(cells.count, bool)
         if not system.jumps:
             trail = self._settle(cells, guesses[0])

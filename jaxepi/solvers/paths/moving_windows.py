@@ -154,7 +154,7 @@ class WindowSlopes(Kernel):
 
         def read(moving: tuple[Array, Array], others: tuple) -> Moved:
             p, boundary, *rest = others
-            return self.window.read(unknowns.set(p, moving[0]), boundary._replace(start=moving[1]), *rest)
+            return self.window.read(unknowns.perturb(p, moving[0]), boundary._replace(start=moving[1]), *rest)
 
         x = unknowns.of(p)
         units = unknowns.units(x)

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.cells import Cells
-from jaxepi.modelling.namespace import NEXT, Parameters, at_time
+from jaxepi.modelling.namespace import NEXT, Parameters, at_time, first_of, table_of
 from jaxepi.numerics import AnyArray, Scalar
 
 DATES = "_dates"
@@ -28,10 +28,6 @@ _UNDISCOUNTED = 1e-8
 """A piece that is discounted by less counts by its length."""
 
 
-def table_of(name: str) -> str:
-    return f"_{name}_levels"
-
-
 @dataclass(frozen=True)
 class Schedule:
     """In piece k, which begins at `switch_k`, each of `names` has the level `<name>_k`. The first begins at 0."""
@@ -40,6 +36,8 @@ class Schedule:
     count: int = 1
     sorts: bool = False
     """Whether a date that comes too early is put off until the one before it, as an optimiser's trials need."""
+    at_start: tuple[str, ...] = ()
+    """Those of `names` that an initial value reads."""
 
     @property
     def switches(self) -> list[str]:
@@ -133,6 +131,13 @@ class Schedule:
         return (np.asarray(cells.fixed[DATES] if DATES in cells.fixed else cells[DATES]) <= time).sum(axis=-1)
 
     def without_tables(self, cells: Cells) -> Cells:
+        """The levels that initial values read stay."""
+        first = replace(self, names=self.at_start).entering(cells, 0)
+        for name in self.at_start:
+            if name in first.fixed:
+                cells = replace(cells, fixed={**cells.fixed, first_of(name): first.fixed[name]})
+            else:
+                cells = cells.assign({first_of(name): first[name]})
         return cells.without(self.tables)
 
     def at_the_end(self, cells: Cells) -> Cells:

@@ -55,9 +55,12 @@ class SensitivityKernel(Kernel):
         lanes = 1 << (lanes.bit_length() - 1)
         return lanes, min(32, max(1, _VALUES_PER_CALL // (lanes * count * self.times * len(self.path.quantities))))
 
+    def at(self, p: Parameters, x: Float[Array, " parameter"]) -> Parameters:
+        return self.unknowns.set(p, x)
+
     def sensitivities(self, p: Parameters, x: Float[Array, " parameter"], control: StepControl) -> Sensitivities:
         def values(x: Array, others: tuple[Parameters, StepControl]) -> tuple[Array, Scalar]:
-            saved, flag = self.path(self.unknowns.set(others[0], x), others[1])
+            saved, flag = self.path(self.at(others[0], x), others[1])
             return saved, flag * 1.0
 
         units = self.unknowns.units(x)
@@ -69,5 +72,8 @@ class SensitivityKernel(Kernel):
 
 @dataclass(frozen=True)
 class PathSlopes(SensitivityKernel):
+    def at(self, p: Parameters, x: Float[Array, " parameter"]) -> Parameters:
+        return self.unknowns.perturb(p, x)
+
     def __call__(self, p: Parameters, data: None, control: StepControl) -> tuple[Array, Scalar]:
         return self.sensitivities(p, self.unknowns.of(p), control)[1:]

@@ -10,8 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
-from jaxepi.modelling.arrays import split_element
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import Parameters, without_schedule
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector, saddle
@@ -123,7 +122,7 @@ def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) ->
 
 def _moving(system: System, p: Parameters, steady: SteadyState, moves: Scalar) -> SteadyState:
     """The same equilibrium, if it `moves` with its first derivative in the parameters."""
-    own = {name: x for name, x in p.items() if split_element(name)[0] in system.model.parameters}
+    own = without_schedule(system.model, p)
     residual = system.restored_residual(steady.state, choose(moves, own, lax.stop_gradient(own)))
     matrix = steady.jacobian - system.is_map * np.eye(len(system.states))
     change = solve_array(matrix, residual - lax.stop_gradient(residual))

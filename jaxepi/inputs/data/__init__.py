@@ -1,0 +1,1 @@
+"""The data of a fit, read in stages. `reader` runs them in order."""
