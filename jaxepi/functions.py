@@ -22,7 +22,7 @@ from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.models import get_model
-from jaxepi.numerics.derivatives import in_any_mode
+from jaxepi.numerics.autodiff.forward_mode import in_any_mode
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.paths.pure import pure_path

@@ -24,7 +24,7 @@ from jaxepi.modelling.differentiability import derivative_fault
 from jaxepi.modelling.model import INITIAL, Parameter, Quantity
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.vectors import SHORT
+from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.solvers.parameters import initial_values
 
 _MOST_DOMAIN_REASONS = 100

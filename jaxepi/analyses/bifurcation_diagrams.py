@@ -11,7 +11,7 @@ from jaxepi.engine.cells import Cells, join
 from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Axis, Grid
 from jaxepi.engine.variables import Arrays
-from jaxepi.numerics.vectors import SHORT
+from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.results.words import DIAGRAM
 
 Ranges = Mapping[str, tuple[float, float]]

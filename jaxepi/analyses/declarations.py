@@ -13,8 +13,8 @@ from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import shortened
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Model, Parameter
-from jaxepi.numerics.digests import CUSTOM
-from jaxepi.numerics.runge_kutta import OWN_SOLVERS, Solver
+from jaxepi.numerics.autodiff.digests import CUSTOM
+from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Solver
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -110,7 +110,7 @@ def solver_of(given: Any) -> Solver:
         return Solver(given)
     import diffrax
 
-    from jaxepi.numerics.diffrax_solvers import named_solvers, solver_for
+    from jaxepi.numerics.ode.diffrax_solvers import named_solvers, solver_for
 
     if isinstance(given, str):
         if given.startswith(CUSTOM):

@@ -24,8 +24,8 @@ from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
-from jaxepi.numerics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
-from jaxepi.numerics.marching import has_arrived
+from jaxepi.numerics.ode.problem import has_arrived
+from jaxepi.numerics.statistics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, MISFIT, TOTAL_FALLS, words
 from jaxepi.solvers.fits.kernels import FitSetting, Fitted, FittedPoint, ScanLikelihood, ScoringResult, ScoringRound
@@ -213,10 +213,11 @@ class FitAnalysis(ModelAnalysis):
         reason[found[is_ok & ~errors.is_identified.all(axis=1)]] = Reason.NOT_IDENTIFIED
         factor = errors.factor * np.where(is_ok[:, None], self.box.stretch(u), np.nan)[:, :, None]
         arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
-        paths, means = dict[str, np.ndarray](), None
-        if self._has_paths or self.diagnosis.may_fall(index):
-            paths, means = self._paths(path, cells, index, (self.box.out(u), factor), device)
-        signs = self.diagnosis.reasons(index, peaks.best, means)
+        needs_paths = self._has_paths or self.diagnosis.may_fall(index)
+        paths, expected = (
+            self._paths(path, cells, index, (self.box.out(u), factor), device) if needs_paths else ({}, None)
+        )
+        signs = self.diagnosis.reasons(index, peaks.best, expected)
         for code, word in enumerate(self.own_reasons, len(Reason)):
             reason[found[is_ok & (signs == word)]] = code
         return status, reason, found, arrays | paths

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxepi.analyses.series import Data
 from jaxepi.logs import log
 from jaxepi.modelling.system import System
-from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
+from jaxepi.numerics.statistics.likelihoods import LEAST_MEAN, Likelihood
 from jaxepi.results.reasons import cure
 from jaxepi.results.words import MISFIT, TOTAL_FALLS
 from jaxepi.solvers.fits.kernels import ScoringResult

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import positive
-from jaxepi.numerics.digests import CUSTOM, digest_of
+from jaxepi.numerics.autodiff.digests import CUSTOM, digest_of
 from jaxepi.solvers.policies.optimizers import UserOptimizer
 
 _NAMED = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "nadam", "radam", "rmsprop", "rprop", "sgd")

@@ -10,7 +10,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.modelling.switching import has_switches
-from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.numerics.batching.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.classes import VERDICT_VARIABLES, StabilityRequest
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.stability import REPRODUCTION_NUMBER, StabilitySolver

@@ -9,7 +9,7 @@ from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
-from jaxepi.numerics.vectors import SHORT
+from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import evaluate
 

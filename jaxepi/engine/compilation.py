@@ -31,9 +31,9 @@ from jaxtyping import PyTree
 from jaxepi.engine.memory import is_short_of_mappings, release_freed_memory
 from jaxepi.engine.programs import Program
 from jaxepi.engine.threads import holding
-from jaxepi.numerics.barriers import suits_one_function
-from jaxepi.numerics.digests import CALLBACK, constants_of
-from jaxepi.numerics.lanes import ONE_FUNCTION
+from jaxepi.numerics.autodiff.digests import CALLBACK, constants_of
+from jaxepi.numerics.batching.barriers import suits_one_function
+from jaxepi.numerics.batching.lanes import ONE_FUNCTION
 
 CACHE_BYTES = 1 << 30
 

@@ -17,7 +17,7 @@ from jaxepi.engine.programs import Program, Tiled, cast
 from jaxepi.engine.resident import Resident, Slab, unmarked
 from jaxepi.engine.threads import cores
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import EMULATED
+from jaxepi.numerics.batching.lanes import EMULATED
 
 _A100_BYTES, _UNKNOWN_BYTES = 60 << 30, 4 << 30
 """What JAX takes of an A100 with 80 GB, and a guess for a GPU that does not say."""

@@ -14,9 +14,9 @@ from jaxtyping import Float, Int, PyTree
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.barriers import ONE_FUNCTION_WORKS, as_one_function
-from jaxepi.numerics.lanes import ONE_FUNCTION, hold, target_platform
-from jaxepi.numerics.tiles import TileParameters
+from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS, as_one_function
+from jaxepi.numerics.batching.lanes import ONE_FUNCTION, hold, target_platform
+from jaxepi.numerics.batching.tiles import TileParameters
 
 _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
 """They take a sixth of a hasty compile."""

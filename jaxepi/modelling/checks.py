@@ -15,7 +15,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import on_cpu
 from jaxepi.modelling.snapshot import snapshot
 from jaxepi.modelling.system import System
-from jaxepi.numerics.round_off import BEYOND_ROUND_OFF, with_round_off
+from jaxepi.numerics.autodiff.round_off import BEYOND_ROUND_OFF, with_round_off
 
 _CALIBRATIONS = 32
 _SHIFT, _LOG_SPREAD = 0.3, 0.4

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.jaxprs import dependencies
+from jaxepi.numerics.autodiff.jaxprs import dependencies
 
 _TRIED = np.array([0.0, 1.0, -3e3, 1e6])
 """Values of a state, at all of which a map must move it by the same amount."""

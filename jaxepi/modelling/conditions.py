@@ -12,10 +12,10 @@ from jaxtyping import Array, PyTree
 
 from jaxepi.errors import InputError
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.jaxprs import EXACT, hoisted
-from jaxepi.numerics.lanes import repeat_while
-from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.two_point import solve_block
+from jaxepi.numerics.autodiff.jaxprs import EXACT, hoisted
+from jaxepi.numerics.batching.lanes import repeat_while
+from jaxepi.numerics.linalg.banded import solve_block
+from jaxepi.numerics.linalg.elimination import matmul
 
 _MOST_STEPS = 200
 _SHORTEST = 1e-12

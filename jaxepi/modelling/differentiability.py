@@ -12,7 +12,7 @@ from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.modelling.probing import Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.jaxprs import unvouched_primitives
+from jaxepi.numerics.autodiff.jaxprs import unvouched_primitives
 
 _POINTS, _TIME = 8, np.asarray(13.7)
 _STEP, _AGREEMENT = 1e-4, 1e-3

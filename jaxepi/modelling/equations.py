@@ -19,9 +19,9 @@ from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
 from jaxepi.modelling.namespace import LATE, TIME, Namespace, Parameters, at_time, whole_parameter
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.barriers import suits_one_function
-from jaxepi.numerics.jaxprs import dependencies, vanishing
-from jaxepi.numerics.vectors import is_packed
+from jaxepi.numerics.autodiff.jaxprs import dependencies, vanishing
+from jaxepi.numerics.batching.barriers import suits_one_function
+from jaxepi.numerics.batching.vectors import is_packed
 
 Point: TypeAlias = PyTree
 """A value for every state: a tuple of scalars, a packed vector, one array, or a dict by name as the model sees it.

@@ -15,8 +15,8 @@ from jaxtyping import PyTree
 from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
-from jaxepi.numerics.digests import contents, is_accounted
-from jaxepi.numerics.jaxprs import unvouched_primitives
+from jaxepi.numerics.autodiff.digests import contents, is_accounted
+from jaxepi.numerics.autodiff.jaxprs import unvouched_primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
 """A model's functions of `(z, p)`, each with the words that name it in an error."""

@@ -12,7 +12,7 @@ from jaxepi.engine.programs import Program, hasty_options
 from jaxepi.modelling.equations import Equations
 from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters, at_time, whole_parameter
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.autodiff.round_off import with_round_off
 
 SampledStates = Float[np.ndarray, "point state"]
 

@@ -19,7 +19,7 @@ import jax
 import numpy as np
 
 from jaxepi.logs import log
-from jaxepi.numerics.digests import array_bytes
+from jaxepi.numerics.autodiff.digests import array_bytes
 
 _LIBRARIES = """
     jax numpy scipy.special scipy.linalg scipy.interpolate diffrax equinox lineax optimistix jaxepi.modelling

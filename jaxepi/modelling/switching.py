@@ -13,8 +13,8 @@ from jaxepi.modelling.namespace import LATE, Parameters, at_time
 from jaxepi.modelling.probing import FAR_BELOW, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.flows import Flow, SmoothFlow, SwitchedFlow
-from jaxepi.numerics.switches import Switches
+from jaxepi.numerics.ode.flows import Flow, SmoothFlow, SwitchedFlow
+from jaxepi.numerics.ode.switches import Switches
 
 _POINTS, _PROJECTIONS = 64, 60
 _NOTHING = 1e-9

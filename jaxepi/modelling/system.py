@@ -19,9 +19,9 @@ from jaxepi.modelling.probing import FAR_BELOW, Probe
 from jaxepi.modelling.structure import Structure, find_structure, has_one_disease_free_state
 from jaxepi.modelling.totals import Total, balanced, null_space
 from jaxepi.numerics import GOLDEN, Scalar, Vector
-from jaxepi.numerics.lanes import every, total
-from jaxepi.numerics.linalg import solve_array
-from jaxepi.numerics.vectors import is_packed
+from jaxepi.numerics.batching.lanes import every, total
+from jaxepi.numerics.batching.vectors import is_packed
+from jaxepi.numerics.linalg.elimination import solve_array
 
 _MOST_DISEASE_FREE = 8
 _FINEST_UNIT = 1e-2

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxepi.modelling.interval import Interval
 from jaxepi.numerics import EPS
-from jaxepi.numerics.round_off import BEYOND_ROUND_OFF, SAFETY
+from jaxepi.numerics.autodiff.round_off import BEYOND_ROUND_OFF, SAFETY
 
 _NULL = 1e-13
 """A singular value this small, against samples of size 1, is round-off."""

@@ -1,7 +1,9 @@
 """The mathematics of one cell, or of one tile of cells, with no epidemiology in it.
 
-A vector is a tuple of scalars or, if long, of one array: see `vectors.py`. A small matrix is a list of rows, and a
-larger one an array.
+Each package holds one family of methods. `elementary.py` and `roots.py` stand beside them, since models import those.
+
+A vector is a tuple of scalars or, if long, of one array: see `batching/vectors.py`. A small matrix is a list of
+rows, and a larger one an array.
 """
 
 import sys

@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.jaxprs import EXACT
-from jaxepi.numerics.lanes import repeat_while
-from jaxepi.numerics.linalg import matmul, solve_array
+from jaxepi.numerics.autodiff.jaxprs import EXACT
+from jaxepi.numerics.batching.lanes import repeat_while
+from jaxepi.numerics.linalg.elimination import matmul, solve_array
 
 _MOST_STEPS = 200
 _SETTLED_DIGITS = 1 / 2.5

@@ -11,7 +11,7 @@ from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import Model, Parameter
 from jaxepi.modelling.namespace import Parameters, whole_parameter
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import every
+from jaxepi.numerics.batching.lanes import every
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.unknowns import unit_of
 

@@ -22,7 +22,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.grid import Chunks, Dealt
 from jaxepi.modelling.checks import system_of
-from jaxepi.solvers.paths.endings import Residual
+from jaxepi.solvers.ivp.outcomes import Residual
 
 VARY = {"lockdown": np.linspace(0, 1, 7), "R0": np.linspace(1.5, 4, 5)}
 

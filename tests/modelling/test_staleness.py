@@ -20,7 +20,7 @@ from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.equations import Equations
 from jaxepi.modelling.system import System
 from jaxepi.models import published_fingerprint
-from jaxepi.numerics import digests
+from jaxepi.numerics.autodiff import digests
 
 
 def with_slope(function, slope):

@@ -10,8 +10,8 @@ from systems import DAYS, FLU, flu_by_scipy
 import jaxepi
 from jaxepi import Parameter
 from jaxepi.analyses.declarations import solver_of
-from jaxepi.numerics.diffrax_solvers import DiffraxSolver, named_solvers
-from jaxepi.numerics.runge_kutta import Solver
+from jaxepi.numerics.ode.diffrax_solvers import DiffraxSolver, named_solvers
+from jaxepi.numerics.ode.runge_kutta import Solver
 
 # By its parameters it swings across a trigger, blows up at time 1, or leaves its domain at time 2.
 FATES = jaxepi.Model(

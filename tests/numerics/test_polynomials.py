@@ -4,7 +4,7 @@ import pytest
 from support import mismatch, slow_unless
 
 from jaxepi.engine.programs import keeping_barriers
-from jaxepi.numerics import lapack, polynomials
+from jaxepi.numerics.linalg import lapack
 
 
 def matrices_of(n, is_map):
@@ -22,7 +22,7 @@ def matrices_of(n, is_map):
 def roots_checked_by_lapack(n, is_map, options):
     matrices = matrices_of(n, is_map)
     tile = np.moveaxis(matrices, 0, -1)
-    spectrum = jax.jit(lambda x, errors: polynomials.spectrum(x, errors, is_map, True), compiler_options=options)
+    spectrum = jax.jit(lambda x, errors: spectrum(x, errors, is_map, True), compiler_options=options)
     found = spectrum(tile - is_map * np.eye(n)[..., None], 1e-15 * np.abs(tile))
     certain, exact = np.asarray(found.certain), lapack.sorted_eigenvalues(matrices, is_map)
     assert certain[:600].mean() > 0.8 and not certain[800:].any()

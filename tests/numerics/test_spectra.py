@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxepi.numerics import lapack
-from jaxepi.numerics.spectra import blanchard_kahn
+from jaxepi.numerics.linalg import lapack
+from jaxepi.numerics.linalg.spectra import blanchard_kahn
 
 
 @pytest.mark.parametrize("is_map", [False, True])

@@ -6,7 +6,7 @@ from jaxtyping import Bool
 
 from jaxepi.engine.cells import join, rows
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.solvers.continuation.branches import Branches
 from jaxepi.solvers.continuation.indicators import BranchPoints, is_margin
 

@@ -15,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import hold, namespace
+from jaxepi.numerics.batching.lanes import hold, namespace
 from jaxepi.solvers.continuation.indicators import ZERO, BranchPoints, describe_in_kernel, describe_on_host
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors

@@ -17,9 +17,10 @@ from jaxtyping import Bool, Float
 from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.cells import rows
 from jaxepi.modelling.system import System
-from jaxepi.numerics import LEAST_FLOAT, normal_forms
-from jaxepi.numerics.lapack import growth
-from jaxepi.numerics.normal_forms import Expansion
+from jaxepi.numerics import LEAST_FLOAT
+from jaxepi.numerics.linalg.lapack import growth
+from jaxepi.numerics.nonlinear import normal_forms
+from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Plane
 from jaxepi.solvers.continuation.events import Events, merged, name_events
 from jaxepi.solvers.continuation.expansions import expand

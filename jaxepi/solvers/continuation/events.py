@@ -10,8 +10,8 @@ from jaxepi.engine.cells import Cells, put, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.normal_forms import Expansion
+from jaxepi.numerics.batching.lanes import namespace
+from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, BranchScales
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming, critical_pair
 from jaxepi.solvers.equilibria.find import find_equilibria

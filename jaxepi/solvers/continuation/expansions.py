@@ -15,9 +15,9 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import hold, namespace
-from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.normal_forms import Expansion, Higher, SmallExpansion
+from jaxepi.numerics.batching.lanes import hold, namespace
+from jaxepi.numerics.linalg.elimination import matmul
+from jaxepi.numerics.nonlinear.normal_forms import Expansion, Higher, SmallExpansion
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, run_at_roots, tile_size
 

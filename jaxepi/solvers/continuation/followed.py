@@ -12,10 +12,11 @@ from jaxepi.engine.cells import by_cell, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, continuation
-from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.newton import generic
-from jaxepi.numerics.vectors import SHORT, packed
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar
+from jaxepi.numerics.batching.vectors import SHORT, packed
+from jaxepi.numerics.linalg.elimination import matmul
+from jaxepi.numerics.nonlinear import continuation
+from jaxepi.numerics.nonlinear.newton import generic
 from jaxepi.solvers.continuation.branches import UNEVEN, Line
 from jaxepi.solvers.continuation.indicators import BranchPoints, describe_on_host
 from jaxepi.solvers.equilibria.roots import Root

@@ -22,7 +22,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import any_lane, choose, hold, step_while
+from jaxepi.numerics.batching.lanes import any_lane, choose, hold, step_while
 from jaxepi.solvers.continuation.brackets import (
     FLICKER,
     MOST_HALVINGS,

@@ -15,10 +15,11 @@ from jaxepi.engine.cells import Cells, in_batches
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, Vector, lapack
-from jaxepi.numerics.lanes import all_finite, hold, largest, namespace, smallest, total
-from jaxepi.numerics.linalg import jacobian
-from jaxepi.numerics.spectra import eigenvalues, root_growth
+from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, Vector
+from jaxepi.numerics.batching.lanes import all_finite, hold, largest, namespace, smallest, total
+from jaxepi.numerics.linalg import lapack
+from jaxepi.numerics.linalg.elimination import jacobian
+from jaxepi.numerics.linalg.spectra import eigenvalues, root_growth
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import Root, jacobians_at_once, run_at_roots
 

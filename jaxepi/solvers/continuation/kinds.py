@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 
 from jaxepi.categories import Criticality, Kind
-from jaxepi.numerics import AnyArray, normal_forms
-from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.lapack import growth
-from jaxepi.numerics.normal_forms import Expansion
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.batching.lanes import namespace
+from jaxepi.numerics.linalg.lapack import growth
+from jaxepi.numerics.nonlinear import normal_forms
+from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.indicators import FLIP, PAIR, ZERO
 
 _ON_BOUNDARY = 1e-6

@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.categories import Kind, Reason
 from jaxepi.engine.cells import join, rows, selection
 from jaxepi.modelling.system import System
-from jaxepi.numerics.vectors import SHORT
+from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.solvers.continuation.brackets import either, find_brackets
 from jaxepi.solvers.continuation.branches import Branches, ClosedBranches, Line
 from jaxepi.solvers.continuation.events import Events, locate, merged, name_events

@@ -23,7 +23,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Grid
 from jaxepi.engine.threads import on_threads
 from jaxepi.modelling.system import System
-from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.numerics.batching.tiles import ELIMINATED
 from jaxepi.solvers.equilibria.carry import Guesses, Offer, carry, discoveries, face_index, signatures_of
 from jaxepi.solvers.equilibria.landmarks import Landmarks
 from jaxepi.solvers.equilibria.naming import Branch, branches_seen

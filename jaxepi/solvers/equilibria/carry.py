@@ -17,8 +17,8 @@ from jaxepi.engine.cells import Cells, put, redo, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.model import MAX_EQUILIBRIA
 from jaxepi.modelling.system import System
-from jaxepi.numerics.lapack import growth, sorted_eigenvalues
-from jaxepi.numerics.newton import Effort
+from jaxepi.numerics.linalg.lapack import growth, sorted_eigenvalues
+from jaxepi.numerics.nonlinear.newton import Effort
 from jaxepi.solvers.equilibria.continua import find_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import (

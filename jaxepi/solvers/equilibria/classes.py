@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxepi.categories import Regime, Stability
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.solvers.equilibria.classification import ABSENT
 from jaxepi.solvers.equilibria.statics import Statics
 

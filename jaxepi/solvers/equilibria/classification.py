@@ -14,8 +14,10 @@ from jaxepi.engine.cells import Cells, in_batches, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
-from jaxepi.numerics import EPS, lapack, polynomials
-from jaxepi.numerics.tiles import TileParameters, identity
+from jaxepi.numerics import EPS
+from jaxepi.numerics.batching.tiles import TileParameters, identity
+from jaxepi.numerics.linalg import lapack
+from jaxepi.numerics.linalg.characteristic_polynomial import MOST_STATES, Spectrum, spectrum
 from jaxepi.solvers.equilibria.continua import lasting_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians, bounded_jacobians, reported_roots
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, jacobians_at_once, run_at_roots, tile_size
@@ -46,17 +48,17 @@ class SpectrumAtRoot(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: TileParameters, data: AtRoot, shared: None) -> polynomials.Spectrum:
+    def __call__(self, p: TileParameters, data: AtRoot, shared: None) -> Spectrum:
         system = self.system
         matrix, errors = bounded_jacobians(system, p, data.root)
         if system.is_map:
             unit = identity(len(matrix))
             matrix, errors = matrix - unit, errors + 4 * EPS * unit
-        return polynomials.spectrum(matrix, errors, system.is_map, self.with_roots)
+        return spectrum(matrix, errors, system.is_map, self.with_roots)
 
 
 def suits_device(system: System, cells_in_grid: int) -> bool:
-    return len(system.states) <= polynomials.MOST_STATES and cells_in_grid >= _FEWEST_FOR_DEVICE
+    return len(system.states) <= MOST_STATES and cells_in_grid >= _FEWEST_FOR_DEVICE
 
 
 def classify(system: System, cells: Cells, device: Device, root: Root, with_roots: bool, on_device: bool) -> Verdicts:

@@ -8,7 +8,7 @@ from jaxtyping import Array
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.autodiff.round_off import with_round_off
 
 
 @dataclass(frozen=True)

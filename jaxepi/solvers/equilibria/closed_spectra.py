@@ -12,9 +12,9 @@ from jaxepi.categories import Status
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import spectra
-from jaxepi.numerics.lanes import hold, some
-from jaxepi.numerics.linalg import UNROLLED, jacobian
+from jaxepi.numerics.batching.lanes import hold, some
+from jaxepi.numerics.linalg import spectra
+from jaxepi.numerics.linalg.elimination import UNROLLED, jacobian
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
 from jaxepi.solvers.equilibria.statics import Locate

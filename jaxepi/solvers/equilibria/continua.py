@@ -21,7 +21,7 @@ from jaxepi.modelling.probing import Probe
 from jaxepi.modelling.structure import sample_points
 from jaxepi.modelling.system import System
 from jaxepi.modelling.totals import balanced, null_space
-from jaxepi.numerics.round_off import with_round_off
+from jaxepi.numerics.autodiff.round_off import with_round_off
 from jaxepi.solvers.equilibria.closed_forms import ClosedForms
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton

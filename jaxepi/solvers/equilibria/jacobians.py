@@ -14,10 +14,10 @@ from jaxtyping import Array, Bool, Complex, Float
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
 from jaxepi.numerics import EPS, AnyArray
-from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.newton import tangents
-from jaxepi.numerics.round_off import SAFETY, with_round_off
-from jaxepi.numerics.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
+from jaxepi.numerics.autodiff.round_off import SAFETY, with_round_off
+from jaxepi.numerics.batching.lanes import namespace
+from jaxepi.numerics.batching.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
+from jaxepi.numerics.nonlinear.newton import tangents
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, over_lanes, tile_size
 
 

@@ -11,7 +11,7 @@ from jaxepi.categories import Reason
 from jaxepi.engine.cells import rows, selection
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.solvers.equilibria.roots import Equilibria, Root, faces_of, rank_on_face
 
 _TIE = 1e-7

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.newton import Starts, newton
+from jaxepi.numerics.nonlinear.newton import Starts, newton
 from jaxepi.numerics.roots import distinct
 from jaxepi.solvers.equilibria.roots import SEARCH
 from jaxepi.solvers.equilibria.starts import starting_points

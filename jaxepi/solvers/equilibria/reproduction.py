@@ -14,7 +14,16 @@ from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
-from jaxepi.numerics.tiles import Flags, TileParameters, Vectors, all_over, identity, jacobians, max_over, solve_tile
+from jaxepi.numerics.batching.tiles import (
+    Flags,
+    TileParameters,
+    Vectors,
+    all_over,
+    identity,
+    jacobians,
+    max_over,
+    solve_tile,
+)
 from jaxepi.solvers.equilibria.roots import over_lanes, tile_size
 
 _ROUND_OFF = 1e-10

@@ -15,9 +15,9 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.newton import Effort, Solution, Starts, newton
-from jaxepi.numerics.round_off import with_round_off
-from jaxepi.numerics.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
+from jaxepi.numerics.autodiff.round_off import with_round_off
+from jaxepi.numerics.batching.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
+from jaxepi.numerics.nonlinear.newton import Effort, Solution, Starts, newton
 
 SEARCH, BRIEF_SEARCH, CORRECTION = Effort(50, True), Effort(16, True), Effort(30, False)
 

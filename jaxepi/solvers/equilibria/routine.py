@@ -23,10 +23,11 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, polynomials
-from jaxepi.numerics.lanes import hold, some
-from jaxepi.numerics.newton import Starts
-from jaxepi.numerics.tiles import TileParameters, Vectors, all_over
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.batching.lanes import hold, some
+from jaxepi.numerics.batching.tiles import TileParameters, Vectors, all_over
+from jaxepi.numerics.linalg.characteristic_polynomial import Spectrum
+from jaxepi.numerics.nonlinear.newton import Starts
 from jaxepi.solvers.equilibria.carry import Guesses, empty_siphons
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, SpectrumAtRoot, suits_device
@@ -162,7 +163,7 @@ class Routine(Kernel):
         reach = 2 * NEVER_SAME * (jnp.maximum(abs(a), abs(b)) + np.array(system.scales))
         return some(abs(a - b) > reach) & (is_later(a, b) == is_later(landmark_a, landmark_b))
 
-    def _values(self, states: Array, spectra: polynomials.Spectrum, sources: Array, p: Parameters) -> dict[str, Array]:
+    def _values(self, states: Array, spectra: Spectrum, sources: Array, p: Parameters) -> dict[str, Array]:
         """Of one cell, under their names."""
         request, system = self.request, self.request.system
         report = StaticsAtRoot(system, request.statics)
@@ -187,7 +188,7 @@ class Routine(Kernel):
             values[HEALTHY] = under(DISEASE_FREE, states, jnp.nan)
         return values
 
-    def _reported(self, spectra: polynomials.Spectrum) -> tuple[AnyArray, AnyArray]:
+    def _reported(self, spectra: Spectrum) -> tuple[AnyArray, AnyArray]:
         system = self.request.system
         if not system.n_conserved:
             return spectra.real, spectra.imaginary

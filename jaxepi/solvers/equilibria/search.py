@@ -6,8 +6,8 @@ from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, by_cell, in_batches, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.newton import Effort
-from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.numerics.batching.tiles import ELIMINATED
+from jaxepi.numerics.nonlinear.newton import Effort
 from jaxepi.solvers.equilibria import continua
 from jaxepi.solvers.equilibria.roots import (
     SEARCH,

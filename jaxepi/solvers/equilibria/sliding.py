@@ -24,10 +24,10 @@ from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lapack import sorted_eigenvalues
-from jaxepi.numerics.newton import Starts, newton
+from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
+from jaxepi.numerics.nonlinear.newton import Starts, newton
+from jaxepi.numerics.ode.switches import Switches
 from jaxepi.numerics.roots import distinct
-from jaxepi.numerics.switches import Switches
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.jacobians import reported_roots
 from jaxepi.solvers.equilibria.roots import SEARCH, Root

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from jaxepi.modelling.system import System
 from jaxepi.modelling.totals import populations
-from jaxepi.numerics.tiles import ELIMINATED
+from jaxepi.numerics.batching.tiles import ELIMINATED
 
 _MOST_COMBINED = 5
 """Of this many siphons, every combination is tried."""

@@ -13,7 +13,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters, parameter_value
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.linalg import matmul
+from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.roots import attach
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.roots import AtRoot, tile_size

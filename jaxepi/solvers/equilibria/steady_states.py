@@ -17,12 +17,13 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Matrix, Scalar, lapack
-from jaxepi.numerics.lanes import every
-from jaxepi.numerics.linalg import UNROLLED, decoupled, jacobian, spectral_scale
-from jaxepi.numerics.newton import Starts, newton
-from jaxepi.numerics.round_off import with_round_off
-from jaxepi.numerics.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues, root_growth
+from jaxepi.numerics import AnyArray, Matrix, Scalar
+from jaxepi.numerics.autodiff.round_off import with_round_off
+from jaxepi.numerics.batching.lanes import every
+from jaxepi.numerics.linalg import lapack
+from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, jacobian, spectral_scale
+from jaxepi.numerics.linalg.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues, root_growth
+from jaxepi.numerics.nonlinear.newton import Starts, newton
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors

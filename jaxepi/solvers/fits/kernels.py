@@ -12,12 +12,22 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import add_up, any_lane, as_lanes, choose, hold, namespace, repeat_while, step_while, total
-from jaxepi.numerics.likelihoods import LEAST_MEAN, Likelihood
-from jaxepi.numerics.linalg import matmul
-from jaxepi.numerics.marching import ARRIVED, StepControl, has_arrived
-from jaxepi.numerics.scoring import Scoring, scoring
-from jaxepi.solvers.paths.slopes import SensitivityKernel
+from jaxepi.numerics.batching.lanes import (
+    add_up,
+    any_lane,
+    as_lanes,
+    choose,
+    hold,
+    namespace,
+    repeat_while,
+    step_while,
+    total,
+)
+from jaxepi.numerics.linalg.elimination import matmul
+from jaxepi.numerics.ode.problem import ARRIVED, StepControl, has_arrived
+from jaxepi.numerics.optimise.fisher_scoring import Scoring, scoring
+from jaxepi.numerics.statistics.likelihoods import LEAST_MEAN, Likelihood
+from jaxepi.solvers.paths.sensitivities import SensitivityKernel
 
 _WIDE = 20.0
 """A positive range whose ends differ by more than this factor is searched in logarithms."""

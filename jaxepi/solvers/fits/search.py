@@ -9,8 +9,8 @@ from jaxtyping import Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
 from jaxepi.engine.devices import Device
-from jaxepi.numerics.marching import ARRIVED, AVERAGED, EXHAUSTED
-from jaxepi.numerics.scoring import FIRST_DAMPING, LONGEST_STEP
+from jaxepi.numerics.ode.problem import ARRIVED, AVERAGED, EXHAUSTED
+from jaxepi.numerics.optimise.fisher_scoring import FIRST_DAMPING, LONGEST_STEP
 from jaxepi.solvers.fits.kernels import (
     FitSetting,
     ScanLikelihood,

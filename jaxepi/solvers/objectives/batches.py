@@ -14,8 +14,8 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.marching import EXHAUSTED
-from jaxepi.numerics.vectors import SHORT
+from jaxepi.numerics.batching.vectors import SHORT
+from jaxepi.numerics.ode.problem import EXHAUSTED
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import AtRoot, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium

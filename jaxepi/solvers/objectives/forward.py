@@ -13,16 +13,16 @@ from jaxtyping import PyTree
 from jaxepi.modelling.namespace import LATE, Parameters, at_time, table_of, without_schedule
 from jaxepi.modelling.switching import locating_events, longest_step
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.accrual import Accrual, Accrued, Timing, Watch
-from jaxepi.numerics.adjoint import Loop, LoopState, taped_scan
-from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.derivatives import forward_mode
-from jaxepi.numerics.flow_accrual import FlowAccrual
-from jaxepi.numerics.lanes import choose
-from jaxepi.numerics.map_accrual import MapAccrual
-from jaxepi.numerics.marching import ARRIVED, AVERAGED, DOMAIN_SLACK, EXHAUSTED, NO_HORIZON
-from jaxepi.numerics.tails import weighted_total
-from jaxepi.numerics.vectors import packed
+from jaxepi.numerics.autodiff.adjoint import Loop, LoopState, taped_scan
+from jaxepi.numerics.autodiff.forward_mode import forward_mode
+from jaxepi.numerics.batching.lanes import choose
+from jaxepi.numerics.batching.vectors import packed
+from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
+from jaxepi.numerics.ode.map_quadrature import MapAccrual
+from jaxepi.numerics.ode.problem import ARRIVED, AVERAGED, DOMAIN_SLACK, EXHAUSTED, NO_HORIZON
+from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing, Watch
+from jaxepi.numerics.ode.tails import weighted_total
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 

@@ -15,10 +15,10 @@ from jaxepi.modelling.namespace import LATE, TIME, Parameters, at_time, reads_ne
 from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.jaxprs import dependencies
+from jaxepi.numerics.autodiff.jaxprs import dependencies
 from jaxepi.solvers.objectives.limits import Heights, Limit, Limits
 from jaxepi.solvers.paths.schedule import DATES, Schedule
-from jaxepi.solvers.paths.shots import needs_shots
+from jaxepi.solvers.saddle.shooting import needs_shots
 from jaxepi.solvers.unknowns import Unknowns
 
 IN_ORDER = -1

@@ -15,7 +15,7 @@ from jaxepi.modelling.equations import Point
 from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import any_lane, namespace
+from jaxepi.numerics.batching.lanes import any_lane, namespace
 from jaxepi.solvers.objectives.goals import Goal, Value
 
 _FEW_DIRECTIONS = 4

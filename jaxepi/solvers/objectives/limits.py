@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
 
 _ROUND_OFF = 1e-12
 """By this share an initial value may pass its limit, which it does if it is equal and goes through a logarithm."""

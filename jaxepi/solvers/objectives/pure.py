@@ -15,10 +15,10 @@ from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.boundary_value import NEAR
-from jaxepi.numerics.lanes import any_lane
-from jaxepi.numerics.marching import ARRIVED, EXHAUSTED
-from jaxepi.numerics.saddle import SOLVED
+from jaxepi.numerics.batching.lanes import any_lane
+from jaxepi.numerics.bvp.boundary_value import NEAR
+from jaxepi.numerics.bvp.stable_manifold import SOLVED
+from jaxepi.numerics.ode.problem import ARRIVED, EXHAUSTED
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
@@ -34,7 +34,7 @@ from jaxepi.solvers.objectives.saddle import (
     window_tolerance,
 )
 from jaxepi.solvers.objectives.steady import at_rest
-from jaxepi.solvers.paths.windows import USUAL_PERIODS, BoundaryConditions, SolveWindow, usual_intervals
+from jaxepi.solvers.saddle.windows import USUAL_PERIODS, BoundaryConditions, SolveWindow, usual_intervals
 
 _TAPES = 4
 """A pure function cannot try a longer tape next, so it begins with so many times the verb's first."""

@@ -15,16 +15,17 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxepi.modelling.namespace import Parameters, at_time
-from jaxepi.numerics import AnyArray, Scalar, Vector, collocation
-from jaxepi.numerics.accrual import Watch
-from jaxepi.numerics.boundary_value import NEAR, BoundaryValueProblem, flow_step, map_step
-from jaxepi.numerics.lanes import choose, namespace
-from jaxepi.numerics.saddle import UNTIL_REST, Window
+from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.batching.lanes import choose, namespace
+from jaxepi.numerics.bvp import collocation
+from jaxepi.numerics.bvp.boundary_value import NEAR, BoundaryValueProblem, flow_step, map_step
+from jaxepi.numerics.bvp.stable_manifold import UNTIL_REST, Window
+from jaxepi.numerics.ode.quadrature import Watch
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import Shots, as_shots
-from jaxepi.solvers.paths.windows import BoundaryConditions, pose
+from jaxepi.solvers.saddle.shooting import Shots, as_shots
+from jaxepi.solvers.saddle.windows import BoundaryConditions, pose
 
 _COLLOCATION_TOLERANCE = 1e-6
 """Between the nodes. The quadrature has twice that order, and is good to about 1e-11."""

@@ -13,7 +13,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.saddle import Window
+from jaxepi.numerics.bvp.stable_manifold import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
@@ -27,10 +27,10 @@ from jaxepi.solvers.objectives.saddle import (
     window_tolerance,
 )
 from jaxepi.solvers.orbits.cycles import Cycles
-from jaxepi.solvers.paths.efforts import Group, WindowCheck
-from jaxepi.solvers.paths.saddle import SaddlePathSolver
-from jaxepi.solvers.paths.shots import SHOT_TILING
-from jaxepi.solvers.paths.windows import BoundaryConditions, tiling_of
+from jaxepi.solvers.saddle.refinement import Group, WindowCheck
+from jaxepi.solvers.saddle.shooting import SHOT_TILING
+from jaxepi.solvers.saddle.solver import SaddlePathSolver
+from jaxepi.solvers.saddle.windows import BoundaryConditions, tiling_of
 
 
 class Targets(NamedTuple):

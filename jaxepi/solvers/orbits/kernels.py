@@ -12,13 +12,14 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, Vector, collocation, periodic
-from jaxepi.numerics.attractors import settle
-from jaxepi.numerics.collocation import Spline
-from jaxepi.numerics.lanes import hold
-from jaxepi.numerics.linalg import dot, matmul
-from jaxepi.numerics.periodic import Orbit
-from jaxepi.numerics.vectors import SHORT, like, packed, scalars
+from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.batching.lanes import hold
+from jaxepi.numerics.batching.vectors import SHORT, like, packed, scalars
+from jaxepi.numerics.bvp import collocation
+from jaxepi.numerics.bvp.collocation import Spline
+from jaxepi.numerics.bvp.periodic_orbits import Family, Orbit, correct, unwind
+from jaxepi.numerics.linalg.elimination import dot, matmul
+from jaxepi.numerics.ode.attractors import settle
 
 LARGEST_LOGARITHM = 300
 """The square of a state within this is still a number."""
@@ -46,7 +47,7 @@ def _states(system: System, signs: Float[AnyArray, "*orbit state"], u: Vector) -
     )
 
 
-def _family(system: System, p: Parameters, homotopy: Homotopy) -> periodic.Family:
+def _family(system: System, p: Parameters, homotopy: Homotopy) -> Family:
     def field(u: Vector, x: Scalar) -> Vector:
         z = _states(system, homotopy.signs, u)
         slopes = system.restored(z, {**p, **{name: p[name] + x * shift for name, shift in homotopy.shift.items()}})
@@ -106,7 +107,7 @@ class OrbitGuess(NamedTuple):
 class Correct(_OrbitKernel):
     def __call__(self, p: Parameters, data: OrbitGuess, patience: Scalar) -> Correction:
         homotopy, orbit, normal, distance = data
-        found = periodic.correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
+        found = correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
         return Correction(
             _staying(found.orbit),
             found.converged,
@@ -127,7 +128,7 @@ class Winding(NamedTuple):
 @dataclass(frozen=True)
 class Unwind(_OrbitKernel):
     def __call__(self, p: Parameters, data: Winding, shared: None) -> tuple[Scalar, Orbit]:
-        loops, one = periodic.unwind(*data)
+        loops, one = unwind(*data)
         return loops, _staying(one)
 
 

@@ -14,7 +14,7 @@ from jaxtyping import Complex, Float, Int, PyTree
 from jaxepi.engine.cells import Cells, put, redo, rows, selection, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.periodic import Orbit
+from jaxepi.numerics.bvp.periodic_orbits import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
 from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, floquet_multipliers, nontrivial
 from jaxepi.solvers.orbits.kernels import (

@@ -20,18 +20,18 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.charts import Chart
-from jaxepi.numerics.collocation import Spline
+from jaxepi.numerics.bvp.collocation import Spline
+from jaxepi.numerics.ode.coordinates import Chart
 from jaxepi.solvers.equilibria.steady_states import steady_states
+from jaxepi.solvers.ivp.outcomes import frozen_at
 from jaxepi.solvers.orbits.cycles import MESHES, Cycles, periods_at
 from jaxepi.solvers.orbits.floquet import floquet_multipliers
 from jaxepi.solvers.orbits.search import OrbitSearch
 from jaxepi.solvers.parameters import initial_values
-from jaxepi.solvers.paths.endings import frozen_at
-from jaxepi.solvers.paths.readings import Reading, ReadShots, WindowPart
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import SHOT_TILING, Shots
-from jaxepi.solvers.paths.windows import chart_of, logarithmic_states
+from jaxepi.solvers.saddle.interpolation import Reading, ReadShots, WindowPart
+from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots
+from jaxepi.solvers.saddle.windows import chart_of, logarithmic_states
 
 MOST_SEASONS = 16
 _SETTLING = (100, 100, 300, 500)

@@ -8,14 +8,14 @@ from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.marching import has_arrived
-from jaxepi.solvers.paths.forward import ForwardPathSolver
+from jaxepi.numerics.ode.problem import has_arrived
+from jaxepi.solvers.ivp.solver import ForwardPathSolver
 from jaxepi.solvers.paths.pure import ForwardPath
 from jaxepi.solvers.paths.records import PathRequest, Paths, control_of
-from jaxepi.solvers.paths.saddle import SaddlePathSolver
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import needs_shots
-from jaxepi.solvers.paths.slopes import PathSlopes
+from jaxepi.solvers.paths.sensitivities import PathSlopes
+from jaxepi.solvers.saddle.shooting import needs_shots
+from jaxepi.solvers.saddle.solver import SaddlePathSolver
 
 
 def follow(

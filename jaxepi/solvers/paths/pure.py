@@ -16,27 +16,27 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
 from jaxepi.numerics import EPS, Scalar, Vector
-from jaxepi.numerics.boundary_value import NEAR
-from jaxepi.numerics.charts import OpenChart
-from jaxepi.numerics.flows import SmoothFlow
-from jaxepi.numerics.lanes import any_lane, choose, repeat_while
-from jaxepi.numerics.marching import ARRIVED, DOMAIN_SLACK, RUNNING, UNSOLVED, InitialValueProblem, StepControl
-from jaxepi.numerics.runge_kutta import Allowance, Solver
-from jaxepi.numerics.saddle import COARSE, SOLVED
-from jaxepi.numerics.sensitivities import Saved, flow_at_times, map_at_times
-from jaxepi.numerics.vectors import chosen, packed
+from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while
+from jaxepi.numerics.batching.vectors import chosen, packed
+from jaxepi.numerics.bvp.boundary_value import NEAR
+from jaxepi.numerics.bvp.stable_manifold import COARSE, SOLVED
+from jaxepi.numerics.ode.coordinates import OpenChart
+from jaxepi.numerics.ode.flows import SmoothFlow
+from jaxepi.numerics.ode.problem import ARRIVED, DOMAIN_SLACK, RUNNING, UNSOLVED, InitialValueProblem, StepControl
+from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
+from jaxepi.numerics.ode.sensitivities import Saved, flow_at_times, map_at_times
 from jaxepi.solvers.equilibria.steady_states import (
     SteadyState,
     along_continuum_in_kernel,
     steady_states,
     steady_states_in_kernel,
 )
-from jaxepi.solvers.paths.destinations import MOST_TARGET_MOVES, choose_targets_on_continua, end_on_face, is_same_target
-from jaxepi.solvers.paths.moving_windows import MovingWindow
+from jaxepi.solvers.ivp.tolerances import Tolerance, relative_size, step_limit
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.paths.shots import needs_shots
-from jaxepi.solvers.paths.tolerances import Tolerance, relative_size, step_limit
-from jaxepi.solvers.paths.windows import USUAL_PERIODS, USUAL_SHOTS, BoundaryConditions, SolveWindow, usual_intervals
+from jaxepi.solvers.saddle.sensitivities import MovingWindow
+from jaxepi.solvers.saddle.shooting import needs_shots
+from jaxepi.solvers.saddle.targets import MOST_TARGET_MOVES, choose_targets_on_continua, end_on_face, is_same_target
+from jaxepi.solvers.saddle.windows import USUAL_PERIODS, USUAL_SHOTS, BoundaryConditions, SolveWindow, usual_intervals
 
 _MOST_WINDOWS = 1000
 _ROUGHEST, _FINEST = 1e-6, 1e-9

@@ -7,18 +7,29 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxepi.categories import Outcome, Reason, Status
-from jaxepi.numerics import AnyArray, marching
-from jaxepi.numerics.lanes import namespace
-from jaxepi.numerics.runge_kutta import Solver
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.batching.lanes import namespace
+from jaxepi.numerics.ode.problem import (
+    AMBIGUOUS,
+    ARRIVED,
+    AVERAGED,
+    BLEW_UP,
+    LEFT_DOMAIN,
+    NO_HORIZON,
+    TINY,
+    UNSOLVED,
+    StepControl,
+)
+from jaxepi.numerics.ode.runge_kutta import Solver
 
 _ENDINGS = {
-    marching.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
-    marching.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
-    marching.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
-    marching.AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
-    marching.NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
-    marching.UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
-    marching.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
+    BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
+    LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
+    AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
+    AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
+    NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
+    UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
+    ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
 _DEFAULT_BUDGET = (100_000.0, 1000.0)
 """Steps, and further steps for each unit of time."""
@@ -27,7 +38,7 @@ _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 def ending(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The status, outcome and reason for the flags on which forward paths stopped."""
-    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(marching.TINY + 1)], "int8")
+    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(TINY + 1)], "int8")
     status, outcome, reason = (namespace(flags).asarray(column).take(flags) for column in table.T)
     return status, outcome, reason
 
@@ -39,10 +50,10 @@ def budget_of(max_steps: int | None, solver: Solver) -> tuple[float, float]:
     return _DEFAULT_BUDGET[0] * solver.stride, _DEFAULT_BUDGET[1] * solver.stride
 
 
-def control_of(times: np.ndarray, rtol: float, max_steps: int | None = None, atol: float = 0.0) -> marching.StepControl:
+def control_of(times: np.ndarray, rtol: float, max_steps: int | None = None, atol: float = 0.0) -> StepControl:
     """For a pure path, which takes a step to each time besides."""
     budget, rate = budget_of(max_steps, Solver())
-    return marching.StepControl(times, rtol, atol, budget + len(times), rate, False)
+    return StepControl(times, rtol, atol, budget + len(times), rate, False)
 
 
 @dataclass(frozen=True)

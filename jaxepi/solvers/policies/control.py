@@ -17,12 +17,12 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.derivatives import with_slopes
-from jaxepi.numerics.interior_point import ControlProblem, StageDerivatives, Trajectory
-from jaxepi.numerics.lanes import as_lanes
-from jaxepi.numerics.marching import ARRIVED
-from jaxepi.numerics.riccati import contract
-from jaxepi.numerics.vectors import flat, replaced
+from jaxepi.numerics.autodiff.forward_mode import with_slopes
+from jaxepi.numerics.batching.lanes import as_lanes
+from jaxepi.numerics.batching.vectors import flat, replaced
+from jaxepi.numerics.linalg.riccati import contract
+from jaxepi.numerics.ode.problem import ARRIVED
+from jaxepi.numerics.optimise.interior_point import ControlProblem, StageDerivatives, Trajectory
 from jaxepi.solvers.objectives.forward import STEP_TOLERANCE, Chain, ChainSetting, Link, PathEffort, Span
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Heights

@@ -7,7 +7,7 @@ from jaxtyping import PyTree
 
 from jaxepi.modelling.namespace import at_time, parameter_value
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.switches import Switches
+from jaxepi.numerics.ode.switches import Switches
 from jaxepi.solvers.objectives.goals import Goal
 
 

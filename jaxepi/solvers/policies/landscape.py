@@ -16,7 +16,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, steady_states
 from jaxepi.solvers.objectives.batches import evaluate, evaluate_in_kernel, fits_one_kernel
 from jaxepi.solvers.objectives.forward import PathEffort

@@ -13,8 +13,9 @@ from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import AnyArray, Scalar, interior_point
-from jaxepi.numerics.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, PrimalDualState
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.optimise import interior_point
+from jaxepi.numerics.optimise.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, PrimalDualState
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
 from jaxepi.solvers.policies.landscape import Landscape, Terms, tail_weights

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxepi.engine.cells import by_cell
-from jaxepi.numerics.descent import FLAT, WIDTH
-from jaxepi.solvers.policies.merit import Merit
+from jaxepi.numerics.optimise.descent import FLAT, WIDTH
+from jaxepi.solvers.policies.augmented_lagrangian import Merit
 
 _PROBE, _SCHEDULE_PROBE, _POLL = 1e-7, 1e-5, 1e-4
 """Distances in the unit box: of the slopes along the axes, the same for a schedule, and of the polled values."""

@@ -15,8 +15,9 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.errors import InputError
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics import AnyArray, Scalar, descent
-from jaxepi.numerics.descent import Iterate
+from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.optimise import descent
+from jaxepi.numerics.optimise.descent import Iterate
 from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.policies.landscape import Landscape
 

@@ -15,8 +15,8 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.descent import FLAT, Iterate, downhill
-from jaxepi.numerics.lanes import namespace
+from jaxepi.numerics.batching.lanes import namespace
+from jaxepi.numerics.optimise.descent import FLAT, Iterate, downhill
 from jaxepi.solvers.objectives.batches import tiling_with_draws
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms

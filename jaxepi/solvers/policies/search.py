@@ -9,12 +9,12 @@ from jaxepi.categories import Status
 from jaxepi.engine.cells import put, rows
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.numerics.descent import WIDTH
+from jaxepi.numerics.optimise.descent import WIDTH
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import discounted_lengths
-from jaxepi.solvers.policies.climbs import AlongLine, Ray, ScaledBox, WithinBox, climb
+from jaxepi.solvers.policies.augmented_lagrangian import Merit
 from jaxepi.solvers.policies.landscape import Landscape, PolicyValues
-from jaxepi.solvers.policies.merit import Merit
+from jaxepi.solvers.policies.local_search import AlongLine, Ray, ScaledBox, WithinBox, climb
 from jaxepi.solvers.policies.optimality import distance_to_optimum
 from jaxepi.solvers.policies.optimizers import UserOptimizer, run_custom
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, TOLERANCE, BestPolicy

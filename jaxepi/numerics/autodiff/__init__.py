@@ -1,0 +1,1 @@
+"""Differentiation and what else is read from a traced function: adjoints, jaxprs, round-off and digests."""

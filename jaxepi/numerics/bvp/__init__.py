@@ -1,0 +1,1 @@
+"""Boundary value problems: collocation, paths on a stable manifold, and periodic orbits."""

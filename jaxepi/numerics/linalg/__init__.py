@@ -1,0 +1,1 @@
+"""Linear systems and eigenvalues: elimination, banded systems, spectra and the Riccati recursion."""

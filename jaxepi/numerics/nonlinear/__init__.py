@@ -1,0 +1,1 @@
+"""Nonlinear equations: Newton's method, continuation and normal forms."""

@@ -1,0 +1,1 @@
+"""Paths of models without jump variables, which are initial value problems."""

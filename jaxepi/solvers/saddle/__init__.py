@@ -1,0 +1,1 @@
+"""Paths of models with jump variables, which end on the stable manifold of an equilibrium or cycle."""

@@ -1,0 +1,138 @@
+"""The kernels that read saved, final and extreme values from a solved window of a saddle path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.engine.kernel import Kernel, Round
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Scalar, Vector
+from jaxepi.numerics.batching.lanes import choose
+from jaxepi.numerics.batching.vectors import packed
+from jaxepi.numerics.bvp import collocation
+from jaxepi.numerics.bvp.collocation import Spline
+from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.problem import ARRIVED, StepControl
+from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.solvers.ivp.final_values import Finish
+from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, Records, Start
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.saddle.shooting import SHOT_BUDGET, SHOT_TILING, SHOT_TOLERANCE
+from jaxepi.solvers.saddle.windows import chart_of, tiling_of
+
+
+class WindowPart(NamedTuple):
+    """A window that begins at the time `origin`, as far as the time `stop`."""
+
+    spline: Spline
+    origin: Scalar
+    stop: Scalar
+
+
+class Reading(NamedTuple):
+    final: Float[Array, " quantity"]
+    saved: Float[Array, "quantity time"]
+    lows: Float[Array, " quantity"]
+    highs: Float[Array, " quantity"]
+    is_whole: Scalar
+
+
+@dataclass(frozen=True)
+class ReadWindow(Kernel):
+    """Some quantities at the shared times, the extremes of some, and some at the end."""
+
+    system: System
+    schedule: Schedule
+    intervals: int
+    saves: int
+    saved: tuple[int, ...]
+    extreme: tuple[int, ...]
+    final: tuple[int, ...]
+
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tiling_of(self.system, max(self.intervals, self.saves // 8))
+
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
+        system, (spline, origin, stop), chart = self.system, data, chart_of(self.system, p)
+        end = stop - origin
+
+        def then(when: Scalar) -> Parameters:
+            """In a period of a map, or a piece of a flow."""
+            return self.schedule.in_period(p, origin + when) if system.is_map else self.schedule.during(p, when)
+
+        def observer(quantities: tuple[int, ...]) -> Callable[[Vector, Scalar], Vector]:
+            def observe(u: Vector, when: Scalar) -> Vector:
+                values = system.observe(chart.out(u, -jnp.inf), then(when))
+                return [values[k] for k in quantities]
+
+            return observe
+
+        local = jnp.append(jnp.clip(times - origin, 0.0, end), end)
+        points, at = (spline.nodes[:, local.astype(int)], local) if system.is_map else spline.at(local)
+        final = jnp.array(observer(self.final)(tuple(points[:, -1]), at[-1]), float)
+        saved, lows, highs = jnp.zeros((0, self.saves)), jnp.zeros(0), jnp.zeros(0)
+        if self.saved:
+            saved = jnp.stack(collocation.over_points(observer(self.saved), points[:, :-1], at[:-1]))
+        if self.extreme:
+            lows, highs = self._extremes(observer(self.extreme), spline, end)
+        return Reading(final, saved, lows, highs, jnp.asarray(True))
+
+    def _extremes(self, observe: Callable[..., Vector], spline: Spline, end: Scalar) -> tuple[Array, Array]:
+        if self.system.is_map:
+            values = jnp.stack(collocation.over_points(observe, spline.nodes, spline.times))[None]
+            counted = spline.times <= end
+        else:
+            counted = (spline.times[:-1] <= end) & (spline.widths > 0)
+            reach = jnp.where(counted, jnp.minimum((end - spline.times[:-1]) / spline.widths, 1.0), 0.0)
+            values = collocation.extremes(spline, observe, reach, (-1, 1))
+        return (
+            jnp.min(jnp.where(counted[None], values[0], jnp.inf), axis=1),
+            jnp.max(jnp.where(counted[None], values[-1], -jnp.inf), axis=1),
+        )
+
+
+@dataclass(frozen=True)
+class ReadShots(ReadWindow):
+    """Each interval is followed as a forward path from its node."""
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return SHOT_TILING
+
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
+        return self.in_chart(chart_of(self.system, p), p, data, times)
+
+    def in_chart(self, chart: Chart, p: Parameters, part: WindowPart, times: Array) -> Reading:
+        spline, origin, stop = part
+        common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
+        start, integrate = Start(*common), Integrate(*common, Solver(), logarithmic=not self.system.is_map)
+        edges = origin + spline.times
+        control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
+        count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
+
+        def follow(k: Scalar, carry: PathSoFar) -> PathSoFar:
+            (path, saved), is_last = carry, k == count - 1
+            end = jnp.where(is_last, stop, edges[k + 1])
+            saves_end = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)
+            state = path.solver._replace(position=packed(chart.out(tuple(spline.nodes[:, k]))))
+            ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
+            ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
+            done = integrate(p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True)))
+            return choose(path.solver.flag == ARRIVED, done.so_far, carry)
+
+        path, saved = start(p, None, Horizon(stop, times)).so_far
+        state = path.solver._replace(flag=0 * path.solver.flag + ARRIVED)
+        if self.saved:
+            state = state._replace(next_save=jnp.sum(times < origin, dtype=jnp.int32))
+        path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(solver=state), saved))
+        values = Finish(*common, self.final, False)(p, path._replace(origin=stop - path.length), stop)[0]
+        saved = saved if self.saved else jnp.zeros((0, self.saves))
+        return Reading(values.final, saved, values.lows, values.highs, path.solver.flag == ARRIVED)

@@ -1,0 +1,107 @@
+"""A flow over a stretch of time as a differentiable map, with its events located: a shot.
+
+Collocation needs a smooth field. The saddle paths of flows that read time or have switches are solved by multiple
+shooting instead, and seasonal orbits by shooting over whole seasons.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import jax.numpy as jnp
+
+from jaxepi.modelling.namespace import LATE, Parameters
+from jaxepi.modelling.switching import has_switches, locating_events, longest_step, triggers
+from jaxepi.modelling.system import System
+from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem
+from jaxepi.numerics.bvp.stable_manifold import shooting_period
+from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
+from jaxepi.numerics.ode.map_quadrature import MapAccrual
+from jaxepi.numerics.ode.problem import ARRIVED
+from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing
+from jaxepi.solvers.paths.schedule import Schedule
+
+SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0
+"""Of each step, and the most steps in one shot."""
+SHOT_TILING = (1, 8)
+"""A window's shots fill the lanes by themselves."""
+_GUESS_TOLERANCE, _SLIGHT_DISCOUNT = 1e-6, 0.1
+
+
+@lru_cache(maxsize=64)
+def needs_shots(system: System, objective: str | None = None) -> bool:
+    """For the saddle path of this objective, or without one for that of `simulate`."""
+    if system.is_map:
+        return False
+    model = system.model
+    read: list[Callable[..., Scalar] | None] = (
+        [model.objectives[objective].payoff] if objective else [x.function for x in model.observables.values()]
+    )
+    if system.depends_on_time or any(map(system.reads_time, filter(None, read))):
+        return True
+    return has_switches(system, objective) if objective else bool(triggers(system).positions)
+
+
+@dataclass(frozen=True)
+class Shots:
+    """Points are in the `chart`."""
+
+    system: System
+    schedule: Schedule
+    p: Parameters
+    chart: Chart
+    restores: bool = False
+    """Whether totals are drawn back to their levels, and counters held."""
+
+    def task(self, origin: Scalar, length: Scalar) -> Accrual:
+        """With nothing to add up. Its slight discount only sets a scale of time."""
+        advance = self.system.restored if self.restores else self.system.advance
+        return Accrual(
+            lambda time, z: advance(z, self.schedule.in_period(self.p, origin + time)),
+            lambda time, z: 0 * time,
+            lambda z: jnp.asarray(True),
+            lambda time: _SLIGHT_DISCOUNT / length,
+            origin,
+            length,
+            SHOT_TOLERANCE,
+            SHOT_BUDGET,
+            timing=Timing(longest_step(self.system), LATE),
+            rate=self.system.rate,
+        )
+
+    def accrue(self, task: Accrual, u: Vector) -> Accrued:
+        """Its position and total are NaN unless it arrives."""
+        end = FlowAccrual(task, self.chart, tuple(u), partial(locating_events, self.system)).run()
+        unless_lost = jnp.where(end.flag == ARRIVED, 1.0, jnp.nan)
+        return end._replace(position=tuple(unless_lost * x for x in end.position), total=unless_lost * end.total)
+
+    def end(self, u: Vector, origin: Scalar, length: Scalar, steered: Field | None = None) -> Vector:
+        """`steered` sets the jump variables all along the way."""
+        own = task = self.task(origin, length)
+        if self.system.is_map:
+            periods = replace(own, discount=lambda time: 1.0)
+            return self.chart.map(lambda z: MapAccrual(periods, z).run().position)(u)
+        if steered:
+
+            def field(time: Scalar, z: Vector) -> Vector:
+                slopes = own.field(time, self.chart.out(steered(self.chart.into(z))))
+                return tuple(0 * x if k in self.system.jumps else x for k, x in enumerate(slopes))
+
+            task = replace(own, field=field, tolerance=_GUESS_TOLERANCE)
+        return self.accrue(task, u).position
+
+
+def as_shots(
+    shots: Shots, problem: BoundaryValueProblem, count: int, origin: Scalar
+) -> tuple[BoundaryValueProblem, Scalar]:
+    """A flow's problem as that of a map, and whether `count` shots are too few for it."""
+    period, too_few = shooting_period(problem, count, origin)
+    as_map = replace(
+        problem,
+        field=lambda u, time: shots.end(u, origin + time, period),
+        steered=lambda u, time: shots.end(u, origin + time, period, problem.target.on_subspace),
+        period=period,
+    )
+    return as_map, too_few

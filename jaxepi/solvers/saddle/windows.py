@@ -1,0 +1,321 @@
+"""A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.resident import Stay
+from jaxepi.modelling.namespace import Parameters, without_schedule
+from jaxepi.modelling.switching import settling_time
+from jaxepi.modelling.system import System
+from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.batching.lanes import choose, every, hold, step_while
+from jaxepi.numerics.batching.vectors import SHORT
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
+from jaxepi.numerics.bvp.separatrices import sketch_separatrices
+from jaxepi.numerics.bvp.stable_manifold import Window, flow_window, map_window, window_along
+from jaxepi.numerics.linalg.banded import annihilator, solve_block
+from jaxepi.numerics.linalg.elimination import UNROLLED, dot, matmul, solve_array
+from jaxepi.numerics.linalg.spectra import root_growth
+from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK
+from jaxepi.solvers.equilibria.steady_states import SteadyState
+from jaxepi.solvers.paths.schedule import Schedule
+from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
+
+_LONGEST_WAIT = 4000
+"""In periods of a map, or in the time in which a flow's fastest mode grows by e."""
+USUAL_PERIODS, USUAL_SHOTS = 1024, 128
+"""Enough for most windows of a map, and of a flow that is shot."""
+_USUAL_INTERVALS, _INTERVALS_PER_DATE = 192, 8
+_FAINT = -9.0
+"""In logarithms: where a gradual start puts a state that is 0 at the target."""
+_EXOGENOUS_PERIODS, _AT_REST, _ROUND_OFF = 10_000, 1e-9, 1e-15
+"""For exogenous states: how long they are followed after the last date, their relative change at rest, their error."""
+
+
+class BoundaryConditions(NamedTuple):
+    """What a window is solved for, besides the cell's parameters."""
+
+    steady: SteadyState
+    """The one equilibrium at which it ends."""
+    origin: Scalar
+    start: Float[AnyArray, "*cell state"]
+    """In chart coordinates. NaN stands for the initial values."""
+    tolerance: Scalar
+    discounts: Float[AnyArray, "*cell piece"]
+    """The rate in each piece."""
+    gradual: Scalar
+    is_pinned: Scalar
+    """Whether it follows a sketch to its end, rather than end on the target's stable subspace."""
+
+
+def first_boundary(target: SteadyState, discounts: np.ndarray, tolerance: float) -> BoundaryConditions:
+    """For each cell's window from its initial values."""
+    count, start = len(discounts), np.full(target.state.shape, np.nan)
+    no = np.zeros(count, bool)
+    return BoundaryConditions(target, np.zeros(count), start, np.full(count, tolerance), discounts, no, no)
+
+
+def logarithmic_states(system: System) -> list[bool]:
+    keeps_sign = [
+        not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(system.states))
+    ]
+    return np.logical_or(system.positive, keeps_sign).tolist()
+
+
+def chart_of(system: System, p: Parameters) -> Chart:
+    return Chart.through(system.initial(p), logarithmic_states(system), system.scales)
+
+
+def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) -> Target:
+    """Deviations are logarithmic, except in states that may be 0 at the target or on the way to it."""
+    m, state = len(system.jumps), tuple(steady.state)
+    in_logs = system.positive
+    units = [
+        x if log else jnp.maximum(jnp.abs(x), extent)
+        for x, log, extent in zip(state, in_logs, system.ranges, strict=True)
+    ]
+
+    def deviation(u: Vector) -> Vector:
+        parts = zip(u, chart.out(u), state, units, in_logs, strict=True)
+        gaps = [v - jnp.log(x) if log else (z - x) / unit for v, z, x, unit, log in parts]
+        return [0 * u[k] if k in system.counters else gap for k, gap in enumerate(gaps)]
+
+    rates = jnp.log(jnp.hypot(steady.real, steady.imaginary)) if system.is_map else steady.real
+    # Round an unstable focus or flip the path heads for a cycle, so that swing is among the modes it may excite.
+    spiralling = ~steady.attracts & ((steady.imaginary != 0) | (system.is_map & (steady.real < 0)))
+    order = jnp.argsort(
+        jnp.where(spiralling, jnp.minimum(root_growth((steady.real, steady.imaginary), system.is_map), 0.0), rates),
+        descending=True,
+        stable=True,
+    )
+    real, imaginary, rates = steady.real[order], steady.imaginary[order], rates[order]
+    scaled = steady.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
+    rows = annihilator(scaled, real[m:], imaginary[m:], m)
+
+    policy = hold(solve_block(rows[:, system.jumps], -rows[:, np.array(system.predetermined, int)]))
+
+    def on_subspace(u: Vector) -> Vector:
+        deviations = deviation(u)
+        known = [deviations[k] for k in system.predetermined]
+        jumps = matmul(policy, jnp.stack(known)) if len(known) > UNROLLED else [dot(row, known) for row in policy]
+        point = list(u)
+        for k, x in zip(system.jumps, jumps, strict=True):
+            point[k] = jnp.log(state[k]) + x if in_logs[k] else (state[k] + units[k] * x) / system.scales[k]
+        return tuple(point)
+
+    nearby = [
+        jnp.where(sign * x > 0, v, jnp.minimum(u, _FAINT)) if log else v
+        for v, u, x, sign, log in zip(chart.into(state), start, state, chart.signs, chart.logarithmic, strict=True)
+    ]
+    lasting = rates[m:] > -jnp.abs(imaginary[m:])
+    frequency = jnp.max(jnp.where(lasting, jnp.abs(imaginary[m:]), 0.0), initial=0.0)
+    attraction = -jnp.max(rates[m:], initial=-jnp.inf)
+    return Target(deviation, rows, on_subspace, nearby, rates[m - 1], attraction, frequency, rates[0])
+
+
+def _moving(system: System, p: Parameters, steady: SteadyState, moves: Scalar) -> SteadyState:
+    """The same equilibrium, if it `moves` with its first derivative in the parameters."""
+    own = without_schedule(system.model, p)
+    residual = system.restored_residual(steady.state, choose(moves, own, lax.stop_gradient(own)))
+    matrix = steady.jacobian - system.is_map * np.eye(len(system.states))
+    change = solve_array(matrix, residual - lax.stop_gradient(residual))
+    return steady._replace(state=steady.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
+
+
+def pose(
+    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, moving: Scalar = False
+) -> tuple[BoundaryValueProblem, Chart]:
+    """The problem of the window that begins at `boundary.origin`, with its own time from 0.
+
+    A `moving` target has derivatives, which a window needs if its end is not discounted away.
+    """
+    chart, last = chart_of(system, p), schedule.during(p, -1)
+
+    def field(u: Vector, when: Scalar) -> Vector:
+        if system.is_map:
+            return chart.map(lambda z: system.advance(z, schedule.in_period(p, boundary.origin + when)))(u)
+        return chart.flow(lambda z: system.advance(z, schedule.during(p, when)))(u)
+
+    start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
+    starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
+    steady = boundary.steady if moving is False else _moving(system, last, boundary.steady, moving)
+    target = _target(system, chart, steady, lax.stop_gradient(start))
+    problem = BoundaryValueProblem(
+        field,
+        starts,
+        start,
+        system.jumps,
+        target,
+        boundary.tolerance,
+        boundary.discounts,
+        starts[-1],
+        is_pinned=boundary.is_pinned,
+    )
+    if not system.depends_on_time:
+        return problem, chart
+    settled = _last_change(system, last, boundary.steady) - boundary.origin
+    return replace(problem, settled=jnp.fmax(starts[-1], settled), unforeseen=1.0), chart
+
+
+def _last_change(system: System, p: Parameters, steady: SteadyState) -> Scalar:
+    """NaN if the equations change for longer than a window can wait."""
+    time = settling_time(system, *lax.stop_gradient((p, steady.state)))
+    return jnp.where(time * (1.0 if system.is_map else steady.real[0]) < _LONGEST_WAIT, time, jnp.nan)
+
+
+def usual_intervals(schedule: Schedule) -> int:
+    """Enough for most windows under collocation. Each date starts a transient, which needs a few of its own."""
+    return _USUAL_INTERVALS + _INTERVALS_PER_DATE * (schedule.count - 1)
+
+
+def tiling_of(system: System, intervals: int) -> tuple[int, int]:
+    """The longer a window is, the fewer fit a core's cache."""
+    if len(system.states) > SHORT:
+        return 1, 4
+    short, long = (150 if system.is_map else 100), 500
+    return 16 if intervals < short else 4 if intervals < long else 1, 8
+
+
+class SolvedWindow(NamedTuple):
+    window: Window
+    inside: Scalar
+    """Whether its trusted part stays in the model's domain."""
+    first: Float[AnyArray, " state"]
+    """In chart coordinates, as is `last`, which is the last trusted node."""
+    last: Float[Array, " state"]
+    reach: Scalar
+    """The time of `last` within the window."""
+    end: Float[AnyArray, " state"]
+    """The states at its very last node."""
+    settles: Scalar
+    """Whether the equations stop changing."""
+
+
+def _described(
+    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, chart: Chart, window: Window
+) -> SolvedWindow:
+    times, nodes = window.spline.times, window.spline.nodes
+    inside = system.nearly_contains(chart.out(tuple(nodes)), DOMAIN_SLACK * boundary.tolerance)
+    inside = jnp.all(inside | (jnp.arange(len(times)) > window.trusted))
+    end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
+    if system.depends_on_time:
+        settles = ~jnp.isnan(_last_change(system, schedule.during(p, -1), boundary.steady))
+    return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
+
+
+def _staying(solved: SolvedWindow) -> SolvedWindow:
+    return solved._replace(window=solved.window._replace(spline=Stay(solved.window.spline)))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class SolveWindow(Kernel):
+    system: System
+    schedule: Schedule
+    intervals: int
+    shoots: bool = False
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return SHOT_TILING if self.shoots else tiling_of(self.system, self.intervals)
+
+    def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> SolvedWindow:
+        return _staying(self.solve(p, boundary))
+
+    def solve(self, p: Parameters, boundary: BoundaryConditions) -> SolvedWindow:
+        problem, chart = pose(self.system, self.schedule, p, boundary)
+        system, count, hopeless = self.system, self.intervals, jnp.asarray(False)
+        # Later windows double the time covered, so that a long horizon takes few.
+        if self.shoots:
+            problem, hopeless = as_shots(Shots(system, self.schedule, p, chart), problem, count, boundary.origin)
+        if system.is_map or self.shoots:
+            window = map_window(problem, count, boundary.gradual, hopeless)
+        else:
+            window = flow_window(problem, count, boundary.gradual, boundary.origin)
+        return _described(system, self.schedule, p, boundary, chart, window)
+
+
+class SketchedWindow(NamedTuple):
+    boundary: BoundaryConditions
+    sketch: Sketch
+
+
+@dataclass(frozen=True)
+class SolveSketched(Kernel):
+    system: System
+    schedule: Schedule
+    intervals: int
+    large = True
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return tiling_of(self.system, self.intervals)
+
+    def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:
+        boundary, sketch = data
+        problem, chart = pose(self.system, self.schedule, p, boundary)
+        window = window_along(problem, sketch, self.intervals)
+        return _staying(_described(self.system, self.schedule, p, boundary, chart, window))
+
+
+class Separatrices(NamedTuple):
+    found: Bool[AnyArray, "*cell path"]
+    end: Float[AnyArray, "*cell path state"]
+    sketch: Sketch
+
+
+@dataclass(frozen=True)
+class BisectSeparatrices(Kernel):
+    system: System
+    schedule: Schedule
+
+    @property
+    def tiling(self) -> tuple[int, int]:
+        return 2, 4
+
+    def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> Separatrices:
+        problem, chart = pose(self.system, self.schedule, p, boundary)
+        sketch = sketch_separatrices(problem, boundary.origin == 0)
+        end = jnp.stack(chart.out(tuple(sketch.points[..., -1].T)), axis=1)
+        return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
+
+
+class _Exogenous(NamedTuple):
+    z: Vector
+    time: Scalar
+    is_inside: Scalar
+    is_at_rest: Scalar
+
+
+@dataclass(frozen=True)
+class ExogenousExit(Kernel):
+    """The period in which a map's exogenous states leave their domain, whatever the jump variables do. Else NaN."""
+
+    system: System
+    schedule: Schedule
+
+    def __call__(self, p: Parameters, data: None, shared: None) -> Scalar:
+        system, start = self.system, self.system.initial(p)
+        last_switch = self.schedule.starts(p)[-1]
+
+        def period(now: _Exogenous) -> _Exogenous:
+            z, time = now.z, now.time
+            moved = system.advance(z, self.schedule.in_period(p, time))
+            ahead = tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))
+            at_rest = every(jnp.abs(a - b) <= _AT_REST * jnp.abs(b) for a, b in zip(ahead, z, strict=True))
+            is_inside = system.nearly_contains(ahead, _ROUND_OFF)
+            return _Exogenous(ahead, time + 1, is_inside, at_rest & (time >= last_switch))
+
+        def goes_on(now: _Exogenous) -> Scalar:
+            return now.is_inside & ~now.is_at_rest & (now.time < last_switch + _EXOGENOUS_PERIODS)
+
+        first = _Exogenous(start, jnp.zeros(()), jnp.asarray(True), jnp.asarray(False))
+        last = step_while(goes_on, period, first)
+        return jnp.where(last.is_inside, jnp.nan, last.time)
