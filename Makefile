@@ -51,7 +51,7 @@ gallery: $(VENV)/.installed-test
 	$(BIN)/python docs/build.py gallery
 
 benchmark: $(VENV)/.installed-benchmark
-	for name in stability own_models second_call simulate saddle tune planners fit tables bifurcations scaling gpu_ceilings first_answer statuses; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+	for name in stability own_models second_call against_release simulate saddle tune planners fit tables bifurcations scaling gpu_ceilings first_answer statuses; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

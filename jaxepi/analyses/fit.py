@@ -24,7 +24,7 @@ from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
-from jaxepi.numerics.ode.problem import has_arrived
+from jaxepi.numerics.ode.termination import has_arrived
 from jaxepi.numerics.statistics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, MISFIT, TOTAL_FALLS, words

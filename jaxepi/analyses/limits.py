@@ -53,7 +53,7 @@ def declare_limits(analysis: ModelAnalysis, levels: Mapping[str, float]) -> dict
             )
         bound = "floor" if limit.kind == "min" else "cap"
         description = f"{bound} on {'final ' * (limit.kind == 'final')}{_described(analysis, limit)}"
-        analysis.parameters[limit.parameter], limits[limit] = Parameter(level, description=description), level
+        analysis.parameters[limit.parameter], limits[limit] = Parameter(level, "[-inf, inf]", description), level
     return limits
 
 

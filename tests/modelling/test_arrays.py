@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 from matplotlib.text import Text
 from scipy.integrate import solve_ivp
-from support import ROOT, close, words
+from support import ROOT, close, close_with_gaps, words
 from systems import age_groups
 
 import jaxepi
@@ -99,7 +99,7 @@ def test_a_hundred_states():
     model = age_groups(100)
     d = jaxepi.stability(model, vary={"beta": np.linspace(0.5, 3, 40)})
     close(d.reproduction_number, d.beta)
-    close(d.I.sel(equilibrium="endemic", age=[0, 99]).T, [np.where(d.beta > 1, 1 - 1 / d.beta, np.nan)] * 2)
+    close_with_gaps(d.I.sel(equilibrium="endemic", age=[0, 99]).T, [np.where(d.beta > 1, 1 - 1 / d.beta, np.nan)] * 2)
     assert words(d.regime) == np.where(d.beta > 1, "endemic", "disease_free").tolist()
     path = jaxepi.simulate(model, until=30)
     close(path.I.isel(age=7), 0.5 / (1 + 49 * np.exp(-path.time)), 1e-8)

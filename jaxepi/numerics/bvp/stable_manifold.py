@@ -9,6 +9,7 @@ target by continuation.
 
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax
@@ -28,7 +29,6 @@ UNTIL_REST = 1e-300
 """As the last discount rate: the window must last until the path is at rest."""
 SCHEDULED_SHARE = 0.75
 """The most of a map's window in which its equations may still change."""
-SOLVED, COARSE, FAILED = range(3)
 _MOST_GROWTH, _APPROACH = 2.0, 14.0
 """In logarithms: the most that a mode may grow within a shot, and how far a window lets the slowest one fade."""
 _SKETCHED_GROWTH = 27.0
@@ -70,6 +70,14 @@ _EVEN_SHARE, _LEAST_KEPT = 0.05, 0.6
 """A new mesh has so much spread evenly, and keeps at least this share of the window."""
 _MOST_WEIGHING, _MOST_FADING = 1.5, 2
 """By how much an interval may exceed what it is meant to follow of each."""
+
+
+class WindowStatus(IntEnum):
+    """A `COARSE` window needs a finer mesh."""
+
+    SOLVED = 0
+    COARSE = 1
+    FAILED = 2
 
 
 class Window(NamedTuple):
@@ -166,7 +174,9 @@ def _rounds(
         good = _Continuation(
             choose(finished, solved, refined),
             expansion,
-            jnp.where(finished, SOLVED, jnp.where(progress == 1, COARSE, FAILED)),
+            jnp.where(
+                finished, WindowStatus.SOLVED, jnp.where(progress == 1, WindowStatus.COARSE, WindowStatus.FAILED)
+            ),
             finished | (remeshings > _REMESHINGS),
             progress,
             jnp.minimum(_LENGTHENING * old.stride, 1.0),
@@ -178,7 +188,13 @@ def _rounds(
 
     zero = jnp.zeros_like(stride)
     first = _Continuation(
-        guess, jnp.ones(len(guess.pieces)), jnp.where(hopeless, COARSE, FAILED), hopeless, zero, stride, zero
+        guess,
+        jnp.ones(len(guess.pieces)),
+        jnp.where(hopeless, WindowStatus.COARSE, WindowStatus.FAILED),
+        hopeless,
+        zero,
+        stride,
+        zero,
     )
     last = repeat_while(lambda now: any_lane(~now.done), another, first, _ROUNDS)
     return _assess(problem, last.spline, last.expansion, last.flag)
@@ -198,7 +214,7 @@ def _assess(
     steps = jnp.diff(deviations, axis=1)
     turns = jnp.max(jnp.sum((steps[:, 1:] * steps[:, :-1] < 0) & (phase[None, 1:-1] > 0), axis=1))
     too_short = (trusted < 1) | (times[jnp.maximum(trusted, 0)] <= switch)
-    flag = jnp.where((flag == SOLVED) & too_short, COARSE, flag)
+    flag = jnp.where((flag == WindowStatus.SOLVED) & too_short, WindowStatus.COARSE, flag)
     third = (times[trusted] - switch) / 3
     thirds = jnp.ceil((times - switch) / third - _ON_EDGE)
     middle, last = (jnp.max(jnp.where(thirds == k, distances, 0.0)) for k in (2, 3))

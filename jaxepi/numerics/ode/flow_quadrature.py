@@ -25,7 +25,7 @@ from jaxepi.numerics.ode.coordinates import Chart
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Flow, Sides, SmoothFlow, SwitchedFlow
 from jaxepi.numerics.ode.peaks import Quantities, ValueAndRate, flow_heights, higher, local_maximum, unless_escaping
-from jaxepi.numerics.ode.problem import AMBIGUOUS, ARRIVED, BLEW_UP, EXHAUSTED, FAR_OUT, LEFT_DOMAIN, RUNNING
+from jaxepi.numerics.ode.pulses import pulse_centres, up_to_next
 from jaxepi.numerics.ode.quadrature import Accrual, Accrued
 from jaxepi.numerics.ode.runge_kutta import Solver, error_ratio
 from jaxepi.numerics.ode.tails import (
@@ -37,6 +37,7 @@ from jaxepi.numerics.ode.tails import (
     unless_growing,
     weighted_total,
 )
+from jaxepi.numerics.ode.termination import Termination, overflows, when_stuck
 
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
@@ -54,8 +55,8 @@ _BLURRED_PEAK = 1e-2
 """In tolerances: how far a peak may rise above the nearer end of its step, for the cubic to give its height."""
 _STUCK = 1e-15
 """A step that is this share of the time no longer moves it."""
-_HUGE_STATE, _HUGE_TOTAL = 1e100, 1e250
-"""A path has blown up before either overflows, so that its derivatives stay numbers."""
+_HUGE_TOTAL = 1e250
+"""A path has blown up before its total overflows, so that its derivatives stay numbers."""
 
 
 class _FlowPath(NamedTuple):
@@ -92,6 +93,7 @@ class FlowAccrual(Loop):
         """One over the time for which the payoff counts."""
         self._flow = locating(SmoothFlow(self._field, self._observe), self._zero, self._start)
         self._solver = Solver("dopri8", looped=self._flow.can_slide)
+        self._pulses = task.timing and pulse_centres(lambda time: self._field(time, self._start), self._zero)
 
     def _field(self, time: Scalar, x: Vector) -> Vector:
         task, chart = self._task, self._chart
@@ -110,7 +112,8 @@ class FlowAccrual(Loop):
     def begin(self) -> LoopState:
         zero, sides = self._zero, self._flow.begin(self._zero, self._start)
         point = PathPoint(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
-        flag = zero + jnp.where(all_finite(point.slope), RUNNING, BLEW_UP)
+        stopped = when_stuck(self._size(point), ~all_finite(point.slope[: self._n]))
+        flag = zero + jnp.where(all_finite(point.slope), Termination.RUNNING, stopped)
         rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
         step = _FIRST_STEP / greatest(rates)
         step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else _CAUTION * step
@@ -120,7 +123,7 @@ class FlowAccrual(Loop):
         return LoopState(_FlowPath(point, first, peaks), control)
 
     def is_running(self, state: LoopState) -> Scalar:
-        return state.control.flag == RUNNING
+        return state.control.flag == Termination.RUNNING
 
     def plan(self, state: LoopState) -> LoopState:
         task, (point, control) = self._task, lax.stop_gradient((state.path.point, state.control))
@@ -144,7 +147,8 @@ class FlowAccrual(Loop):
         if task.timing:
             lifetime = 1 / jnp.maximum(jnp.abs(self._discount), SLOW * task.rate)
             step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, lifetime / _STEPS_PER_LIFETIME))
-        flag = jnp.where(is_at_rest | spent, ARRIVED, RUNNING) + self._zero
+            step = up_to_next(self._pulses, point.time, step)
+        flag = jnp.where(is_at_rest | spent, Termination.ARRIVED, Termination.RUNNING) + self._zero
         planned = lax.stop_gradient(control._replace(flag=flag, step=step, pace=pace, is_at_rest=is_at_rest))
         return state._replace(control=choose(self.is_running(state), planned, control))
 
@@ -215,8 +219,9 @@ class FlowAccrual(Loop):
             peaks = higher(peaks, before.value + before.rate * (point.time - here.time), crossed & (before.rate >= 0))
             peaks = higher(peaks, after.value, crossed & (after.rate <= 0))
         turnover = jnp.where(moved, control.turnover + jnp.abs(there.position[n] - here.position[n]), control.turnover)
-        going = self._flag_on_the_way(point, step, inside, control._replace(turnover=turnover))
-        flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & last, ARRIVED, going))
+        has_value = all_finite(there.slope[:n])
+        going = self._flag_on_the_way(point, step, inside & has_value, control._replace(turnover=turnover))
+        flag = jnp.where(is_ambiguous, Termination.AMBIGUOUS, jnp.where(moved & last, Termination.ARRIVED, going))
         flag, step = choose(running, (flag, step), (control.flag, control.step))
         control = control._replace(
             sides=beyond, flag=flag, step=step, reach=reach, turnover=turnover, count=control.count + 1
@@ -239,11 +244,14 @@ class FlowAccrual(Loop):
 
     def _flag_on_the_way(self, point: PathPoint, step: Scalar, was_inside: Scalar, control: _FlowControl) -> Scalar:
         """Of a path that has not arrived, and would take `step` next."""
+        size, is_stuck = self._size(point), step <= _STUCK * point.time + LEAST_FLOAT
+        flag = jnp.where(control.count >= self._task.budget, Termination.EXHAUSTED, Termination.RUNNING)
+        flag = jnp.where(is_stuck, when_stuck(size, ~was_inside), flag)
+        return jnp.where(overflows(size) | ~(control.turnover < _HUGE_TOTAL), Termination.BLEW_UP, flag)
+
+    def _size(self, point: PathPoint) -> Scalar:
         states = zip(self._chart.out(point.position[: self._n]), self._chart.scales, strict=True)
-        size = greatest(jnp.abs(x) / scale for x, scale in states)
-        stop = jnp.where((size < FAR_OUT) & ~was_inside, LEFT_DOMAIN, BLEW_UP)
-        stuck = (step <= _STUCK * point.time + LEAST_FLOAT) | (size > _HUGE_STATE) | ~(control.turnover < _HUGE_TOTAL)
-        return jnp.where(stuck, stop, jnp.where(control.count >= self._task.budget, EXHAUSTED, RUNNING))
+        return greatest(jnp.abs(x) / scale for x, scale in states)
 
     def finish(self, state: LoopState) -> Accrued:
         task, ((point, first, peaks), control), zero = self._task, state, self._zero

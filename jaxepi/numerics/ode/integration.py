@@ -20,15 +20,7 @@ from jaxepi.numerics.batching.vectors import anywhere, least
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Sides, SwitchedFlow
 from jaxepi.numerics.ode.problem import (
-    AMBIGUOUS,
-    ARRIVED,
-    BLEW_UP,
-    EXHAUSTED,
-    FAR_OUT,
     ITERATIONS_PER_ROUND,
-    LEFT_DOMAIN,
-    RUNNING,
-    TINY,
     InitialValueProblem,
     RoundTimer,
     SolverState,
@@ -40,6 +32,7 @@ from jaxepi.numerics.ode.problem import (
     save,
 )
 from jaxepi.numerics.ode.runge_kutta import Attempt, Solver, allowed_at, turning_point
+from jaxepi.numerics.ode.termination import Termination, overflows, when_stuck
 
 _PROBE_SLACK = 30
 """A probe's error over the allowed. An estimate may be small by chance, so a part of a good step can exceed it."""
@@ -48,8 +41,6 @@ _FIRST_STEP = {False: 1e-2, True: 1e-6}
 _SHORTEST_FIRST_STEP = 1e-30
 _WORTH_A_PROBE = 0.1
 """In tolerances: by how much a turn within a step must pass both its ends."""
-_SQUARABLE = 0.48
-"""A state beyond this power of the largest float has blown up, since its square would soon overflow."""
 
 
 class _BracketEnd(NamedTuple):
@@ -85,18 +76,18 @@ def integrate(
 
     def attempt(point: PathPoint, h: Scalar, sides: Sides | None) -> Attempt:
         assert problem.allowance
-        allowance = problem.allowance(point.position, h)
+        allowance = problem.allowance(point.time, point.position, h)
         return solver.attempt(lambda time, u: flow.slope(time, u, sides), *point, h, allowance, control.rtol)
 
     def advance(carry: _FlowState) -> _FlowState:
         state, slope, previous, brackets, probe, timer = carry
         here, left = PathPoint(state.time, tuple(state.position), slope), problem.length - state.time
-        longest = state.step if problem.longest_step is None else jnp.minimum(state.step, problem.longest_step)
+        longest = problem.limited(state.time, state.step)
         if isinstance(flow, SwitchedFlow):
             assert state.sides
             locator = EventLocator(flow, here, state.sides, longest, left, problem.origin)
             longest = locator.longest
-        origin, h, trying = here, jnp.minimum(longest, left), (state.flag == RUNNING) & timer.has_time
+        origin, h, trying = here, jnp.minimum(longest, left), (state.flag == Termination.RUNNING) & timer.has_time
         if previous is not None:
             origin, h = choose(probe.is_pending, (previous, probe.time - previous.time), (here, h))
             origin, trying = hold(origin), trying & ~probe.is_pending
@@ -124,7 +115,7 @@ def integrate(
             steps=state.steps + trying * steps,
         )
         flag = flag_after_step(problem, state, control, step, ~inside | jnp.isnan(error))
-        flag = jnp.where(is_ambiguous, AMBIGUOUS, flag) if has_events else flag
+        flag = jnp.where(is_ambiguous, Termination.AMBIGUOUS, flag) if has_events else flag
         state = state._replace(flag=hold(jnp.where(trying, flag, state.flag).astype(state.flag.dtype)))
         state = count_turns(state, problem.origin + point.time, here.slope, point.slope, allowed)
         if previous is not None:
@@ -142,7 +133,7 @@ def integrate(
             pairs = zip(brackets, hold(_bracket_ends(problem, state, there)), strict=True)
             brackets = [_narrow(*pair, moved, probed, is_refuted) for pair in pairs]
             probe = _next_probe(problem, state, control, brackets)
-        timer = timer.tick((state.flag == RUNNING) & is_real, ITERATIONS_PER_ROUND)
+        timer = timer.tick((state.flag == Termination.RUNNING) & is_real, ITERATIONS_PER_ROUND)
         return _FlowState(state, point.slope, previous, brackets, probe, timer)
 
     def is_unfinished(carry: _FlowState) -> Scalar:
@@ -153,7 +144,8 @@ def integrate(
         state = record(state, problem, jnp.asarray(True), here.time, here.position)
     step = first_step(problem, solver, here, control)
     state = state._replace(
-        step=jnp.where(state.step > 0, state.step, step), flag=jnp.where(problem.length > 0, state.flag, ARRIVED)
+        step=jnp.where(state.step > 0, state.step, step),
+        flag=jnp.where(problem.length > 0, state.flag, Termination.ARRIVED),
     )
     brackets: list[tuple[_BracketEnd, ...]] = [(end, end, end) for end in _bracket_ends(problem, state, here)]
     probe, timer = _next_probe(problem, state, control, brackets), RoundTimer.start(control, is_real)
@@ -166,11 +158,11 @@ def flag_after_step(
 ) -> Scalar:
     limits = jnp.finfo(state.time.dtype)
     size, stuck = problem.size(state.position), next_step <= 4 * float(limits.eps) * state.time + LEAST_FLOAT
-    flag = jnp.where(problem.too_small(state.position), TINY, RUNNING)
-    flag = jnp.where(is_overspent(state, problem, control), EXHAUSTED, flag)
-    flag = jnp.where(stuck, jnp.where((size < FAR_OUT) & is_outside, LEFT_DOMAIN, BLEW_UP), flag)
+    flag = jnp.where(problem.too_small(state.position), Termination.TINY, Termination.RUNNING)
+    flag = jnp.where(is_overspent(state, problem, control), Termination.EXHAUSTED, flag)
+    flag = jnp.where(stuck, when_stuck(size, is_outside), flag)
     return jnp.where(
-        size > float(limits.max) ** _SQUARABLE, BLEW_UP, jnp.where(state.time >= problem.length, ARRIVED, flag)
+        overflows(size), Termination.BLEW_UP, jnp.where(state.time >= problem.length, Termination.ARRIVED, flag)
     )
 
 
@@ -221,7 +213,7 @@ def _narrow(
 def first_step(problem: InitialValueProblem, solver: Solver, point: PathPoint, control: StepControl) -> Scalar:
     assert problem.allowance
     most = _FIRST_STEP[isinstance(problem.flow, SwitchedFlow)]
-    allowed = allowed_at(point.position, problem.allowance(point.position, jnp.zeros_like(point.time)))
+    allowed = allowed_at(point.position, problem.allowance(point.time, point.position, jnp.zeros_like(point.time)))
     times = (
         jnp.where(every([x != 0, f != 0]), a / control.rtol / jnp.abs(f), jnp.inf)
         for x, a, f in zip(point.position, allowed, point.slope, strict=True)

@@ -5,14 +5,7 @@ import jax.numpy as jnp
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.batching.lanes import all_finite, choose, step_while
 from jaxepi.numerics.ode.problem import (
-    ARRIVED,
-    BLEW_UP,
-    EXHAUSTED,
-    FAR_OUT,
     ITERATIONS_PER_ROUND,
-    LEFT_DOMAIN,
-    OVERFLOWING,
-    RUNNING,
     InitialValueProblem,
     RoundTimer,
     SolverState,
@@ -23,6 +16,7 @@ from jaxepi.numerics.ode.problem import (
     record,
     save,
 )
+from jaxepi.numerics.ode.termination import Termination, after_period
 
 _ROUND_OFF = 1e-12
 """Of a state over many periods, relative to it."""
@@ -40,10 +34,9 @@ def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepC
 
     def period(carry: tuple[SolverState, Vector, RoundTimer]) -> tuple[SolverState, Vector, RoundTimer]:
         state, motion, timer = carry
-        running, z = state.flag == RUNNING, tuple(problem.flow.slope(state.time, state.position, None))
-        exploded = ~(problem.size(z) < OVERFLOWING) & (all_finite(z) | (problem.size(state.position) > FAR_OUT))
-        stopped = jnp.where(exploded, BLEW_UP, jnp.where(problem.inside(z) & all_finite(z), RUNNING, LEFT_DOMAIN))
-        moved = running & (stopped == RUNNING)
+        running, z = state.flag == Termination.RUNNING, tuple(problem.flow.slope(state.time, state.position, None))
+        stopped = after_period(problem.size(state.position), problem.size(z), all_finite(z), problem.inside(z))
+        moved = running & (stopped == Termination.RUNNING)
         change = choose(moved, tuple(a - b for a, b in zip(z, state.position, strict=True)), motion)
         # A state turned where it was, not where it has come to.
         noise = [_ROUND_OFF * jnp.abs(x) for x in z]
@@ -51,14 +44,20 @@ def iterate_map(problem: InitialValueProblem, state: SolverState, control: StepC
         state = state._replace(
             time=state.time + running, steps=state.steps + running, position=choose(moved, z, state.position)
         )
-        going = jnp.where(is_overspent(state, problem, control), EXHAUSTED, RUNNING)
-        ended = jnp.where(state.time >= problem.length, ARRIVED, going)
+        going = jnp.where(is_overspent(state, problem, control), Termination.EXHAUSTED, Termination.RUNNING)
+        ended = jnp.where(state.time >= problem.length, Termination.ARRIVED, going)
         state = state._replace(
             flag=jnp.where(moved, ended, jnp.where(running, stopped, state.flag)).astype(state.flag.dtype)
         )
-        return visit(state, moved), change, timer.tick((state.flag == RUNNING) & is_real, _PERIODS_PER_ROUND)
+        return (
+            visit(state, moved),
+            change,
+            timer.tick((state.flag == Termination.RUNNING) & is_real, _PERIODS_PER_ROUND),
+        )
 
-    state = visit(state._replace(flag=jnp.where(problem.length > 0, state.flag, ARRIVED)), jnp.asarray(True))
+    state = visit(
+        state._replace(flag=jnp.where(problem.length > 0, state.flag, Termination.ARRIVED)), jnp.asarray(True)
+    )
     at_rest: Vector = tuple(map(jnp.zeros_like, state.position))
     first = (state, at_rest, RoundTimer.start(control, is_real))
     return step_while(lambda carry: carry[2].has_time, period, first, idles=True)[0]

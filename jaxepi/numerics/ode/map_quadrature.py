@@ -13,8 +13,8 @@ from jax import lax
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.autodiff.adjoint import Loop, LoopState
 from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose
+from jaxepi.numerics.batching.vectors import greatest
 from jaxepi.numerics.ode.peaks import Quantities, higher, unless_escaping
-from jaxepi.numerics.ode.problem import ARRIVED, BLEW_UP, EXHAUSTED, LEFT_DOMAIN, RUNNING
 from jaxepi.numerics.ode.quadrature import Accrual, Accrued
 from jaxepi.numerics.ode.tails import (
     SLOW,
@@ -24,6 +24,7 @@ from jaxepi.numerics.ode.tails import (
     unless_growing,
     weighted_total,
 )
+from jaxepi.numerics.ode.termination import Termination, after_period
 
 _PERIODS_PER_STEP = 100
 """Of a map, for each step of a flow's budget."""
@@ -57,13 +58,13 @@ class MapAccrual(Loop):
         task, zero = self._task, jnp.zeros((), self._start[0].dtype)
         first = task.watch.quantities(zero, self._start) if task.watch else None
         peaks = None if first is None else (jnp.full_like(first, -jnp.inf), jnp.full_like(first, -jnp.inf))
-        flag = zero + jnp.where(task.length > 0, RUNNING, ARRIVED)
+        flag = zero + jnp.where(task.length > 0, Termination.RUNNING, Termination.ARRIVED)
         return LoopState(
             _MapPath(self._start, zero, zero + 1, first, peaks), _MapControl(zero, zero, flag, zero, zero > 0)
         )
 
     def is_running(self, state: LoopState) -> Scalar:
-        return state.control.flag == RUNNING
+        return state.control.flag == Termination.RUNNING
 
     def plan(self, state: LoopState) -> LoopState:
         task, (path, count) = self._task, lax.stop_gradient(state)
@@ -79,7 +80,7 @@ class MapAccrual(Loop):
 
         is_due = self.is_running(state) & task.is_endless & (count.passes % STEPS_PER_LOOK == 0)
         arrives = lax.cond(any_lane(is_due), look, lambda: jnp.asarray(False))
-        flag = jnp.where(arrives, ARRIVED, count.flag)
+        flag = jnp.where(arrives, Termination.ARRIVED, count.flag)
         return state._replace(control=count._replace(flag=flag, is_at_rest=count.is_at_rest | arrives))
 
     def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
@@ -92,15 +93,21 @@ class MapAccrual(Loop):
             spent &= task.is_endless & (period >= task.watch.patience)
             heights, is_odd = task.watch.quantities(period, z), period % 2 == 1
             peaks = (higher(peaks[0], heights, is_odd), higher(peaks[1], heights, ~is_odd & (period > 0)))
-        going = jnp.where(period > _PERIODS_PER_STEP * task.budget, EXHAUSTED, RUNNING)
-        flag = jnp.where((period + 1 >= task.length) | spent, ARRIVED, going)
-        flag = jnp.where(all_finite((following, term)), jnp.where(task.inside(following), flag, LEFT_DOMAIN), BLEW_UP)
+        going = jnp.where(period > _PERIODS_PER_STEP * task.budget, Termination.EXHAUSTED, Termination.RUNNING)
+        flag = jnp.where((period + 1 >= task.length) | spent, Termination.ARRIVED, going)
+        # A sum may go on past a size at which a path is given up, for as long as its terms are numbers.
+        stopped = after_period(self._size(z), self._size(following), all_finite(following), task.inside(following))
+        goes_on = all_finite(following) & task.inside(following)
+        flag = jnp.where(goes_on, jnp.where(jnp.isfinite(term), flag, Termination.BLEW_UP), stopped)
         ahead = LoopState(
             _MapPath(following, total + term, weight * discount, first, peaks),
             count._replace(period=period + 1, flag=flag * 1.0, turnover=turnover),
         )
         path, count = choose(running, ahead, state)
         return LoopState(path, count._replace(passes=count.passes + 1)), running
+
+    def _size(self, z: Vector) -> Scalar:
+        return greatest(jnp.abs(x) / scale for x, scale in zip(z, self._scales or [1.0] * len(z), strict=True))
 
     def finish(self, state: LoopState) -> Accrued:
         task, ((z, total, weight, first, peaks), count) = self._task, state

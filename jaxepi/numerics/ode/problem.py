@@ -14,10 +14,9 @@ from jaxepi.numerics import AnyArray, Field, Scalar, Vector
 from jaxepi.numerics.batching.lanes import choose, count_lanes, hold, set_column
 from jaxepi.numerics.batching.vectors import anywhere, flat
 from jaxepi.numerics.ode.flows import Flow, Sides
+from jaxepi.numerics.ode.pulses import Centres, up_to_next
 from jaxepi.numerics.ode.runge_kutta import Allowance
 
-RUNNING, ARRIVED, BLEW_UP, LEFT_DOMAIN, EXHAUSTED, AMBIGUOUS, AVERAGED, NO_HORIZON, UNSOLVED, TINY = range(10)
-"""How a path stopped. An `AVERAGED` one has arrived too."""
 ITERATIONS_PER_ROUND = 20_000
 _STRAGGLERS = 4
 """A tile is given up when no more than one in so many of its cells still run."""
@@ -27,9 +26,6 @@ _SWING = 30
 """A turn counts if the state has moved by this many times its allowed error since its last one."""
 DOMAIN_SLACK = 10
 """In tolerances: how far a computed path may pass the edge of its domain."""
-FAR_OUT, OVERFLOWING = 1e6, 1e150
-"""Sizes of a state, over its usual one. A path that cannot go on beyond the first has blown up, and has not merely left
-its domain. The square of the second is about the largest number."""
 
 
 class Turns(NamedTuple):
@@ -84,10 +80,16 @@ class InitialValueProblem:
     length: Scalar
     saves_end: Scalar
     """The index of the first time to save that belongs to a later piece."""
-    allowance: Callable[[Vector, Scalar], Allowance] | None = None
-    """For a position and a step."""
+    allowance: Callable[[Scalar, Vector, Scalar], Allowance] | None = None
+    """For a time, a position and a step."""
     too_small: Callable[[Vector], Scalar] = lambda u: False
     longest_step: Scalar = None
+    pulses: Centres = None
+
+    def limited(self, time: Scalar, step: Scalar) -> Scalar:
+        """The step that may be taken from this time."""
+        step = step if self.longest_step is None else jnp.minimum(step, self.longest_step)
+        return up_to_next(self.pulses, time, step)
 
 
 class RoundTimer(NamedTuple):
@@ -114,10 +116,6 @@ class RoundTimer(NamedTuple):
             (crowd > self.stragglers) & self.has_time, extended, jnp.where(crowd > 0, self.deadline, 0)
         )
         return RoundTimer(iteration, deadline, self.stragglers)
-
-
-def has_arrived(flag: Scalar) -> Scalar:
-    return (flag == ARRIVED) | (flag == AVERAGED)
 
 
 def save(state: SolverState, problem: InitialValueProblem, due: Scalar, time: Scalar, u: Vector) -> SolverState:

@@ -19,19 +19,9 @@ from jaxepi.numerics.batching.vectors import flat
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Sides, SwitchedFlow
 from jaxepi.numerics.ode.integration import first_step, flag_after_step
-from jaxepi.numerics.ode.problem import (
-    AMBIGUOUS,
-    ARRIVED,
-    AVERAGED,
-    BLEW_UP,
-    LEFT_DOMAIN,
-    OVERFLOWING,
-    RUNNING,
-    InitialValueProblem,
-    SolverState,
-    StepControl,
-)
+from jaxepi.numerics.ode.problem import InitialValueProblem, SolverState, StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver, allowed_at, error_ratio
+from jaxepi.numerics.ode.termination import Termination, after_period
 
 Saved = Float[Array, "quantity time"]
 
@@ -58,7 +48,7 @@ def flow_at_times(
 
     def attempt(here: PathPoint, h: Scalar, sides: Sides | None) -> tuple[PathPoint, Scalar]:
         assert problem.allowance
-        allowance = problem.allowance(*lax.stop_gradient((here.position, h)))
+        allowance = problem.allowance(*lax.stop_gradient((here.time, here.position, h)))
         before = allowed_at(lax.stop_gradient(here.position), allowance)
         end, slope, errors = solver.step(lambda time, u: flow.slope(time, u, sides), *here, h, before)
         allowed = list(map(jnp.maximum, before, allowed_at(lax.stop_gradient(end), allowance)))
@@ -71,8 +61,8 @@ def flow_at_times(
         return PathPoint(here.time + h, tuple(end), tuple(slope)), error
 
     def advance(stop: Scalar, old: _SensitivityState) -> _SensitivityState:
-        here, running, left = old.point, old.flag == RUNNING, stop - old.point.time
-        longest = old.step if problem.longest_step is None else jnp.minimum(old.step, problem.longest_step)
+        here, running, left = old.point, old.flag == Termination.RUNNING, stop - old.point.time
+        longest = problem.limited(here.time, old.step)
         aligns = jnp.asarray(False)
         if isinstance(flow, SwitchedFlow):
             assert old.sides
@@ -95,15 +85,19 @@ def flow_at_times(
             point = choose(moved, there, here)
         state = lax.stop_gradient(SolverState(point.time, step, old.steps + running, old.flag, point.position))
         flag = flag_after_step(replace(problem, length=jnp.inf), state, control, step, ~inside | jnp.isnan(error))
-        flag = jnp.where(is_ambiguous, AMBIGUOUS, jnp.where(moved & is_last & (flag != BLEW_UP), ARRIVED, flag))
+        flag = jnp.where(
+            is_ambiguous,
+            Termination.AMBIGUOUS,
+            jnp.where(moved & is_last & (flag != Termination.BLEW_UP), Termination.ARRIVED, flag),
+        )
         flag, step = choose(running, (flag.astype(old.flag.dtype), state.step), (old.flag, old.step))
         return _SensitivityState(point, sides, step, state.steps, flag, aligns if old.sides else None)
 
     def to_next_time(old: _SensitivityState, stop: Scalar) -> tuple[_SensitivityState, Array]:
         new = step_while(
-            lambda own: any_lane(own.flag == RUNNING),
+            lambda own: any_lane(own.flag == Termination.RUNNING),
             lambda own: advance(stop, own),
-            old._replace(flag=jnp.where(old.flag == ARRIVED, RUNNING, old.flag)),
+            old._replace(flag=jnp.where(old.flag == Termination.ARRIVED, Termination.RUNNING, old.flag)),
             idles=True,
             per_turn=_STEPS_PER_TURN,
         )
@@ -113,10 +107,10 @@ def flow_at_times(
     sides = flow.begin(zero, start)
     point = PathPoint(zero, tuple(start), tuple(flow.slope(zero, start, sides)))
     step = lax.stop_gradient(first_step(problem, solver, lax.stop_gradient(point), control))
-    first = _SensitivityState(point, sides, step, zero, jnp.int32(ARRIVED), sides and jnp.asarray(False))
+    first = _SensitivityState(point, sides, step, zero, jnp.int32(Termination.ARRIVED), sides and jnp.asarray(False))
     last, saved = lax.scan(to_next_time, first, control.times)
-    is_mean = last.sides is not None and (last.flag == ARRIVED) & last.sides.was_averaged
-    return saved.T, jnp.where(is_mean, AVERAGED, last.flag)
+    is_mean = last.sides is not None and (last.flag == Termination.ARRIVED) & last.sides.was_averaged
+    return saved.T, jnp.where(is_mean, Termination.AVERAGED, last.flag)
 
 
 def _size_of_slopes(before: Scalar, after: Scalar, scale: Scalar) -> Scalar:
@@ -128,18 +122,18 @@ def map_at_times(problem: InitialValueProblem, start: Vector, control: StepContr
         def period(carry: tuple[Scalar, Vector, Scalar]) -> tuple[Scalar, Vector, Scalar]:
             time, z, flag = carry
             ahead = tuple(problem.flow.slope(time, z, None))
-            ending = jnp.where(problem.inside(ahead) & all_finite(ahead), ARRIVED, LEFT_DOMAIN)
-            ending = jnp.where(problem.size(ahead) >= OVERFLOWING, BLEW_UP, ending).astype(flag.dtype)
-            return time + 1, ahead, jnp.where(flag == ARRIVED, ending, flag)
+            ending = after_period(problem.size(z), problem.size(ahead), all_finite(ahead), problem.inside(ahead))
+            ending = jnp.where(ending == Termination.RUNNING, Termination.ARRIVED, ending).astype(flag.dtype)
+            return time + 1, ahead, jnp.where(flag == Termination.ARRIVED, ending, flag)
 
         _, z, flag = carry = step_while(lambda own: own[0] < stop, period, carry, per_turn=_STEPS_PER_TURN)
         return carry, _unless_stopped(flag, problem.to_save(problem.flow.observed(stop, z, None)))
 
-    first: tuple[Scalar, Vector, Scalar] = (jnp.zeros(()), tuple(start), jnp.int32(ARRIVED))
+    first: tuple[Scalar, Vector, Scalar] = (jnp.zeros(()), tuple(start), jnp.int32(Termination.ARRIVED))
     last, saved = lax.scan(to_next_time, first, control.times)
     return saved.T, last[2]
 
 
 def _unless_stopped(flag: Scalar, values: Vector) -> Array:
     """A factor, so that the derivatives are NaN too."""
-    return flat(values) * jnp.where(flag == ARRIVED, 1.0, jnp.nan)
+    return flat(values) * jnp.where(flag == Termination.ARRIVED, 1.0, jnp.nan)

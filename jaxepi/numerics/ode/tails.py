@@ -25,6 +25,7 @@ from jaxepi.numerics.batching.lanes import any_lane, choose, every, hold
 from jaxepi.numerics.batching.vectors import everywhere, summed
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot, jacobian, shifted, solve
 from jaxepi.numerics.linalg.spectra import characteristic, eigenvalues, root_growth, routh_column
+from jaxepi.numerics.ode.pulses import pulse_centres
 from jaxepi.numerics.ode.quadrature import Accrual
 from jaxepi.numerics.ode.switches import Switches
 
@@ -94,8 +95,11 @@ class Linearisation:
 
         def probe() -> Scalar:
             times = (task.origin + self.time + 1 / task.rate) * _FUTURE - task.origin
+            if (centres := pulse_centres(lambda time: both(time, self.z), 0 * self.time)) is not None:
+                is_ahead = (centres > self.time) & (centres < timing.late)
+                times = jnp.concatenate([jnp.where(is_ahead, centres, self.time), times])
             times = jnp.ceil(times) if self.is_map else times
-            later = jax.tree.map(partial(jnp.mean, axis=0), jax.vmap(self.matrix)(times[len(times) // 2 :]))
+            later = jax.tree.map(partial(jnp.mean, axis=0), jax.vmap(self.matrix)(times[-len(_FUTURE) // 2 :]))
             is_past = timing.is_seasonal or _has_passed_dates(both, self.time, self.z, timing.late)
             return jnp.all(jax.vmap(is_quiet)(times)) & is_past & self._is_stable(later, is_wanted)
 

@@ -10,6 +10,7 @@ No library does this for a batch: IPOPT takes one problem at a time, and first-o
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,7 +24,6 @@ from jaxepi.numerics.linalg import riccati
 from jaxepi.numerics.linalg.riccati import Feedback, Quadratic, Stages, contract
 from jaxepi.numerics.optimise.smoothed_penalty import Hinge, tail_hinge
 
-SEARCHING, CONVERGED, STUCK, INFEASIBLE, NO_VALUE = range(5)
 INSIDE = 1e-8
 """How far within a constraint a search aims, so that where it ends is allowed."""
 _COARSE_BARRIER, _LAST_BARRIER = 2e-4, 1e-10
@@ -71,6 +71,16 @@ _SHORT_CHANGE = 1e-6
 """Of a control. It counts in the residual even if it gains nothing."""
 _BALANCED = 10
 """In barriers: the multipliers of a control's two bounds differ by less if nothing else acts on it."""
+
+
+class Convergence(IntEnum):
+    """How a search stands."""
+
+    SEARCHING = 0
+    CONVERGED = 1
+    STUCK = 2
+    INFEASIBLE = 3
+    NO_VALUE = 4
 
 
 class Trajectory(NamedTuple):
@@ -154,7 +164,7 @@ def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Sca
     direction = Direction(Feedback(none, gains, none, zero > 0, zero), none, blank.excess, blank.totals, zero)
     multipliers = Multipliers(none, none, blank.excess, jnp.full(scenarios, 1 / scenarios))
     weights = Weights(barrier, zero + _FIRST_STEEPNESS, zero + 1, none + 1)
-    flag = jnp.where(barrier > 0, SEARCHING, CONVERGED).astype("int32")
+    flag = jnp.where(barrier > 0, Convergence.SEARCHING, Convergence.CONVERGED).astype("int32")
     return PrimalDualState(
         blank, is_free, multipliers, weights, direction, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0), flag
     )
@@ -163,7 +173,7 @@ def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Sca
 def newton_iteration(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
     """A step along the last direction, and the next direction from there."""
     search = _step(problem, search)
-    is_going = search.flag == SEARCHING
+    is_going = search.flag == Convergence.SEARCHING
     return lax.cond(
         any_lane(is_going), lambda: choose(is_going, _next_direction(problem, search), search), lambda: search
     )
@@ -234,7 +244,7 @@ def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
         is_taken |= takes
         return _LineSearch(choose(takes, trial, best), jnp.where(is_taken, length, _SHORTENING * length), is_taken)
 
-    first = _LineSearch(old, jnp.ones(()), (search.flag != SEARCHING) & ~is_first)
+    first = _LineSearch(old, jnp.ones(()), (search.flag != Convergence.SEARCHING) & ~is_first)
     path, length, is_taken = lax.while_loop(
         lambda now: any_lane(~now.is_taken & (now.length > _SHORTEST)), attempt, first
     )
@@ -248,7 +258,7 @@ def _step(problem: ControlProblem, search: PrimalDualState) -> PrimalDualState:
         least_damping=jnp.where(is_taken & (length > _POOR_LENGTH), less, more),
         iterations=search.iterations + 1,
         least_merit=jnp.where(is_first, jnp.inf, jnp.minimum(search.least_merit, merit)),
-        flag=jnp.where(has_value, search.flag, NO_VALUE),
+        flag=jnp.where(has_value, search.flag, Convergence.NO_VALUE),
     )
 
 
@@ -385,7 +395,9 @@ def _next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalD
         new = _Regularised(weights, feedback, jnp.where(is_convex, old.damping, more), is_over)
         return choose(old.is_over, old, new)
 
-    first = _Regularised(search.weights, search.direction.feedback, search.least_damping, search.flag != SEARCHING)
+    first = _Regularised(
+        search.weights, search.direction.feedback, search.least_damping, search.flag != Convergence.SEARCHING
+    )
     weights, feedback, damping, _ = lax.while_loop(lambda x: any_lane(~x.is_over), attempt, first)
     inputs, last = riccati.solve_forward(expansion.transition, feedback)
     excess = contract(jnp.moveaxis(expansion.excess, 3, 0), jnp.moveaxis(inputs, 2, 0)[..., None])
@@ -408,8 +420,14 @@ def _verdict(problem: ControlProblem, search: PrimalDualState, violation: Scalar
     is_there &= direction.feedback.decrease <= _LAST_DECREASE * _LAST_BARRIER * weights.scale
     is_weary = search.last_iterations >= _LAST_ITERATIONS
     stuck = (direction.damping > _MOST_DAMPING) | (search.last_iterations >= 4 * _LAST_ITERATIONS)
-    flag = jnp.where(is_maximum & (is_there | is_weary), CONVERGED, jnp.where(stuck, STUCK, SEARCHING))
-    return jnp.where((violation > 0) & (weights.steepness > _LAST_STEEPNESS), INFEASIBLE, flag).astype("int32")
+    flag = jnp.where(
+        is_maximum & (is_there | is_weary),
+        Convergence.CONVERGED,
+        jnp.where(stuck, Convergence.STUCK, Convergence.SEARCHING),
+    )
+    return jnp.where((violation > 0) & (weights.steepness > _LAST_STEEPNESS), Convergence.INFEASIBLE, flag).astype(
+        "int32"
+    )
 
 
 def residual(search: PrimalDualState) -> Float[Array, " control"]:

@@ -21,8 +21,9 @@ from jaxepi.numerics.nonlinear.newton import Effort, Solution, Starts, newton
 
 SEARCH, BRIEF_SEARCH, CORRECTION = Effort(50, True), Effort(16, True), Effort(30, False)
 
-FARTHEST = 1e9
-"""In units of a state's range. Beyond it a field that only tends to 0 is within round-off of it."""
+_FARTHEST, _SHARP = 1e9, 1e-9
+"""Beyond so many times a state's size, a field that only tends to 0 is within round-off of it. A root there counts
+only if its relative error is below the second."""
 _SAME, NEVER_SAME = 1e-8, 1e-4
 """Relative distances between two roots. In between, their errors decide."""
 _BLUR = 8
@@ -131,9 +132,11 @@ class Newton(Kernel):
     def __call__(self, p: TileParameters, starts: Starts, effort: Effort) -> tuple[Solution, Flags]:
         system = self.system
         positive = system.never_negative
-        found = newton(
-            over_lanes(system, system.restored_residual, p), starts, cell_scales(system, p), positive, effort
-        )
+        scales = cell_scales(system, p)
+        found = newton(over_lanes(system, system.restored_residual, p), starts, scales, positive, effort)
+        is_near = jnp.abs(found.point) < _FARTHEST * jnp.maximum(scales, np.array(system.ranges)[:, None])
+        is_sharp = (found.error < _SHARP * jnp.abs(found.point)) & ~found.singular[None]
+        found = found._replace(converged=found.converged & all_over(is_near | is_sharp))
         if not system.totals:
             return found, jnp.zeros_like(found.converged)
         gaps, bounds = with_round_off(lambda z: jnp.stack(p.map(system.level_gaps, system.named(z))), found.point)
@@ -164,8 +167,7 @@ def run_newton(
         return device.run(Newton(system), cells, Starts._make([own[0], anchored, *own[1:]]), effort)
 
     found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
-    converged = found.converged & in_all(np.abs(found.point) < FARTHEST * np.array(system.ranges))
-    inside = system.contains(found.point.T)
+    converged, inside = found.converged, system.contains(found.point.T)
     root = Root(found.point, found.error, anchored, found.sign)
     return RootAttempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
 

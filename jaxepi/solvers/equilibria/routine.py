@@ -35,7 +35,6 @@ from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.equilibria.naming import Branch, differ, named, order_keys
 from jaxepi.solvers.equilibria.roots import (
     CORRECTION,
-    FARTHEST,
     NEVER_SAME,
     AtRoot,
     Equilibria,
@@ -142,8 +141,7 @@ class Routine(Kernel):
             k, start = own
             divided = infected & (start != 0) & (k < count - 1)
             found, off_level = Newton(system)(p, Starts(start, None, divided, known), CORRECTION)
-            reached = found.converged & all_over(abs(found.point) < FARTHEST * np.array(system.ranges)[:, None])
-            reached &= system.contains(found.point)
+            reached = found.converged & system.contains(found.point)
             root = jnp.where(reached[None], found.point, jnp.nan)
             known = jnp.where((np.arange(count - 1) == k)[:, None, None], root[None], known)
             return known, _Carried(root, found.error, found.sign, reached, ~found.singular & ~off_level)

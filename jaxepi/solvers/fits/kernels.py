@@ -24,7 +24,8 @@ from jaxepi.numerics.batching.lanes import (
     total,
 )
 from jaxepi.numerics.linalg.elimination import matmul
-from jaxepi.numerics.ode.problem import ARRIVED, StepControl, has_arrived
+from jaxepi.numerics.ode.problem import StepControl
+from jaxepi.numerics.ode.termination import Termination, has_arrived
 from jaxepi.numerics.optimise.fisher_scoring import Scoring, scoring
 from jaxepi.numerics.statistics.likelihoods import LEAST_MEAN, Likelihood
 from jaxepi.solvers.paths.sensitivities import SensitivityKernel
@@ -277,7 +278,7 @@ class ScoringRound(FitKernel):
             "goal": goal + _QUIET * rtol**2 * sums.signal,
         }
         is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)
-        flag = jnp.where(is_usable & ~has_arrived(flag), ARRIVED, flag).astype(jnp.int8)
+        flag = jnp.where(is_usable & ~has_arrived(flag), Termination.ARRIVED, flag).astype(jnp.int8)
         return _Scored(slope, measures, _Remarks(spread, is_possible, rtol**2 * sums.signal, flag))
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
 from jaxepi.engine.devices import Device
-from jaxepi.numerics.ode.problem import ARRIVED, AVERAGED, EXHAUSTED
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.optimise.fisher_scoring import FIRST_DAMPING, LONGEST_STEP
 from jaxepi.solvers.fits.kernels import (
     FitSetting,
@@ -78,7 +78,9 @@ class LikelihoodSearch:
         peaks = writable(self._search(_ROUGH_BUDGET, device, cells, series))
         leader = peaks.ends[np.arange(cells.count), np.nan_to_num(peaks.shortfalls, nan=np.inf).argmin(axis=1)]
         has_moved = np.abs(peaks.best.position.u - leader).max(axis=1) > _NEARBY
-        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(peaks.best.flag, (ARRIVED, AVERAGED, EXHAUSTED))
+        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(
+            peaks.best.flag, (Termination.ARRIVED, Termination.AVERAGED, Termination.EXHAUSTED)
+        )
         redo(peaks, has_moved | had_no_path, cells, partial(self._search, 1.0, device), series)
         return peaks
 

@@ -11,7 +11,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.batching.vectors import chosen, flat, greatest
-from jaxepi.numerics.ode.problem import ARRIVED, AVERAGED
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.stepping import PathKernel, PathState
 
 _TURNS_OF_A_SWING = 3
@@ -48,7 +48,7 @@ class Finish(PathKernel):
         state, z, stopped = path.solver, self.states(path), path.origin + path.solver.time
 
         def reported(values: Vector | None) -> Array:
-            return jnp.where(state.flag == ARRIVED, flat(values), jnp.nan) if values else jnp.zeros(0)
+            return jnp.where(state.flag == Termination.ARRIVED, flat(values), jnp.nan) if values else jnp.zeros(0)
 
         flow, lows, highs = self.flow(p, path), state.lows, state.highs
         observed = flow.observed(state.time, z, state.sides, as_written=True)
@@ -63,8 +63,11 @@ class Finish(PathKernel):
             is_swinging = (greatest(state.turns.counts) >= _TURNS_OF_A_SWING) & (state.turns.latest > until / 2)
             is_swinging &= ~self._is_at_rest(z, flow.slope(state.time, z, state.sides))
         if state.sides:
-            is_sliding, is_mean = jnp.any(state.sides.sliding), (state.flag == ARRIVED) & state.sides.was_averaged
-            values = values._replace(flag=jnp.where(is_mean, AVERAGED, state.flag))
+            is_sliding, is_mean = (
+                jnp.any(state.sides.sliding),
+                (state.flag == Termination.ARRIVED) & state.sides.was_averaged,
+            )
+            values = values._replace(flag=jnp.where(is_mean, Termination.AVERAGED, state.flag))
         return values, Stay(Ends(flat(z), is_swinging, stopped / (state.steps + 1), is_sliding))
 
     def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:

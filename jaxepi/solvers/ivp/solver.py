@@ -11,7 +11,8 @@ from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.system import System
-from jaxepi.numerics.ode.problem import RUNNING, TINY, StepControl
+from jaxepi.numerics.ode.problem import StepControl
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.outcomes import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.ivp.stepping import Enter, Horizon, Integrate, NextPiece, PathBatch, Records, Start
@@ -52,7 +53,7 @@ class ForwardPathSolver:
                 batch = entered._replace(saved=batch.saved)
             during = schedule.entering(cells, piece)
             while (running := self._is_running(batch.flag)).any():
-                in_logs |= running & (batch.flag == TINY)
+                in_logs |= running & (batch.flag == Termination.TINY)
                 batch = self._round(during, batch, running & ~in_logs, logarithmic=False)
                 batch = self._round(during, batch, running & in_logs, logarithmic=True)
         return self._finish(schedule.entering(cells, schedule.piece_at(cells, self.wanted.until)), batch)
@@ -62,7 +63,7 @@ class ForwardPathSolver:
 
     def _is_running(self, flag: np.ndarray) -> np.ndarray:
         """In float32 a tiny state ends the path, which is then done again in float64."""
-        return (flag == RUNNING) | ((flag == TINY) & (self.precision == "float64"))
+        return (flag == Termination.RUNNING) | ((flag == Termination.TINY) & (self.precision == "float64"))
 
     def _round(self, cells: Cells, batch: PathBatch, running: np.ndarray, logarithmic: bool) -> PathBatch:
         """Those with about as many steps to go share a tile."""

@@ -21,17 +21,10 @@ from jaxepi.numerics.ode.coordinates import Chart
 from jaxepi.numerics.ode.flows import Flow, SmoothFlow
 from jaxepi.numerics.ode.integration import integrate
 from jaxepi.numerics.ode.iteration import iterate_map
-from jaxepi.numerics.ode.problem import (
-    ARRIVED,
-    DOMAIN_SLACK,
-    RUNNING,
-    InitialValueProblem,
-    SolverState,
-    StepControl,
-    Turns,
-)
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, SolverState, StepControl, Turns
 from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
-from jaxepi.solvers.ivp.tolerances import Tolerance, relative_size, step_limit
+from jaxepi.numerics.ode.termination import Termination
+from jaxepi.solvers.ivp.tolerances import Tolerance, pulses_after, relative_size, step_limit
 from jaxepi.solvers.paths.schedule import Schedule
 
 _FEW_STATES = 3
@@ -168,7 +161,7 @@ class PathKernel(Kernel):
     def begun(self, path: PathState, p: Parameters, origin: Scalar, length: Scalar, saves_end: Scalar) -> PathState:
         """Ready to run for another stretch of time."""
         state = path.solver
-        state = state._replace(time=0 * state.time, step=0 * state.time, flag=0 * state.flag + RUNNING)
+        state = state._replace(time=0 * state.time, step=0 * state.time, flag=0 * state.flag + Termination.RUNNING)
         path = path._replace(solver=state, origin=origin, length=length, saves_end=saves_end)
         if sides := self.flow(p, path).begin(state.time, self.states(path)):
             sides = sides._replace(was_averaged=(state.sides or sides).was_averaged)
@@ -182,14 +175,14 @@ class PathKernel(Kernel):
         length = jnp.minimum(end, horizon.until) - begin
         ahead = self.begun(path, self.schedule.during(p, piece), begin, length, saves_end)
         path = path._replace(solver=path.solver._replace(sides=path.solver.sides or ahead.solver.sides))
-        return choose((path.solver.flag == ARRIVED) & (begin <= horizon.until) & (end > begin), ahead, path)
+        return choose((path.solver.flag == Termination.ARRIVED) & (begin <= horizon.until) & (end > begin), ahead, path)
 
 
 @dataclass(frozen=True)
 class Start(PathKernel):
     def __call__(self, p: Parameters, data: None, horizon: Horizon) -> PathBatch:
         records, z, zero, none = self.records, packed(self.system.initial(p)), jnp.zeros(()), jnp.int32(0)
-        state, saved = SolverState(zero, zero, zero, none + ARRIVED, z), None
+        state, saved = SolverState(zero, zero, zero, none + Termination.ARRIVED, z), None
         if records.saved:
             state = state._replace(next_save=none, last_saved=packed([zero + jnp.nan] * len(records.saved)))
             saved = jnp.full((len(records.saved), records.saves), jnp.nan)
@@ -245,7 +238,7 @@ class Integrate(PathKernel):
     def _in_logarithms(self, path: PathState) -> PathState:
         state = path.solver
         chart = Chart.through(state.position, packed(self.system.proportional), [1.0] * len(state.position))
-        state = state._replace(position=chart.into(state.position), flag=0 * state.flag + RUNNING)
+        state = state._replace(position=chart.into(state.position), flag=0 * state.flag + Termination.RUNNING)
         return path._replace(solver=state, in_logs=jnp.asarray(True), signs=tuple(chart.signs))
 
     def _problem(self, p: Parameters, path: PathState, control: StepControl) -> InitialValueProblem:
@@ -256,10 +249,10 @@ class Integrate(PathKernel):
         def states(u: Vector) -> Vector:
             return chart.out(u, -jnp.inf) if self.logarithmic else u
 
-        def allowance(u: Vector, h: Scalar) -> Allowance:
+        def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
             needs_first_size = system.depends_on_time or has_switches(system) or self.solver.runs_in_diffrax
             tolerance = Tolerance(system, control, chart.logarithmic, needs_first_size)
-            return tolerance.allowance(at_time(p, path.origin), u, states(u), h)
+            return tolerance.allowance(at_time(p, path.origin), path.origin + time, u, states(u), h)
 
         def too_small(u: Vector) -> Scalar:
             least = _TINY[limits.bits]
@@ -285,4 +278,5 @@ class Integrate(PathKernel):
             allowance,
             too_small,
             step_limit(system, path.length),
+            pulses_after(path.origin, system, p, states(path.solver.position)),
         )

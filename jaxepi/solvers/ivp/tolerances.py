@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 
-from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.modelling.switching import longest_step
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Mask, Scalar, Vector
 from jaxepi.numerics.autodiff.round_off import with_round_off
 from jaxepi.numerics.batching.vectors import greatest, packed, pick
 from jaxepi.numerics.ode.problem import StepControl
+from jaxepi.numerics.ode.pulses import Centres, pulse_centres
 from jaxepi.numerics.ode.runge_kutta import Allowance
 
 _LEAST_STEPS = 203.7
@@ -29,10 +30,10 @@ class Tolerance:
     """Flags, which may be traced, for the states that are integrated in logarithms."""
     needs_first_size: bool
 
-    def allowance(self, p: Parameters, u: Vector, z: Vector, h: Scalar) -> Allowance:
+    def allowance(self, p: Parameters, time: Scalar, u: Vector, z: Vector, h: Scalar) -> Allowance:
         """Relative. A state that can pass 0 is also allowed `atol`, and the round-off of its own slope."""
         system, control, limits = self.system, self.control, jnp.finfo(h.dtype)
-        noise = u if all(system.proportional) else with_round_off(lambda z: system.advance(z, p), tuple(z))[1]
+        noise = u if all(system.proportional) else self._round_off(p, time, z)
         floors = [
             float(limits.tiny) * _ABOVE_UNDERFLOW + pick(own, 0.0, control.atol + jnp.abs(h) * e)
             for own, e in zip(packed(system.proportional), noise, strict=True)
@@ -45,6 +46,13 @@ class Tolerance:
             for log, floor in zip(self.logarithmic, floors, strict=True)
         ]
 
+    def _round_off(self, p: Parameters, time: Scalar, z: Vector) -> Vector:
+        """Of the field. A function of time may cancel as a function of the states does."""
+        system = self.system
+        if not system.depends_on_time:
+            return tuple(with_round_off(lambda z: system.advance(z, p), tuple(z))[1])
+        return tuple(with_round_off(lambda at: system.advance(at[1], at_time(p, at[0])), (time, tuple(z)))[1])
+
 
 def relative_size(system: System, z: Vector) -> Scalar:
     """Of the largest state, over its usual size."""
@@ -53,3 +61,10 @@ def relative_size(system: System, z: Vector) -> Scalar:
 
 def step_limit(system: System, length: Scalar) -> Scalar | None:
     return jnp.minimum(longest_step(system), length / _LEAST_STEPS) if system.depends_on_time else None
+
+
+def pulses_after(origin: Scalar, system: System, p: Parameters, z: Vector) -> Centres:
+    """Of a flow's field, in the time since `origin`."""
+    if system.is_map or not system.depends_on_time:
+        return None
+    return pulse_centres(lambda time: system.advance(z, at_time(p, origin + time)), 0 * origin)

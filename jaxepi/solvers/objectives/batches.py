@@ -15,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.batching.vectors import SHORT
-from jaxepi.numerics.ode.problem import EXHAUSTED
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import AtRoot, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
@@ -141,11 +141,11 @@ def _along_path(
     efforts = [(few, 0), (many, 0)]
     if suits_reverse_mode(goal, wrt):
         efforts = [(few, first_tape(goal)), (many, _LONGER_TAPE * first_tape(goal)), (many, 0)]
-    flags = np.full(cells.count, EXHAUSTED, "int8")
+    flags = np.full(cells.count, Termination.EXHAUSTED, "int8")
     for budget, tape in efforts:
         run = partial(device.run, AlongPath(goal, wrt, tape), shared=PathEffort.of(rough, budget))
         is_last_resort = len(efforts) > len(BUDGETS) and not tape
-        pending = (flags == EXHAUSTED) | (is_last_resort and lacks_slope(result.value, result.slopes))
+        pending = (flags == Termination.EXHAUSTED) | (is_last_resort and lacks_slope(result.value, result.slopes))
         redo((result.value, result.slopes, flags), pending, cells, run)
     result.status[:], _, result.reason[:] = ending(flags)
 

@@ -20,9 +20,10 @@ from jaxepi.numerics.batching.vectors import packed
 from jaxepi.numerics.ode.coordinates import Chart
 from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
 from jaxepi.numerics.ode.map_quadrature import MapAccrual
-from jaxepi.numerics.ode.problem import ARRIVED, AVERAGED, DOMAIN_SLACK, EXHAUSTED, NO_HORIZON
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK
 from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing, Watch
 from jaxepi.numerics.ode.tails import weighted_total
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 
@@ -99,7 +100,7 @@ class Chain:
             lengths = jnp.where(ends < horizon, ends, horizon) - origins
         closes = jnp.asarray((starts < horizon) & (ends >= horizon), float)
         spans = Span(tuple(jnp.asarray(p[table_of(name)]) for name in schedule.names), origins, lengths, closes)
-        flag = zero + jnp.where(is_valid, ARRIVED, NO_HORIZON)
+        flag = zero + jnp.where(is_valid, Termination.ARRIVED, Termination.NO_HORIZON)
         first = Link(self.chart(signs).into(start), zero, zero + 1, flag, zero, zero, zero)
         return first, ChainSetting(own, signs, effort, horizon), spans
 
@@ -143,7 +144,7 @@ class Chain:
         """The arguments of `accrual`, with derivatives only where they count. A failed path goes no further."""
         is_timed = self.goal.depends_on_time or self.goal.looks_ahead
         origin = span.origin if is_timed else lax.stop_gradient(span.origin)
-        span = span._replace(origin=origin, length=jnp.where(link.flag == ARRIVED, span.length, 0.0))
+        span = span._replace(origin=origin, length=jnp.where(link.flag == Termination.ARRIVED, span.length, 0.0))
         return link.position, lax.stop_gradient(link.step), setting._replace(horizon=jnp.zeros(())), span
 
     def joined(self, link: Link, own: Accrued, setting: ChainSetting, span: Span) -> tuple[Link, Heights | None]:
@@ -158,7 +159,7 @@ class Chain:
             has_end = goal.has_horizon | (own.is_at_rest > 0)
             heights = goal.limits.heights(own.heights, span.origin == 0, span.length > 0, closes, has_end)
         gain = weighted_total(link.weight, total)
-        flag = jnp.where(link.flag == ARRIVED, own.flag, link.flag)
+        flag = jnp.where(link.flag == Termination.ARRIVED, own.flag, link.flag)
         averaged, step = link.was_averaged + own.was_averaged, lax.stop_gradient(own.next_step)
         ahead = Link(own.position, link.total + gain, link.weight * own.weight, flag, averaged, step, own.lasting)
         return ahead, heights
@@ -212,8 +213,10 @@ def along_path(goal: Goal, p: Parameters, effort: PathEffort, tape: int = 0) -> 
         heights = jax.tree.map(lambda x: x[None], heights)
     else:
         last, heights = lax.scan(lambda link, span: chain.follow(link, setting, span), first, spans)
-    flag = jnp.where(goal.horizon(p)[1], last.flag, NO_HORIZON)
-    welfare = jnp.where(flag == ARRIVED, last.total, jnp.nan)
-    on_arrival = jnp.where(fits > 0, jnp.where(last.was_averaged > 0, AVERAGED, flag), EXHAUSTED)
-    flag = jnp.where(flag == ARRIVED, on_arrival, flag)
+    flag = jnp.where(goal.horizon(p)[1], last.flag, Termination.NO_HORIZON)
+    welfare = jnp.where(flag == Termination.ARRIVED, last.total, jnp.nan)
+    on_arrival = jnp.where(
+        fits > 0, jnp.where(last.was_averaged > 0, Termination.AVERAGED, flag), Termination.EXHAUSTED
+    )
+    flag = jnp.where(flag == Termination.ARRIVED, on_arrival, flag)
     return goal.value(p, welfare, heights, last.lasting), flag.astype(jnp.int8)

@@ -117,14 +117,16 @@ class Limits:
         return jnp.concatenate([along.reshape(-1), final])
 
     def units(self, levels: Float[AnyArray, "*cell limit"]) -> Float[AnyArray, "*cell limit"]:
-        """A limit's own size, or if it is 0 the usual one of its state."""
+        """A limit's own size, or if it is 0 or infinite the usual one of its state."""
         system, xp = self.system, namespace(levels)
 
         def usual(limit: Limit) -> float:
             is_state = limit.quantity in system.model.states
             return system.scales[system.blocks[limit.quantity].start + limit.elements[0]] if is_state else 1.0
 
-        return xp.where(levels != 0, xp.abs(levels), np.array([usual(limit) for limit in self.each]))
+        return xp.where(
+            (levels != 0) & xp.isfinite(levels), xp.abs(levels), np.array([usual(limit) for limit in self.each])
+        )
 
     def reached(self, heights: Heights) -> Float[Array, " limit"]:
         """The greatest signed value under each, from the heights of all pieces."""
@@ -134,6 +136,8 @@ class Limits:
 
 def _gap(heights: Array, levels: Array, units: Array) -> Array:
     """About the logarithm of their ratio, in which epidemics are nearly linear. At the level its slope is 1 / unit."""
+    # Any height meets an infinite cap.
+    heights, levels = jnp.where(jnp.isinf(levels), -levels, heights), jnp.where(jnp.isinf(levels), 0.0, levels)
     soft, is_finite = units * jnp.where(levels == 0, 1.0, _LINEAR), jnp.isfinite(heights)
     gap = jnp.arcsinh(jnp.where(is_finite, heights, levels) / soft) - jnp.arcsinh(levels / soft)
     return jnp.where(is_finite, gap * jnp.hypot(levels, soft) / units, lax.stop_gradient(heights))

@@ -17,8 +17,8 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.batching.lanes import any_lane
 from jaxepi.numerics.bvp.boundary_value import NEAR
-from jaxepi.numerics.bvp.stable_manifold import SOLVED
-from jaxepi.numerics.ode.problem import ARRIVED, EXHAUSTED
+from jaxepi.numerics.bvp.stable_manifold import WindowStatus
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
@@ -102,7 +102,7 @@ def _by_either_mode(
     if not suits_reverse_mode(goal, wrt):
         return with_tape(0)
     value, slopes, flag = taped = with_tape(_TAPES * first_tape(goal))
-    fails = (flag == EXHAUSTED) | lacks_slope(value, slopes)
+    fails = (flag == Termination.EXHAUSTED) | lacks_slope(value, slopes)
     return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 
@@ -122,6 +122,6 @@ def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callab
     )
     kernel = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots)
     window, inside, *_ = kernel.solve({**p, **path_tables(goal, p)}, boundary)
-    solved = (steady.attracts.sum() == 1) & target.determinate & (window.flag == SOLVED) & inside
+    solved = (steady.attracts.sum() == 1) & target.determinate & (window.flag == WindowStatus.SOLVED) & inside
     solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
-    return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(ARRIVED)), solved
+    return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(Termination.ARRIVED)), solved

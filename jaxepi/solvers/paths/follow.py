@@ -8,7 +8,7 @@ from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, redo, writable
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics.ode.problem import has_arrived
+from jaxepi.numerics.ode.termination import has_arrived
 from jaxepi.solvers.ivp.solver import ForwardPathSolver
 from jaxepi.solvers.paths.pure import ForwardPath
 from jaxepi.solvers.paths.records import PathRequest, Paths, control_of

@@ -19,19 +19,20 @@ from jaxepi.numerics import EPS, Scalar, Vector
 from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while
 from jaxepi.numerics.batching.vectors import chosen, packed
 from jaxepi.numerics.bvp.boundary_value import NEAR
-from jaxepi.numerics.bvp.stable_manifold import COARSE, SOLVED
+from jaxepi.numerics.bvp.stable_manifold import WindowStatus
 from jaxepi.numerics.ode.coordinates import OpenChart
 from jaxepi.numerics.ode.flows import SmoothFlow
-from jaxepi.numerics.ode.problem import ARRIVED, DOMAIN_SLACK, RUNNING, UNSOLVED, InitialValueProblem, StepControl
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, StepControl
 from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
 from jaxepi.numerics.ode.sensitivities import Saved, flow_at_times, map_at_times
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.equilibria.steady_states import (
     SteadyState,
     along_continuum_in_kernel,
     steady_states,
     steady_states_in_kernel,
 )
-from jaxepi.solvers.ivp.tolerances import Tolerance, relative_size, step_limit
+from jaxepi.solvers.ivp.tolerances import Tolerance, pulses_after, relative_size, step_limit
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.sensitivities import MovingWindow
 from jaxepi.solvers.saddle.shooting import needs_shots
@@ -71,9 +72,9 @@ class ForwardPath(PurePath):
         def observe(time: Scalar, u: Vector) -> Vector:
             return system.observe(chart.states(u) if switched else chart.out(u), self.schedule.in_period(p, time))
 
-        def allowance(u: Vector, h: Scalar) -> Allowance:
+        def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
             at_first = self.schedule.in_period(lax.stop_gradient(p), zero)
-            return Tolerance(system, control, chart.logarithmic, True).allowance(at_first, u, chart.out(u), h)
+            return Tolerance(system, control, chart.logarithmic, True).allowance(at_first, time, u, chart.out(u), h)
 
         slack = 4 * EPS if system.is_map else DOMAIN_SLACK * control.rtol
         problem = InitialValueProblem(
@@ -87,6 +88,7 @@ class ForwardPath(PurePath):
             0,
             allowance,
             longest_step=step_limit(system, jnp.where(control.times[-1] > 0, control.times[-1], 1.0)),
+            pulses=pulses_after(zero, system, self.schedule.in_period(p, zero), start),
         )
         if system.is_map:
             return map_at_times(problem, start, control)
@@ -123,33 +125,37 @@ class SaddlePath(PurePath):
             boundary, origin = lax.stop_gradient(old.boundary), old.boundary.origin
             solved = SolveWindow(system, self.schedule, self.intervals, shoots).solve(frozen, boundary)
             closes_in = (solved.window.distance < NEAR) | (solved.window.contraction < 1) | ~solved.settles
-            is_good = (solved.window.flag == SOLVED) & solved.inside & (closes_in | (origin > 0))
+            is_good = (solved.window.flag == WindowStatus.SOLVED) & solved.inside & (closes_in | (origin > 0))
             reach = jnp.minimum(solved.reach, times[-1] - origin)
             moved = window.read(p, boundary._replace(start=old.boundary.start), solved.window.spline, reach, times)
             covered = is_good & (times >= origin) & (times <= origin + solved.reach)
-            flag = jnp.where(origin + solved.reach >= times[-1], ARRIVED, RUNNING)
+            flag = jnp.where(origin + solved.reach >= times[-1], Termination.ARRIVED, Termination.RUNNING)
             new = old._replace(
                 boundary=boundary._replace(origin=origin + reach, start=moved.last),
                 saved=jnp.where(covered[None], moved.values, old.saved),
-                flag=jnp.where(is_good & jnp.all(jnp.isfinite(moved.last)), flag, UNSOLVED).astype(old.flag.dtype),
+                flag=jnp.where(is_good & jnp.all(jnp.isfinite(moved.last)), flag, Termination.UNSOLVED).astype(
+                    old.flag.dtype
+                ),
             )
             if self.continuum:
                 target, is_on_target = self._move_target(last, boundary.steady, solved.end)
-                goes_on = (solved.window.flag <= COARSE) & (old.target_moves < MOST_TARGET_MOVES)
+                goes_on = (solved.window.flag <= WindowStatus.COARSE) & (old.target_moves < MOST_TARGET_MOVES)
                 goes_on &= target.attracts & target.determinate
                 again = old._replace(boundary=old.boundary._replace(steady=target), target_moves=old.target_moves + 1)
-                again = again._replace(flag=jnp.where(goes_on, old.flag, UNSOLVED))
+                again = again._replace(flag=jnp.where(goes_on, old.flag, Termination.UNSOLVED))
                 new = choose(is_on_target | (origin > 0), new, again)
-            return choose(old.flag == RUNNING, new, old)
+            return choose(old.flag == Termination.RUNNING, new, old)
 
         target, is_unique = self._target(last)
         unknown, tolerance = jnp.full(len(system.states), jnp.nan), jnp.clip(control.rtol, _FINEST, _ROUGHEST)
         boundary = BoundaryConditions(target, jnp.zeros(()), unknown, tolerance, jnp.zeros(self.schedule.count), no, no)
-        flag = jnp.where(is_unique & target.determinate, RUNNING, UNSOLVED).astype(jnp.int32)
+        flag = jnp.where(is_unique & target.determinate, Termination.RUNNING, Termination.UNSOLVED).astype(jnp.int32)
         first = _WindowChain(boundary, jnp.zeros((len(self.quantities), len(times))), flag, jnp.int32(0))
-        chain = repeat_while(lambda now: any_lane(now.flag == RUNNING), add_window, first, _MOST_WINDOWS)
-        arrived = chain.flag == ARRIVED
-        return chain.saved * jnp.where(arrived, 1.0, jnp.nan), jnp.where(arrived, ARRIVED, UNSOLVED)
+        chain = repeat_while(lambda now: any_lane(now.flag == Termination.RUNNING), add_window, first, _MOST_WINDOWS)
+        arrived = chain.flag == Termination.ARRIVED
+        return chain.saved * jnp.where(arrived, 1.0, jnp.nan), jnp.where(
+            arrived, Termination.ARRIVED, Termination.UNSOLVED
+        )
 
     def _target(self, last: Parameters) -> tuple[SteadyState, Scalar]:
         """With whether it is the only one that attracts."""

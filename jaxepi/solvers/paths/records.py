@@ -9,27 +9,18 @@ from jaxtyping import Float, Int
 from jaxepi.categories import Outcome, Reason, Status
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
-from jaxepi.numerics.ode.problem import (
-    AMBIGUOUS,
-    ARRIVED,
-    AVERAGED,
-    BLEW_UP,
-    LEFT_DOMAIN,
-    NO_HORIZON,
-    TINY,
-    UNSOLVED,
-    StepControl,
-)
+from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.termination import Termination
 
 _ENDINGS = {
-    BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
-    LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
-    AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
-    AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
-    NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
-    UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
-    ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
+    Termination.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
+    Termination.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
+    Termination.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
+    Termination.AVERAGED: (Status.OK, Outcome.UNDEFINED, Reason.CHATTERING_AVERAGED),
+    Termination.NO_HORIZON: (Status.INVALID, Outcome.UNDEFINED, Reason.HORIZON_NOT_VALID),
+    Termination.UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
+    Termination.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
 _DEFAULT_BUDGET = (100_000.0, 1000.0)
 """Steps, and further steps for each unit of time."""
@@ -38,7 +29,7 @@ _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 def ending(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The status, outcome and reason for the flags on which forward paths stopped."""
-    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in range(TINY + 1)], "int8")
+    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in Termination], "int8")
     status, outcome, reason = (namespace(flags).asarray(column).take(flags) for column in table.T)
     return status, outcome, reason
 

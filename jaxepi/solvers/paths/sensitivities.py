@@ -11,7 +11,8 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.autodiff.forward_mode import each_direction
 from jaxepi.numerics.batching.vectors import SHORT
-from jaxepi.numerics.ode.problem import StepControl, has_arrived
+from jaxepi.numerics.ode.problem import StepControl
+from jaxepi.numerics.ode.termination import has_arrived
 from jaxepi.solvers.ivp.stepping import is_one_function
 from jaxepi.solvers.paths.pure import ForwardPath, PurePath
 from jaxepi.solvers.unknowns import Unknowns

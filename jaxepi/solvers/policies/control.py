@@ -21,7 +21,7 @@ from jaxepi.numerics.autodiff.forward_mode import with_slopes
 from jaxepi.numerics.batching.lanes import as_lanes
 from jaxepi.numerics.batching.vectors import flat, replaced
 from jaxepi.numerics.linalg.riccati import contract
-from jaxepi.numerics.ode.problem import ARRIVED
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.optimise.interior_point import ControlProblem, StageDerivatives, Trajectory
 from jaxepi.solvers.objectives.forward import STEP_TOLERANCE, Chain, ChainSetting, Link, PathEffort, Span
 from jaxepi.solvers.objectives.goals import Goal
@@ -141,7 +141,9 @@ class PiecewiseControl:
         reached = jnp.zeros(0)
         if heights:
             reached = goal.limits.reached(Heights(jnp.max(heights.along, axis=1), jnp.max(heights.final, axis=(0, 1))))
-        totals = jnp.where((last.flag == ARRIVED) & (first.flag == ARRIVED), last.total, jnp.nan)
+        totals = jnp.where(
+            (last.flag == Termination.ARRIVED) & (first.flag == Termination.ARRIVED), last.total, jnp.nan
+        )
         return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached))
 
     def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> StageDerivatives:

@@ -15,7 +15,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.optimise import interior_point
-from jaxepi.numerics.optimise.interior_point import CONVERGED, INFEASIBLE, NO_VALUE, SEARCHING, PrimalDualState
+from jaxepi.numerics.optimise.interior_point import Convergence, PrimalDualState
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
 from jaxepi.solvers.policies.landscape import Landscape, Terms, tail_weights
@@ -139,17 +139,19 @@ class NewtonSearch:
         # Without discounting, only a last piece that costs nothing leaves the total finite. It stays as it was.
         x[:, -1], is_free[:, -1] = start[:, -1], False
         if not self.landscape.goal.has_horizon:
-            redo(outcome, outcome[0] == NO_VALUE, cells, solve, x, is_free, preferred)
+            redo(outcome, outcome[0] == Convergence.NO_VALUE, cells, solve, x, is_free, preferred)
         flag, report = outcome
-        self._round(cells, report, flag == CONVERGED, preferred)
+        self._round(cells, report, flag == Convergence.CONVERGED, preferred)
 
         is_allowed = np.isfinite(report.welfare) & (report.excess <= 0).all(axis=1)
-        is_infeasible = (flag == INFEASIBLE) | ((flag == NO_VALUE) & (report.excess == np.inf).any(axis=1))
-        is_ok = (flag == CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
+        is_infeasible = (flag == Convergence.INFEASIBLE) | (
+            (flag == Convergence.NO_VALUE) & (report.excess == np.inf).any(axis=1)
+        )
+        is_ok = (flag == Convergence.CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
         return BestPolicy(
             x=report.x.swapaxes(1, 2).reshape(len(cell), -1),
             welfare=np.where(is_allowed, report.welfare, -np.inf),
-            residual=np.where(flag == CONVERGED, report.residual, np.inf),
+            residual=np.where(flag == Convergence.CONVERGED, report.residual, np.inf),
             status=np.select([is_ok, is_infeasible], [Status.OK, Status.INFEASIBLE], Status.NOT_CONVERGED),
             prices=report.prices,
             reached=report.reached,
@@ -172,7 +174,7 @@ class NewtonSearch:
         )
         now = writable(iterate(cells, opened, preferred))
         for _ in range(min(self.iterations, _MOST_ITERATIONS)):
-            if not (going := now.flag == SEARCHING).any():
+            if not (going := now.flag == Convergence.SEARCHING).any():
                 break
             redo(now, going, cells, iterate, now.search, preferred)
         return now.flag, writable(device.fetch(now.report))

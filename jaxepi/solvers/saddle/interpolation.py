@@ -17,8 +17,9 @@ from jaxepi.numerics.batching.vectors import packed
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.ode.coordinates import Chart
-from jaxepi.numerics.ode.problem import ARRIVED, StepControl
+from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, Records, Start
 from jaxepi.solvers.paths.schedule import Schedule
@@ -126,13 +127,13 @@ class ReadShots(ReadWindow):
             ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
             ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
             done = integrate(p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True)))
-            return choose(path.solver.flag == ARRIVED, done.so_far, carry)
+            return choose(path.solver.flag == Termination.ARRIVED, done.so_far, carry)
 
         path, saved = start(p, None, Horizon(stop, times)).so_far
-        state = path.solver._replace(flag=0 * path.solver.flag + ARRIVED)
+        state = path.solver._replace(flag=0 * path.solver.flag + Termination.ARRIVED)
         if self.saved:
             state = state._replace(next_save=jnp.sum(times < origin, dtype=jnp.int32))
         path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(solver=state), saved))
         values = Finish(*common, self.final, False)(p, path._replace(origin=stop - path.length), stop)[0]
         saved = saved if self.saved else jnp.zeros((0, self.saves))
-        return Reading(values.final, saved, values.lows, values.highs, path.solver.flag == ARRIVED)
+        return Reading(values.final, saved, values.lows, values.highs, path.solver.flag == Termination.ARRIVED)

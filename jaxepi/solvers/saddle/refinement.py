@@ -14,7 +14,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.bvp.boundary_value import Sketch
-from jaxepi.numerics.bvp.stable_manifold import COARSE, SCHEDULED_SHARE, SOLVED, Window
+from jaxepi.numerics.bvp.stable_manifold import SCHEDULED_SHARE, Window, WindowStatus
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.saddle.targets import MOST_TARGET_MOVES, end_on_face, is_same_target
@@ -139,7 +139,7 @@ class WindowSolver:
                 is_on_target, tried[index] = self._move_target(cells, boundary, index, solved)
                 good = is_on_target & self._is_good(own, solved, suffices)
                 pending[index[good]] = False
-                coarse[at] = (solved.window.flag <= COARSE) | (coarse[at] & gradual & (intervals > usual))
+                coarse[at] = (solved.window.flag <= WindowStatus.COARSE) | (coarse[at] & gradual & (intervals > usual))
                 seen(group := Group(index, own, solved, intervals))
                 if good.any():
                     yield rows(group, selection(good))
@@ -159,7 +159,7 @@ class WindowSolver:
             solved = self.device.run(kernel, cells.take(index), SketchedWindow(own, rows(sketch, index)))
             if (good := self._is_good(own, solved, suffices)).any():
                 yield rows(Group(index, own, solved, intervals), selection(good))
-            index = index[solved.window.flag == COARSE]
+            index = index[solved.window.flag == WindowStatus.COARSE]
 
     def go_on(self, cells: Cells, boundary: BoundaryConditions) -> list[Group]:
         """Later windows. A path that needed bisection once is likely to need it again."""
@@ -189,7 +189,7 @@ class WindowSolver:
         """Where several paths leave from the same predetermined states, a later window must take the same one."""
         allowed = _MOST_LEAP * self.tolerance * (1 + np.abs(solved.first))
         leaps = (np.abs(solved.first - boundary.start) > allowed).any(axis=1)
-        return (solved.window.flag == SOLVED) & ~leaps & suffices(boundary, solved.window)
+        return (solved.window.flag == WindowStatus.SOLVED) & ~leaps & suffices(boundary, solved.window)
 
     def _move_target(
         self, cells: Cells, boundary: BoundaryConditions, index: np.ndarray, solved: SolvedWindow
@@ -200,7 +200,7 @@ class WindowSolver:
         """
         is_on_target, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
         is_loose = boundary.steady.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
-        if (at := np.flatnonzero(is_loose & (solved.window.flag <= COARSE))).size:
+        if (at := np.flatnonzero(is_loose & (solved.window.flag <= WindowStatus.COARSE))).size:
             last = self.schedule.at_the_end(cells.take(index[at]))
             old = rows(boundary.steady, index[at])
             new = moved_along_continuum(

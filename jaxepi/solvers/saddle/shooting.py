@@ -19,8 +19,8 @@ from jaxepi.numerics.bvp.stable_manifold import shooting_period
 from jaxepi.numerics.ode.coordinates import Chart
 from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
 from jaxepi.numerics.ode.map_quadrature import MapAccrual
-from jaxepi.numerics.ode.problem import ARRIVED
 from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.paths.schedule import Schedule
 
 SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0
@@ -74,7 +74,7 @@ class Shots:
     def accrue(self, task: Accrual, u: Vector) -> Accrued:
         """Its position and total are NaN unless it arrives."""
         end = FlowAccrual(task, self.chart, tuple(u), partial(locating_events, self.system)).run()
-        unless_lost = jnp.where(end.flag == ARRIVED, 1.0, jnp.nan)
+        unless_lost = jnp.where(end.flag == Termination.ARRIVED, 1.0, jnp.nan)
         return end._replace(position=tuple(unless_lost * x for x in end.position), total=unless_lost * end.total)
 
     def end(self, u: Vector, origin: Scalar, length: Scalar, steered: Field | None = None) -> Vector:
