@@ -80,3 +80,19 @@ def test_a_cap_of_infinity_binds_nowhere():
         d = jaxepi.tune(model, **request, pieces=pieces, diagram=False)
         close(d.L.T, np.broadcast_to([0.5, 0.3], d.L.T.shape), 1e-5)
         close(d.shadow_price_x_final, [0.4 * np.exp(0.5), 0], 1e-4)
+
+
+def test_a_schedule_does_not_move_when_a_slack_bound_does():
+    """The welfare is that of SciPy's DOP853 under the narrow box's optimum, and the price its central difference."""
+
+    def field(z, p):
+        new = 0.3 * (1 - p.L) * z.S * z.I
+        return {"S": -new, "I": new - 0.1 * z.I}
+
+    cost = Objective(lambda z, p: -(p.L**2) - 2 * z.I, horizon=100)
+    model = Model("sir", {"S": 0.99, "I": 0.01}, {"L": 0.0}, field, objectives={"cost": cost}, policies={"L": 0.0})
+    for box in ((0, 0.9), (0, 300), (-3, 1e4)):
+        d = jaxepi.tune(model, policy={"L": box}, pieces=[0, 20, 40, 60, 80], limits={"I_max": 0.1}, diagram=False)
+        assert words(d.status) == "ok"
+        close(d.welfare, -25.597686, 1e-7)
+        close(d.shadow_price_I_max, 91.2449, 1e-5)

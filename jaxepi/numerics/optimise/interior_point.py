@@ -132,6 +132,7 @@ class Weights(NamedTuple):
     steepness: Scalar
     scale: Scalar
     controls: Controls
+    """Until the first direction is found, their extents."""
 
 
 class Direction(NamedTuple):
@@ -157,13 +158,18 @@ class PrimalDualState(NamedTuple):
     flag: Scalar
 
 
-def begin(blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Scalar) -> PrimalDualState:
-    """At the controls of a trajectory that is otherwise 0. A `barrier` of 0 asks for their value alone."""
+def begin(
+    blank: Trajectory, is_free: Bool[Array, "stage control"], barrier: Scalar, extent: Float[Array, " control"]
+) -> PrimalDualState:
+    """At the controls of a trajectory that is otherwise 0. A `barrier` of 0 asks for their value alone.
+
+    `extent` is the share of the box over which each control is expected to move.
+    """
     zero, none, scenarios = jnp.zeros(()), jnp.zeros_like(blank.controls), len(blank.totals)
     gains = jnp.zeros((*none.shape, *blank.states.shape[1:]))
     direction = Direction(Feedback(none, gains, none, zero > 0, zero), none, blank.excess, blank.totals, zero)
     multipliers = Multipliers(none, none, blank.excess, jnp.full(scenarios, 1 / scenarios))
-    weights = Weights(barrier, zero + _FIRST_STEEPNESS, zero + 1, none + 1)
+    weights = Weights(barrier, zero + _FIRST_STEEPNESS, zero + 1, none + extent)
     flag = jnp.where(barrier > 0, Convergence.SEARCHING, Convergence.CONVERGED).astype("int32")
     return PrimalDualState(
         blank, is_free, multipliers, weights, direction, zero, zero + jnp.inf, jnp.int32(0), jnp.int32(0), flag
@@ -305,7 +311,8 @@ def _first_weights(
     """The scale is by how much the controls can move the total. An endless stage may move it far more."""
     n, x = search.path.states.shape[2], search.path.controls
     bends = jnp.sum(jnp.diagonal(expansion.hessian[..., n:, n:], axis1=2, axis2=3), axis=1)
-    reach = jnp.where(search.is_free, jnp.abs(slopes) + jnp.abs(bends), 0.0)
+    extent = search.weights.controls
+    reach = jnp.where(search.is_free, extent * (jnp.abs(slopes) + extent * jnp.abs(bends)), 0.0)
     importance = problem.importance[:, None]
     scale = jnp.sum(reach / jnp.maximum(importance, 1.0) * (importance <= 1))
     scale = scale + _LEAST_SCALE * jnp.min(jnp.abs(search.path.states[-1, :, -1])) + _NO_SCALE

@@ -23,6 +23,10 @@ from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, BestPolicy
 
 _FIRST_BARRIER, _FAINT_BARRIER = 1e-2, 1e-6
 """In the problem's scale. A search begins twice as far within the box."""
+_SLACK, _NO_EXTENT, _MOST_NARROWINGS, _NARROWED_BARRIER = 0.03, 1e-8, 3, 1e-4
+"""A schedule that needs less than the first of its range, but more than the second, is searched again."""
+_SOUND_SCALE = 1e3
+"""Over the welfare. Under a smaller scale the last barrier leaves seven digits, without a second search."""
 _MOST_ITERATIONS = 400
 _ROWS = 256
 """Pieces that a tile follows side by side."""
@@ -77,13 +81,14 @@ class FirstSchedule(NamedTuple):
     x: Float[AnyArray, "*search piece policy"]
     is_free: Bool[AnyArray, "*search piece policy"]
     barrier: Scalar
+    extent: Float[AnyArray, "*search policy"]
 
 
 @dataclass(frozen=True)
 class BeginNewton(_Scheduling):
     def __call__(self, p: Parameters, data: FirstSchedule, shared: None) -> Stay[PrimalDualState]:
-        x, is_free, barrier = data
-        return Stay(interior_point.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier))
+        x, is_free, barrier, extent = data
+        return Stay(interior_point.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier, extent))
 
 
 class NewtonInputs(NamedTuple):
@@ -132,14 +137,37 @@ class NewtonSearch:
         """From constant policies. A cautious search has faint barriers from the start, so it stays on its hill."""
         cells, preferred = self.landscape.packed_cells.take(cell), self.preferred[cell]
         start = np.repeat(constant[:, None], self.landscape.goal.schedule.count, axis=1)
-        barrier = _FAINT_BARRIER if cautiously else _FIRST_BARRIER
-        solve = partial(self._solve, barrier=barrier)
-        x, is_free = np.clip(start, 2 * barrier, 1 - 2 * barrier), np.ones(start.shape, bool)
-        outcome = solve(cells, x, is_free, preferred)
+        extent = np.ones(constant.shape)
+        best = self._run(cells, start, extent, preferred, _FAINT_BARRIER if cautiously else _FIRST_BARRIER)
+        # Barriers are scaled by what the whole box could do, which is far too much where most of it is slack.
+        for _ in range(_MOST_NARROWINGS):
+            x = best.x.reshape(len(cell), constant.shape[1], -1).swapaxes(1, 2)
+            used = self._extent(x)
+            if not (at := np.flatnonzero((best.status == Status.OK) & (used < _SLACK * extent).any(axis=1))).size:
+                break
+            extent[at] = used[at]
+            again = self._run(cells.take(at), x[at], extent[at], preferred[at], _NARROWED_BARRIER)
+            stands = (again.status != Status.OK) & (best.scale[at] < _SOUND_SCALE * np.abs(best.welfare[at]))
+            put(best, at[~stands], rows(again, ~stands))
+        return best
+
+    def _extent(self, x: Float[np.ndarray, "search piece policy"]) -> Float[np.ndarray, "search policy"]:
+        """The size of each policy's levels, as a share of its range. One that is always 0 takes the others' least."""
+        low, span = self.landscape.low, self.landscape.span
+        sizes = np.abs(low + span * x).max(axis=1) / span
+        sizes = np.where(sizes > _NO_EXTENT, sizes, np.inf)
+        return np.minimum(np.where(np.isinf(sizes), sizes.min(axis=1, keepdims=True), sizes), 1.0)
+
+    def _run(
+        self, cells: Cells, start: np.ndarray, extent: np.ndarray, preferred: np.ndarray, barrier: float
+    ) -> BestPolicy:
+        solve, margin = partial(self._solve, barrier=barrier), 2 * barrier * extent[:, None]
+        x, is_free = np.clip(start, margin, 1 - margin), np.ones(start.shape, bool)
+        outcome = solve(cells, x, is_free, preferred, extent)
         # Without discounting, only a last piece that costs nothing leaves the total finite. It stays as it was.
         x[:, -1], is_free[:, -1] = start[:, -1], False
         if not self.landscape.goal.has_horizon:
-            redo(outcome, outcome[0] == Convergence.NO_VALUE, cells, solve, x, is_free, preferred)
+            redo(outcome, outcome[0] == Convergence.NO_VALUE, cells, solve, x, is_free, preferred, extent)
         flag, report = outcome
         self._round(cells, report, flag == Convergence.CONVERGED, preferred)
 
@@ -149,7 +177,7 @@ class NewtonSearch:
         )
         is_ok = (flag == Convergence.CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
         return BestPolicy(
-            x=report.x.swapaxes(1, 2).reshape(len(cell), -1),
+            x=report.x.swapaxes(1, 2).reshape(cells.count, -1),
             welfare=np.where(is_allowed, report.welfare, -np.inf),
             residual=np.where(flag == Convergence.CONVERGED, report.residual, np.inf),
             status=np.select([is_ok, is_infeasible], [Status.OK, Status.INFEASIBLE], Status.NOT_CONVERGED),
@@ -159,7 +187,13 @@ class NewtonSearch:
         )
 
     def _solve(
-        self, cells: Cells, x: np.ndarray, is_free: np.ndarray, preferred: np.ndarray, barrier: float
+        self,
+        cells: Cells,
+        x: np.ndarray,
+        is_free: np.ndarray,
+        preferred: np.ndarray,
+        extent: np.ndarray,
+        barrier: float,
     ) -> tuple[PyTree, ScheduleReport]:
         """Without a barrier, only the value of `x`."""
         landscape, device = self.landscape, self.landscape.device
@@ -170,7 +204,9 @@ class NewtonSearch:
             return device.run(kernel, cells, NewtonInputs(search, preferred), landscape.terms)
 
         opened = device.run(
-            BeginNewton(*kind), Cells(cells.count, {}, {}), FirstSchedule(x, is_free, np.full(cells.count, barrier))
+            BeginNewton(*kind),
+            Cells(cells.count, {}, {}),
+            FirstSchedule(x, is_free, np.full(cells.count, barrier), extent),
         )
         now = writable(iterate(cells, opened, preferred))
         for _ in range(min(self.iterations, _MOST_ITERATIONS)):
@@ -186,7 +222,8 @@ class NewtonSearch:
             if not (index := np.flatnonzero(pending)).size:
                 break
             old = rows(report, index)
-            new = self._solve(cells.take(index), x[index], np.zeros(x[index].shape, bool), preferred[index], 0.0)[1]
+            pinned, whole = np.zeros(x[index].shape, bool), np.ones(preferred[index].shape)
+            new = self._solve(cells.take(index), x[index], pinned, preferred[index], whole, 0.0)[1]
             good = (new.excess <= 0).all(axis=1) & (new.welfare >= old.welfare - _HARMLESS * old.scale)
             put((report.x, report.welfare, report.reached), index[good], rows((new.x, new.welfare, new.reached), good))
             pending[index[good]] = False
