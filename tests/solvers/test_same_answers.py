@@ -1,5 +1,6 @@
 """Right values that must not depend on the verb, on a model's units, or on how late something happens."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from support import close, words
 
 import jaxepi
 from jaxepi import Model, Objective, Parameter
+from jaxepi.numerics.ode.switches import Switches
 
 
 @pytest.mark.parametrize(
@@ -96,3 +98,20 @@ def test_a_schedule_does_not_move_when_a_slack_bound_does():
         assert words(d.status) == "ok"
         close(d.welfare, -25.597686, 1e-7)
         close(d.shadow_price_I_max, 91.2449, 1e-5)
+
+
+def test_many_dated_windows_are_few_operations_and_keep_their_derivatives(x64):
+    """x grows at the rate k in week k. Each date but the first and last ends one window and begins the next."""
+
+    def rate(time, week, count=12):
+        return sum(jnp.where((time >= k * week) & ((k + 1) * week > time), k / 100, 0.0) for k in range(count))
+
+    model = Model("weekly", {"x": 1.0}, {"week": 7.0}, lambda z, p: {"x": rate(z.t, p.week) * z.x})
+    d = jaxepi.simulate(model, times=[100], wrt="week", keep=["x", "dx_dweek"])
+    close([d.x, d.dx_dweek], np.exp(0.66 * 7) * np.array([[1], [0.66]]), 1e-8)
+
+    def cost(count):
+        switches = Switches(lambda time, z: rate(time, 7.0, count), jnp.zeros(()), jnp.ones(1))
+        return len(jax.make_jaxpr(lambda time: switches(time, jnp.ones(1), jnp.zeros(2 * count)))(1.0).eqns)
+
+    assert cost(48) - cost(24) < 8 * 24

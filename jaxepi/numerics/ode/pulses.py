@@ -31,7 +31,7 @@ class _Affine(NamedTuple):
 
 def pulse_centres(function: Callable[[Scalar], PyTree], zero: Scalar) -> Centres:
     """None if it has no such place. `zero` is the time 0."""
-    centres = []
+    centres: list[Array] = []
 
     def operate(equation: JaxprEqn, operands: list[AnyArray]) -> list[AnyArray]:
         """A value is a constant, `_Affine`, or None for any other function of time."""
@@ -40,7 +40,7 @@ def pulse_centres(function: Callable[[Scalar], PyTree], zero: Scalar) -> Centres
         if not (affine or has_other):
             return apply(equation, *operands)
         is_scaled = len(affine) == 1 and (name == "mul" or (name == "div" and isinstance(operands[0], _Affine)))
-        is_real = all(jnp.issubdtype(x.aval.dtype, jnp.floating) for x in equation.outvars)
+        is_real = all(jnp.issubdtype(getattr(x.aval, "dtype", int), jnp.floating) for x in equation.outvars)
         if not has_other and is_real and (name in _LINEAR or is_scaled):
             ends = [apply(equation, *(x[k] if isinstance(x, _Affine) else x for x in operands)) for k in (0, 1)]
             return list(map(_Affine, *ends))

@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import apply, interpret
+from jaxepi.numerics.ode.dated_comparisons import with_dates_gathered
 
 BELOW, LEVEL, ABOVE = 0.0, 0.5, 1.0
 """The sides of a comparison. The middle one is for a level that stays at 0, as an absent disease's does."""
@@ -176,7 +177,8 @@ class Switches:
 
     def __init__(self, function: Callable[[Scalar, PyTree], PyTree], time: Scalar, state: PyTree) -> None:
         # A fresh function, since JAX would reuse a trace that was made for another platform.
-        self._traced, self._shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(time, state)
+        traced, self._shapes = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(time, state)
+        self._traced = with_dates_gathered(traced, _COMPARISONS)
         survey, outputs = _Pass(None, None), []
         jax.eval_shape(lambda *x: outputs.extend(self._run(survey, *x)), time, state)
         causes = [site.cause for site in survey.sites.values() for _ in site.positions]
