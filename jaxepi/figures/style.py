@@ -28,10 +28,12 @@ BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
 )
 GREY, PALE, INK = "#8C8C8C", "#E3E3E3", "#1A1A1A"
 CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
+_MOST_DATES = 9
+"""Along the axis of a panel that is as wide as its figure."""
 _DATE_FORMATS: dict[str, Any] = {
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],
     "zero_formats": ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
-    "offset_formats": ["", "%Y", "%Y", "%Y", "%d %b %Y", "%d %b %Y %H:%M"],
+    "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
 }
 """For ticks that are years, months, days, hours, minutes and seconds apart."""
 
@@ -151,7 +153,8 @@ def along_time(result: xr.Dataset, times: Any) -> Any:
 
 def label_time(axes: Axes, result: xr.Dataset) -> None:
     if _dates(result) is not None:
-        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=5, interval_multiples=False))
+        most = _MOST_DATES if axes.get_position().width > 1 / 2 else _MOST_DATES // 2 + 1
+        axes.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=most, interval_multiples=False))
         axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))
         axes.set_xlabel("date")
         return

@@ -95,6 +95,12 @@ def is_date(cell: Any) -> bool:
     return isinstance(cell, datetime.date | pd.Period | np.datetime64) or _parts(cell) is not None
 
 
+def is_period(cell: Any) -> bool:
+    """Whether it names a week or longer."""
+    parts = _parts(cell) or {"day": ""}
+    return isinstance(cell, pd.Period) or not parts.keys() & {"day", "first", "weekday"}
+
+
 def is_clock(cell: Any) -> bool:
     return bool(re.fullmatch(_CLOCK, tidy(as_label(cell)), re.IGNORECASE))
 

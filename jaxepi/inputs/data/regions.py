@@ -166,10 +166,12 @@ def number_replicates(
 
 
 def _tells_apart(table: Table, position: int, places: np.ndarray) -> bool:
-    """Whether a column of names or codes differs between rows of one region and time."""
+    """Whether a column of names, codes or times differs between rows of one region and time."""
     if table.is_unread(position):
         return False
     cells, parts = table.distinct(position)[1], _joined(places, _groups(table, [position])).max() + 1
+    if time_header(table.headers[position]) or is_date(table.first(position)):
+        return bool(parts > places.max() + 1)
     if 2 * len(cells) > len(places):
         return False
     if table.is_numeric(position):

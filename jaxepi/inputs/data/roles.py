@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.inputs.data.dates import is_clock, is_date, may_be_swapped, month_number
+from jaxepi.inputs.data.dates import is_clock, is_date, is_period, may_be_swapped, month_number
 from jaxepi.inputs.data.headers import DATE, NEW, REGION, TIME, TIME_KINDS, Vocabulary, time_header
 from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.inputs.names import candidates, fold, resolve
@@ -108,10 +108,15 @@ def _time_columns(table: Table, free: list[int], vocabulary: Vocabulary, named: 
     if TIME in headed and headed[TIME] not in dated:
         is_of_day = dated and is_clock(table.first(headed[TIME]))
         return {DATE: dated[0], CLOCK: headed[TIME]} if is_of_day else {TIME: headed[TIME]}
+    # A week or month beside a finer count only helps the reader.
+    is_counted = any(headed[kind] not in dated for kind in ("day", "week", "period") if kind in headed)
+    dated = [k for k in dated if not (is_counted and is_period(table.first(k)))]
     # Day, month and year by themselves cannot be swapped.
     if dated and not (len(parts) == 3 and may_be_swapped(table.first(dated[0]))):
         _warn_of_other_dates(table, dated)
         return {next((kind for kind, k in headed.items() if k == dated[0]), DATE): dated[0]}
+    if headed.keys() == {DATE, "year"}:
+        return {DATE: headed[DATE]}
     if kinds := [kind for kind in TIME_KINDS if kind in headed]:
         return parts or {kinds[0]: headed[kinds[0]]}
     raise InputError(
@@ -126,7 +131,8 @@ def _dated(table: Table, free: list[int], headed: dict[str, int], vocabulary: Vo
     others = [k for k, name in names.items() if not (vocabulary.is_quantity(name) or vocabulary.is_parameter(name))]
     written = [k for k in others if not is_whole(table.first(k))]
     rivals = [*(headed[kind] for kind in TIME_KINDS if kind in headed), *written, *([] if headed else others)]
-    return [k for k in dict.fromkeys(rivals) if _holds_dates(table, k)]
+    dated = [k for k in dict.fromkeys(rivals) if _holds_dates(table, k)]
+    return sorted(dated, key=lambda k: is_period(table.first(k)))
 
 
 def _named_time(table: Table, named: dict[str, int], headed: dict[str, int]) -> dict[str, int]:
