@@ -22,8 +22,8 @@ def matrices_of(n, is_map):
 def roots_checked_by_lapack(n, is_map, options):
     matrices = matrices_of(n, is_map)
     tile = np.moveaxis(matrices, 0, -1)
-    spectrum = jax.jit(lambda x, errors: spectrum(x, errors, is_map, True), compiler_options=options)
-    found = spectrum(tile - is_map * np.eye(n)[..., None], 1e-15 * np.abs(tile))
+    compiled = jax.jit(lambda x, errors: spectrum(x, errors, is_map, True), compiler_options=options)
+    found = compiled(tile - is_map * np.eye(n)[..., None], 1e-15 * np.abs(tile))
     certain, exact = np.asarray(found.certain), lapack.sorted_eigenvalues(matrices, is_map)
     assert certain[:600].mean() > 0.8 and not certain[800:].any()
     assert (np.asarray(found.n_unstable) == (lapack.growth(exact, is_map) > 0).sum(axis=1))[certain].all()

@@ -167,7 +167,7 @@ def run_newton(
         return device.run(Newton(system), cells, Starts._make([own[0], anchored, *own[1:]]), effort)
 
     found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
-    converged, inside = found.converged, system.contains(found.point.T)
+    converged, inside = found.converged.copy(), system.contains(found.point.T)
     root = Root(found.point, found.error, anchored, found.sign)
     return RootAttempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
 
