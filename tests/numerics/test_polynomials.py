@@ -5,6 +5,7 @@ from support import mismatch, slow_unless
 
 from jaxepi.engine.programs import keeping_barriers
 from jaxepi.numerics.linalg import lapack
+from jaxepi.numerics.linalg.characteristic_polynomial import spectrum
 
 
 def matrices_of(n, is_map):
