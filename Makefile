@@ -17,11 +17,12 @@ test: $(VENV)/.installed-test
 test-all: $(VENV)/.installed-test
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile --optimised
 
-# Every verb and every way of changing a model, as pip installs them today on the newest Python.
+# Every verb, every way of changing a model and the reading of data, as pip installs them today on the newest Python.
 test-newest: $(VENV)/newest/bin/python
 	$< -m pip install --quiet --upgrade --upgrade-strategy eager --editable . pytest pytest-xdist
 	$< -m pytest -n auto --maxprocesses 4 tests/versions/short.py tests/modelling/test_staleness.py \
-		tests/modelling/test_snapshot.py tests/modelling/test_labels.py
+		tests/modelling/test_snapshot.py tests/modelling/test_labels.py tests/inputs/test_times.py \
+		tests/inputs/test_observations.py
 
 # Every verb at the lowest versions that pyproject.toml allows.
 test-lowest: $(BIN)/python

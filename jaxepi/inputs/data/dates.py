@@ -76,7 +76,8 @@ class Dates:
     @property
     def ends(self) -> np.ndarray:
         if self.period.months:
-            return (self.starts.astype("datetime64[M]") + int(self.period.months)).astype("datetime64[s]")
+            length = np.timedelta64(int(self.period.months), "M")
+            return (self.starts.astype("datetime64[M]") + length).astype("datetime64[s]")
         return self.starts + np.timedelta64(int(self.period.seconds), "s")
 
 

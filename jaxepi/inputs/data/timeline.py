@@ -158,7 +158,8 @@ def _are_daily(dates: np.ndarray) -> bool:
 
 
 def _without_clock(dates: Dates) -> tuple[np.ndarray, str]:
-    days = dates.starts.min().astype("datetime64[D]") + np.round(_days_after_first(dates.starts)).astype(int)
+    later = np.round(_days_after_first(dates.starts)).astype("timedelta64[D]")
+    days = dates.starts.min().astype("datetime64[D]") + later
     return days.astype("datetime64[s]"), "; the time of day is left out" * _has_clock(dates.starts)
 
 
