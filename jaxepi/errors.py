@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
+from itertools import islice
 
 
 class InputError(ValueError):
@@ -17,6 +18,11 @@ def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> I
     hint = f" Did you mean {by_folded[close[0]]!r}?" if close else ""
     listing = f"Choose from: {', '.join(choices)}." if choices else "There are none."
     return InputError(f"Unknown {kind} {name!r}{' ' + where if where else ''}.{hint} {listing}")
+
+
+def listed(names: Iterable[str], count: int, most: int) -> str:
+    """The first few of `count` names, for a message. No others are taken from `names`."""
+    return ", ".join(islice(names, most)) + f" and {count - most:,} more" * (count > most)
 
 
 def refuse_traced(value: object, what: str) -> None:

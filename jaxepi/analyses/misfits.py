@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxepi.analyses.series import Data
+from jaxepi.errors import listed
 from jaxepi.logs import log
 from jaxepi.modelling.system import System
 from jaxepi.numerics.statistics.likelihoods import LEAST_MEAN, Likelihood
@@ -154,8 +155,7 @@ class Diagnosis:
         """The regions in question."""
         if (regions := self._data.observations.regions) is None:
             return ""
-        more = f" and {len(found) - _MOST_NAMED:,} more" * (len(found) > _MOST_NAMED)
-        return f", in {', '.join(repr(regions[series]) for series in found[:_MOST_NAMED])}{more}"
+        return f", in {listed((repr(regions[series]) for series in found), len(found), _MOST_NAMED)}"
 
 
 def _is_accumulator(system: System, position: int) -> bool:

@@ -14,7 +14,7 @@ from matplotlib.typing import ColorType
 from scipy.interpolate import make_interp_spline
 
 from jaxepi.results.attributes import recorded_options
-from jaxepi.results.words import DATES, in_words
+from jaxepi.results.words import dates_of, in_words
 
 # Okabe and Ito's palette.
 BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
@@ -137,8 +137,8 @@ def label(array: xr.DataArray) -> str:
 
 def _dates(result: xr.Dataset) -> xr.DataArray | None:
     """Of dated data with at least two times."""
-    dates = (result[name] for name in DATES if name in result.coords)
-    return next((x for x in dates if x.dtype.kind == "M" and x.dims == ("time",) and x.size > 1), None)
+    dates = dates_of(result)
+    return dates if dates is not None and dates.dims == ("time",) and dates.size > 1 else None
 
 
 def along_time(result: xr.Dataset, times: Any) -> Any:

@@ -18,7 +18,7 @@ from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.namespace import is_computed
 from jaxepi.results.attributes import recorded_options, recorded_parameters, recorded_request
 from jaxepi.results.files import open_result
-from jaxepi.results.words import ACCOUNT, DATES, OBSERVED, REPLICATE, SINCE
+from jaxepi.results.words import ACCOUNT, OBSERVED, REPLICATE, SINCE, dates_of
 
 
 def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Observations:
@@ -34,9 +34,7 @@ def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Obs
     fixed = recorded_parameters(result)
     parameters = {name: np.ravel(result[name] if dim else fixed[name]) for name in described["parameters"]}
     regions = np.ravel(result[dim].values).astype(object) if dim else None
-    dates = next(
-        (result[name].values for name in DATES if name in result.coords and result[name].dtype.kind == "M"), None
-    )
+    dates = None if (dated := dates_of(result)) is None else dated.values
     origin, unit, account = described["first_date"], described.get("unit", "days"), result.attrs.get(ACCOUNT, "")
     return Observations(times, values, since, regions, parameters, origin, unit, dates, account)
 

@@ -77,6 +77,11 @@ def is_category(array: xr.DataArray) -> bool:
     return "flag_meanings" in array.attrs and array.dtype.kind in "fiu"
 
 
+def dates_of(result: xr.Dataset) -> xr.DataArray | None:
+    """The dates of a fit's data, if they had some."""
+    return next((result[name] for name in DATES if name in result.coords and result[name].dtype.kind == "M"), None)
+
+
 def in_table(array: xr.DataArray) -> bool:
     return not any(str(dim).startswith(DIAGRAM) for dim in array.dims)
 

@@ -4,7 +4,7 @@ import datetime
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxepi.errors import InputError, unknown
+from jaxepi.errors import InputError, listed, unknown
 from jaxepi.inputs.data.dates import is_clock, is_date, is_period, may_be_swapped, month_number
 from jaxepi.inputs.data.headers import DATE, NEW, REGION, TIME, TIME_KINDS, Vocabulary, time_header
 from jaxepi.inputs.data.settings import DataSettings
@@ -213,5 +213,4 @@ def warn_of_unused(table: Table, positions: list[int], vocabulary: Vocabulary) -
 
 
 def _listed(headers: list[str]) -> str:
-    more = f" and {len(headers) - _MOST_LISTED:,} more" * (len(headers) > _MOST_LISTED)
-    return ", ".join(map(repr, headers[:_MOST_LISTED])) + more
+    return listed(map(repr, headers), len(headers), _MOST_LISTED)

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from jaxepi.errors import listed
 from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.inputs.numbers import tidy
 from jaxepi.inputs.tables import GROUPED, Table, decimal_mark, is_whole
@@ -82,10 +83,9 @@ def checked_counts(table: Table, position: int, values: np.ndarray, settings: Da
     # Under normal errors a measurement may fall below 0, and a balance often does.
     looks_counted = are_whole and negative.size < seen.size / 3 and settings.negative != "keep"
     if negative.size and (settings.are_counts or looks_counted):
-        others = ", ".join(table.row_name(row) for row in negative[1 : 1 + _MOST_NAMED])
-        more = f" and {negative.size - 1 - _MOST_NAMED:,} more" * (negative.size > 1 + _MOST_NAMED)
+        others = listed(map(table.row_name, negative[1:]), negative.size - 1, _MOST_NAMED)
         cause = (
-            f"the count {values[negative[0]]:g} is negative{f', as in {others}{more}' * bool(others)}. "
+            f"the count {values[negative[0]]:g} is negative{f', as in {others}' * bool(others)}. "
             "For corrections, give negative='missing' to leave them out, or negative='zero'"
             + ". With negative='keep' they are fitted as they stand"
             * (not settings.are_counts)
