@@ -161,7 +161,7 @@ class FitAnalysis(ModelAnalysis):
             log.warning(f"The data do not identify {', '.join(names)}, so the standard error is infinite.")
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
-        valid = self.schedule.is_valid(cells, self.model.is_map, self.estimates.free_dates)
+        valid = self.schedule.is_valid(cells, self.system.time_domain, self.estimates.free_dates)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
     def _setting(self, stops: np.ndarray) -> FitSetting:

@@ -162,7 +162,11 @@ def _is_accumulator(system: System, position: int) -> bool:
     """Whether a quantity is a state that only sums what other states give it."""
     if position >= len(system.states) or not system.unread[position]:
         return False
-    return not system.is_map or position in system.counters or any(position in x.members for x in system.totals)
+    return (
+        not system.time_domain.is_discrete
+        or position in system.counters
+        or any(position in x.members for x in system.totals)
+    )
 
 
 def _falls_beyond_noise(values: Float[np.ndarray, "cell time"]) -> Bool[np.ndarray, "cell step"]:

@@ -84,7 +84,7 @@ class PathDiagram:
             if name != array or system.blocks[name].shape:
                 self._shown.append(_Shown(f"_{name}", name, system.positions([name])))
         self.names = [f"path_{rival}{shown.suffix}" for shown in self._shown for rival in rivals]
-        analysis.add_dimension(PATH_TIME, self._times(_POINTS - 1), "period" if model.is_map else "time", "t")
+        analysis.add_dimension(PATH_TIME, self._times(_POINTS - 1), analysis.system.time_domain.unit, "t")
         for (suffix, quantity, positions), rival in itertools.product(self._shown, rivals):
             entry = analysis.quantities[quantity]
             summed = ", all groups" * (len(positions) > 1 and not suffix)

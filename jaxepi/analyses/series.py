@@ -21,7 +21,7 @@ class Data:
     def __init__(self, analysis: ModelAnalysis, source: Any, settings: DataSettings) -> None:
         self._analysis, system = analysis, analysis.system
         vocabulary = Vocabulary(
-            analysis.quantities, analysis.parameters, self._element, system.model.time_unit, system.is_map
+            analysis.quantities, analysis.parameters, self._element, system.model.time_unit, system.model.is_map
         )
         self.observations = own = read_observations(source, vocabulary, settings)
         self.times, self.names = own.times, list(own.values)
@@ -62,7 +62,7 @@ class Data:
 
     def _declare(self) -> None:
         analysis, own = self._analysis, self.observations
-        unit = f"{own.unit} since {own.origin}" if own.origin else "period" if analysis.model.is_map else "time"
+        unit = f"{own.unit} since {own.origin}" if own.origin else analysis.system.time_domain.unit
         analysis.add_dimension("time", self.times, unit, "" if own.origin else "t")
         for name in own.parameters:
             if name in analysis.controlled:

@@ -62,7 +62,7 @@ class SimulateAnalysis(ModelAnalysis):
             raise InputError(f"{model.name} is a map, so {min(dates)} is a whole period and has no derivative.")
         self.options |= {"wrt": self.wrt} if self.wrt else {}
 
-        self.add_dimension("time", self.times, "period" if model.is_map else "time", "t")
+        self.add_dimension("time", self.times, self.system.time_domain.unit, "t")
         self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
         for name, entry in self.quantities.items():
             self.add(name, labelled(entry, ("time",), dtype=self.precision))
@@ -94,7 +94,7 @@ class SimulateAnalysis(ModelAnalysis):
         return super().chart(grid, devices)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
-        valid = self.schedule.is_valid(cells, self.model.is_map)
+        valid = self.schedule.is_valid(cells, self.system.time_domain)
         return self.where_valid(valid, cells, lambda cells: self._compute(cells, device))
 
     def _compute(self, cells: Cells, device: Device) -> Arrays:
@@ -120,7 +120,7 @@ class SimulateAnalysis(ModelAnalysis):
             grid_size=math.prod(self.grid_shape),
             wrt=elements,
             differentiated=self.system.positions(differentiated),
-            slope_times=np.append(self.times if on_path else [], self.until),
+            sensitivity_times=np.append(self.times if on_path else [], self.until),
         )
         paths = follow(self.system, self.schedule, wanted, cells, device, self.precision)
         arrays = {"status": paths.status, "outcome": paths.outcome, self.reason_key: paths.reason}
@@ -128,10 +128,10 @@ class SimulateAnalysis(ModelAnalysis):
             arrays |= {name: np.where(paths.status == own, paths.stopped, np.nan) for name, own in _STOPS.items()}
         arrays |= self.by_quantity(paths.saved.swapaxes(1, 2), "", saved)
         arrays |= self.by_quantity(paths.lows, "_min", extreme) | self.by_quantity(paths.highs, "_max", extreme)
-        if paths.slopes is not None:
+        if paths.sensitivities is not None:
             for parameter in parameters:
                 own = [elements.index(x) for x in self.parameters.elements_of(parameter)]
-                arrays |= self._derivatives(paths.slopes[:, own], parameter, differentiated)
+                arrays |= self._derivatives(paths.sensitivities[:, own], parameter, differentiated)
         return arrays | self.by_quantity(paths.final, "_final", final)
 
     def _wanted_derivatives(self) -> tuple[list[str], list[str]]:
@@ -145,11 +145,11 @@ class SimulateAnalysis(ModelAnalysis):
         return [x for x in self.wrt if x in parameters], [name for name in self.quantities if name in quantities]
 
     def _derivatives(
-        self, slopes: Float[np.ndarray, "cell element quantity time"], parameter: str, names: list[str]
+        self, sensitivities: Float[np.ndarray, "cell element quantity time"], parameter: str, names: list[str]
     ) -> Arrays:
         """The last time is `until`."""
         arrays = {}
-        for name, own in self.by_quantity(slopes.swapaxes(2, 3), names=names).items():
+        for name, own in self.by_quantity(sensitivities.swapaxes(2, 3), names=names).items():
             own = np.moveaxis(own, 1, -1).reshape(len(own), *own.shape[2:], *self.parameters[parameter].shape)
             arrays[f"d{name}_d{parameter}"], arrays[f"d{name}_final_d{parameter}"] = own[:, :-1], own[:, -1]
         return arrays

@@ -234,7 +234,7 @@ class TuneAnalysis(ModelAnalysis):
         return {**vars(self), "_previewed": None}
 
     def _is_valid(self, cells: Cells) -> np.ndarray:
-        return self.goal.schedule.is_valid(cells, self.model.is_map, self.free_dates)
+        return self.goal.schedule.is_valid(cells, self.system.time_domain, self.free_dates)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         return self.where_valid(

@@ -64,8 +64,8 @@ class WelfareAnalysis(ModelAnalysis):
             result = evaluate(self.goal, self.goal.schedule.packed(cells), device, wrt)
             arrays = {"status": result.status, "outcome": result.outcome, "welfare": result.value.welfare}
             for name, elements in wanted.items():
-                slopes = result.slopes.welfare[:, [columns[element] for element in elements]]
-                arrays[f"dwelfare_d{name}"] = slopes.reshape(-1, *self.parameters[name].shape)
+                gradients = result.gradients.welfare[:, [columns[element] for element in elements]]
+                arrays[f"dwelfare_d{name}"] = gradients.reshape(-1, *self.parameters[name].shape)
             return arrays | {self.reason_key: result.reason}
 
-        return self.where_valid(self.goal.schedule.is_valid(cells, self.model.is_map), cells, of_valid)
+        return self.where_valid(self.goal.schedule.is_valid(cells, self.system.time_domain), cells, of_valid)

@@ -15,7 +15,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS, as_one_function
-from jaxepi.numerics.batching.lanes import ONE_FUNCTION, hold, target_platform
+from jaxepi.numerics.batching.lanes import ONE_FUNCTION, materialise, target_platform
 from jaxepi.numerics.batching.tiles import TileParameters
 
 _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
@@ -23,7 +23,7 @@ _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
 
 
 def keeping_barriers() -> dict[str, str | int]:
-    """Before JAX 0.12, one pass drops the barriers of `hold` too early, and another fails on those that stay."""
+    """Before JAX 0.12, one pass drops the barriers of `materialise` too early, and another fails on those that stay."""
     if jax.__version_info__ < (0, 12):
         return {"xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting"}
     return {}
@@ -130,8 +130,8 @@ class Tiled(Program):
     def _tile(self, varied: PyTree, data: PyTree, fixed: PyTree, shared: PyTree, count: Scalar) -> PyTree:
         if self.kernel.whole_tile:
             p = TileParameters(dict(zip(self.varied, varied, strict=True)), self.common(fixed))
-            result = self.kernel(p, hold(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)), shared)
-            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), hold(result))
+            result = self.kernel(p, materialise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), data)), shared)
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), materialise(result))
 
         def cell(varied: PyTree, data: PyTree, is_real: Scalar) -> PyTree:
             data, tables = data if isinstance(data, WithTables) else (data, {})

@@ -22,6 +22,7 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import dependencies, vanishing
 from jaxepi.numerics.batching.barriers import suits_one_function
 from jaxepi.numerics.batching.vectors import is_packed
+from jaxepi.numerics.time_domain import CONTINUOUS, DISCRETE, TimeDomain
 
 Point: TypeAlias = PyTree
 """A value for every state: a tuple of scalars, a packed vector, one array, or a dict by name as the model sees it.
@@ -54,7 +55,8 @@ class Equations:
     """`states` names every element of every state. Positions among them are what solvers mean by a state."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.is_map, self._edition = model, model.is_map, uuid.uuid4().hex
+        self.model, self._edition = model, uuid.uuid4().hex
+        self.time_domain: TimeDomain = DISCRETE if model.is_map else CONTINUOUS
         self.blocks: dict[str, Block] = {}
         """Of the states, then the observables."""
         self.states: tuple[str, ...] = ()
@@ -67,7 +69,7 @@ class Equations:
         self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
         self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
         self.clocks: dict[str, float] = {}
-        with jax.enable_x64(True), blaming(model, "step" if self.is_map else "field"):
+        with jax.enable_x64(True), blaming(model, self.time_domain.function):
             self.clocks = find_clocks(model, self.advance)
         self.quantities = self.states
         for name, observable in model.observables.items():
@@ -164,14 +166,14 @@ class Equations:
     def advance(self, z: Point, p: Parameters) -> Point:
         """The field of a flow, or the next state of a map."""
         result = self._by_state(self.call(self.model.equations, z, p))
-        result |= {name: self.named(z)[name] if self.is_map else jnp.zeros_like(result[name]) for name in self.clocks}
+        result |= {name: self.time_domain.at_rest(self.named(z)[name]) for name in self.clocks}
         return self.like(z, result)
 
     def residual(self, z: Point, p: Parameters) -> Point:
         """Zero at an equilibrium."""
         named = self.named(z)
         result = self.advance(named, p)
-        return self.like(z, {name: x - named[name] for name, x in result.items()} if self.is_map else result)
+        return self.like(z, {name: self.time_domain.residual(x, named[name]) for name, x in result.items()})
 
     def observe(self, z: Point, p: Parameters) -> Point:
         """The value of each of `quantities`: the states, then the observables. Some have none without a time."""
@@ -258,7 +260,7 @@ class Equations:
         inputs = dependencies(self.traced)
         return self.by_element(
             [
-                not any(k in reads for row, reads in enumerate(inputs) if row != k or not self.is_map)
+                not any(k in reads for row, reads in enumerate(inputs) if row != k or not self.time_domain.is_discrete)
                 for k in range(len(self.model.states))
             ]
         )
@@ -311,7 +313,7 @@ class Equations:
         def closed_form(name: str) -> Callable[..., Any]:
             return lambda z, p: self.closed_form(name, p)
 
-        yield "step" if self.is_map else "field", self.advance
+        yield self.time_domain.function, self.advance
         for name, function in model.initial_functions.items():
             yield f"function for {name}", of_model(function, False)
         for name in model.equilibria:

@@ -49,7 +49,7 @@ def find_structure(
 
     counted = np.array(equations.unread)
     counted[[*equations.jumps, *(k for total in totals for k in total.members)]] = False
-    if equations.is_map:
+    if equations.time_domain.is_discrete:
         counted &= np.all([np.diag(probe.jacobian(z, calibrations[0])) == 0 for z in points[1:4]], axis=0)
     counters = () if counted.all() else tuple(np.flatnonzero(counted).tolist())
 

@@ -50,7 +50,7 @@ def has_switches(system: System, objective: str | None = None) -> bool:
 
     A guard such as `I > 0` is none, if that state changes in proportion to itself and so keeps its sign.
     """
-    if system.is_map:
+    if system.time_domain.is_discrete:
         return False
     payoff, names, signs = objective and system.model.objectives[objective].payoff, list(system.model.states), []
 
@@ -95,8 +95,7 @@ def settling_time(system: System, p: Parameters, steady: Array) -> Scalar:
         middle = jnp.sqrt(bracket[0] * bracket[1])
         return jnp.where(has_passed_dates(middle), bracket.at[1].set(middle), bracket.at[0].set(middle))
 
-    times = np.geomspace(_EARLIEST / system.rate, _LATEST, _TIMES)
-    times = np.floor(times) if system.is_map else times
+    times = system.time_domain.rounded_down(np.geomspace(_EARLIEST / system.rate, _LATEST, _TIMES))
     last = jnp.max(jnp.where(jax.vmap(is_at_rest)(times), 0.0, np.append(times[1:], LATE)))
     if not switches.count:
         return last

@@ -165,7 +165,7 @@ class System(Equations):
     def restoring_rates(self, count: int) -> np.ndarray:
         """Rates of decay of the model's own order, no two alike and none a round number."""
         shares = 0.5 + 0.45 * (np.arange(1, count + 1) * GOLDEN % 1)
-        return shares if self.is_map else shares * self.rate
+        return shares if self.time_domain.is_discrete else shares * self.rate
 
     @property
     def n_conserved(self) -> int:
@@ -194,7 +194,7 @@ class System(Equations):
         named = self.named(z)
         result, now = list(self.like((), self.advance(named, p))), self.like((), named)
         for k in self.counters:
-            result[k] = now[k] if self.is_map else jnp.zeros_like(now[k])
+            result[k] = self.time_domain.at_rest(now[k])
         leaders = [*(each.members[0] for each in self.totals), *self.counters]
         for k, rate, gap in zip(leaders, self.restoring_rates(len(leaders)), self.level_gaps(named, p), strict=True):
             result[k] = result[k] - float(rate) * gap
@@ -204,7 +204,7 @@ class System(Equations):
         """Zero at an equilibrium on the level of the initial values."""
         named = self.named(z)
         result = self.restored(named, p)
-        return self.like(z, {name: x - named[name] for name, x in result.items()} if self.is_map else result)
+        return self.like(z, {name: self.time_domain.residual(x, named[name]) for name, x in result.items()})
 
     def with_counters(self, z: tuple[Scalar, ...], p: Parameters) -> tuple[Scalar, ...]:
         """An equilibrium as it is reported, with infinity for a counter that still grows there."""

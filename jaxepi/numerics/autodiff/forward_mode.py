@@ -22,7 +22,7 @@ Named = dict[str, Array]
 
 
 @jax.custom_jvp
-def slope_size(x: Array) -> Array:
+def tangent_size(x: Array) -> Array:
     """0, but under forward mode the size of the derivatives of `x`. By it a solver controls their error too.
 
     A value thus depends on a tangent, which reverse mode cannot undo. So it belongs within `each_direction`.
@@ -30,10 +30,10 @@ def slope_size(x: Array) -> Array:
     return jnp.zeros_like(x)
 
 
-@slope_size.defjvp
-def _slope_size_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+@tangent_size.defjvp
+def _tangent_size_rule(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     (x,), (slope,) = primals, tangents
-    size = jnp.maximum(jnp.abs(slope), jnp.maximum(slope_size(x), slope_size(slope)))
+    size = jnp.maximum(jnp.abs(slope), jnp.maximum(tangent_size(x), tangent_size(slope)))
     return lax.stop_gradient(size), jnp.zeros_like(x)
 
 
@@ -111,7 +111,7 @@ def forward_mode(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return wrapped
 
 
-def with_slopes(function: Callable[..., PyTree], x: Array, *others: PyTree) -> tuple[PyTree, PyTree]:
+def value_and_jacobian(function: Callable[..., PyTree], x: Array, *others: PyTree) -> tuple[PyTree, PyTree]:
     """The result, and along a first axis its slopes in the elements of the vector `x`."""
     leaves, structure = jax.tree.flatten(others)
 

@@ -84,7 +84,7 @@ def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     return jax.custom_batching.sequential_vmap(function) if _on_cpu() else function
 
 
-def hold(values: PyTree) -> PyTree:
+def materialise(values: PyTree) -> PyTree:
     """The identity, but on the CPU the values are computed once and stored.
 
     XLA's CPU backend copies cheap arithmetic into every loop that uses it, so a chain of Runge-Kutta stages would cost

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxepi.numerics.batching.lanes import every, hold, largest, one_at_a_time, total
+from jaxepi.numerics.batching.lanes import every, largest, materialise, one_at_a_time, total
 
 ELIMINATED = 12
 
@@ -69,7 +69,11 @@ def solve_tile(matrix: Matrices, right: Float[Array, "state system lane"]) -> tu
     if n > ELIMINATED:
         return jax.vmap(one_at_a_time(_by_lu), -1, -1)(matrix, right)
 
-    table, least, finished = hold(jnp.concatenate([matrix, right], axis=1)), jnp.full(matrix.shape[2:], jnp.inf), []
+    table, least, finished = (
+        materialise(jnp.concatenate([matrix, right], axis=1)),
+        jnp.full(matrix.shape[2:], jnp.inf),
+        [],
+    )
     for _ in range(n):
         best = largest_position(table[:, 0])
         pivot = table[0]
@@ -77,13 +81,13 @@ def solve_tile(matrix: Matrices, right: Float[Array, "state system lane"]) -> tu
             pivot = jnp.where((best == i)[None], table[i], pivot)
         flips = (least < 0) ^ (pivot[0] < 0) ^ (best != 0)
         least = jnp.where(flips, -1, 1) * jnp.minimum(jnp.abs(least), jnp.abs(pivot[0]))
-        finished.append(hold(pivot[1:] / pivot[:1]))
+        finished.append(materialise(pivot[1:] / pivot[:1]))
         rest = jnp.where(best[None, None] == np.arange(1, len(table))[:, None, None], table[:1], table[1:])
-        table = hold(rest[:, 1:] - rest[:, :1] * finished[-1][None])
+        table = materialise(rest[:, 1:] - rest[:, :1] * finished[-1][None])
     solution: list[Array] = []
     for row in reversed(finished):
         known = len(solution)
-        solution.insert(0, hold(row[known:] - total([0.0, *(row[j][None] * x for j, x in enumerate(solution))])))
+        solution.insert(0, materialise(row[known:] - total([0.0, *(row[j][None] * x for j, x in enumerate(solution))])))
     return jnp.stack(solution), least
 
 
@@ -100,4 +104,4 @@ def largest_position(column: Vectors) -> Array:
     best, size = jnp.zeros(column.shape[1:], jnp.int32), jnp.abs(column[0])
     for i in range(1, len(column)):
         best, size = jnp.where(jnp.abs(column[i]) > size, i, best), jnp.maximum(size, jnp.abs(column[i]))
-    return hold(best)
+    return materialise(best)

@@ -27,12 +27,12 @@ from jaxepi.numerics.linalg.elimination import jacobian, matmul
 NEAR = 1e-3
 """The deviation within which a path has reached its target."""
 _LONGEST_STEP = 0.6
-"""Of Newton's method, in the chart: a state that is taken in logarithms less than doubles."""
+"""Of Newton's method, in scaled coordinates: a state that is taken in logarithms less than doubles."""
 
 
 @dataclass(frozen=True)
 class Target:
-    """An equilibrium, as the end of a path in chart coordinates."""
+    """An equilibrium, as the end of a path in scaled coordinates."""
 
     deviation: Field
     """Of each state from the equilibrium, scaled to be of order one."""

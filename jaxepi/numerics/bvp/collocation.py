@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jaxepi.numerics import AnyArray, Matrix, Scalar, Vector
-from jaxepi.numerics.batching.lanes import hold, total
+from jaxepi.numerics.batching.lanes import materialise, total
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.linalg.elimination import jacobian, shifted, solve, solve_array
 
@@ -67,7 +67,7 @@ class Spline(NamedTuple):
     def within(self, fractions: Array) -> Array:
         """The values (n, ..., N) at `fractions` (..., N) of each interval."""
         shape = (len(self.nodes), *(1,) * (fractions.ndim - 1), -1)
-        coefficients = [c.reshape(shape) for c in hold(combine(_MONOMIALS, self.increments))]
+        coefficients = [c.reshape(shape) for c in materialise(combine(_MONOMIALS, self.increments))]
         return _horner(self.nodes[:, :-1].reshape(shape), coefficients, fractions[None])
 
     def at(self, times: Float[AnyArray, " time"]) -> tuple[Array, Array]:
@@ -75,13 +75,13 @@ class Spline(NamedTuple):
         index = interval_of(self.times, times)
         width = self.widths[index]
         fractions = jnp.where(width > 0, (times - self.times[index]) / jnp.where(width > 0, width, 1.0), 0.0)
-        coefficients = hold(combine(_MONOMIALS, self.increments))[..., index]
+        coefficients = materialise(combine(_MONOMIALS, self.increments))[..., index]
         return _horner(self.nodes[:, index], list(coefficients), fractions[None]), self.pieces[index]
 
 
 def interval_of(edges: Array, x: Array) -> Array:
     method = "compare_all" if len(edges) < _FEW_EDGES else "scan"
-    return hold(jnp.clip(jnp.searchsorted(edges, x, side="right", method=method) - 1, 0, len(edges) - 2))
+    return materialise(jnp.clip(jnp.searchsorted(edges, x, side="right", method=method) - 1, 0, len(edges) - 2))
 
 
 def _horner(constant: Array, coefficients: list[Array], x: Array) -> Array:
@@ -113,7 +113,7 @@ def spline_through(values: Callable[[Array], Array], times: Array, pieces: Array
     inner = times[None, :-1] + ABSCISSAE[:, None] * jnp.diff(times)[None]
     sampled = values(jnp.concatenate([times, inner.reshape(-1)]))
     nodes, stages = sampled[:, : len(times)], sampled[:, len(times) :].reshape(len(sampled), STAGES, -1).swapaxes(0, 1)
-    return Spline(times, pieces, nodes, combine(np.linalg.inv(_BUTCHER), hold(stages - nodes[None, :, :-1])))
+    return Spline(times, pieces, nodes, combine(np.linalg.inv(_BUTCHER), materialise(stages - nodes[None, :, :-1])))
 
 
 class Condensed(NamedTuple):
@@ -154,11 +154,11 @@ def condense(
         columns = [slope, *(forcings(u, slope) if forcings else ())]
         return columns, lax.stop_gradient(jacobian(lambda u: field(u, piece), u))
 
-    columns, matrices = hold(over_points(linear, hold(spline.stages), spline.pieces))
+    columns, matrices = materialise(over_points(linear, materialise(spline.stages), spline.pieces))
     h = widths[None, None, None]
     right = h * jnp.array(columns).transpose(2, 1, 0, 3)
     right = right.at[:, :, 0].add(-spline.increments).reshape(STAGES * n, -1, count)
-    scaled = hold(lax.stop_gradient(h) * jnp.array(matrices).transpose(2, 0, 1, 3))
+    scaled = materialise(lax.stop_gradient(h) * jnp.array(matrices).transpose(2, 0, 1, 3))
     coupling = -_BUTCHER[:, None, :, None, None] * scaled[:, :, None]
     square = np.eye(STAGES * n)[..., None] + coupling.reshape(STAGES * n, STAGES * n, count)
     by_node, by_forcing = _gauss_jordan(jnp.concatenate([square, scaled.reshape(STAGES * n, n, count)], axis=1), right)
@@ -180,8 +180,8 @@ def _gauss_jordan(table: Array, right: Array) -> tuple[Array, Array]:
     def clear(carry: tuple[Array, Array], k: Scalar, column: Scalar) -> tuple[Array, Array]:
         factors = lax.dynamic_index_in_dim(carry[0], column, 1)
         pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
-        weights = hold((factors - own) / pivot)
-        table, right = (part - weights * hold(lax.dynamic_index_in_dim(part, k)) for part in carry)
+        weights = materialise((factors - own) / pivot)
+        table, right = (part - weights * materialise(lax.dynamic_index_in_dim(part, k)) for part in carry)
         return table, right
 
     # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.
@@ -213,7 +213,9 @@ def errors(
 
     def miss(u: Vector, own: Vector, piece: Scalar, h: Scalar) -> Scalar:
         defect = [h * f - x for f, x in zip(field(u, piece), own, strict=True)]
-        filtered = solve(shifted(hold(jacobian(lambda u: field(u, piece), u)), _DEFECT_PER_ERROR, -h), hold(defect))
+        filtered = solve(
+            shifted(materialise(jacobian(lambda u: field(u, piece), u)), _DEFECT_PER_ERROR, -h), materialise(defect)
+        )
         sizes = [
             jnp.fmin(size(d / _DEFECT_PER_ERROR, v), size(x, v)) for d, x, v in zip(defect, filtered, u, strict=True)
         ]
@@ -279,12 +281,12 @@ def extreme_points(
         return jnp.clip(centre + spacing * shift, 0.0, reach[None, None])
 
     factor, spacing = np.array(signs, float)[:, None, None], reach[None, None] / _SAMPLED
-    coarse = factor[..., None] * hold(values(np.linspace(0, 1, _SAMPLED + 1)[:, None] * reach[None]))[None]
+    coarse = factor[..., None] * materialise(values(np.linspace(0, 1, _SAMPLED + 1)[:, None] * reach[None]))[None]
     best = jnp.argmax(coarse, axis=2)
     centre = jnp.clip(best, 1, _SAMPLED - 1)
     neighbours = [jnp.take_along_axis(coarse, (centre + k)[:, :, None], axis=2)[:, :, 0] for k in (-1, 0, 1)]
     rough = jnp.clip(vertex(centre * spacing, spacing, *neighbours), (best - 1) * spacing, (best + 1) * spacing)
-    rough = hold(rough)
+    rough = materialise(rough)
     fine = values(rough[None] + np.array([-1.0, 0.0, 1.0])[:, None, None, None] * spacing[None] / _ZOOM)
     own = jnp.moveaxis(jnp.diagonal(fine, axis1=0, axis2=3), -1, 2)
     return vertex(rough, spacing / _ZOOM, *(factor[None] * own))
@@ -295,5 +297,5 @@ def extremes(
 ) -> Float[Array, "sign quantity interval"]:
     """The least (sign -1) or greatest (sign 1) value of each quantity in each interval, with its derivative."""
     fractions = lax.stop_gradient(extreme_points(lax.stop_gradient(spline), observe, reach, signs))
-    values = jnp.stack(over_points(observe, jnp.moveaxis(spline.within(hold(fractions)), 0, -2), spline.pieces))
+    values = jnp.stack(over_points(observe, jnp.moveaxis(spline.within(materialise(fractions)), 0, -2), spline.pieces))
     return jnp.moveaxis(jnp.diagonal(values, axis1=0, axis2=2), -1, 1)

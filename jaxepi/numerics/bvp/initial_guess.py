@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.batching.lanes import any_lane, choose, hold, largest, step_while
+from jaxepi.numerics.batching.lanes import any_lane, choose, largest, materialise, step_while
 from jaxepi.numerics.bvp.boundary_value import NEAR, BoundaryValueProblem
 from jaxepi.numerics.bvp.collocation import relative_error
 from jaxepi.numerics.linalg.elimination import jacobian, shifted, solve, spectral_scale
@@ -61,15 +61,15 @@ def sketch_on_subspace(
             slope = problem.field(complete(x), piece)
             return [slope[k] for k in free]
 
-        slope, matrix = hold((reduced(x), jacobian(reduced, x)))
+        slope, matrix = materialise((reduced(x), jacobian(reduced, x)))
         pace = jnp.maximum(spectral_scale(matrix), target.repulsion)
         swinging = target.distance(complete(x)) > _STILL
         longest = _FIRST_STEP / pace + _LENGTHENING * (t - starts[piece])
         h = jnp.minimum(jnp.minimum(h, longest), jnp.where(swinging, _ANGLE / target.frequency, h))
         h = jnp.minimum(h, end - t)
         # Linearly implicit: the trapezoid keeps an oscillation's amplitude, and Euler damps what is stiff.
-        system = hold(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
-        ahead = hold(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
+        system = materialise(shifted(matrix, 1.0, -h * jnp.where(h * pace > 2, 1.0, 0.5)))
+        ahead = materialise(tuple(a + h * b for a, b in zip(x, solve(system, slope), strict=True)))
         bends = solve(system, [a - b for a, b in zip(reduced(ahead), slope, strict=True)])
         error = largest(relative_error(h * bend, own) for own, bend in zip(x, bends, strict=True)) / _ROUGHNESS
         moved = ~done & (error <= 1) & (count < room - 1)

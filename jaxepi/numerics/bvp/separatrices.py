@@ -17,14 +17,14 @@ from jax import lax
 from jaxtyping import Array
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, hold, largest, repeat_while, step_while
+from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, largest, materialise, repeat_while, step_while
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch
 
 MOST_PATHS = 3
 _SCANNED, _BISECTIONS, _MOST_STEPS, _POINTS = 64, 50, 6000, 1024
 _WIDTH, _FINEST = 9.0, {True: 0.05, False: 1e-7}
-"""Of the scan in chart coordinates, and its spacing near the middle for a first window and for a later one."""
+"""Of the scan in scaled coordinates, and its spacing near the middle for a first window and for a later one."""
 _ANGLE = 0.3
 """Of a step, in units of the fastest change. It depends smoothly on the start, as an adaptive step would not."""
 _ESCAPED, _PARTED = 15.0, 1e-3
@@ -45,13 +45,13 @@ def _step(problem: BoundaryValueProblem, shot: _Shot) -> _Shot:
     """By the classical Runge-Kutta method."""
     time, u, starts = shot.time, shot.position, problem.starts
     piece = jnp.sum(starts <= time) - 1
-    slopes = [hold(tuple(problem.field(u, piece)))]
+    slopes = [materialise(tuple(problem.field(u, piece)))]
     pace = problem.target.frequency + jnp.maximum(problem.target.fastest_growth, 0.0) + largest(map(jnp.abs, slopes[0]))
     later = jnp.minimum(time + _ANGLE / pace, jnp.append(starts, jnp.inf)[piece + 1])
     h = later - time
     for fraction in (0.5, 0.5, 1.0):
         slopes.append(
-            hold(tuple(problem.field([x + fraction * h * f for x, f in zip(u, slopes[-1], strict=True)], piece)))
+            materialise(tuple(problem.field([x + fraction * h * f for x, f in zip(u, slopes[-1], strict=True)], piece)))
         )
     ahead = tuple(x + h * (a + 2 * (b + c) + d) / 6 for x, a, b, c, d in zip(u, *slopes, strict=True))
     is_running = all_finite(ahead) & (problem.target.distance(ahead) < _ESCAPED)

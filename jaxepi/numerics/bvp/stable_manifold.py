@@ -51,7 +51,8 @@ _LONGEST_SHOOTING, _LONGEST_FLOW = 20, 1e4
 _PAST_SETTLING = 1.4
 """A window of shots lasts this many times as long as its equations change, to keep within `SCHEDULED_SHARE`."""
 _FIRST_STRIDE, _LENGTHENING, _SHORTEST_STRIDE = 0.3, 1.6, 1e-3
-"""Of a gradual start: its first move in the chart, the factor after a success, and the share at which it gives up."""
+"""Of a gradual start: its first move in scaled coordinates, the factor after a success, and the share at which it gives
+up."""
 _TIGHT = 0.1
 """The last Newton step, over the root of the tolerance. What it leaves is its square."""
 _LATE, _EARLY = 0.75, (0.25, 0.5)

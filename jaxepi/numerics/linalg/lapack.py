@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 
 from jaxepi.numerics import LEAST_FLOAT
+from jaxepi.numerics.time_domain import TimeDomain
 
 Stack = Float[np.ndarray, "matrix state state"]
 Spectra = Complex[np.ndarray, "matrix mode"]
@@ -35,51 +36,47 @@ class Judgement(NamedTuple):
     marginal: Bool[np.ndarray, " matrix"]
 
 
-def growth(eigenvalues: np.ndarray, is_map: bool) -> np.ndarray:
-    return abs(eigenvalues) - 1 if is_map else eigenvalues.real
-
-
-def sorted_eigenvalues(matrices: Stack, is_map: bool) -> Spectra:
+def sorted_eigenvalues(matrices: Stack, time_domain: TimeDomain) -> Spectra:
     """The least stable first. A matrix that is not finite gives NaN."""
     finite = np.isfinite(matrices).all(axis=(-2, -1))
     values = np.full(matrices.shape[:-1], complex(np.nan, np.nan))
     values[finite] = np.linalg.eigvals(matrices[finite])
-    order = np.lexsort((-values.imag, -growth(values, is_map)), axis=-1)
+    order = np.lexsort((-values.imag, -time_domain.growth(values)), axis=-1)
     return np.take_along_axis(values, order, axis=-1)
 
 
-def judge(matrices: Stack, errors: Stack, is_map: bool) -> Judgement:
+def judge(matrices: Stack, errors: Stack, time_domain: TimeDomain) -> Judgement:
     """Spectra of matrices whose entries are uncertain by `errors`.
 
     Where round-off might decide a root's stability, or whether it is real, the matrix is disturbed by its errors, to
     see how far the root moves. That holds for Jordan blocks too, where first-order bounds fail.
     """
-    values = sorted_eigenvalues(matrices, is_map)
+    values = sorted_eigenvalues(matrices, time_domain)
     errors = np.where(np.isfinite(errors), errors, 0.0)
-    doubtful = _is_doubtful(matrices, errors, values, is_map)
+    doubtful = _is_doubtful(matrices, errors, values, time_domain)
     reach = np.zeros(values.shape)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRIALS, *matrices.shape[1:]))
     for pattern in [*signs, np.eye(matrices.shape[-1])]:
         moved = np.linalg.eigvals(matrices[doubtful] + pattern * errors[doubtful])
         distance = np.abs(values[doubtful][:, :, None] - moved[:, None, :]).min(axis=-1)
         reach[doubtful] = np.maximum(reach[doubtful], distance)
-    rate = growth(values, is_map)
+    rate = time_domain.growth(values)
     values = np.where(np.abs(values.imag) <= reach, values.real, values)
     return Judgement(values, (rate > reach).sum(axis=-1), (np.abs(rate) <= reach).any(axis=-1))
 
 
-def _is_doubtful(matrices: Stack, errors: Stack, values: Spectra, is_map: bool) -> np.ndarray:
+def _is_doubtful(matrices: Stack, errors: Stack, values: Spectra, time_domain: TimeDomain) -> np.ndarray:
     """Slow roots, like those of births and deaths, lie near the boundary in every cell, and are cleared cheaply."""
-    radius, rate = np.abs(values).max(axis=1, keepdims=True), growth(values, is_map)
+    radius, rate = np.abs(values).max(axis=1, keepdims=True), time_domain.growth(values)
     # Products of opposite entries have no units but that of time.
     blur = _BLUR * np.sqrt((errors * errors.swapaxes(1, 2)).max(axis=(1, 2)))[:, None]
     near = np.abs(rate) <= _NEAR * radius + blur
     doubtful = (np.abs(rate) <= _TOUCHING * radius + blur).any(axis=1)
     doubtful |= (near & (rate > 0)).any(axis=1) & (near & (rate < 0)).any(axis=1)
-    split = np.abs(values.imag) <= np.minimum(_NEAR * radius, _SPLIT * np.abs(values - is_map)) + blur
+    split = np.abs(values.imag) <= np.minimum(_NEAR * radius, _SPLIT * np.abs(values - time_domain.neutral)) + blur
     doubtful |= split.all(axis=1) & (values.imag != 0).any(axis=1)
     at = np.flatnonzero(near.any(axis=1) & ~doubtful)
-    doubtful[at] = _may_be_singular(matrices[at] - is_map * np.eye(values.shape[1]), errors[at])
+    doubtful[at] = _may_be_singular(matrices[at] - time_domain.neutral * np.eye(values.shape[1]), errors[at])
     return doubtful
 
 
@@ -96,14 +93,14 @@ def _may_be_singular(matrices: Stack, errors: Stack) -> np.ndarray:
     return ~((gain @ vector / vector).max(axis=(1, 2), initial=0.0) < _SAFELY_REGULAR)
 
 
-def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], is_map: bool) -> np.ndarray:
+def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], time_domain: TimeDomain) -> np.ndarray:
     """The rank condition: the jump variables can switch off every unstable mode, whatever the other states are.
 
     That is, they have full rank in the left unstable subspace (Blanchard and Kahn, Econometrica 48, 1980). The states
     must be in units of their own sizes.
     """
     values, vectors = np.linalg.eig(matrices.swapaxes(1, 2))
-    order = np.argsort(-growth(values, is_map), axis=1)
+    order = np.argsort(-time_domain.growth(values), axis=1)
     holds = np.ones(len(matrices), bool)
     for count in np.unique(n_unstable[n_unstable > 0]):
         at = np.flatnonzero(n_unstable == count)
@@ -114,6 +111,6 @@ def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], i
         for k in np.flatnonzero(parallel):
             from scipy.linalg import schur
 
-            basis[k] = schur(matrices[at[k]].T, sort="ouc" if is_map else "rhp")[1][:, :count]
+            basis[k] = schur(matrices[at[k]].T, sort="ouc" if time_domain.is_discrete else "rhp")[1][:, :count]
         holds[at] = np.linalg.svd(basis[:, jumps], compute_uv=False)[:, -1] > _NO_WEIGHT
     return holds

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import LEAST_FLOAT, Scalar
-from jaxepi.numerics.batching.lanes import hold, largest, repeat_while
+from jaxepi.numerics.batching.lanes import largest, materialise, repeat_while
 from jaxepi.numerics.batching.tiles import Flags, Lanes, Vectors, all_over, identity, max_over, sum_over
 from jaxepi.numerics.linalg.quartics import closed_form_roots
 
@@ -39,9 +39,9 @@ def roots_of(polynomial: Polynomials, noise: Polynomials) -> tuple[Vectors, Vect
     if len(coefficients) == _QUINTIC:
         root = _real_root(coefficients)
         roots.append((root, jnp.zeros_like(root)))
-        coefficients = hold(list(accumulate(coefficients[:-1], lambda b, a: b * root + a, initial=1.0))[1:])
+        coefficients = materialise(list(accumulate(coefficients[:-1], lambda b, a: b * root + a, initial=1.0))[1:])
     x, y = map(jnp.stack, zip(*roots, *closed_form_roots(coefficients), strict=True))
-    return _polished(polynomial, noise, *hold((x, y)))
+    return _polished(polynomial, noise, *materialise((x, y)))
 
 
 class _RootBracket(NamedTuple):
@@ -61,8 +61,8 @@ def _real_root(coefficients: list[Lanes]) -> Lanes:
         for coefficient in coefficients:
             value, slope, bend = value * x + coefficient, slope * x + value, bend * x + slope
         spread = jnp.sqrt((n - 1) * ((n - 1) * slope**2 - 2 * n * value * bend))
-        ahead, value = hold((x - n * value / (slope + jnp.copysign(spread, slope)), value))
-        below, above = hold((jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)))
+        ahead, value = materialise((x - n * value / (slope + jnp.copysign(spread, slope)), value))
+        below, above = materialise((jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)))
         inside = (ahead >= below) & (ahead <= above)
         moved = jnp.where(running, jnp.where(inside, ahead, (below + above) / 2), x)
         return _RootBracket(moved, below, above, running & ~(jnp.abs(ahead - x) <= _SETTLED * jnp.abs(x)))
@@ -78,7 +78,7 @@ def _horner(coefficients: list[Pair], z: Pair, derivatives: int) -> list[Pair]:
     for coefficient in coefficients:
         shifted = [_plus(_times(term, z), lower) for term, lower in zip(terms, [coefficient, *terms], strict=False)]
         terms = [*shifted, terms[-1]][: derivatives + 1]
-    return hold([(x + 0 * z[0], y + 0 * z[0]) if isinstance(x, float) else (x, y) for x, y in terms])
+    return materialise([(x + 0 * z[0], y + 0 * z[0]) if isinstance(x, float) else (x, y) for x, y in terms])
 
 
 def _plus(a: Pair, b: Pair) -> Pair:
@@ -90,7 +90,7 @@ def _times(a: Pair, b: Pair) -> Pair:
 
 
 def _over(a: Pair, b: Pair) -> Pair:
-    norm = hold(1 / (b[0] ** 2 + b[1] ** 2 + LEAST_FLOAT))
+    norm = materialise(1 / (b[0] ** 2 + b[1] ** 2 + LEAST_FLOAT))
     return (a[0] * b[0] + a[1] * b[1]) * norm, (a[1] * b[0] - a[0] * b[1]) * norm
 
 
@@ -98,14 +98,14 @@ def _laguerre_step(coefficients: list[Pair], z: Pair) -> Pair:
     """n p / (p' +- sqrt((n - 1)^2 p'^2 - n (n - 1) p p'')), with the sign that makes it shortest."""
     n = len(coefficients)
     value, slope, bend = _horner(coefficients, z, 2)
-    x, y = hold(
+    x, y = materialise(
         [(n - 1) * ((n - 1) * a - 2 * n * b) for a, b in zip(_times(slope, slope), _times(value, bend), strict=True)]
     )
-    larger = hold(jnp.sqrt((jnp.sqrt(x**2 + y**2) + jnp.abs(x)) / 2 + LEAST_FLOAT))
-    smaller = hold(y / (2 * larger))
+    larger = materialise(jnp.sqrt((jnp.sqrt(x**2 + y**2) + jnp.abs(x)) / 2 + LEAST_FLOAT))
+    smaller = materialise(y / (2 * larger))
     root = (jnp.where(x >= 0, larger, smaller), jnp.where(x >= 0, smaller, larger))
     sign = jnp.where(slope[0] * root[0] + slope[1] * root[1] < 0, -1.0, 1.0)
-    return _over((n * value[0], n * value[1]), hold((slope[0] + sign * root[0], slope[1] + sign * root[1])))
+    return _over((n * value[0], n * value[1]), materialise((slope[0] + sign * root[0], slope[1] + sign * root[1])))
 
 
 def _smallest_root(coefficients: list[Pair]) -> Pair:
@@ -114,7 +114,7 @@ def _smallest_root(coefficients: list[Pair]) -> Pair:
     def improve(carry: tuple[Pair, Flags, Scalar]) -> tuple[Pair, Flags, Scalar]:
         z, running, count = carry
         share = jnp.where(count % _CYCLE == _CYCLE - 1, _SHORT_STEP, 1.0)
-        step = hold([jnp.where(running, share * x, 0.0) for x in _laguerre_step(coefficients, z)])
+        step = materialise([jnp.where(running, share * x, 0.0) for x in _laguerre_step(coefficients, z)])
         z = (z[0] - step[0], z[1] - step[1])
         return z, step[0] ** 2 + step[1] ** 2 > _SETTLED**2 * (z[0] ** 2 + z[1] ** 2), count + 1
 
@@ -131,32 +131,32 @@ def _by_laguerre(polynomial: Polynomials) -> tuple[Vectors, Vectors]:
     coefficients: list[Pair] = [(x, 0.0) for x in polynomial[1:]]
     roots = []
     while coefficients:
-        roots.append(root := hold(_smallest_root(coefficients)))
+        roots.append(root := materialise(_smallest_root(coefficients)))
         quotient: list[Pair] = [(1.0, 0.0)]
         for coefficient in coefficients[:-1]:
             quotient.append(_plus(_times(quotient[-1], root), coefficient))
-        coefficients = hold(quotient[1:])
-    return hold((jnp.stack([x for x, _ in roots]), jnp.stack([y for _, y in roots])))
+        coefficients = materialise(quotient[1:])
+    return materialise((jnp.stack([x for x, _ in roots]), jnp.stack([y for _, y in roots])))
 
 
 def _polished(polynomial: Polynomials, noise: Polynomials, x: Vectors, y: Vectors) -> tuple[Vectors, Vectors, Vectors]:
     """After a Newton step on the whole polynomial, with an estimate of each root's error."""
     value, slope = _horner([(c[None], 0.0) for c in polynomial[1:]], (x, y), 1)
-    step = hold(_over(value, slope))
-    size, blur = hold(jnp.sqrt(x**2 + y**2)), noise[:1]
+    step = materialise(_over(value, slope))
+    size, blur = materialise(jnp.sqrt(x**2 + y**2)), noise[:1]
     for bound in noise[1:]:
         blur = blur * size + bound[None]
     gaps = jnp.where(identity(len(x)) == 0, (x[None] - x[:, None]) ** 2 + (y[None] - y[:, None]) ** 2, jnp.inf)
     nearest = jnp.sqrt(-max_over(-gaps))
     # The step leaves about its square over the gap, and two copies of one root leave a gap of next to nothing.
     error = blur / jnp.sqrt(slope[0] ** 2 + slope[1] ** 2) + len(x) * (step[0] ** 2 + step[1] ** 2) / nearest
-    return hold((x - step[0], y - step[1], jnp.where(nearest > _DISTINCT * size, error, jnp.inf)))
+    return materialise((x - step[0], y - step[1], jnp.where(nearest > _DISTINCT * size, error, jnp.inf)))
 
 
 def _conjugate(x: Vectors, y: Vectors, tolerance: Vectors) -> tuple[Vectors, Vectors]:
     """Real roots exactly real, and each lower root the exact mirror of its upper one."""
-    y = hold(jnp.where(jnp.abs(y) <= tolerance, 0.0, y))
+    y = materialise(jnp.where(jnp.abs(y) <= tolerance, 0.0, y))
     mirrors = jnp.abs(x[None] - x[:, None]) + jnp.abs(y[None] + y[:, None]) <= tolerance[None]
     mirrored = [sum_over(jnp.where(mirrors, part[:, None], 0.0)) for part in (x, -y)]
     lower = (y < 0) & ~all_over(~mirrors)
-    return hold((jnp.where(lower, mirrored[0], x), jnp.where(lower, mirrored[1], y)))
+    return materialise((jnp.where(lower, mirrored[0], x), jnp.where(lower, mirrored[1], y)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, every, hold, largest
+from jaxepi.numerics.batching.lanes import choose, every, largest, materialise
 
 Eigenvalue = tuple[Scalar, Scalar]
 """A real and an imaginary part."""
@@ -24,7 +24,7 @@ def closed_form_roots(coefficients: Vector) -> list[Eigenvalue]:
     if len(coefficients) == 1:
         return [(-coefficients[0], jnp.zeros_like(coefficients[0]))]
     by_degree: dict[int, Callable[..., list[Eigenvalue]]] = {2: _quadratic, 3: _cubic, 4: _quartic}
-    return hold(by_degree[len(coefficients)](*coefficients))
+    return materialise(by_degree[len(coefficients)](*coefficients))
 
 
 def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -> Scalar:
@@ -43,7 +43,7 @@ def are_accurate(roots: list[Eigenvalue], coefficients: Vector, sizes: Vector) -
         allowed = (eps**_DIGITS * modulus) ** 2
         for other, (u, v) in enumerate(roots):
             allowed = allowed if other == k else allowed * ((x - u) ** 2 + (y - v) ** 2)
-        checks.append(hold((real**2 + imaginary**2 + (eps * noise) ** 2 < allowed) & (allowed < jnp.inf)))
+        checks.append(materialise((real**2 + imaginary**2 + (eps * noise) ** 2 < allowed) & (allowed < jnp.inf)))
     return every(checks)
 
 
@@ -61,18 +61,18 @@ def _quadratic(b: Scalar, c: Scalar) -> list[Eigenvalue]:
 
 def _outer_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     """The real root of a cubic that lies farthest from the other two."""
-    p, q = hold((b - a**2 / 3, c - a * (b - 2 * a**2 / 9) / 3))
+    p, q = materialise((b - a**2 / 3, c - a * (b - 2 * a**2 / 9) / 3))
     # Kahan's start lies beyond the root, and at most twice as far out, so the iteration is monotone and short.
     cube_root = jnp.exp(jnp.log(jnp.abs(q).astype(jnp.float32)) / 3).astype(q.dtype)
     reach = jnp.maximum(cube_root, jnp.sqrt(jnp.abs(p)))
     t = jnp.where(p < 0, _KAHAN * reach, jnp.minimum(cube_root, _divide(jnp.abs(q), p) + jnp.where(p == 0, reach, 0.0)))
-    t = hold(-jnp.copysign(t, q))
+    t = materialise(-jnp.copysign(t, q))
     for _ in range(3):
         value, slope = (t**2 + p) * t + q, 3 * t**2 + p
-        t = hold(t - _divide(value * slope, slope**2 - 3 * t * value))
-    x = hold(t - a / 3)
+        t = materialise(t - _divide(value * slope, slope**2 - 3 * t * value))
+    x = materialise(t - a / 3)
     # The shift cost a small root its last digits.
-    return hold(x - _divide(((x + a) * x + b) * x + c, (3 * x + 2 * a) * x + b))
+    return materialise(x - _divide(((x + a) * x + b) * x + c, (3 * x + 2 * a) * x + b))
 
 
 def _cubic(a: Scalar, b: Scalar, c: Scalar) -> list[Eigenvalue]:
@@ -80,20 +80,23 @@ def _cubic(a: Scalar, b: Scalar, c: Scalar) -> list[Eigenvalue]:
     # Deflation is stable from the constant term for a large root, and from the leading term for a small one.
     large = jnp.abs(x) ** 3 > jnp.abs(c)
     product = jnp.where(large, _divide(-c, x), b + (a + x) * x)
-    return [(x, jnp.zeros_like(x)), *_quadratic(*hold((jnp.where(large, _divide(product - b, x), a + x), product)))]
+    return [
+        (x, jnp.zeros_like(x)),
+        *_quadratic(*materialise((jnp.where(large, _divide(product - b, x), a + x), product))),
+    ]
 
 
 def _quartic(a: Scalar, b: Scalar, c: Scalar, d: Scalar) -> list[Eigenvalue]:
     """Ferrari's factors (x^2 + p x + q)(x^2 + r x + s), polished by Bairstow's iteration."""
-    resolvent = _cubic(*hold((-b, a * c - 4 * d, 4 * b * d - a**2 * d - c**2)))
-    y = hold(largest(jnp.where(imaginary == 0, real, -jnp.inf) for real, imaginary in resolvent))
+    resolvent = _cubic(*materialise((-b, a * c - 4 * d, 4 * b * d - a**2 * d - c**2)))
+    y = materialise(largest(jnp.where(imaginary == 0, real, -jnp.inf) for real, imaginary in resolvent))
     linear, constant, cross = a**2 / 4 - b + y, y**2 / 4 - d, a * y / 4 - c / 2
     root_linear, root_constant = jnp.sqrt(jnp.maximum(linear, 0.0)), jnp.sqrt(jnp.maximum(constant, 0.0))
     by_linear = linear * (y**2 / 4 + jnp.abs(d)) > constant * (a**2 / 4 + jnp.abs(b) + jnp.abs(y))
     e, f = choose(by_linear, (root_linear, _divide(cross, root_linear)), (_divide(cross, root_constant), root_constant))
     first_is_large = jnp.abs(y / 2 + f) > jnp.abs(y / 2 - f)
     r, s = choose(first_is_large, (a / 2 + e, y / 2 + f), (a / 2 - e, y / 2 - f))
-    p, q = hold((a - r, _divide(d, s)))
+    p, q = materialise((a - r, _divide(d, s)))
 
     def polish(_: Scalar, factor: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         p, q = factor
@@ -107,4 +110,4 @@ def _quartic(a: Scalar, b: Scalar, c: Scalar, d: Scalar) -> list[Eigenvalue]:
         )
 
     p, q = lax.fori_loop(0, 2, polish, (p, q))
-    return [*_quadratic(p, q), *_quadratic(*hold((a - p, b - q - p * (a - p))))]
+    return [*_quadratic(p, q), *_quadratic(*materialise((a - p, b - q - p * (a - p))))]

@@ -16,9 +16,10 @@ import jax.numpy as jnp
 
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.autodiff.round_off import with_round_off
-from jaxepi.numerics.batching.lanes import choose, every, hold, largest, one_at_a_time, some, total
+from jaxepi.numerics.batching.lanes import choose, every, largest, materialise, one_at_a_time, some, total
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot
 from jaxepi.numerics.linalg.quartics import Eigenvalue, are_accurate, closed_form_roots
+from jaxepi.numerics.time_domain import TimeDomain
 
 _LOST = {64: 1e3, 32: 1.0}
 """By the bits of a float: how many times its round-off an entry of the Jacobian may be wrong."""
@@ -41,11 +42,11 @@ def characteristic(matrix: Matrix, signed: bool = True) -> list[Scalar]:
     return [total(minor(chosen, chosen) for chosen in combinations(range(n), size)) for size in range(1, n + 1)]
 
 
-def routh_column(coefficients: Vector, is_map: bool) -> list[Scalar]:
+def routh_column(coefficients: Vector, time_domain: TimeDomain) -> list[Scalar]:
     """Numbers with the signs of the first column of Routh's table, which changes sign once per unstable root."""
     n = len(coefficients)
     a = [1.0, *coefficients]
-    if is_map:
+    if time_domain.is_discrete:
         # x = (w + 1) / (w - 1) takes the outside of the unit circle to the right half-plane.
         def weight(k: int, m: int) -> int:
             return sum((-1) ** j * comb(k, j) * comb(n - k, m - j) for j in range(m + 1))
@@ -61,15 +62,15 @@ def routh_column(coefficients: Vector, is_map: bool) -> list[Scalar]:
 
 def _sizes(matrix: Matrix) -> Matrix:
     """Each entry may have lost some digits, of its own size or of 1."""
-    floor = hold(largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(len(matrix)))]))
+    floor = materialise(largest([1.0, *(jnp.abs(matrix[k][k]) for k in range(len(matrix)))]))
     return [[jnp.abs(x) + floor for x in row] for row in matrix]
 
 
-def count_unstable(matrix: Matrix, sizes: Matrix, is_map: bool) -> tuple[Scalar, Scalar]:
+def count_unstable(matrix: Matrix, sizes: Matrix, time_domain: TimeDomain) -> tuple[Scalar, Scalar]:
     """The number of unstable roots by Routh's criterion, and whether a quick, cautious test puts it beyond doubt."""
     bits = jnp.finfo(matrix[0][0].dtype).bits
-    column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), is_map), matrix, sizes)
-    zero_root = 0 if is_map else len(matrix)
+    column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), time_domain), matrix, sizes)
+    zero_root = 0 if time_domain.is_discrete else len(matrix)
     factors = [(_LOST_AT_FOLD if k == zero_root else _LOST)[bits] for k in range(len(column))]
     sure = every(jnp.abs(x) > factor * error for x, error, factor in zip(column, errors, factors, strict=True))
     return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
@@ -82,14 +83,16 @@ class BlanchardKahn(NamedTuple):
     is_sure: Scalar
 
 
-def blanchard_kahn(matrix: Matrix, jumps: Sequence[int], exogenous: Sequence[bool], is_map: bool) -> BlanchardKahn:
+def blanchard_kahn(
+    matrix: Matrix, jumps: Sequence[int], exogenous: Sequence[bool], time_domain: TimeDomain
+) -> BlanchardKahn:
     """Both conditions for a bounded path. The rank condition is decided here only for one unstable root.
 
     It fails if that root belongs to states which no jump variable reaches, as the `exogenous` ones never are. It holds
     if the root does not, and the states that are reached are controllable.
     """
     sizes = _sizes(matrix)
-    count, sure = count_unstable(matrix, sizes, is_map)
+    count, sure = count_unstable(matrix, sizes, time_domain)
     if len(jumps) in (0, len(matrix)):
         return BlanchardKahn(count, jnp.asarray(True), sure)
     predetermined = [k for k in range(len(matrix)) if k not in jumps]
@@ -100,8 +103,8 @@ def blanchard_kahn(matrix: Matrix, jumps: Sequence[int], exogenous: Sequence[boo
 
     # The unstable root is real, so the characteristic polynomial changes its sign there.
     block = [[matrix[i][j] for j in predetermined] for i in predetermined]
-    unreached = decoupled(block, [reached.get(k, False) for k in predetermined], 0.0 if is_map else -1.0)
-    signs = routh_column(characteristic(unreached), is_map)
+    unreached = decoupled(block, [reached.get(k, False) for k in predetermined], time_domain.neutral - 1)
+    signs = routh_column(characteristic(unreached), time_domain)
     is_out_of_reach = (signs[0] < 0) != (signs[-1] < 0)
     is_decided = is_out_of_reach | _is_controllable(matrix, sizes, jumps, reached)
     sure &= (count == 0) | (count > len(jumps)) | ((count == 1) & is_decided)
@@ -133,31 +136,28 @@ def _is_controllable(matrix: Matrix, sizes: Matrix, jumps: Sequence[int], reache
     return every((n_reached != size) | has for size, has in enumerate(has_rank, 1))
 
 
-def checked_eigenvalues(matrix: Matrix, is_map: bool) -> tuple[list[Eigenvalue], Scalar]:
+def checked_eigenvalues(matrix: Matrix, time_domain: TimeDomain) -> tuple[list[Eigenvalue], Scalar]:
     """`eigenvalues` of up to four states, and whether they are accurate."""
-    coefficients = hold(characteristic(matrix))
+    coefficients = materialise(characteristic(matrix))
     roots = closed_form_roots(coefficients)
-    return ordered(roots, is_map), are_accurate(roots, coefficients, hold(characteristic(matrix, signed=False)))
+    return ordered(roots, time_domain), are_accurate(
+        roots, coefficients, materialise(characteristic(matrix, signed=False))
+    )
 
 
-def eigenvalues(matrix: Matrix, is_map: bool) -> list[Eigenvalue]:
+def eigenvalues(matrix: Matrix, time_domain: TimeDomain) -> list[Eigenvalue]:
     """All eigenvalues, the least stable first, and of a conjugate pair the upper one first."""
     if len(matrix) > UNROLLED:
         array = jnp.asarray(matrix)
         values = one_at_a_time(jnp.linalg.eigvals)(jnp.where(jnp.isfinite(array), array, 0.0))
         values = jnp.where(jnp.all(jnp.isfinite(array)), values, jnp.nan)
-        values = values[jnp.lexsort((-values.imag, -root_growth((values.real, values.imag), is_map)))]
+        values = values[jnp.lexsort((-values.imag, -time_domain.growth(values)))]
         return [(value.real, value.imag) for value in values]
-    return ordered(closed_form_roots(hold(characteristic(matrix))), is_map)
+    return ordered(closed_form_roots(materialise(characteristic(matrix))), time_domain)
 
 
-def root_growth(root: Eigenvalue, is_map: bool) -> Scalar:
-    """Positive for an unstable root and negative for a stable one."""
-    return jnp.sqrt(root[0] ** 2 + root[1] ** 2) - 1 if is_map else root[0]
-
-
-def ordered(roots: list[Eigenvalue], is_map: bool) -> list[Eigenvalue]:
-    keyed = [(root_growth(root, is_map), *root) for root in roots]
+def ordered(roots: list[Eigenvalue], time_domain: TimeDomain) -> list[Eigenvalue]:
+    keyed = [(time_domain.growth_of_parts(*root), *root) for root in roots]
     for end in range(len(roots) - 1, 0, -1):
         for k in range(end):
             a, b = keyed[k], keyed[k + 1]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics import EPS, Scalar
 from jaxepi.numerics.autodiff.round_off import with_round_off
-from jaxepi.numerics.batching.lanes import choose, hold, step_while
+from jaxepi.numerics.batching.lanes import choose, materialise, step_while
 from jaxepi.numerics.batching.tiles import (
     Flags,
     Lanes,
@@ -112,7 +112,7 @@ def scaled(matrix: Matrices, units: Vectors) -> tuple[Matrices, Vectors]:
     """With each state in its unit and each row of length 1, and what the rows were divided by."""
     matrix = matrix * units[None]
     rows = sum_over(jnp.abs(matrix).swapaxes(0, 1))
-    rows = hold(jnp.where(rows > 0, rows, 1.0))
+    rows = materialise(jnp.where(rows > 0, rows, 1.0))
     return matrix / rows[:, None], rows
 
 
@@ -146,7 +146,7 @@ def newton(
     absent = jnp.isnan(starts.known[:, 0])
     known = jnp.where(absent[:, None], 0.0, starts.known)
     reach = jnp.abs(known) + jnp.where(effort.searching, scales, jnp.abs(starts.point) + _SMALL_START * scales)[None]
-    known, closeness = hold((known, 1 / reach))
+    known, closeness = materialise((known, 1 / reach))
 
     def deflation(z: Vectors, step: Vectors) -> Lanes:
         gaps, moves = ((x * closeness).swapaxes(0, 1) for x in (z[None] - known, step[None]))
@@ -158,18 +158,18 @@ def newton(
         """For the tethered, divided and deflated equations."""
         pulled = value + pull * (starts.point - z)
         rates = pull + jnp.where(starts.divided & (z != 0), pulled / z, 0.0)
-        matrix, rows = scaled(hold(jacobians(f, z)) - identity(n) * rates[None], units)
+        matrix, rows = scaled(materialise(jacobians(f, z)) - identity(n) * rates[None], units)
         matrix = _on_face(with_slack(matrix, starts.anchored), still) + _REGULARISATION * identity(n)
         step = solve_tile(matrix, (pulled / rows)[:, None])[0][:, 0]
-        step = hold(jnp.where(held | still, 0.0, -step * units))
-        return step * hold(deflation(z, step))[None]
+        step = materialise(jnp.where(held | still, 0.0, -step * units))
+        return step * materialise(deflation(z, step))[None]
 
     def improve(state: _State) -> _State:
         z, count = state.point, state.iterations
-        value, bound = hold(with_round_off(f, z))
+        value, bound = materialise(with_round_off(f, z))
         units, still = jnp.abs(z) + scales, (z == 0) & (value == 0) & ~held
         step = step_from(z, value, units, still, state.pull[None])
-        length = hold(max_over(jnp.abs(step) / units))
+        length = materialise(max_over(jnp.abs(step) / units))
         ahead = z + step / jnp.maximum(length / _LONGEST_STEP, 1.0)[None]
         crosses = effort.searching & positive[:, None] & (ahead <= 0)
         overshot = (state.pull > 0) & ~all_over(~crosses | (z == 0))
@@ -204,22 +204,22 @@ def newton(
 def examine(f: Callable[[Vectors], Vectors], z: Vectors, anchored: Masks | None, scales: Vectors) -> Solution:
     """Whether `z` is a root, how far round-off may have moved it, and whether it is isolated but for its anchors."""
     n = len(z)
-    value, bound = hold(with_round_off(f, z))
+    value, bound = materialise(with_round_off(f, z))
     units, exact = jnp.abs(z) + scales, ((z == 0) & (value == 0)) | _or_none(anchored)
-    matrix, rows = hold(scaled(jacobians(f, z), units))
+    matrix, rows = materialise(scaled(jacobians(f, z), units))
     signs = generic(n)[:, None]
     right = [signs * jnp.where(jnp.isfinite(bound), bound, 0.0) / rows]
     if anchored is not None:
         right.append(sum_over(jnp.where(anchored[:, None], matrix.swapaxes(0, 1) * signs[:, None], 0.0)))
     moved, pivot = solve_tile(with_slack(matrix, anchored), jnp.stack(right, axis=1))
-    error = hold(jnp.where(exact, 0.0, jnp.fmin(2 * jnp.abs(moved[:, 0]), _MOST_UNCERTAIN) * units))
+    error = materialise(jnp.where(exact, 0.0, jnp.fmin(2 * jnp.abs(moved[:, 0]), _MOST_UNCERTAIN) * units))
     regular = all_over(jnp.abs(moved[:, 0]) < _SINGULAR) & (jnp.abs(pivot) > EPS / _SINGULAR)
     if anchored is not None:
         # Along a continuum the anchors can move with no slack at all.
         regular &= all_over(~anchored | (jnp.abs(moved[:, 1]) < _NO_SLACK))
 
     may_be_zero = jnp.abs(z) <= jnp.minimum(2 * error + _SNAPPED_ROUND_OFF * scales, _MOST_SNAPPED * scales)
-    snapped = hold(jnp.where(may_be_zero, 0.0, z))
+    snapped = materialise(jnp.where(may_be_zero, 0.0, z))
     on_boundary, inside = _is_root(*with_round_off(f, snapped)), _is_root(value, bound)
     point = jnp.where(on_boundary[None], snapped, z)
     return Solution(point, on_boundary | inside, error, ~regular, jnp.sign(pivot), jnp.zeros_like(pivot))

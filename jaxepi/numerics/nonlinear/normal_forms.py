@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.batching.lanes import hold, namespace
+from jaxepi.numerics.batching.lanes import materialise, namespace
 from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.linalg.quartics import closed_form_roots
 from jaxepi.numerics.linalg.spectra import characteristic
+from jaxepi.numerics.time_domain import TimeDomain
 
 _ROUND_OFF = 1e-9
 """A coefficient this small beside the terms that make it up is zero."""
@@ -118,7 +119,7 @@ def _adjugate(matrix: Array) -> Array:
         # The last coefficient of the characteristic polynomial is the determinant of minus the matrix.
         return (-1) ** (i + j + n - 1) * characteristic(minor)[-1] if minor else jnp.ones_like(entries[0][0])
 
-    return hold(jnp.array([[cofactor(i, j) for i in range(n)] for j in range(n)]))
+    return materialise(jnp.array([[cofactor(i, j) for i in range(n)] for j in range(n)]))
 
 
 def _length(vectors: AnyArray) -> AnyArray:
@@ -131,16 +132,16 @@ def _project(left: AnyArray, terms: list[AnyArray]) -> tuple[AnyArray, AnyArray]
     return (left * sum(terms)).sum(axis=1) / 2, _ROUND_OFF * size
 
 
-def lyapunov(expansion: Expansion, root: AnyArray, is_map: bool) -> tuple[AnyArray, AnyArray]:
+def lyapunov(expansion: Expansion, root: AnyArray, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
     """The first Lyapunov coefficient at a Hopf or Neimark-Sacker point, not divided by the frequency, and its error."""
     left, q = expansion.eigenvectors(root)
-    mean = expansion.resolve(float(is_map), expansion.bilinear(q, q.conj()))
-    double = expansion.resolve(root**2 if is_map else 2 * root, expansion.bilinear(q, q))
+    mean = expansion.resolve(time_domain.neutral, expansion.bilinear(q, q.conj()))
+    double = expansion.resolve(root**2 if time_domain.is_discrete else 2 * root, expansion.bilinear(q, q))
     value, error = _project(
         left,
         [expansion.trilinear(q, q, q.conj()), 2 * expansion.bilinear(q, mean), expansion.bilinear(q.conj(), double)],
     )
-    return (value / root if is_map else value).real, error
+    return (value / root if time_domain.is_discrete else value).real, error
 
 
 def flip(expansion: Expansion) -> tuple[AnyArray, AnyArray]:
@@ -152,9 +153,9 @@ def flip(expansion: Expansion) -> tuple[AnyArray, AnyArray]:
     )
 
 
-def at_zero_root(expansion: Expansion, is_map: bool) -> tuple[AnyArray, AnyArray]:
+def at_zero_root(expansion: Expansion, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
     """Whether branches cross there rather than turn, and whether the quadratic term vanishes, as in a pitchfork."""
-    left, right = expansion.null_vectors(float(is_map))
+    left, right = expansion.null_vectors(time_domain.neutral)
     xp = namespace(right)
     terms = xp.dstack(expansion.higher(expansion.index, xp.stack([right] * 3, axis=1)))
     projected = abs((left[..., None] * terms).sum(axis=1))

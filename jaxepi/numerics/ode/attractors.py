@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, hold
+from jaxepi.numerics.batching.lanes import choose, materialise
 from jaxepi.numerics.batching.vectors import flat, packed, scalars
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.periodic_orbits import Orbit
@@ -26,7 +26,7 @@ _SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
 _TOLERANCE = 1e-11
 """Of a step. Returns are compared over many loops."""
 _LEAST_LOOP, _CLOSE_RETURN = 1e-7, 3e-3
-"""In the chart, the size of a loop that is no point. Over its size, a gap that is as good as the least."""
+"""In scaled coordinates, the size of a loop that is no point. Over its size, a gap that is as good as the least."""
 _MAP_PERIODS = 20_000
 _NEARLY_REPEATS, _REPEATS = 1e-5, 1e-10
 """Relative gaps of a map's path after those periods, and of its cycle after Newton's method."""
@@ -34,9 +34,11 @@ _POLISHING_STEPS = 10
 _FIRST_STEP, _LONGEST_STEP = 1e-4, 1e8
 """A path at rest would take ever longer steps, until its time overflowed."""
 _STUCK, _LEAST_MOTION = 1e-12, 1e-6
-"""A path has stopped if its step is this share of its time, or if it stays within this distance in the chart."""
+"""A path has stopped if its step is this share of its time, or if it stays within this distance in scaled
+coordinates."""
 _VANISHED, _ESCAPED = 40, 200
-"""In the chart. A logarithm that falls on beyond the first is no motion, and one above the second has blown up."""
+"""In scaled coordinates. A logarithm that falls on beyond the first is no motion, and one above the second has blown
+up."""
 
 
 class _Trail(NamedTuple):
@@ -76,7 +78,7 @@ def _run_forward(field: Field, start: Vector) -> _Trail:
         t, u, slope, h = carry
         allowed = [_TOLERANCE * (1 + jnp.abs(x)) for x in u]
         ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
-        error = hold(error_ratio(errors, allowed))
+        error = materialise(error_ratio(errors, allowed))
         t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
         h = jnp.minimum(solver.next_step(h, error), _LONGEST_STEP)
         return (t, u, slope, h), jnp.append(jnp.stack([t, (error <= 1) * 1.0]), flat(u))

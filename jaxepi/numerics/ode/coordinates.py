@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from jaxepi.numerics import Field, Mask, Scalar, Vector
-from jaxepi.numerics.batching.lanes import hold
+from jaxepi.numerics.batching.lanes import materialise
 from jaxepi.numerics.batching.vectors import pick
 
 _UNDERFLOW = -700.0
@@ -24,7 +24,7 @@ _OPEN_FLOOR = -200.0
 
 
 @dataclass(frozen=True)
-class Chart:
+class Coordinates:
     """Each field is a vector of the same form. A sign of 0 keeps its state at 0 for ever."""
 
     logarithmic: Mask
@@ -33,7 +33,7 @@ class Chart:
     scales: Vector
 
     @classmethod
-    def through(cls, z: Vector, logarithmic: Mask, scales: Vector) -> "Chart":
+    def through(cls, z: Vector, logarithmic: Mask, scales: Vector) -> "Coordinates":
         return cls(logarithmic, [jnp.sign(lax.stop_gradient(x)) for x in z], scales)
 
     @property
@@ -70,7 +70,7 @@ class Chart:
 
     def states(self, u: Vector) -> tuple[Scalar, ...]:
         """`out`, for states that go into a field."""
-        return hold(self.out(u, _LOG_FLOOR))
+        return materialise(self.out(u, _LOG_FLOOR))
 
     def flow(self, field: Field) -> Field:
         def pulled(u: Vector) -> Vector:
@@ -90,7 +90,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class OpenChart:
+class LogCoordinates:
     """Logarithms of the states that keep their sign, unless they start at 0, so that such a start has a derivative."""
 
     logarithmic: Mask
@@ -98,7 +98,7 @@ class OpenChart:
     signs: Vector
 
     @classmethod
-    def through(cls, z: Vector, keeps_sign: Mask) -> "OpenChart":
+    def through(cls, z: Vector, keeps_sign: Mask) -> "LogCoordinates":
         flags = [(x != 0) & own if np.any(own) else False for x, own in zip(z, keeps_sign, strict=True)]
         return cls(flags, [jnp.sign(lax.stop_gradient(x)) for x in z])
 
@@ -115,7 +115,7 @@ class OpenChart:
 
     def states(self, u: Vector) -> tuple[Scalar, ...]:
         """`out`, for states that go into a field."""
-        return hold(self.out(u, _OPEN_FLOOR))
+        return materialise(self.out(u, _OPEN_FLOOR))
 
     def flow(self, field: Field) -> Field:
         def pulled(u: Vector) -> Vector:

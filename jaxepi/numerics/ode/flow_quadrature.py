@@ -18,10 +18,10 @@ from jax import lax
 
 from jaxepi.numerics import LEAST_FLOAT, Matrix, Scalar, Vector
 from jaxepi.numerics.autodiff.adjoint import Loop, LoopState
-from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, hold
+from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, materialise
 from jaxepi.numerics.batching.vectors import greatest, pick
 from jaxepi.numerics.linalg.elimination import less_diagonal, spectral_scale
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Flow, Sides, SmoothFlow, SwitchedFlow
 from jaxepi.numerics.ode.peaks import Quantities, ValueAndRate, flow_heights, higher, local_maximum, unless_escaping
@@ -38,6 +38,7 @@ from jaxepi.numerics.ode.tails import (
     weighted_total,
 )
 from jaxepi.numerics.ode.termination import Termination, overflows, when_stuck
+from jaxepi.numerics.time_domain import CONTINUOUS
 
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
@@ -50,7 +51,7 @@ _SPENT_WEIGHT, _SPENT_PAYOFF = 1e-3, 1e-2
 _MOST_LENIENCE = 1e3
 """The tolerance grows as the discount factor falls, up to this factor."""
 _LEAST_SIZE = 1e-3
-"""In the chart. The error of a smaller state is absolute."""
+"""In scaled coordinates. The error of a smaller state is absolute."""
 _BLURRED_PEAK = 1e-2
 """In tolerances: how far a peak may rise above the nearer end of its step, for the cubic to give its height."""
 _STUCK = 1e-15
@@ -61,7 +62,7 @@ _HUGE_TOTAL = 1e250
 
 class _FlowPath(NamedTuple):
     point: PathPoint
-    """Its position is the states in the chart, the total and the discount factor."""
+    """Its position is the states in scaled coordinates, the total and the discount factor."""
     first: ValueAndRate | None
     peaks: Quantities | None
 
@@ -81,12 +82,13 @@ class _FlowControl(NamedTuple):
 
 
 class FlowAccrual(Loop):
-    """Integrates the total and the discount factor beside the states. `u` and the last position are in the chart."""
+    """Integrates the total and the discount factor beside the states. `u` and the last position are in scaled
+    coordinates."""
 
     def __init__(
-        self, task: Accrual, chart: Chart, u: Vector, locating: Callable[[SmoothFlow, Scalar, Vector], Flow]
+        self, task: Accrual, coordinates: Coordinates, u: Vector, locating: Callable[[SmoothFlow, Scalar, Vector], Flow]
     ) -> None:
-        self._task, self._chart, self._n, self._zero = task, chart, len(u), jnp.zeros((), u[0].dtype)
+        self._task, self._coordinates, self._n, self._zero = task, coordinates, len(u), jnp.zeros((), u[0].dtype)
         self._start, self._discount = (*u, self._zero, self._zero + 1), task.discount(self._zero)
         briefness = jnp.where(task.length > 0, 1 / task.length, task.rate)
         self._fading = lax.stop_gradient(jnp.maximum(jnp.maximum(jnp.abs(self._discount), briefness), SLOW * task.rate))
@@ -96,12 +98,16 @@ class FlowAccrual(Loop):
         self._pulses = task.timing and pulse_centres(lambda time: self._field(time, self._start), self._zero)
 
     def _field(self, time: Scalar, x: Vector) -> Vector:
-        task, chart = self._task, self._chart
-        z = chart.states(x[: self._n])
-        return (*chart.rates(z, task.field(time, z)), x[-1] * hold(task.payoff(time, z)), -task.discount(time) * x[-1])
+        task, coordinates = self._task, self._coordinates
+        z = coordinates.states(x[: self._n])
+        return (
+            *coordinates.rates(z, task.field(time, z)),
+            x[-1] * materialise(task.payoff(time, z)),
+            -task.discount(time) * x[-1],
+        )
 
     def _observe(self, time: Scalar, x: Vector) -> Vector:
-        return (self._task.watch.quantities(time, self._chart.states(x[: self._n])),) if self._task.watch else ()
+        return (self._task.watch.quantities(time, self._coordinates.states(x[: self._n])),) if self._task.watch else ()
 
     def _read(self, point: PathPoint, sides: Sides | None) -> ValueAndRate:
         def observed(time: Scalar, x: Vector) -> Quantities:
@@ -153,18 +159,23 @@ class FlowAccrual(Loop):
         return state._replace(control=choose(self.is_running(state), planned, control))
 
     def _linearisation(self, point: PathPoint) -> Linearisation:
-        chart, idle = self._chart, self._task.idle
-        ignored = chart.frozen if idle is None else [a | b for a, b in zip(chart.frozen, idle, strict=True)]
+        coordinates, idle = self._coordinates, self._task.idle
+        ignored = coordinates.frozen if idle is None else [a | b for a, b in zip(coordinates.frozen, idle, strict=True)]
         return Linearisation(
-            self._task, False, point.time, chart.states(point.position[: self._n]), chart.scales, ignored
+            self._task,
+            CONTINUOUS,
+            point.time,
+            coordinates.states(point.position[: self._n]),
+            coordinates.scales,
+            ignored,
         )
 
     def _pace_and_rest(self, point: PathPoint, control: _FlowControl, typical: Scalar) -> tuple[Scalar, Scalar]:
         """The rate of the fastest mode, and whether an endless path has come to rest."""
-        task, chart, local = self._task, self._chart, self._linearisation(point)
+        task, coordinates, local = self._task, self._coordinates, self._linearisation(point)
         matrix = local.matrix(point.time)
         # In logarithms, growth or decay at a steady rate is no reason for short steps.
-        rates = zip(chart.logarithmic, chart.rates(local.z, task.field(point.time, local.z)), strict=True)
+        rates = zip(coordinates.logarithmic, coordinates.rates(local.z, task.field(point.time, local.z)), strict=True)
         pace = spectral_scale(less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates]))
         is_at_rest = partial(self._is_at_rest, local, matrix, point, control, typical)
         return lax.stop_gradient(pace), if_endless(task, is_at_rest, jnp.asarray(False))
@@ -194,7 +205,7 @@ class FlowAccrual(Loop):
         last = step >= left
         h = jnp.where(last, left, step)
         there, error = self._attempt(here, h, control)
-        inside = task.inside(self._chart.out(there.position[:n]))
+        inside = task.inside(self._coordinates.out(there.position[:n]))
         good, reach = (error <= 1) & inside, self._zero + jnp.inf
         step = self._solver.step_after(h, error, inside)
         was_cut = good & (last | (control.reach < control.step))
@@ -233,13 +244,13 @@ class FlowAccrual(Loop):
         task, n, (time, x, slope) = self._task, self._n, here
         weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
         tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), _MOST_LENIENCE))
-        states = zip(self._chart.logarithmic, x[:n], strict=True)
+        states = zip(self._coordinates.logarithmic, x[:n], strict=True)
         allowed = [tolerance * pick(log, 1, _LEAST_SIZE + jnp.abs(v)) for log, v in states]
         ahead, slope_ahead, errors = self._solver.step(
             lambda time, u: self._flow.slope(time, u, control.sides), time, x, slope, h, allowed
         )
         allowed += [task.tolerance * (control.turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
-        error = hold(lax.stop_gradient(error_ratio(errors, [each + LEAST_FLOAT for each in allowed])))
+        error = materialise(lax.stop_gradient(error_ratio(errors, [each + LEAST_FLOAT for each in allowed])))
         return PathPoint(time + h, tuple(ahead), tuple(slope_ahead)), error
 
     def _flag_on_the_way(self, point: PathPoint, step: Scalar, was_inside: Scalar, control: _FlowControl) -> Scalar:
@@ -250,7 +261,7 @@ class FlowAccrual(Loop):
         return jnp.where(overflows(size) | ~(control.turnover < _HUGE_TOTAL), Termination.BLEW_UP, flag)
 
     def _size(self, point: PathPoint) -> Scalar:
-        states = zip(self._chart.out(point.position[: self._n]), self._chart.scales, strict=True)
+        states = zip(self._coordinates.out(point.position[: self._n]), self._coordinates.scales, strict=True)
         return greatest(jnp.abs(x) / scale for x, scale in states)
 
     def finish(self, state: LoopState) -> Accrued:

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxepi.numerics import LEAST_FLOAT, Scalar, Vector
-from jaxepi.numerics.batching.lanes import any_lane, choose, every, hold, largest, step_while
+from jaxepi.numerics.batching.lanes import any_lane, choose, every, largest, materialise, step_while
 from jaxepi.numerics.batching.vectors import anywhere, least
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Sides, SwitchedFlow
@@ -90,22 +90,22 @@ def integrate(
         origin, h, trying = here, jnp.minimum(longest, left), (state.flag == Termination.RUNNING) & timer.has_time
         if previous is not None:
             origin, h = choose(probe.is_pending, (previous, probe.time - previous.time), (here, h))
-            origin, trying = hold(origin), trying & ~probe.is_pending
-        position, slope, error, allowed, steps = attempt(origin, h := hold(h), state.sides)
+            origin, trying = materialise(origin), trying & ~probe.is_pending
+        position, slope, error, allowed, steps = attempt(origin, h := materialise(h), state.sides)
         there = PathPoint(origin.time + h, position, slope)
         inside = problem.inside(there.position)
         there = there._replace(time=jnp.where(trying & (longest >= left), problem.length, there.time))
-        step = hold(solver.step_after(h, error, inside))
+        step = materialise(solver.step_after(h, error, inside))
         if has_events:
             point, sides, step, moved, crossed, is_ambiguous = locator.conclude(
                 there, h, trying, (error <= 1) & inside, step
             )
             state = state._replace(sides=sides)
         else:
-            moved = hold(trying & (error <= 1) & inside)
+            moved = materialise(trying & (error <= 1) & inside)
             point = choose(moved, there, here)
         if previous is not None:
-            is_refuted = hold(probe.is_pending & (h > 0) & ~(error <= _PROBE_SLACK))
+            is_refuted = materialise(probe.is_pending & (h > 0) & ~(error <= _PROBE_SLACK))
             point, step = choose(is_refuted, (previous, h / 2), (point, step))
             trying |= is_refuted
         state = state._replace(
@@ -116,7 +116,7 @@ def integrate(
         )
         flag = flag_after_step(problem, state, control, step, ~inside | jnp.isnan(error))
         flag = jnp.where(is_ambiguous, Termination.AMBIGUOUS, flag) if has_events else flag
-        state = state._replace(flag=hold(jnp.where(trying, flag, state.flag).astype(state.flag.dtype)))
+        state = state._replace(flag=materialise(jnp.where(trying, flag, state.flag).astype(state.flag.dtype)))
         state = count_turns(state, problem.origin + point.time, here.slope, point.slope, allowed)
         if previous is not None:
             probed = probe.is_pending & ~is_refuted
@@ -130,7 +130,7 @@ def integrate(
                 previous = choose(crossed, point, previous)
                 starts = zip(brackets, _bracket_ends(problem, state, here), strict=True)
                 brackets = [(a, b, start) for (a, b, _), start in starts]
-            pairs = zip(brackets, hold(_bracket_ends(problem, state, there)), strict=True)
+            pairs = zip(brackets, materialise(_bracket_ends(problem, state, there)), strict=True)
             brackets = [_narrow(*pair, moved, probed, is_refuted) for pair in pairs]
             probe = _next_probe(problem, state, control, brackets)
         timer = timer.tick((state.flag == Termination.RUNNING) & is_real, ITERATIONS_PER_ROUND)
@@ -193,7 +193,7 @@ def _next_probe(
         wanted = (sign * b.slope < 0) & (gain > _WORTH_A_PROBE * control.rtol * jnp.abs(value)) & promising & inner
         turn = least([jnp.where(wanted, a.time + offset, jnp.inf)]) if jnp.ndim(wanted) else a.time + offset
         time, pending = jnp.where(pending, time, turn), pending | anywhere([wanted])
-    return _ProbeStep(hold(time), pending, saving)
+    return _ProbeStep(materialise(time), pending, saving)
 
 
 def _narrow(

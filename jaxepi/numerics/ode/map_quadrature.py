@@ -25,6 +25,7 @@ from jaxepi.numerics.ode.tails import (
     weighted_total,
 )
 from jaxepi.numerics.ode.termination import Termination, after_period
+from jaxepi.numerics.time_domain import DISCRETE
 
 _PERIODS_PER_STEP = 100
 """Of a map, for each step of a flow's budget."""
@@ -125,4 +126,4 @@ class MapAccrual(Loop):
 
     def _linearisation(self, time: Scalar, z: Vector) -> Linearisation:
         assert self._task.idle is not None
-        return Linearisation(self._task, True, time, z, self._scales, self._task.idle)
+        return Linearisation(self._task, DISCRETE, time, z, self._scales, self._task.idle)

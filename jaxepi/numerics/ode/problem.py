@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import AnyArray, Field, Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, count_lanes, hold, set_column
+from jaxepi.numerics.batching.lanes import choose, count_lanes, materialise, set_column
 from jaxepi.numerics.batching.vectors import anywhere, flat
 from jaxepi.numerics.ode.flows import Flow, Sides
 from jaxepi.numerics.ode.pulses import Centres, up_to_next
@@ -124,14 +124,14 @@ def save(state: SolverState, problem: InitialValueProblem, due: Scalar, time: Sc
     values = problem.to_save(problem.flow.observed(time, u, state.sides, as_written=True))
     # Every lane writes, which is quicker than choosing among them. One with nothing new repeats its last column.
     following, latest = state.next_save + due, choose(due, tuple(values), state.last_saved)
-    saved = set_column(state.saved, hold(jnp.maximum(following - 1, 0)), hold(flat(latest)))
+    saved = set_column(state.saved, materialise(jnp.maximum(following - 1, 0)), materialise(flat(latest)))
     return state._replace(saved=saved, next_save=following, last_saved=latest)
 
 
 def record(state: SolverState, problem: InitialValueProblem, counts: Scalar, time: Scalar, u: Vector) -> SolverState:
     if state.lows is None or state.highs is None:
         return state
-    values = hold(tuple(problem.to_bound(problem.flow.observed(time, u, state.sides))))
+    values = materialise(tuple(problem.to_bound(problem.flow.observed(time, u, state.sides))))
     lows = tuple(jnp.where(counts, jnp.minimum(a, b), a) for a, b in zip(state.lows, values, strict=True))
     highs = tuple(jnp.where(counts, jnp.maximum(a, b), a) for a, b in zip(state.highs, values, strict=True))
     return state._replace(lows=lows, highs=highs)

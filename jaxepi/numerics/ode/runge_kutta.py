@@ -19,7 +19,7 @@ from jax import lax
 from jaxtyping import Float, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar, TimedField, Vector
-from jaxepi.numerics.batching.lanes import hold, total
+from jaxepi.numerics.batching.lanes import materialise, total
 from jaxepi.numerics.batching.vectors import flat, like, summed
 from jaxepi.numerics.elementary import power
 
@@ -87,7 +87,7 @@ class Solver:
         before = allowed_at(z, allowance)
         end, slope, errors = self.step(field, time, z, slope, h, before)
         allowed = list(map(jnp.maximum, before, allowed_at(end, allowance)))
-        return Attempt(tuple(end), tuple(slope), hold(error_ratio(errors, allowed)), allowed)
+        return Attempt(tuple(end), tuple(slope), materialise(error_ratio(errors, allowed)), allowed)
 
     def step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector
@@ -113,8 +113,8 @@ class Solver:
 
         # In each of these tableaus the last stage is the result, and its slope the next step's first.
         for weights, fraction in zip(tableau.a_lower, tableau.c.tolist(), strict=True):
-            stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights), strict=True)))
-            slopes.append(hold(tuple(field(time + fraction * h, stage))))
+            stage = materialise(tuple(x + dx for x, dx in zip(z, combined(weights), strict=True)))
+            slopes.append(materialise(tuple(field(time + fraction * h, stage))))
         return stage, slopes[-1], combined(tableau.b_error)
 
     def _looped_step(
@@ -129,7 +129,7 @@ class Solver:
 
         def add_stage(carry: tuple[Vector, Vector], row: tuple[AnyArray, Scalar, Scalar]) -> tuple[PyTree, None]:
             slopes, (weights, fraction, j) = carry[1], row
-            stage = hold(tuple(x + dx for x, dx in zip(z, combined(weights, slopes), strict=True)))
+            stage = materialise(tuple(x + dx for x, dx in zip(z, combined(weights, slopes), strict=True)))
             latest = zip(slopes, field(time + fraction * h, stage), strict=True)
             return (stage, tuple(lax.dynamic_update_index_in_dim(k, f, j, 0) for k, f in latest)), None
 

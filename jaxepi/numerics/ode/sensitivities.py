@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.autodiff.forward_mode import slope_size
-from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, hold, step_while
+from jaxepi.numerics.autodiff.forward_mode import tangent_size
+from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, materialise, step_while
 from jaxepi.numerics.batching.vectors import flat
 from jaxepi.numerics.ode.events import EventLocator, PathPoint
 from jaxepi.numerics.ode.flows import Sides, SwitchedFlow
@@ -56,8 +56,8 @@ def flow_at_times(
         for_slopes = [own + control.rtol * size for own, size in zip(allowed, sizes, strict=True)]
         of_path = error_ratio(lax.stop_gradient(errors), allowed)
         # A derivative that has no value must not stop the path.
-        of_slopes = jnp.nan_to_num(error_ratio([slope_size(x) for x in errors], for_slopes), posinf=0.0)
-        error = hold(lax.stop_gradient(jnp.maximum(of_path, of_slopes)))
+        of_slopes = jnp.nan_to_num(error_ratio([tangent_size(x) for x in errors], for_slopes), posinf=0.0)
+        error = materialise(lax.stop_gradient(jnp.maximum(of_path, of_slopes)))
         return PathPoint(here.time + h, tuple(end), tuple(slope)), error
 
     def advance(stop: Scalar, old: _SensitivityState) -> _SensitivityState:
@@ -72,7 +72,7 @@ def flow_at_times(
             aligns = running & is_due & ~old.is_on_event
         is_last = (longest >= left) & ~aligns
         h = jnp.where(is_last, left, longest)
-        there, error = attempt(here, hold(jnp.where(aligns, delay, h) if old.sides else h), old.sides)
+        there, error = attempt(here, materialise(jnp.where(aligns, delay, h) if old.sides else h), old.sides)
         there, inside = there._replace(time=jnp.where(is_last, stop, there.time)), problem.inside(there.position)
         is_good, h = (error <= 1) & inside, lax.stop_gradient(h)
         step = solver.step_after(h, error, inside)
@@ -81,7 +81,7 @@ def flow_at_times(
             point, sides, step, moved, _, is_ambiguous = locator.conclude(there, h, running & ~aligns, is_good, step)
             point = choose(aligns, there, point)
         else:
-            moved, sides, is_ambiguous = hold(running & is_good), None, False
+            moved, sides, is_ambiguous = materialise(running & is_good), None, False
             point = choose(moved, there, here)
         state = lax.stop_gradient(SolverState(point.time, step, old.steps + running, old.flag, point.position))
         flag = flag_after_step(replace(problem, length=jnp.inf), state, control, step, ~inside | jnp.isnan(error))
@@ -114,7 +114,7 @@ def flow_at_times(
 
 
 def _size_of_slopes(before: Scalar, after: Scalar, scale: Scalar) -> Scalar:
-    return jnp.maximum(slope_size(before), slope_size(after)) + jnp.where(after == 0, _LEAST_SLOPE * scale, 0)
+    return jnp.maximum(tangent_size(before), tangent_size(after)) + jnp.where(after == 0, _LEAST_SLOPE * scale, 0)
 
 
 def map_at_times(problem: InitialValueProblem, start: Vector, control: StepControl) -> tuple[Saved, Scalar]:

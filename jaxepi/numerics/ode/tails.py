@@ -21,13 +21,14 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxepi.numerics import Matrix, Scalar, Vector
-from jaxepi.numerics.batching.lanes import any_lane, choose, every, hold
+from jaxepi.numerics.batching.lanes import any_lane, choose, every, materialise
 from jaxepi.numerics.batching.vectors import everywhere, summed
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot, jacobian, shifted, solve
-from jaxepi.numerics.linalg.spectra import characteristic, eigenvalues, root_growth, routh_column
+from jaxepi.numerics.linalg.spectra import characteristic, eigenvalues, routh_column
 from jaxepi.numerics.ode.pulses import pulse_centres
 from jaxepi.numerics.ode.quadrature import Accrual
 from jaxepi.numerics.ode.switches import Switches
+from jaxepi.numerics.time_domain import CONTINUOUS, TimeDomain
 
 SLOW = 1e-3
 """A discount rate below this share of the model's own rate sets no useful scale of time."""
@@ -57,7 +58,7 @@ class Linearisation:
     """Of one point of a path. Only the residual and the payoff carry derivatives."""
 
     task: Accrual
-    is_map: bool
+    time_domain: TimeDomain
     time: Scalar
     z: Vector
     scales: Vector
@@ -66,11 +67,11 @@ class Linearisation:
 
     def residual(self, time: Scalar, z: Vector) -> Vector:
         moved = self.task.field(time, z)
-        return [a - b for a, b in zip(moved, z, strict=True)] if self.is_map else moved
+        return list(map(self.time_domain.residual, moved, z))
 
     def matrix(self, time: Scalar) -> Matrix:
         whole = jacobian(partial(self.residual, time), self.z)
-        return lax.stop_gradient(hold(decoupled(whole, self.ignored, -self._shift)))
+        return lax.stop_gradient(materialise(decoupled(whole, self.ignored, -self._shift)))
 
     def is_at_rest(self, matrix: Matrix, typical: Scalar) -> Scalar:
         """Whether the linearisation serves from here on, if the equations stay as they are. `typical` is a payoff."""
@@ -98,7 +99,7 @@ class Linearisation:
             if (centres := pulse_centres(lambda time: both(time, self.z), 0 * self.time)) is not None:
                 is_ahead = (centres > self.time) & (centres < timing.late)
                 times = jnp.concatenate([jnp.where(is_ahead, centres, self.time), times])
-            times = jnp.ceil(times) if self.is_map else times
+            times = self.time_domain.rounded_up(times)
             later = jax.tree.map(partial(jnp.mean, axis=0), jax.vmap(self.matrix)(times[-len(_FUTURE) // 2 :]))
             is_past = timing.is_seasonal or _has_passed_dates(both, self.time, self.z, timing.late)
             return jnp.all(jax.vmap(is_quiet)(times)) & is_past & self._is_stable(later, is_wanted)
@@ -108,7 +109,11 @@ class Linearisation:
     def tail(self, is_at_rest: Scalar) -> Tail:
         """From this point, with a discount factor of 1. Unless it `is_at_rest`, the payoff is taken to stay."""
         discount, payoff = self.task.discount(self.time), self.task.payoff(self.time, self.z)
-        rate, loss = (1 / jnp.maximum(discount, _VANISHED) - 1, 1 - discount) if self.is_map else (discount, discount)
+        rate, loss = (
+            (1 / jnp.maximum(discount, _VANISHED) - 1, 1 - discount)
+            if self.time_domain.is_discrete
+            else (discount, discount)
+        )
         shift = jnp.where((rate >= 0) & (rate < self._shift), self._shift, rate)
         # Elsewhere the matrix may be singular, which would spoil derivatives though the result is not used.
         system = shifted(jax.tree.map(lambda x: jnp.where(is_at_rest, x, 0.0), self.matrix(self.time)), shift, -1.0)
@@ -123,7 +128,7 @@ class Linearisation:
 
     @property
     def _shift(self) -> float:
-        return _SHIFT * (min(self.task.rate, 1.0) if self.is_map else self.task.rate)
+        return _SHIFT * (min(self.task.rate, 1.0) if self.time_domain.is_discrete else self.task.rate)
 
     @property
     def _gradient(self) -> Vector:
@@ -145,15 +150,19 @@ class Linearisation:
 
     def _is_stable(self, matrix: Matrix, is_needed: Scalar) -> Scalar:
         """Or neutral."""
-        own = shifted(matrix, 1 - self._shift, 1 - self._shift) if self.is_map else shifted(matrix, -self._shift)
-        if len(matrix) <= UNROLLED and not self.is_map:
-            return every(x > 0 for x in routh_column(characteristic(own), False))
+        own = (
+            shifted(matrix, 1 - self._shift, 1 - self._shift)
+            if self.time_domain.is_discrete
+            else shifted(matrix, -self._shift)
+        )
+        if len(matrix) <= UNROLLED and not self.time_domain.is_discrete:
+            return every(x > 0 for x in routh_column(characteristic(own), CONTINUOUS))
 
         def by_eigenvalues() -> Scalar:
             # A map's several roots near 1 are beyond both Routh's table and the closed forms.
             if len(matrix) <= UNROLLED:
                 return _fades(jnp.asarray(own))
-            return root_growth(eigenvalues(own, self.is_map)[0], self.is_map) < 0
+            return self.time_domain.growth_of_parts(*eigenvalues(own, self.time_domain)[0]) < 0
 
         return lax.cond(any_lane(is_needed), by_eigenvalues, lambda: jnp.asarray(False))
 

@@ -15,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.batching.lanes import hold, namespace
+from jaxepi.numerics.batching.lanes import materialise, namespace
 from jaxepi.solvers.continuation.indicators import ZERO, BranchPoints, describe_in_kernel, describe_on_host
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors
@@ -109,7 +109,7 @@ class OnClosedForm(Kernel):
         return 256, 32
 
     def __call__(self, p: Parameters, data: None, shared: None) -> BranchPoints | tuple[Array, Scalar]:
-        z, margin = hold(self.system.closed_form(self.name, p))
+        z, margin = materialise(self.system.closed_form(self.name, p))
         return describe_in_kernel(self.system, z, margin, p) if self.described else (jnp.stack(z), margin)
 
 

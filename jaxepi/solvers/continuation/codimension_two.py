@@ -18,7 +18,6 @@ from jaxepi.categories import Criticality, Kind
 from jaxepi.engine.cells import rows
 from jaxepi.modelling.system import System
 from jaxepi.numerics import LEAST_FLOAT
-from jaxepi.numerics.linalg.lapack import growth
 from jaxepi.numerics.nonlinear import normal_forms
 from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Plane
@@ -47,20 +46,20 @@ _SINGULAR = 1e-13
 
 def special_points(plane: Plane, points: Events) -> list[Events]:
     """From the points of the curves, in order along them."""
-    system, is_map = plane.system, plane.system.is_map
+    system, time_domain = plane.system, plane.system.time_domain
 
     def lowest_coefficients(field: Expansion) -> np.ndarray:
-        return np.array([np.poly(matrix).real[-2:] for matrix in -field.shifted(float(is_map))])
+        return np.array([np.poly(matrix).real[-2:] for matrix in -field.shifted(time_domain.neutral)])
 
     def cusp(field: Expansion, seed: Expansion) -> np.ndarray:
-        (left, right), (seed_left, _) = (x.null_vectors(float(is_map)) for x in (field, seed))
+        (left, right), (seed_left, _) = (x.null_vectors(time_domain.neutral) for x in (field, seed))
         bend = (left * field.bilinear(right, right)).sum(axis=1) * np.sign((left * seed_left).sum(axis=1))
         return np.column_stack([lowest_coefficients(field)[:, 1], bend])
 
     def bautin(field: Expansion, seed: Expansion) -> np.ndarray:
-        root = critical_pair(field, is_map)
-        coefficient = normal_forms.lyapunov(field, np.where(np.isnan(root), 1j, root), is_map)[0]
-        return np.column_stack([growth(root, is_map), coefficient])
+        root = critical_pair(field, time_domain)
+        coefficient = normal_forms.lyapunov(field, np.where(np.isnan(root), 1j, root), time_domain)[0]
+        return np.column_stack([time_domain.growth(root), coefficient])
 
     same_curve = np.append((np.diff(points.curve) == 0) & (np.diff(points.cell) == 0), False)[: len(points.cell)]
     is_end = ~same_curve | ~np.roll(same_curve, 1)
@@ -95,11 +94,11 @@ def _locate(plane: Plane, kind: Kind, condition: Condition, seeds: Events) -> Ev
     events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.anchored), seeds.equilibrium)
     field = _expand(plane, seeds, np.where(good[:, None], x, _unknowns_of(seeds)))
     if kind == Kind.BAUTIN:
-        name_events(events, np.full(len(x), PAIR), field, system.is_map)
+        name_events(events, np.full(len(x), PAIR), field, system.time_domain)
         good &= events.kind != Kind.NONE
         events.kind[:], events.lyapunov[:], events.criticality[:] = kind, 0.0, Criticality.DEGENERATE
     if kind == Kind.CUSP:
-        good &= ~normal_forms.at_zero_root(field, system.is_map)[0]
+        good &= ~normal_forms.at_zero_root(field, system.time_domain)[0]
     return rows(events, good)
 
 
@@ -142,5 +141,5 @@ def _equilibrium_residual(
     system: System, field: Expansion, state: np.ndarray, units: np.ndarray, divided: np.ndarray
 ) -> Float[np.ndarray, "point state"]:
     value, slope = field.value * field.units, np.diagonal(field.first, axis1=1, axis2=2)
-    per_capita = np.where(np.abs(state) > _VANISHED * units, value / state, slope) - system.is_map
-    return np.where(divided, per_capita, (value - system.is_map * state) / units)
+    per_capita = np.where(np.abs(state) > _VANISHED * units, value / state, slope) - system.time_domain.neutral
+    return np.where(divided, per_capita, system.time_domain.residual(value, state) / units)

@@ -12,6 +12,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.nonlinear.normal_forms import Expansion
+from jaxepi.numerics.time_domain import TimeDomain
 from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, BranchScales
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming, critical_pair
 from jaxepi.solvers.equilibria.find import find_equilibria
@@ -97,9 +98,9 @@ def locate(
     here, there = (xp.take_along_axis(end.tests, test[:, None], axis=1)[:, 0] for end in (a, b))
     share = xp.where((here * there < 0) & (resolution > _WORTH_INTERPOLATING), here / (here - there), 0.0)
     state = xp.where((share > 0)[:, None], a.state + share[:, None] * (b.state - a.state), a.state)
-    size = xp.fmax(xp.fmax(typical.radius, a.radius * (len(system.states) > 1)), float(system.is_map))
+    size = xp.fmax(xp.fmax(typical.radius, a.radius * (len(system.states) > 1)), system.time_domain.neutral)
     small = abs(here) <= _SMALL * size * (1 + _STEEPEST * resolution)
-    pole = a.radius > _POLE * xp.fmax(typical.radius, float(system.is_map))
+    pole = a.radius > _POLE * xp.fmax(typical.radius, system.time_domain.neutral)
     # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
     is_event = small & ((test == ZERO) | goes_on) & vanishes & ~pole
     passes = pole & (abs(state) < _POLE * np.array([system.ranges])).all(axis=1) & bool(system.jumps)
@@ -119,12 +120,12 @@ def _vanishing_test(a: BranchPoints, b: BranchPoints, typical: BranchScales) -> 
     return xp.where(candidates, sizes, np.inf).argmin(axis=1), candidates.any(axis=1)
 
 
-def name_events(events: Events, test: np.ndarray, field: Expansion, is_map: bool) -> None:
+def name_events(events: Events, test: np.ndarray, field: Expansion, time_domain: TimeDomain) -> None:
     """Fill in kinds and coefficients, in place. A neutral saddle keeps the kind `none`."""
-    has_pair = np.isfinite(critical_pair(field, is_map))
+    has_pair = np.isfinite(critical_pair(field, time_domain))
     for each, name in NAMERS.items():
         if (own := np.flatnonzero((test == each) & (has_pair | (each != PAIR)))).size:
-            put(events.naming, own, name(rows(field, own), is_map))
+            put(events.naming, own, name(rows(field, own), time_domain))
 
 
 def merged(events: Events, system: System, spans: np.ndarray) -> Events:

@@ -15,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
-from jaxepi.numerics.batching.lanes import hold, namespace
+from jaxepi.numerics.batching.lanes import materialise, namespace
 from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.nonlinear.normal_forms import Expansion, Higher, SmallExpansion
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
@@ -113,7 +113,7 @@ def expand_in_kernel(system: System, names: tuple[str, ...], p: Parameters, stat
     first = jax.jacfwd(field)
     second, third, mixed = jax.jacfwd(first), jax.jacfwd(jax.jacfwd(first)), jax.jacfwd(first, 1)
     orders = (field, first, jax.jacfwd(field, 1), second, third, mixed)
-    value, matrix, by_parameter, *tensors = hold(_finite([order(x, moves) for order in orders]))
+    value, matrix, by_parameter, *tensors = materialise(_finite([order(x, moves) for order in orders]))
 
     def along(directions: Array) -> Higher:
         (second, third, mixed), (u, v, w) = tensors, directions
@@ -122,7 +122,7 @@ def expand_in_kernel(system: System, names: tuple[str, ...], p: Parameters, stat
         )
 
     def higher(index: Array, directions: Array) -> Higher:
-        return hold(jax.vmap(along)(hold(directions)))
+        return materialise(jax.vmap(along)(materialise(directions)))
 
     return SmallExpansion(units[None], value[None], matrix[None], by_parameter[None], jnp.zeros(1, int), higher)
 

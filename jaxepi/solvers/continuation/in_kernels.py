@@ -22,7 +22,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.batching.lanes import any_lane, choose, hold, step_while
+from jaxepi.numerics.batching.lanes import any_lane, choose, materialise, step_while
 from jaxepi.solvers.continuation.brackets import (
     FLICKER,
     MOST_HALVINGS,
@@ -74,8 +74,8 @@ class _OnBranch(Kernel):
 
     def at(self, p: Parameters, place: Scalar, bounds: Array) -> BranchPoints:
         p = self.moved(p, place, bounds)
-        z, margin = hold(self.system.closed_form(self.equilibrium, p))
-        point = hold(describe_in_kernel(self.system, z, margin, p))
+        z, margin = materialise(self.system.closed_form(self.equilibrium, p))
+        point = materialise(describe_in_kernel(self.system, z, margin, p))
         return point._replace(place=place, state=jnp.stack(point.state), tests=jnp.stack(point.tests))
 
 
@@ -90,13 +90,13 @@ class ScanBranch(_OnBranch):
         return max(1, 1024 // self.scan), 128
 
     def __call__(self, p: Parameters, data: None, bounds: Array) -> tuple[Stay[BranchScales], Array, Scalar]:
-        samples = hold(jax.vmap(lambda place: self.at(p, place, bounds))(np.linspace(0, 1, self.scan)))
+        samples = materialise(jax.vmap(lambda place: self.at(p, place, bounds))(np.linspace(0, 1, self.scan)))
         samples = jax.tree.map(lambda x: x[None], samples)
-        typical, numbers = hold(BranchScales.of(samples)), np.arange(self.scan - 1, dtype="int16")
+        typical, numbers = materialise(BranchScales.of(samples)), np.arange(self.scan - 1, dtype="int16")
         intervals = jnp.where(is_eventful(*neighbours(samples), typical.is_active[:, None])[0], numbers, _NO_MARK)
         of_dips = numbers[:-1, None] + _DIP * np.arange(1, N_TESTS + 1, dtype="int16")
         dips = jnp.where(deep_dips(samples, typical.is_active)[0], of_dips, _NO_MARK)
-        candidates, marks = hold(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
+        candidates, marks = materialise(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
         for _ in range(_ROOM + 1):
             marks.append(jnp.min(jnp.where(candidates > marks[-1], candidates, _NO_MARK)))
         needs_host = (marks.pop() < _NO_MARK) | may_be_continuum(self.system, samples)[0]
@@ -139,9 +139,13 @@ class BisectBracket(_OnBranch):
         def halve(now: _Halving) -> _Halving:
             """The first two steps look at the ends, so that the program holds the model only once."""
             a, b, begun = now.a, now.b, now.steps >= 2
-            place = hold(jnp.where(begun, a.place + OFF_MIDDLE * (b.place - a.place), ends[jnp.minimum(now.steps, 1)]))
+            place = materialise(
+                jnp.where(begun, a.place + OFF_MIDDLE * (b.place - a.place), ends[jnp.minimum(now.steps, 1)])
+            )
             middle = self.at(p, place, bounds)
-            left, right = hold((is_eventful(a, middle, typical.is_active), is_eventful(middle, b, typical.is_active)))
+            left, right = materialise(
+                (is_eventful(a, middle, typical.is_active), is_eventful(middle, b, typical.is_active))
+            )
             splits = begun & left & right & (b.place - a.place > FLICKER)
             a, b = choose(
                 jnp.where(begun, takes_left(a, middle, left, right), now.steps == 1), (a, middle), (middle, b)
@@ -175,7 +179,7 @@ class NormalForm(Kernel):
 
     def __call__(self, p: Parameters, state: Array, spans: Array) -> Naming:
         field = expand_in_kernel(self.system, self.parameters, p, state, spans)
-        kind, frequency, lyapunov, criticality = rows(NAMERS[self.test](field, self.system.is_map), 0)
+        kind, frequency, lyapunov, criticality = rows(NAMERS[self.test](field, self.system.time_domain), 0)
         return Naming(kind.astype(jnp.int8), frequency, lyapunov, criticality.astype(jnp.int8))
 
 

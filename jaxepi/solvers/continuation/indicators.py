@@ -16,10 +16,10 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar, Vector
-from jaxepi.numerics.batching.lanes import all_finite, hold, largest, namespace, smallest, total
+from jaxepi.numerics.batching.lanes import all_finite, largest, materialise, namespace, smallest, total
 from jaxepi.numerics.linalg import lapack
 from jaxepi.numerics.linalg.elimination import jacobian
-from jaxepi.numerics.linalg.spectra import eigenvalues, root_growth
+from jaxepi.numerics.linalg.spectra import eigenvalues
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import Root, jacobians_at_once, run_at_roots
 
@@ -66,8 +66,8 @@ def is_margin(tests: AnyArray) -> np.ndarray:
 
 def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters) -> BranchPoints:
     """For a few states. `state` and `tests` are tuples, and `place` is left out."""
-    roots = eigenvalues(hold(jacobian(lambda z: system.advance(z, p), z)), system.is_map)
-    centre = float(system.is_map)
+    roots = eigenvalues(materialise(jacobian(lambda z: system.advance(z, p), z)), system.time_domain)
+    centre = system.time_domain.neutral
 
     def test(factors: list[tuple[Scalar, Scalar]]) -> Scalar:
         if not factors:
@@ -76,16 +76,18 @@ def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters)
         return (1 - 2 * negative) * jnp.sqrt(smallest(x**2 + y**2 for x, y in factors))
 
     pairs = [
-        (a * c - b * d - 1, jnp.where((a == c) & (b == -d), 0.0, a * d + b * c)) if system.is_map else (a + c, b + d)
+        (a * c - b * d - 1, jnp.where((a == c) & (b == -d), 0.0, a * d + b * c))
+        if system.time_domain.is_discrete
+        else (a + c, b + d)
         for (a, b), (c, d) in combinations(roots, 2)
     ]
     tests = [
         test([(x - centre, y) for x, y in roots]),
         test(pairs),
-        test([(x + 1, y) for x, y in roots if system.is_map]),
+        test([(x + 1, y) for x, y in roots if system.time_domain.is_discrete]),
     ]
     exists = (margin > 0) & system.contains(z) & all_finite(tests)
-    unstable = total(jnp.asarray(root_growth(root, system.is_map) > 0, jnp.int8) for root in roots)
+    unstable = total(jnp.asarray(system.time_domain.growth_of_parts(*root) > 0, jnp.int8) for root in roots)
     radius = jnp.sqrt(largest(x**2 + y**2 for x, y in roots))
     return BranchPoints(None, tuple(z), exists, (*tests, margin), unstable, radius)
 
@@ -102,10 +104,10 @@ def describe_on_host(
         return (1 - 2 * ((factors.real < 0).sum(axis=1) % 2)) * np.abs(factors).min(axis=1)
 
     def tests_of(cells: Cells, root: Root) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        roots = lapack.sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, root)[0], system.is_map)
+        roots = lapack.sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, root)[0], system.time_domain)
         a, b = (roots[:, k] for k in np.triu_indices(roots.shape[1], 1))
-        factors = [roots - 1, a * b - 1, roots + 1] if system.is_map else [roots, a + b, roots[:, :0]]
-        unstable = (lapack.growth(roots, system.is_map) > 0).sum(axis=1)
+        factors = [roots - 1, a * b - 1, roots + 1] if system.time_domain.is_discrete else [roots, a + b, roots[:, :0]]
+        unstable = (system.time_domain.growth(roots) > 0).sum(axis=1)
         return np.column_stack([*map(test, factors)]), unstable, np.abs(roots).max(axis=1)
 
     tests, unstable, radius = in_batches(jacobians_at_once(system), cells, tests_of, root)

@@ -66,5 +66,7 @@ def _on_host(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, flo
     root = Root.at(state, branches.anchored[branch])
     events = Events.at(branches.cell[branch], Kind.NONE, line.value(place)[:, None], root, branches.equilibrium[branch])
     if test.size:
-        name_events(events, test, expand(system, line.at(events.cell, place), line.device, root, spans), system.is_map)
+        name_events(
+            events, test, expand(system, line.at(events.cell, place), line.device, root, spans), system.time_domain
+        )
     return events, branches.reason

@@ -17,7 +17,7 @@ from jaxepi.engine.cells import Cells, put, redo, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.model import MAX_EQUILIBRIA
 from jaxepi.modelling.system import System
-from jaxepi.numerics.linalg.lapack import growth, sorted_eigenvalues
+from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
 from jaxepi.numerics.nonlinear.newton import Effort
 from jaxepi.solvers.equilibria.continua import find_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians
@@ -219,7 +219,7 @@ def _lacks_invader(system: System, cells: Cells, device: Device, roots: Root) ->
 def _invasion_rates(system: System, cells: Cells, device: Device, root: Root, siphons: np.ndarray) -> np.ndarray:
     """The fastest growth of the chosen siphons at each root, over the model's own rate."""
     states = siphons @ least_siphons(system)
-    decay = (system.is_map - system.restoring_rates(1)) * np.eye(len(system.states))
+    decay = (system.time_domain.neutral - system.restoring_rates(1)) * np.eye(len(system.states))
     matrices = run_at_roots(device, Jacobians(system), cells, root)[0]
     matrices = np.where(states[:, None] & states[..., None], matrices, decay)
-    return growth(sorted_eigenvalues(matrices, system.is_map), system.is_map)[:, 0] / system.rate
+    return system.time_domain.growth(sorted_eigenvalues(matrices, system.time_domain))[:, 0] / system.rate

@@ -51,10 +51,10 @@ class SpectrumAtRoot(Kernel):
     def __call__(self, p: TileParameters, data: AtRoot, shared: None) -> Spectrum:
         system = self.system
         matrix, errors = bounded_jacobians(system, p, data.root)
-        if system.is_map:
+        if system.time_domain.is_discrete:
             unit = identity(len(matrix))
             matrix, errors = matrix - unit, errors + 4 * EPS * unit
-        return spectrum(matrix, errors, system.is_map, self.with_roots)
+        return spectrum(matrix, errors, system.time_domain, self.with_roots)
 
 
 def suits_device(system: System, cells_in_grid: int) -> bool:
@@ -87,14 +87,14 @@ def steerable(system: System, matrices: np.ndarray, state: np.ndarray, n_unstabl
     if (at := np.flatnonzero(_needs_rank(system, n_unstable))).size:
         units = np.abs(state[at]) + system.scales
         scaled = matrices[at] * units[:, None] / units[..., None]
-        holds[at] = lapack.can_steer(scaled, n_unstable[at], system.jumps, system.is_map)
+        holds[at] = lapack.can_steer(scaled, n_unstable[at], system.jumps, system.time_domain)
     return holds
 
 
 def _on_host(system: System, cells: Cells, device: Device, root: Root, with_roots: bool) -> Verdicts:
     def judge(cells: Cells, root: Root) -> Verdicts:
         matrices, errors = run_at_roots(device, Jacobians(system), cells, root)
-        values, count, marginal = lapack.judge(matrices, errors, system.is_map)
+        values, count, marginal = lapack.judge(matrices, errors, system.time_domain)
         count = np.where(np.isnan(values[:, 0]), BROKEN, count).astype("int16")
         values = reported_roots(system, values, root.anchored) if with_roots else values[:, :0]
         rank = steerable(system, matrices, root.state, np.where(marginal, 0, count))

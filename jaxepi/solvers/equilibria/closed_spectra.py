@@ -12,7 +12,7 @@ from jaxepi.categories import Status
 from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.batching.lanes import hold, some
+from jaxepi.numerics.batching.lanes import materialise, some
 from jaxepi.numerics.linalg import spectra
 from jaxepi.numerics.linalg.elimination import UNROLLED, jacobian
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
@@ -74,17 +74,17 @@ class ClosedSpectra(Kernel):
         system = self.request.system
         z, margin = locate(p)
         exists = (margin > 0) & system.contains(z)
-        matrix = hold(jacobian(lambda z: system.advance(z, p), z))
-        count, steerable, sure = spectra.blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
-        blank, real, imaginary = hold(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
+        matrix = materialise(jacobian(lambda z: system.advance(z, p), z))
+        count, steerable, sure = spectra.blanchard_kahn(matrix, system.jumps, system.exogenous, system.time_domain)
+        blank, real, imaginary = materialise(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
         if in_full and self.request.needs_roots:
-            roots, accurate = spectra.checked_eigenvalues(matrix, system.is_map)
-            roots, sure = hold([(x * blank, y * blank) for x, y in roots]), sure & accurate
+            roots, accurate = spectra.checked_eigenvalues(matrix, system.time_domain)
+            roots, sure = materialise([(x * blank, y * blank) for x, y in roots]), sure & accurate
             real, imaginary = map(jnp.stack, zip(*roots, strict=True))
         verdict = jnp.where(exists, jnp.where(sure, jnp.where(steerable, count, _UNSTEERABLE), DOUBTFUL), ABSENT)
         on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** _MARGIN_DIGITS)
-        verdict = hold(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
+        verdict = materialise(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
         steerable = verdict != _UNSTEERABLE
         values = self.request.statics.of(system, locate, p, z) if in_full else {}
         judged = Judged(jnp.where(steerable, verdict, np.int8(1)), jnp.asarray(False), steerable, real, imaginary)
-        return judged, hold({name: x * blank for name, x in values.items()})
+        return judged, materialise({name: x * blank for name, x in values.items()})

@@ -75,7 +75,7 @@ def _null_projectors(system: System, cells: Cells, device: Device, root: Root) -
     """In each root's own units."""
     free = root._replace(anchored=np.zeros_like(root.anchored), error=np.zeros_like(root.error))
     matrices, errors = run_at_roots(device, Jacobians(system), cells, free)
-    matrices = matrices - system.is_map * np.eye(len(system.states))
+    matrices = matrices - system.time_domain.neutral * np.eye(len(system.states))
     finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
     matrices = np.where(np.abs(matrices) <= errors, 0.0, matrices) * _units(system, root.state)[:, None]
     matrices = np.where(finite, matrices, np.eye(len(system.states)))

@@ -28,7 +28,7 @@ def _anchor_rates(system: System) -> np.ndarray:
 def restoring_matrix(system: System, matrix: Matrices, z: Vectors, anchored: Masks) -> Matrices:
     """V diag(rates), for the Jacobian `matrix` of `System.restored`."""
     units = jnp.abs(z) + np.array(system.scales)[:, None]
-    directions = tangents(matrix - system.is_map * identity(len(z)), anchored, units)
+    directions = tangents(matrix - system.time_domain.neutral * identity(len(z)), anchored, units)
     return directions * _anchor_rates(system)[None, :, None]
 
 
@@ -74,7 +74,8 @@ def reported_roots(
         return values
     conserved = np.broadcast_to(system.restoring_rates(system.n_conserved), (len(anchored), system.n_conserved))
     along_continua = np.where(anchored, _anchor_rates(system), np.nan)[:, anchored.any(axis=0)]
-    return neutral_last(values, system.is_map - np.hstack([conserved, along_continua]), system.is_map)
+    neutral = system.time_domain.neutral
+    return neutral_last(values, neutral - np.hstack([conserved, along_continua]), neutral)
 
 
 def neutral_last(

@@ -24,7 +24,7 @@ from jaxepi.modelling.model import DISEASE_FREE
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.batching.lanes import hold, some
+from jaxepi.numerics.batching.lanes import materialise, some
 from jaxepi.numerics.batching.tiles import TileParameters, Vectors, all_over
 from jaxepi.numerics.linalg.characteristic_polynomial import Spectrum
 from jaxepi.numerics.nonlinear.newton import Starts
@@ -119,7 +119,7 @@ class Routine(Kernel):
         carried = self._carry(p, jnp.concatenate([pattern.states, pattern.scout[None]]))
         scouted, carried = carried.reached[-1], rows(carried, slice(-1))
         # In place of a root that is not there, one that is holds no loop up.
-        states, errors = (hold(jnp.where(exists[:, None], x, x[:1])) for x in (carried.states, carried.errors))
+        states, errors = (materialise(jnp.where(exists[:, None], x, x[:1])) for x in (carried.states, carried.errors))
         kernel = SpectrumAtRoot(system, self.request.needs_roots)
         spectra = lax.map(lambda root: kernel(p, AtRoot(Root(*root)), None), (states, errors))
         alike = carried.reached & carried.regular & (carried.signs == pattern.signs) & spectra.certain
@@ -191,6 +191,6 @@ class Routine(Kernel):
         if not system.n_conserved:
             return spectra.real, spectra.imaginary
         assert spectra.real is not None and spectra.imaginary is not None
-        moved = system.is_map - system.restoring_rates(system.n_conserved)[None]
-        values = neutral_last(lax.complex(spectra.real, spectra.imaginary), moved, system.is_map)
+        moved = system.time_domain.neutral - system.restoring_rates(system.n_conserved)[None]
+        values = neutral_last(lax.complex(spectra.real, spectra.imaginary), moved, system.time_domain.neutral)
         return values.real, values.imag

@@ -178,7 +178,7 @@ def sliding_equilibria(system: System, cells: Cells, device: Device, ordinary: R
     if not judged.any() or system.model.equilibria:
         return slides
     ramp, rate = _ramp(found.jacobian[judged], found.feedback[judged])
-    roots = sorted_eigenvalues(found.jacobian[judged] + _STEEPNESS * ramp, False)
+    roots = sorted_eigenvalues(found.jacobian[judged] + _STEEPNESS * ramp, system.time_domain)
     slides.jacobian[judged] += _GENTLE * ramp
     slides.n_unstable[judged] = (roots.real > _NEUTRAL * rate).sum(axis=1)
     slides.marginal[judged] = (np.abs(roots.real) <= _NEUTRAL * rate).any(axis=1)

@@ -22,7 +22,7 @@ from jaxepi.numerics.autodiff.round_off import with_round_off
 from jaxepi.numerics.batching.lanes import every
 from jaxepi.numerics.linalg import lapack
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, jacobian, spectral_scale
-from jaxepi.numerics.linalg.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues, root_growth
+from jaxepi.numerics.linalg.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues
 from jaxepi.numerics.nonlinear.newton import Starts, newton
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
@@ -112,7 +112,7 @@ def assess(
     own = (rows(roots, (cell, slot)), frozen[cell])
     judged = judge(cells.take(cell), *own) if jacobians is None else _judge(system, jacobians[cell, slot], *own)
     if system.model.equilibria:
-        roots_found = np.abs(judged.real + 1j * judged.imaginary - system.is_map)
+        roots_found = np.abs(judged.real + 1j * judged.imaginary - system.time_domain.neutral)
         singular = roots_found.min(axis=1) <= NEUTRAL * np.maximum(roots_found.max(axis=1), system.rate)
         redo(judged, singular, cells.take(cell), across_continuum, *own)
     put(steady, (cell, slot), judged)
@@ -148,11 +148,11 @@ def _can_freeze(system: System) -> np.ndarray:
 def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray) -> SteadyState:
     m, count = len(system.jumps), len(matrices)
     scale = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).sum(axis=(1, 2)))
-    decay = np.full(count, _FROZEN_MULTIPLIER) if system.is_map else -scale - _SLOWEST * system.rate
+    decay = np.full(count, _FROZEN_MULTIPLIER) if system.time_domain.is_discrete else -scale - _SLOWEST * system.rate
     cut = frozen[:, None] | frozen[:, :, None]
     matrices = np.where(cut, decay[:, None, None] * np.eye(len(system.states)), matrices)
-    values = lapack.sorted_eigenvalues(matrices, system.is_map)
-    rates = np.column_stack([np.full(count, np.inf), lapack.growth(values, system.is_map), np.full(count, -np.inf)])
+    values = lapack.sorted_eigenvalues(matrices, system.time_domain)
+    rates = np.column_stack([np.full(count, np.inf), system.time_domain.growth(values), np.full(count, -np.inf)])
     neutral = NEUTRAL * np.maximum(scale, _SLOWEST * system.rate)
     rank = steerable(system, matrices, root.state, (rates[:, 1:] > neutral[:, None]).sum(axis=1))
     return SteadyState(
@@ -189,7 +189,7 @@ def attraction_in_kernel(system: System, p: Parameters) -> Attraction:
 
     def judge(exists: Scalar, state: Float[Array, " state"]) -> Attraction:
         exists, matrix = _linearised(system, p, True, None, exists, state)
-        n_unstable, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
+        n_unstable, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.time_domain)
         return Attraction(exists, state, steerable & (n_unstable <= len(system.jumps)), is_sure)
 
     return jax.vmap(judge)(*_equilibria_in_kernel(system, p))
@@ -240,7 +240,9 @@ def _linearised(
         matrix = jnp.array(matrix) - restoring_matrix_of_cell(system, jnp.array(matrix), state, anchored)
         matrix = matrix if len(state) > UNROLLED else [list(row) for row in matrix]
     if can_freeze.any():
-        decay = _FROZEN_MULTIPLIER if system.is_map else -spectral_scale(matrix) - _SLOWEST * system.rate
+        decay = (
+            _FROZEN_MULTIPLIER if system.time_domain.is_discrete else -spectral_scale(matrix) - _SLOWEST * system.rate
+        )
         matrix = decoupled(matrix, frozen, decay)
     return exists, matrix
 
@@ -256,12 +258,12 @@ def _judge_in_kernel(
     """With whether that is beyond doubt."""
     m, (exists, matrix) = len(system.jumps), _linearised(system, p, from_initial, anchored, exists, state)
     if len(state) > UNROLLED:
-        spectrum, steerable, is_sure = eigenvalues(matrix, system.is_map), jnp.asarray(True), jnp.asarray(False)
+        spectrum, steerable, is_sure = eigenvalues(matrix, system.time_domain), jnp.asarray(True), jnp.asarray(False)
     else:
-        spectrum, accurate = checked_eigenvalues(matrix, system.is_map)
-        _, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.is_map)
+        spectrum, accurate = checked_eigenvalues(matrix, system.time_domain)
+        _, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.time_domain)
         steerable, is_sure = steerable | ~is_sure, is_sure & accurate
-    rates = [jnp.inf, *(root_growth(root, system.is_map) for root in spectrum), -jnp.inf]
+    rates = [jnp.inf, *(system.time_domain.growth_of_parts(*root) for root in spectrum), -jnp.inf]
     neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
     margin = jnp.where(exists & steerable, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
     real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))

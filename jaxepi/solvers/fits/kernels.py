@@ -17,7 +17,7 @@ from jaxepi.numerics.batching.lanes import (
     any_lane,
     as_lanes,
     choose,
-    hold,
+    materialise,
     namespace,
     repeat_while,
     step_while,
@@ -251,24 +251,26 @@ class ScoringRound(FitKernel):
 
     def _evaluate(self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar) -> _Scored:
         likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
-        saved, slopes, flag = self.sensitivities(p, setting.box.out(u), setting.control)
-        raw, slopes = self.means(saved, series, setting), self.means(slopes, series, setting)
+        saved, sensitivities, flag = self.differentiate(p, setting.box.out(u), setting.control)
+        raw, sensitivities = self.means(saved, series, setting), self.means(sensitivities, series, setting)
         compared = self.compared(raw, series)
-        spread = hold(jax.vmap(likelihood.spread, (0, 0, 0, None))(*compared, rtol))
+        spread = materialise(jax.vmap(likelihood.spread, (0, 0, 0, None))(*compared, rtol))
 
-        def terms(y: Array, means: Array, seen: Array, raw: Array, slopes: Float[Array, "unknown column"]) -> _Sums:
-            weights = hold(jnp.where(seen, 1 / likelihood.variance(means, spread), 0.0))
-            slopes, pulls = jnp.where((seen & (means <= raw))[None], slopes, 0.0), (means - y) * weights
+        def terms(
+            y: Array, means: Array, seen: Array, raw: Array, sensitivities: Float[Array, "unknown column"]
+        ) -> _Sums:
+            weights = materialise(jnp.where(seen, 1 / likelihood.variance(means, spread), 0.0))
+            sensitivities, pulls = jnp.where((seen & (means <= raw))[None], sensitivities, 0.0), (means - y) * weights
             return _Sums(
                 total(jnp.where(seen, likelihood.loss(y, means, spread), 0.0)),
-                matmul(slopes, pulls),
-                matmul(slopes * weights[None], slopes.T),
+                matmul(sensitivities, pulls),
+                matmul(sensitivities * weights[None], sensitivities.T),
                 total(jnp.abs(pulls * means)),
                 total(means**2 * weights),
                 total(1.0 * (seen & (raw < jnp.where(y > 0, LEAST_MEAN, -_BELOW_ZERO * rtol * series.largest)))),
             )
 
-        sums = add_up(terms, *compared, raw, slopes)
+        sums = add_up(terms, *compared, raw, sensitivities)
         slope, information = sums.slope * stretch, sums.information * stretch[:, None] * stretch[None]
         is_usable = jnp.isfinite(sums.loss + jnp.sum(slope) + jnp.sum(information))
         measures = {
@@ -303,12 +305,12 @@ class Fitted(FitKernel):
 
     def __call__(self, p: Parameters, data: FittedPoint, setting: FitSetting) -> FittedPaths:
         series, x, factor = data
-        saved, slopes, _ = self.sensitivities(p, x, setting.control)
+        saved, sensitivities, _ = self.differentiate(p, x, setting.control)
 
-        def errors(slopes: Array) -> Array:
-            return jnp.sqrt(matmul(matmul(jnp.moveaxis(slopes, 0, -1), factor) ** 2, jnp.ones(len(factor))))
+        def errors(sensitivities: Array) -> Array:
+            return jnp.sqrt(matmul(matmul(jnp.moveaxis(sensitivities, 0, -1), factor) ** 2, jnp.ones(len(factor))))
 
-        own = slopes[:, np.array([quantity for quantity, _ in self.columns])]
+        own = sensitivities[:, np.array([quantity for quantity, _ in self.columns])]
         return FittedPaths(
-            saved, errors(own), self.means(saved, series, setting), errors(self.means(slopes, series, setting))
+            saved, errors(own), self.means(saved, series, setting), errors(self.means(sensitivities, series, setting))
         )

@@ -72,6 +72,8 @@ class Finish(PathKernel):
 
     def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:
         system = self.system
-        speeds = jnp.abs(flat(slope) - flat(z)) if system.is_map else jnp.abs(flat(slope)) / system.rate
+        speeds = (
+            jnp.abs(flat(slope) - flat(z)) if system.time_domain.is_discrete else jnp.abs(flat(slope)) / system.rate
+        )
         is_slow = speeds <= _AT_REST * (jnp.abs(flat(z)) + _SMALL * np.array(system.ranges))
         return jnp.all(is_slow | np.isin(np.arange(len(system.states)), system.counters))

@@ -83,7 +83,7 @@ def _if_lasting(
     lasts = np.ones(cells.count, bool)
     for share in _LATER:
         delay = share * (system.model.period or now / 10)
-        later = frozen_at(system, cells, now + (np.ceil(delay) if system.is_map else delay))
+        later = frozen_at(system, cells, now + system.time_domain.rounded_up(delay))
         moved = run_newton(system, later, device, root.state, CORRECTION, anchored=root.anchored)
         with np.errstate(invalid="ignore"):
             distance = _nearness(system, moved.root.state[:, None], ends.state).distance[:, 0]
@@ -177,7 +177,7 @@ class Residual(Kernel):
 def why_exhausted(system: System, device: Device, cells: Cells, ends: Ends) -> np.ndarray:
     """A flow looks stiff where its steps were as short as a fast decay in which no state takes part."""
     final, _, mean_step, _ = _on_host(device, ends)
-    values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], False)
+    values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], system.time_domain)
     decay = np.where(-values.real > np.abs(values.imag), -values.real, 0.0).max(axis=1)
     sizes = np.abs(final) + np.where(system.proportional, np.finfo(float).tiny, _REACHED * np.array(system.scales))
     motion = (np.abs(device.run(Residual(system), cells, final)) / sizes).max(axis=1)

@@ -88,7 +88,7 @@ class ForwardPathSolver:
         status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
         cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)
-        if not (system.is_map or wanted.solver.is_implicit):
+        if not (system.time_domain.is_discrete or wanted.solver.is_implicit):
             redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
         if wanted.outcome:
             redo((outcome, reason), status == Status.OK, cells, partial(outcomes, system, device), ends)

@@ -17,7 +17,7 @@ from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS
 from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import SHORT, anywhere, chosen, packed
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.flows import Flow, SmoothFlow
 from jaxepi.numerics.ode.integration import integrate
 from jaxepi.numerics.ode.iteration import iterate_map
@@ -130,18 +130,20 @@ class PathKernel(Kernel):
 
     def states(self, path: PathState) -> Vector:
         u = path.solver.position
-        from_logs = Chart(packed(self.system.proportional), path.signs, [1.0] * len(u)).out(u, -jnp.inf)
+        from_logs = Coordinates(packed(self.system.proportional), path.signs, [1.0] * len(u)).out(u, -jnp.inf)
         return choose(path.in_logs, tuple(from_logs), tuple(u))
 
-    def flow(self, p: Parameters, path: PathState, chart: Chart | None = None) -> Flow:
-        """In the time since the piece began, and in the states themselves or in a `chart`. `p` is the piece's."""
+    def flow(self, p: Parameters, path: PathState, coordinates: Coordinates | None = None) -> Flow:
+        """In the time since the piece began, and in the states themselves or in a `coordinates`. `p` is the piece's."""
         system = self.system
         # A saddle path's stretches do not keep to the pieces, so there the schedule's dates are switches too.
         switched = has_switches(system) or bool(system.jumps and self.schedule.names)
 
         def then(time: Scalar) -> Parameters:
             time = path.origin + time
-            return self.schedule.in_period(p, time) if system.is_map or system.jumps else at_time(p, time)
+            return (
+                self.schedule.in_period(p, time) if system.time_domain.is_discrete or system.jumps else at_time(p, time)
+            )
 
         def field(time: Scalar, z: Vector) -> Vector:
             return system.advance(z, then(time))
@@ -150,11 +152,11 @@ class PathKernel(Kernel):
             return system.observe(z, then(time))
 
         flow = SmoothFlow(field, observe)
-        if chart:
+        if coordinates:
             # A switch must see the same states in both, to be known as one.
-            seen = chart.states if switched else partial(chart.out, floor=-jnp.inf)
+            seen = coordinates.states if switched else partial(coordinates.out, floor=-jnp.inf)
             flow = SmoothFlow(
-                lambda time, u: chart.flow(partial(field, time))(u), lambda time, u: observe(time, seen(u))
+                lambda time, u: coordinates.flow(partial(field, time))(u), lambda time, u: observe(time, seen(u))
             )
         return locating_events(system, flow, path.solver.time, path.solver.position, switched)
 
@@ -229,7 +231,7 @@ class Integrate(PathKernel):
         if self.logarithmic:
             path = choose(path.in_logs, path, self._in_logarithms(path))
         problem, state = self._problem(p, path, control), path.solver._replace(saved=saved)
-        if self.system.is_map:
+        if self.system.time_domain.is_discrete:
             state = iterate_map(problem, state, control, is_real)
         else:
             state = integrate(problem, self.solver, state, control, is_real)
@@ -237,21 +239,21 @@ class Integrate(PathKernel):
 
     def _in_logarithms(self, path: PathState) -> PathState:
         state = path.solver
-        chart = Chart.through(state.position, packed(self.system.proportional), [1.0] * len(state.position))
-        state = state._replace(position=chart.into(state.position), flag=0 * state.flag + Termination.RUNNING)
-        return path._replace(solver=state, in_logs=jnp.asarray(True), signs=tuple(chart.signs))
+        coordinates = Coordinates.through(state.position, packed(self.system.proportional), [1.0] * len(state.position))
+        state = state._replace(position=coordinates.into(state.position), flag=0 * state.flag + Termination.RUNNING)
+        return path._replace(solver=state, in_logs=jnp.asarray(True), signs=tuple(coordinates.signs))
 
     def _problem(self, p: Parameters, path: PathState, control: StepControl) -> InitialValueProblem:
         system, proportional = self.system, packed(self.system.proportional)
-        chart = Chart([own & self.logarithmic for own in proportional], path.signs, [1.0] * len(path.signs))
+        coordinates = Coordinates([own & self.logarithmic for own in proportional], path.signs, [1.0] * len(path.signs))
         limits = jnp.finfo(path.origin.dtype)
 
         def states(u: Vector) -> Vector:
-            return chart.out(u, -jnp.inf) if self.logarithmic else u
+            return coordinates.out(u, -jnp.inf) if self.logarithmic else u
 
         def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
             needs_first_size = system.depends_on_time or has_switches(system) or self.solver.runs_in_diffrax
-            tolerance = Tolerance(system, control, chart.logarithmic, needs_first_size)
+            tolerance = Tolerance(system, control, coordinates.logarithmic, needs_first_size)
             return tolerance.allowance(at_time(p, path.origin), path.origin + time, u, states(u), h)
 
         def too_small(u: Vector) -> Scalar:
@@ -262,12 +264,12 @@ class Integrate(PathKernel):
             return anywhere([] if self.logarithmic else tiny)
 
         def inside(u: Vector) -> Scalar:
-            if system.is_map:
+            if system.time_domain.is_discrete:
                 return system.nearly_contains(u, 4 * float(limits.eps))
-            return system.nearly_contains(chart.out(u) if self.logarithmic else u, DOMAIN_SLACK * control.rtol)
+            return system.nearly_contains(coordinates.out(u) if self.logarithmic else u, DOMAIN_SLACK * control.rtol)
 
         return InitialValueProblem(
-            self.flow(p, path, chart if self.logarithmic else None),
+            self.flow(p, path, coordinates if self.logarithmic else None),
             partial(chosen, positions=self.records.saved),
             partial(chosen, positions=self.records.extreme),
             inside,

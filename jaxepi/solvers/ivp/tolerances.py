@@ -65,6 +65,6 @@ def step_limit(system: System, length: Scalar) -> Scalar | None:
 
 def pulses_after(origin: Scalar, system: System, p: Parameters, z: Vector) -> Centres:
     """Of a flow's field, in the time since `origin`."""
-    if system.is_map or not system.depends_on_time:
+    if system.time_domain.is_discrete or not system.depends_on_time:
         return None
     return pulse_centres(lambda time: system.advance(z, at_time(p, origin + time)), 0 * origin)

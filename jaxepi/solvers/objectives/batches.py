@@ -22,7 +22,7 @@ from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
 from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets, along_saddle
 from jaxepi.solvers.objectives.steady import Candidates, at_rest
@@ -49,7 +49,7 @@ def fits_one_kernel(goal: Goal) -> bool:
 def first_tape(goal: Goal) -> int:
     """Room for the steps of most paths. Clearing it costs little beside the steps of a large model."""
     horizon, pieces = goal.objective.horizon, goal.schedule.count
-    if not goal.system.is_map:
+    if not goal.system.time_domain.is_discrete:
         return (_TAPE if len(goal.system.states) <= SHORT else _TAPE_OF_MANY_STATES) + 2 * pieces
     return pieces + 1 + (int(horizon) if isinstance(horizon, int | float) else _TAPE_WITHOUT_END)
 
@@ -58,12 +58,12 @@ def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: 
     """`evaluate` for one cell of a goal that `fits_one_kernel`, without the outcome and reason."""
     none = jnp.zeros((), jnp.int8)
     if goal.follows_path:
-        value, slopes, flag = AlongPath(goal, wrt)(p, None, effort)
+        value, gradients, flag = AlongPath(goal, wrt)(p, None, effort)
         status, equilibrium = ending(flag)[0], none - 1
     else:
-        value, slopes, (status, equilibrium) = AtRest(goal, wrt)(p, None, None)
+        value, gradients, (status, equilibrium) = AtRest(goal, wrt)(p, None, None)
     status = jnp.where((status == Status.OK) & ~jnp.isfinite(value.welfare), Status.DIVERGED, status)
-    return Evaluation(value, slopes, status, equilibrium, none, none)
+    return Evaluation(value, gradients, status, equilibrium, none, none)
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class AtRest(_ObjectiveKernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.goal.system)
 
-    def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> tuple[Value, Slopes, PyTree]:
+    def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> tuple[Value, Gradients, PyTree]:
         known = None if data is None else Candidates(*data)
         return with_gradient(self.goal, lambda p: at_rest(self.goal, p, known), p, self.wrt, reverse=False)
 
@@ -98,7 +98,7 @@ class AlongPath(_ObjectiveKernel):
         entries = lanes * (1 + len(self.wrt)) * (1 + len(self.goal.owners))
         return lanes, max(1, min(tiles, _ENTRIES_PER_CALL // entries))
 
-    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> tuple[Value, Slopes, PyTree]:
+    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> tuple[Value, Gradients, PyTree]:
         return with_gradient(
             self.goal, lambda p: along_path(self.goal, p, effort, self.tape), p, self.wrt, self.tape > 0
         )
@@ -145,8 +145,8 @@ def _along_path(
     for budget, tape in efforts:
         run = partial(device.run, AlongPath(goal, wrt, tape), shared=PathEffort.of(rough, budget))
         is_last_resort = len(efforts) > len(BUDGETS) and not tape
-        pending = (flags == Termination.EXHAUSTED) | (is_last_resort and lacks_slope(result.value, result.slopes))
-        redo((result.value, result.slopes, flags), pending, cells, run)
+        pending = (flags == Termination.EXHAUSTED) | (is_last_resort and lacks_gradient(result.value, result.gradients))
+        redo((result.value, result.gradients, flags), pending, cells, run)
     result.status[:], _, result.reason[:] = ending(flags)
 
 
@@ -154,13 +154,13 @@ def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], res
     system, objective, kernel = goal.system, goal.objective, AtRest(goal, wrt)
     missing = np.zeros(cells.count, "int8")
     if _needs_no_search(goal):
-        value, slopes, (status, equilibrium) = device.run(kernel, cells)
+        value, gradients, (status, equilibrium) = device.run(kernel, cells)
     else:
         roots, missing = find_equilibria(system, cells, device)
         missing = np.where(has_sliding_equilibrium(system, cells, device), Reason.SLIDING, missing)
         attracts = None if objective.at else assess(system, cells, device, roots, from_initial=False).attracts
-        value, slopes, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
-    put((result.value, result.slopes), slice(None), (value, slopes))
+        value, gradients, (status, equilibrium) = run_at_roots(device, kernel, cells, roots, attracts)
+    put((result.value, result.gradients), slice(None), (value, gradients))
     result.status[:], result.equilibrium[:] = np.where(missing, Status.NOT_CONVERGED, status), equilibrium
     result.reason[:] = np.where(missing, missing, (status == Status.NO_SOLUTION) * Reason.NO_EQUILIBRIUM_TO_VALUE)
 

@@ -17,7 +17,7 @@ from jaxepi.numerics.autodiff.adjoint import Loop, LoopState, taped_scan
 from jaxepi.numerics.autodiff.forward_mode import forward_mode
 from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import packed
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
 from jaxepi.numerics.ode.map_quadrature import MapAccrual
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK
@@ -65,7 +65,7 @@ class Span(NamedTuple):
 
 
 class Link(NamedTuple):
-    """The path between two pieces. Its position is in the chart."""
+    """The path between two pieces. Its position is in scaled coordinates."""
 
     position: Vector
     total: Scalar
@@ -81,10 +81,14 @@ class Chain:
     goal: Goal
     keeps_to_domain: bool = True
 
-    def chart(self, signs: Vector) -> Chart:
+    def coordinates(self, signs: Vector) -> Coordinates:
         system = self.goal.system
-        logarithmic = packed([own and not system.is_map for own in system.proportional])
-        return Chart(logarithmic, signs, packed(system.scales if not system.is_map else [1.0] * len(system.states)))
+        logarithmic = packed([own and not system.time_domain.is_discrete for own in system.proportional])
+        return Coordinates(
+            logarithmic,
+            signs,
+            packed(system.scales if not system.time_domain.is_discrete else [1.0] * len(system.states)),
+        )
 
     def lay_out(self, p: Parameters, effort: PathEffort) -> tuple[Link, ChainSetting, Span]:
         goal, schedule, zero = self.goal, self.goal.schedule, jnp.zeros(())
@@ -101,7 +105,7 @@ class Chain:
         closes = jnp.asarray((starts < horizon) & (ends >= horizon), float)
         spans = Span(tuple(jnp.asarray(p[table_of(name)]) for name in schedule.names), origins, lengths, closes)
         flag = zero + jnp.where(is_valid, Termination.ARRIVED, Termination.NO_HORIZON)
-        first = Link(self.chart(signs).into(start), zero, zero + 1, flag, zero, zero, zero)
+        first = Link(self.coordinates(signs).into(start), zero, zero + 1, flag, zero, zero, zero)
         return first, ChainSetting(own, signs, effort, horizon), spans
 
     def parameters(self, setting: ChainSetting, span: Span, time: Scalar) -> Parameters:
@@ -135,10 +139,10 @@ class Chain:
             idle=packed(goal.idle),
             first_step=first_step,
         )
-        if system.is_map:
+        if system.time_domain.is_discrete:
             return MapAccrual(task, position, packed(system.scales))
         locating = partial(locating_events, system, switched=goal.has_switches)
-        return FlowAccrual(task, self.chart(setting.signs), position, locating)
+        return FlowAccrual(task, self.coordinates(setting.signs), position, locating)
 
     def needed(self, link: Link, setting: ChainSetting, span: Span) -> tuple[Vector, Scalar, ChainSetting, Span]:
         """The arguments of `accrual`, with derivatives only where they count. A failed path goes no further."""
@@ -153,7 +157,7 @@ class Chain:
             # Before the horizon it may have no value, which must not spoil the derivatives.
             moving = (own.position, own.weight, setting, span)
             position, weight, at_end, last = choose(closes, moving, lax.stop_gradient(moving))
-            z = position if goal.system.is_map else self.chart(setting.signs).out(position)
+            z = position if goal.system.time_domain.is_discrete else self.coordinates(setting.signs).out(position)
             total += jnp.where(closes, weight * goal.terminal(z, self.parameters(at_end, last, at_end.horizon)), 0.0)
         if own.heights is not None:
             has_end = goal.has_horizon | (own.is_at_rest > 0)

@@ -93,7 +93,11 @@ class Goal:
             z = self.system.initial(p)
             return self.system.advance(z, p), self._read_along_path(z, p), self.discount(p)
 
-        return self.system.is_map and bool(self.schedule.names) and reads_next(everything, self._some_parameters)
+        return (
+            self.system.time_domain.is_discrete
+            and bool(self.schedule.names)
+            and reads_next(everything, self._some_parameters)
+        )
 
     @property
     def idle(self) -> tuple[bool, ...]:
@@ -125,7 +129,7 @@ class Goal:
         return self.system.evaluate(self.objective.terminal or (lambda z, p: 0.0), z, p)
 
     def discount(self, p: Parameters) -> Scalar:
-        none = 1.0 if self.system.is_map else 0.0
+        none = self.system.time_domain.no_discount
         return self.system.evaluate(self.objective.function("discount") or (lambda p: none), None, p)
 
     def horizon(self, p: Parameters) -> tuple[Scalar, Scalar]:
@@ -134,7 +138,7 @@ class Goal:
             return jnp.asarray(jnp.inf), jnp.asarray(True)
         horizon = self.system.evaluate(function, None, p)
         is_valid = (horizon > 0) & (horizon < jnp.inf)
-        if self.system.is_map:
+        if self.system.time_domain.is_discrete:
             is_valid &= jnp.abs(horizon - jnp.round(horizon)) <= _WHOLE * horizon
             horizon = jnp.round(horizon)
         return jnp.where(is_valid, horizon, 1.0), is_valid
@@ -144,7 +148,7 @@ class Goal:
         discounts = jax.vmap(lambda piece: self.discount(self.schedule.during(p, piece)))(
             np.arange(self.schedule.count)
         )
-        return -jnp.log(discounts) if self.system.is_map else discounts
+        return self.system.time_domain.discount_rate(discounts)
 
     def value(self, p: Parameters, welfare: Scalar, heights: Heights | None = None, lasting: Scalar = 0.0) -> Value:
         """From the heights of all pieces."""

@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-8
 """A lasting payoff that moves by less, relative to the total and its slope, moves by round-off."""
 
 
-class Slopes(NamedTuple):
+class Gradients(NamedTuple):
     welfare: Float[AnyArray, "*cell parameter"]
     excess: Float[AnyArray, "*cell constraint parameter"]
 
@@ -54,10 +54,10 @@ def _is_transposable(goal: Goal) -> bool:
     return True
 
 
-def lacks_slope(value: Value, slopes: Slopes) -> Bool[AnyArray, "*cell"]:
+def lacks_gradient(value: Value, gradients: Gradients) -> Bool[AnyArray, "*cell"]:
     """Reverse mode gives NaN for a `where` whose other branch has no value, which does forward mode no harm."""
     xp = namespace(value.welfare)
-    return xp.isfinite(value.welfare) & xp.isnan(slopes.welfare).any(axis=-1)
+    return xp.isfinite(value.welfare) & xp.isnan(gradients.welfare).any(axis=-1)
 
 
 def with_gradient(
@@ -66,11 +66,11 @@ def with_gradient(
     p: Parameters,
     wrt: tuple[str, ...],
     reverse: bool,
-) -> tuple[Value, Slopes, PyTree]:
+) -> tuple[Value, Gradients, PyTree]:
     """A value, its derivatives in `wrt`, and whatever else `function` returns."""
     if not wrt:
         value, rest = function(p)
-        return value, Slopes(jnp.zeros(0), jnp.zeros((len(value.excess), 0))), rest
+        return value, Gradients(jnp.zeros(0), jnp.zeros((len(value.excess), 0))), rest
     unknowns, may_last = goal.unknowns(wrt), goal.follows_path and not goal.has_horizon
     x = unknowns.of(p)
 
@@ -83,14 +83,14 @@ def with_gradient(
         rows, (value, rest) = _by_reverse_mode(outputs, x, may_last, lasts)
     else:
         rows, (value, rest) = jax.jacfwd(outputs, has_aux=True)(x)
-    slopes = rows[0]
+    gradients = rows[0]
     if may_last:
-        size = _NEGLIGIBLE * goal.system.rate * (jnp.abs(slopes) + jnp.abs(value.welfare))
-        slopes = jnp.where(jnp.abs(rows[-1]) > size, jnp.sign(rows[-1]) * jnp.inf, slopes)
+        size = _NEGLIGIBLE * goal.system.rate * (jnp.abs(gradients) + jnp.abs(value.welfare))
+        gradients = jnp.where(jnp.abs(rows[-1]) > size, jnp.sign(rows[-1]) * jnp.inf, gradients)
     # A state that starts at 0 is held there, so the path has no derivative in that start.
     held = np.array([name.startswith(INITIAL) and _is_proportional(goal, name.removeprefix(INITIAL)) for name in wrt])
     known = jnp.isfinite(value.welfare) & ((x != 0) | ~held)
-    return value, Slopes(jnp.where(known, slopes, jnp.nan), rows[1 : 1 + len(value.excess)]), rest
+    return value, Gradients(jnp.where(known, gradients, jnp.nan), rows[1 : 1 + len(value.excess)]), rest
 
 
 def _by_reverse_mode(

@@ -75,7 +75,7 @@ class Limits:
 
     @property
     def n_parts(self) -> int:
-        return 4 if self.system.is_map else 3
+        return 4 if self.system.time_domain.is_discrete else 3
 
     @property
     def observables(self) -> list[str]:
@@ -101,7 +101,7 @@ class Limits:
         """Of a piece that `lasts` any time. It may open the path or close it, and an endless one may lack an end."""
         n, is_state = self.n_along, self._is_state
         # A state begins a piece as it ended the one before. A map's observable ends it under the next one's policy.
-        first, last = ~is_state | opens, is_state | closes | (not self.system.is_map)
+        first, last = ~is_state | opens, is_state | closes | (not self.system.time_domain.is_discrete)
         counts = lasts & jnp.stack([first, *[np.ones(n, bool)] * (self.n_parts - 2), last])
         final = jnp.where(has_end, parts[-1, n:], jnp.inf)
         return Heights(jnp.where(counts, parts[:, :n], -jnp.inf), jnp.where(closes, final, -jnp.inf))

@@ -24,7 +24,7 @@ from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
 from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.saddle import (
     on_window,
     path_schedule,
@@ -45,21 +45,21 @@ def pure_objective(
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
     tables, domains = goal.schedule.tables, Domains(goal.system.model, parameters, goal.schedule)
-    count = intervals or (USUAL_PERIODS if goal.system.is_map else usual_intervals(goal.schedule))
+    count = intervals or (USUAL_PERIODS if goal.system.time_domain.is_discrete else usual_intervals(goal.schedule))
 
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
         valid = domains.contain(p) & goal.horizon(p)[1]
         p = domains.inside(p, valid)
         if not goal.follows_path:
-            value, slopes, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
+            value, gradients, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
         elif not goal.system.jumps:
             path = partial(along_path, goal, effort=PathEffort.of(False, BUDGETS[-1]))
-            value, slopes, _ = _by_either_mode(goal, p, wrt, path)
+            value, gradients, _ = _by_either_mode(goal, p, wrt, path)
         else:
             function, solved = _saddle_objective(goal, p, count)
-            value, slopes, _ = _by_either_mode(goal, p, wrt, function)
+            value, gradients, _ = _by_either_mode(goal, p, wrt, function)
             valid &= solved
-        return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, slopes.welfare, jnp.nan)
+        return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, gradients.welfare, jnp.nan)
 
     @partial(jax.custom_jvp, nondiff_argnums=(1,))
     def value_and_gradient(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
@@ -83,8 +83,8 @@ def pure_objective(
             kept = [k for k, x in enumerate(own) if x == name or not is_element(x) or model.element(x) not in given]
             names += [own[k] for k in kept]
             changes.append(jnp.ravel(change)[np.array(kept, int)])
-        value, slopes = value_and_gradient(primals[0], tuple(names))
-        return value, jnp.sum(slopes * jnp.concatenate([jnp.zeros(0), *changes]))
+        value, gradients = value_and_gradient(primals[0], tuple(names))
+        return value, jnp.sum(gradients * jnp.concatenate([jnp.zeros(0), *changes]))
 
     objective = jax.custom_jvp(lambda p: evaluate(p, ())[0])
     objective.defjvp(first_order, symbolic_zeros=True)
@@ -93,16 +93,16 @@ def pure_objective(
 
 def _by_either_mode(
     goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., PyTree]
-) -> tuple[Value, Slopes, Scalar]:
+) -> tuple[Value, Gradients, Scalar]:
     """`function` takes the length of a tape too. Forward mode steps in where reverse mode fails."""
 
-    def with_tape(tape: int) -> tuple[Value, Slopes, Scalar]:
+    def with_tape(tape: int) -> tuple[Value, Gradients, Scalar]:
         return with_gradient(goal, partial(function, tape=tape), p, wrt, reverse=tape > 0)
 
     if not suits_reverse_mode(goal, wrt):
         return with_tape(0)
-    value, slopes, flag = taped = with_tape(_TAPES * first_tape(goal))
-    fails = (flag == Termination.EXHAUSTED) | lacks_slope(value, slopes)
+    value, gradients, flag = taped = with_tape(_TAPES * first_tape(goal))
+    fails = (flag == Termination.EXHAUSTED) | lacks_gradient(value, gradients)
     return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 

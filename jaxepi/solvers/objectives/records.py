@@ -8,12 +8,12 @@ from jaxtyping import Int
 from jaxepi.categories import Status
 from jaxepi.numerics import AnyArray
 from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes
+from jaxepi.solvers.objectives.gradients import Gradients
 
 
 class Evaluation(NamedTuple):
     value: Value
-    slopes: Slopes
+    gradients: Gradients
     status: Int[AnyArray, "*cell"]
     equilibrium: Int[AnyArray, "*cell"]
     """The number of the one that a steady objective was taken at, or -1."""
@@ -24,6 +24,6 @@ class Evaluation(NamedTuple):
     def blank(cls, goal: Goal, count: int, parameters: int) -> "Evaluation":
         shapes: tuple[list[int], ...] = ([], [len(goal.owners)], [len(goal.limited)], [])
         value = Value(*(np.full((count, *shape), np.nan) for shape in shapes))
-        slopes = Slopes(*(np.full((*x.shape, parameters), np.nan) for x in value[:2]))
+        gradients = Gradients(*(np.full((*x.shape, parameters), np.nan) for x in value[:2]))
         status = np.full(count, Status.NOT_CONVERGED, "int8")
-        return cls(value, slopes, status, np.full(count, -1), *np.zeros((2, count), "int8"))
+        return cls(value, gradients, status, np.full(count, -1), *np.zeros((2, count), "int8"))

@@ -74,19 +74,21 @@ def window_rates(goal: Goal, p: Parameters) -> Float[Array, " piece"]:
     return rates.at[-1].set(jnp.where((rates[-1] == 0) | goal.limits.has_final, UNTIL_REST, rates[-1]))
 
 
-def tail_is_small(goal: Goal, with_slopes: bool, window: Window) -> Bool[AnyArray, "*cell"]:
+def tail_is_small(goal: Goal, with_gradients: bool, window: Window) -> Bool[AnyArray, "*cell"]:
     """Whether what lies beyond a window is discounted away, or so near the target that its last payoff serves."""
     xp = namespace(window.distance)
     if goal.has_horizon:
         return xp.ones_like(window.distance, bool)
-    to_come = xp.maximum(window.distance, xp.minimum(window.memory, 1.0) if with_slopes else 0.0)
+    to_come = xp.maximum(window.distance, xp.minimum(window.memory, 1.0) if with_gradients else 0.0)
     if goal.depends_on_time or not all(goal.idle[k] or goal.limits.has_final for k in goal.system.counters):
         to_come = xp.maximum(to_come, window.weight < 1)
     return to_come * (1.0 if goal.limits.has_final else window.weight) < _NEGLIGIBLE
 
 
 def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> Value:
-    method = _over_periods if goal.system.is_map else _over_shots if goal.needs_shots else _by_quadrature
+    method = (
+        _over_periods if goal.system.time_domain.is_discrete else _over_shots if goal.needs_shots else _by_quadrature
+    )
     along = replace(goal, schedule=path_schedule(goal))
     own = method(along, {**p, **path_tables(goal, p)}, boundary, window, goal.horizon(p)[0])
     return goal.value(p, own.welfare, _heights(goal, own, window) if goal.limits else None, own.lasting)
@@ -134,12 +136,12 @@ def _undiscounted(last: Scalar, payoffs: Array) -> Scalar:
 def _over_periods(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
-    problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=True)
+    problem, coordinates = pose(goal.system, goal.schedule, p, boundary, moving=True)
     spline = map_step(problem, window.spline, None, problem.start)[0]
 
     def in_period(u: Vector, time: Scalar) -> tuple[Scalar, Scalar]:
         then = goal.schedule.in_period(p, time)
-        return goal.payoff(chart.out(u), then), goal.discount(then)
+        return goal.payoff(coordinates.out(u), then), goal.discount(then)
 
     payoffs, factors = collocation.over_points(in_period, spline.nodes, spline.times)
     weights, counts = jnp.append(1.0, jnp.cumprod(factors[:-1])), spline.times[:-1] < horizon
@@ -147,7 +149,7 @@ def _over_periods(
     if goal.has_horizon:
         end = jnp.sum(counts)
         then = goal.schedule.in_period(p, horizon)
-        welfare += weights[end] * goal.terminal(chart.out(tuple(spline.nodes[:, end])), then)
+        welfare += weights[end] * goal.terminal(coordinates.out(tuple(spline.nodes[:, end])), then)
     else:
         last, loss = weights[-1] * payoffs[-1], 1 - factors[-1]
         beyond = jnp.where(loss == 0, _undiscounted(payoffs[-1], payoffs), lax.stop_gradient(jnp.inf * last))
@@ -157,7 +159,7 @@ def _over_periods(
         return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, time: Scalar) -> Array:
-        return goal.limits.quantities(chart.out(u), goal.schedule.in_period(p, time))
+        return goal.limits.quantities(coordinates.out(u), goal.schedule.in_period(p, time))
 
     values = collocation.over_points(watched, spline.nodes, spline.times)
     now, is_odd = values[:, :-1], np.arange(len(counts)) % 2 == 1
@@ -169,8 +171,8 @@ def _over_periods(
 def _over_shots(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
-    problem, chart = pose(goal.system, goal.schedule, p, boundary)
-    shots = Shots(goal.system, goal.schedule, p, chart)
+    problem, coordinates = pose(goal.system, goal.schedule, p, boundary)
+    shots = Shots(goal.system, goal.schedule, p, coordinates)
     problem = as_shots(shots, problem, len(window.spline.pieces), boundary.origin)[0]
     frozen = replace(shots, p=lax.stop_gradient(p))
     steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
@@ -195,7 +197,7 @@ def _over_shots(
     weights, counts = jnp.append(1.0, jnp.cumprod(factors)), spline.times[:-1] < horizon
     welfare, lasting = jnp.sum(weights[:-1] * totals), jnp.zeros(())
     if goal.has_horizon:
-        z = chart.out(tuple(ends[:, jnp.sum(counts) - 1]))
+        z = coordinates.out(tuple(ends[:, jnp.sum(counts) - 1]))
         welfare += weights[-1] * goal.terminal(z, goal.schedule.in_period(p, horizon))
     else:
         is_undiscounted = goal.rates(p)[-1] == 0
@@ -211,13 +213,13 @@ def _by_quadrature(
     goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
     ends_at_rest = not goal.has_horizon and boundary.discounts[-1] == UNTIL_REST
-    problem, chart = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
+    problem, coordinates = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
     widths, rates = collocation.stretched_widths(window.spline, problem.starts), goal.rates(p)
     spline = flow_step(problem, window.spline, widths, problem.start)[0]
     counts = (problem.starts < horizon)[spline.pieces]
 
     def payoff(u: Vector, piece: Scalar) -> Scalar:
-        return goal.payoff(chart.out(u), goal.schedule.during(p, piece))
+        return goal.payoff(coordinates.out(u), goal.schedule.during(p, piece))
 
     losses = rates[spline.pieces] * widths
     lost = jnp.append(0.0, jnp.cumsum(losses))
@@ -228,7 +230,7 @@ def _by_quadrature(
     if goal.has_horizon:
         node = jnp.sum(counts)
         then = at_time(goal.schedule.during(p, spline.pieces[node - 1]), horizon)
-        welfare += jnp.exp(-lost[node]) * goal.terminal(chart.out(tuple(spline.nodes[:, node])), then)
+        welfare += jnp.exp(-lost[node]) * goal.terminal(coordinates.out(tuple(spline.nodes[:, node])), then)
     else:
         last, growth = _last_payoff(problem, payoff, tuple(spline.nodes[:, -1]), payoffs, window.distance < NEAR)
         lag, is_undiscounted = rates[-1] - growth, rates[-1] == 0
@@ -241,7 +243,7 @@ def _by_quadrature(
         return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, piece: Scalar) -> Vector:
-        return list(goal.limits.quantities(chart.out(u), goal.schedule.during(p, piece)))
+        return list(goal.limits.quantities(coordinates.out(u), goal.schedule.during(p, piece)))
 
     first, last = (
         jnp.stack(collocation.over_points(watched, nodes, spline.pieces))

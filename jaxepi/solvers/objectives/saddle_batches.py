@@ -16,7 +16,7 @@ from jaxepi.numerics import Scalar
 from jaxepi.numerics.bvp.stable_manifold import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.gradients import Slopes, lacks_slope, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle import (
     on_window,
@@ -65,7 +65,7 @@ class AlongWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return SHOT_TILING if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
 
-    def __call__(self, p: Parameters, data: PosedWindow, shared: None) -> tuple[Value, Slopes]:
+    def __call__(self, p: Parameters, data: PosedWindow, shared: None) -> tuple[Value, Gradients]:
         goal = self.goal
         return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, self.reverse)[:2]
 
@@ -101,8 +101,8 @@ def along_saddle(
         data = PosedWindow(group.boundary, group.solved.window)
         both = writable(device.run(kernel, own, data))
         if kernel.reverse:
-            redo(both, lacks_slope(*both), own, partial(device.run, replace(kernel, reverse=False)), data)
-        put((result.value, result.slopes), group.members, both)
+            redo(both, lacks_gradient(*both), own, partial(device.run, replace(kernel, reverse=False)), data)
+        put((result.value, result.gradients), group.members, both)
 
     device.side_by_side([partial(add_up, group) for group in groups])
     if targets:
@@ -110,7 +110,7 @@ def along_saddle(
     if goal.limits and not goal.has_horizon:
         _add_cycles(goal, cells, result, cycles)
     invalid = ~has_valid_horizon
-    result.value.welfare[invalid] = result.slopes.welfare[invalid] = np.nan
+    result.value.welfare[invalid] = result.gradients.welfare[invalid] = np.nan
     result.status[invalid], result.outcome[invalid] = Status.INVALID, Outcome.UNDEFINED
     result.reason[invalid] = Reason.HORIZON_NOT_VALID
 

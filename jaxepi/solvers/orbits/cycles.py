@@ -18,12 +18,12 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.ode.attractors import map_cycle
 from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, by_modulus, is_folded, nontrivial
-from jaxepi.solvers.orbits.kernels import ChartedOrbit, Trace
+from jaxepi.solvers.orbits.kernels import ScaledOrbit, Trace
 from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
 MESHES = (48, 192, 768)
 _ACCURACY = 1e-7
-"""Of an orbit, in its chart. A rougher one goes on to the next mesh."""
+"""Of an orbit, in scaled coordinates. A rougher one goes on to the next mesh."""
 _UNIT_ROOT = 1e-5
 """How near to 1 the multiplier along the orbit must come out."""
 _ON_PERIOD = 1e-9
@@ -86,7 +86,7 @@ def _traced(
 ) -> Cycles:
     """An orbit that leaves the domain is not `found`."""
     orbit, no = orbits.landed.orbit, np.zeros(cells.count, bool)
-    data = ChartedOrbit(orbits.homotopy.signs, orbit.spline)
+    data = ScaledOrbit(orbits.homotopy.signs, orbit.spline)
     lows, highs, values = device.run(Trace(system, intervals), cells, data, np.linspace(0, 1, phases))
     states = [k for k in range(len(system.states)) if k not in system.counters]
     inside = np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
@@ -125,7 +125,7 @@ class MapCycle(Kernel):
 
 
 def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> Cycles:
-    if not system.is_map:
+    if not system.time_domain.is_discrete:
         return find_cycles(system, cells, device, phases)
     cycles = Cycles.blank(system, cells.count, phases)
     period, monodromy, lows, highs, orbit = device.run(MapCycle(system), cells, None, np.linspace(0, 1, phases))
@@ -136,7 +136,11 @@ def cycles_of(system: System, cells: Cells, device: Device, phases: int = 1) -> 
 
 
 def stability_of(system: System, cycles: Cycles) -> np.ndarray:
-    moduli = np.abs(cycles.multipliers if system.is_map or system.depends_on_time else nontrivial(cycles.multipliers))
+    moduli = np.abs(
+        cycles.multipliers
+        if system.time_domain.is_discrete or system.depends_on_time
+        else nontrivial(cycles.multipliers)
+    )
     excess = (moduli > 1).sum(axis=1) - len(system.jumps)
     classes = np.select([excess > 0, excess < 0], [Stability.UNSTABLE, Stability.INDETERMINATE], Stability.STABLE)
     return np.where((np.abs(moduli - 1) < NEUTRAL_MULTIPLIER).any(axis=1), Stability.MARGINAL, classes) * cycles.found
@@ -144,5 +148,5 @@ def stability_of(system: System, cycles: Cycles) -> np.ndarray:
 
 def reported_multipliers(system: System, cycles: Cycles) -> np.ndarray:
     """Those of totals and counters, which were damped to find the orbit, are 1 again and come last."""
-    rates, periods = system.restoring_rates(system.n_conserved), cycles.period[:, None]
-    return neutral_last(cycles.multipliers, (1 - rates) ** periods if system.is_map else np.exp(-rates * periods), 1.0)
+    damped = system.time_domain.neutral - system.restoring_rates(system.n_conserved)
+    return neutral_last(cycles.multipliers, system.time_domain.multiplier(damped, cycles.period[:, None]), 1.0)

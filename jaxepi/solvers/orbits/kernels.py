@@ -13,7 +13,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.batching.lanes import hold
+from jaxepi.numerics.batching.lanes import materialise
 from jaxepi.numerics.batching.vectors import SHORT, like, packed, scalars
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.collocation import Spline
@@ -39,7 +39,7 @@ def _states(system: System, signs: Float[AnyArray, "*orbit state"], u: Vector) -
     """Packed, if there are many."""
     u = packed(u)
     parts = zip(u, like(u, signs), packed(system.scales), strict=True)
-    return hold(
+    return materialise(
         tuple(
             jnp.where(s == 0, x * k, s * jnp.exp(jnp.clip(x, -LARGEST_LOGARITHM, LARGEST_LOGARITHM)))
             for x, s, k in parts
@@ -175,7 +175,7 @@ class Settle(_OrbitKernel):
         return _staying(guess), gap, is_moving
 
 
-class ChartedOrbit(NamedTuple):
+class ScaledOrbit(NamedTuple):
     signs: Float[AnyArray, "*orbit state"]
     spline: Spline
 
@@ -184,7 +184,7 @@ class ChartedOrbit(NamedTuple):
 class Trace(_OrbitKernel):
     """The extremes of the states and observables on an orbit, and their values at the shared phases."""
 
-    def __call__(self, p: Parameters, data: ChartedOrbit, phases: Array) -> tuple[Array, Array, Array]:
+    def __call__(self, p: Parameters, data: ScaledOrbit, phases: Array) -> tuple[Array, Array, Array]:
         signs, spline = data
 
         def observe(u: Vector, piece: Scalar) -> Vector:

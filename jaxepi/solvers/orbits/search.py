@@ -135,7 +135,7 @@ class OrbitSearch:
         return states, np.where(gap < _MOST_GAP, np.exp(guess.log_period), np.nan), is_moving
 
     def _plain(self, z: np.ndarray) -> tuple[Homotopy, np.ndarray]:
-        """No homotopy at all, in the chart that suits the states `z`, and their coordinates there."""
+        """No homotopy at all, in scaled coordinates that suits the states `z`, and their coordinates there."""
         system, (count, n) = self.system, z.shape
         signs = np.sign(z) * np.logical_or(system.proportional, system.positive)
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))

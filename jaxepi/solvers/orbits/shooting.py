@@ -21,7 +21,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.bvp.collocation import Spline
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.solvers.equilibria.steady_states import steady_states
 from jaxepi.solvers.ivp.outcomes import frozen_at
 from jaxepi.solvers.orbits.cycles import MESHES, Cycles, periods_at
@@ -31,19 +31,20 @@ from jaxepi.solvers.parameters import initial_values
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.interpolation import Reading, ReadShots, WindowPart
 from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots
-from jaxepi.solvers.saddle.windows import chart_of, logarithmic_states
+from jaxepi.solvers.saddle.windows import coordinates_of, logarithmic_states
 
 MOST_SEASONS = 16
 _SETTLING = (100, 100, 300, 500)
 """Seasons, in rounds that end once the path repeats."""
 _REPEATS, _CLOSED, _NEAR = 1e-5, 1e-7, 0.5
-"""Distances in the chart: of a path and of an orbit from themselves, and of an orbit from a path on its way to it."""
+"""Distances in scaled coordinates: of a path and of an orbit from themselves, and of an orbit from a path on its way to
+it."""
 _NEWTON_STEPS = 40
 _EXTINCT, _ABSENT = -60.0, -200.0
 """A logarithm that falls below the first is put at the second, where it still has its rate of growth."""
 _LATER_SEASONS = (1, 7, 1009)
 
-ChartPoints = Float[np.ndarray, "cell state"]
+ScaledPoints = Float[np.ndarray, "cell state"]
 _VERY_NEAR = _NEAR / 10
 """Of an orbit from a path that has arrived."""
 _MOST_GROWTH, _LEAST_LEFT = 50, 1e-3
@@ -67,15 +68,15 @@ class _ReturnMap(NamedTuple):
     """Of the last point, in the logarithm of a season's length."""
 
 
-def _seeded_chart(system: System, p: Parameters) -> Chart:
+def _seeded_coordinates(system: System, p: Parameters) -> Coordinates:
     """A disease that is absent at the start may be present on the orbit."""
-    chart = chart_of(system, p)
-    return replace(chart, signs=[jnp.where(sign == 0, 1.0, sign) for sign in chart.signs])
+    coordinates = coordinates_of(system, p)
+    return replace(coordinates, signs=[jnp.where(sign == 0, 1.0, sign) for sign in coordinates.signs])
 
 
 @dataclass(frozen=True)
 class StroboscopicMap(Kernel):
-    """Some seasons from a point in the chart, each of which begins at the time `origin`."""
+    """Some seasons from a point in scaled coordinates, each of which begins at the time `origin`."""
 
     system: System
     large = True
@@ -86,7 +87,7 @@ class StroboscopicMap(Kernel):
 
     def __call__(self, p: Parameters, data: Seasons, origin: Scalar) -> _ReturnMap:
         start, length, count = data
-        shots = Shots(self.system, Schedule(), p, _seeded_chart(self.system, p), restores=True)
+        shots = Shots(self.system, Schedule(), p, _seeded_coordinates(self.system, p), restores=True)
 
         def revolve(u: Array, stretch: Scalar) -> tuple[Array, Array]:
             def season(_: Scalar, trail: Array) -> Array:
@@ -121,14 +122,20 @@ class ReadOrbit(Kernel):
         system, (start, length), everything = self.system, data, tuple(range(len(self.system.quantities)))
         reader = ReadShots(system, Schedule(), MOST_SEASONS, self.saves, everything, everything, everything)
         spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
-        times = jnp.arange(self.saves * 1.0) if system.is_map else phases * length
-        reading = reader.in_chart(_seeded_chart(system, p), p, WindowPart(spline, jnp.zeros(()), length), times)
-        return reading._replace(saved=reading.saved[:, periods_at(phases, length)]) if system.is_map else reading
+        times = jnp.arange(self.saves * 1.0) if system.time_domain.is_discrete else phases * length
+        reading = reader.in_coordinates(
+            _seeded_coordinates(system, p), p, WindowPart(spline, jnp.zeros(()), length), times
+        )
+        return (
+            reading._replace(saved=reading.saved[:, periods_at(phases, length)])
+            if system.time_domain.is_discrete
+            else reading
+        )
 
 
 class _FixedPoints(NamedTuple):
     found: Bool[np.ndarray, " cell"]
-    start: ChartPoints
+    start: ScaledPoints
     length: Float[np.ndarray, " cell"]
     multipliers: np.ndarray
 
@@ -140,14 +147,14 @@ class Shooting:
 
     def is_periodic(self, cells: Cells) -> Bool[np.ndarray, " cell"]:
         """Whether later seasons are as the first, for the path from the initial values."""
-        start, season = self._in_chart(initial_values(self.system, cells)), self._season
+        start, season = self._in_coordinates(initial_values(self.system, cells)), self._season
         first, *later = (self._revolve(cells, start, season, 1, k * season).trail[:, 0] for k in (0, *_LATER_SEASONS))
         return ~np.any([np.abs(end - first) > _REPEATS * (1 + np.abs(first)) for end in later], axis=(0, 2))
 
     def seasonal_cycles(self, cells: Cells, phases: int) -> Cycles:
         """The one that the path settles on. Where there is none, one of a single season, stable or not."""
         system, orbits = self.system, self._blank(cells.count)
-        guesses = [self._in_chart(initial_values(system, cells))]
+        guesses = [self._in_coordinates(initial_values(system, cells))]
         is_moving = np.zeros(cells.count, bool)
         if not system.jumps:
             trail = self._settle(cells, guesses[0])
@@ -157,7 +164,7 @@ class Shooting:
             steady = steady_states(system, frozen_at(system, cells, 0.0), self.device)[0]
             order = np.argsort(np.where(steady.exists, steady.margin, np.nan), axis=1)
             states = np.where(steady.exists[..., None], steady.state, np.nan)
-            guesses += [self._in_chart(states[np.arange(cells.count), slot]) for slot in order.T]
+            guesses += [self._in_coordinates(states[np.arange(cells.count), slot]) for slot in order.T]
         for guess in guesses:
             if (index := np.flatnonzero(~orbits.found & np.isfinite(guess).all(axis=1))).size:
                 put(orbits, index, self._close(cells.take(index), guess[index], self._season, 1))
@@ -166,7 +173,7 @@ class Shooting:
     def switching_cycles(self, cells: Cells, phases: int) -> Cycles:
         """The one that the path settles on, in a model without seasons."""
         start, period, is_moving = OrbitSearch(self.system, cells, self.device, MESHES[0], attracting=False).last_loop()
-        start, orbits = self._in_chart(start), self._blank(cells.count)
+        start, orbits = self._in_coordinates(start), self._blank(cells.count)
         for loops in (4, 3, 2, 1):
             if (index := np.flatnonzero(~orbits.found & np.isfinite(period))).size:
                 end = self._revolve(cells.take(index), start[index], period[index] / loops, 1).trail[:, 0]
@@ -184,7 +191,7 @@ class Shooting:
     def _in_logs(self) -> Bool[np.ndarray, " state"]:
         return np.array(logarithmic_states(self.system))
 
-    def _in_chart(self, z: ChartPoints) -> ChartPoints:
+    def _in_coordinates(self, z: ScaledPoints) -> ScaledPoints:
         with np.errstate(divide="ignore"):
             return np.where(self._in_logs, np.maximum(np.log(np.abs(z)), _ABSENT), z / self.system.scales)
 
@@ -198,12 +205,12 @@ class Shooting:
         return _FixedPoints(np.zeros(count, bool), unknown, np.full(count, np.nan), unknown.astype(complex))
 
     def _revolve(
-        self, cells: Cells, start: ChartPoints, length: np.ndarray | float, count: int, origin: float = 0.0
+        self, cells: Cells, start: ScaledPoints, length: np.ndarray | float, count: int, origin: float = 0.0
     ) -> _ReturnMap:
         data = Seasons(start, np.broadcast_to(length, cells.count).astype(float), np.full(cells.count, count))
         return self.device.run(StroboscopicMap(self.system), cells, data, origin)
 
-    def _settle(self, cells: Cells, start: ChartPoints) -> Float[np.ndarray, "cell season state"]:
+    def _settle(self, cells: Cells, start: ScaledPoints) -> Float[np.ndarray, "cell season state"]:
         trail, index = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.arange(cells.count)
         for count in _SETTLING:
             trail[index] = self._revolve(cells.take(index), trail[index, 0], self._season, count).trail
@@ -224,7 +231,7 @@ class Shooting:
                 is_near = distance < np.where(has_arrived, _VERY_NEAR, _NEAR)
                 put(orbits, index, own._replace(found=own.found & attracts & is_near))
 
-    def _close(self, cells: Cells, start: ChartPoints, length: np.ndarray | float, seasons: int) -> _FixedPoints:
+    def _close(self, cells: Cells, start: ScaledPoints, length: np.ndarray | float, seasons: int) -> _FixedPoints:
         """By Newton's method."""
         in_logs, orbits, index = self._in_logs, self._blank(cells.count), np.arange(cells.count)
         orbits.start[:], orbits.length[:] = start, length
@@ -244,7 +251,7 @@ class Shooting:
                 break
         return orbits._replace(length=seasons * orbits.length)
 
-    def _newton_step(self, u: ChartPoints, end: _ReturnMap) -> tuple[np.ndarray, np.ndarray, AnyArray]:
+    def _newton_step(self, u: ScaledPoints, end: _ReturnMap) -> tuple[np.ndarray, np.ndarray, AnyArray]:
         """For the states and the period's logarithm, with the monodromy matrix and whether both are finite.
 
         It is taken in the states themselves, as shares of those in logarithms, so that a disease can reach 0.
@@ -268,7 +275,7 @@ class Shooting:
         if not (index := np.flatnonzero(orbits.found)).size:
             return cycles
         orbits = rows(orbits, index)
-        kernel = ReadOrbit(system, MOST_SEASONS * int(self._season) + 1 if system.is_map else phases)
+        kernel = ReadOrbit(system, MOST_SEASONS * int(self._season) + 1 if system.time_domain.is_discrete else phases)
         turn = OneTurn(np.where(self._in_logs & (orbits.start <= _ABSENT), -np.inf, orbits.start), orbits.length)
         read = writable(self.device.run(kernel, cells.take(index), turn, np.linspace(0, 1, phases)))
         closes, moves = self._closes_and_moves(read)

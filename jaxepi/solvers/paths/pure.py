@@ -20,7 +20,7 @@ from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while
 from jaxepi.numerics.batching.vectors import chosen, packed
 from jaxepi.numerics.bvp.boundary_value import NEAR
 from jaxepi.numerics.bvp.stable_manifold import WindowStatus
-from jaxepi.numerics.ode.coordinates import OpenChart
+from jaxepi.numerics.ode.coordinates import LogCoordinates
 from jaxepi.numerics.ode.flows import SmoothFlow
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, StepControl
 from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
@@ -62,27 +62,33 @@ class ForwardPath(PurePath):
 
     def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
         system, start, zero = self.system, packed(self.system.initial(p)), jnp.zeros(())
-        chart = OpenChart.through(start, packed([own and not system.is_map for own in system.proportional]))
+        coordinates = LogCoordinates.through(
+            start, packed([own and not system.time_domain.is_discrete for own in system.proportional])
+        )
         # A schedule's dates are switches like any other, which gives the path its derivatives in them.
-        switched = not system.is_map and (has_switches(system) or bool(self.schedule.names))
+        switched = not system.time_domain.is_discrete and (has_switches(system) or bool(self.schedule.names))
 
         def field(time: Scalar, u: Vector) -> Vector:
-            return chart.flow(lambda z: system.advance(z, self.schedule.in_period(p, time)))(u)
+            return coordinates.flow(lambda z: system.advance(z, self.schedule.in_period(p, time)))(u)
 
         def observe(time: Scalar, u: Vector) -> Vector:
-            return system.observe(chart.states(u) if switched else chart.out(u), self.schedule.in_period(p, time))
+            return system.observe(
+                coordinates.states(u) if switched else coordinates.out(u), self.schedule.in_period(p, time)
+            )
 
         def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
             at_first = self.schedule.in_period(lax.stop_gradient(p), zero)
-            return Tolerance(system, control, chart.logarithmic, True).allowance(at_first, time, u, chart.out(u), h)
+            return Tolerance(system, control, coordinates.logarithmic, True).allowance(
+                at_first, time, u, coordinates.out(u), h
+            )
 
-        slack = 4 * EPS if system.is_map else DOMAIN_SLACK * control.rtol
+        slack = 4 * EPS if system.time_domain.is_discrete else DOMAIN_SLACK * control.rtol
         problem = InitialValueProblem(
-            locating_events(system, SmoothFlow(field, observe), zero, chart.into(start), switched),
+            locating_events(system, SmoothFlow(field, observe), zero, coordinates.into(start), switched),
             partial(chosen, positions=self.quantities),
             lambda observed: (),
-            lambda u: system.nearly_contains(chart.states(u), slack),
-            lambda u: relative_size(system, chart.out(u)),
+            lambda u: system.nearly_contains(coordinates.states(u), slack),
+            lambda u: relative_size(system, coordinates.out(u)),
             zero,
             control.times[-1],
             0,
@@ -90,9 +96,9 @@ class ForwardPath(PurePath):
             longest_step=step_limit(system, jnp.where(control.times[-1] > 0, control.times[-1], 1.0)),
             pulses=pulses_after(zero, system, self.schedule.in_period(p, zero), start),
         )
-        if system.is_map:
+        if system.time_domain.is_discrete:
             return map_at_times(problem, start, control)
-        return flow_at_times(problem, self.solver, chart.into(start), packed(system.scales), control)
+        return flow_at_times(problem, self.solver, coordinates.into(start), packed(system.scales), control)
 
 
 class Continuum(NamedTuple):
@@ -185,7 +191,13 @@ def pure_path(
     """Whether a saddle path ends on a continuum is seen in one `example` cell, which is not packed."""
     if not system.jumps:
         return ForwardPath(system, schedule, quantities, solver.for_derivatives())
-    usual = USUAL_PERIODS if system.is_map else USUAL_SHOTS if needs_shots(system) else usual_intervals(schedule)
+    usual = (
+        USUAL_PERIODS
+        if system.time_domain.is_discrete
+        else USUAL_SHOTS
+        if needs_shots(system)
+        else usual_intervals(schedule)
+    )
     cell, device = example
     continuum = _continuum(system, schedule.at_the_end(schedule.packed(cell)), device)
     return SaddlePath(system, schedule, quantities, intervals or usual, continuum)

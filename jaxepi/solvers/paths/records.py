@@ -65,8 +65,8 @@ class PathRequest:
     grid_size: int = 1
     wrt: tuple[str, ...] = ()
     differentiated: tuple[int, ...] = ()
-    """The positions whose derivatives are wanted, at `slope_times`."""
-    slope_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """The positions whose derivatives are wanted, at `sensitivity_times`."""
+    sensitivity_times: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
 
 class Paths(NamedTuple):
@@ -80,4 +80,4 @@ class Paths(NamedTuple):
     saved: Float[np.ndarray, "cell quantity time"]
     lows: Float[np.ndarray, "cell quantity"]
     highs: Float[np.ndarray, "cell quantity"]
-    slopes: Float[np.ndarray, "cell parameter quantity time"] | None = None
+    sensitivities: Float[np.ndarray, "cell parameter quantity time"] | None = None

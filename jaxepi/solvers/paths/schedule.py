@@ -17,6 +17,7 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.engine.cells import Cells
 from jaxepi.modelling.namespace import NEXT, Parameters, at_time, first_of, table_of
 from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.time_domain import TimeDomain
 
 DATES = "_dates"
 """The table of the dates that follow time 0."""
@@ -106,12 +107,12 @@ class Schedule:
                 fixed[table] = np.array([cells.fixed[name] for name in names])
         return Cells(cells.count, varied, fixed)
 
-    def is_valid(self, cells: Cells, whole_periods: bool, free: Collection[str] = ()) -> Bool[np.ndarray, " cell"]:
+    def is_valid(self, cells: Cells, time_domain: TimeDomain, free: Collection[str] = ()) -> Bool[np.ndarray, " cell"]:
         """Of cells that are not packed. The `free` dates have yet to be chosen."""
         valid, names = np.ones(cells.count, bool), [name for name in self.switches if name not in free]
         dates = [cells.varied[name] if name in cells.varied else cells.fixed[name] for name in names]
         for before, date in pairwise([0.0, *dates]):
-            valid &= (before <= date) & ((date == np.round(date)) | (not whole_periods))
+            valid &= (before <= date) & time_domain.includes(date)
         return valid
 
     def entering(self, cells: Cells, piece: int | np.ndarray) -> Cells:

@@ -24,7 +24,7 @@ _VALUES_PER_CALL = 1 << 20
 
 class Sensitivities(NamedTuple):
     values: Float[Array, "quantity time"]
-    slopes: Float[Array, "parameter quantity time"]
+    sensitivities: Float[Array, "parameter quantity time"]
     flag: Scalar
 
 
@@ -59,22 +59,22 @@ class SensitivityKernel(Kernel):
     def at(self, p: Parameters, x: Float[Array, " parameter"]) -> Parameters:
         return self.unknowns.set(p, x)
 
-    def sensitivities(self, p: Parameters, x: Float[Array, " parameter"], control: StepControl) -> Sensitivities:
+    def differentiate(self, p: Parameters, x: Float[Array, " parameter"], control: StepControl) -> Sensitivities:
         def values(x: Array, others: tuple[Parameters, StepControl]) -> tuple[Array, Scalar]:
             saved, flag = self.path(self.at(others[0], x), others[1])
             return saved, flag * 1.0
 
         units = self.unknowns.units(x)
-        (saved, flags), (slopes, _) = each_direction(values, x, jnp.diag(units), (p, control))
+        (saved, flags), (sensitivities, _) = each_direction(values, x, jnp.diag(units), (p, control))
         failure = jnp.max(jnp.where(has_arrived(flags), -1.0, flags))
         flag = jnp.where(failure < 0, flags[0], failure).astype(jnp.int8)
-        return Sensitivities(saved[0], slopes / units[:, None, None], flag)
+        return Sensitivities(saved[0], sensitivities / units[:, None, None], flag)
 
 
 @dataclass(frozen=True)
-class PathSlopes(SensitivityKernel):
+class PathSensitivities(SensitivityKernel):
     def at(self, p: Parameters, x: Float[Array, " parameter"]) -> Parameters:
         return self.unknowns.perturb(p, x)
 
     def __call__(self, p: Parameters, data: None, control: StepControl) -> tuple[Array, Scalar]:
-        return self.sensitivities(p, self.unknowns.of(p), control)[1:]
+        return self.differentiate(p, self.unknowns.of(p), control)[1:]

@@ -36,7 +36,7 @@ class Penalty(NamedTuple):
         """With its slope. It is infinite where the point has no value."""
         xp, forces = namespace(self.units), self.forces(values)
         penalty = (forces**2 - self.multipliers**2).sum(axis=-1) / (2 * self.stiffness)
-        push = ((forces / self.units)[..., None] * xp.nan_to_num(values.constraint_slopes)).sum(axis=-2)
+        push = ((forces / self.units)[..., None] * xp.nan_to_num(values.constraint_gradients)).sum(axis=-2)
         loss = penalty - values.welfare
         return xp.where(xp.isnan(loss), np.inf, loss), push - values.slope
 
@@ -65,7 +65,7 @@ class Merit:
         self.record = Incumbent(values.allowed_welfare, start.copy())
         self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + LEAST_FLOAT
         units = np.nan_to_num(np.abs(values.constraints), posinf=1.0)
-        units += np.nan_to_num(np.abs(values.constraint_slopes)).sum(axis=2)
+        units += np.nan_to_num(np.abs(values.constraint_gradients)).sum(axis=2)
         stiffness = _FIRST_STIFFNESS * self.size / np.maximum(1, np.isfinite(values.constraints).sum(axis=1))
         self.penalty = Penalty(np.zeros(units.shape), np.clip(units, _LEAST_UNIT, 1.0), stiffness)
         self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)

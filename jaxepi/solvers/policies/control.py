@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.autodiff.forward_mode import with_slopes
+from jaxepi.numerics.autodiff.forward_mode import value_and_jacobian
 from jaxepi.numerics.batching.lanes import as_lanes
 from jaxepi.numerics.batching.vectors import flat, replaced
 from jaxepi.numerics.linalg.riccati import contract
@@ -151,8 +151,8 @@ class PiecewiseControl:
         n, x, chain = size - 1, path.controls[stage], Chain(goal, keeps_to_domain=False)
         point = jnp.concatenate([path.states[stage, :, :n], jnp.broadcast_to(x, (draws, len(x)))], axis=1)
         active = active_states(goal)
-        is_logarithm = np.array(goal.system.proportional)[active] & (not goal.system.is_map)
-        unit = np.array(goal.system.scales)[active] if goal.system.is_map else 1.0
+        is_logarithm = np.array(goal.system.proportional)[active] & (not goal.system.time_domain.is_discrete)
+        unit = np.array(goal.system.scales)[active] if goal.system.time_domain.is_discrete else 1.0
         sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), _SMALL * unit))
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
@@ -166,7 +166,7 @@ class PiecewiseControl:
         row = _DrawInPiece(link, setting, jax.tree.map(lambda x: x[stage], spans))
         rows = jax.tree.map(lambda x: jnp.tile(x, (len(points), *(1,) * (x.ndim - 1))), row)
         each = (points.reshape(-1, point.shape[1]), rows)
-        slopes = as_lanes(lambda own, shared: with_slopes(outputs, *own, shared)[1])(each, self._shared)
+        slopes = as_lanes(lambda own, shared: value_and_jacobian(outputs, *own, shared)[1])(each, self._shared)
         # Axes: nudge, draw, input, output. A slope that is not finite belongs to something that does not count.
         slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0).reshape(*points.shape, -1)
         weighted = contract(jnp.moveaxis(slopes, 3, 0), jnp.concatenate([costate, prices], axis=1).T[:, None, :, None])

@@ -13,7 +13,7 @@ from jaxepi.solvers.objectives.goals import Goal
 
 def stepwise_policies(goal: Goal, names: tuple[str, ...]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """Those whose steps may lie anywhere, and the dates, whose steps are the whole numbers."""
-    if not (goal.system.is_map and goal.follows_path):
+    if not (goal.system.time_domain.is_discrete and goal.follows_path):
         return (), ()
     kinds = {name: _is_date(goal, name) for name in names}
     return tuple(x for x in names if kinds[x] is False), tuple(x for x in names if kinds[x])

@@ -40,7 +40,7 @@ class PolicyValues(NamedTuple):
     welfare: Float[AnyArray, "*point"]
     slope: Float[AnyArray, "*point coordinate"]
     constraints: Float[AnyArray, "*point constraint"]
-    constraint_slopes: Float[AnyArray, "*point constraint coordinate"]
+    constraint_gradients: Float[AnyArray, "*point constraint coordinate"]
     status: Int[AnyArray, "*point"]
     reached: Float[AnyArray, "*point limit"]
     """In the worst draw."""
@@ -97,17 +97,18 @@ class PolicyProblem:
     def weighed(self, terms: Terms, valid: AnyArray, result: Evaluation) -> PolicyValues:
         """`result` has a row for each point and draw."""
         xp, count, draws, span = namespace(result.status), len(valid), terms.n_draws, terms.high - terms.low
-        value, slopes, statuses, reasons = jax.tree.map(
-            lambda x: x.reshape(count, draws, *x.shape[1:]), (result.value, result.slopes, result.status, result.reason)
+        value, gradients, statuses, reasons = jax.tree.map(
+            lambda x: x.reshape(count, draws, *x.shape[1:]),
+            (result.value, result.gradients, result.status, result.reason),
         )
         status, weights = xp.where(valid, statuses.max(axis=1), Status.INVALID), tail_weights(value.welfare, terms.tail)
         is_disordered = (value.excess[..., self.goal.owners == IN_ORDER] > 0).any(axis=(1, 2))
         constraints = draws * value.excess.shape[2]
         return PolicyValues(
             welfare=xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
-            slope=(weights[..., None] * slopes.welfare).sum(axis=1) * span,
+            slope=(weights[..., None] * gradients.welfare).sum(axis=1) * span,
             constraints=value.excess.reshape(count, constraints),
-            constraint_slopes=slopes.excess.reshape(count, constraints, len(span)) * span,
+            constraint_gradients=gradients.excess.reshape(count, constraints, len(span)) * span,
             status=status,
             reached=value.reached.max(axis=1),
             reason=reasons.max(axis=1),
@@ -213,11 +214,11 @@ class Landscape:
             values = problem.weighed(self.terms, valid, result)
             if not self.require_stable:
                 return values
-            margin, slopes = self._stability(cells, result.equilibrium)
-        margin, slopes = margin.reshape(count, -1), slopes.reshape(count, self.terms.n_draws, size)
+            margin, gradients = self._stability(cells, result.equilibrium)
+        margin, gradients = margin.reshape(count, -1), gradients.reshape(count, self.terms.n_draws, size)
         return values._replace(
             constraints=np.concatenate([values.constraints, margin], axis=1),
-            constraint_slopes=np.concatenate([values.constraint_slopes, slopes], axis=1),
+            constraint_gradients=np.concatenate([values.constraint_gradients, gradients], axis=1),
             is_judged=values.is_judged | ((margin > 0).any(axis=1) & (values.status != Status.NOT_CONVERGED)),
         )
 
@@ -232,12 +233,12 @@ class Landscape:
             margins = steady.margin
             return np.where(equilibrium >= 0, margins[np.arange(cells.count), equilibrium], margins.min(axis=1))
 
-        value, slopes = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))
+        value, gradients = margin(last, equilibrium), np.zeros((cells.count, len(self.span)))
         if len(self.span) > 1 and (index := np.flatnonzero(np.isfinite(value))).size:
             own, equilibrium = last.take(index), equilibrium[index]
             for k, (name, low, high) in enumerate(zip(self.problem.wrt, self.low, self.terms.high, strict=True)):
                 if (name := last_levels.get(name, name)) not in schedule.places:
                     ends = [np.clip(own[name] + side * _DIFFERENCE * (high - low), low, high) for side in (-1, 1)]
                     below, above = (margin(own.assign({name: end}), equilibrium) for end in ends)
-                    slopes[index, k] = (above - below) / (ends[1] - ends[0]) * (high - low)
-        return value + _STABILITY_MARGIN, np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
+                    gradients[index, k] = (above - below) / (ends[1] - ends[0]) * (high - low)
+        return value + _STABILITY_MARGIN, np.nan_to_num(gradients, posinf=0.0, neginf=0.0)

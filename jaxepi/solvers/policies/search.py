@@ -53,7 +53,7 @@ class PolicySearch:
             return found
         values, each = self.landscape.at(cell, found.x), np.arange(len(cell))
         tightest = values.constraints.argmax(axis=1)
-        excess, rise = values.constraints[each, tightest], values.constraint_slopes[each, tightest, 0]
+        excess, rise = values.constraints[each, tightest], values.constraint_gradients[each, tightest, 0]
         with np.errstate(all="ignore"):
             price = np.where(excess >= -_BINDING * np.abs(rise), np.fmax(values.slope[:, 0] / rise, 0.0), 0.0)
         owned = self.landscape.owners[tightest, None] == np.arange(values.reached.shape[1])

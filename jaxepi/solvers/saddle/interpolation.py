@@ -16,7 +16,7 @@ from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import packed
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.collocation import Spline
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver
 from jaxepi.numerics.ode.termination import Termination
@@ -24,7 +24,7 @@ from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, Records, Start
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.shooting import SHOT_BUDGET, SHOT_TILING, SHOT_TOLERANCE
-from jaxepi.solvers.saddle.windows import chart_of, tiling_of
+from jaxepi.solvers.saddle.windows import coordinates_of, tiling_of
 
 
 class WindowPart(NamedTuple):
@@ -62,22 +62,26 @@ class ReadWindow(Kernel):
         return tiling_of(self.system, max(self.intervals, self.saves // 8))
 
     def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
-        system, (spline, origin, stop), chart = self.system, data, chart_of(self.system, p)
+        system, (spline, origin, stop), coordinates = self.system, data, coordinates_of(self.system, p)
         end = stop - origin
 
         def then(when: Scalar) -> Parameters:
             """In a period of a map, or a piece of a flow."""
-            return self.schedule.in_period(p, origin + when) if system.is_map else self.schedule.during(p, when)
+            return (
+                self.schedule.in_period(p, origin + when)
+                if system.time_domain.is_discrete
+                else self.schedule.during(p, when)
+            )
 
         def observer(quantities: tuple[int, ...]) -> Callable[[Vector, Scalar], Vector]:
             def observe(u: Vector, when: Scalar) -> Vector:
-                values = system.observe(chart.out(u, -jnp.inf), then(when))
+                values = system.observe(coordinates.out(u, -jnp.inf), then(when))
                 return [values[k] for k in quantities]
 
             return observe
 
         local = jnp.append(jnp.clip(times - origin, 0.0, end), end)
-        points, at = (spline.nodes[:, local.astype(int)], local) if system.is_map else spline.at(local)
+        points, at = (spline.nodes[:, local.astype(int)], local) if system.time_domain.is_discrete else spline.at(local)
         final = jnp.array(observer(self.final)(tuple(points[:, -1]), at[-1]), float)
         saved, lows, highs = jnp.zeros((0, self.saves)), jnp.zeros(0), jnp.zeros(0)
         if self.saved:
@@ -87,7 +91,7 @@ class ReadWindow(Kernel):
         return Reading(final, saved, lows, highs, jnp.asarray(True))
 
     def _extremes(self, observe: Callable[..., Vector], spline: Spline, end: Scalar) -> tuple[Array, Array]:
-        if self.system.is_map:
+        if self.system.time_domain.is_discrete:
             values = jnp.stack(collocation.over_points(observe, spline.nodes, spline.times))[None]
             counted = spline.times <= end
         else:
@@ -109,12 +113,15 @@ class ReadShots(ReadWindow):
         return SHOT_TILING
 
     def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
-        return self.in_chart(chart_of(self.system, p), p, data, times)
+        return self.in_coordinates(coordinates_of(self.system, p), p, data, times)
 
-    def in_chart(self, chart: Chart, p: Parameters, part: WindowPart, times: Array) -> Reading:
+    def in_coordinates(self, coordinates: Coordinates, p: Parameters, part: WindowPart, times: Array) -> Reading:
         spline, origin, stop = part
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
-        start, integrate = Start(*common), Integrate(*common, Solver(), logarithmic=not self.system.is_map)
+        start, integrate = (
+            Start(*common),
+            Integrate(*common, Solver(), logarithmic=not self.system.time_domain.is_discrete),
+        )
         edges = origin + spline.times
         control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
         count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
@@ -123,7 +130,7 @@ class ReadShots(ReadWindow):
             (path, saved), is_last = carry, k == count - 1
             end = jnp.where(is_last, stop, edges[k + 1])
             saves_end = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)
-            state = path.solver._replace(position=packed(chart.out(tuple(spline.nodes[:, k]))))
+            state = path.solver._replace(position=packed(coordinates.out(tuple(spline.nodes[:, k]))))
             ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
             ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
             done = integrate(p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True)))

@@ -92,7 +92,7 @@ class WindowSolver:
     @property
     def is_discrete(self) -> bool:
         """Whether its windows are those of a map."""
-        return self.system.is_map or self.shoots
+        return self.system.time_domain.is_discrete or self.shoots
 
     def _efforts(self) -> list[_WindowEffort]:
         if self.is_discrete:
@@ -122,7 +122,11 @@ class WindowSolver:
         repulsion = np.where(boundary.steady.imaginary == 0, boundary.steady.real, 0.0).max(axis=1)
         shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
         angle = boundary.steady.imaginary.max(axis=1) * shortest * (not self.is_discrete)
-        periods = cells[DATES][:, -1] - boundary.origin if self.system.is_map and self.schedule.count > 1 else 0.0
+        periods = (
+            cells[DATES][:, -1] - boundary.origin
+            if self.system.time_domain.is_discrete and self.schedule.count > 1
+            else 0.0
+        )
         for intervals, gradual in efforts[stage]:
             promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > fewest)
             promising &= periods <= SCHEDULED_SHARE * intervals

@@ -19,7 +19,7 @@ from jaxepi.solvers.saddle.windows import BoundaryConditions, first_boundary
 NO_PATH = -1
 """In place of an outcome."""
 _SAME_PATH, _SAME_PATH_IN_TOLERANCES = 1e-5, 10
-"""The distance in the chart within which two starts count as one, by whichever is more."""
+"""The distance in scaled coordinates within which two starts count as one, by whichever is more."""
 
 
 class Trials(NamedTuple):

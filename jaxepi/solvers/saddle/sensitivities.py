@@ -15,12 +15,12 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.autodiff.forward_mode import each_direction, slope_size
+from jaxepi.numerics.autodiff.forward_mode import each_direction, tangent_size
 from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while, some
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, flow_step, map_step
 from jaxepi.numerics.bvp.collocation import Spline
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
 from jaxepi.solvers.saddle.windows import BoundaryConditions, logarithmic_states, pose, tiling_of
@@ -30,7 +30,7 @@ _MOST_MESHES = 5
 _SLACK = 30.0
 """The error allowed in a derivative, over the tolerance of the path."""
 _LEAST_SLOPE = 1e-5
-"""In the chart. The error of a smaller one is absolute."""
+"""In scaled coordinates. The error of a smaller one is absolute."""
 
 
 class Moved(NamedTuple):
@@ -38,7 +38,7 @@ class Moved(NamedTuple):
 
     values: Float[Array, "*direction quantity time"]
     last: Float[Array, "*direction state"]
-    """At the end of the trusted part, in the chart."""
+    """At the end of the trusted part, in scaled coordinates."""
 
 
 class _Refining(NamedTuple):
@@ -59,26 +59,26 @@ class MovingWindow:
     def read(self, p: Parameters, boundary: BoundaryConditions, spline: Spline, reach: Scalar, times: Array) -> Moved:
         """The window is trusted for the time `reach`. Times outside it get the values at its nearer end."""
         system, origin = self.system, boundary.origin
-        problem, chart = pose(system, self.schedule, p, boundary, moving=True)
+        problem, coordinates = pose(system, self.schedule, p, boundary, moving=True)
         local = jnp.append(jnp.clip(times - origin, 0.0, reach), reach)
-        if system.is_map:
+        if system.time_domain.is_discrete:
             points = map_step(problem, spline, None, problem.start)[0].nodes[:, local.astype(int)]
         elif self.shoots:
-            points = self._by_shots(Shots(system, self.schedule, p, chart), problem, spline, origin, local)
+            points = self._by_shots(Shots(system, self.schedule, p, coordinates), problem, spline, origin, local)
         else:
             points = self._by_collocation(problem, spline, local)
-        points *= jnp.where(self._moves_held_state(p, chart), jnp.nan, 1.0)
+        points *= jnp.where(self._moves_held_state(p, coordinates), jnp.nan, 1.0)
 
         def observe(u: Vector, time: Scalar) -> Array:
-            values = system.observe(chart.out(u, -jnp.inf), self.schedule.in_period(p, time))
+            values = system.observe(coordinates.out(u, -jnp.inf), self.schedule.in_period(p, time))
             return jnp.stack([values[k] for k in self.quantities])
 
         return Moved(collocation.over_points(observe, points[:, :-1], times), points[:, -1])
 
-    def _moves_held_state(self, p: Parameters, chart: Chart) -> Scalar:
+    def _moves_held_state(self, p: Parameters, coordinates: Coordinates) -> Scalar:
         """A state that starts at 0 is held there, so the path has no derivative in that start."""
         starts = zip(self.system.initial(p), logarithmic_states(self.system), strict=True)
-        return some((x == 0) & (slope_size(x) > 0) for x, is_logarithmic in starts if is_logarithmic)
+        return some((x == 0) & (tangent_size(x) > 0) for x, is_logarithmic in starts if is_logarithmic)
 
     def _by_shots(
         self, shots: Shots, problem: BoundaryValueProblem, spline: Spline, origin: Scalar, local: Array
@@ -111,10 +111,10 @@ class MovingWindow:
             widths = collocation.stretched_widths(guess, problem.starts)
             moved = flow_step(problem, guess, widths, problem.start)[0]
             moved = moved._replace(times=guess.times + jnp.append(0.0, jnp.cumsum(widths - guess.widths)))
-            unit = jnp.clip(jnp.max(slope_size(moved.nodes)), _LEAST_SLOPE, 1.0)
+            unit = jnp.clip(jnp.max(tangent_size(moved.nodes)), _LEAST_SLOPE, 1.0)
 
             def size(error: Scalar, value: Scalar) -> Scalar:
-                of_slope = slope_size(error) / (unit + slope_size(value) / 10)
+                of_slope = tangent_size(error) / (unit + tangent_size(value) / 10)
                 return jnp.maximum(collocation.relative_error(error, value), of_slope)
 
             # An error after the last time shrinks on its way back.
@@ -133,11 +133,11 @@ class WindowInputs(NamedTuple):
     boundary: BoundaryConditions
     spline: Spline
     reach: Scalar
-    start_slopes: Float[AnyArray, "*cell parameter state"]
+    start_sensitivities: Float[AnyArray, "*cell parameter state"]
 
 
 @dataclass(frozen=True)
-class WindowSlopes(Kernel):
+class WindowSensitivities(Kernel):
     """In each of `wrt`, given those of the window's start."""
 
     window: MovingWindow
@@ -150,7 +150,7 @@ class WindowSlopes(Kernel):
         return SHOT_TILING if self.window.shoots else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
 
     def __call__(self, p: Parameters, data: WindowInputs, times: Array) -> Moved:
-        boundary, spline, reach, start_slopes = data
+        boundary, spline, reach, start_sensitivities = data
         unknowns = Unknowns(self.window.system.model, self.window.schedule, self.wrt)
 
         def read(moving: tuple[Array, Array], others: tuple) -> Moved:
@@ -159,6 +159,6 @@ class WindowSlopes(Kernel):
 
         x = unknowns.of(p)
         units = unknowns.units(x)
-        directions = (jnp.diag(units), units[:, None] * start_slopes)
-        slopes = each_direction(read, (x, boundary.start), directions, (p, boundary, spline, reach, times))[1]
-        return Moved(slopes.values / units[:, None, None], slopes.last / units[:, None])
+        directions = (jnp.diag(units), units[:, None] * start_sensitivities)
+        sensitivities = each_direction(read, (x, boundary.start), directions, (p, boundary, spline, reach, times))[1]
+        return Moved(sensitivities.values / units[:, None, None], sensitivities.last / units[:, None])

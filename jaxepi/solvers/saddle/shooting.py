@@ -16,7 +16,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem
 from jaxepi.numerics.bvp.stable_manifold import shooting_period
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
 from jaxepi.numerics.ode.map_quadrature import MapAccrual
 from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing
@@ -33,7 +33,7 @@ _GUESS_TOLERANCE, _SLIGHT_DISCOUNT = 1e-6, 0.1
 @lru_cache(maxsize=64)
 def needs_shots(system: System, objective: str | None = None) -> bool:
     """For the saddle path of this objective, or without one for that of `simulate`."""
-    if system.is_map:
+    if system.time_domain.is_discrete:
         return False
     model = system.model
     read: list[Callable[..., Scalar] | None] = (
@@ -46,12 +46,12 @@ def needs_shots(system: System, objective: str | None = None) -> bool:
 
 @dataclass(frozen=True)
 class Shots:
-    """Points are in the `chart`."""
+    """Points are in the `coordinates`."""
 
     system: System
     schedule: Schedule
     p: Parameters
-    chart: Chart
+    coordinates: Coordinates
     restores: bool = False
     """Whether totals are drawn back to their levels, and counters held."""
 
@@ -73,20 +73,20 @@ class Shots:
 
     def accrue(self, task: Accrual, u: Vector) -> Accrued:
         """Its position and total are NaN unless it arrives."""
-        end = FlowAccrual(task, self.chart, tuple(u), partial(locating_events, self.system)).run()
+        end = FlowAccrual(task, self.coordinates, tuple(u), partial(locating_events, self.system)).run()
         unless_lost = jnp.where(end.flag == Termination.ARRIVED, 1.0, jnp.nan)
         return end._replace(position=tuple(unless_lost * x for x in end.position), total=unless_lost * end.total)
 
     def end(self, u: Vector, origin: Scalar, length: Scalar, steered: Field | None = None) -> Vector:
         """`steered` sets the jump variables all along the way."""
         own = task = self.task(origin, length)
-        if self.system.is_map:
+        if self.system.time_domain.is_discrete:
             periods = replace(own, discount=lambda time: 1.0)
-            return self.chart.map(lambda z: MapAccrual(periods, z).run().position)(u)
+            return self.coordinates.map(lambda z: MapAccrual(periods, z).run().position)(u)
         if steered:
 
             def field(time: Scalar, z: Vector) -> Vector:
-                slopes = own.field(time, self.chart.out(steered(self.chart.into(z))))
+                slopes = own.field(time, self.coordinates.out(steered(self.coordinates.into(z))))
                 return tuple(0 * x if k in self.system.jumps else x for k, x in enumerate(slopes))
 
             task = replace(own, field=field, tolerance=_GUESS_TOLERANCE)

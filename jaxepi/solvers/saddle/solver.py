@@ -15,7 +15,7 @@ from jaxepi.solvers.paths.records import PathRequest, Paths
 from jaxepi.solvers.saddle.interpolation import ReadShots, ReadWindow, WindowPart
 from jaxepi.solvers.saddle.refinement import ALL, Group, WindowCheck, WindowSolver
 from jaxepi.solvers.saddle.search import NO_PATH, PathSearch, Trials
-from jaxepi.solvers.saddle.sensitivities import Moved, MovingWindow, WindowInputs, WindowSlopes
+from jaxepi.solvers.saddle.sensitivities import Moved, MovingWindow, WindowInputs, WindowSensitivities
 from jaxepi.solvers.saddle.targets import choose_targets_on_continua, is_converging
 from jaxepi.solvers.saddle.windows import BoundaryConditions, ExogenousExit, first_boundary
 
@@ -101,7 +101,7 @@ class SaddlePathSolver(WindowSolver):
         return kept
 
     def _exogenous_exit(self, cells: Cells) -> np.ndarray:
-        if self.system.is_map and any(self.system.exogenous):
+        if self.system.time_domain.is_discrete and any(self.system.exogenous):
             return self.device.run(ExogenousExit(self.system, self.schedule), cells)
         return np.full(cells.count, np.nan)
 
@@ -123,14 +123,16 @@ class SaddlePathSolver(WindowSolver):
             np.full((count, *shape), np.nan) for shape in ([len(wanted.final)], [len(wanted.saved), len(times)])
         )
         lows = np.full((count, len(wanted.extreme)), np.inf)
-        slopes = np.full((count, len(wanted.wrt), len(wanted.differentiated), len(wanted.slope_times)), np.nan)
-        paths = Paths._make([*verdicts, final, saved, lows, -lows, slopes if wanted.wrt else None])
-        start_slopes = np.zeros((count, len(wanted.wrt), len(self.system.states)))
+        sensitivities = np.full(
+            (count, len(wanted.wrt), len(wanted.differentiated), len(wanted.sensitivity_times)), np.nan
+        )
+        paths = Paths._make([*verdicts, final, saved, lows, -lows, sensitivities if wanted.wrt else None])
+        start_sensitivities = np.zeros((count, len(wanted.wrt), len(self.system.states)))
         for _ in range(_MOST_WINDOWS):
             if not groups:
                 break
             for group in groups if wanted.wrt else ():
-                self._differentiate(group, cells, wanted, slopes, start_slopes)
+                self._differentiate(group, cells, wanted, sensitivities, start_sensitivities)
             index, boundary = join(self._read(group, cells, wanted, times, paths) for group in groups)
             paths.status[index] = Status.NOT_CONVERGED
             later = self.go_on(cells.take(index), boundary)
@@ -142,23 +144,26 @@ class SaddlePathSolver(WindowSolver):
         return paths
 
     def _differentiate(
-        self, group: Group, cells: Cells, wanted: PathRequest, slopes: np.ndarray, starts: np.ndarray
+        self, group: Group, cells: Cells, wanted: PathRequest, sensitivities: np.ndarray, starts: np.ndarray
     ) -> None:
-        """Add a group's windows to `slopes`, and put in `starts` those of the next windows' starts."""
-        index, origin, times = group.members, group.boundary.origin, wanted.slope_times
+        """Add a group's windows to `sensitivities`, and put in `starts` those of the next windows' starts."""
+        index, origin, times = group.members, group.boundary.origin, wanted.sensitivity_times
         reach = np.minimum(group.solved.reach, wanted.until - origin)
         own, data = cells.take(index), WindowInputs(group.boundary, group.solved.window.spline, reach, starts[index])
 
         def on_mesh(mesh: int, cells: Cells, data: WindowInputs) -> Moved:
             window = MovingWindow(self.system, self.schedule, self.shoots, wanted.differentiated, mesh)
-            return self.device.run(WindowSlopes(window, wanted.wrt), cells, data, times)
+            return self.device.run(WindowSensitivities(window, wanted.wrt), cells, data, times)
 
         mesh = max(2 * group.intervals, _LEAST_MESH)
         moved = writable(on_mesh(mesh, own, data))
         if not self.is_discrete:
             redo(moved, np.isnan(moved.last).any(axis=(1, 2)), own, partial(on_mesh, _FINER_MESH * mesh), data)
         covered = (times >= origin[:, None]) & (times <= (origin + group.solved.reach)[:, None])
-        slopes[index], starts[index] = np.where(covered[:, None, None], moved.values, slopes[index]), moved.last
+        sensitivities[index], starts[index] = (
+            np.where(covered[:, None, None], moved.values, sensitivities[index]),
+            moved.last,
+        )
 
     def _read(
         self, group: Group, cells: Cells, wanted: PathRequest, times: np.ndarray, paths: Paths

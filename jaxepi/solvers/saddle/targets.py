@@ -7,7 +7,7 @@ from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
-from jaxepi.numerics import LEAST_FLOAT, AnyArray
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.bvp.boundary_value import NEAR
 from jaxepi.numerics.bvp.stable_manifold import Window
@@ -34,17 +34,17 @@ MOST_TARGET_MOVES, _TARGET_TOLERANCE = 10, 1e-11
 
 
 def _growth_rates(system: System, steady: SteadyState) -> np.ndarray:
-    return np.log(np.hypot(steady.real, steady.imaginary) + LEAST_FLOAT) if system.is_map else steady.real
+    return np.asarray(system.time_domain.growth_rate(steady.real, steady.imaginary))
 
 
-def _swings(system: System, steady: SteadyState) -> np.ndarray:
-    return (steady.imaginary != 0) | (system.is_map & (steady.real < 0))
+def _oscillates(system: System, steady: SteadyState) -> np.ndarray:
+    return np.asarray(system.time_domain.oscillates(steady.real, steady.imaginary))
 
 
 def may_be_circled(system: System, steady: SteadyState) -> Bool[np.ndarray, "cell equilibrium"]:
     """Whether it would be a saddle but for modes that swing and grow, so that a cycle may surround it."""
     with np.errstate(invalid="ignore"):
-        straight = (_growth_rates(system, steady) > 0) & ~_swings(system, steady)
+        straight = (_growth_rates(system, steady) > 0) & ~_oscillates(system, steady)
     return steady.exists & steady.determinate & ~steady.attracts & (straight.sum(axis=-1) == len(system.jumps))
 
 
@@ -88,7 +88,7 @@ def is_saturated(system: System, steady: SteadyState, window: Window) -> Bool[np
     """Whether the path keeps swinging, though by the linearisation it would explode or come to rest."""
     rates = _growth_rates(system, steady)
     slowest = rates[:, len(system.jumps) :].max(axis=1, initial=-np.inf)
-    expected = np.where(steady.attracts, slowest, np.where(_swings(system, steady), rates, -np.inf).max(axis=1))
+    expected = np.where(steady.attracts, slowest, np.where(_oscillates(system, steady), rates, -np.inf).max(axis=1))
     is_level = np.where(steady.attracts, -window.swelling, window.swelling) < _SATURATED * np.abs(expected)
     return is_spiralling(system, steady, window) & (window.swing > _STILL) & is_level
 

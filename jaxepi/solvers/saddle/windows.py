@@ -14,15 +14,14 @@ from jaxepi.modelling.namespace import Parameters, without_schedule
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, every, hold, step_while
+from jaxepi.numerics.batching.lanes import choose, every, materialise, step_while
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
 from jaxepi.numerics.bvp.separatrices import sketch_separatrices
 from jaxepi.numerics.bvp.stable_manifold import Window, flow_window, map_window, window_along
 from jaxepi.numerics.linalg.banded import annihilator, solve_block
 from jaxepi.numerics.linalg.elimination import UNROLLED, dot, matmul, solve_array
-from jaxepi.numerics.linalg.spectra import root_growth
-from jaxepi.numerics.ode.coordinates import Chart
+from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
@@ -46,7 +45,7 @@ class BoundaryConditions(NamedTuple):
     """The one equilibrium at which it ends."""
     origin: Scalar
     start: Float[AnyArray, "*cell state"]
-    """In chart coordinates. NaN stands for the initial values."""
+    """In scaled coordinates. NaN stands for the initial values."""
     tolerance: Scalar
     discounts: Float[AnyArray, "*cell piece"]
     """The rate in each piece."""
@@ -64,16 +63,17 @@ def first_boundary(target: SteadyState, discounts: np.ndarray, tolerance: float)
 
 def logarithmic_states(system: System) -> list[bool]:
     keeps_sign = [
-        not system.is_map and k in system.predetermined and system.proportional[k] for k in range(len(system.states))
+        not system.time_domain.is_discrete and k in system.predetermined and system.proportional[k]
+        for k in range(len(system.states))
     ]
     return np.logical_or(system.positive, keeps_sign).tolist()
 
 
-def chart_of(system: System, p: Parameters) -> Chart:
-    return Chart.through(system.initial(p), logarithmic_states(system), system.scales)
+def coordinates_of(system: System, p: Parameters) -> Coordinates:
+    return Coordinates.through(system.initial(p), logarithmic_states(system), system.scales)
 
 
-def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) -> Target:
+def _target(system: System, coordinates: Coordinates, steady: SteadyState, start: Vector) -> Target:
     """Deviations are logarithmic, except in states that may be 0 at the target or on the way to it."""
     m, state = len(system.jumps), tuple(steady.state)
     in_logs = system.positive
@@ -83,15 +83,16 @@ def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) ->
     ]
 
     def deviation(u: Vector) -> Vector:
-        parts = zip(u, chart.out(u), state, units, in_logs, strict=True)
+        parts = zip(u, coordinates.out(u), state, units, in_logs, strict=True)
         gaps = [v - jnp.log(x) if log else (z - x) / unit for v, z, x, unit, log in parts]
         return [0 * u[k] if k in system.counters else gap for k, gap in enumerate(gaps)]
 
-    rates = jnp.log(jnp.hypot(steady.real, steady.imaginary)) if system.is_map else steady.real
+    time_domain, eigenvalues = system.time_domain, (steady.real, steady.imaginary)
+    rates = time_domain.growth_rate(*eigenvalues)
     # Round an unstable focus or flip the path heads for a cycle, so that swing is among the modes it may excite.
-    spiralling = ~steady.attracts & ((steady.imaginary != 0) | (system.is_map & (steady.real < 0)))
+    spiralling = ~steady.attracts & time_domain.oscillates(*eigenvalues)
     order = jnp.argsort(
-        jnp.where(spiralling, jnp.minimum(root_growth((steady.real, steady.imaginary), system.is_map), 0.0), rates),
+        jnp.where(spiralling, jnp.minimum(time_domain.growth_of_parts(*eigenvalues), 0.0), rates),
         descending=True,
         stable=True,
     )
@@ -99,7 +100,7 @@ def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) ->
     scaled = steady.jacobian * jnp.stack(units)[None] / jnp.stack(units)[:, None]
     rows = annihilator(scaled, real[m:], imaginary[m:], m)
 
-    policy = hold(solve_block(rows[:, system.jumps], -rows[:, np.array(system.predetermined, int)]))
+    policy = materialise(solve_block(rows[:, system.jumps], -rows[:, np.array(system.predetermined, int)]))
 
     def on_subspace(u: Vector) -> Vector:
         deviations = deviation(u)
@@ -112,7 +113,9 @@ def _target(system: System, chart: Chart, steady: SteadyState, start: Vector) ->
 
     nearby = [
         jnp.where(sign * x > 0, v, jnp.minimum(u, _FAINT)) if log else v
-        for v, u, x, sign, log in zip(chart.into(state), start, state, chart.signs, chart.logarithmic, strict=True)
+        for v, u, x, sign, log in zip(
+            coordinates.into(state), start, state, coordinates.signs, coordinates.logarithmic, strict=True
+        )
     ]
     lasting = rates[m:] > -jnp.abs(imaginary[m:])
     frequency = jnp.max(jnp.where(lasting, jnp.abs(imaginary[m:]), 0.0), initial=0.0)
@@ -124,29 +127,29 @@ def _moving(system: System, p: Parameters, steady: SteadyState, moves: Scalar) -
     """The same equilibrium, if it `moves` with its first derivative in the parameters."""
     own = without_schedule(system.model, p)
     residual = system.restored_residual(steady.state, choose(moves, own, lax.stop_gradient(own)))
-    matrix = steady.jacobian - system.is_map * np.eye(len(system.states))
+    matrix = steady.jacobian - system.time_domain.neutral * np.eye(len(system.states))
     change = solve_array(matrix, residual - lax.stop_gradient(residual))
     return steady._replace(state=steady.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
 
 
 def pose(
     system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, moving: Scalar = False
-) -> tuple[BoundaryValueProblem, Chart]:
+) -> tuple[BoundaryValueProblem, Coordinates]:
     """The problem of the window that begins at `boundary.origin`, with its own time from 0.
 
     A `moving` target has derivatives, which a window needs if its end is not discounted away.
     """
-    chart, last = chart_of(system, p), schedule.during(p, -1)
+    coordinates, last = coordinates_of(system, p), schedule.during(p, -1)
 
     def field(u: Vector, when: Scalar) -> Vector:
-        if system.is_map:
-            return chart.map(lambda z: system.advance(z, schedule.in_period(p, boundary.origin + when)))(u)
-        return chart.flow(lambda z: system.advance(z, schedule.during(p, when)))(u)
+        if system.time_domain.is_discrete:
+            return coordinates.map(lambda z: system.advance(z, schedule.in_period(p, boundary.origin + when)))(u)
+        return coordinates.flow(lambda z: system.advance(z, schedule.during(p, when)))(u)
 
-    start = choose(jnp.isnan(boundary.start[0]), chart.into(system.initial(p)), tuple(boundary.start))
+    start = choose(jnp.isnan(boundary.start[0]), coordinates.into(system.initial(p)), tuple(boundary.start))
     starts = jnp.maximum(schedule.starts(p) - boundary.origin, 0.0)
     steady = boundary.steady if moving is False else _moving(system, last, boundary.steady, moving)
-    target = _target(system, chart, steady, lax.stop_gradient(start))
+    target = _target(system, coordinates, steady, lax.stop_gradient(start))
     problem = BoundaryValueProblem(
         field,
         starts,
@@ -159,15 +162,15 @@ def pose(
         is_pinned=boundary.is_pinned,
     )
     if not system.depends_on_time:
-        return problem, chart
+        return problem, coordinates
     settled = _last_change(system, last, boundary.steady) - boundary.origin
-    return replace(problem, settled=jnp.fmax(starts[-1], settled), unforeseen=1.0), chart
+    return replace(problem, settled=jnp.fmax(starts[-1], settled), unforeseen=1.0), coordinates
 
 
 def _last_change(system: System, p: Parameters, steady: SteadyState) -> Scalar:
     """NaN if the equations change for longer than a window can wait."""
     time = settling_time(system, *lax.stop_gradient((p, steady.state)))
-    return jnp.where(time * (1.0 if system.is_map else steady.real[0]) < _LONGEST_WAIT, time, jnp.nan)
+    return jnp.where(time * (1.0 if system.time_domain.is_discrete else steady.real[0]) < _LONGEST_WAIT, time, jnp.nan)
 
 
 def usual_intervals(schedule: Schedule) -> int:
@@ -179,7 +182,7 @@ def tiling_of(system: System, intervals: int) -> tuple[int, int]:
     """The longer a window is, the fewer fit a core's cache."""
     if len(system.states) > SHORT:
         return 1, 4
-    short, long = (150 if system.is_map else 100), 500
+    short, long = (150 if system.time_domain.is_discrete else 100), 500
     return 16 if intervals < short else 4 if intervals < long else 1, 8
 
 
@@ -188,7 +191,7 @@ class SolvedWindow(NamedTuple):
     inside: Scalar
     """Whether its trusted part stays in the model's domain."""
     first: Float[AnyArray, " state"]
-    """In chart coordinates, as is `last`, which is the last trusted node."""
+    """In scaled coordinates, as is `last`, which is the last trusted node."""
     last: Float[Array, " state"]
     reach: Scalar
     """The time of `last` within the window."""
@@ -199,12 +202,17 @@ class SolvedWindow(NamedTuple):
 
 
 def _described(
-    system: System, schedule: Schedule, p: Parameters, boundary: BoundaryConditions, chart: Chart, window: Window
+    system: System,
+    schedule: Schedule,
+    p: Parameters,
+    boundary: BoundaryConditions,
+    coordinates: Coordinates,
+    window: Window,
 ) -> SolvedWindow:
     times, nodes = window.spline.times, window.spline.nodes
-    inside = system.nearly_contains(chart.out(tuple(nodes)), DOMAIN_SLACK * boundary.tolerance)
+    inside = system.nearly_contains(coordinates.out(tuple(nodes)), DOMAIN_SLACK * boundary.tolerance)
     inside = jnp.all(inside | (jnp.arange(len(times)) > window.trusted))
-    end, settles = jnp.stack(chart.out(tuple(nodes[:, -1]))), jnp.asarray(True)
+    end, settles = jnp.stack(coordinates.out(tuple(nodes[:, -1]))), jnp.asarray(True)
     if system.depends_on_time:
         settles = ~jnp.isnan(_last_change(system, schedule.during(p, -1), boundary.steady))
     return SolvedWindow(window, inside, nodes[:, 0], nodes[:, window.trusted], times[window.trusted], end, settles)
@@ -230,16 +238,16 @@ class SolveWindow(Kernel):
         return _staying(self.solve(p, boundary))
 
     def solve(self, p: Parameters, boundary: BoundaryConditions) -> SolvedWindow:
-        problem, chart = pose(self.system, self.schedule, p, boundary)
+        problem, coordinates = pose(self.system, self.schedule, p, boundary)
         system, count, hopeless = self.system, self.intervals, jnp.asarray(False)
         # Later windows double the time covered, so that a long horizon takes few.
         if self.shoots:
-            problem, hopeless = as_shots(Shots(system, self.schedule, p, chart), problem, count, boundary.origin)
-        if system.is_map or self.shoots:
+            problem, hopeless = as_shots(Shots(system, self.schedule, p, coordinates), problem, count, boundary.origin)
+        if system.time_domain.is_discrete or self.shoots:
             window = map_window(problem, count, boundary.gradual, hopeless)
         else:
             window = flow_window(problem, count, boundary.gradual, boundary.origin)
-        return _described(system, self.schedule, p, boundary, chart, window)
+        return _described(system, self.schedule, p, boundary, coordinates, window)
 
 
 class SketchedWindow(NamedTuple):
@@ -260,9 +268,9 @@ class SolveSketched(Kernel):
 
     def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:
         boundary, sketch = data
-        problem, chart = pose(self.system, self.schedule, p, boundary)
+        problem, coordinates = pose(self.system, self.schedule, p, boundary)
         window = window_along(problem, sketch, self.intervals)
-        return _staying(_described(self.system, self.schedule, p, boundary, chart, window))
+        return _staying(_described(self.system, self.schedule, p, boundary, coordinates, window))
 
 
 class Separatrices(NamedTuple):
@@ -281,9 +289,9 @@ class BisectSeparatrices(Kernel):
         return 2, 4
 
     def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> Separatrices:
-        problem, chart = pose(self.system, self.schedule, p, boundary)
+        problem, coordinates = pose(self.system, self.schedule, p, boundary)
         sketch = sketch_separatrices(problem, boundary.origin == 0)
-        end = jnp.stack(chart.out(tuple(sketch.points[..., -1].T)), axis=1)
+        end = jnp.stack(coordinates.out(tuple(sketch.points[..., -1].T)), axis=1)
         return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
 
 
