@@ -7,9 +7,7 @@ Numerical Algorithms for Chaotic Systems, chapter 5.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, PyTree
 
@@ -18,19 +16,14 @@ from jaxepi.numerics.batching.lanes import choose, materialise
 from jaxepi.numerics.batching.vectors import flat, packed, scalars
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.periodic_orbits import Orbit
-from jaxepi.numerics.linalg.elimination import matmul, solve_array
+from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.ode.runge_kutta import Solver, error_ratio
 
-_LONGEST_MAP_PERIOD = 64
 _SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
 _TOLERANCE = 1e-11
 """Of a step. Returns are compared over many loops."""
 _LEAST_LOOP, _CLOSE_RETURN = 1e-7, 3e-3
 """In scaled coordinates, the size of a loop that is no point. Over its size, a gap that is as good as the least."""
-_MAP_PERIODS = 20_000
-_NEARLY_REPEATS, _REPEATS = 1e-5, 1e-10
-"""Relative gaps of a map's path after those periods, and of its cycle after Newton's method."""
-_POLISHING_STEPS = 10
 _FIRST_STEP, _LONGEST_STEP = 1e-4, 1e8
 """A path at rest would take ever longer steps, until its time overflowed."""
 _STUCK, _LEAST_MOTION = 1e-12, 1e-6
@@ -109,31 +102,3 @@ def _is_moving(trail: _Trail) -> Scalar:
     points = jnp.clip(trail.points, -_VANISHED, _VANISHED)
     moves = (trail.next_step > _STUCK * trail.times[-1]) & (jnp.max(jnp.abs(points - points[:, -1:])) > _LEAST_MOTION)
     return moves & (jnp.max(trail.points[:, -1]) < _ESCAPED)
-
-
-def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:
-    """The cycle that a map's path settles on: its period (0 for none), points and monodromy matrix."""
-
-    def run(z: Float[Array, " state"], count: int) -> Array:
-        return lax.scan(lambda z, _: (jnp.stack(step(tuple(z))),) * 2, z, length=count)[1]
-
-    def shortest_return(z: Float[Array, " state"], tolerance: float) -> tuple[Scalar, Array]:
-        points = run(z, _LONGEST_MAP_PERIOD)
-        returns = jnp.max(jnp.abs(points - z[None]) / (jnp.abs(z) + scale)[None], axis=1) < tolerance
-        return jnp.where(jnp.any(returns), jnp.argmax(returns) + 1, 0), points
-
-    def round_trip(z: Float[Array, " state"], period: Scalar) -> tuple[Array, Array]:
-        def trip(z: Float[Array, " state"]) -> tuple[Array, Array]:
-            return (lax.fori_loop(0, period, lambda _, z: jnp.stack(step(tuple(z))), z),) * 2
-
-        return jax.jacfwd(trip, has_aux=True)(z)
-
-    def improve(_: Scalar, z: Float[Array, " state"]) -> Array:
-        matrix, end = round_trip(z, rough)
-        return z - solve_array(matrix - np.eye(len(z)), end - z)
-
-    z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
-    rough = shortest_return(z, _NEARLY_REPEATS)[0]
-    z = lax.fori_loop(0, _POLISHING_STEPS, improve, z)
-    period, points = shortest_return(z, _REPEATS)
-    return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]

@@ -15,7 +15,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.ode.attractors import map_cycle
+from jaxepi.numerics.bvp.map_cycles import map_cycle
 from jaxepi.solvers.equilibria.jacobians import neutral_last
 from jaxepi.solvers.orbits.floquet import NEUTRAL_MULTIPLIER, by_modulus, is_folded, nontrivial
 from jaxepi.solvers.orbits.kernels import ScaledOrbit, Trace

@@ -1,0 +1,49 @@
+"""The cycle that a map's path settles on: run until it nearly repeats, then Newton's method on f^k(z) = z.
+
+See Parker and Chua, Practical Numerical Algorithms for Chaotic Systems, chapter 5.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxepi.numerics import Field, Scalar, Vector
+from jaxepi.numerics.linalg.elimination import solve_array
+
+_LONGEST_MAP_PERIOD = 64
+_MAP_PERIODS = 20_000
+_NEARLY_REPEATS = 1e-5
+"""The relative gap of a path after those periods."""
+_REPEATS = 1e-10
+"""That of its cycle after Newton's method."""
+_POLISHING_STEPS = 10
+
+
+def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:
+    """The cycle that a map's path settles on: its period (0 for none), points and monodromy matrix."""
+
+    def run(z: Float[Array, " state"], count: int) -> Array:
+        return lax.scan(lambda z, _: (jnp.stack(step(tuple(z))),) * 2, z, length=count)[1]
+
+    def shortest_return(z: Float[Array, " state"], tolerance: float) -> tuple[Scalar, Array]:
+        points = run(z, _LONGEST_MAP_PERIOD)
+        returns = jnp.max(jnp.abs(points - z[None]) / (jnp.abs(z) + scale)[None], axis=1) < tolerance
+        return jnp.where(jnp.any(returns), jnp.argmax(returns) + 1, 0), points
+
+    def round_trip(z: Float[Array, " state"], period: Scalar) -> tuple[Array, Array]:
+        def trip(z: Float[Array, " state"]) -> tuple[Array, Array]:
+            return (lax.fori_loop(0, period, lambda _, z: jnp.stack(step(tuple(z))), z),) * 2
+
+        return jax.jacfwd(trip, has_aux=True)(z)
+
+    def improve(_: Scalar, z: Float[Array, " state"]) -> Array:
+        matrix, end = round_trip(z, rough)
+        return z - solve_array(matrix - np.eye(len(z)), end - z)
+
+    z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
+    rough = shortest_return(z, _NEARLY_REPEATS)[0]
+    z = lax.fori_loop(0, _POLISHING_STEPS, improve, z)
+    period, points = shortest_return(z, _REPEATS)
+    return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]
