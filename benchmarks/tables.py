@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 from harness import begin, report
 
-from jaxepi.requests.study import Study
-from jaxepi.verbs import options_of
+from jaxepi.verbs import study_of
 
 MODEL, DAYS, WANTED = str(Path(__file__).parents[1] / "examples/reported_cases.py"), 1000, ["Land 7", "Land 41"]
 COLUMNS = {"new_cases": "new_C", "location": "region", "population": "N"}
@@ -39,11 +38,11 @@ def read(way, file):
         frame = pd.read_csv(file, usecols=["date", *COLUMNS])
         return pd.to_datetime(frame[frame.location.isin(WANTED)].date)
     request = {"data": file, "estimate": {"beta": (0.1, 2)}, "columns": COLUMNS, "origin": "2019-12-31"}
-    return Study("fit", MODEL, request | ({"where": {"location": WANTED}} if way == "two" else {}), options_of("fit"))
+    return study_of("fit", MODEL, request | ({"where": {"location": WANTED}} if way == "two" else {}))
 
 
 def measure(way, file):
-    Study("fit", MODEL, {"data": {"time": [1], "I": [1]}, "estimate": {"beta": (0.1, 2)}}, options_of("fit"))
+    study_of("fit", MODEL, {"data": {"time": [1], "I": [1]}, "estimate": {"beta": (0.1, 2)}})
     before, started = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
     read(way, file)
     print(

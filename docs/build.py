@@ -14,6 +14,9 @@ from PIL import Image
 
 import jaxepi
 from jaxepi.cli import execute
+from jaxepi.inputs.docstrings import SHARED_HEADING
+from jaxepi.inputs.options import SHARED
+from jaxepi.verbs import OPTIONS
 
 DOCS = Path(__file__).resolve().parent
 ROOT = DOCS.parent
@@ -27,9 +30,14 @@ def parameter_table(name):
     return "\n".join(lines) + "\n"
 
 
+def default_table(options):
+    rows = [f"| `{name}` | {x.default_in_words} |" for name, x in options.items() if x.default_in_words]
+    return "\n".join(["| Option | Default |", "|---|---|", *rows]) + "\n"
+
+
 def describe(name):
     thing = getattr(jaxepi, name)
-    text = re.split(r"\n+>>> ", inspect.getdoc(thing))[0]
+    text = re.split(r"\n+>>> ", inspect.getdoc(thing))[0].partition(f"\n\n{SHARED_HEADING}")[0]
     text = re.sub(r"\n {4}(\w+): ", r"\n- `\1`: ", text.replace("Args:\n", "Its arguments:\n\n"))
     if inspect.isclass(thing) and issubclass(thing, Exception):
         return f"### `{name}`\n\n{text}\n"
@@ -41,6 +49,8 @@ def describe(name):
 
 def with_tables(text):
     def made(match):
+        if options := {**OPTIONS, "shared": SHARED}.get(match[2]):
+            return match[1] + default_table(options) + match[3]
         if match[2] != "functions":
             return match[1] + parameter_table(match[2]) + match[3]
         names = sorted((name for name in jaxepi.__all__ if not name.startswith("_")), key=str.casefold)

@@ -3,21 +3,22 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxepi.analyses.base import ModelAnalysis, Setup
-from jaxepi.analyses.simulate import SimulateAnalysis
-from jaxepi.analyses.welfare import WelfareAnalysis
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import Setup
+from jaxepi.analyses.simulate import SimulateAnalysis, SimulateOptions
+from jaxepi.analyses.welfare import WelfareAnalysis, WelfareOptions
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.hardware import select, start_jax
+from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve_keys
 from jaxepi.inputs.numbers import count, shortened
-from jaxepi.inputs.options import names, parse
+from jaxepi.inputs.options import defaults_of, names, parse
 from jaxepi.modelling.checks import system_of
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import Parameters
@@ -28,23 +29,23 @@ from jaxepi.solvers.objectives.pure import pure_objective
 from jaxepi.solvers.paths.pure import pure_path
 from jaxepi.solvers.paths.records import control_of
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.verbs import options_of
+from jaxepi.verbs import OPTIONS
 
-_NEEDS_FLOAT64 = '{} needs float64. Call jax.config.update("jax_enable_x64", True) first.'
+_Result = TypeVar("_Result")
 
 
 def path_function(
     model: Model | str,
     *,
-    times: Any = None,
+    times: object = None,
     until: float | None = None,
-    schedule: Mapping[str, Any] | None = None,
+    schedule: Mapping[str, object] | None = None,
     keep: Sequence[str] | None = None,
     rtol: float | None = None,
-    solver: Any = "tsit5",
+    solver: object = "tsit5",
     max_steps: int | None = None,
     intervals: int | None = None,
-) -> Callable[..., dict[str, Any]]:
+) -> Callable[..., dict[str, jax.Array]]:
     """The paths of `jaxepi.simulate` as `f(parameters)` or `f(name=value, ...)`, in pure JAX.
 
     It returns a dict with each state and observable, or those in `keep`, with time on the first axis. Parameters that
@@ -69,9 +70,8 @@ def path_function(
         "solver": solver,
         "max_steps": max_steps,
     }
-    analysis = SimulateAnalysis(
-        Setup(system_of(get_model(model))), **parse(given, options_of("simulate"), "path_function")
-    )
+    options = defaults_of(OPTIONS["simulate"]) | parse(given, OPTIONS["simulate"], "path_function")
+    analysis = SimulateAnalysis(_setup(model), SimulateOptions(**options))
     analysis.check_derivatives()
     system, known = analysis.system, analysis.quantities
     kept = set(
@@ -79,13 +79,13 @@ def path_function(
     )
     if not kept:
         raise InputError("keep is empty. Leave it out to get every state and observable.")
-    example = Cells(1, {}, analysis.defaults), replace(select("cpu")[0], hasty=True)
+    example = Cells(1, {}, analysis.parameters.defaults), replace(select("cpu")[0], hasty=True)
     intervals = intervals and count(intervals, "intervals")
     path = pure_path(system, analysis.schedule, system.positions(kept), analysis.solver, example, intervals)
-    control = control_of(analysis.times, analysis.rtol, analysis.max_steps)
+    control = control_of(analysis.times, analysis.rtol, analysis.options.max_steps)
     domains = Domains(system.model, analysis.parameters, analysis.schedule)
 
-    def paths(p: Parameters) -> dict[str, Any]:
+    def paths(p: Parameters) -> Arrays:
         valid = domains.contain(p)
         saved = path(domains.inside(p, valid), control)[0] * jnp.where(valid, 1.0, jnp.nan)
         return analysis.by_quantity(saved.T, names=[name for name in known if name in kept])
@@ -98,9 +98,9 @@ def welfare_function(
     model: Model | str,
     objective: str | None = None,
     *,
-    schedule: Mapping[str, Any] | None = None,
+    schedule: Mapping[str, object] | None = None,
     intervals: int | None = None,
-) -> Callable[..., Any]:
+) -> Callable[..., jax.Array]:
     """The objective of `jaxepi.welfare` as `f(parameters)` or `f(name=value, ...)`, in pure JAX.
 
     Parameters that are left out keep their defaults. The value is NaN outside the model's domain and where it cannot
@@ -116,33 +116,37 @@ def welfare_function(
     100.0
     """
     start_jax()
-    options = parse({"schedule": schedule}, options_of("welfare"), "welfare_function")
-    analysis = WelfareAnalysis(Setup(system_of(get_model(model))), objective, **options)
+    options = defaults_of(OPTIONS["welfare"]) | parse({"schedule": schedule}, OPTIONS["welfare"], "welfare_function")
+    analysis = WelfareAnalysis(_setup(model), replace(WelfareOptions(**options), objective=objective))
     analysis.check_derivatives()
     pure = pure_objective(analysis.goal, analysis.parameters, intervals)
     return _with_defaults(pure, analysis, analysis.goal.schedule, "Welfare")
 
 
+def _setup(model: Model | str) -> Setup:
+    return Setup(system_of(get_model(model)), {verb: defaults_of(options) for verb, options in OPTIONS.items()})
+
+
 def _with_defaults(
-    pure: Callable[..., Any], analysis: ModelAnalysis, schedule: Schedule, what: str
-) -> Callable[..., Any]:
+    pure: Callable[[Parameters], _Result], analysis: ModelAnalysis, schedule: Schedule, what: str
+) -> Callable[..., _Result]:
     """`pure` takes all parameters, packed."""
 
-    def function(parameters: Mapping[str, Any] | None = None, /, **named: Any) -> Any:
+    def function(parameters: Mapping[str, object] | None = None, /, **named: object) -> _Result:
         if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-            raise InputError(_NEEDS_FLOAT64.format(what))
+            raise InputError(f'{what} needs float64. Call jax.config.update("jax_enable_x64", True) first.')
         if not isinstance(parameters, Mapping | None):
             raise InputError(f"Give the parameters as a dict by name; got {shortened(parameters)}.")
-        given = analysis.by_parameter({**(parameters or {}), **named}, "the call")
-        given = {name: analysis.aligned(name, value) for name, value in given.items()}
+        given = analysis.parameters.by_own_name({**(parameters or {}), **named}, "the call")
+        given = {name: analysis.parameters.aligned(name, value) for name, value in given.items()}
         for name, value in given.items():
             if name in analysis.controlled:
                 raise InputError(f"{name} follows the schedule. Set its levels: {name}_0, {name}_1 and so on.")
-            if jnp.shape(jnp.asarray(value)) not in ((), shape := analysis.parameters[name].shape):
+            if (found := jnp.asarray(value).shape) not in ((), shape := analysis.parameters[name].shape):
                 wanted = f"have the shape {shape}" if shape else "be a scalar"
-                raise InputError(f"{name} must {wanted}; got the shape {np.shape(value)}. Use jax.vmap for many.")
+                raise InputError(f"{name} must {wanted}; got the shape {found}. Use jax.vmap for many.")
         with jax.default_matmul_precision("highest"):
-            packed = schedule.pack({**analysis.defaults, **given})
+            packed = schedule.pack({**analysis.parameters.defaults, **given})
             return pure({name: jnp.asarray(value, float) for name, value in packed.items()})
 
     return function

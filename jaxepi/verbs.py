@@ -4,12 +4,11 @@ Nothing heavy is imported here, so that `--help` is quick.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
-from typing import TYPE_CHECKING, Annotated, Any, Unpack
+from typing import TYPE_CHECKING, Annotated, Unpack
 
+from jaxepi.inputs.docstrings import document
 from jaxepi.inputs.numbers import count, non_negative, number, positive
 from jaxepi.inputs.options import (
-    SHARED,
     ByName,
     Names,
     Option,
@@ -18,13 +17,13 @@ from jaxepi.inputs.options import (
     boolean,
     by_column,
     by_name,
+    choice,
     dates,
     decimal_mark,
     declared,
     distributions,
     format_of_dates,
     name_list,
-    one_of,
     ranges,
     share,
     start_times,
@@ -40,25 +39,35 @@ if TYPE_CHECKING:
     from jaxepi.requests.replay import Source
     from jaxepi.requests.study import CostEstimate, Study
 else:
-    Dataset = Any
+    Dataset = object
 
-LIKELIHOODS = ("normal", "poisson", "negative_binomial")
-
-ObjectiveName = Annotated[str | None, Option(text, "What to maximise. Default: the model's first objective.", "NAME")]
+ObjectiveName = Annotated[str | None, Option(text, "What to maximise.", "NAME", unset="the model's first objective")]
 Derivatives = Annotated[Names, name_list("Parameters to differentiate by.")]
-EquilibriumNames = Annotated[Names, name_list("The equilibria to report. Default: all.")]
+EquilibriumNames = Annotated[Names, name_list("The equilibria to report.", unset="all")]
 ScheduleOption = Annotated[
     ByName, Option(by_name(steps), "A parameter's level from each start time on.", "NAME=START:LEVEL,...", repeats=True)
 ]
 LimitsOption = Annotated[
     ByName, Option(by_name(number), "A cap (NAME_max, NAME_final) or floor (NAME_min) on the path.", "NAME=LEVEL", True)
 ]
-ToleranceOption = Annotated[float | None, Option(positive, "Relative error per step. Default 1e-9.", "TOL")]
-BudgetOption = Annotated[int | None, Option(count, "A path's budget. Default 100000 + 1000 t.", "N")]
-SolverOption = Annotated[
-    Any, Option(anything, "Any Diffrax solver, such as dopri8, tsit5, bosh3, or kvaerno5 for a stiff flow.", "NAME")
+ToleranceOption = Annotated[
+    float | None,
+    Option(
+        positive,
+        "Relative error per step.",
+        "TOL",
+        unset="1e-9, but 1e-8 along a saddle path, and 1e-6 for a solver of order 1 or 2",
+    ),
 ]
-Diagram = Annotated[bool | None, Option(boolean, "Also store the curves that a figure needs. Default: without a grid.")]
+BudgetOption = Annotated[
+    int | None, Option(count, "The most steps that a path may take.", "N", unset="100000 + 1000 t")
+]
+SolverOption = Annotated[
+    object, Option(anything, "Any Diffrax solver, such as dopri8, tsit5, bosh3, or kvaerno5 for a stiff flow.", "NAME")
+]
+Diagram = Annotated[
+    bool | None, Option(boolean, "Also store the curves that a figure needs.", unset="on without a grid")
+]
 
 
 def stability(
@@ -79,12 +88,14 @@ def stability(
 def simulate(
     model: Model | str,
     *,
-    until: Annotated[float | None, Option(positive, "The last time. Default: the last of times, or 100.", "T")] = None,
-    times: Annotated[Any, Option(dates, "Times to save. Default: 101.", "START:STOP:NUM|A,B,C")] = None,
+    until: Annotated[float | None, Option(positive, "The last time.", "T", unset="the last of times, or 100")] = None,
+    times: Annotated[
+        object, Option(dates, "Times to save.", "START:STOP:NUM|A,B,C", unset="101, evenly spaced")
+    ] = None,
     schedule: ScheduleOption = None,
     rtol: ToleranceOption = None,
-    atol: Annotated[float | None, Option(non_negative, "Absolute error allowed besides. Default 0.", "TOL")] = None,
-    solver: SolverOption = None,
+    atol: Annotated[float | None, Option(non_negative, "Absolute error allowed besides.", "TOL")] = 0.0,
+    solver: SolverOption = "dopri8",
     max_steps: BudgetOption = None,
     wrt: Derivatives = None,
     **shared: Unpack[Shared],
@@ -122,12 +133,15 @@ def tune(
     pieces: Annotated[Sequence[float] | None, Option(start_times, "Start times of a schedule.", "0,T1,T2,...")] = None,
     require_stable: Annotated[bool, Option(boolean, "Allow only policies that leave the economy stable.")] = False,
     max_peak: Annotated[float | None, Option(positive, "A cap on peak prevalence.", "LEVEL")] = None,
-    uncertain: Annotated[Any, distributions("A parameter that is unknown to the planner, or a stored fit.")] = None,
-    draws: Annotated[int | None, Option(count, "How many values of those to weigh. Default 32.", "N")] = None,
-    tail: Annotated[float | None, Option(share, "Average only this worst share of them. Default 1.", "SHARE")] = None,
-    optimizer: Annotated[Any, Option(anything, "An Optax optimiser in place of the default.", "NAME[:RATE]")] = None,
-    iterations: Annotated[int | None, Option(count, "The optimiser's budget. Default 2000.", "N")] = None,
-    scan: Annotated[int | None, Option(count, "Points per policy in the first scan. Default 33 for one.", "N")] = None,
+    uncertain: Annotated[object, distributions("A parameter that is unknown to the planner, or a stored fit.")] = None,
+    # These two are refused without `uncertain`, and recorded only if given, so leaving them out must show.
+    draws: Annotated[int | None, Option(count, "How many values of those to weigh.", "N", default=32)] = None,
+    tail: Annotated[float | None, Option(share, "Average only this worst share of them.", "SHARE", default=1.0)] = None,
+    optimizer: Annotated[object, Option(anything, "An Optax optimiser in place of the default.", "NAME[:RATE]")] = None,
+    iterations: Annotated[int | None, Option(count, "The optimiser's budget of iterations.", "N")] = 2000,
+    scan: Annotated[
+        int | None, Option(count, "Points per policy in the first scan.", "N", unset="33 for one policy, 17 for two")
+    ] = None,
     diagram: Diagram = None,
     schedule: ScheduleOption = None,
     limits: LimitsOption = None,
@@ -147,35 +161,36 @@ def tune(
 def fit(
     model: Model | str,
     *,
-    data: Annotated[Any, Option(anything, "A table with times, and a column for each thing observed.", "FILE")] = None,
+    data: Annotated[
+        object, Option(anything, "A table with times, and a column for each thing observed.", "FILE")
+    ] = None,
     estimate: Annotated[ByName, ranges("A parameter or initial value to estimate, with its range.")] = None,
-    likelihood: Annotated[str | None, Option(one_of(*LIKELIHOODS), "Default normal.", "|".join(LIKELIHOODS))] = None,
+    likelihood: Annotated[
+        str | None, choice("normal", "poisson", "negative_binomial", help="How observations scatter about the path.")
+    ] = "normal",
     columns: Annotated[
         ByName, Option(by_column(text), "What a column of the data means. Others are left out.", "HEADER=MEANING", True)
     ] = None,
     where: Annotated[ByName, Option(by_column(wanted_rows), "The rows to use.", "HEADER=A,B|FIRST:LAST", True)] = None,
-    origin: Annotated[Any, Option(anything, "The date of time 0. Default: the earliest in the data.", "DATE")] = None,
+    origin: Annotated[object, Option(anything, "The date of time 0.", "DATE", unset="the earliest in the data")] = None,
     per: Annotated[
-        Any, Option(anything, "The span that each new_ count covers, such as 1 or '7 days'.", "SPAN")
+        object, Option(anything, "The span that each new_ count covers, such as 1 or '7 days'.", "SPAN")
     ] = None,
-    repeats: Annotated[
-        str | None, Option(one_of("replicates", "sum"), "What rows of one region and time are.", "replicates|sum")
-    ] = None,
-    negative: Annotated[
-        str | None, Option(one_of("missing", "zero", "keep"), "What becomes of negative counts.", "missing|zero|keep")
-    ] = None,
+    repeats: Annotated[str | None, choice("replicates", "sum", help="What rows of one region and time are.")] = None,
+    negative: Annotated[str | None, choice("missing", "zero", "keep", help="What becomes of negative counts.")] = None,
     decimal: Annotated[str | None, Option(decimal_mark, "The decimal mark of the data.", ".|,")] = None,
     date_format: Annotated[
         str | None, Option(format_of_dates, "How dates are written, such as %d/%m/%y.", "CODES")
     ] = None,
     schedule: ScheduleOption = None,
-    starts: Annotated[int | None, Option(count, "How many searches to run in each cell. Default 8.", "N")] = None,
+    starts: Annotated[int | None, Option(count, "How many searches to run in each cell.", "N")] = 8,
     scan: Annotated[
-        int | None, Option(count, "Points to choose the starts from. Default: 32 per estimate.", "N")
+        int | None,
+        Option(count, "Points to choose the starts from.", "N", unset="32 per estimate, up to a power of two"),
     ] = None,
-    iterations: Annotated[int | None, Option(count, "Each search's budget. Default 256.", "N")] = None,
+    iterations: Annotated[int | None, Option(count, "Each search's budget of iterations.", "N")] = 256,
     rtol: ToleranceOption = None,
-    solver: Annotated[Any, Option(anything, "Default tsit5. Take kvaerno5 for a stiff flow.", "NAME")] = None,
+    solver: SolverOption = "tsit5",
     max_steps: BudgetOption = None,
     diagram: Diagram = None,
     **shared: Unpack[Shared],
@@ -199,8 +214,10 @@ def bifurcations(
     *,
     along: Annotated[ByName, ranges("One or two parameters to search, with their ranges.")] = None,
     equilibria: EquilibriumNames = None,
-    scan: Annotated[int | None, Option(count, "Points on a line across the range. Default 128.", "N")] = None,
-    max_events: Annotated[int | None, Option(count, "Room per cell. Default 8, or 1024 for curves.", "N")] = None,
+    scan: Annotated[int | None, Option(count, "Points on a line across the range.", "N")] = 128,
+    max_events: Annotated[
+        int | None, Option(count, "The most events stored per cell.", "N", unset="8, or 8 times scan for curves")
+    ] = None,
     diagram: Diagram = None,
     envelope: Annotated[bool, Option(boolean, "Add the extremes of cycles to the diagram.")] = False,
     **shared: Unpack[Shared],
@@ -231,21 +248,25 @@ def cycles(
 VERBS: dict[str, Callable[..., Dataset]] = {
     verb.__name__: verb for verb in (stability, simulate, welfare, tune, fit, bifurcations, cycles)
 }
+OPTIONS = {name: declared(verb) for name, verb in VERBS.items()}
+"""Each verb's own."""
 
 
-@cache
-def options_of(verb: str) -> dict[str, Option]:
-    """A verb's own options, then the shared ones."""
-    return {**declared(VERBS[verb]), **SHARED}
+for _name, _verb in VERBS.items():
+    document(_verb, OPTIONS[_name])
 
 
-def _run(verb: str, model: Model | str, shared: Shared, **own: Any) -> Dataset:
+def study_of(verb: str, model: Model | str, given: Mapping[str, object]) -> "Study":
     from jaxepi.requests.study import Study
 
-    return Study(verb, model, {**own, **shared}, options_of(verb)).run()
+    return Study(verb, model, given, OPTIONS)
 
 
-def run(source: "Source", model: Model | str | None = None, **overrides: Any) -> Dataset:
+def _run(verb: str, model: Model | str, shared: Shared, **own: object) -> Dataset:
+    return study_of(verb, model, {**own, **shared}).run()
+
+
+def run(source: "Source", model: Model | str | None = None, **overrides: object) -> Dataset:
     """Run a sweep file, or repeat the request stored in a result. Options given here replace the stored ones.
 
     A result never brings code with it, so one made with your own model needs that `model` again.
@@ -253,15 +274,15 @@ def run(source: "Source", model: Model | str | None = None, **overrides: Any) ->
     return prepare(source, model, overrides)[0].run()
 
 
-def dry_run(source: "Source", model: Model | str | None = None, **overrides: Any) -> "CostEstimate":
+def dry_run(source: "Source", model: Model | str | None = None, **overrides: object) -> "CostEstimate":
     """The cells, size and measured time of what `run` would do. Nothing is written."""
     return prepare(source, model, overrides)[0].estimate()
 
 
 def prepare(
-    source: "Source", model: Model | str | None, overrides: Mapping[str, Any]
-) -> tuple["Study", dict[str, Any]]:
+    source: "Source", model: Model | str | None, overrides: Mapping[str, object]
+) -> tuple["Study", dict[str, object]]:
     """The study that a sweep file or a result describes, and the options of its figure."""
     from jaxepi.requests.replay import read_request
 
-    return read_request(source, model, overrides, {verb: options_of(verb) for verb in VERBS})
+    return read_request(source, model, overrides, OPTIONS)

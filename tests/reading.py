@@ -1,8 +1,7 @@
 """Reading data without fitting them."""
 
 import jaxepi
-from jaxepi.requests.study import Study
-from jaxepi.verbs import options_of
+from jaxepi.verbs import study_of
 
 
 def sir(time_unit="days"):
@@ -20,7 +19,7 @@ def read(data, folder, model=DAILY, **options):
         (folder / "data.csv").write_bytes(data.encode() if isinstance(data, str) else data)
         data = folder / "data.csv"
     request = {"data": data, "estimate": {"gamma": (0.1, 1)}, **options}
-    return Study("fit", model, request, options_of("fit")).analysis.data.observations
+    return study_of("fit", model, request).analysis.data.observations
 
 
 def column(data, name):

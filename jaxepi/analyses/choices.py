@@ -5,54 +5,58 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder
 from jaxepi.analyses.declarations import declare_schedule
 from jaxepi.engine.cells import Cells
+from jaxepi.engine.frozen import Frozen
 from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
+from jaxepi.inputs.axes import Range
 from jaxepi.modelling.arrays import split_element
 from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.scan import Scan
 
 MOST_SCANNED = 1 << 20
+"""Points of a first scan."""
 _MOST_POLICIES = 200
-_MOST_AXES, _MOST_AXES_BEFORE_A_SCHEDULE = 12, 3
+"""Values to choose, with each element of an array."""
+_MOST_AXES = 12
 """Of a scan, which takes at least three points along each. With more, the elements of an array share one."""
+_MOST_AXES_BEFORE_A_SCHEDULE = 3
+"""The same for a scan that only finds where the search for a schedule starts."""
 _POINTS_PER_AXIS = {1: 33, 2: 17, 3: 9, 11: 3, 12: 3}
 """By the number of axes. Others have four."""
 
 
-class Choices:
+class Choices(Frozen):
     """It puts its parameters under the analysis's control. `ranges` has an entry for each element of a policy."""
 
     def __init__(
         self,
-        analysis: ModelAnalysis,
-        policy: Mapping[str, tuple[float, float]],
+        builder: AnalysisBuilder,
+        policy: Mapping[str, Range],
         schedule: Schedule,
         pieces: Sequence[float] | None,
     ) -> None:
-        self._system, self._parameters, self.pieces = analysis.system, analysis.parameters, pieces
-        for name in set(analysis.by_parameter(policy, "policy")) & set(schedule.names):
+        self._system, self._parameters, self.pieces = builder.system, builder.parameters, pieces
+        for name in set(builder.parameters.by_own_name(policy, "policy")) & set(schedule.names):
             raise InputError(f"{name} follows the schedule. Choose its levels: {name}_0, {name}_1 and so on.")
-        self.policies = analysis.control(policy, "policy")
+        self.policies = builder.control(policy, "policy")
         self._owners = {x: name for name in self.policies for x in self._parameters.elements_of(name)}
         self.ranges = {x: self.policies[name] for x, name in self._owners.items()}
         if len(self.ranges) < sum(len(self._parameters.elements_of(name)) for name in self.policies):
             raise InputError("policy names both an array and one of its elements.")
         if len(self.ranges) > _MOST_POLICIES:
             raise InputError(f"policy has {len(self.ranges)} values to choose, past the limit of {_MOST_POLICIES}.")
-        analysis.controlled |= dict.fromkeys(self.ranges, "policy")
+        builder.controlled |= dict.fromkeys(self.ranges, "policy")
         if pieces:
             middles = {name: [(start, sum(bounds) / 2) for start in pieces] for name, bounds in self.ranges.items()}
-            schedule = declare_schedule(analysis, middles, "pieces")
-            analysis.controlled |= dict.fromkeys(schedule.places, "pieces")
+            schedule = declare_schedule(builder, middles, "pieces")
+            builder.controlled |= dict.fromkeys(schedule.places, "pieces")
         self.schedule = schedule
-        self._idle = self._idle_values(analysis.by_parameter(analysis.model.policies, "policies"))
-        analysis.baselines = set(self.policies) - {
-            self._owners[x] for x in self.ranges if self._idle.get(x) is not None
-        }
+        self._idle = self._idle_values(builder.parameters.by_own_name(builder.model.policies, "policies"))
+        builder.baselines = set(self.policies) - {self._owners[x] for x in self.ranges if self._idle.get(x) is not None}
 
     def _idle_values(self, declared: Mapping[str, float | None]) -> dict[str, float | None]:
         """For each element, and each level of a given schedule, that the model calls a policy."""

@@ -1,10 +1,13 @@
 """The verb `cycles`: a periodic orbit in each cell, with its period, extremes and multipliers."""
 
+from dataclasses import dataclass
 from functools import partial
+from types import MappingProxyType
 
 import numpy as np
 
-from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder, Setup, labelled
 from jaxepi.categories import Reason, Stability, Status
 from jaxepi.engine.cells import Cells, redo
 from jaxepi.engine.devices import Device
@@ -16,35 +19,42 @@ from jaxepi.solvers.orbits.cycles import Cycles, cycles_of, reported_multipliers
 from jaxepi.solvers.orbits.shooting import Shooting
 
 _MOST_PHASES = 100_000
+"""At which an orbit is stored."""
+
+
+@dataclass(frozen=True)
+class CyclesOptions:
+    orbit: int | None
 
 
 class CyclesAnalysis(ModelAnalysis):
     batch = 64
 
-    def __init__(self, setup: Setup, orbit: int | None = None) -> None:
-        super().__init__(setup)
+    def __init__(self, setup: Setup, options: CyclesOptions) -> None:
+        builder, orbit = AnalysisBuilder(setup), options.orbit
         if orbit and orbit > _MOST_PHASES:
             raise InputError(f"orbit asks for {orbit:,} phases, past the limit of {_MOST_PHASES:,}.")
-        if self.system.depends_on_time and not self.model.period:
+        if builder.system.depends_on_time and not builder.model.period:
             raise InputError(
-                f"Model {self.model.name!r} depends on time, so cycles needs its period. Give it one with period=."
+                f"Model {builder.model.name!r} depends on time, so cycles needs its period. Give it one with period=."
             )
-        self.options, self.phases = {"orbit": orbit}, orbit or 1
-        self.add_dimension("mode", range(len(self.system.states)), "multipliers, the largest first")
-        self.add_dimension("phase", np.linspace(0, 1, self.phases), "share of the period")
-        self.add("period", Variable("period", symbol="T"))
-        self.add("stability", Variable.category("stability of the cycle, given the jump variables", Stability))
-        self.add("multiplier_real", Variable("real part of the Floquet multiplier", ("mode",)))
-        self.add("multiplier_imag", Variable("imaginary part of the Floquet multiplier", ("mode",)))
-        for name, entry in self.quantities.items():
-            self.add(name + "_min", labelled(entry, prefix="least "))
-            self.add(name + "_max", labelled(entry, prefix="greatest "))
+        self.recorded, self.phases = MappingProxyType({"orbit": orbit}), orbit or 1
+        builder.add_dimension("mode", range(len(builder.system.states)), "multipliers, the largest first")
+        builder.add_dimension("phase", np.linspace(0, 1, self.phases), "share of the period")
+        builder.add("period", Variable("period", symbol="T"))
+        builder.add("stability", Variable.category("stability of the cycle, given the jump variables", Stability))
+        builder.add("multiplier_real", Variable("real part of the Floquet multiplier", ("mode",)))
+        builder.add("multiplier_imag", Variable("imaginary part of the Floquet multiplier", ("mode",)))
+        for name, entry in builder.quantities.items():
+            builder.add(name + "_min", labelled(entry, prefix="least "))
+            builder.add(name + "_max", labelled(entry, prefix="greatest "))
             if orbit:
-                self.add(name, labelled(entry, ("phase",)))
+                builder.add(name, labelled(entry, ("phase",)))
+        super().__init__(builder)
 
     @property
     def needs_equilibria(self) -> bool:
-        return not (self.model.is_map or self.system.depends_on_time)
+        return not (self.system.time_domain.is_discrete or self.system.depends_on_time)
 
     @property
     def working_bytes(self) -> int:

@@ -3,45 +3,58 @@
 from bisect import bisect_right
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import shortened
+from jaxepi.inputs.options import Steps
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL, Model, Parameter
+from jaxepi.modelling.system import System
 from jaxepi.numerics.autodiff.digests import CUSTOM
 from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Solver
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.schedule import Schedule
 
 MAX_PIECES = 2000
-_UNTIL, _SAVED_TIMES = 100.0, 101
+"""Of a schedule."""
+_UNTIL = 100.0
+"""The last time of a request that names no time."""
+_SAVED_TIMES = 101
+"""How many are saved, unless the request lists them."""
 _WHOLE = 1e-12
 """Relative. Evenly spaced times may miss whole periods by round-off."""
-_RTOL, _SADDLE_RTOL, _LOW_ORDER_RTOL = 1e-9, 1e-8, 1e-6
-_LEAST_RTOL, _LEAST_SADDLE_RTOL, _MOST_RTOL = 1e-14, 1e-12, 1e-2
-"""Below the least, round-off is the larger error. Above the most, a step's estimate of its error means little."""
+_RTOL = 1e-9
+"""The default for a step of a path."""
+_SADDLE_RTOL = 1e-8
+"""The default along a saddle path."""
+_LOW_ORDER_RTOL = 1e-6
+"""The default for a method of first or second order, which would take too long to reach the usual one."""
+_LEAST_RTOL = 1e-14
+"""Below it, round-off is the larger error."""
+_LEAST_SADDLE_RTOL = 1e-12
+"""The same along a saddle path."""
+_MOST_RTOL = 1e-2
+"""Above it, a step's estimate of its error means little."""
 
 
-def declare_schedule(
-    analysis: ModelAnalysis, steps: Mapping[str, Sequence[Sequence[float]]], option: str = "schedule"
-) -> Schedule:
+def declare_schedule(builder: AnalysisBuilder, steps: Mapping[str, Steps], option: str = "schedule") -> Schedule:
     """Give an analysis the parameters of a schedule, from [start, level] pairs by parameter name."""
-    model = analysis.model
+    model = builder.model
     dates = sorted({start for pairs in steps.values() for start, _ in pairs})
-    at_start = tuple(name for name in steps if split_element(name)[0] in analysis.system.initial_inputs)
+    at_start = tuple(name for name in steps if split_element(name)[0] in builder.system.initial_inputs)
     if at_start and option == "pieces":
         raise InputError(f"An initial value of {model.name} depends on {at_start[0]}, so that cannot have pieces.")
     schedule = Schedule(tuple(steps), len(dates) or 1, at_start=at_start)
     if schedule.count > MAX_PIECES:
         raise InputError(f"{option} has {schedule.count} pieces, past the limit of {MAX_PIECES}.")
-    if steps and model.jump and analysis.system.has_weights_in(steps):
+    if steps and model.jump and builder.system.has_weights_in(steps):
         raise InputError(f"{model.name} conserves a total whose weights would change with {option}, so it takes none.")
-    if model.is_map and any(date != round(date) for date in dates):
+    if not builder.system.time_domain.includes(np.array(dates)).all():
         raise InputError(f"{model.name} is a map, so the times in {option} must be whole periods.")
     added = {
         name: Parameter(date, "[0, inf)", f"start of piece {k}", f"t_{{{k}}}")
@@ -52,18 +65,18 @@ def declare_schedule(
         if name.startswith(INITIAL) or (model.jump and model.policies and not _is_policy(model, name)):
             allowed = f" Choose from: {', '.join(model.policies)}." if model.jump and model.policies else ""
             raise InputError(f"{name!r} cannot follow a schedule in {model.name}.{allowed}")
-        entry = analysis.parameters[name]
+        entry = builder.parameters[name]
         own_dates = [start for start, _ in pairs]
         for k, (level_name, date) in enumerate(zip(schedule.levels(name), dates, strict=True)):
             level = pairs[bisect_right(own_dates, date) - 1][1]
-            analysis.checked_value(name, level)
+            builder.parameters.checked_value(name, level)
             added[level_name] = replace(
                 entry, default=level, description=f"{entry.description or name} in piece {k}", symbol="", dims=()
             )
-        analysis.controlled.setdefault(name, option)
-    if clash := set(added) & set(analysis.parameters):
+        builder.controlled.setdefault(name, option)
+    if clash := set(added) & set(builder.parameters):
         raise InputError(f"{option} needs the name {clash.pop()!r}, which is already a parameter of {model.name}.")
-    analysis.parameters.update(added)
+    builder.add_parameters(added)
     return schedule
 
 
@@ -71,29 +84,28 @@ def _is_policy(model: Model, name: str) -> bool:
     return any(split_element(policy)[0] == split_element(name)[0] for policy in model.policies)
 
 
-def declare_derivatives(analysis: ModelAnalysis, wrt: Sequence[str], schedule: Schedule) -> tuple[str, ...]:
+def declare_derivatives(builder: AnalysisBuilder, wrt: Sequence[str], schedule: Schedule) -> tuple[str, ...]:
     """The parameters in `wrt`, where a scheduled one stands for all its levels."""
-    named = analysis.parameter_names(wrt, "wrt")
+    named = builder.parameters.own_names(wrt, "wrt")
     names = tuple(dict.fromkeys(x for name in named for x in schedule.meant_by(name)))
-    analysis.differentiated = tuple(element for name in names for element in analysis.parameters.elements_of(name))
+    builder.differentiated = tuple(element for name in names for element in builder.parameters.elements_of(name))
     return names
 
 
-def times_of(model: Model, until: float | None, times: Sequence[float] | None) -> tuple[float, np.ndarray]:
+def times_of(system: System, until: float | None, times: Sequence[float] | None) -> tuple[float, np.ndarray]:
     """The horizon, and the times to save."""
     until = until or (times[-1] if times else _UNTIL)
     if times and times[-1] > until:
         raise InputError(f"times runs to {times[-1]:g}, beyond until = {until:g}. It lists times, not their number.")
     chosen = np.linspace(0, until, _SAVED_TIMES) if times is None else np.array(times)
-    if not model.is_map:
+    if not system.time_domain.is_discrete:
         return until, chosen
     if until != round(until) or (times and not np.allclose(chosen, np.round(chosen), rtol=_WHOLE, atol=0)):
-        raise InputError(f"{model.name} is a map, so until and times must be whole periods.")
+        raise InputError(f"{system.model.name} is a map, so until and times must be whole periods.")
     return until, np.unique(np.round(chosen))
 
 
 def tolerance_of(model: Model, rtol: float | None, solver: Solver) -> float:
-    """By default, a method of first or second order gets what it can reach in reasonable time."""
     if rtol is None and model.jump:
         return _SADDLE_RTOL
     if rtol is None:
@@ -104,7 +116,7 @@ def tolerance_of(model: Model, rtol: float | None, solver: Solver) -> float:
     return rtol
 
 
-def solver_of(given: Any) -> Solver:
+def solver_of(given: object) -> Solver:
     """From a Diffrax solver, its class or its name."""
     if isinstance(given, str) and given in OWN_SOLVERS:
         return Solver(given)
@@ -123,14 +135,14 @@ def solver_of(given: Any) -> Solver:
             f"solver must be a Diffrax solver, such as diffrax.Bosh3(), or its name; got {shortened(given)}."
         )
     try:
-        return solver_for(given() if isinstance(given, type) else given)
+        return solver_for(cast(diffrax.AbstractSolver, given() if isinstance(given, type) else given))
     except Exception as error:
         cause = str(error).strip().split("\n")[0]
         raise InputError(f"The solver {shortened(given)} cannot solve an ordinary equation: {cause}") from error
 
 
-def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule) -> Goal:
-    model = analysis.model
+def goal_of(builder: AnalysisBuilder, name: str | None, schedule: Schedule) -> Goal:
+    model = builder.model
     if not model.objectives:
         raise InputError(f"Model {model.name!r} has no objectives. Give it one with objectives=.")
     chosen = (
@@ -138,14 +150,14 @@ def goal_of(analysis: ModelAnalysis, name: str | None, schedule: Schedule) -> Go
         if name is None
         else resolve(name, model.objectives, "objective", f"of {model.name}")
     )
-    goal = Goal(analysis.system, chosen, schedule)
+    goal = Goal(builder.system, chosen, schedule)
     if schedule.names and not goal.follows_path:
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
     if schedule.names and goal.reads("horizon", schedule.names):
         raise InputError(f"The horizon of {chosen!r} depends on a parameter that follows the schedule.")
     if (payoff := goal.objective.payoff) and not goal.follows_path:
-        analysis.refuse_time(f"the steady objective {chosen!r}")
-        if analysis.system.reads_time(payoff):
+        builder.refuse_time(f"the steady objective {chosen!r}")
+        if builder.system.reads_time(payoff):
             raise InputError(
                 f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount or a horizon."
             )

@@ -2,14 +2,16 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 from scipy.stats import qmc
 
-from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder, Setup, labelled
 from jaxepi.analyses.declarations import declare_schedule, solver_of, tolerance_of
 from jaxepi.analyses.estimates import Estimates
 from jaxepi.analyses.misfits import Diagnosis
@@ -17,10 +19,12 @@ from jaxepi.analyses.series import Data
 from jaxepi.categories import Reason, Status
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import POSITION, Grid
+from jaxepi.engine.grid import POSITION
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs.axes import Range
 from jaxepi.inputs.data.settings import DataSettings
+from jaxepi.inputs.options import Steps
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
@@ -35,116 +39,165 @@ from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, ending
 
-_SCAN_PER_ESTIMATE, _MOST_SCANNED, _SCAN_OF_SADDLES = 32, 1024, 16
+_SCAN_PER_ESTIMATE = 32
+"""Points to choose the starts from, by default."""
+_MOST_SCANNED = 1024
+"""The most that this default comes to."""
+_SCAN_OF_SADDLES = 16
+"""The default in all where each point needs a saddle path."""
+_MOST_POINTS = 1 << 20
+"""That a request may ask to scan."""
+_BYTES_PER_POINT = 40
+"""What the host holds of a scanned point."""
 _REACHED = 1e-4
 """The squared distance from the optimum, in standard errors, that `ok` needs."""
-_CURVE_TIMES, _MOST_CURVES = 200, 12
+_CURVE_TIMES = 200
+"""Along a fitted curve that is stored for the figure."""
+_MOST_CURVES = 12
+"""The most series whose curves are stored by default."""
 _CURVE_TIME = DIAGRAM + "time"
-_CLIMBS_IN_A_BATCH = 1024
-_MOST_POINTS, _BYTES_PER_POINT = 1 << 20, 40
+"""The dimension of those curves."""
+_OWN_REASONS = (MISFIT, TOTAL_FALLS)
+"""Their codes follow those of `Reason`."""
+_SEARCHES_IN_A_BATCH = 1024
+"""So many local searches are a fair piece of work."""
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    data: object
+    estimate: Mapping[str, Range] | None
+    likelihood: str
+    columns: Mapping[str, str] | None
+    where: Mapping[str, object] | None
+    origin: object
+    per: object
+    repeats: str | None
+    negative: str | None
+    decimal: str | None
+    date_format: str | None
+    schedule: Mapping[str, Steps] | None
+    starts: int
+    scan: int | None
+    iterations: int
+    rtol: float | None
+    solver: object
+    max_steps: int | None
+    diagram: bool | None
+
+    def data_settings(self, are_counts: bool, encoding: str | None) -> DataSettings:
+        return DataSettings(
+            are_counts=are_counts,
+            encoding=encoding,
+            columns=self.columns or {},
+            where=self.where or {},
+            origin=self.origin,
+            per=self.per,
+            repeats=self.repeats,
+            negative=self.negative,
+            decimal=self.decimal,
+            date_format=self.date_format,
+        )
 
 
 class FitAnalysis(ModelAnalysis):
-    def __init__(
-        self,
-        setup: Setup,
-        data: Any = None,
-        estimate: Mapping[str, tuple[float, float]] | None = None,
-        likelihood: str = "normal",
-        schedule: Mapping[str, Any] | None = None,
-        starts: int = 8,
-        scan: int | None = None,
-        iterations: int = 256,
-        rtol: float | None = None,
-        solver: Any = "tsit5",
-        max_steps: int | None = None,
-        diagram: bool | None = None,
-        **of_data: Any,
-    ) -> None:
-        super().__init__(setup)
-        if data is None:
-            raise InputError("fit needs data: a table with a column 'time', and one for each state that was observed.")
-        if not estimate:
-            raise InputError(
-                f"fit needs something to estimate, with its range, such as {next(iter(self.parameters))}=0.1:5."
-            )
-        steps = self.by_parameter(schedule or {}, "schedule")
-        self.estimates = Estimates(self, estimate, declare_schedule(self, steps))
-        self.schedule, self.elements, self.box = self.estimates.schedule, self.estimates.elements, self.estimates.box
-        self.likelihood, self.solver = LIKELIHOODS[likelihood], solver_of(solver).for_derivatives()
-        self.data = Data(self, data, DataSettings(self.likelihood.is_of_counts, setup.encoding, **of_data))
-        self.diagnosis, self.own_reasons = Diagnosis(self.data, self.system, self.likelihood), (MISFIT, TOTAL_FALLS)
-        self._is_hopeless = np.zeros(len(self.data.values), bool)
-        """For each series, whether its data are impossible whatever the estimates."""
-        self.rtol, self.max_steps = tolerance_of(self.model, rtol, self.solver), max_steps
-        self.starts, self.iterations = starts, iterations
-        self.points = self._scan_points(scan, setup.seed)
-        self.batch = 1 if self.model.jump else max(1, _CLIMBS_IN_A_BATCH // self.cost_of_states // starts)
-        if diagram is None:
-            diagram = not setup.has_grid and len(self.data.values) <= _MOST_CURVES
-        self.options = {"data": self.data.description, "estimate": self.estimates.ranges, "likelihood": likelihood}
-        self.options |= {
-            "schedule": steps or None,
-            "starts": starts,
-            "scan": len(self.points),
-            "iterations": iterations,
-        }
-        self.options |= {"rtol": self.rtol, "solver": self.solver.name, "max_steps": max_steps, "diagram": diagram}
-        self._declare_variables(diagram)
-        self._path: PurePath | None = None
+    _path: PurePath | None = None
+    """From the preview, for a model with jump variables."""
 
-    def _scan_points(self, count: int | None, seed: int) -> np.ndarray:
+    def __init__(self, setup: Setup, options: FitOptions) -> None:
+        builder, shared, self.options = AnalysisBuilder(setup), setup.shared, options
+        if options.data is None:
+            raise InputError("fit needs data: a table with a column 'time', and one for each state that was observed.")
+        if not options.estimate:
+            raise InputError(
+                f"fit needs something to estimate, with its range, such as {next(iter(builder.parameters))}=0.1:5."
+            )
+        steps = builder.parameters.by_own_name(options.schedule or {}, "schedule")
+        self.estimates = Estimates(builder, options.estimate, declare_schedule(builder, steps))
+        self.schedule, self.elements, self.box = self.estimates.schedule, self.estimates.elements, self.estimates.box
+        self.likelihood, self.solver = LIKELIHOODS[options.likelihood], solver_of(options.solver).for_derivatives()
+        self.data = Data(builder, options.data, options.data_settings(self.likelihood.is_of_counts, shared.encoding))
+        self.rtol = tolerance_of(builder.model, options.rtol, self.solver)
+        self.points = self._scan_points(bool(builder.model.jump), shared.seed)
+        diagram = options.diagram
+        if diagram is None:
+            diagram = not shared.has_grid and len(self.data.values) <= _MOST_CURVES
+        has_curves = diagram and not setup.system.time_domain.is_discrete
+        self.curves = tuple(k for k, is_rise in enumerate(self.data.is_rise) if has_curves and not is_rise)
+        self._declare_variables(builder)
+        super().__init__(builder)
+        self.batch = 1 if self.model.jump else max(1, _SEARCHES_IN_A_BATCH // self.cost_of_states // options.starts)
+        self.diagnosis = Diagnosis(self.data, self.system, self.likelihood)
+        """A log of what the cells show. No value in the result depends on what it has gathered."""
+        self._is_hopeless = self.diagnosis.impossible_from_the_start(self._fixed_initial_values())
+        """For each series, whether its data are impossible whatever the estimates."""
+        self.recorded = MappingProxyType(
+            {
+                "data": self.data.description,
+                "estimate": self.estimates.ranges,
+                "likelihood": options.likelihood,
+                "schedule": steps or None,
+                "starts": options.starts,
+                "scan": len(self.points),
+                "iterations": options.iterations,
+                "rtol": self.rtol,
+                "solver": self.solver.name,
+                "max_steps": options.max_steps,
+                "diagram": diagram,
+            }
+        )
+
+    def _scan_points(self, has_jumps: bool, seed: int) -> np.ndarray:
         """A power of two of them, at which Sobol's sequence is even."""
-        usual = _SCAN_OF_SADDLES if self.model.jump else min(_SCAN_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
-        count = max(count or usual, self.starts - 1)
+        usual = _SCAN_OF_SADDLES if has_jumps else min(_SCAN_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
+        count = max(self.options.scan or usual, self.options.starts - 1)
         if count > _MOST_POINTS:
             raise InputError(f"scan and starts take up to {_MOST_POINTS:,} points; got {count:,}.")
         with warnings.catch_warnings(action="ignore"):
             return np.asarray(qmc.Sobol(len(self.elements), rng=seed).random_base2((count - 1).bit_length()))
 
-    def _declare_variables(self, diagram: bool) -> None:
-        self.add("loglikelihood", Variable("log likelihood"))
-        self.add("n_observations", Variable("observations that are not missing", dtype="int32"))
+    def _declare_variables(self, builder: AnalysisBuilder) -> None:
+        builder.own_reasons = _OWN_REASONS
+        builder.add("loglikelihood", Variable("log likelihood"))
+        builder.add("n_observations", Variable("observations that are not missing", dtype="int32"))
         for k, name in enumerate(self.data.names):
             if spread := self.likelihood.spread_name:
-                self.add(f"{spread}_{name}", self.data.label(k, f"{spread} of the observed ", ()))
-            self.add(FITTED + name, self.data.label(k, "", ("time",)))
-            self.add(f"{FITTED}{name}_se", self.data.label(k, "standard error of the fitted ", ("time",)))
-        for name, entry in self.quantities.items():
-            self.add(name, labelled(entry, ("time",)))
-        self.curves = [
-            k for k, is_rise in enumerate(self.data.is_rise) if diagram and not (is_rise or self.model.is_map)
-        ]
-        self.add_dimension(_CURVE_TIME, np.linspace(0, self.data.times[-1], _CURVE_TIMES), "time", "t")
+                builder.add(f"{spread}_{name}", self.data.label(k, f"{spread} of the observed ", ()))
+            builder.add(FITTED + name, self.data.label(k, "", ("time",)))
+            builder.add(f"{FITTED}{name}_se", self.data.label(k, "standard error of the fitted ", ("time",)))
+        for name, entry in builder.quantities.items():
+            builder.add(name, labelled(entry, ("time",)))
+        builder.add_dimension(_CURVE_TIME, np.linspace(0, self.data.times[-1], _CURVE_TIMES), "time", "t")
         for k in self.curves:
-            self.add(CURVE + self.data.names[k], self.data.label(k, "", (_CURVE_TIME,)))
-            self.add(f"{CURVE}{self.data.names[k]}_se", self.data.label(k, "standard error of ", (_CURVE_TIME,)))
+            builder.add(CURVE + self.data.names[k], self.data.label(k, "", (_CURVE_TIME,)))
+            builder.add(f"{CURVE}{self.data.names[k]}_se", self.data.label(k, "standard error of ", (_CURVE_TIME,)))
 
     @property
     def working_bytes(self) -> int:
-        climbs = max(self.starts, 2 * len(self.elements))
-        return _BYTES_PER_POINT * len(self.points) + 3 * climbs * (
+        searches = max(self.options.starts, 2 * len(self.elements))
+        return _BYTES_PER_POINT * len(self.points) + 3 * searches * (
             self.data.values[0].nbytes + 8 * len(self.elements) ** 2
         )
 
-    def lay_out(self, grid: Grid) -> None:
-        super().lay_out(grid)
+    def _fixed_initial_values(self) -> dict[int, float]:
+        """Those that all cells share and no estimate moves, by the state's position."""
+        grid = self.grid
         varied = [name for axis in grid.axes for name in axis.columns]
         moving, initial = {split_element(name)[0] for name in (*self.controlled, *varied)}, dict[int, float]()
         for state in self.model.states:
             if INITIAL + state in grid.fixed.keys() - moving:
                 values = values_of(self.system, Cells(1, {}, grid.fixed), INITIAL + state)
                 initial |= dict(zip(self.system.blocks[state].positions, values.ravel().tolist(), strict=True))
-        self._is_hopeless = self.diagnosis.impossible_from_the_start(initial)
+        return initial
 
     @property
     def needs_preview(self) -> bool:
         return bool(self.model.jump)
 
-    def preview(self, grid: Grid, device: Device) -> None:
+    def previewed(self, device: Device) -> Self:
         """Whether a saddle path ends on a continuum is seen in one cell."""
-        example = grid.draw(1).without([POSITION]).take(slice(1))
-        self._path = self._pure_path(example, device) if example.count else None
+        example = self.grid.draw(1).without([POSITION]).take(slice(1))
+        return self._replace(_path=self._pure_path(example, device)) if example.count else self
 
     def _pure_path(self, example: Cells, device: Device) -> PurePath:
         positions = tuple(sorted(set(self.data.positions)))
@@ -166,7 +219,7 @@ class FitAnalysis(ModelAnalysis):
 
     def _setting(self, stops: np.ndarray) -> FitSetting:
         observed_at = np.searchsorted(stops, self.data.observed_times).astype("int32")
-        return FitSetting(self.box, control_of(stops, self.rtol, self.max_steps), observed_at)
+        return FitSetting(self.box, control_of(stops, self.rtol, self.options.max_steps), observed_at)
 
     def _kernel_fields(self, path: PurePath, stops: np.ndarray) -> tuple[Any, ...]:
         columns = tuple(zip(map(path.quantities.index, self.data.positions), self.data.is_rise, strict=True))
@@ -194,7 +247,9 @@ class FitAnalysis(ModelAnalysis):
         stops = self.data.stops
         fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
         scan, climb = ScanLikelihood(*fields), ScoringRound(*fields)
-        search = LikelihoodSearch(scan, climb, self._setting(stops), self.points, self.starts, self.iterations)
+        search = LikelihoodSearch(
+            scan, climb, self._setting(stops), self.points, self.options.starts, self.options.iterations
+        )
         peaks = search.run(cells, series, device)
         status, reason = self._verdicts(peaks.best)
         if (at := np.flatnonzero(reason == Reason.DATA_IMPOSSIBLE)).size:
@@ -218,7 +273,7 @@ class FitAnalysis(ModelAnalysis):
             self._paths(path, cells, index, (self.box.out(u), factor), device) if needs_paths else ({}, None)
         )
         signs = self.diagnosis.reasons(index, peaks.best, expected)
-        for code, word in enumerate(self.own_reasons, len(Reason)):
+        for code, word in enumerate(_OWN_REASONS, len(Reason)):
             reason[found[is_ok & (signs == word)]] = code
         return status, reason, found, arrays | paths
 

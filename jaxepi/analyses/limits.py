@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxepi.analyses.base import ModelAnalysis, labelled
+from jaxepi.analyses.builder import AnalysisBuilder, labelled
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
@@ -21,16 +21,17 @@ from jaxepi.solvers.objectives.limits import Limit, Limits
 MAX_PEAK = "_max_peak"
 """The parameter behind `max_peak`, which no result shows."""
 _PREFIXES = {"max": "greatest ", "min": "least ", "final": "final "}
+"""Of the description of what a path reaches, by the kind of limit."""
 
 
-def _limit(analysis: ModelAnalysis, written: str) -> Limit:
+def _limit(builder: AnalysisBuilder, written: str) -> Limit:
     """`I[old]_max` may also be written `I_max[old]`, as the element of a result."""
     if not (match := re.fullmatch(r"(.+)_(max|min|final)(\[.*\])?", str(written).strip(), re.IGNORECASE)):
-        first = next(iter(analysis.quantities))
+        first = next(iter(builder.quantities))
         raise InputError(f"The limit {written!r} must end in _max, _min or _final, as in {first}_max.")
     array, subscripts = split_element(match[1] + (match[3] or ""))
-    quantity = resolve(array, analysis.quantities, "state or observable", "in limits")
-    block, dimensions = analysis.system.blocks[quantity], analysis.model.dimensions
+    quantity = resolve(array, builder.quantities, "state or observable", "in limits")
+    block, dimensions = builder.system.blocks[quantity], builder.model.dimensions
     name, elements = quantity, tuple(range(len(block.positions)))
     if subscripts:
         position = dimensions.position(f"{quantity}[{','.join(subscripts)}]", block.dims, subscripts)
@@ -40,42 +41,43 @@ def _limit(analysis: ModelAnalysis, written: str) -> Limit:
     return Limit(f"{name}_{kind}", f"{LIMIT}{name}_{kind}", quantity, elements, kind)
 
 
-def declare_limits(analysis: ModelAnalysis, levels: Mapping[str, float]) -> dict[Limit, float]:
+def declare_limits(builder: AnalysisBuilder, levels: Mapping[str, float]) -> dict[Limit, float]:
     """Give an analysis a parameter for each."""
     limits: dict[Limit, float] = {}
     for written, level in levels.items():
-        limit = _limit(analysis, written)
+        limit = _limit(builder, written)
         if limit in limits:
             raise InputError(f"The limit {limit.name!r} is given twice.")
-        if limit.parameter in analysis.parameters:
+        if limit.parameter in builder.parameters:
             raise InputError(
-                f"limits needs the name {limit.parameter!r}, which is a parameter of {analysis.model.name}."
+                f"limits needs the name {limit.parameter!r}, which is a parameter of {builder.model.name}."
             )
         bound = "floor" if limit.kind == "min" else "cap"
-        description = f"{bound} on {'final ' * (limit.kind == 'final')}{_described(analysis, limit)}"
-        analysis.parameters[limit.parameter], limits[limit] = Parameter(level, "[-inf, inf]", description), level
+        description = f"{bound} on {'final ' * (limit.kind == 'final')}{_described(builder, limit)}"
+        builder.add_parameters({limit.parameter: Parameter(level, "[-inf, inf]", description)})
+        limits[limit] = level
     return limits
 
 
-def peak_limit(analysis: ModelAnalysis) -> Limit:
+def peak_limit(builder: AnalysisBuilder) -> Limit:
     """That of `max_peak`."""
-    limit = _limit(analysis, f"{analysis.model.prevalence}_max")
+    limit = _limit(builder, f"{builder.model.prevalence}_max")
     if len(limit.elements) > 1:
         raise InputError(f"max_peak caps one number. Name an element as the prevalence, such as {limit.quantity}[0].")
     return replace(limit, name="peak", parameter=MAX_PEAK)
 
 
-def _described(analysis: ModelAnalysis, limit: Limit) -> str:
+def _described(builder: AnalysisBuilder, limit: Limit) -> str:
     element = limit.name.rpartition("_")[0]
-    description, subscripts = analysis.quantities[limit.quantity].description, split_element(element)[1]
+    description, subscripts = builder.quantities[limit.quantity].description, split_element(element)[1]
     return f"{description} ({', '.join(subscripts)})" if description and subscripts else description or element
 
 
-def declare_variables(analysis: ModelAnalysis, limit: Limit) -> None:
-    symbol = labelled(analysis.quantities[limit.quantity]).symbol
-    analysis.add(limit.name, Variable(_PREFIXES[limit.kind] + _described(analysis, limit), symbol=symbol))
-    analysis.add(
-        SHADOW_PRICE + limit.name, Variable(f"shadow price of the {analysis.parameters[limit.parameter].description}")
+def declare_variables(builder: AnalysisBuilder, limit: Limit) -> None:
+    symbol = labelled(builder.quantities[limit.quantity]).symbol
+    builder.add(limit.name, Variable(_PREFIXES[limit.kind] + _described(builder, limit), symbol=symbol))
+    builder.add(
+        SHADOW_PRICE + limit.name, Variable(f"shadow price of the {builder.parameters[limit.parameter].description}")
     )
 
 

@@ -1,7 +1,6 @@
 """The option `optimizer`: a user's choice among Optax's, in place of the default search."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +15,10 @@ from jaxepi.numerics.autodiff.digests import CUSTOM, digest_of
 from jaxepi.solvers.policies.optimizers import UserOptimizer
 
 _NAMED = ("adabelief", "adagrad", "adam", "adamax", "amsgrad", "lbfgs", "nadam", "radam", "rmsprop", "rprop", "sgd")
+"""Those that a flag can name."""
 
 
-def optimizer_of(given: Any, size: int) -> UserOptimizer:
+def optimizer_of(given: object, size: int) -> UserOptimizer:
     """From an Optax transformation, or from 'name:rate', for `size` policy values."""
     if isinstance(given, str):
         if given.startswith(CUSTOM):
@@ -84,7 +84,7 @@ def _check(optimizer: optax.GradientTransformationExtraArgs, size: int) -> None:
 def _in_float32(optimizer: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
     """Only the steps are rounded, and not the policies that they add up to."""
 
-    def update(slope: Array, state: optax.OptState, x: Array, **extra: Any) -> PyTree:
+    def update(slope: Array, state: optax.OptState, x: Array, **extra: Array) -> PyTree:
         extra |= {name: jnp.float32(extra[name]) for name in ("value", "grad")}
         return optimizer.update(jnp.float32(slope), state, jnp.float32(x), **extra)
 

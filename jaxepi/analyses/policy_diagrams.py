@@ -7,10 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi.analyses.base import ModelAnalysis, labelled
+from jaxepi.analyses.builder import AnalysisBuilder, labelled
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
-from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.engine.frozen import Frozen
+from jaxepi.engine.variables import Arrays, Coordinate, Variable
+from jaxepi.inputs.axes import Range
 from jaxepi.modelling.arrays import split_element
 from jaxepi.results.words import DIAGRAM
 from jaxepi.solvers.objectives.batches import HorizonOfGoal
@@ -21,8 +23,13 @@ from jaxepi.solvers.paths.schedule import DATES
 from jaxepi.solvers.policies.landscape import Landscape
 
 PATH_TIME = DIAGRAM + "time"
-_POINTS, _CURVE_POINTS, _SURFACE_POINTS = 601, 161, 33
-"""Along the time, along one policy, and along each of two."""
+"""The dimension of the paths that are drawn."""
+_POINTS = 601
+"""Along it."""
+_CURVE_POINTS = 161
+"""Along one policy."""
+_SURFACE_POINTS = 33
+"""Along each of two policies."""
 _RTOL = 1e-6
 """Of a path that is only drawn."""
 _SETTLED = 0.01
@@ -43,21 +50,21 @@ Rivals = Mapping[str, Cells]
 
 
 def declare_curves(
-    analysis: ModelAnalysis, ranges: Mapping[str, tuple[float, float]], objective: str, whole_dates: tuple[str, ...]
+    builder: AnalysisBuilder, ranges: Mapping[str, Range], objective: str, whole_dates: tuple[str, ...]
 ) -> None:
     for name, bounds in ranges.items():
-        entry = analysis.parameters[name]
+        entry = builder.parameters[name]
         points = np.linspace(*bounds, _CURVE_POINTS if len(ranges) == 1 else _SURFACE_POINTS)
         if name in whole_dates:
             points = np.unique(np.clip(np.round(points), np.ceil(bounds[0]), np.floor(bounds[1])))
-        analysis.add_dimension(DIAGRAM + name, points, entry.description, entry.symbol)
+        builder.add_dimension(DIAGRAM + name, points, entry.description, entry.symbol)
     dims = tuple(DIAGRAM + name for name in ranges)
-    analysis.add("curve_welfare", Variable(f"welfare ({objective})", dims, symbol="W"))
-    analysis.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
+    builder.add("curve_welfare", Variable(f"welfare ({objective})", dims, symbol="W"))
+    builder.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
 
 
-def curves(analysis: ModelAnalysis, landscape: Landscape) -> Arrays:
-    axes, count = [analysis.coords[DIAGRAM + name][0] for name in landscape.ranges], landscape.cells.count
+def curves(coords: Mapping[str, Coordinate], landscape: Landscape) -> Arrays:
+    axes, count = [coords[DIAGRAM + name][0] for name in landscape.ranges], landscape.cells.count
     points = np.array(list(itertools.product(*axes)))
     evaluated = landscape.at_policies(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=True)
     welfare, allowed = (x.reshape(count, *map(len, axes)) for x in (evaluated.welfare, evaluated.allowed_welfare))
@@ -71,11 +78,11 @@ class _Shown(NamedTuple):
     """Those of an epidemic in several groups are added up."""
 
 
-class PathDiagram:
+class PathDiagram(Frozen):
     """The epidemic as `path_<rival>`, and each other limited quantity as `path_<rival>_<name>`."""
 
-    def __init__(self, analysis: ModelAnalysis, goal: Goal, rivals: tuple[str, ...]) -> None:
-        self._analysis, self._goal, system, model = analysis, goal, analysis.system, analysis.model
+    def __init__(self, builder: AnalysisBuilder, goal: Goal, rivals: tuple[str, ...]) -> None:
+        system, model, self._time_domain = builder.system, builder.model, builder.system.time_domain
         epidemic = model.prevalence or next(x for x in ("I", *model.infected[::-1], *model.states) if x in model.states)
         array, subscripts = split_element(epidemic)
         positions = (system.position_of(epidemic),) if subscripts else system.positions([array])
@@ -84,46 +91,45 @@ class PathDiagram:
             if name != array or system.blocks[name].shape:
                 self._shown.append(_Shown(f"_{name}", name, system.positions([name])))
         self.names = [f"path_{rival}{shown.suffix}" for shown in self._shown for rival in rivals]
-        analysis.add_dimension(PATH_TIME, self._times(_POINTS - 1), analysis.system.time_domain.unit, "t")
+        builder.add_dimension(PATH_TIME, self._times(_POINTS - 1), builder.system.time_domain.unit, "t")
         for (suffix, quantity, positions), rival in itertools.product(self._shown, rivals):
-            entry = analysis.quantities[quantity]
+            entry = builder.quantities[quantity]
             summed = ", all groups" * (len(positions) > 1 and not suffix)
             entry = replace(entry, description=(entry.description or (quantity if suffix else epidemic)) + summed)
             variable = labelled(entry if suffix else replace(entry, dims=()), (PATH_TIME,))
-            analysis.add(
+            builder.add(
                 f"path_{rival}{suffix}", replace(variable, notes=(("quantity", quantity if suffix else epidemic),))
             )
 
     def _times(self, end: float) -> np.ndarray:
-        times = np.linspace(0, end, _POINTS)
-        return np.unique(np.ceil(times)) if self._analysis.model.is_map else times
+        return np.unique(self._time_domain.rounded_up(np.linspace(0, end, _POINTS)))
 
-    def _follow(self, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
-        system, saved = self._analysis.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
-        paths = follow(system, self._goal.schedule, PathRequest(times[-1], times, _RTOL, saved), cells, device).saved
+    def _follow(self, goal: Goal, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
+        system, saved = goal.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
+        paths = follow(system, goal.schedule, PathRequest(times[-1], times, _RTOL, saved), cells, device).saved
         arrays = {}
         for suffix, quantity, positions in self._shown:
             own = paths[:, [saved.index(k) for k in positions]].swapaxes(1, 2)
             arrays[suffix] = own.reshape(*own.shape[:2], *system.blocks[quantity].shape) if suffix else own.sum(axis=2)
         return arrays
 
-    def paths(self, rival: str, cells: Cells, device: Device) -> Arrays:
-        followed = self._follow(cells, device, self._analysis.coords[PATH_TIME][0])
+    def paths(self, goal: Goal, rival: str, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
+        followed = self._follow(goal, cells, device, times)
         return {f"path_{rival}{suffix}": paths for suffix, paths in followed.items()}
 
-    def fit_time(self, rivals: Rivals, device: Device) -> None:
-        """Let the time axis run to the horizon, or until these paths have played out."""
-        self._analysis.coords[PATH_TIME] = (self._times(self._end(rivals, device)), self._analysis.coords[PATH_TIME][1])
+    def times_for(self, goal: Goal, rivals: Rivals, device: Device) -> np.ndarray:
+        """They run to the horizon, or until these paths have played out."""
+        return self._times(self._end(goal, rivals, device))
 
-    def _end(self, rivals: Rivals, device: Device) -> float:
-        goal, cells = self._goal, self._goal.schedule.packed(rivals["optimal"])
+    def _end(self, goal: Goal, rivals: Rivals, device: Device) -> float:
+        cells = goal.schedule.packed(rivals["optimal"])
         if goal.has_horizon:
             return float(device.run(HorizonOfGoal(goal), cells).max())
         last_date = float(cells[DATES].max()) if goal.schedule.count > 1 else 0.0
         least = max(last_date, _LEAST_LENGTH / goal.system.rate)
         for multiple in _LONGER:
             times = self._times(multiple * least)
-            followed = [self._follow(own, device, times) for own in rivals.values()]
+            followed = [self._follow(goal, own, device, times) for own in rivals.values()]
             each = [np.concatenate([own[shown.suffix] for own in followed]) for shown in self._shown]
             if (over := max(_played_out(times, paths) for paths in each)) < _EARLY_ENOUGH * times[-1]:
                 return _MARGIN * max(over, last_date) or least

@@ -1,11 +1,10 @@
 """The data of a fit as a request sees them: their columns, their regions, and their place in the result."""
 
-from typing import Any
-
 import numpy as np
 
-from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder
 from jaxepi.engine.cells import Cells
+from jaxepi.engine.frozen import Frozen
 from jaxepi.engine.grid import POSITION
 from jaxepi.engine.variables import Variable
 from jaxepi.errors import InputError, unknown
@@ -17,11 +16,16 @@ from jaxepi.results.words import ACCOUNT, DATES, OBSERVED, REPLICATE, SINCE
 from jaxepi.solvers.fits.kernels import Series
 
 
-class Data:
-    def __init__(self, analysis: ModelAnalysis, source: Any, settings: DataSettings) -> None:
-        self._analysis, system = analysis, analysis.system
+class Data(Frozen):
+    def __init__(self, builder: AnalysisBuilder, source: object, settings: DataSettings) -> None:
+        self._system = system = builder.system
+        self._quantities = builder.quantities
         vocabulary = Vocabulary(
-            analysis.quantities, analysis.parameters, self._element, system.model.time_unit, system.model.is_map
+            builder.quantities,
+            builder.parameters,
+            self._element,
+            system.model.time_unit,
+            system.time_domain.is_discrete,
         )
         self.observations = own = read_observations(source, vocabulary, settings)
         self.times, self.names = own.times, list(own.values)
@@ -41,11 +45,11 @@ class Data:
         self.observed_times = np.repeat(self.times, self.replicates)
         self.stops = np.union1d(self.times, np.append(np.nan_to_num(own.since), 0.0) if any(self.is_rise) else [])
         """The times at which a path is needed."""
-        self.dim = None if own.regions is None else "series" if "region" in analysis.coords else "region"
-        self._declare()
+        self.dim = None if own.regions is None else "series" if "region" in builder.coords else "region"
+        self._declare(builder)
 
     def _element(self, name: str, subscripts: list[str]) -> str:
-        system, block = self._analysis.system, self._analysis.system.blocks[name]
+        system, block = self._system, self._system.blocks[name]
         if block.shape and not subscripts:
             raise InputError(
                 f"{name} is an array, so a column of data names one element, such as {system.quantities[block.start]}. "
@@ -55,27 +59,29 @@ class Data:
         return system.quantities[block.start + (int(np.ravel_multi_index(index, block.shape)) if index else 0)]
 
     def label(self, column: int, prefix: str, dims: tuple[str, ...]) -> Variable:
-        quantity = self._analysis.system.quantities[self.positions[column]]
-        entry = self._analysis.quantities[split_element(quantity)[0]]
-        name = entry.description if quantity in self._analysis.quantities and entry.description else quantity
+        quantity = self._system.quantities[self.positions[column]]
+        entry = self._quantities[split_element(quantity)[0]]
+        name = entry.description if quantity in self._quantities and entry.description else quantity
         return Variable(f"{prefix}{'rise in ' * self.is_rise[column]}{name}", dims)
 
-    def _declare(self) -> None:
-        analysis, own = self._analysis, self.observations
-        unit = f"{own.unit} since {own.origin}" if own.origin else analysis.system.time_domain.unit
-        analysis.add_dimension("time", self.times, unit, "" if own.origin else "t")
+    def _declare(self, builder: AnalysisBuilder) -> None:
+        own = self.observations
+        unit = f"{own.unit} since {own.origin}" if own.origin else builder.system.time_domain.unit
+        builder.add_dimension("time", self.times, unit, "" if own.origin else "t")
         for name in own.parameters:
-            if name in analysis.controlled:
-                raise InputError(f"The parameter {name!r} is in both {analysis.controlled[name]} and data.")
+            if name in builder.controlled:
+                raise InputError(f"The parameter {name!r} is in both {builder.controlled[name]} and data.")
         if self.dim and own.regions is not None:
             columns = {POSITION: np.arange(len(own.regions)), **own.parameters}
-            analysis.own_axes = (analysis.axis(self.dim, columns, {self.dim: own.regions}),)
+            builder.own_axes = (builder.axis(self.dim, columns, {self.dim: own.regions}),)
         else:
-            analysis.settings = {name: analysis.checked_value(name, x[0]) for name, x in own.parameters.items()}
+            builder.settings = {
+                name: builder.parameters.checked_value(name, x[0]) for name, x in own.parameters.items()
+            }
         dims, rows = ((self.dim, "time"), slice(None)) if self.dim else (("time",), 0)
         further, replicates = ((REPLICATE,), slice(None)) if self.replicates > 1 else ((), 0)
         if further:
-            analysis.add_dimension(REPLICATE, range(self.replicates))
+            builder.add_dimension(REPLICATE, range(self.replicates))
         given = {
             OBSERVED + name: (values[rows][..., replicates], self.label(k, "observed ", (*dims, *further)))
             for k, (name, values) in enumerate(own.values.items())
@@ -83,17 +89,17 @@ class Data:
         if any(self.is_rise):
             given[SINCE] = (own.since[rows], Variable("time from which a rise is counted", dims))
         if own.dates is not None:
-            taken = (*analysis.parameters, *analysis.quantities, *analysis.coords)
+            taken = (*builder.parameters, *builder.quantities, *builder.coords)
             given[DATES[DATES[0] in taken]] = (own.dates, Variable("date", ("time",)))
-        analysis.given = given
+        builder.given = given
         if own.account:
-            analysis.attrs[ACCOUNT] = own.account
+            builder.attrs[ACCOUNT] = own.account
 
     def place(self, series: int, column: int, observation: int) -> str:
         return self.observations.place(self.names[column], series, *divmod(observation, self.replicates))
 
     @property
-    def description(self) -> dict[str, Any]:
+    def description(self) -> dict[str, object]:
         """For the request that a result records. The values themselves are its coordinates."""
         own = self.observations
         # A request in days is written as it always was, so that its store resumes.

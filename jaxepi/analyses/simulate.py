@@ -1,15 +1,15 @@
 """The verb `simulate`: each cell's path, its final and extreme values, its derivatives, and where it ends."""
 
-import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from types import MappingProxyType
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder, Setup, labelled
 from jaxepi.analyses.declarations import declare_derivatives, declare_schedule, solver_of, times_of, tolerance_of
 from jaxepi.categories import Outcome, Status
 from jaxepi.engine.cells import Cells
@@ -17,6 +17,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs.options import Steps
 from jaxepi.modelling.namespace import at_time
 from jaxepi.modelling.switching import has_switches
 from jaxepi.solvers.equilibria.roots import host_bytes
@@ -24,56 +25,74 @@ from jaxepi.solvers.equilibria.steady_states import is_judged_in_kernel
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import PathRequest
 
-_BATCH, _SADDLE_BATCH = 4096, 128
+_BATCH = 4096
+"""Cells that are a fair piece of work."""
+_SADDLE_BATCH = 128
+"""The same with jump variables."""
 _FLOAT32_RTOL = 1e-5
+"""The least that float32 reaches, and its default."""
 _SUFFIXES = {"_final": "final ", "_min": "least ", "_max": "greatest "}
+"""Of the variables that sum up a path, with what their descriptions begin with."""
 _STOPS = {"blowup_time": Status.DIVERGED, "exit_time": Status.INFEASIBLE}
+"""The variables that say when a path stopped, with the status under which each does."""
+
+
+@dataclass(frozen=True)
+class SimulateOptions:
+    until: float | None
+    times: Sequence[float] | None
+    schedule: Mapping[str, Steps] | None
+    rtol: float | None
+    atol: float
+    solver: object
+    max_steps: int | None
+    wrt: Sequence[str] | None
 
 
 class SimulateAnalysis(ModelAnalysis):
-    def __init__(
-        self,
-        setup: Setup,
-        until: float | None = None,
-        times: Sequence[float] | None = None,
-        schedule: Mapping[str, Any] | None = None,
-        rtol: float | None = None,
-        atol: float = 0.0,
-        solver: Any = "dopri8",
-        max_steps: int | None = None,
-        wrt: Sequence[str] = (),
-    ) -> None:
-        super().__init__(setup)
-        model = self.model
-        self.until, self.times = times_of(model, until, times)
-        self.solver = solver_of(solver)
-        is_plain = not (model.jump or model.is_map or wrt or self.solver.is_implicit or self.solver.runs_in_diffrax)
-        quick = setup.precision == "float32" and is_plain and not has_switches(self.system)
-        self.rtol = tolerance_of(model, rtol or (_FLOAT32_RTOL if quick else None), self.solver)
+    def __init__(self, setup: Setup, options: SimulateOptions) -> None:
+        builder, system, model = AnalysisBuilder(setup), setup.system, setup.system.model
+        self.options = options
+        self.until, self.times = times_of(system, options.until, options.times)
+        self.solver, is_map = solver_of(options.solver), system.time_domain.is_discrete
+        is_plain = not (model.jump or is_map or options.wrt or self.solver.is_implicit or self.solver.runs_in_diffrax)
+        quick = setup.shared.precision == "float32" and is_plain and not has_switches(system)
+        self.rtol = tolerance_of(model, options.rtol or (_FLOAT32_RTOL if quick else None), self.solver)
         self.precision = "float32" if quick and self.rtol >= _FLOAT32_RTOL else "float64"
-        steps = self.by_parameter(schedule or {}, "schedule")
-        self.schedule = declare_schedule(self, steps)
-        self.atol, self.max_steps = atol, max_steps
-        self.batch = (_SADDLE_BATCH if model.jump else _BATCH) // self.cost_of_states
-        self.options = {"until": self.until, "times": times, "schedule": steps or None, "rtol": self.rtol}
-        self.options |= {"atol": atol, "solver": self.solver.name, "max_steps": max_steps}
-        self.wrt = declare_derivatives(self, wrt, self.schedule)
-        if model.is_map and (dates := set(self.wrt) & set(self.schedule.switches)):
+        steps = builder.parameters.by_own_name(options.schedule or {}, "schedule")
+        self.schedule = declare_schedule(builder, steps)
+        self.wrt = declare_derivatives(builder, options.wrt or (), self.schedule)
+        if is_map and (dates := set(self.wrt) & set(self.schedule.switches)):
             raise InputError(f"{model.name} is a map, so {min(dates)} is a whole period and has no derivative.")
-        self.options |= {"wrt": self.wrt} if self.wrt else {}
+        self._declare_variables(builder)
+        super().__init__(builder)
+        self.batch = (_SADDLE_BATCH if model.jump else _BATCH) // self.cost_of_states
+        self.recorded = MappingProxyType(
+            {
+                "until": self.until,
+                "times": options.times,
+                "schedule": steps or None,
+                "rtol": self.rtol,
+                "atol": options.atol,
+                "solver": self.solver.name,
+                "max_steps": options.max_steps,
+                **({"wrt": self.wrt} if self.wrt else {}),
+            }
+        )
 
-        self.add_dimension("time", self.times, self.system.time_domain.unit, "t")
-        self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
-        for name, entry in self.quantities.items():
-            self.add(name, labelled(entry, ("time",), dtype=self.precision))
+    def _declare_variables(self, builder: AnalysisBuilder) -> None:
+        builder.add_dimension("time", self.times, builder.system.time_domain.unit, "t")
+        builder.add("outcome", Variable.category("where the path ends", Outcome, more=builder.system.equilibrium_names))
+        for name, entry in builder.quantities.items():
+            builder.add(name, labelled(entry, ("time",), dtype=self.precision))
             for suffix, prefix in _SUFFIXES.items():
-                self.add(name + suffix, labelled(entry, prefix=prefix, dtype=self.precision))
-        self.add("blowup_time", Variable("time at which the path blows up"))
-        self.add("exit_time", Variable("time at which the path leaves the model's domain"))
-        for parameter, name, suffix in product(self.wrt, self.quantities, ("", "_final")):
-            of = self.variables[name + suffix]
+                builder.add(name + suffix, labelled(entry, prefix=prefix, dtype=self.precision))
+        builder.add("blowup_time", Variable("time at which the path blows up"))
+        builder.add("exit_time", Variable("time at which the path leaves the model's domain"))
+        for parameter, name, suffix in product(self.wrt, builder.quantities, ("", "_final")):
+            of = builder.variables[name + suffix]
             variable = Variable(f"derivative of {of.description or name + suffix} in {parameter}", of.dims)
-            self.add_derivative(f"d{name}{suffix}_d{parameter}", variable, parameter)
+            builder.add_derivative(f"d{name}{suffix}_d{parameter}", variable, parameter)
 
     @property
     def needs_equilibria(self) -> bool:
@@ -88,10 +107,12 @@ class SimulateAnalysis(ModelAnalysis):
         on_host = self.model.jump or (self.wants("outcome") and not is_judged_in_kernel(self.system))
         return 4 * host_bytes(self.system) if on_host else 0
 
-    def chart(self, grid: Grid, devices: Sequence[Device]) -> Any:
+    @property
+    def _grid_of_atlas(self) -> Grid:
+        """Equations that change with time are held as they are at the end."""
         if self.system.depends_on_time and not self.model.jump:
-            grid = replace(grid, fixed=at_time(grid.fixed, self.until))
-        return super().chart(grid, devices)
+            return replace(self.grid, fixed=at_time(self.grid.fixed, self.until))
+        return self.grid
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         valid = self.schedule.is_valid(cells, self.system.time_domain)
@@ -114,10 +135,10 @@ class SimulateAnalysis(ModelAnalysis):
             final=self.system.positions(final),
             outcome=self.wants("outcome"),
             stopped=self.wants(*_STOPS),
-            atol=self.atol,
+            atol=self.options.atol,
             solver=self.solver,
-            max_steps=self.max_steps,
-            grid_size=math.prod(self.grid_shape),
+            max_steps=self.options.max_steps,
+            grid_size=self.grid.size,
             wrt=elements,
             differentiated=self.system.positions(differentiated),
             sensitivity_times=np.append(self.times if on_path else [], self.until),

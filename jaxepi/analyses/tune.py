@@ -2,28 +2,32 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from types import MappingProxyType
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from jaxepi.analyses import policy_diagrams
-from jaxepi.analyses.base import ModelAnalysis, Setup, labelled
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder, Setup, labelled
 from jaxepi.analyses.choices import MOST_SCANNED, Choices
 from jaxepi.analyses.declarations import declare_schedule, goal_of
 from jaxepi.analyses.limits import MAX_PEAK, declare_limits, declare_variables, limit_arrays, peak_limit, unmet
 from jaxepi.analyses.optimizers import optimizer_of
-from jaxepi.analyses.policy_diagrams import PathDiagram, Rivals
+from jaxepi.analyses.policy_diagrams import PATH_TIME, PathDiagram, Rivals
 from jaxepi.categories import Bound, Optimum, Reason, Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import Grid
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
-from jaxepi.inputs.sampling import describe_distribution, draw_sample
+from jaxepi.inputs.axes import Range
+from jaxepi.inputs.options import Steps
+from jaxepi.inputs.sampling import Distribution, describe_distribution, draw_sample
 from jaxepi.results.words import NOT_MET
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import Comparison, Equivalent, fits_one_kernel
+from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Limit
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
@@ -31,14 +35,21 @@ from jaxepi.solvers.policies.landscape import Landscape
 from jaxepi.solvers.policies.optimum import Constants, PolicyOptimiser, whole_values
 from jaxepi.solvers.policies.records import BestPolicy
 
-_DRAWS = 32
-_BATCH_VALUES, _SADDLE_BATCH_VALUES, _STEADY_BATCH_VALUES = 1 << 14, 1 << 11, 1 << 17
-"""How many values of the objective are a fair piece of work."""
+_BATCH_VALUES = 1 << 14
+"""How many values of an objective along a path are a fair piece of work."""
+_SADDLE_BATCH_VALUES = 1 << 11
+"""The same along a saddle path."""
+_STEADY_BATCH_VALUES = 1 << 17
+"""The same for an objective that needs no path."""
 _SCHEDULE_COST = 8
 """A schedule's search against the scan of constant policies."""
-_SCHEDULE_LANES, _FEW_CELLS_BATCH = 64, 4
+_SCHEDULE_LANES = 64
+"""The paths that a batch of schedules should have, to fill a kernel's lanes."""
+_FEW_CELLS_BATCH = 4
+"""The batch where schedules are found one by one."""
 _BYTES_PER_VALUE = 100
-_BRIEF_EFFORT = 64
+"""What the host holds of one value of the objective."""
+_BRIEF_EVALUATIONS = 64
 """Values in the first scan."""
 _BRIEF_SCHEDULE = 8000
 """Entries in the Hessians of all pieces."""
@@ -62,174 +73,193 @@ def _only(where: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.where(where.reshape(-1, *(1,) * (values.ndim - 1)), values, np.nan)
 
 
+@dataclass(frozen=True)
+class TuneOptions:
+    policy: Mapping[str, Range] | None
+    objective: str | None
+    pieces: Sequence[float] | None
+    require_stable: bool
+    max_peak: float | None
+    uncertain: Mapping[str, Distribution] | None
+    draws: int
+    tail: float
+    optimizer: object
+    iterations: int
+    scan: int | None
+    diagram: bool | None
+    schedule: Mapping[str, Steps] | None
+    limits: Mapping[str, float] | None
+
+
 class TuneAnalysis(ModelAnalysis):
-    def __init__(
-        self,
-        setup: Setup,
-        policy: Mapping[str, tuple[float, float]] | None = None,
-        objective: str | None = None,
-        pieces: Sequence[float] | None = None,
-        schedule: Mapping[str, Any] | None = None,
-        require_stable: bool = False,
-        max_peak: float | None = None,
-        limits: Mapping[str, float] | None = None,
-        uncertain: Mapping[str, Any] | None = None,
-        draws: int | None = None,
-        tail: float | None = None,
-        optimizer: Any = None,
-        iterations: int = 2000,
-        scan: int | None = None,
-        diagram: bool | None = None,
-    ) -> None:
-        super().__init__(setup)
-        if not policy:
-            example = next(iter(self.model.policies), "NAME")
+    _previewed: _Optimised | None = None
+    """The preview's solution, if that was of the only cell."""
+
+    def __init__(self, setup: Setup, options: TuneOptions) -> None:
+        builder, shared, pieces = AnalysisBuilder(setup), setup.shared, options.pieces
+        if not options.policy:
+            example = next(iter(builder.model.policies), "NAME")
             raise InputError(f"tune needs a policy with its bounds, such as {example}=0:1.")
-        if pieces and schedule:
+        if pieces and options.schedule:
             raise InputError("Give pieces or schedule, not both. With pieces, every level of the policies is chosen.")
-        if require_stable:
-            self.refuse_time("require_stable")
-        self.pieces, self.require_stable, self.max_peak, self.tail = pieces, require_stable, max_peak, tail or 1.0
-        steps = self.by_parameter(schedule or {}, "schedule")
-        self.choices = Choices(self, policy, declare_schedule(self, steps), pieces)
+        if options.require_stable:
+            builder.refuse_time("require_stable")
+        self.options, self.pieces = options, pieces
+        steps = builder.parameters.by_own_name(options.schedule or {}, "schedule")
+        self.choices = Choices(builder, options.policy, declare_schedule(builder, steps), pieces)
         self.policies, self.ranges = self.choices.policies, self.choices.ranges
-        self.limits = declare_limits(self, limits or {})
-        distributions = self.by_parameter(uncertain or {}, "uncertain")
-        if not distributions and (draws or tail):
-            raise InputError(f"{'draws' if draws else 'tail'} needs uncertain, which names the parameters to draw.")
-        self.draws = self._draw(distributions, draws or _DRAWS, setup.seed)
-        self._declare_goal(objective, self.choices.schedule)
-        self.stepwise, self.whole_dates = stepwise_policies(self.goal, () if pieces else tuple(self.ranges))
-        custom = None if optimizer is None else optimizer_of(optimizer, len(self.ranges) * len(pieces or [0]))
-        self.optimiser = PolicyOptimiser(self.choices.scan(scan, self.whole_dates), iterations, custom)
-        self._size_work()
-        self.options = {
-            "policy": self.policies,
-            "objective": self.goal.name,
-            "pieces": pieces,
-            "require_stable": require_stable,
-            "max_peak": max_peak,
-            "draws": draws,
-            "tail": tail,
-            "iterations": iterations,
-            "scan": self.optimiser.scan.per_axis,
-            "uncertain": {name: describe_distribution(each) for name, each in distributions.items()} or None,
-            "optimizer": custom and custom.label,
-            "diagram": not setup.has_grid if diagram is None else diagram,
-        }
+        self.limits = MappingProxyType(declare_limits(builder, options.limits or {}))
+        distributions = builder.parameters.by_own_name(options.uncertain or {}, "uncertain")
+        if not distributions and (unused := [name for name in ("draws", "tail") if name in shared.explicit]):
+            raise InputError(f"{unused[0]} needs uncertain, which names the parameters to draw.")
+        self.draws = self._draw(builder, distributions)
+        switches = self.choices.schedule.switches
+        self.free_dates = tuple(name for name in switches if name in self.ranges or name in self.draws)
+        goal = self._goal(builder)
+        self.stepwise, self.whole_dates = stepwise_policies(goal, () if pieces else tuple(self.ranges))
+        size = len(self.ranges) * len(pieces or [0])
+        custom = None if options.optimizer is None else optimizer_of(options.optimizer, size)
+        scan = self.choices.scan(options.scan, self.whole_dates)
+        self.n_evaluations = self._count_evaluations(builder.model.name, scan.size)
+        """Roughly how many values of the objective a cell costs."""
+        diagram = not shared.has_grid if options.diagram is None else options.diagram
+        self._declare_variables(builder, goal)
+        self.diagram = self._declare_diagrams(builder, goal) if diagram else None
+        super().__init__(builder)
+        self.goal = replace(goal, system=self.system)
+        has_few_cells = bool(pieces) and self.grid.size <= _FEW_CELLS
+        self.optimiser = PolicyOptimiser(scan, options.iterations, custom, has_few_cells=has_few_cells)
+        self._size_work(has_few_cells)
         added = {"schedule": steps, "limits": {limit.name: level for limit, level in self.limits.items()}}
-        self.options |= {name: given for name, given in added.items() if given}
-        self.own_reasons = tuple(limit.parameter + NOT_MET for limit in self.limits)
-        self._previewed: _Optimised | None = None
-        self._declare_variables()
-
-    def _draw(self, distributions: Mapping[str, Any], count: int, seed: int) -> dict[str, np.ndarray]:
-        draws = draw_sample(distributions, count, seed) if distributions else {}
-        for name, values in draws.items():
-            if name in self.controlled:
-                raise InputError(f"The parameter {name!r} is in both {self.controlled[name]} and uncertain.")
-            if name in (limit.parameter for limit in self.limits):
-                raise InputError(f"{name} cannot be uncertain, since a limit holds in every draw. Vary it instead.")
-            if self.model.is_map and name in self.choices.schedule.switches:
-                raise InputError(f"{self.model.name} is a map, so its dates are whole periods and cannot be uncertain.")
-            if not (domain := self.parameters[name].interval).contains(values).all():
-                raise InputError(f"The distribution of {name!r} in uncertain reaches outside its domain {domain}.")
-            self.controlled[name] = "uncertain"
-        return draws
-
-    def _declare_goal(self, objective: str | None, timetable: Schedule) -> None:
-        goal, limited = goal_of(self, objective, timetable), list[Limit](self.limits)
-        if self.max_peak is not None:
-            if not (self.model.prevalence and goal.follows_path):
-                raise InputError("max_peak needs a discounted objective, and a model that names its prevalence.")
-            limited.append(peak_limit(self))
-        if limited and not goal.follows_path:
-            raise InputError(f"limits apply to a path, and {goal.name!r} has neither a discount nor a horizon.")
-        is_free = [name in self.ranges or name in self.draws for name in timetable.switches]
-        ordered = tuple(k for k in range(len(is_free) - 1) if is_free[k] or is_free[k + 1])
-        self.free_dates = [name for name, free in zip(timetable.switches, is_free, strict=True) if free]
-        self.goal = replace(
-            goal, schedule=replace(timetable, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered
+        self.recorded = MappingProxyType(
+            {
+                "policy": self.policies,
+                "objective": goal.name,
+                "pieces": pieces,
+                "require_stable": options.require_stable,
+                "max_peak": options.max_peak,
+                "draws": options.draws if "draws" in shared.explicit else None,
+                "tail": options.tail if "tail" in shared.explicit else None,
+                "iterations": options.iterations,
+                "scan": scan.per_axis,
+                "uncertain": {name: describe_distribution(each) for name, each in distributions.items()} or None,
+                "optimizer": custom and custom.label,
+                "diagram": diagram,
+                **{name: given for name, given in added.items() if given},
+            }
         )
 
-    def _size_work(self) -> None:
-        dates = math.prod(len(whole_values(self.ranges[name])) for name in self.whole_dates)
-        if not 0 < dates * self.optimiser.scan.size <= MOST_SCANNED:
+    def _draw(self, builder: AnalysisBuilder, distributions: Mapping[str, Distribution]) -> dict[str, np.ndarray]:
+        count, seed = self.options.draws, builder.setup.shared.seed
+        draws = draw_sample(distributions, count, seed) if distributions else {}
+        for name, values in draws.items():
+            if name in builder.controlled:
+                raise InputError(f"The parameter {name!r} is in both {builder.controlled[name]} and uncertain.")
+            if name in (limit.parameter for limit in self.limits):
+                raise InputError(f"{name} cannot be uncertain, since a limit holds in every draw. Vary it instead.")
+            if builder.system.time_domain.is_discrete and name in self.choices.schedule.switches:
+                raise InputError(
+                    f"{builder.model.name} is a map, so its dates are whole periods and cannot be uncertain."
+                )
+            if not (domain := builder.parameters[name].interval).contains(values).all():
+                raise InputError(f"The distribution of {name!r} in uncertain reaches outside its domain {domain}.")
+            builder.controlled[name] = "uncertain"
+        return draws
+
+    def _goal(self, builder: AnalysisBuilder) -> Goal:
+        timetable = self.choices.schedule
+        goal, limited = goal_of(builder, self.options.objective, timetable), list[Limit](self.limits)
+        if self.options.max_peak is not None:
+            if not (builder.model.prevalence and goal.follows_path):
+                raise InputError("max_peak needs a discounted objective, and a model that names its prevalence.")
+            limited.append(peak_limit(builder))
+        if limited and not goal.follows_path:
+            raise InputError(f"limits apply to a path, and {goal.name!r} has neither a discount nor a horizon.")
+        is_free = [name in self.free_dates for name in timetable.switches]
+        ordered = tuple(k for k in range(len(is_free) - 1) if is_free[k] or is_free[k + 1])
+        return replace(goal, schedule=replace(timetable, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered)
+
+    def _count_evaluations(self, model: str, scanned: int) -> int:
+        points = scanned * math.prod(len(whole_values(self.ranges[name])) for name in self.whole_dates)
+        if not 0 < points <= MOST_SCANNED:
             raise InputError(
-                f"{self.model.name} is a map, so every whole value of {' and '.join(self.whole_dates)} is tried. "
-                f"That makes {dates * self.optimiser.scan.size:,} points, and 1 to {MOST_SCANNED:,} are allowed."
+                f"{model} is a map, so every whole value of {' and '.join(self.whole_dates)} is tried. "
+                f"That makes {points:,} points, and 1 to {MOST_SCANNED:,} are allowed."
             )
-        self.effort = dates * self.optimiser.scan.size * self.n_draws * (_SCHEDULE_COST if self.pieces else 1)
+        return points * self.n_draws * (_SCHEDULE_COST if self.pieces else 1)
+
+    def _size_work(self, has_few_cells: bool) -> None:
         of_paths = _SADDLE_BATCH_VALUES if self.model.jump else _BATCH_VALUES
-        self.batch = max(1, (of_paths if self.goal.follows_path else _STEADY_BATCH_VALUES) // self.effort)
+        self.batch = max(1, (of_paths if self.goal.follows_path else _STEADY_BATCH_VALUES) // self.n_evaluations)
         if self.pieces and not self.model.jump:
             entries = len(self.pieces) * self.n_draws * (len(self.system.states) + len(self.ranges)) ** 2
             self.batch = max(self.batch, _SCHEDULE_LANES // self.n_draws)
-            self.is_brief = max(entries, self.effort) <= _BRIEF_SCHEDULE
+            self.is_brief = max(entries, self.n_evaluations) <= _BRIEF_SCHEDULE
         else:
-            self.is_brief &= self.effort <= _BRIEF_EFFORT
+            self.is_brief &= self.n_evaluations <= _BRIEF_EVALUATIONS
+        if has_few_cells:
+            self.batch = min(self.batch, _FEW_CELLS_BATCH)
 
     @property
     def n_draws(self) -> int:
         return max(map(len, self.draws.values()), default=1)
 
-    def _declare_variables(self) -> None:
+    def _declare_variables(self, builder: AnalysisBuilder, goal: Goal) -> None:
         each = ("piece",) if self.pieces else ()
-        self.add_dimension("piece", self.pieces or (), "start of the piece", "t")
+        builder.add_dimension("piece", self.pieces or (), "start of the piece", "t")
         for name in self.policies:
-            self.add(name, variable := labelled(self.parameters[name], each, "optimal "))
-            self.add(f"{name}_bound", Variable.category(f"the bound at which {name} lies", Bound, variable.dims))
-        self.add("welfare", Variable(f"welfare at the optimum ({self.goal.name})", symbol="W"))
-        self.add("optimum", Variable.category("whether the whole range was searched", Optimum))
-        self.add("residual", Variable("estimated distance from the optimum, in the policy's units"))
-        self.add("at_bound", Variable("whether any bound binds", dtype="bool"))
-        self.add("baseline_welfare", Variable("welfare of doing nothing"))
-        self.add("gain", Variable("welfare over that of doing nothing"))
-        if self.goal.objective.equivalent:
-            self.add("consumption_equivalent", Variable("gain as a share of consumption"))
+            builder.add(name, variable := labelled(builder.parameters[name], each, "optimal "))
+            builder.add(f"{name}_bound", Variable.category(f"the bound at which {name} lies", Bound, variable.dims))
+        builder.add("welfare", Variable(f"welfare at the optimum ({goal.name})", symbol="W"))
+        builder.add("optimum", Variable.category("whether the whole range was searched", Optimum))
+        builder.add("residual", Variable("estimated distance from the optimum, in the policy's units"))
+        builder.add("at_bound", Variable("whether any bound binds", dtype="bool"))
+        builder.add("baseline_welfare", Variable("welfare of doing nothing"))
+        builder.add("gain", Variable("welfare over that of doing nothing"))
+        if goal.objective.equivalent:
+            builder.add("consumption_equivalent", Variable("gain as a share of consumption"))
         if self.pieces:
-            self.add("constant_welfare", Variable("welfare of the best constant policy"))
-        if self.max_peak is not None:
-            self.add("peak", Variable("peak prevalence"))
+            builder.add("constant_welfare", Variable("welfare of the best constant policy"))
+        if self.options.max_peak is not None:
+            builder.add("peak", Variable("peak prevalence"))
         for name in self.policies if self.pieces else ():
-            self.add(f"constant_{name}", labelled(self.parameters[name], prefix="best constant "))
+            builder.add(f"constant_{name}", labelled(builder.parameters[name], prefix="best constant "))
         for limit in self.limits:
-            declare_variables(self, limit)
-        self.diagram = None
-        if self.options["diagram"] and self.goal.schedule.names:
-            self.diagram = PathDiagram(self, self.goal, ("optimal", *["constant"] * bool(self.pieces), "baseline"))
-        if self.options["diagram"] and not self.pieces and len(self.ranges) <= 2 and self.ranges == self.policies:
-            policy_diagrams.declare_curves(self, self.ranges, self.goal.name, self.whole_dates)
+            declare_variables(builder, limit)
+        builder.own_reasons = tuple(limit.parameter + NOT_MET for limit in self.limits)
 
-    def lay_out(self, grid: Grid) -> None:
-        super().lay_out(grid)
-        if self.pieces and grid.size <= _FEW_CELLS:
-            self.optimiser = replace(self.optimiser, has_few_cells=True)
-            self.batch = min(self.batch, _FEW_CELLS_BATCH)
+    def _declare_diagrams(self, builder: AnalysisBuilder, goal: Goal) -> PathDiagram | None:
+        rivals = ("optimal", *["constant"] * bool(self.pieces), "baseline")
+        paths = PathDiagram(builder, goal, rivals) if goal.schedule.names else None
+        if not self.pieces and len(self.ranges) <= 2 and self.ranges == self.policies:
+            policy_diagrams.declare_curves(builder, self.ranges, goal.name, self.whole_dates)
+        return paths
 
     @property
     def working_bytes(self) -> int:
         """The scan's values, the equilibria behind each where the host needs those, and a schedule's search."""
-        on_host = self.require_stable or not fits_one_kernel(self.goal)
+        on_host = self.options.require_stable or not fits_one_kernel(self.goal)
         per_piece = _BYTES_PER_VALUE * self.n_draws * (len(self.system.states) + 4) * len(self.ranges)
         per_value = _BYTES_PER_VALUE + 4 * host_bytes(self.system) * on_host
-        return self.effort * per_value + len(self.pieces or ()) * per_piece
+        return self.n_evaluations * per_value + len(self.pieces or ()) * per_piece
 
     @property
     def needs_preview(self) -> bool:
         return self.diagram is not None and self.wants(*self.diagram.names)
 
-    def preview(self, grid: Grid, device: Device) -> None:
+    def previewed(self, device: Device) -> Self:
         """How long the figure's time axis must be is known only from the optimum."""
         assert self.diagram
-        cells = grid.draw(min(grid.size, _PREVIEWED))
+        cells = self.grid.draw(min(self.grid.size, _PREVIEWED))
         cells = cells.take(np.flatnonzero(self._is_valid(cells)))
-        if cells.count:
-            solution = self._optimise(cells, device)
-            self.diagram.fit_time(self._rivals(solution), device)
-            self._previewed = solution if grid.size == 1 else None
+        if not cells.count:
+            return self
+        solution = self._optimise(cells, device)
+        times = self.diagram.times_for(self.goal, self._rivals(solution), device)
+        coords = MappingProxyType({**self.coords, PATH_TIME: (times, self.coords[PATH_TIME][1])})
+        return self._replace(coords=coords, _previewed=solution if self.grid.size == 1 else None)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A solution holds its device, which stays with this process."""
         return {**vars(self), "_previewed": None}
 
@@ -242,10 +272,12 @@ class TuneAnalysis(ModelAnalysis):
         )
 
     def _optimise(self, cells: Cells, device: Device) -> _Optimised:
-        if self.max_peak is not None:
-            cells = replace(cells, fixed={**cells.fixed, MAX_PEAK: self.max_peak})
+        if self.options.max_peak is not None:
+            cells = replace(cells, fixed={**cells.fixed, MAX_PEAK: self.options.max_peak})
         domains = {name: self.parameters[name].interval for name in self.ranges}
-        whole = Landscape(self.goal, cells, device, self.ranges, domains, self.draws, self.tail, self.require_stable)
+        whole = Landscape(
+            self.goal, cells, device, self.ranges, domains, self.draws, self.options.tail, self.options.require_stable
+        )
         landscape = whole
         if self.pieces:
             landscape = replace(
@@ -294,14 +326,12 @@ class TuneAnalysis(ModelAnalysis):
         if self.wants("baseline_welfare", "gain", "consumption_equivalent"):
             arrays |= self._gains(landscape, arrays["welfare"])
         if self.wants("curve_welfare", "curve_allowed"):
-            arrays |= policy_diagrams.curves(self, landscape)
+            arrays |= policy_diagrams.curves(self.coords, landscape)
         if self.diagram and self.needs_preview:
             exists = {"optimal": found, "constant": has_constant, "baseline": np.ones_like(found)}
             for rival, cells in self._rivals(solution).items():
-                arrays |= {
-                    name: _only(exists[rival], x)
-                    for name, x in self.diagram.paths(rival, cells, landscape.device).items()
-                }
+                paths = self.diagram.paths(self.goal, rival, cells, landscape.device, self.coords[PATH_TIME][0])
+                arrays |= {name: _only(exists[rival], x) for name, x in paths.items()}
         return arrays
 
     def _reasons(self, solution: _Optimised) -> np.ndarray:

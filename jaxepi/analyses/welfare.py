@@ -1,43 +1,59 @@
 """The verb `welfare`: an objective in every cell, and its gradient."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass, replace
+from types import MappingProxyType
 
-from jaxepi.analyses.base import ModelAnalysis, Setup
+from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder, Setup
 from jaxepi.analyses.declarations import declare_derivatives, declare_schedule, goal_of
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.inputs.options import Steps
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import evaluate
 
-_BATCH, _SADDLE_BATCH, _STEADY_BATCH = 2048, 128, 1 << 14
+_BATCH = 2048
+"""Cells with a path that are a fair piece of work."""
+_SADDLE_BATCH = 128
+"""The same with a saddle path."""
+_STEADY_BATCH = 1 << 14
+"""The same for an objective that needs no path."""
 _MANY_STATES_COST = 32
-_PIECES_PER_PATH, _LEAST_SCHEDULED_BATCH = 16, 256
-"""So many pieces cost as much again as the path. A batch shrinks for them, but still fills its lanes."""
+"""Of a cell with many states, against one with a few."""
+_PIECES_PER_PATH = 16
+"""So many pieces of a schedule cost as much again as the path."""
+_LEAST_SCHEDULED_BATCH = 256
+"""A batch shrinks for those pieces, but still fills its lanes."""
+
+
+@dataclass(frozen=True)
+class WelfareOptions:
+    objective: str | None
+    wrt: Sequence[str] | None
+    schedule: Mapping[str, Steps] | None
 
 
 class WelfareAnalysis(ModelAnalysis):
-    def __init__(
-        self,
-        setup: Setup,
-        objective: str | None = None,
-        wrt: Sequence[str] = (),
-        schedule: Mapping[str, Any] | None = None,
-    ) -> None:
-        super().__init__(setup)
-        steps = self.by_parameter(schedule or {}, "schedule")
-        self.goal = goal = goal_of(self, objective, declare_schedule(self, steps))
-        self.wrt = declare_derivatives(self, wrt, goal.schedule)
-        self.options = {"objective": goal.name, "wrt": self.wrt, "schedule": steps or None}
-        self.batch = self._fair_batch()
-        self.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
+    def __init__(self, setup: Setup, options: WelfareOptions) -> None:
+        builder = AnalysisBuilder(setup)
+        steps = builder.parameters.by_own_name(options.schedule or {}, "schedule")
+        goal = goal_of(builder, options.objective, declare_schedule(builder, steps))
+        self.wrt = declare_derivatives(builder, options.wrt or (), goal.schedule)
+        builder.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
         for name in self.wrt:
-            self.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
-        if goal.follows_path and self.model.jump:
-            self.add("outcome", Variable.category("where the path ends", Outcome, more=self.system.equilibrium_names))
+            builder.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
+        if goal.follows_path and builder.model.jump:
+            builder.add(
+                "outcome", Variable.category("where the path ends", Outcome, more=setup.system.equilibrium_names)
+            )
+        super().__init__(builder)
+        self.goal = replace(goal, system=self.system)
+        self.batch = self._fair_batch()
+        self.recorded = MappingProxyType({"objective": goal.name, "wrt": self.wrt, "schedule": steps or None})
 
     def _fair_batch(self) -> int:
         batch = (_SADDLE_BATCH if self.model.jump else _BATCH) if self.goal.follows_path else _STEADY_BATCH

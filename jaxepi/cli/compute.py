@@ -4,14 +4,14 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from jaxepi.errors import InputError
-from jaxepi.inputs.options import SHARED, Option, anything, boolean, by_name, parse, text
+from jaxepi.inputs.options import SHARED, Option, ParsedOptions, anything, boolean, by_name, parse, text
 from jaxepi.logs import log
-from jaxepi.verbs import VERBS, options_of
+from jaxepi.verbs import OPTIONS, VERBS, prepare, study_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +24,7 @@ _FIGURE = {
     "select": Option(by_name(anything), "Cut a dimension at this value.", "NAME=VALUE", repeats=True),
 }
 _MOST_ROWS = 60
+"""Of a table that is printed."""
 
 
 def _flags(options: Mapping[str, Option]) -> list[click.Parameter]:
@@ -32,10 +33,10 @@ def _flags(options: Mapping[str, Option]) -> list[click.Parameter]:
         flag = "--" + name.replace("_", "-")
         if option.parse is boolean:
             negation = f"/--no-{flag[2:]}" if name in ("progress", "diagram") else ""
-            flags.append(click.Option([flag + negation], is_flag=True, default=None, help=option.help))
+            flags.append(click.Option([flag + negation], is_flag=True, default=None, help=option.description))
         else:
             names = ["-o", flag] if name == "out" else [flag]
-            flags.append(click.Option(names, metavar=option.metavar, multiple=option.repeats, help=option.help))
+            flags.append(click.Option(names, metavar=option.metavar, multiple=option.repeats, help=option.description))
     return flags
 
 
@@ -47,11 +48,11 @@ def _common() -> list[click.Parameter]:
     ]
 
 
-def _given(flags: Mapping[str, Any]) -> dict[str, Any]:
+def _given(flags: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in flags.items() if value is not None and value != ()}
 
 
-def _figure_options(flags: dict[str, Any], figure: str | None) -> dict[str, Any]:
+def _figure_options(flags: dict[str, object], figure: str | None) -> ParsedOptions:
     """They are taken out of the `flags`."""
     options = parse(_given({name: flags.pop(name) for name in _FIGURE}), _FIGURE, "plot")
     if options and not figure:
@@ -77,15 +78,13 @@ def _talking() -> Iterator[None]:
 
 
 def verb_command(verb: str) -> click.Command:
-    def callback(model: str, figure: str | None, dry_run: bool, **flags: Any) -> None:
-        from jaxepi.requests.study import Study
-
+    def callback(model: str, figure: str | None, dry_run: bool, **flags: object) -> None:
         with _talking():
             figure_options = _figure_options(flags, figure)
-            _carry_out(Study(verb, model, _given(flags), options_of(verb)), figure, figure_options, dry_run)
+            _carry_out(study_of(verb, model, _given(flags)), figure, figure_options, dry_run)
 
     summary = (VERBS[verb].__doc__ or "").split("\n")[0]
-    parameters = [click.Argument(["model"]), *_flags(options_of(verb)), *_common()]
+    parameters = [click.Argument(["model"]), *_flags(OPTIONS[verb] | SHARED), *_common()]
     help_text = f"{summary}\n\nMODEL is a name from `jaxepi models`, or file.py:name."
     return click.Command(verb, callback=callback, params=parameters, help=help_text)
 
@@ -93,10 +92,8 @@ def verb_command(verb: str) -> click.Command:
 @click.command(params=[*_flags(SHARED), *_common()])
 @click.argument("source", metavar="SWEEP|RESULT")
 @click.option("--model", metavar="FILE.py:NAME", help="Your own model, which a result never brings with it.")
-def run(source: str, model: str | None, figure: str | None, dry_run: bool, **flags: Any) -> None:
+def run(source: str, model: str | None, figure: str | None, dry_run: bool, **flags: object) -> None:
     """Run a sweep file, or repeat the request stored in a result. Flags replace what it says."""
-    from jaxepi.verbs import prepare
-
     with _talking():
         figure_options = _figure_options(flags, figure)
         study, written = prepare(source, model, _given(flags))
@@ -111,7 +108,7 @@ def run(source: str, model: str | None, figure: str | None, dry_run: bool, **fla
 @click.option("-o", "--out", metavar="PATH", help="A .png, .pdf or .svg file. Default: the result's name with .png.")
 @click.option("--model", metavar="FILE.py:NAME", help="Your own model, for the nullclines of a phase portrait.")
 @click.option("--overwrite", is_flag=True, help="Replace an existing figure.")
-def plot(result: str, out: str | None, model: str | None, overwrite: bool, **flags: Any) -> None:
+def plot(result: str, out: str | None, model: str | None, overwrite: bool, **flags: object) -> None:
     """Draw a stored result."""
     from jaxepi import figures
 
@@ -122,13 +119,13 @@ def plot(result: str, out: str | None, model: str | None, overwrite: bool, **fla
     click.echo(f"Wrote {out}")
 
 
-def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, Any], dry_run: bool) -> None:
+def _carry_out(study: "Study", figure: str | None, figure_options: ParsedOptions, dry_run: bool) -> None:
     from jaxepi.inputs.names import resolve
     from jaxepi.results.locations import FIGURE_SUFFIXES, Location
     from jaxepi.results.summaries import summary
 
     if figure:
-        Location.of(figure).check_writable(FIGURE_SUFFIXES, study.overwrite)
+        Location.of(figure).check_writable(FIGURE_SUFFIXES, study.shared.overwrite)
     if "variable" in figure_options:
         resolve(figure_options["variable"], dict.fromkeys(study.analysis.variables), "variable")
     if dry_run:
@@ -140,11 +137,11 @@ def _carry_out(study: "Study", figure: str | None, figure_options: Mapping[str, 
     if not study.destination:
         _show(result)
     click.echo(summary(result))
-    click.echo(f"Took {seconds:.1f} s." + (f" Wrote {study.options['out']}" if study.destination else ""))
+    click.echo(f"Took {seconds:.1f} s." + (f" Wrote {study.shared.out}" if study.destination else ""))
     if figure:
         from jaxepi.figures import plot
 
-        plot(result, out=figure, overwrite=study.overwrite, model=study.model, **figure_options)
+        plot(result, out=figure, overwrite=study.shared.overwrite, model=study.model, **figure_options)
         click.echo(f"Wrote {figure}")
 
 

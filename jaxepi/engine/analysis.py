@@ -1,7 +1,7 @@
 """What the engine asks of an analysis."""
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 
@@ -10,18 +10,18 @@ import numpy as np
 from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
-from jaxepi.engine.variables import Arrays, Variable
+from jaxepi.engine.frozen import Frozen
+from jaxepi.engine.variables import Arrays, Coordinate, Variable
 
 
-class Analysis(ABC):
+class Analysis(Frozen):
     """A verb's computation: it describes its outputs, and fills them for a batch by running kernels on a device."""
 
     batch: int
     """How many cells are a fair piece of work for one CPU core."""
-    variables: dict[str, Variable]
-    coords: dict[str, tuple[np.ndarray, Variable]]
-
-    given: Mapping[str, tuple[np.ndarray, Variable]] = MappingProxyType({})
+    variables: Mapping[str, Variable]
+    coords: Mapping[str, Coordinate]
+    given: Mapping[str, Coordinate] = MappingProxyType({})
     """Inputs that a result holds as coordinates. Their `dims` include those of the grid that they have."""
 
     is_brief: bool = False

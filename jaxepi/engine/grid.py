@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxepi.engine.cells import Cells, Column, Lattice
-from jaxepi.engine.variables import Variable
+from jaxepi.engine.variables import Attributes, Variable
 from jaxepi.numerics import GOLDEN, AnyArray
 
 Region = tuple[slice, ...]
@@ -51,8 +51,8 @@ class Grid:
         return math.prod(self.shape)
 
     @property
-    def coords(self) -> dict[str, tuple[str, np.ndarray, dict[str, str]]]:
-        coords: dict[str, tuple[str, np.ndarray, dict[str, str]]] = {}
+    def coords(self) -> dict[str, tuple[str, np.ndarray, Attributes]]:
+        coords: dict[str, tuple[str, np.ndarray, Attributes]] = {}
         for axis in self.axes:
             if axis.name not in axis.columns:
                 coords[axis.name] = (axis.name, np.arange(len(axis)), {})

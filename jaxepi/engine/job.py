@@ -1,10 +1,10 @@
 """An analysis on a grid: the unit that threads and workers compute chunk by chunk."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -45,7 +45,7 @@ class Sink(Protocol):
 class Job:
     analysis: Analysis
     grid: Grid
-    attrs: dict[str, Any]
+    attrs: Mapping[str, str | int]
 
     @property
     def nbytes(self) -> int:

@@ -1,7 +1,6 @@
 """How an output is described."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from jaxepi.categories import Category, Status
 
 Arrays = dict[str, np.ndarray]
 """Results by variable, with the cells on the first axis."""
+Attributes = dict[str, str | np.ndarray]
+"""Those of a variable or coordinate in a dataset."""
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Variable:
         return np.nan if self.dtype.startswith("float") else 0
 
     @property
-    def attrs(self) -> dict[str, Any]:
-        attrs: dict[str, Any] = {"long_name": self.description} if self.description else {}
+    def attrs(self) -> Attributes:
+        attrs: Attributes = {"long_name": self.description} if self.description else {}
         if self.symbol:
             attrs["symbol"] = self.symbol
         if self.words:
@@ -44,4 +45,6 @@ class Variable:
         return attrs | dict(self.notes)
 
 
+Coordinate = tuple[np.ndarray, Variable]
+"""The labels along a dimension, and their description."""
 STATUS = Variable.category("whether the cell was computed", Status)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import resolve, resolve_keys
@@ -13,14 +13,17 @@ from jaxepi.logs import log
 if TYPE_CHECKING:
     import numpy as np
 
+Range = tuple[float, float]
+"""Its low and its high end."""
 MAX_AXIS = 100_000_000
+"""Values. More would not fit in memory."""
 _LEAST_NUM = 5
 """A smaller third number is more likely a value than a count."""
 _MOST_LISTED = 1000
 """In a record of the request. The values of a longer axis are read back from the result's coordinate."""
 
 
-def axis(value: Any, what: str, most: int = MAX_AXIS) -> "np.ndarray":
+def axis(value: object, what: str, most: int = MAX_AXIS) -> "np.ndarray":
     """From numbers, 'a,b,c', 'start:stop:num', 'start:stop:num:log', or a table with these keys."""
     import numpy as np
 
@@ -59,7 +62,7 @@ def _check_length(length: int, what: str, most: int) -> None:
         raise InputError(f"{what} has {length:,} values, too large for memory. It takes up to {most:,}.")
 
 
-def _from_text(text: str, what: str) -> Any:
+def _from_text(text: str, what: str) -> dict[str, str] | list[str]:
     if ":" in text:
         parts = text.split(":")
         if len(parts) not in (3, 4):
@@ -77,7 +80,7 @@ def _from_text(text: str, what: str) -> Any:
     return items
 
 
-def _spaced(table: Mapping[str, Any], what: str, most: int) -> "np.ndarray":
+def _spaced(table: Mapping[str, object], what: str, most: int) -> "np.ndarray":
     import numpy as np
 
     given = resolve_keys(table, dict.fromkeys(("start", "stop", "num", "scale")), "key", f"in {what}")
@@ -97,7 +100,7 @@ def _spaced(table: Mapping[str, Any], what: str, most: int) -> "np.ndarray":
     return np.geomspace(start, stop, num)
 
 
-def describe_axis(values: "np.ndarray") -> Any:
+def describe_axis(values: "np.ndarray") -> Mapping[str, object] | list[float] | str:
     """An axis in the notation of a sweep file. A long irregular one stays in the result's coordinate alone."""
     import numpy as np
 
@@ -110,7 +113,7 @@ def describe_axis(values: "np.ndarray") -> Any:
     return values.tolist() if len(values) <= _MOST_LISTED else "coordinate"
 
 
-def span(value: Any, what: str) -> tuple[float, float]:
+def span(value: object, what: str) -> Range:
     """From (low, high), 'low:high', or a table with these keys."""
     if isinstance(value, Mapping):
         given = resolve_keys(value, dict.fromkeys(("low", "high", "start", "stop")), "key", f"in {what}")

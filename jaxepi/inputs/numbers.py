@@ -5,7 +5,6 @@ import re
 import unicodedata
 from decimal import Decimal
 from numbers import Real
-from typing import Any
 
 from jaxepi.errors import InputError
 
@@ -37,7 +36,7 @@ def from_text(text: str) -> float | None:
     return None
 
 
-def number(value: Any, what: str) -> float:
+def number(value: object, what: str) -> float:
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     result = from_text(value) if isinstance(value, str) else None
@@ -49,21 +48,21 @@ def number(value: Any, what: str) -> float:
     return result
 
 
-def positive(value: Any, what: str) -> float:
+def positive(value: object, what: str) -> float:
     result = number(value, what)
     if not 0 < result < math.inf:
         raise InputError(f"{what} must be positive and finite; got {result:g}.")
     return result
 
 
-def non_negative(value: Any, what: str) -> float:
+def non_negative(value: object, what: str) -> float:
     result = number(value, what)
     if not 0 <= result < math.inf:
         raise InputError(f"{what} must be 0 or more, and finite; got {result:g}.")
     return result
 
 
-def whole(value: Any, what: str, least: int = 0) -> int:
+def whole(value: object, what: str, least: int = 0) -> int:
     if isinstance(value, str) and re.fullmatch(r"[1-9][0-9]{0,2}\.[0-9]{3}", tidy(value)):
         raise InputError(f"{what} is {value!r}, whose point may separate thousands. Write it without one.")
     result = number(value, what)
@@ -72,10 +71,10 @@ def whole(value: Any, what: str, least: int = 0) -> int:
     return value if isinstance(value, int) else int(result)
 
 
-def count(value: Any, what: str) -> int:
+def count(value: object, what: str) -> int:
     return whole(value, what, 1)
 
 
-def shortened(value: Any) -> str:
+def shortened(value: object) -> str:
     text = " ".join(repr(value).split())
     return text if len(text) <= _MOST_QUOTED else text[: _MOST_QUOTED - 3] + "..."

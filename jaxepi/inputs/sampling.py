@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Protocol, TypedDict, runtime_checkable
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import span
@@ -12,8 +12,10 @@ from jaxepi.inputs.numbers import number, tidy
 
 if TYPE_CHECKING:
     import numpy as np
+    from scipy.stats import rv_continuous
 
 MAX_SAMPLES = 1 << 24
+"""Points that one request may draw."""
 _ARGUMENTS = {
     "uniform": ("low", "high"),
     "loguniform": ("low", "high"),
@@ -22,13 +24,43 @@ _ARGUMENTS = {
     "beta": ("a", "b"),
     "triangular": ("low", "mode", "high"),
 }
+"""Of each distribution that can be named."""
 _LEAST_QUANTILE = 2.0**-40
 """One of exactly 0 would be minus infinity."""
 
 
-def distribution(value: Any, what: str) -> Any:
+@runtime_checkable
+class HasQuantiles(Protocol):
+    """As SciPy's distributions have."""
+
+    def ppf(self, probabilities: "np.ndarray", /) -> "np.ndarray": ...
+
+
+@runtime_checkable
+class _FrozenDistribution(Protocol):
+    """One of SciPy's, with its arguments."""
+
+    dist: "rv_continuous"
+    args: tuple[float, ...]
+    kwds: dict[str, float]
+
+
+class JointlyNormal(TypedDict):
+    """One parameter's part of a multivariate normal distribution, as a fit gives it."""
+
+    mean: float
+    covariance: dict[str, float]
+    """With each parameter, by name."""
+    within: list[float]
+    """The range that it stays in."""
+
+
+Distribution = str | HasQuantiles | JointlyNormal
+
+
+def distribution(value: object, what: str) -> Distribution:
     """A range or 'name(arguments)' as canonical text. A SciPy distribution or a fit's stays as it is."""
-    if hasattr(value, "ppf"):
+    if isinstance(value, HasQuantiles):
         return value
     if isinstance(value, Mapping) and "covariance" in value:
         return _jointly_normal(value, what)
@@ -42,21 +74,22 @@ def distribution(value: Any, what: str) -> Any:
     return f"{name}({', '.join(map(repr, arguments))})"
 
 
-def _jointly_normal(value: Mapping[str, Any], what: str) -> dict[str, Any]:
-    """As a fit gives it: the `mean`, the `covariance` with each parameter by name, and the range it stays `within`."""
-    if set(value) != {"mean", "covariance", "within"} or not isinstance(value["covariance"], Mapping):
+def _jointly_normal(value: Mapping[str, object], what: str) -> JointlyNormal:
+    if set(value) != {"mean", "covariance", "within"} or not isinstance(given := value["covariance"], Mapping):
         raise InputError(f"{what} must have a mean, a covariance by name, and a range to stay within.")
-    covariance = {name: number(x, f"Each covariance of {what}") for name, x in value["covariance"].items()}
+    covariance = {name: number(x, f"Each covariance of {what}") for name, x in given.items()}
     return {"mean": number(value["mean"], what), "covariance": covariance, "within": list(span(value["within"], what))}
 
 
-def describe_distribution(value: Any) -> Any:
+def describe_distribution(value: Distribution) -> str | JointlyNormal:
     if isinstance(value, str | dict):
         return value
-    return f"scipy.stats.{value.dist.name}{value.args}{value.kwds or ''}" if hasattr(value, "dist") else repr(value)
+    if isinstance(value, _FrozenDistribution):
+        return f"scipy.stats.{value.dist.name}{value.args}{value.kwds or ''}"
+    return repr(value)
 
 
-def _frozen(value: Any) -> Any:
+def _with_quantiles(value: str | HasQuantiles) -> HasQuantiles:
     import numpy as np
     from scipy import stats
 
@@ -75,7 +108,7 @@ def _frozen(value: Any) -> Any:
 
 
 def draw_sample(
-    distributions: Mapping[str, Any], count: int, seed: int, sampler: str = "sobol"
+    distributions: Mapping[str, Distribution], count: int, seed: int, sampler: str = "sobol"
 ) -> dict[str, "np.ndarray"]:
     """Points at which a jointly normal parameter leaves its range are passed over."""
     import numpy as np
@@ -94,7 +127,7 @@ def draw_sample(
     raise InputError(f"Too few draws of {', '.join(ranges)} lie within their ranges.")
 
 
-def _draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str) -> dict[str, "np.ndarray"]:
+def _draw(distributions: Mapping[str, Distribution], count: int, seed: int, sampler: str) -> dict[str, "np.ndarray"]:
     import numpy as np
     from scipy.stats import qmc
 
@@ -106,7 +139,9 @@ def _draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str)
             {name: value for name, value in distributions.items() if isinstance(value, dict)}, quantiles
         )
         columns = {
-            name: joint[name] if name in joint else np.asarray(_frozen(value).ppf(quantiles[name]), float)
+            name: joint[name]
+            if isinstance(value, dict)
+            else np.asarray(_with_quantiles(value).ppf(quantiles[name]), float)
             for name, value in distributions.items()
         }
     for name, values in columns.items():
@@ -116,7 +151,7 @@ def _draw(distributions: Mapping[str, Any], count: int, seed: int, sampler: str)
     return columns
 
 
-def _correlated(parts: Mapping[str, Any], quantiles: Mapping[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
+def _correlated(parts: Mapping[str, JointlyNormal], quantiles: Mapping[str, "np.ndarray"]) -> dict[str, "np.ndarray"]:
     import numpy as np
     from scipy.special import ndtri
 

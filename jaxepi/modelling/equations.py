@@ -4,6 +4,7 @@ import math
 import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import Array, PyTree
 
+from jaxepi.engine.frozen import Frozen
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.clocks import find_clocks
 from jaxepi.modelling.fingerprint import blaming, program_digest
@@ -51,37 +53,41 @@ class Block(NamedTuple):
         return part.reshape(*part.shape[:-1], *self.shape) if self.shape else part[..., 0]
 
 
-class Equations:
+class Equations(Frozen):
     """`states` names every element of every state. Positions among them are what solvers mean by a state."""
 
     def __init__(self, model: Model) -> None:
         self.model, self._edition = model, uuid.uuid4().hex
         self.time_domain: TimeDomain = DISCRETE if model.is_map else CONTINUOUS
-        self.blocks: dict[str, Block] = {}
+        blocks: dict[str, Block] = {}
+        self.blocks: Mapping[str, Block] = MappingProxyType(blocks)
         """Of the states, then the observables."""
         self.states: tuple[str, ...] = ()
         for name, state in model.states.items():
-            self.blocks[name] = Block(len(self.states), state.shape, state.dims)
+            blocks[name] = Block(len(self.states), state.shape, state.dims)
             self.states += tuple(model.dimensions.elements(name, state.dims))
         self.domains: tuple[Interval, ...] = self.by_element([state.interval for state in model.states.values()])
         self.defaults = np.concatenate([np.ravel(state.value) for state in model.states.values()]).astype(float)
         """The model's own initial values."""
+        self.defaults.flags.writeable = False
         self.jumps, self.infected = self.positions(model.jump), self.positions(model.infected)
         self.predetermined = tuple(k for k in range(len(self.states)) if k not in self.jumps)
-        self.clocks: dict[str, float] = {}
+        self.clocks: Mapping[str, float] = {}
         with jax.enable_x64(True), blaming(model, self.time_domain.function):
-            self.clocks = find_clocks(model, self.advance)
+            self.clocks = MappingProxyType(find_clocks(model, self.advance))
         self.quantities = self.states
         for name, observable in model.observables.items():
-            self.blocks[name] = block = self._block(f"observable {name!r}", observable, len(self.quantities), True)
+            blocks[name] = block = self._block(f"observable {name!r}", observable, len(self.quantities), True)
             self.quantities += tuple(model.dimensions.elements(name, block.dims))
-        self.threshold_dims = {
-            name: self._block(f"threshold {name!r}", threshold, 0, False).dims
-            for name, threshold in model.thresholds.items()
-        }
+        self.threshold_dims = MappingProxyType(
+            {
+                name: self._block(f"threshold {name!r}", threshold, 0, False).dims
+                for name, threshold in model.thresholds.items()
+            }
+        )
         self.fingerprint, self.is_accounted = self._program_digest()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "traced"}
 
     def positions(self, names: Collection[str]) -> tuple[int, ...]:

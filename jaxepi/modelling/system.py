@@ -1,10 +1,10 @@
 """A model made ready for kernels: its equations, with the sizes of its states and the totals that it conserves."""
 
-import copy
 import hashlib
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jaxepi.numerics.batching.vectors import is_packed
 from jaxepi.numerics.linalg.elimination import solve_array
 
 _MOST_DISEASE_FREE = 8
+"""The disease-free equilibria that a model with several gets names for."""
 _FINEST_UNIT = 1e-2
 """Of a state's range."""
 
@@ -57,23 +58,21 @@ class System(Equations):
         self._declared = (self.fingerprint, hashlib.sha256(declared).hexdigest())
         self._structures: dict[bytes, Structure] = {}
         """By request. Copies share it."""
-        self.specialise({}, model.parameters)
+        self._request: tuple[Parameters, frozenset[str]] = ({}, frozenset(model.parameters))
+        """The values that are fixed, and the parameters that are free."""
 
-    def for_model(self, model: Model) -> "System":
+    def for_model(self, model: Model) -> Self:
         """A copy for one request, which calls the functions of this equal model. Its own may since have changed."""
+        model.dimensions = self.model.dimensions
         # It is traced once for all copies.
-        traced, system = self.traced, copy.copy(self)
-        system.model, model.dimensions, system.traced = model, self.model.dimensions, traced
-        return system
+        return self._replace(model=model, traced=self.traced)
 
-    def specialise(self, fixed: Parameters, free: Collection[str]) -> None:
-        """Before any kernel is made: a request's fixed values, such as no deaths, may conserve a further total."""
+    def specialised(self, fixed: Parameters, free: Collection[str]) -> Self:
+        """A copy for a request whose fixed values, such as no deaths, may conserve a further total."""
         if self.model.equilibria:
             # Closed forms hold for all values, so only a term that is switched off can add to their structure.
             free = {*free, *(name for name, value in fixed.items() if np.any(value))}
-        self._request = (fixed, free)
-        for stale in ("structure", "_identity"):
-            vars(self).pop(stale, None)
+        return self._replace("structure", "_identity", _request=(dict(fixed), frozenset(free)))
 
     @cached_property
     def structure(self) -> Structure:

@@ -2,17 +2,18 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 import xarray as xr
 
-from jaxepi.analyses.base import ModelAnalysis
+from jaxepi.analyses.builder import AnalysisBuilder
 from jaxepi.categories import Status
 from jaxepi.errors import InputError
 from jaxepi.inputs.data.observations import Observations
 from jaxepi.inputs.names import candidates
-from jaxepi.inputs.options import by_name
+from jaxepi.inputs.options import anything, by_name
+from jaxepi.inputs.sampling import JointlyNormal
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.namespace import is_computed
@@ -39,40 +40,43 @@ def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Obs
     return Observations(times, values, since, regions, parameters, origin, unit, dates, account)
 
 
-def with_fits_as_distributions(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def with_fits_as_distributions(given: Mapping[str, object]) -> tuple[dict[str, object], dict[str, object]]:
     """The options with each fit in `sample` or `uncertain` spelt out, and the parameters that those fits held fixed."""
-    options, fixed = dict(given), dict[str, Any]()
+    options, fixed = dict(given), dict[str, object]()
     for option in ("sample", "uncertain"):
-        parts: Any = given[option] if isinstance(given.get(option), list | tuple) else [given.get(option)]
-        if not (fits := [part for part in parts if _is_result(part)]):
+        written = given.get(option)
+        parts = written if isinstance(written, list | tuple) else [written]
+        if not any(map(_is_result, parts)):
             continue
-        options[option] = {}
+        options[option] = distributions = dict[str, object]()
         for part in parts:
-            if any(part is fit for fit in fits):
+            if _is_result(part):
                 result = part if isinstance(part, xr.Dataset) else open_result(part)
                 part, fixed = _distributions(result, option), fixed | _held_fixed(result)
-            for name, value in by_name(lambda value, what: value)(part, option).items():
-                if options[option].setdefault(name, value) is not value:
+            for name, value in by_name(anything)(part, option).items():
+                if distributions.setdefault(name, value) is not value:
                     raise InputError(f"The parameter {name!r} is given twice in {option}.")
     return options, fixed
 
 
-def inherited(analysis: ModelAnalysis, fixed: Mapping[str, Any]) -> dict[str, Any]:
+def inherited(builder: AnalysisBuilder, fixed: Mapping[str, object]) -> dict[str, float | np.ndarray]:
     """Estimates hold only together with the values that their fit was given, so those replace the defaults."""
-    known = {name: x for name, x in fixed.items() if split_element(name)[0] in analysis.model.parameters}
-    own = {candidates(name, analysis.parameters)[0]: x for name, x in known.items()}
-    values = {name: analysis.checked_value(name, x) for name, x in own.items() if name not in analysis.controlled}
-    defaults = {name: analysis.parameters[name].default for name in values if not is_computed(analysis.model, (), name)}
+    known = {name: x for name, x in fixed.items() if split_element(name)[0] in builder.model.parameters}
+    own = {candidates(name, builder.parameters)[0]: x for name, x in known.items()}
+    values = {
+        name: builder.parameters.checked_value(name, x) for name, x in own.items() if name not in builder.controlled
+    }
+    defaults = {name: builder.parameters[name].default for name in values if not is_computed(builder.model, (), name)}
     if changed := [name for name, x in values.items() if np.any(x != defaults.get(name))]:
         log.info(f"{', '.join(changed)}: as in the fit, unless this request sets them.")
     return {name: values[name] for name in changed}
 
 
-def _is_result(value: Any) -> bool:
+def _is_result(value: object) -> TypeGuard[xr.Dataset | os.PathLike[str] | str]:
     return isinstance(value, xr.Dataset | os.PathLike) or (isinstance(value, str) and "=" not in value and "." in value)
 
 
-def _held_fixed(result: xr.Dataset) -> dict[str, Any]:
+def _held_fixed(result: xr.Dataset) -> dict[str, object]:
     request = recorded_request(result)
     parameters = recorded_parameters(result)
     names = [*request["fix"], *request["vary"], *request.get("points", ()), *request["options"]["data"]["parameters"]]
@@ -84,7 +88,7 @@ def _held_fixed(result: xr.Dataset) -> dict[str, Any]:
     return {name: result[name].item() if name in result.coords else parameters[name] for name in names}
 
 
-def _distributions(result: xr.Dataset, option: str) -> dict[str, Any]:
+def _distributions(result: xr.Dataset, option: str) -> dict[str, JointlyNormal]:
     """Each estimate's part of their joint normal distribution."""
     if result.attrs.get("analysis") != "fit" or "status" not in result:
         raise InputError(f"{option} takes distributions by name, or the result of fit. This dataset is neither.")

@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxepi.errors import InputError, refuse_traced
 from jaxepi.inputs.names import fold, resolve
-from jaxepi.inputs.options import SHARED, Option
+from jaxepi.inputs.options import SHARED, Option, parse
 from jaxepi.inputs.points import Points
 from jaxepi.inputs.sweeps import read_sweep
 from jaxepi.logs import log
@@ -26,8 +26,11 @@ Source = str | os.PathLike[str] | xr.Dataset
 
 
 def read_request(
-    source: Source, model: Model | str | None, overrides: Mapping[str, Any], verbs: Mapping[str, Mapping[str, Option]]
-) -> tuple[Study, dict[str, Any]]:
+    source: Source,
+    model: Model | str | None,
+    overrides: Mapping[str, object],
+    verbs: Mapping[str, Mapping[str, Option]],
+) -> tuple[Study, dict[str, object]]:
     """The study, and the options of its figure. `verbs` holds the options that each verb declares."""
     stored = None
     if isinstance(source, xr.Dataset) or Location.of(source).suffix in SUFFIXES:
@@ -38,12 +41,12 @@ def read_request(
             name = stored.attrs["model"]
             raise InputError(f"This result is of the user's model {name!r}. Name it again, as --model file.py:name.")
     else:
-        entries = read_sweep(Path(source), {name for options in verbs.values() for name in options})
+        entries = read_sweep(Path(source), {*SHARED, *(name for options in verbs.values() for name in options)})
     verb = resolve(entries.pop("analysis"), verbs, "analysis")
     named, figure = entries.pop("model"), entries.pop("plot", {})
     if not isinstance(figure, dict):
         raise InputError("In a sweep file, [plot] is a table of figure options. Name the figure's file with --plot.")
-    study = Study(verb, model or named, _overridden(entries, overrides), verbs[verb])
+    study = Study(verb, model or named, _overridden(entries, overrides), verbs)
     if stored is not None and study.attrs["model_fingerprint"] != stored.attrs["model_fingerprint"]:
         log.warning("The model, or the JAX that traced it, has changed since the result was computed.")
     return study, figure
@@ -56,14 +59,14 @@ def model_of(result: xr.Dataset) -> Model | str | None:
     return recall(result.attrs.get("model_fingerprint", ""))
 
 
-def _overridden(entries: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def _overridden(entries: Mapping[str, object], overrides: Mapping[str, object]) -> dict[str, object]:
     """A parameter in an overriding `vary` or `fix` leaves whichever of the two it was in. The others stay."""
     given = {name: value for name, value in overrides.items() if value is not None}
     refuse_traced(given, "The option")
-    tables = {key: SHARED[key].parse(given.pop(key, {}), key) for key in ("vary", "fix")}
+    tables = parse({key: given.pop(key, {}) for key in ("vary", "fix")}, SHARED, "run")
     for key, other in (("vary", "fix"), ("fix", "vary")):
         moved, replaced = ({fold(name): name for name in tables[side]} for side in (other, key))
-        written = SHARED[key].parse(entries.get(key, {}), key)
+        written = parse({key: entries.get(key, {})}, SHARED, "run")[key]
         staying = {replaced.get(fold(name), name): value for name, value in written.items() if fold(name) not in moved}
         given[key] = {**staying, **tables[key]}
     return {**entries, **given}
@@ -81,7 +84,7 @@ def _stored_request(result: xr.Dataset) -> dict[str, Any]:
         entries["fix"] = {**recorded_parameters(result), **request["fix"]}
         if names := request.get("points") or request.get("sample"):
             scenarios = result["scenario"].values.astype(object) if "scenario" in result.coords else None
-            origin: dict[str, Any] = {
+            origin: dict[str, object] = {
                 key: request[key] for key in ("points", "sample", "samples", "sampler", "labels") if key in request
             }
             columns, labels = (

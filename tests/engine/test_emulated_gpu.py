@@ -19,8 +19,7 @@ from jaxepi.engine.gpu import EmulatedGpu
 from jaxepi.engine.job import Job
 from jaxepi.engine.programs import Tiled
 from jaxepi.engine.resident import Resident, Slab
-from jaxepi.requests.study import Study
-from jaxepi.verbs import options_of
+from jaxepi.verbs import study_of
 
 
 class Call(NamedTuple):
@@ -156,7 +155,7 @@ def test_stragglers_are_counted_among_real_cells_and_padding_is_under_half(emula
 def test_a_grid_that_could_fill_eight_gpus_is_shared_among_them(verb, model, side, options, emulate):
     emulate(8)
     vary = dict.fromkeys(["lockdown", "tfp"], f"0.1:0.5:{side}")
-    study, handles = Study(verb, model, {"vary": vary, **options}, options_of(verb)), hardware.select("gpu")
+    study, handles = study_of(verb, model, {"vary": vary, **options}), hardware.select("gpu")
     for has_fee in (False, True):
         assert len(Job(study.analysis, study.grid, {}).chunks(len(handles), handles[0].scale, has_fee)) >= 16
 
@@ -164,7 +163,7 @@ def test_a_grid_that_could_fill_eight_gpus_is_shared_among_them(verb, model, sid
 def test_a_chunk_of_a_billion_cell_map_takes_little_of_the_hosts_memory(emulate):
     emulate(1)
     vary = dict.fromkeys(["lockdown", "R0", "r"], "0.001:1.1:1000")
-    study = Study("stability", "altruism", {"vary": vary, "keep": ["regime"]}, options_of("stability"))
+    study = study_of("stability", "altruism", {"vary": vary, "keep": ["regime"]})
     job, handles = Job(study.analysis, study.grid, {}), hardware.select("gpu")
     chunks, region = job.chunks(len(handles), handles[0].scale, True), np.s_[10:11, 0:131, 0:1000]
     job.compute(region, handles[0])

@@ -10,8 +10,7 @@ import xarray as xr
 
 import jaxepi
 from jaxepi.inputs.points import read_points
-from jaxepi.requests.study import Study
-from jaxepi.verbs import options_of
+from jaxepi.verbs import study_of
 
 PARAMETERS = jaxepi.get_model("altruism").parameters
 NAMES = ["Spring", "Zürich", "a, b", 'the "second" wave', "x;y", "Total", "北京"]
@@ -102,7 +101,7 @@ def test_damaged_bytes_give_a_result_or_an_input_error(seed, tmp_path):
         for _ in range(4):
             (tmp_path / "data.csv").write_bytes(damaged(data, random))
             try:
-                Study("fit", "altruism", {"data": tmp_path / "data.csv", "estimate": {"r": (1, 9)}}, options_of("fit"))
+                study_of("fit", "altruism", {"data": tmp_path / "data.csv", "estimate": {"r": (1, 9)}})
             except jaxepi.InputError:
                 refused += 1
     assert 100 < refused < 450
@@ -161,5 +160,5 @@ def test_years_and_levels_of_an_index_label_the_rows(folder, caplog):
     ],
 )
 def test_a_request_that_may_mislead_is_taken_with_a_warning(request_, warning, caplog):
-    Study("stability", "altruism", request_, options_of("stability"))
+    study_of("stability", "altruism", request_)
     assert warning in caplog.text if warning else not caplog.text

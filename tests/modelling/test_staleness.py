@@ -4,6 +4,7 @@ import math
 import os
 import subprocess
 import sys
+from dataclasses import FrozenInstanceError
 from pathlib import Path
 
 import jax
@@ -270,6 +271,17 @@ def test_a_second_call_traces_nothing_also_on_a_file_that_is_run_again(folder, m
 def test_a_remembered_system_calls_the_model_that_was_given():
     first, second = halving(), halving()
     assert system_of(first) == system_of(second) and system_of(second).model.step is second.step
+
+
+def test_specialising_a_system_gives_another_and_leaves_it_as_it_was():
+    def field(z, p):
+        return {"x": p.back * z.y - (1 + p.loss) * z.x, "y": z.x - p.back * z.y}
+
+    system = system_of(jaxepi.Model("exchange", {"x": 1.0, "y": 2.0}, {"back": 0.5, "loss": 0.1}, field))
+    known, closed = {system}, system.specialised({"loss": 0.0}, ["back"])
+    assert (len(system.totals), len(closed.totals)) == (0, 1) and system in known and closed not in known
+    with pytest.raises(FrozenInstanceError):
+        system.rate = 2.0
 
 
 @pytest.mark.parametrize("helper", ["calibration.py", "calibration/__init__.py"])

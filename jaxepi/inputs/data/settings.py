@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 
 @dataclass(frozen=True)
@@ -12,9 +11,9 @@ class DataSettings:
     are_counts: bool = False
     encoding: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    where: Mapping[str, Any] = field(default_factory=dict)
-    origin: Any = None
-    per: Any = None
+    where: Mapping[str, object] = field(default_factory=dict)
+    origin: object = None
+    per: object = None
     repeats: str | None = None
     negative: str | None = None
     decimal: str | None = None
