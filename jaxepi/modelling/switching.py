@@ -13,7 +13,7 @@ from jaxepi.modelling.namespace import LATE, Parameters, at_time
 from jaxepi.modelling.probing import FAR_BELOW, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.ode.flows import Flow, SmoothFlow, SwitchedFlow
+from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics, SwitchedFlow
 from jaxepi.numerics.ode.switches import Switches
 
 _POINTS, _PROJECTIONS = 64, 60
@@ -67,7 +67,7 @@ def has_switches(system: System, objective: str | None = None) -> bool:
     return any(k is None or not system.proportional[system.blocks[names[k]].start] for k in signs)
 
 
-def locating_events(system: System, flow: SmoothFlow, time: Scalar, u: Vector, switched: bool = True) -> Flow:
+def locating_events(system: System, flow: SmoothDynamics, time: Scalar, u: Vector, switched: bool = True) -> Dynamics:
     """`flow` must evaluate the model's field before any other of its functions. `switched` says if it may be."""
     if not switched:
         return flow

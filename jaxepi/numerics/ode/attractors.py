@@ -1,37 +1,46 @@
-"""The cycle that a path settles on, found by running it forward until it repeats.
+"""A guess at the cycle that a flow's path settles on, found by running it forward until it repeats.
 
-A flow's last loop runs between two returns to the plane through its last point (a Poincaré section), and is a guess for
-`periodic_orbits.py`. A map's cycle is polished here, by Newton's method on f^k(z) = z. See Parker and Chua, Practical
-Numerical Algorithms for Chaotic Systems, chapter 5.
+Its last loop runs between two returns to the plane through its last point (a Poincaré section). See Parker and Chua,
+Practical Numerical Algorithms for Chaotic Systems, chapter 5.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
 from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, materialise
 from jaxepi.numerics.batching.vectors import flat, packed, scalars
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.periodic_orbits import Orbit
 from jaxepi.numerics.linalg.elimination import matmul
-from jaxepi.numerics.ode.runge_kutta import Solver, error_ratio
+from jaxepi.numerics.ode.filippov import SmoothDynamics
+from jaxepi.numerics.ode.integrator import Integrator
+from jaxepi.numerics.ode.problem import InitialValueProblem, Run
+from jaxepi.numerics.ode.pulses import StepLimit
+from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.steppers import RungeKutta
 
-_SETTLING_STEPS, _RECORDED_STEPS = 4096, 2048
+_SETTLING_STEPS = 4096
+_RECORDED_STEPS = 2048
 _TOLERANCE = 1e-11
 """Of a step. Returns are compared over many loops."""
-_LEAST_LOOP, _CLOSE_RETURN = 1e-7, 3e-3
-"""In scaled coordinates, the size of a loop that is no point. Over its size, a gap that is as good as the least."""
-_FIRST_STEP, _LONGEST_STEP = 1e-4, 1e8
+_LEAST_LOOP = 1e-7
+"""The size of a loop that is no point. All distances are in scaled coordinates."""
+_CLOSE_RETURN = 3e-3
+"""Over a loop's size, a gap that is as good as the least."""
+_FIRST_STEP = 1e-4
+_LONGEST_STEP = 1e8
 """A path at rest would take ever longer steps, until its time overflowed."""
-_STUCK, _LEAST_MOTION = 1e-12, 1e-6
-"""A path has stopped if its step is this share of its time, or if it stays within this distance in scaled
-coordinates."""
-_VANISHED, _ESCAPED = 40, 200
-"""In scaled coordinates. A logarithm that falls on beyond the first is no motion, and one above the second has blown
-up."""
+_STUCK = 1e-12
+"""A path has stopped if its step is this share of its time."""
+_LEAST_MOTION = 1e-6
+"""So has one that stays within this distance."""
+_VANISHED = 40
+"""A logarithm that falls on below minus this is no motion."""
+_ESCAPED = 200
+"""One above this has blown up."""
 
 
 class _Trail(NamedTuple):
@@ -62,25 +71,17 @@ def settle(field: Field, start: Vector, count: int) -> tuple[Orbit, Scalar, Scal
 
 
 def _run_forward(field: Field, start: Vector) -> _Trail:
-    solver = Solver("dopri8")
+    dynamics = SmoothDynamics(lambda time, u: packed(field(scalars(u))))
+    stepper = RungeKutta(Solver("dopri8"), lambda time, u, h: [(_TOLERANCE, _TOLERANCE)] * len(u), _TOLERANCE, jnp.inf)
+    integrator = Integrator(InitialValueProblem(dynamics, jnp.inf), stepper, (StepLimit(_LONGEST_STEP),))
 
-    def packed_field(time: Scalar, u: Vector) -> Vector:
-        return packed(field(scalars(u)))
+    def one_pass(run: Run, _: None) -> tuple[Run, Array]:
+        run, step = integrator.step(integrator.plan(run))
+        return run, jnp.append(jnp.stack([run.point.time, step.is_accepted * 1.0]), flat(run.point.position))
 
-    def advance(carry: tuple[PyTree, ...], _: None) -> tuple[PyTree, Array]:
-        t, u, slope, h = carry
-        allowed = [_TOLERANCE * (1 + jnp.abs(x)) for x in u]
-        ahead, slope_ahead, errors = solver.step(packed_field, t, u, slope, h, allowed)
-        error = materialise(error_ratio(errors, allowed))
-        t, u, slope = choose(error <= 1, (t + h, tuple(ahead), tuple(slope_ahead)), (t, u, slope))
-        h = jnp.minimum(solver.next_step(h, error), _LONGEST_STEP)
-        return (t, u, slope, h), jnp.append(jnp.stack([t, (error <= 1) * 1.0]), flat(u))
-
-    zero = jnp.zeros((), start[0].dtype)
-    first = (zero, tuple(start), tuple(packed_field(zero, start)), zero + _FIRST_STEP)
-    (_, _, slope, h), record = lax.scan(advance, first, length=_SETTLING_STEPS)
+    last, record = lax.scan(one_pass, integrator.start(Run.at(start, _FIRST_STEP)), length=_SETTLING_STEPS)
     record = record[-_RECORDED_STEPS:].T
-    return _Trail(record[0], jnp.cumsum(record[1]), record[2:], flat(slope), h)
+    return _Trail(record[0], jnp.cumsum(record[1]), record[2:], flat(last.point.slope), last.step_size)
 
 
 def _last_return(trail: _Trail) -> tuple[Scalar, Scalar]:

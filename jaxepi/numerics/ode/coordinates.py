@@ -107,7 +107,7 @@ class LogCoordinates:
             pick(log, jnp.log(jnp.abs(pick(log, x, 1.0))), x) for log, x in zip(self.logarithmic, z, strict=True)
         )
 
-    def out(self, u: Vector, floor: float = -np.inf) -> tuple[Scalar, ...]:
+    def out(self, u: Vector, floor: float = _UNDERFLOW) -> tuple[Scalar, ...]:
         return tuple(
             pick(log, sign * jnp.exp(jnp.maximum(pick(log, x, 0.0), floor)), x)
             for log, sign, x in zip(self.logarithmic, self.signs, u, strict=True)

@@ -20,7 +20,7 @@ from jaxepi.numerics import Scalar, TimedField, Vector
 from jaxepi.numerics.autodiff.digests import CUSTOM, digest_of
 from jaxepi.numerics.batching.lanes import all_finite
 from jaxepi.numerics.batching.vectors import flat, like
-from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Allowance, Attempt, Solver, allowed_at, step_factor
+from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Allowance, EstimatedStep, Solver, allowed_at, step_factor
 
 _FEWEST_STEPS, _MOST_STEPS = 2, 128
 _OVERRUN = 4
@@ -83,7 +83,7 @@ class DiffraxSolver(Solver):
 
     def attempt(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowance: Allowance, rtol: Scalar
-    ) -> Attempt:
+    ) -> EstimatedStep:
         """Its error is the share of the allowed steps that it took."""
         wanted = jnp.clip(rtol ** (1 / 8 - 1 / self.order), _FEWEST_STEPS, self.stride)
         floors, factors = (
@@ -109,7 +109,7 @@ class DiffraxSolver(Solver):
         end = like(z, jnp.where(is_solved, solution.ys[0], flat(z) + h * flat(slope)))
         slope = tuple(field(time + h, end))
         error = jnp.where(is_solved, steps / (_OVERRUN * wanted), jnp.where(all_finite(slope), jnp.inf, jnp.nan))
-        return Attempt(end, slope, error, allowed_at(end, allowance), steps)
+        return EstimatedStep(end, slope, error, allowed_at(end, allowance), steps)
 
     def next_step(self, h: Scalar, error: Scalar) -> Scalar:
         return h * step_factor(error, _BOLDNESS / (_OVERRUN * error))
@@ -130,7 +130,7 @@ def solver_for(method: diffrax.AbstractSolver) -> Solver:
     if is_plain:
         return DiffraxSolver(name, method=adaptive)
 
-    def one_attempt(z: Vector) -> Attempt:
+    def one_attempt(z: Vector) -> EstimatedStep:
         solver = DiffraxSolver(name, method=adaptive)
         return solver.attempt(lambda time, z: (z[1] * time, -z[0]), 0.0, z, z, 0.1, [(1e-9, 1e-9)] * 2, 1e-9)
 

@@ -6,17 +6,21 @@ step that goes too far is taken again, so the path up to an event has the solver
 See Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.6.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from jaxepi.numerics import EPS, Scalar, Vector
+from jaxepi.numerics import EPS, Scalar
 from jaxepi.numerics.batching.lanes import any_lane, choose
-from jaxepi.numerics.ode.flows import Margins, Sides, SwitchedFlow, first_event
+from jaxepi.numerics.ode.filippov import Dynamics, Margins, Sides, SwitchedFlow, first_event
+from jaxepi.numerics.ode.integrator import Part, Proposal, Step
+from jaxepi.numerics.ode.problem import PathPoint, Run
 from jaxepi.numerics.ode.runge_kutta import turning_point
+from jaxepi.numerics.ode.termination import Termination
 
 _PRECISION = 1e-7
 """Of an event's time, in units of the step. An Euler step covers the rest, and leaves the square of this."""
@@ -29,70 +33,101 @@ _GRAZING = 0.05
 """A dip that comes this near to 0, over its depth, is looked at more closely than by the cubic."""
 
 
-class PathPoint(NamedTuple):
-    time: Scalar
-    position: Vector
-    slope: Vector
+class _NextEvents(NamedTuple):
+    """As they are seen from the start of a step."""
+
+    margins: Margins
+    tolerance: Scalar
+    is_due: Bool[Array, "bound switch"]
+    delays: Float[Array, "bound switch"]
 
 
-class StepOutcome(NamedTuple):
-    point: PathPoint
-    sides: Sides
-    step: Scalar
-    """The next that the error allows."""
-    stepped: Scalar
-    crossed: Scalar
-    is_ambiguous: Scalar
+@dataclass(frozen=True)
+class EventLocation(Part[Scalar]):
+    """A pass either crosses a switch that is due, or tries a step. It comes after the parts that shorten steps."""
 
+    key = "events"
+    flow: SwitchedFlow
+    origin: Scalar
+    """Of the path's own time."""
 
-class EventLocator:
-    """One pass of an integrator's loop, which either crosses a switch that is due or tries a step."""
-
-    def __init__(
-        self, flow: SwitchedFlow, here: PathPoint, sides: Sides, step: Scalar, left: Scalar, origin: Scalar
-    ) -> None:
-        """`step` is what the error allows, and the path's own time begins at `origin` and has some `left`."""
-        self._flow, self._here, self._sides, self._step = flow, here, sides, step
-        self._tolerance = lax.stop_gradient(_PRECISION * step + 8 * EPS * jnp.abs(origin + here.time))
-        self._margins = value, rate = flow.margins(*here, sides)
+    def propose(self, run: Run, proposal: Proposal) -> Proposal:
+        assert run.sides
+        here, size = run.point, proposal.size
+        tolerance = lax.stop_gradient(_PRECISION * size + 8 * EPS * jnp.abs(self.origin + here.time))
+        margins = value, rate = self.flow.margins(*here, run.sides)
         falls = rate < 0
         delays = -value / jnp.where(falls, rate, -1.0)
-        self._due = falls & (delays <= jnp.minimum(self._tolerance, left))
-        self._delays = jnp.where(falls & (jnp.abs(delays) <= _OVERDUE * self._tolerance), delays, 0.0)
-        soon = jnp.min(jnp.where(falls & (delays > 0) & (delays < _SOON * step), delays, jnp.inf))
-        self.longest = lax.stop_gradient(jnp.minimum(step, jnp.minimum(sides.reach, soon)))
-        """Of the step to try."""
+        events = _NextEvents(
+            margins,
+            tolerance,
+            is_due=falls & (delays <= jnp.minimum(tolerance, proposal.stop - here.time)),
+            delays=jnp.where(falls & (jnp.abs(delays) <= _OVERDUE * tolerance), delays, 0.0),
+        )
+        soon = jnp.min(jnp.where(falls & (delays > 0) & (delays < _SOON * size), delays, jnp.inf))
+        shorter = lax.stop_gradient(jnp.minimum(size, jnp.minimum(run.sides.reach, soon)))
+        return proposal._replace(
+            size=shorter, is_cut=proposal.is_cut | (shorter < size), findings={**proposal.findings, self.key: events}
+        )
 
-    @property
-    def event(self) -> tuple[Scalar, Scalar]:
-        """Whether a switch is due, and the delay of the one that would be crossed."""
-        return jnp.any(self._due), first_event(self._due, self._delays)[2]
-
-    def conclude(
-        self, there: PathPoint, h: Scalar, is_trying: Scalar, is_good: Scalar, next_step: Scalar
-    ) -> StepOutcome:
-        """After a step of `h`. Whether that `is_good`, and the `next_step`, are the error's verdict."""
-        flow, here, sides = self._flow, self._here, self._sides
-        crossed = is_trying & jnp.any(self._due)
-        tried = is_trying & ~crossed
-        margins = lax.stop_gradient((self._margins, flow.margins(*lax.stop_gradient(there), sides)))
-        reach = _shortened(*margins, lax.stop_gradient(h), self._tolerance, ~flow.switches.on_state)
-        stepped = tried & is_good & ~(reach < jnp.inf)
+    def judge(self, run: Run, step: Step) -> Step:
+        flow, here, sides, events = self.flow, run.point, run.sides, step.findings[self.key]
+        assert sides
+        crosses = step.is_trial & jnp.any(events.is_due)
+        margins = lax.stop_gradient((events.margins, flow.margins(*lax.stop_gradient(step.end), sides)))
+        reach = _shortened(*margins, lax.stop_gradient(step.size), events.tolerance, ~flow.switches.on_state)
+        is_accepted = step.is_accepted & ~crosses & ~(reach < jnp.inf)
         ahead = sides._replace(
-            just_crossed=sides.just_crossed * ~stepped,
-            reach=jnp.where(tried, jnp.where(is_good, reach, jnp.inf), sides.reach),
+            just_crossed=sides.just_crossed * ~is_accepted,
+            reach=jnp.where(step.is_trial, jnp.where(step.is_accepted, reach, jnp.inf), sides.reach),
         )
 
         def cross() -> tuple[PathPoint, Sides]:
-            time, position, beyond = flow.cross(*here, sides, self._due, self._delays)
+            time, position, beyond = flow.cross(*here, sides, events.is_due, events.delays)
             return PathPoint(time, tuple(position), tuple(flow.slope(time, position, beyond))), beyond
 
-        beyond = lax.cond(any_lane(crossed), cross, lambda: (here, sides))
-        point, sides = choose(crossed, beyond, (choose(stepped, there, here), ahead))
-        was_cut = is_good & ((self.longest < self._step) | ~stepped)
-        step = jnp.where(tried & ~was_cut, next_step, self._step)
-        is_ambiguous = stepped & flow.is_ambiguous(*lax.stop_gradient((here.time, here.position)), self._sides)
-        return StepOutcome(point, sides, step, stepped, crossed, is_ambiguous)
+        beyond = lax.cond(any_lane(crosses), cross, lambda: (here, sides))
+        otherwise, ahead = choose(crosses, beyond, (step.otherwise, ahead))
+        is_cut = step.is_cut | crosses | (step.is_accepted & ~is_accepted)
+        return step._replace(is_accepted=is_accepted, is_cut=is_cut, otherwise=otherwise, sides=ahead, is_jump=crosses)
+
+    def accept(self, run: Run, step: Step) -> Run:
+        assert run.sides
+        is_ambiguous = self.flow.is_ambiguous(*lax.stop_gradient((step.before.time, step.before.position)), run.sides)
+        return run.flagged(step.is_accepted & is_ambiguous, Termination.AMBIGUOUS)
+
+
+@dataclass(frozen=True)
+class AlignedEventLocation(EventLocation):
+    """A whole step onto the event comes first. That makes second derivatives right, which the Euler step does not.
+
+    Its record says whether the last pass was that step. The run brings it along, at first false.
+    """
+
+    def propose(self, run: Run, proposal: Proposal) -> Proposal:
+        proposal = super().propose(run, proposal)
+        events = proposal.findings[self.key]
+        aligns = self._aligns(run, events)
+        return proposal._replace(
+            size=jnp.where(aligns, first_event(events.is_due, events.delays)[2], proposal.size),
+            stop=jnp.where(aligns, jnp.inf, proposal.stop),
+            is_trial=proposal.is_trial & ~aligns,
+        )
+
+    def judge(self, run: Run, step: Step) -> Step:
+        aligns, step = self._aligns(run, step.findings[self.key]), super().judge(run, step)
+        return step._replace(otherwise=choose(aligns, step.end, step.otherwise)).found(self.key, aligns)
+
+    def accept(self, run: Run, step: Step) -> Run:
+        return self.write(super().accept(run, step), step.findings[self.key])
+
+    def _aligns(self, run: Run, events: _NextEvents) -> Scalar:
+        return run.is_running & jnp.any(events.is_due) & ~self.read(run)
+
+
+def event_parts(dynamics: Dynamics, origin: Scalar, kind: type[EventLocation] = EventLocation) -> tuple[Part, ...]:
+    """Smooth dynamics need none."""
+    return (kind(dynamics, origin),) if isinstance(dynamics, SwitchedFlow) else ()
 
 
 def _shortened(before: Margins, after: Margins, h: Scalar, tolerance: Scalar, on_time: np.ndarray) -> Scalar:

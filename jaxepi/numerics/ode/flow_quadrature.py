@@ -8,26 +8,35 @@ than the tolerance.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from jaxepi.numerics import LEAST_FLOAT, Matrix, Scalar, Vector
-from jaxepi.numerics.autodiff.adjoint import Loop, LoopState
+from jaxepi.numerics import LEAST_FLOAT, Matrix, Scalar, TimedField, Vector
 from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, materialise
 from jaxepi.numerics.batching.vectors import greatest, pick
 from jaxepi.numerics.linalg.elimination import less_diagonal, spectral_scale
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.events import EventLocator, PathPoint
-from jaxepi.numerics.ode.flows import Flow, Sides, SmoothFlow, SwitchedFlow
-from jaxepi.numerics.ode.peaks import Quantities, ValueAndRate, flow_heights, higher, local_maximum, unless_escaping
-from jaxepi.numerics.ode.pulses import pulse_centres, up_to_next
-from jaxepi.numerics.ode.quadrature import Accrual, Accrued
-from jaxepi.numerics.ode.runge_kutta import Solver, error_ratio
+from jaxepi.numerics.ode.events import event_parts
+from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics, SwitchedFlow
+from jaxepi.numerics.ode.integrator import Integrator, Part, PathFunctional
+from jaxepi.numerics.ode.peaks import FlowPeaks
+from jaxepi.numerics.ode.problem import InitialValueProblem, PathPoint, Run
+from jaxepi.numerics.ode.pulses import StepLimit, pulse_centres
+from jaxepi.numerics.ode.quadrature import (
+    STATES,
+    TOTAL,
+    WEIGHT,
+    DiscountedIntegral,
+    IntegralValue,
+    TotalVariation,
+    with_integral,
+)
+from jaxepi.numerics.ode.runge_kutta import EstimatedStep, Solver, error_ratio
+from jaxepi.numerics.ode.steppers import AdaptiveStepper
 from jaxepi.numerics.ode.tails import (
     SLOW,
     STEPS_PER_LOOK,
@@ -37,252 +46,183 @@ from jaxepi.numerics.ode.tails import (
     unless_growing,
     weighted_total,
 )
-from jaxepi.numerics.ode.termination import Termination, overflows, when_stuck
+from jaxepi.numerics.ode.termination import Termination, when_stuck
 from jaxepi.numerics.time_domain import CONTINUOUS
 
 _STEPS_PER_LIFETIME = 20.3
 """If time matters, the least number of steps while the discount factor falls by e."""
-_FIRST_STEP, _LONGEST_STEP = 0.3, 3.0
-"""In units of the fastest mode's time. Beyond the second, an explicit step is not stable for its derivatives."""
+_FIRST_STEP = 0.3
+"""In units of the fastest mode's time."""
+_LONGEST_STEP = 3.0
+"""In the same. Beyond it, an explicit step is not stable for its derivatives."""
 _CAUTION = 1e-4
 """Of the first step, where there are switches. Their levels may change faster than the path."""
-_SPENT_WEIGHT, _SPENT_PAYOFF = 1e-3, 1e-2
-"""In tolerances: a discount factor, and a share of the total still to come, at which an endless path ends."""
+_SPENT_WEIGHT = 1e-3
+"""In tolerances: the discount factor below which an endless path may end."""
+_SPENT_PAYOFF = 1e-2
+"""In tolerances: the share of the total that may then be still to come."""
 _MOST_LENIENCE = 1e3
 """The tolerance grows as the discount factor falls, up to this factor."""
 _LEAST_SIZE = 1e-3
 """In scaled coordinates. The error of a smaller state is absolute."""
-_BLURRED_PEAK = 1e-2
-"""In tolerances: how far a peak may rise above the nearer end of its step, for the cubic to give its height."""
-_STUCK = 1e-15
-"""A step that is this share of the time no longer moves it."""
-_HUGE_TOTAL = 1e250
-"""A path has blown up before its total overflows, so that its derivatives stay numbers."""
 
 
-class _FlowPath(NamedTuple):
-    point: PathPoint
-    """Its position is the states in scaled coordinates, the total and the discount factor."""
-    first: ValueAndRate | None
-    peaks: Quantities | None
+@dataclass(frozen=True)
+class _PosedIntegral:
+    task: DiscountedIntegral
+    coordinates: Coordinates
+    discount: Scalar
+    """The rate at the start."""
+    decay: Scalar
+    """One over the time for which the payoff counts."""
+
+    @classmethod
+    def of(cls, task: DiscountedIntegral, coordinates: Coordinates, zero: Scalar) -> "_PosedIntegral":
+        discount, briefness = task.discount(zero), jnp.where(task.length > 0, 1 / task.length, task.rate)
+        decay = jnp.maximum(jnp.maximum(jnp.abs(discount), briefness), SLOW * task.rate)
+        return cls(task, coordinates, *lax.stop_gradient((discount, decay)))
+
+    @property
+    def slowest_rate(self) -> Scalar:
+        return jnp.maximum(jnp.abs(self.discount), SLOW * self.task.rate)
+
+    def field(self, time: Scalar, x: Vector) -> Vector:
+        task, z = self.task, self.coordinates.states(x[STATES])
+        rates = self.coordinates.rates(z, task.field(time, z))
+        return (*rates, x[WEIGHT] * materialise(task.payoff(time, z)), -task.discount(time) * x[WEIGHT])
+
+    def observe(self, time: Scalar, x: Vector) -> Vector:
+        return (self.task.peaks.quantities(time, self.coordinates.states(x[STATES])),) if self.task.peaks else ()
+
+    def inside(self, x: Vector) -> Scalar:
+        return self.task.inside(self.coordinates.out(x[STATES]))
+
+    def size(self, x: Vector) -> Scalar:
+        states = zip(self.coordinates.out(x[STATES]), self.coordinates.scales, strict=True)
+        return greatest(jnp.abs(z) / scale for z, scale in states)
+
+    def linearisation(self, point: PathPoint) -> Linearisation:
+        coordinates, idle = self.coordinates, self.task.idle
+        ignored = coordinates.frozen if idle is None else [a | b for a, b in zip(coordinates.frozen, idle, strict=True)]
+        z = coordinates.states(point.position[STATES])
+        return Linearisation(self.task, CONTINUOUS, point.time, z, coordinates.scales, ignored)
 
 
-class _FlowControl(NamedTuple):
-    sides: Sides | None
-    flag: Scalar
-    step: Scalar
-    reach: Scalar
-    """How long the next step may be, after one that passed a peak."""
-    turnover: Scalar
-    """The total of the payoff's size, against which errors are measured."""
-    count: Scalar
-    pace: Scalar
-    """The rate of the fastest mode."""
+@dataclass(frozen=True)
+class _QuadratureStepper(AdaptiveStepper):
+    """Its error is that of the integral too. What is discounted may be rougher, unless its peaks are wanted."""
+
+    posed: _PosedIntegral
+
+    def start(self, problem: InitialValueProblem, run: Run) -> Run:
+        run = super().start(problem, run)
+        _, x, slope = run.point
+        return run.flagged(~all_finite(slope), when_stuck(problem.size(x), ~all_finite(slope[STATES])))
+
+    def first_step(self, run: Run) -> Scalar:
+        step = _FIRST_STEP / greatest([self.posed.slowest_rate, *map(jnp.abs, run.point.slope[STATES])])
+        return step if run.sides is None else _CAUTION * step
+
+    def estimate(self, solver: Solver, field: TimedField, run: Run, start: PathPoint, size: Scalar) -> EstimatedStep:
+        task, (_, x, slope) = self.posed.task, start
+        weight, to_come = lax.stop_gradient((x[WEIGHT], jnp.abs(slope[TOTAL]) / self.posed.decay))
+        tolerance = task.tolerance * (1.0 if task.peaks else jnp.minimum(lax.rsqrt(weight), _MOST_LENIENCE))
+        states = zip(self.posed.coordinates.logarithmic, x[STATES], strict=True)
+        allowed = [tolerance * pick(log, 1, _LEAST_SIZE + jnp.abs(u)) for log, u in states]
+        end, slope, errors = solver.step(field, *start, size, allowed)
+        variation = TotalVariation.read(run) + to_come + jnp.abs(end[TOTAL] - x[TOTAL])
+        allowed += [task.tolerance * variation, tolerance * weight]
+        error = materialise(lax.stop_gradient(error_ratio(errors, [each + LEAST_FLOAT for each in allowed])))
+        return EstimatedStep(tuple(end), tuple(slope), error, allowed)
+
+    def has_value(self, step: EstimatedStep) -> Scalar:
+        return all_finite(step.slope[STATES])
+
+
+class _Linearised(NamedTuple):
+    fastest_rate: Scalar
     is_at_rest: Scalar
 
 
-class FlowAccrual(Loop):
-    """Integrates the total and the discount factor beside the states. `u` and the last position are in scaled
-    coordinates."""
+@dataclass(frozen=True)
+class _FlowArrival(Part[_Linearised]):
+    """It ends a path that is at rest, or whose discount leaves nothing. The same Jacobian bounds the step."""
 
-    def __init__(
-        self, task: Accrual, coordinates: Coordinates, u: Vector, locating: Callable[[SmoothFlow, Scalar, Vector], Flow]
-    ) -> None:
-        self._task, self._coordinates, self._n, self._zero = task, coordinates, len(u), jnp.zeros((), u[0].dtype)
-        self._start, self._discount = (*u, self._zero, self._zero + 1), task.discount(self._zero)
-        briefness = jnp.where(task.length > 0, 1 / task.length, task.rate)
-        self._fading = lax.stop_gradient(jnp.maximum(jnp.maximum(jnp.abs(self._discount), briefness), SLOW * task.rate))
-        """One over the time for which the payoff counts."""
-        self._flow = locating(SmoothFlow(self._field, self._observe), self._zero, self._start)
-        self._solver = Solver("dopri8", looped=self._flow.can_slide)
-        self._pulses = task.timing and pulse_centres(lambda time: self._field(time, self._start), self._zero)
+    key = "arrival"
+    posed: _PosedIntegral
+    flow: Dynamics
 
-    def _field(self, time: Scalar, x: Vector) -> Vector:
-        task, coordinates = self._task, self._coordinates
-        z = coordinates.states(x[: self._n])
-        return (
-            *coordinates.rates(z, task.field(time, z)),
-            x[-1] * materialise(task.payoff(time, z)),
-            -task.discount(time) * x[-1],
-        )
+    def begin(self, run: Run) -> Run:
+        return self.write(run, _Linearised(jnp.zeros_like(run.step_size), jnp.asarray(False)))
 
-    def _observe(self, time: Scalar, x: Vector) -> Vector:
-        return (self._task.watch.quantities(time, self._coordinates.states(x[: self._n])),) if self._task.watch else ()
-
-    def _read(self, point: PathPoint, sides: Sides | None) -> ValueAndRate:
-        def observed(time: Scalar, x: Vector) -> Quantities:
-            return self._flow.observed(time, x, sides)[0]
-
-        return ValueAndRate(*jax.jvp(observed, point[:2], (jnp.ones_like(point.time), point.slope)))
-
-    def begin(self) -> LoopState:
-        zero, sides = self._zero, self._flow.begin(self._zero, self._start)
-        point = PathPoint(zero, self._start, tuple(self._flow.slope(zero, self._start, sides)))
-        stopped = when_stuck(self._size(point), ~all_finite(point.slope[: self._n]))
-        flag = zero + jnp.where(all_finite(point.slope), Termination.RUNNING, stopped)
-        rates = [jnp.maximum(jnp.abs(self._discount), SLOW * self._task.rate), *map(jnp.abs, point.slope[: self._n])]
-        step = _FIRST_STEP / greatest(rates)
-        step = jnp.where(self._task.first_step > 0, self._task.first_step, step) if sides is None else _CAUTION * step
-        first = self._task.watch and self._read(point, sides)
-        peaks = first and jnp.full_like(first.value, -jnp.inf)
-        control = _FlowControl(sides, flag, lax.stop_gradient(step), zero + jnp.inf, zero, zero, zero, zero > 0)
-        return LoopState(_FlowPath(point, first, peaks), control)
-
-    def is_running(self, state: LoopState) -> Scalar:
-        return state.control.flag == Termination.RUNNING
-
-    def plan(self, state: LoopState) -> LoopState:
-        task, (point, control) = self._task, lax.stop_gradient((state.path.point, state.control))
-        weight, term = point.position[-1], jnp.abs(point.slope[self._n]) / self._fading
-        loss = jnp.where(self._discount == 0, self._fading, jnp.abs(self._discount))
-        typical = (control.turnover * loss + term * self._fading) / jnp.maximum(weight, 1.0)
-        look = partial(self._pace_and_rest, point, control, typical)
-        if jnp.ndim(point.position[0]):
-            is_due = any_lane(control.count % STEPS_PER_LOOK == 0)
-            pace, is_at_rest = lax.cond(is_due, look, lambda: (control.pace, jnp.asarray(False)))
+    def plan(self, run: Run) -> Run:
+        frozen, old = lax.stop_gradient(run), self.read(run)
+        if jnp.ndim(run.point.position[0]):
+            is_due = any_lane(run.is_running & (run.steps % STEPS_PER_LOOK == 0))
+            new = lax.cond(is_due, partial(self._look, frozen), lambda: old._replace(is_at_rest=jnp.asarray(False)))
         else:
-            pace, is_at_rest = look()
-        spent = weight < _SPENT_WEIGHT * task.tolerance
-        spent &= term * self._fading <= _SPENT_PAYOFF * task.tolerance * control.turnover * jnp.abs(self._discount)
-        if task.watch:
-            spent &= task.is_endless & (control.count >= task.watch.patience)
+            new = self._look(frozen)
         # Error control sees the path alone. A path at rest would take steps too long for its derivatives.
-        step = jnp.fmin(
-            control.step, jnp.minimum(2 * _FIRST_STEP / pace + _FIRST_STEP * point.time, _LONGEST_STEP / pace)
-        )
-        if task.timing:
-            lifetime = 1 / jnp.maximum(jnp.abs(self._discount), SLOW * task.rate)
-            step = jnp.minimum(step, jnp.minimum(task.timing.longest_step, lifetime / _STEPS_PER_LIFETIME))
-            step = up_to_next(self._pulses, point.time, step)
-        flag = jnp.where(is_at_rest | spent, Termination.ARRIVED, Termination.RUNNING) + self._zero
-        planned = lax.stop_gradient(control._replace(flag=flag, step=step, pace=pace, is_at_rest=is_at_rest))
-        return state._replace(control=choose(self.is_running(state), planned, control))
+        rate, time = new.fastest_rate, frozen.point.time
+        run = run.limited(jnp.minimum(2 * _FIRST_STEP / rate + _FIRST_STEP * time, _LONGEST_STEP / rate))
+        run = self.write(run, choose(run.is_running, new, old))
+        return run.flagged(run.is_running & (new.is_at_rest | self._is_spent(frozen)), Termination.ARRIVED)
 
-    def _linearisation(self, point: PathPoint) -> Linearisation:
-        coordinates, idle = self._coordinates, self._task.idle
-        ignored = coordinates.frozen if idle is None else [a | b for a, b in zip(coordinates.frozen, idle, strict=True)]
-        return Linearisation(
-            self._task,
-            CONTINUOUS,
-            point.time,
-            coordinates.states(point.position[: self._n]),
-            coordinates.scales,
-            ignored,
-        )
+    def _is_spent(self, run: Run) -> Scalar:
+        task, (_, x, slope) = self.posed.task, run.point
+        negligible = _SPENT_PAYOFF * task.tolerance * TotalVariation.read(run) * jnp.abs(self.posed.discount)
+        return (x[WEIGHT] < _SPENT_WEIGHT * task.tolerance) & (jnp.abs(slope[TOTAL]) <= negligible) & task.may_end(run)
 
-    def _pace_and_rest(self, point: PathPoint, control: _FlowControl, typical: Scalar) -> tuple[Scalar, Scalar]:
-        """The rate of the fastest mode, and whether an endless path has come to rest."""
-        task, coordinates, local = self._task, self._coordinates, self._linearisation(point)
-        matrix = local.matrix(point.time)
+    def _look(self, run: Run) -> _Linearised:
+        task, coordinates, local = self.posed.task, self.posed.coordinates, self.posed.linearisation(run.point)
+        matrix, rates = local.matrix(local.time), coordinates.rates(local.z, task.field(local.time, local.z))
         # In logarithms, growth or decay at a steady rate is no reason for short steps.
-        rates = zip(coordinates.logarithmic, coordinates.rates(local.z, task.field(point.time, local.z)), strict=True)
-        pace = spectral_scale(less_diagonal(matrix, [pick(log, rate, 0.0) for log, rate in rates]))
-        is_at_rest = partial(self._is_at_rest, local, matrix, point, control, typical)
-        return lax.stop_gradient(pace), if_endless(task, is_at_rest, jnp.asarray(False))
+        steady = [pick(log, rate, 0.0) for log, rate in zip(coordinates.logarithmic, rates, strict=True)]
+        is_at_rest = if_endless(task, partial(self._is_at_rest, local, matrix, run), jnp.asarray(False))
+        return _Linearised(lax.stop_gradient(spectral_scale(less_diagonal(matrix, steady))), is_at_rest)
 
-    def _is_at_rest(
-        self, local: Linearisation, matrix: Matrix, point: PathPoint, control: _FlowControl, typical: Scalar
-    ) -> Scalar:
-        task, flow, sides = self._task, self._flow, control.sides
+    def _is_at_rest(self, local: Linearisation, matrix: Matrix, run: Run) -> Scalar:
+        posed, task, (time, x, slope) = self.posed, self.posed.task, run.point
+        loss = jnp.where(posed.discount == 0, posed.decay, jnp.abs(posed.discount))
+        typical = (TotalVariation.read(run) * loss + jnp.abs(slope[TOTAL])) / jnp.maximum(x[WEIGHT], 1.0)
         is_at_rest = local.is_at_rest(matrix, typical)
-        if sides is not None:
-            is_at_rest &= ~jnp.any(sides.sliding)
-        if task.timing is None:
+        if run.sides is not None:
+            is_at_rest &= ~jnp.any(run.sides.sliding)
+        if task.time_dependence is None:
             return is_at_rest
         is_autonomous: Scalar = False
-        if isinstance(flow, SwitchedFlow) and sides is not None:
-            is_autonomous = flow.is_past_all_dates(point.time, point.position, sides, task.timing.late)
-        is_due = (jnp.abs(self._discount) < SLOW * task.rate) & (control.count % STEPS_PER_LOOK == 0)
+        if isinstance(self.flow, SwitchedFlow) and run.sides is not None:
+            is_autonomous = self.flow.is_past_all_dates(time, x, run.sides, task.time_dependence.late)
+        is_due = (jnp.abs(posed.discount) < SLOW * task.rate) & run.is_running & (run.steps % STEPS_PER_LOOK == 0)
         return (is_at_rest & is_autonomous) | local.stays_at_rest(matrix, typical, is_at_rest & is_due)
 
-    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        task, flow, n = self._task, self._flow, self._n
-        (here, first, peaks), control, running = *state, self.is_running(state)
-        sides, step, left = control.sides, jnp.minimum(control.step, control.reach), task.length - here.time
-        if isinstance(flow, SwitchedFlow):
-            locator = EventLocator(flow, here, sides, step, left, task.origin)
-            step = locator.longest
-        last = step >= left
-        h = jnp.where(last, left, step)
-        there, error = self._attempt(here, h, control)
-        inside = task.inside(self._coordinates.out(there.position[:n]))
-        good, reach = (error <= 1) & inside, self._zero + jnp.inf
-        step = self._solver.step_after(h, error, inside)
-        was_cut = good & (last | (control.reach < control.step))
-        if task.watch:
-            # A step that passes a new peak is taken again, to end on it.
-            before = self._read(here, sides)
-            top = local_maximum(h, before, self._read(there, sides))
-            is_blurred = top.is_passed & (top.rise > _BLURRED_PEAK * task.tolerance * jnp.abs(top.height))
-            reach = jnp.min(jnp.where(good & is_blurred & (top.height + top.rise > peaks), top.offset, jnp.inf))
-            good, was_cut = good & jnp.isinf(reach), was_cut | (reach < jnp.inf)
-        if isinstance(flow, SwitchedFlow):
-            point, beyond, step, moved, crossed, is_ambiguous = locator.conclude(there, h, running, good, step)
-        else:
-            moved, crossed, is_ambiguous = running & good, np.False_, np.False_
-            point, beyond = choose(moved, there, here), None
-        step = jnp.where(was_cut & ~crossed, jnp.maximum(step * moved, control.step), step)
-        if task.watch:
-            peaks = higher(peaks, top.height, moved & top.is_passed)
-        if task.watch and isinstance(flow, SwitchedFlow):
-            # A peak at an event moves with that event, which the end of the step before it does not.
-            after = self._read(point, beyond)
-            peaks = higher(peaks, before.value + before.rate * (point.time - here.time), crossed & (before.rate >= 0))
-            peaks = higher(peaks, after.value, crossed & (after.rate <= 0))
-        turnover = jnp.where(moved, control.turnover + jnp.abs(there.position[n] - here.position[n]), control.turnover)
-        has_value = all_finite(there.slope[:n])
-        going = self._flag_on_the_way(point, step, inside & has_value, control._replace(turnover=turnover))
-        flag = jnp.where(is_ambiguous, Termination.AMBIGUOUS, jnp.where(moved & last, Termination.ARRIVED, going))
-        flag, step = choose(running, (flag, step), (control.flag, control.step))
-        control = control._replace(
-            sides=beyond, flag=flag, step=step, reach=reach, turnover=turnover, count=control.count + 1
-        )
-        return LoopState(_FlowPath(point, first, peaks), lax.stop_gradient(control)), moved | crossed
 
-    def _attempt(self, here: PathPoint, h: Scalar, control: _FlowControl) -> tuple[PathPoint, Scalar]:
-        """The end of a step, and its error over what is allowed. What is discounted may be rougher, unless watched."""
-        task, n, (time, x, slope) = self._task, self._n, here
-        weight, term = lax.stop_gradient((x[-1], jnp.abs(slope[n]) / self._fading))
-        tolerance = task.tolerance * (1.0 if task.watch else jnp.minimum(lax.rsqrt(weight), _MOST_LENIENCE))
-        states = zip(self._coordinates.logarithmic, x[:n], strict=True)
-        allowed = [tolerance * pick(log, 1, _LEAST_SIZE + jnp.abs(v)) for log, v in states]
-        ahead, slope_ahead, errors = self._solver.step(
-            lambda time, u: self._flow.slope(time, u, control.sides), time, x, slope, h, allowed
-        )
-        allowed += [task.tolerance * (control.turnover + term + jnp.abs(ahead[n] - x[n])), tolerance * weight]
-        error = materialise(lax.stop_gradient(error_ratio(errors, [each + LEAST_FLOAT for each in allowed])))
-        return PathPoint(time + h, tuple(ahead), tuple(slope_ahead)), error
+def flow_integral(
+    task: DiscountedIntegral,
+    coordinates: Coordinates,
+    u: Vector,
+    locating: Callable[[SmoothDynamics, Scalar, Vector], Dynamics],
+) -> PathFunctional:
+    """Its value is an `IntegralValue`. `u` and the last position are in the coordinates."""
+    start, zero = with_integral(u), jnp.zeros((), u[0].dtype)
+    posed = _PosedIntegral.of(task, coordinates, zero)
+    flow = locating(SmoothDynamics(posed.field, posed.observe), zero, start)
+    parts: list[Part] = [TotalVariation(), _FlowArrival(posed, flow)]
+    if task.time_dependence:
+        longest = jnp.minimum(task.time_dependence.longest_step, 1 / posed.slowest_rate / _STEPS_PER_LIFETIME)
+        parts.append(StepLimit(longest, pulse_centres(lambda time: posed.field(time, start), zero)))
+    peaks = FlowPeaks(flow, task.tolerance, task.origin)
+    parts += [peaks] if task.peaks else []
+    parts += event_parts(flow, task.origin)
+    problem = InitialValueProblem(flow, task.length, posed.inside, posed.size, task.origin, task.budget)
+    integrator = Integrator(problem, _QuadratureStepper(Solver("dopri8"), posed), tuple(parts))
 
-    def _flag_on_the_way(self, point: PathPoint, step: Scalar, was_inside: Scalar, control: _FlowControl) -> Scalar:
-        """Of a path that has not arrived, and would take `step` next."""
-        size, is_stuck = self._size(point), step <= _STUCK * point.time + LEAST_FLOAT
-        flag = jnp.where(control.count >= self._task.budget, Termination.EXHAUSTED, Termination.RUNNING)
-        flag = jnp.where(is_stuck, when_stuck(size, ~was_inside), flag)
-        return jnp.where(overflows(size) | ~(control.turnover < _HUGE_TOTAL), Termination.BLEW_UP, flag)
+    def finish(run: Run) -> IntegralValue:
+        is_at_rest = _FlowArrival.read(run).is_at_rest
+        tail = tail_of(task, partial(posed.linearisation, run.point), is_at_rest)
+        beyond = weighted_total(run.point.position[WEIGHT], tail.total)
+        beyond = unless_growing(beyond, posed.discount < 0, task, TotalVariation.read(run))
+        heights = peaks.heights(run, task.is_endless & ~is_at_rest) if task.peaks else None
+        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, heights)
 
-    def _size(self, point: PathPoint) -> Scalar:
-        states = zip(self._coordinates.out(point.position[: self._n]), self._coordinates.scales, strict=True)
-        return greatest(jnp.abs(x) / scale for x, scale in states)
-
-    def finish(self, state: LoopState) -> Accrued:
-        task, ((point, first, peaks), control), zero = self._task, state, self._zero
-        total, weight, heights = point.position[self._n], point.position[-1], None
-
-        tail = tail_of(task, partial(self._linearisation, point), control.is_at_rest)
-        total += unless_growing(weighted_total(weight, tail.total), self._discount < 0, task, control.turnover)
-        if task.watch:
-            last, length = self._read(point, control.sides), lax.stop_gradient(point.time)
-            heights = flow_heights(first, peaks, last, length, task.origin == 0)
-            heights = unless_escaping(heights, peaks, task.is_endless & ~control.is_at_rest)
-        was_averaged = zero + (control.sides.was_averaged if control.sides else 0)
-        return Accrued(
-            point.position[: self._n],
-            total,
-            weight,
-            control.flag,
-            was_averaged,
-            zero + control.is_at_rest,
-            tail.lasting,
-            control.step,
-            heights,
-        )
+    return PathFunctional(lambda: integrator.start(Run.at(start, task.first_step)), integrator, finish)

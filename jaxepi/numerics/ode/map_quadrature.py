@@ -4,27 +4,31 @@ An infinite sum ends where the path has come to rest, with the tail of its linea
 discount leaves less than round-off.
 """
 
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.autodiff.adjoint import Loop, LoopState
-from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose
+from jaxepi.numerics.batching.lanes import any_lane
 from jaxepi.numerics.batching.vectors import greatest
-from jaxepi.numerics.ode.peaks import Quantities, higher, unless_escaping
-from jaxepi.numerics.ode.quadrature import Accrual, Accrued
-from jaxepi.numerics.ode.tails import (
-    SLOW,
-    STEPS_PER_LOOK,
-    Linearisation,
-    tail_of,
-    unless_growing,
-    weighted_total,
+from jaxepi.numerics.ode.filippov import SmoothDynamics
+from jaxepi.numerics.ode.integrator import Integrator, Part, PathFunctional, Step
+from jaxepi.numerics.ode.peaks import MapPeaks
+from jaxepi.numerics.ode.problem import InitialValueProblem, PathPoint, Run
+from jaxepi.numerics.ode.quadrature import (
+    STATES,
+    TOTAL,
+    WEIGHT,
+    DiscountedIntegral,
+    IntegralValue,
+    TotalVariation,
+    with_integral,
 )
-from jaxepi.numerics.ode.termination import Termination, after_period
+from jaxepi.numerics.ode.steppers import MapStepper
+from jaxepi.numerics.ode.tails import SLOW, STEPS_PER_LOOK, Linearisation, tail_of, unless_growing, weighted_total
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.time_domain import DISCRETE
 
 _PERIODS_PER_STEP = 100
@@ -33,97 +37,69 @@ _SPENT = 1e-13
 """A discount factor, and a share of the total, below which what is left is round-off."""
 
 
-class _MapPath(NamedTuple):
-    z: Vector
-    total: Scalar
-    weight: Scalar
-    first: Quantities | None
-    peaks: tuple[Quantities, Quantities] | None
-    """In odd periods and in even ones, since a cap tends to bind in two that are neighbours."""
+@dataclass(frozen=True)
+class _MapArrival(Part[Scalar]):
+    """It ends a path that is at rest, which its record says, or whose discount leaves nothing."""
 
+    key = "arrival"
+    task: DiscountedIntegral
+    scales: Vector
 
-class _MapControl(NamedTuple):
-    period: Scalar
-    passes: Scalar
-    flag: Scalar
-    turnover: Scalar
-    """The total of the payoff's size, against which errors are measured."""
-    is_at_rest: Scalar
+    def begin(self, run: Run) -> Run:
+        return self.write(run, jnp.asarray(False))
 
-
-class MapAccrual(Loop):
-    def __init__(self, task: Accrual, z: Vector, scales: Vector = ()) -> None:
-        self._task, self._start, self._scales = task, tuple(z), scales
-
-    def begin(self) -> LoopState:
-        task, zero = self._task, jnp.zeros((), self._start[0].dtype)
-        first = task.watch.quantities(zero, self._start) if task.watch else None
-        peaks = None if first is None else (jnp.full_like(first, -jnp.inf), jnp.full_like(first, -jnp.inf))
-        flag = zero + jnp.where(task.length > 0, Termination.RUNNING, Termination.ARRIVED)
-        return LoopState(
-            _MapPath(self._start, zero, zero + 1, first, peaks), _MapControl(zero, zero, flag, zero, zero > 0)
-        )
-
-    def is_running(self, state: LoopState) -> Scalar:
-        return state.control.flag == Termination.RUNNING
-
-    def plan(self, state: LoopState) -> LoopState:
-        task, (path, count) = self._task, lax.stop_gradient(state)
-        if not task.may_be_endless:
-            return state
-
-        def look() -> Scalar:
-            local, loss = self._linearisation(count.period, path.z), jnp.abs(1 - task.discount(count.period))
-            typical = count.turnover * jnp.where(loss == 0, SLOW, loss) / jnp.maximum(path.weight, 1.0)
-            typical += jnp.abs(task.payoff(count.period, path.z))
-            is_at_rest = is_due & local.is_at_rest(matrix := local.matrix(count.period), typical)
-            return local.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.timing else is_at_rest
-
-        is_due = self.is_running(state) & task.is_endless & (count.passes % STEPS_PER_LOOK == 0)
+    def plan(self, run: Run) -> Run:
+        if not self.task.may_be_endless:
+            return run
+        is_due = run.is_running & self.task.is_endless & (run.steps % STEPS_PER_LOOK == 0)
+        look = partial(self._is_at_rest, lax.stop_gradient(run), is_due)
         arrives = lax.cond(any_lane(is_due), look, lambda: jnp.asarray(False))
-        flag = jnp.where(arrives, Termination.ARRIVED, count.flag)
-        return state._replace(control=count._replace(flag=flag, is_at_rest=count.is_at_rest | arrives))
+        return self.write(run, self.read(run) | arrives).flagged(arrives, Termination.ARRIVED)
 
-    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        task, ((z, total, weight, first, peaks), count), running = self._task, state, self.is_running(state)
-        period, discount = count.period, task.discount(count.period)
-        term, following = weight * task.payoff(period, z), tuple(task.field(period, z))
-        turnover = count.turnover + jnp.abs(lax.stop_gradient(term))
-        spent = (weight < _SPENT) & (jnp.abs(term) <= _SPENT * (1 - discount) * turnover)
-        if task.watch:
-            spent &= task.is_endless & (period >= task.watch.patience)
-            heights, is_odd = task.watch.quantities(period, z), period % 2 == 1
-            peaks = (higher(peaks[0], heights, is_odd), higher(peaks[1], heights, ~is_odd & (period > 0)))
-        going = jnp.where(period > _PERIODS_PER_STEP * task.budget, Termination.EXHAUSTED, Termination.RUNNING)
-        flag = jnp.where((period + 1 >= task.length) | spent, Termination.ARRIVED, going)
-        # A sum may go on past a size at which a path is given up, for as long as its terms are numbers.
-        stopped = after_period(self._size(z), self._size(following), all_finite(following), task.inside(following))
-        goes_on = all_finite(following) & task.inside(following)
-        flag = jnp.where(goes_on, jnp.where(jnp.isfinite(term), flag, Termination.BLEW_UP), stopped)
-        ahead = LoopState(
-            _MapPath(following, total + term, weight * discount, first, peaks),
-            count._replace(period=period + 1, flag=flag * 1.0, turnover=turnover),
-        )
-        path, count = choose(running, ahead, state)
-        return LoopState(path, count._replace(passes=count.passes + 1)), running
+    def accept(self, run: Run, step: Step) -> Run:
+        period, x, _ = step.before
+        negligible = _SPENT * (1 - self.task.discount(period)) * TotalVariation.read(run)
+        is_spent = (x[WEIGHT] < _SPENT) & (jnp.abs(step.end.position[TOTAL] - x[TOTAL]) <= negligible)
+        return run.flagged(run.is_running & is_spent & self.task.may_end(run), Termination.ARRIVED)
 
-    def _size(self, z: Vector) -> Scalar:
-        return greatest(jnp.abs(x) / scale for x, scale in zip(z, self._scales or [1.0] * len(z), strict=True))
+    def linearisation(self, point: PathPoint) -> Linearisation:
+        assert self.task.idle is not None
+        return Linearisation(self.task, DISCRETE, point.time, point.position[STATES], self.scales, self.task.idle)
 
-    def finish(self, state: LoopState) -> Accrued:
-        task, ((z, total, weight, first, peaks), count) = self._task, state
-        zero, heights = jnp.zeros_like(total), None
-        tail = tail_of(task, partial(self._linearisation, count.period, z), count.is_at_rest)
-        beyond = unless_growing(
-            weighted_total(weight, tail.total), task.discount(count.period) > 1, task, count.turnover
-        )
-        if task.watch:
-            heights = jnp.stack([first, *peaks, task.watch.quantities(count.period, z)])
-            heights = unless_escaping(heights, jnp.maximum(*peaks), task.is_endless & ~count.is_at_rest)
-        return Accrued(
-            z, total + beyond, weight, count.flag, zero, zero + count.is_at_rest, tail.lasting, zero, heights
-        )
+    def _is_at_rest(self, run: Run, is_due: Scalar) -> Scalar:
+        task, local, (period, x, _) = self.task, self.linearisation(run.point), run.point
+        loss, matrix = jnp.abs(1 - task.discount(period)), local.matrix(period)
+        typical = TotalVariation.read(run) * jnp.where(loss == 0, SLOW, loss) / jnp.maximum(x[WEIGHT], 1.0)
+        typical += jnp.abs(task.payoff(period, x[STATES]))
+        is_at_rest = is_due & local.is_at_rest(matrix, typical)
+        return local.stays_at_rest(matrix, typical, is_at_rest & (loss < SLOW)) if task.time_dependence else is_at_rest
 
-    def _linearisation(self, time: Scalar, z: Vector) -> Linearisation:
-        assert self._task.idle is not None
-        return Linearisation(self._task, DISCRETE, time, z, self._scales, self._task.idle)
+
+def map_sum(task: DiscountedIntegral, z: Vector, scales: Vector) -> PathFunctional:
+    """Its value is an `IntegralValue`."""
+
+    def step(period: Scalar, x: Vector) -> Vector:
+        term = x[WEIGHT] * task.payoff(period, x[STATES])
+        return (*task.field(period, x[STATES]), x[TOTAL] + term, x[WEIGHT] * task.discount(period))
+
+    problem = InitialValueProblem(
+        SmoothDynamics(step),
+        task.length,
+        inside=lambda x: task.inside(x[STATES]),
+        size=lambda x: greatest(jnp.abs(z) / scale for z, scale in zip(x[STATES], scales, strict=True)),
+        budget=_PERIODS_PER_STEP * task.budget,
+    )
+    arrival, request = _MapArrival(task, scales), task.peaks
+    peaks = MapPeaks(lambda period, x: request.quantities(period, x[STATES])) if request else None
+    parts = (TotalVariation(), arrival, *([peaks] if peaks else []))
+    integrator = Integrator(problem, MapStepper(states=STATES), parts)
+
+    def finish(run: Run) -> IntegralValue:
+        is_at_rest, (period, x, _) = arrival.read(run), run.point
+        tail = tail_of(task, partial(arrival.linearisation, run.point), is_at_rest)
+        beyond = weighted_total(x[WEIGHT], tail.total)
+        beyond = unless_growing(beyond, task.discount(period) > 1, task, TotalVariation.read(run))
+        heights = peaks.heights(run, task.is_endless & ~is_at_rest) if peaks else None
+        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, heights)
+
+    return PathFunctional(lambda: integrator.start(Run.at(with_integral(z))), integrator, finish)

@@ -5,6 +5,7 @@ and tanh((t - a) / w) are centred where an affine function of time is 0, and a s
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -15,6 +16,8 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import apply, interpret
+from jaxepi.numerics.ode.integrator import Part
+from jaxepi.numerics.ode.problem import Run
 
 Centres = Float[Array, " pulse"] | None
 
@@ -54,9 +57,16 @@ def pulse_centres(function: Callable[[Scalar], PyTree], zero: Scalar) -> Centres
     return jnp.concatenate(centres).astype(jnp.result_type(zero)) if centres else None
 
 
-def up_to_next(centres: Centres, time: Scalar, step: Scalar) -> Scalar:
-    """The step, or less if that would pass a centre."""
-    if centres is None:
-        return step
-    ahead = lax.stop_gradient(centres - time)
-    return jnp.minimum(step, jnp.min(jnp.where(ahead > _REACHED * jnp.abs(centres), ahead, jnp.inf)))
+@dataclass(frozen=True)
+class StepLimit(Part[None]):
+    """No step is longer than `longest`, or passes one of the `centres`."""
+
+    longest: Scalar
+    centres: Centres = None
+
+    def plan(self, run: Run) -> Run:
+        longest = self.longest
+        if self.centres is not None:
+            ahead = self.centres - run.point.time
+            longest = jnp.minimum(longest, jnp.min(jnp.where(ahead > _REACHED * jnp.abs(self.centres), ahead, jnp.inf)))
+        return run.limited(lax.stop_gradient(longest))

@@ -30,19 +30,21 @@ OWN_SOLVERS = ("dopri8", "dopri5", "tsit5", "kvaerno5", "kvaerno3")
 
 Allowance = Sequence[tuple[Scalar, Scalar]]
 """Each state's allowed error, as a constant and a factor on its size."""
-_LEAST_FACTOR, _MOST_FACTOR = 0.2, 5.0
-"""From one step to the next."""
+_LEAST_FACTOR = 0.2
+"""From one step to the next, as is the greatest."""
+_MOST_FACTOR = 5.0
 _STAGE_ROUND_OFF = 1e-13
 """No implicit stage is solved more closely than this share of its step."""
 
 
-class Attempt(NamedTuple):
+class EstimatedStep(NamedTuple):
     position: Vector
     slope: Vector
     error: Scalar
     """Over what was allowed, so that up to 1 is good."""
     allowed: Vector
-    steps: Scalar = 1
+    cost: Scalar = 1
+    """In steps."""
 
 
 def allowed_at(z: Vector, allowance: Allowance) -> list[Scalar]:
@@ -83,11 +85,11 @@ class Solver:
 
     def attempt(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowance: Allowance, rtol: Scalar
-    ) -> Attempt:
+    ) -> EstimatedStep:
         before = allowed_at(z, allowance)
         end, slope, errors = self.step(field, time, z, slope, h, before)
         allowed = list(map(jnp.maximum, before, allowed_at(end, allowance)))
-        return Attempt(tuple(end), tuple(slope), materialise(error_ratio(errors, allowed)), allowed)
+        return EstimatedStep(tuple(end), tuple(slope), materialise(error_ratio(errors, allowed)), allowed)
 
     def step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar, allowed: Vector

@@ -26,7 +26,7 @@ from jaxepi.numerics.batching.vectors import everywhere, summed
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot, jacobian, shifted, solve
 from jaxepi.numerics.linalg.spectra import characteristic, eigenvalues, routh_column
 from jaxepi.numerics.ode.pulses import pulse_centres
-from jaxepi.numerics.ode.quadrature import Accrual
+from jaxepi.numerics.ode.quadrature import DiscountedIntegral
 from jaxepi.numerics.ode.switches import Switches
 from jaxepi.numerics.time_domain import CONTINUOUS, TimeDomain
 
@@ -57,7 +57,7 @@ class Tail(NamedTuple):
 class Linearisation:
     """Of one point of a path. Only the residual and the payoff carry derivatives."""
 
-    task: Accrual
+    task: DiscountedIntegral
     time_domain: TimeDomain
     time: Scalar
     z: Vector
@@ -82,8 +82,8 @@ class Linearisation:
 
     def stays_at_rest(self, matrix: Matrix, typical: Scalar, is_wanted: Scalar) -> Scalar:
         """For equations that depend on time: whether they have passed their dates, and never move this point again."""
-        task, timing = self.task, self.task.timing
-        assert timing
+        task, time_dependence = self.task, self.task.time_dependence
+        assert time_dependence
 
         def both(time: Scalar, z: Vector) -> tuple[Vector, Scalar]:
             return tuple(self.residual(time, z)), task.payoff(time, z)
@@ -97,11 +97,11 @@ class Linearisation:
         def probe() -> Scalar:
             times = (task.origin + self.time + 1 / task.rate) * _FUTURE - task.origin
             if (centres := pulse_centres(lambda time: both(time, self.z), 0 * self.time)) is not None:
-                is_ahead = (centres > self.time) & (centres < timing.late)
+                is_ahead = (centres > self.time) & (centres < time_dependence.late)
                 times = jnp.concatenate([jnp.where(is_ahead, centres, self.time), times])
             times = self.time_domain.rounded_up(times)
             later = jax.tree.map(partial(jnp.mean, axis=0), jax.vmap(self.matrix)(times[-len(_FUTURE) // 2 :]))
-            is_past = timing.is_seasonal or _has_passed_dates(both, self.time, self.z, timing.late)
+            is_past = time_dependence.is_seasonal or _has_passed_dates(both, self.time, self.z, time_dependence.late)
             return jnp.all(jax.vmap(is_quiet)(times)) & is_past & self._is_stable(later, is_wanted)
 
         return is_wanted & lax.cond(any_lane(is_wanted), probe, lambda: jnp.asarray(False))
@@ -187,13 +187,13 @@ def _infinite_like(x: Scalar) -> Scalar:
     return lax.stop_gradient(jnp.sign(x) * jnp.inf)
 
 
-def unless_growing(tail: Scalar, grows: Scalar, task: Accrual, turnover: Scalar) -> Scalar:
+def unless_growing(tail: Scalar, grows: Scalar, task: DiscountedIntegral, variation: Scalar) -> Scalar:
     """Where the discount factor `grows`, a payoff that is left has no finite total."""
-    negligible = _NEGLIGIBLE * task.tolerance * turnover
+    negligible = _NEGLIGIBLE * task.tolerance * variation
     return jnp.where(grows & (jnp.abs(tail) > negligible), _infinite_like(-tail), tail)
 
 
-def if_endless(task: Accrual, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
+def if_endless(task: DiscountedIntegral, compute: Callable[[], PyTree], otherwise: PyTree) -> PyTree:
     """The many finite pieces of a schedule skip it."""
     if not task.may_be_endless:
         return otherwise
@@ -202,7 +202,7 @@ def if_endless(task: Accrual, compute: Callable[[], PyTree], otherwise: PyTree) 
     return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
 
 
-def tail_of(task: Accrual, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
+def tail_of(task: DiscountedIntegral, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
     return if_endless(task, lambda: linearisation().tail(is_at_rest), Tail(*jnp.zeros(2)))
 
 

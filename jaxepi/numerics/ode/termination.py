@@ -1,4 +1,4 @@
-"""Why a path stopped. Every loop that follows one judges it by these rules, so that a path has one status."""
+"""Why a path stopped. Every stepper judges it by these rules, so that a path has one status in all verbs."""
 
 from enum import IntEnum
 
@@ -41,9 +41,3 @@ def overflows(size: Scalar) -> Scalar:
 def when_stuck(size: Scalar, is_outside: Scalar) -> Scalar:
     """Of a path that cannot go on from a point of this size. What has no value `is_outside` the domain too."""
     return jnp.where((size < _FAR_OUT) & is_outside, Termination.LEFT_DOMAIN, Termination.BLEW_UP)
-
-
-def after_period(size: Scalar, next_size: Scalar, is_finite: Scalar, is_inside: Scalar) -> Scalar:
-    """Of a map that has taken a step. The flags are of the point that it has come to."""
-    going = jnp.where(is_inside, Termination.RUNNING, Termination.LEFT_DOMAIN)
-    return jnp.where(is_finite, jnp.where(overflows(next_size), Termination.BLEW_UP, going), when_stuck(size, True))

@@ -11,6 +11,7 @@ from jaxepi.engine.resident import Stay
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.batching.vectors import chosen, flat, greatest
+from jaxepi.numerics.ode.extremes import Extremes, ExtremesSoFar, Turns
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.stepping import PathKernel, PathState
 
@@ -45,35 +46,38 @@ class Finish(PathKernel):
     stopped: bool
 
     def __call__(self, p: Parameters, path: PathState, until: Scalar) -> tuple[FinalValues, Stay[Ends]]:
-        state, z, stopped = path.solver, self.states(path), path.origin + path.solver.time
+        run, z, time = path.run, self.states(path), path.run.point.time
+        stopped = path.piece.origin + time
+        if self.system.time_domain.is_discrete:
+            # A map stays at its last good point, and fails in the period after.
+            stopped += (run.flag == Termination.BLEW_UP) | (run.flag == Termination.LEFT_DOMAIN)
 
-        def reported(values: Vector | None) -> Array:
-            return jnp.where(state.flag == Termination.ARRIVED, flat(values), jnp.nan) if values else jnp.zeros(0)
+        def reported(values: Vector) -> Array:
+            return jnp.where(run.flag == Termination.ARRIVED, flat(values), jnp.nan) if values else jnp.zeros(0)
 
-        flow, lows, highs = self.flow(p, path), state.lows, state.highs
-        observed = flow.observed(state.time, z, state.sides, as_written=True)
-        if state.sides and lows and highs:
+        dynamics = self.model(p, path.piece).dynamics(z)
+        observed = dynamics.observed(time, z, run.sides, as_written=True)
+        extremes = Extremes.read(run) if self.records.extreme else ExtremesSoFar((), ())
+        if run.sides and self.records.extreme:
             # A switch at the very end has had no step on its far side.
-            last = chosen(observed, self.records.extreme)
-            lows, highs = tuple(map(jnp.minimum, lows, last)), tuple(map(jnp.maximum, highs, last))
-        finals = chosen(observed, self.final)
-        values = FinalValues(reported(finals), reported(lows), reported(highs), stopped if self.stopped else None)
-        is_swinging = is_sliding = jnp.asarray(False)
-        if state.turns is not None:
-            is_swinging = (greatest(state.turns.counts) >= _TURNS_OF_A_SWING) & (state.turns.latest > until / 2)
-            is_swinging &= ~self._is_at_rest(z, flow.slope(state.time, z, state.sides))
-        if state.sides:
-            is_sliding, is_mean = (
-                jnp.any(state.sides.sliding),
-                (state.flag == Termination.ARRIVED) & state.sides.was_averaged,
-            )
-            values = values._replace(flag=jnp.where(is_mean, Termination.AVERAGED, state.flag))
-        return values, Stay(Ends(flat(z), is_swinging, stopped / (state.steps + 1), is_sliding))
+            extremes = extremes.including(chosen(observed, self.records.extreme))
+        values = FinalValues(
+            reported(chosen(observed, self.final)),
+            reported(extremes.lows),
+            reported(extremes.highs),
+            stopped if self.stopped else None,
+            run.final_flag if run.sides else None,
+        )
+        is_swinging, is_sliding = jnp.asarray(False), jnp.any(run.sides.sliding if run.sides else False)
+        if self.records.turns:
+            turns = Turns.read(run)
+            is_swinging = (greatest(turns.counts) >= _TURNS_OF_A_SWING) & (turns.latest > until / 2)
+            is_swinging &= ~self._is_at_rest(z, dynamics.slope(time, z, run.sides))
+        return values, Stay(Ends(flat(z), is_swinging, stopped / (run.steps + 1), is_sliding))
 
     def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:
         system = self.system
-        speeds = (
-            jnp.abs(flat(slope) - flat(z)) if system.time_domain.is_discrete else jnp.abs(flat(slope)) / system.rate
-        )
+        speeds = jnp.abs(system.time_domain.residual(flat(slope), flat(z)))
+        speeds /= 1.0 if system.time_domain.is_discrete else system.rate
         is_slow = speeds <= _AT_REST * (jnp.abs(flat(z)) + _SMALL * np.array(system.ranges))
         return jnp.all(is_slow | np.isin(np.arange(len(system.states)), system.counters))

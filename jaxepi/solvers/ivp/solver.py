@@ -2,20 +2,22 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxepi.categories import Reason, Status
-from jaxepi.engine.cells import Cells, put, redo, rows, writable
+from jaxepi.engine.cells import Cells, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.system import System
 from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.outcomes import frozen_at, outcomes, why_exhausted
-from jaxepi.solvers.ivp.stepping import Enter, Horizon, Integrate, NextPiece, PathBatch, Records, Start
+from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathBatch, PathSoFar, Records, Start
 from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, ending
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -44,42 +46,30 @@ class ForwardPathSolver:
         return self.wanted.times if self.wanted.saved else np.zeros(0)
 
     def follow(self, cells: Cells) -> Paths:
-        schedule, horizon = self.schedule, Horizon(self.wanted.until, self._times)
-        batch: PathBatch = self._run(Start(*self._common), cells, None, horizon)
-        in_logs = np.zeros(cells.count, bool)
-        for piece in range(schedule.count):
-            if piece:
-                entered = self._run(Enter(*self._common), cells, batch.path, NextPiece(piece, horizon))
-                batch = entered._replace(saved=batch.saved)
-            during = schedule.entering(cells, piece)
-            while (running := self._is_running(batch.flag)).any():
-                in_logs |= running & (batch.flag == Termination.TINY)
-                batch = self._round(during, batch, running & ~in_logs, logarithmic=False)
-                batch = self._round(during, batch, running & in_logs, logarithmic=True)
-        return self._finish(schedule.entering(cells, schedule.piece_at(cells, self.wanted.until)), batch)
+        batch = self._rounds(cells, self._run(Start(*self._common), cells, None, None), logarithmic=False)
+        # In float32 a tiny state ends the path, which is then done again in float64.
+        if self.precision == "float64":
+            batch = self._rounds(cells, batch, logarithmic=True)
+        return self._finish(cells, batch)
 
     def _run(self, kernel: Kernel, cells: Cells, data: PyTree, shared: PyTree) -> PyTree:
         return self.device.run(kernel, cells, data, shared, self.precision)
 
-    def _is_running(self, flag: np.ndarray) -> np.ndarray:
-        """In float32 a tiny state ends the path, which is then done again in float64."""
-        return (flag == Termination.RUNNING) | ((flag == Termination.TINY) & (self.precision == "float64"))
-
-    def _round(self, cells: Cells, batch: PathBatch, running: np.ndarray, logarithmic: bool) -> PathBatch:
+    def _rounds(self, cells: Cells, batch: PathBatch, logarithmic: bool) -> PathBatch:
         """Those with about as many steps to go share a tile."""
-        if not (count := np.count_nonzero(running)):
-            return batch
-        wanted = self.wanted
-        kernel = Integrate(*self._common, wanted.solver, logarithmic)
+        wanted, kernel = self.wanted, Integrate(*self._common, self.wanted.solver, logarithmic)
         budget = budget_of(wanted.max_steps, wanted.solver)
-        regroups = count > (_FEWEST_ON_GPU if self.device.is_gpu else kernel.tiling[0])
-        control = StepControl(self._times, wanted.rtol, wanted.atol, *budget, regroups)
-        if count == cells.count and not batch.backlog.any():
-            return self._run(kernel, cells, batch.so_far, control)
-        index = np.flatnonzero(running)
-        index, batch = index[np.argsort(batch.backlog[index], kind="stable")], writable(batch)
-        put(batch, index, self._run(kernel, cells.take(index), rows(batch.so_far, index), control))
-        return batch
+
+        def is_pending(batch: PathBatch) -> np.ndarray:
+            return (batch.flag == Termination.RUNNING) | ((batch.flag == Termination.TINY) & logarithmic)
+
+        def one_round(cells: Cells, batch: PathBatch) -> PathBatch:
+            regroups = cells.count > (_FEWEST_ON_GPU if self.device.is_gpu else kernel.tiling[0])
+            control = StepControl(self._times, wanted.rtol, wanted.atol, *budget, regroups)
+            horizon = Horizon(control, wanted.until, np.int32(len(self._times)))
+            return self._run(kernel, cells, PathSoFar(batch.path, batch.saved), horizon)
+
+        return until_done(batch, is_pending, repeat(one_round), cells, sort_key=lambda batch: batch.backlog)
 
     def _finish(self, cells: Cells, batch: PathBatch) -> Paths:
         system, wanted, device = self.system, self.wanted, self.device
@@ -87,6 +77,7 @@ class ForwardPathSolver:
         values, ends = self._run(kernel, cells, batch.path, wanted.until)
         status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
+        cells = self.schedule.entering(cells, self.schedule.piece_at(cells, wanted.until))
         cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)
         if not (system.time_domain.is_discrete or wanted.solver.is_implicit):
             redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)

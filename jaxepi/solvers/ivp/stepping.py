@@ -1,4 +1,4 @@
-"""The kernels of a forward path: its start, its entry into a piece of the schedule, and a round of steps."""
+"""The kernels of a forward path: its start, and a round of steps."""
 
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -6,33 +6,41 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from jaxepi.engine.kernel import Kernel, Round
-from jaxepi.engine.resident import Stay, unmarked
-from jaxepi.modelling.namespace import Parameters, at_time
-from jaxepi.modelling.switching import has_switches, locating_events
+from jaxepi.engine.resident import Stay
+from jaxepi.modelling.namespace import Parameters
+from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
-from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics import AnyArray, Mask, Scalar, Vector
 from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS
 from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import SHORT, anywhere, chosen, packed
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.flows import Flow, SmoothFlow
-from jaxepi.numerics.ode.integration import integrate
-from jaxepi.numerics.ode.iteration import iterate_map
-from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, SolverState, StepControl, Turns
-from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
+from jaxepi.numerics.ode.events import event_parts
+from jaxepi.numerics.ode.extremes import Extremes, ExtremesSoFar, ProbedExtremes, Turns, TurnsSoFar
+from jaxepi.numerics.ode.integrator import Integrator, Part, Step
+from jaxepi.numerics.ode.pieces import Piece, Piecewise
+from jaxepi.numerics.ode.probes import Probes
+from jaxepi.numerics.ode.problem import InitialValueProblem, Run, StepControl
+from jaxepi.numerics.ode.rounds import PERIODS_PER_ROUND, STEPS_PER_ROUND, RoundLimit
+from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.saving import ProbedSaving, SavedSoFar, Saving
+from jaxepi.numerics.ode.steppers import MapStepper, RungeKutta
 from jaxepi.numerics.ode.termination import Termination
-from jaxepi.solvers.ivp.tolerances import Tolerance, pulses_after, relative_size, step_limit
+from jaxepi.solvers.ivp.problem import ModelInPiece
 from jaxepi.solvers.paths.schedule import Schedule
 
 _FEW_STATES = 3
 _MOST_IN_ONE_FUNCTION = 6
 """With more states it compiles slowly, and its stages leave the cache."""
 _MANY_SAVES = 2000
-_LANES, _LANES_IN_ONE_FUNCTION, _LANES_IN_DIFFRAX = 128, 64, 16
-_CELLS_PER_CALL, _SAVES_PER_CALL = 4096, 1 << 20
+_LANES = 128
+_LANES_IN_ONE_FUNCTION = 64
+_LANES_IN_DIFFRAX = 16
+_CELLS_PER_CALL = 4096
+_SAVES_PER_CALL = 1 << 20
 _MOST_BACKLOG = 100
 """It fits a byte."""
 _TINY = {64: 1e-40, 32: 1e-20}
@@ -40,19 +48,30 @@ _TINY = {64: 1e-40, 32: 1e-20}
 
 
 class PathState(NamedTuple):
-    solver: SolverState
-    """Without the saved values, which only some kernels need."""
+    run: Run
+    """Without its slope, and without the saved values, which only some kernels need."""
+    piece: Piece
     in_logs: Scalar
     signs: Vector
     """Of the proportional states, once they are in logarithms."""
-    origin: Scalar
-    length: Scalar
-    saves_end: Scalar
 
 
 class PathSoFar(NamedTuple):
     path: PathState
     saved: Float[AnyArray, "*cell quantity time"] | None
+
+    @classmethod
+    def of(cls, path: PathState) -> "PathSoFar":
+        """From one whose run is `whole`."""
+        run, table = path.run._replace(point=path.run.point._replace(slope=())), None
+        if Saving.key in run.records:
+            run, table = Saving.write(run, Saving.read(run)._replace(table=None)), Saving.read(run).table
+        return cls(path._replace(run=run), table)
+
+    @property
+    def whole(self) -> Run:
+        run = self.path.run
+        return run if self.saved is None else Saving.write(run, Saving.read(run)._replace(table=self.saved))
 
 
 class PathBatch(NamedTuple):
@@ -66,21 +85,18 @@ class PathBatch(NamedTuple):
     """The logarithm of the steps that are still to go, roughly."""
 
     @classmethod
-    def of(cls, path: PathState, saved: Array | None) -> "PathBatch":
-        state = path.solver
-        to_go = jnp.where(state.step > 0, (path.length - state.time) / state.step, 1.0).astype(jnp.float32)
-        backlog = jnp.clip(jnp.nan_to_num(2 * jnp.log2(to_go)), 0, _MOST_BACKLOG).astype(jnp.int8)
-        return cls(Stay(path), None if saved is None else Stay(saved), state.flag.astype(jnp.int8), backlog)
-
-    @property
-    def so_far(self) -> PathSoFar:
-        """What the next round goes on from, on the host or within a kernel."""
-        return unmarked(PathSoFar(self.path, self.saved), lambda tree: tree)
+    def of(cls, so_far: PathSoFar, until: Scalar) -> "PathBatch":
+        (path, saved), run = so_far, so_far.path.run
+        to_go = jnp.where(run.step_size > 0, (until - path.piece.origin - run.point.time) / run.step_size, 1.0)
+        backlog = jnp.clip(jnp.nan_to_num(2 * jnp.log2(to_go.astype(jnp.float32))), 0, _MOST_BACKLOG).astype(jnp.int8)
+        return cls(Stay(path), None if saved is None else Stay(saved), run.flag.astype(jnp.int8), backlog)
 
 
 class Horizon(NamedTuple):
+    control: StepControl
     until: Scalar
-    times: Float[AnyArray, " time"]
+    saves: Scalar
+    """How many of the control's times are to be saved by then."""
 
 
 @dataclass(frozen=True)
@@ -129,83 +145,50 @@ class PathKernel(Kernel):
         return lanes, max(1, most // lanes)
 
     def states(self, path: PathState) -> Vector:
-        u = path.solver.position
-        from_logs = Coordinates(packed(self.system.proportional), path.signs, [1.0] * len(u)).out(u, -jnp.inf)
-        return choose(path.in_logs, tuple(from_logs), tuple(u))
+        u = path.run.point.position
+        return choose(path.in_logs, tuple(self.logarithms(path).out(u, -jnp.inf)), tuple(u))
 
-    def flow(self, p: Parameters, path: PathState, coordinates: Coordinates | None = None) -> Flow:
-        """In the time since the piece began, and in the states themselves or in a `coordinates`. `p` is the piece's."""
-        system = self.system
-        # A saddle path's stretches do not keep to the pieces, so there the schedule's dates are switches too.
-        switched = has_switches(system) or bool(system.jumps and self.schedule.names)
+    def logarithms(self, path: PathState) -> Coordinates:
+        return Coordinates(packed(self.system.proportional), path.signs, [1.0] * len(path.signs))
 
-        def then(time: Scalar) -> Parameters:
-            time = path.origin + time
-            return (
-                self.schedule.in_period(p, time) if system.time_domain.is_discrete or system.jumps else at_time(p, time)
-            )
+    def model(self, p: Parameters, piece: Piece, coordinates: Coordinates | None = None) -> ModelInPiece:
+        parameters = self.schedule.in_piece(p, self.system.time_domain, piece)
+        return ModelInPiece(self.system, parameters, piece.origin, coordinates)
 
-        def field(time: Scalar, z: Vector) -> Vector:
-            return system.advance(z, then(time))
+    def begun(self, p: Parameters, run: Run, time: Scalar) -> PathState:
+        """A path that starts at that time from the run's position, which holds the states, and keeps its records."""
+        z, piece = run.point.position, Piece.at(self.schedule.stops(p, self.system.time_domain), time)
+        fresh = Run.at(z)._replace(steps=run.steps, sides=run.sides, records=run.records)
+        fresh = fresh.on_sides_of(self.model(p, piece).dynamics(z))
+        return PathState(fresh, piece, jnp.asarray(False), tuple(map(jnp.ones_like, z)))
 
-        def observe(time: Scalar, z: Vector) -> Vector:
-            return system.observe(z, then(time))
-
-        flow = SmoothFlow(field, observe)
-        if coordinates:
-            # A switch must see the same states in both, to be known as one.
-            seen = coordinates.states if switched else partial(coordinates.out, floor=-jnp.inf)
-            flow = SmoothFlow(
-                lambda time, u: coordinates.flow(partial(field, time))(u), lambda time, u: observe(time, seen(u))
-            )
-        return locating_events(system, flow, path.solver.time, path.solver.position, switched)
-
-    def begun(self, path: PathState, p: Parameters, origin: Scalar, length: Scalar, saves_end: Scalar) -> PathState:
-        """Ready to run for another stretch of time."""
-        state = path.solver
-        state = state._replace(time=0 * state.time, step=0 * state.time, flag=0 * state.flag + Termination.RUNNING)
-        path = path._replace(solver=state, origin=origin, length=length, saves_end=saves_end)
-        if sides := self.flow(p, path).begin(state.time, self.states(path)):
-            sides = sides._replace(was_averaged=(state.sides or sides).was_averaged)
-        return path._replace(solver=state._replace(sides=sides))
-
-    def entered(self, path: PathState, p: Parameters, piece: Scalar, horizon: Horizon) -> PathState:
-        """A path that has arrived goes on, unless the piece is empty or lies beyond the horizon."""
-        edges = jnp.append(self.schedule.starts(p), jnp.inf)
-        begin, end = edges[piece], edges[piece + 1]
-        saves_end = jnp.searchsorted(horizon.times, end).astype(jnp.int32) if len(horizon.times) else path.saves_end
-        length = jnp.minimum(end, horizon.until) - begin
-        ahead = self.begun(path, self.schedule.during(p, piece), begin, length, saves_end)
-        path = path._replace(solver=path.solver._replace(sides=path.solver.sides or ahead.solver.sides))
-        return choose((path.solver.flag == Termination.ARRIVED) & (begin <= horizon.until) & (end > begin), ahead, path)
+    def first(self, p: Parameters) -> PathSoFar:
+        records, run = self.records, Run.at(packed(self.system.initial(p)))
+        if records.saved:
+            run = Saving.write(run, SavedSoFar.blank(len(records.saved), records.saves))
+        if records.extreme:
+            run = Extremes.write(run, ExtremesSoFar.blank(len(records.extreme)))
+        if records.turns:
+            run = Turns.write(run, TurnsSoFar.blank(run.point.position))
+        return PathSoFar.of(self.begun(p, run, run.point.time))
 
 
 @dataclass(frozen=True)
 class Start(PathKernel):
-    def __call__(self, p: Parameters, data: None, horizon: Horizon) -> PathBatch:
-        records, z, zero, none = self.records, packed(self.system.initial(p)), jnp.zeros(()), jnp.int32(0)
-        state, saved = SolverState(zero, zero, zero, none + Termination.ARRIVED, z), None
-        if records.saved:
-            state = state._replace(next_save=none, last_saved=packed([zero + jnp.nan] * len(records.saved)))
-            saved = jnp.full((len(records.saved), records.saves), jnp.nan)
-        if records.extreme:
-            lows = packed([zero + jnp.inf] * len(records.extreme))
-            state = state._replace(lows=lows, highs=tuple(-x for x in lows))
-        if records.turns:
-            state = state._replace(turns=Turns(tuple(jnp.zeros_like(x, jnp.int32) for x in z), z, zero))
-        path = PathState(state, jnp.asarray(False), tuple(map(jnp.ones_like, z)), zero, zero, none)
-        return PathBatch.of(self.entered(path, p, 0, horizon), saved)
-
-
-class NextPiece(NamedTuple):
-    number: Scalar
-    horizon: Horizon
+    def __call__(self, p: Parameters, data: None, shared: None) -> PathBatch:
+        return PathBatch.of(self.first(p), 0.0)
 
 
 @dataclass(frozen=True)
-class Enter(PathKernel):
-    def __call__(self, p: Parameters, path: PathState, piece: NextPiece) -> PathBatch:
-        return PathBatch.of(self.entered(path, p, *piece), None)
+class _UnderflowGuard(Part[None]):
+    """It stops a run in which one of the `proportional` states has become tiny."""
+
+    proportional: Mask
+
+    def accept(self, run: Run, step: Step) -> Run:
+        states, least = zip(run.point.position, self.proportional, strict=True), _TINY[jnp.finfo(step.size.dtype).bits]
+        is_tiny = anywhere([(x != 0) & (jnp.abs(x) < least) & own for x, own in states if np.any(own)])
+        return run.flagged(step.is_trial & run.is_running & is_tiny, Termination.TINY)
 
 
 @dataclass(frozen=True)
@@ -227,58 +210,63 @@ class Integrate(PathKernel):
         return (min(lanes, _LANES_IN_DIFFRAX), tiles) if self.solver.runs_in_diffrax else (lanes, tiles)
 
     def __call__(self, p: Parameters, data: PathSoFar, shared: Round) -> PathBatch:
-        (path, saved), (control, is_real) = data, shared
+        horizon, is_real = shared
+        return PathBatch.of(self.advance(p, data, horizon, is_real), horizon.until)
+
+    def advance(self, p: Parameters, so_far: PathSoFar, horizon: Horizon, is_real: Scalar) -> PathSoFar:
+        path, time_domain = so_far.path, self.system.time_domain
         if self.logarithmic:
             path = choose(path.in_logs, path, self._in_logarithms(path))
-        problem, state = self._problem(p, path, control), path.solver._replace(saved=saved)
-        if self.system.time_domain.is_discrete:
-            state = iterate_map(problem, state, control, is_real)
-        else:
-            state = integrate(problem, self.solver, state, control, is_real)
-        return PathBatch.of(path._replace(solver=state._replace(saved=None)), state.saved)
+        most = PERIODS_PER_ROUND if time_domain.is_discrete else STEPS_PER_ROUND
+        limit, coordinates = RoundLimit.of(most, is_real, horizon.control.regroups), self.logarithms(path)
+
+        def integrator_in(piece: Piece) -> Integrator:
+            model = self.model(p, piece, coordinates if self.logarithmic else None)
+            return self._integrator(model, path.run.point.position, piece, horizon, limit)
+
+        def goes_on(run: Run) -> Scalar:
+            return limit.allows_more(run.is_running, run.steps - path.run.steps)
+
+        pieces = Piecewise(self.schedule.stops(p, time_domain), path.piece, integrator_in)
+        run = pieces.first_integrator.resume(so_far._replace(path=path).whole)
+        piece, run = pieces.advance(path.piece, run, horizon.until, goes_on)
+        return PathSoFar.of(path._replace(run=run, piece=piece))
 
     def _in_logarithms(self, path: PathState) -> PathState:
-        state = path.solver
-        coordinates = Coordinates.through(state.position, packed(self.system.proportional), [1.0] * len(state.position))
-        state = state._replace(position=coordinates.into(state.position), flag=0 * state.flag + Termination.RUNNING)
-        return path._replace(solver=state, in_logs=jnp.asarray(True), signs=tuple(coordinates.signs))
+        z = path.run.point.position
+        path = path._replace(in_logs=jnp.asarray(True), signs=tuple(map(jnp.sign, z)))
+        run = path.run._replace(point=path.run.point._replace(position=self.logarithms(path).into(z)))
+        return path._replace(run=run.flagged(True, Termination.RUNNING))
 
-    def _problem(self, p: Parameters, path: PathState, control: StepControl) -> InitialValueProblem:
-        system, proportional = self.system, packed(self.system.proportional)
-        coordinates = Coordinates([own & self.logarithmic for own in proportional], path.signs, [1.0] * len(path.signs))
-        limits = jnp.finfo(path.origin.dtype)
+    def _integrator(
+        self, model: ModelInPiece, u: Vector, piece: Piece, horizon: Horizon, limit: RoundLimit
+    ) -> Integrator:
+        system, control, length = self.system, horizon.control, piece.length(horizon.until)
+        problem = model.problem(u, length, control)
+        records, probes = self._recording(problem, piece, horizon)
+        if system.time_domain.is_discrete:
+            return Integrator(problem, MapStepper(keeps_change=self.records.turns), (*records, limit))
+        needs_first_size = system.depends_on_time or has_switches(system) or self.solver.runs_in_diffrax
+        stepper = RungeKutta(self.solver, partial(model.allowance, control, needs_first_size), control.rtol, length)
+        guards = () if self.logarithmic else (_UnderflowGuard(packed(system.proportional)),)
+        events = event_parts(problem.dynamics, piece.origin)
+        return Integrator(problem, stepper, (*model.step_limits(u, length), *events, *guards, limit, *records, *probes))
 
-        def states(u: Vector) -> Vector:
-            return coordinates.out(u, -jnp.inf) if self.logarithmic else u
-
-        def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
-            needs_first_size = system.depends_on_time or has_switches(system) or self.solver.runs_in_diffrax
-            tolerance = Tolerance(system, control, coordinates.logarithmic, needs_first_size)
-            return tolerance.allowance(at_time(p, path.origin), path.origin + time, u, states(u), h)
-
-        def too_small(u: Vector) -> Scalar:
-            least = _TINY[limits.bits]
-            tiny = [
-                (x != 0) & (jnp.abs(x) < least) & own for x, own in zip(u, proportional, strict=True) if np.any(own)
-            ]
-            return anywhere([] if self.logarithmic else tiny)
-
-        def inside(u: Vector) -> Scalar:
-            if system.time_domain.is_discrete:
-                return system.nearly_contains(u, 4 * float(limits.eps))
-            return system.nearly_contains(coordinates.out(u) if self.logarithmic else u, DOMAIN_SLACK * control.rtol)
-
-        return InitialValueProblem(
-            self.flow(p, path, coordinates if self.logarithmic else None),
-            partial(chosen, positions=self.records.saved),
-            partial(chosen, positions=self.records.extreme),
-            inside,
-            lambda u: relative_size(system, states(u)),
-            path.origin,
-            path.length,
-            path.saves_end,
-            allowance,
-            too_small,
-            step_limit(system, path.length),
-            pulses_after(path.origin, system, p, states(path.solver.position)),
-        )
+    def _recording(self, problem: InitialValueProblem, piece: Piece, horizon: Horizon) -> tuple[list[Part], list[Part]]:
+        """The parts that keep the records, and the probes that they need in a flow."""
+        records, (control, _, saves), is_flow = self.records, horizon, not self.system.time_domain.is_discrete
+        parts: list[Part] = [Turns(piece.origin)] if records.turns else []
+        requests = []
+        if records.saved:
+            if self.schedule.names and is_flow:
+                saves = jnp.minimum(saves, jnp.searchsorted(control.times, piece.end))
+            select = partial(chosen, positions=records.saved)
+            parts.append(saving := (ProbedSaving if is_flow else Saving)(problem, select, control.times, saves))
+            requests.append(saving.next_time)
+        if records.extreme and is_flow:
+            select = partial(chosen, positions=records.extreme)
+            parts.append(extremes := ProbedExtremes(problem.dynamics, select, control.rtol))
+            requests.append(extremes.next_turn)
+        elif records.extreme:
+            parts.append(Extremes(problem.dynamics, partial(chosen, positions=records.extreme)))
+        return parts, [Probes(requests)] if is_flow and requests else []

@@ -1,6 +1,5 @@
 """A discounted total along a path without jump variables, in one cell: a chain with a link for each piece."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -13,15 +12,16 @@ from jaxtyping import PyTree
 from jaxepi.modelling.namespace import LATE, Parameters, at_time, table_of, without_schedule
 from jaxepi.modelling.switching import locating_events, longest_step
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.autodiff.adjoint import Loop, LoopState, taped_scan
 from jaxepi.numerics.autodiff.forward_mode import forward_mode
 from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import packed
+from jaxepi.numerics.ode.adjoint import taped_scan
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
-from jaxepi.numerics.ode.map_quadrature import MapAccrual
+from jaxepi.numerics.ode.flow_quadrature import flow_integral
+from jaxepi.numerics.ode.integrator import PathFunctional
+from jaxepi.numerics.ode.map_quadrature import map_sum
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK
-from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing, Watch
+from jaxepi.numerics.ode.quadrature import DiscountedIntegral, IntegralValue, PeakRequest, TimeDependence
 from jaxepi.numerics.ode.tails import weighted_total
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.objectives.goals import Goal, Value
@@ -113,7 +113,7 @@ class Chain:
             return self.goal.schedule.in_period(setting.p, time)
         return at_time({**setting.p, **dict(zip(self.goal.schedule.names, span.levels, strict=True))}, time)
 
-    def accrual(self, position: Vector, first_step: Scalar, setting: ChainSetting, span: Span) -> Loop:
+    def integral(self, position: Vector, first_step: Scalar, setting: ChainSetting, span: Span) -> PathFunctional:
         goal, system, (tolerance, budget) = self.goal, self.goal.system, setting.effort
 
         def then(time: Scalar) -> Parameters:
@@ -123,7 +123,7 @@ class Chain:
             return system.nearly_contains(z, DOMAIN_SLACK * tolerance) if self.keeps_to_domain else jnp.asarray(True)
 
         patience = _PATIENCE_FOR_AN_END if goal.limits.has_final else _PATIENCE
-        task = Accrual(
+        task = DiscountedIntegral(
             lambda time, z: system.advance(z, then(time)),
             lambda time, z: goal.payoff(z, then(time)),
             inside,
@@ -132,26 +132,26 @@ class Chain:
             span.length if goal.has_horizon or goal.schedule.count > 1 else jnp.inf,
             tolerance,
             budget,
-            Watch(lambda time, z: goal.limits.quantities(z, then(time)), patience) if goal.limits else None,
-            Timing(longest_step(system), LATE, bool(system.model.period)) if goal.depends_on_time else None,
+            PeakRequest(lambda time, z: goal.limits.quantities(z, then(time)), patience) if goal.limits else None,
+            TimeDependence(longest_step(system), LATE, bool(system.model.period)) if goal.depends_on_time else None,
             may_be_endless=not goal.has_horizon,
             rate=system.rate,
             idle=packed(goal.idle),
             first_step=first_step,
         )
         if system.time_domain.is_discrete:
-            return MapAccrual(task, position, packed(system.scales))
+            return map_sum(task, position, packed(system.scales))
         locating = partial(locating_events, system, switched=goal.has_switches)
-        return FlowAccrual(task, self.coordinates(setting.signs), position, locating)
+        return flow_integral(task, self.coordinates(setting.signs), position, locating)
 
     def needed(self, link: Link, setting: ChainSetting, span: Span) -> tuple[Vector, Scalar, ChainSetting, Span]:
-        """The arguments of `accrual`, with derivatives only where they count. A failed path goes no further."""
+        """The arguments of `integral`, with derivatives only where they count. A failed path goes no further."""
         is_timed = self.goal.depends_on_time or self.goal.looks_ahead
         origin = span.origin if is_timed else lax.stop_gradient(span.origin)
         span = span._replace(origin=origin, length=jnp.where(link.flag == Termination.ARRIVED, span.length, 0.0))
         return link.position, lax.stop_gradient(link.step), setting._replace(horizon=jnp.zeros(())), span
 
-    def joined(self, link: Link, own: Accrued, setting: ChainSetting, span: Span) -> tuple[Link, Heights | None]:
+    def joined(self, link: Link, own: IntegralValue, setting: ChainSetting, span: Span) -> tuple[Link, Heights | None]:
         goal, closes, total, heights = self.goal, span.closes > 0, own.total, None
         if goal.objective.terminal:
             # Before the horizon it may have no value, which must not spoil the derivatives.
@@ -173,37 +173,15 @@ class Chain:
     ) -> tuple[Link, Heights | None]:
         """One piece, for values and forward mode. Unless `directly`, its derivatives are taken in its own inputs."""
 
-        def accrue(*needed: PyTree) -> Accrued:
-            return self.accrual(*needed).run()
+        def integrate(*needed: PyTree) -> IntegralValue:
+            return self.integral(*needed).value()
 
-        own = (accrue if directly else forward_mode(accrue))(*self.needed(link, setting, span))
+        own = (integrate if directly else forward_mode(integrate))(*self.needed(link, setting, span))
         return self.joined(link, own, setting, span)
 
-    def __call__(self, link: Link, setting: ChainSetting, span: Span) -> Loop:
+    def __call__(self, link: Link, setting: ChainSetting, span: Span) -> PathFunctional:
         """One piece, for reverse mode."""
-        return _Piece(
-            self.accrual(*self.needed(link, setting, span)), lambda own: self.joined(link, own, setting, span)
-        )
-
-
-class _Piece(Loop):
-    def __init__(self, accrual: Loop, joined: Callable[[Accrued], tuple[Link, Heights | None]]) -> None:
-        self._accrual, self._joined = accrual, joined
-
-    def begin(self) -> LoopState:
-        return self._accrual.begin()
-
-    def is_running(self, state: LoopState) -> Scalar:
-        return self._accrual.is_running(state)
-
-    def plan(self, state: LoopState) -> LoopState:
-        return self._accrual.plan(state)
-
-    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        return self._accrual.move(state)
-
-    def finish(self, state: LoopState) -> tuple[Link, Heights | None]:
-        return self._joined(self._accrual.finish(state))
+        return self.integral(*self.needed(link, setting, span)).then(lambda own: self.joined(link, own, setting, span))
 
 
 def along_path(goal: Goal, p: Parameters, effort: PathEffort, tape: int = 0) -> tuple[Value, Scalar]:

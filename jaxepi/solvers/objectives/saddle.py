@@ -20,7 +20,7 @@ from jaxepi.numerics.batching.lanes import choose, namespace
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import NEAR, BoundaryValueProblem, flow_step, map_step
 from jaxepi.numerics.bvp.stable_manifold import UNTIL_REST, Window
-from jaxepi.numerics.ode.quadrature import Watch
+from jaxepi.numerics.ode.quadrature import PeakRequest
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import Schedule
@@ -178,7 +178,7 @@ def _over_shots(
     steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
     spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
 
-    def accrued(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Array | None, Array]:
+    def integrated(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Array | None, Array]:
         def then(time: Scalar) -> Parameters:
             return goal.schedule.in_period(p, origin + time)
 
@@ -188,12 +188,12 @@ def _over_shots(
             length=jnp.where(left <= problem.period, left, problem.period),
             payoff=lambda time, z: goal.payoff(z, then(time)),
             discount=lambda time: goal.discount(then(time)),
-            watch=Watch(lambda time, z: goal.limits.quantities(z, then(time))) if goal.limits else None,
+            peaks=PeakRequest(lambda time, z: goal.limits.quantities(z, then(time))) if goal.limits else None,
         )
-        end = shots.accrue(task, u)
+        end = shots.integrate(task, u)
         return end.total, end.weight, end.heights, jnp.stack(end.position)
 
-    totals, factors, parts, ends = collocation.over_points(accrued, spline.nodes[:, :-1], spline.times[:-1])
+    totals, factors, parts, ends = collocation.over_points(integrated, spline.nodes[:, :-1], spline.times[:-1])
     weights, counts = jnp.append(1.0, jnp.cumprod(factors)), spline.times[:-1] < horizon
     welfare, lasting = jnp.sum(weights[:-1] * totals), jnp.zeros(())
     if goal.has_horizon:

@@ -13,18 +13,21 @@ from jaxtyping import Array
 from jaxepi.engine.cells import Cells, rows
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.namespace import Parameters
-from jaxepi.modelling.switching import has_switches, locating_events
 from jaxepi.modelling.system import System
-from jaxepi.numerics import EPS, Scalar, Vector
+from jaxepi.numerics import Scalar
 from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while
 from jaxepi.numerics.batching.vectors import chosen, packed
 from jaxepi.numerics.bvp.boundary_value import NEAR
 from jaxepi.numerics.bvp.stable_manifold import WindowStatus
 from jaxepi.numerics.ode.coordinates import LogCoordinates
-from jaxepi.numerics.ode.flows import SmoothFlow
-from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, StepControl
-from jaxepi.numerics.ode.runge_kutta import Allowance, Solver
-from jaxepi.numerics.ode.sensitivities import Saved, flow_at_times, map_at_times
+from jaxepi.numerics.ode.events import AlignedEventLocation, event_parts
+from jaxepi.numerics.ode.integrator import Integrator
+from jaxepi.numerics.ode.pieces import Piece, Piecewise
+from jaxepi.numerics.ode.problem import StepControl
+from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.saving import Saved
+from jaxepi.numerics.ode.sensitivities import STEPS_PER_TURN, TangentRungeKutta, path_at_times
+from jaxepi.numerics.ode.steppers import MapStepper
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.equilibria.steady_states import (
     SteadyState,
@@ -32,7 +35,7 @@ from jaxepi.solvers.equilibria.steady_states import (
     steady_states,
     steady_states_in_kernel,
 )
-from jaxepi.solvers.ivp.tolerances import Tolerance, pulses_after, relative_size, step_limit
+from jaxepi.solvers.ivp.problem import ModelInPiece
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.sensitivities import MovingWindow
 from jaxepi.solvers.saddle.shooting import needs_shots
@@ -61,44 +64,26 @@ class ForwardPath(PurePath):
     solver: Solver
 
     def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
-        system, start, zero = self.system, packed(self.system.initial(p)), jnp.zeros(())
-        coordinates = LogCoordinates.through(
-            start, packed([own and not system.time_domain.is_discrete for own in system.proportional])
-        )
-        # A schedule's dates are switches like any other, which gives the path its derivatives in them.
-        switched = not system.time_domain.is_discrete and (has_switches(system) or bool(self.schedule.names))
+        system, time_domain, start = self.system, self.system.time_domain, packed(self.system.initial(p))
+        coordinates, duration = None, control.times[-1]
+        if not time_domain.is_discrete:
+            coordinates = LogCoordinates.through(start, packed(system.proportional))
+            start = coordinates.into(start)
 
-        def field(time: Scalar, u: Vector) -> Vector:
-            return coordinates.flow(lambda z: system.advance(z, self.schedule.in_period(p, time)))(u)
+        def integrator_in(piece: Piece) -> Integrator:
+            model = ModelInPiece(system, self.schedule.in_piece(p, time_domain, piece), piece.origin, coordinates)
+            problem = model.problem(start, duration, control)
+            if time_domain.is_discrete:
+                return Integrator(problem, MapStepper(), steps_per_turn=STEPS_PER_TURN)
+            allowance, scales = partial(model.allowance, control, True), packed(system.scales)
+            stepper = TangentRungeKutta(self.solver, allowance, control.rtol, duration, scales)
+            events = event_parts(problem.dynamics, piece.origin, AlignedEventLocation)
+            return Integrator(problem, stepper, (*model.step_limits(start, duration), *events), STEPS_PER_TURN)
 
-        def observe(time: Scalar, u: Vector) -> Vector:
-            return system.observe(
-                coordinates.states(u) if switched else coordinates.out(u), self.schedule.in_period(p, time)
-            )
-
-        def allowance(time: Scalar, u: Vector, h: Scalar) -> Allowance:
-            at_first = self.schedule.in_period(lax.stop_gradient(p), zero)
-            return Tolerance(system, control, coordinates.logarithmic, True).allowance(
-                at_first, time, u, coordinates.out(u), h
-            )
-
-        slack = 4 * EPS if system.time_domain.is_discrete else DOMAIN_SLACK * control.rtol
-        problem = InitialValueProblem(
-            locating_events(system, SmoothFlow(field, observe), zero, coordinates.into(start), switched),
-            partial(chosen, positions=self.quantities),
-            lambda observed: (),
-            lambda u: system.nearly_contains(coordinates.states(u), slack),
-            lambda u: relative_size(system, coordinates.out(u)),
-            zero,
-            control.times[-1],
-            0,
-            allowance,
-            longest_step=step_limit(system, jnp.where(control.times[-1] > 0, control.times[-1], 1.0)),
-            pulses=pulses_after(zero, system, self.schedule.in_period(p, zero), start),
-        )
-        if system.time_domain.is_discrete:
-            return map_at_times(problem, start, control)
-        return flow_at_times(problem, self.solver, coordinates.into(start), packed(system.scales), control)
+        stops = self.schedule.stops(p, time_domain)
+        first = Piece.numbered(stops, jnp.int32(0), jnp.zeros(()))
+        path = Piecewise(stops, first, integrator_in, is_differentiated=True)
+        return path_at_times(path, start, control.times, partial(chosen, positions=self.quantities))
 
 
 class Continuum(NamedTuple):

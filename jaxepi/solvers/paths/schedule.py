@@ -4,7 +4,7 @@ To a user each level and date is a parameter like any other. Solvers get them `p
 that a program does not grow with the number of pieces.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
@@ -17,12 +17,11 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.engine.cells import Cells
 from jaxepi.modelling.namespace import NEXT, Parameters, at_time, first_of, table_of
 from jaxepi.numerics import AnyArray, Scalar
+from jaxepi.numerics.ode.pieces import Piece, Starts, number_at
 from jaxepi.numerics.time_domain import TimeDomain
 
 DATES = "_dates"
 """The table of the dates that follow time 0."""
-_FEW_PIECES = 64
-"""Among more, a time's piece is found by bisection."""
 _ENDLESS = 1e2
 """An endless piece counts as so many times as long as all before it."""
 _UNDISCOUNTED = 1e-8
@@ -77,9 +76,19 @@ class Schedule:
         """The parameters of a map's period, with its time and the way to those of the next."""
         if not self.names:
             return at_time(p, time)
-        starts = self.starts(p)
-        begun = jnp.sum(starts <= time) if self.count <= _FEW_PIECES else jnp.searchsorted(starts, time, side="right")
-        return at_time({**self.during(p, begun - 1), NEXT: lambda: self.in_period(p, time + 1)}, time)
+        now = self.during(p, number_at(self.starts(p), time))
+        return at_time({**now, NEXT: lambda: self.in_period(p, time + 1)}, time)
+
+    def stops(self, p: Parameters, time_domain: TimeDomain) -> Starts:
+        """The dates on which a path starts again. A map steps on every date anyway, and has none but the first."""
+        return jnp.zeros(1) if time_domain.is_discrete or not self.names else self.starts(p)
+
+    def in_piece(self, p: Parameters, time_domain: TimeDomain, piece: Piece) -> Callable[[Scalar], Parameters]:
+        """The parameters between two of those `stops`, by the time since the piece's origin."""
+        if time_domain.is_discrete:
+            return lambda time: self.in_period(p, piece.origin + time)
+        levels = self.during(p, piece.number)
+        return lambda time: at_time(levels, piece.origin + time)
 
     def with_date(self, p: Parameters, date: Scalar) -> dict[str, Array]:
         """The tables of a schedule with one more piece, which begins at a positive `date` and changes no level."""

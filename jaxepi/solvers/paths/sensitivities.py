@@ -47,7 +47,7 @@ class SensitivityKernel(Kernel):
     @property
     def one_function(self) -> bool:
         path = self.path
-        return isinstance(path, ForwardPath) and is_one_function(path.system, path.solver) and not path.schedule.names
+        return isinstance(path, ForwardPath) and is_one_function(path.system, path.solver)
 
     @property
     def tiling(self) -> tuple[int, int]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxepi.engine.kernel import Kernel, Round
+from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Scalar, Vector
@@ -19,9 +19,10 @@ from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.saving import Saving
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
-from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, Records, Start
+from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, PathState, Records
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.shooting import SHOT_BUDGET, SHOT_TILING, SHOT_TOLERANCE
 from jaxepi.solvers.saddle.windows import coordinates_of, tiling_of
@@ -118,29 +119,31 @@ class ReadShots(ReadWindow):
     def in_coordinates(self, coordinates: Coordinates, p: Parameters, part: WindowPart, times: Array) -> Reading:
         spline, origin, stop = part
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
-        start, integrate = (
-            Start(*common),
-            Integrate(*common, Solver(), logarithmic=not self.system.time_domain.is_discrete),
-        )
+        integrate = Integrate(*common, Solver(), logarithmic=not self.system.time_domain.is_discrete)
         edges = origin + spline.times
         control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
         count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
 
-        def follow(k: Scalar, carry: PathSoFar) -> PathSoFar:
-            (path, saved), is_last = carry, k == count - 1
+        def follow(k: Scalar, before: PathSoFar) -> PathSoFar:
+            run, is_last = before.path.run, k == count - 1
             end = jnp.where(is_last, stop, edges[k + 1])
-            saves_end = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)
-            state = path.solver._replace(position=packed(coordinates.out(tuple(spline.nodes[:, k]))))
-            ahead = path._replace(solver=state, in_logs=jnp.asarray(False))
-            ahead = start.begun(ahead, p, edges[k], end - edges[k], saves_end)
-            done = integrate(p, PathSoFar(ahead, saved), Round(control, jnp.asarray(True)))
-            return choose(path.solver.flag == Termination.ARRIVED, done.so_far, carry)
+            saves = jnp.sum((times < end) | (is_last & (times == end)), dtype=jnp.int32)
+            z = packed(coordinates.out(tuple(spline.nodes[:, k])))
+            path = integrate.begun(p, run._replace(point=run.point._replace(position=z)), edges[k])
+            after = integrate.advance(p, before._replace(path=path), Horizon(control, end, saves), jnp.asarray(True))
+            return choose(run.flag == Termination.ARRIVED, after, before)
 
-        path, saved = start(p, None, Horizon(stop, times)).so_far
-        state = path.solver._replace(flag=0 * path.solver.flag + Termination.ARRIVED)
+        path, saved = integrate.first(p)
+        run = path.run.flagged(True, Termination.ARRIVED)
         if self.saved:
-            state = state._replace(next_save=jnp.sum(times < origin, dtype=jnp.int32))
-        path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(solver=state), saved))
-        values = Finish(*common, self.final, False)(p, path._replace(origin=stop - path.length), stop)[0]
+            run = Saving.write(run, Saving.read(run)._replace(count=jnp.sum(times < origin, dtype=jnp.int32)))
+        path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(run=run), saved))
+        values = Finish(*common, self.final, False)(p, _ending_at(path, stop), stop)[0]
         saved = saved if self.saved else jnp.zeros((0, self.saves))
-        return Reading(values.final, saved, values.lows, values.highs, path.solver.flag == Termination.ARRIVED)
+        return Reading(values.final, saved, values.lows, values.highs, path.run.flag == Termination.ARRIVED)
+
+
+def _ending_at(path: PathState, stop: Scalar) -> PathState:
+    """Its origin and its own time need not add up to that exactly, and a switch there would see the difference."""
+    piece, run = path.piece._replace(origin=stop), path.run
+    return path._replace(piece=piece, run=run._replace(point=run.point._replace(time=jnp.zeros_like(stop))))

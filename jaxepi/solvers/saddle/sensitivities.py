@@ -90,7 +90,7 @@ class MovingWindow:
 
         def onward(u: Vector, span: Array) -> Array:
             task = replace(shots.task(origin + span[0], problem.period), length=span[1] - span[0])
-            return jnp.stack(shots.accrue(task, u).position)
+            return jnp.stack(shots.integrate(task, u).position)
 
         index = collocation.interval_of(spline.times, local)
         return collocation.over_points(onward, nodes[:, index], jnp.stack([spline.times[index], local], axis=1))

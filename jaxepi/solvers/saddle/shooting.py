@@ -17,9 +17,9 @@ from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem
 from jaxepi.numerics.bvp.stable_manifold import shooting_period
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.flow_quadrature import FlowAccrual
-from jaxepi.numerics.ode.map_quadrature import MapAccrual
-from jaxepi.numerics.ode.quadrature import Accrual, Accrued, Timing
+from jaxepi.numerics.ode.flow_quadrature import flow_integral
+from jaxepi.numerics.ode.map_quadrature import map_sum
+from jaxepi.numerics.ode.quadrature import DiscountedIntegral, IntegralValue, TimeDependence
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.paths.schedule import Schedule
 
@@ -55,10 +55,10 @@ class Shots:
     restores: bool = False
     """Whether totals are drawn back to their levels, and counters held."""
 
-    def task(self, origin: Scalar, length: Scalar) -> Accrual:
+    def task(self, origin: Scalar, length: Scalar) -> DiscountedIntegral:
         """With nothing to add up. Its slight discount only sets a scale of time."""
         advance = self.system.restored if self.restores else self.system.advance
-        return Accrual(
+        return DiscountedIntegral(
             lambda time, z: advance(z, self.schedule.in_period(self.p, origin + time)),
             lambda time, z: 0 * time,
             lambda z: jnp.asarray(True),
@@ -67,13 +67,13 @@ class Shots:
             length,
             SHOT_TOLERANCE,
             SHOT_BUDGET,
-            timing=Timing(longest_step(self.system), LATE),
+            time_dependence=TimeDependence(longest_step(self.system), LATE),
             rate=self.system.rate,
         )
 
-    def accrue(self, task: Accrual, u: Vector) -> Accrued:
+    def integrate(self, task: DiscountedIntegral, u: Vector) -> IntegralValue:
         """Its position and total are NaN unless it arrives."""
-        end = FlowAccrual(task, self.coordinates, tuple(u), partial(locating_events, self.system)).run()
+        end = flow_integral(task, self.coordinates, tuple(u), partial(locating_events, self.system)).value()
         unless_lost = jnp.where(end.flag == Termination.ARRIVED, 1.0, jnp.nan)
         return end._replace(position=tuple(unless_lost * x for x in end.position), total=unless_lost * end.total)
 
@@ -81,8 +81,7 @@ class Shots:
         """`steered` sets the jump variables all along the way."""
         own = task = self.task(origin, length)
         if self.system.time_domain.is_discrete:
-            periods = replace(own, discount=lambda time: 1.0)
-            return self.coordinates.map(lambda z: MapAccrual(periods, z).run().position)(u)
+            return self.coordinates.map(partial(self._after_periods, replace(own, discount=lambda time: 1.0)))(u)
         if steered:
 
             def field(time: Scalar, z: Vector) -> Vector:
@@ -90,7 +89,11 @@ class Shots:
                 return tuple(0 * x if k in self.system.jumps else x for k, x in enumerate(slopes))
 
             task = replace(own, field=field, tolerance=_GUESS_TOLERANCE)
-        return self.accrue(task, u).position
+        return self.integrate(task, u).position
+
+    def _after_periods(self, task: DiscountedIntegral, z: Vector) -> Vector:
+        end = map_sum(task, z, self.system.scales).value()
+        return tuple(jnp.where(end.flag == Termination.ARRIVED, 1.0, jnp.nan) * x for x in end.position)
 
 
 def as_shots(

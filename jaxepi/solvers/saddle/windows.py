@@ -1,6 +1,7 @@
 """A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxepi.modelling.namespace import Parameters, without_schedule
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.batching.lanes import choose, every, materialise, step_while
+from jaxepi.numerics.batching.lanes import choose, every, materialise
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
 from jaxepi.numerics.bvp.separatrices import sketch_separatrices
@@ -22,7 +23,11 @@ from jaxepi.numerics.bvp.stable_manifold import Window, flow_window, map_window,
 from jaxepi.numerics.linalg.banded import annihilator, solve_block
 from jaxepi.numerics.linalg.elimination import UNROLLED, dot, matmul, solve_array
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.problem import DOMAIN_SLACK
+from jaxepi.numerics.ode.filippov import SmoothDynamics
+from jaxepi.numerics.ode.integrator import Integrator, Part, Step
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, Run
+from jaxepi.numerics.ode.steppers import MapStepper
+from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
@@ -295,11 +300,16 @@ class BisectSeparatrices(Kernel):
         return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
 
 
-class _Exogenous(NamedTuple):
-    z: Vector
-    time: Scalar
-    is_inside: Scalar
-    is_at_rest: Scalar
+@dataclass(frozen=True)
+class _AtRestAfter(Part[None]):
+    """It ends a map's path that no longer moves, once that has passed the `date`."""
+
+    date: Scalar
+
+    def accept(self, run: Run, step: Step) -> Run:
+        pairs = zip(step.end.position, step.before.position, strict=True)
+        is_at_rest = every(jnp.abs(a - b) <= _AT_REST * jnp.abs(b) for a, b in pairs) & (step.before.time >= self.date)
+        return run.flagged(run.is_running & is_at_rest, Termination.ARRIVED)
 
 
 @dataclass(frozen=True)
@@ -313,17 +323,14 @@ class ExogenousExit(Kernel):
         system, start = self.system, self.system.initial(p)
         last_switch = self.schedule.starts(p)[-1]
 
-        def period(now: _Exogenous) -> _Exogenous:
-            z, time = now.z, now.time
+        def exogenous_step(time: Scalar, z: Vector) -> Vector:
             moved = system.advance(z, self.schedule.in_period(p, time))
-            ahead = tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))
-            at_rest = every(jnp.abs(a - b) <= _AT_REST * jnp.abs(b) for a, b in zip(ahead, z, strict=True))
-            is_inside = system.nearly_contains(ahead, _ROUND_OFF)
-            return _Exogenous(ahead, time + 1, is_inside, at_rest & (time >= last_switch))
+            return tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))
 
-        def goes_on(now: _Exogenous) -> Scalar:
-            return now.is_inside & ~now.is_at_rest & (now.time < last_switch + _EXOGENOUS_PERIODS)
-
-        first = _Exogenous(start, jnp.zeros(()), jnp.asarray(True), jnp.asarray(False))
-        last = step_while(goes_on, period, first)
-        return jnp.where(last.is_inside, jnp.nan, last.time)
+        dynamics, inside = SmoothDynamics(exogenous_step), partial(system.nearly_contains, slack=_ROUND_OFF)
+        problem = InitialValueProblem(dynamics, last_switch + _EXOGENOUS_PERIODS, inside)
+        integrator = Integrator(problem, MapStepper(), (_AtRestAfter(last_switch),))
+        last = integrator.advance(integrator.start(Run.at(start)))
+        # One that grows until it has no value has not left a domain without bounds.
+        has_left = (last.flag != Termination.ARRIVED) & ~inside(exogenous_step(*last.point[:2]))
+        return jnp.where(has_left, last.point.time + 1, jnp.nan)

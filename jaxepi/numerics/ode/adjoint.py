@@ -7,8 +7,8 @@ for each link, and run stretches again; here one tape serves the whole chain.
 See Griewank and Walther, Evaluating Derivatives, chapters 3 and 12.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -21,61 +21,53 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.batching.lanes import any_lane, choose, step_while
+from jaxepi.numerics.ode.integrator import Part, PathFunctional
+from jaxepi.numerics.ode.problem import PathPoint, Run
 
+Links = Callable[[PyTree, PyTree, PyTree], PathFunctional]
+"""From the carry, what all links share, and one's own inputs. It finishes with the next carry and an output.
 
-class LoopState(NamedTuple):
-    path: PyTree
-    """All that carries derivatives."""
-    control: PyTree
-
-
-class Loop(ABC):
-    """Its passes alternate between `plan` and `move`. A lane that has stopped stays as it is."""
-
-    @abstractmethod
-    def begin(self) -> LoopState: ...
-
-    @abstractmethod
-    def is_running(self, state: LoopState) -> Scalar: ...
-
-    @abstractmethod
-    def plan(self, state: LoopState) -> LoopState:
-        """Changes the control alone."""
-
-    @abstractmethod
-    def move(self, state: LoopState) -> tuple[LoopState, Scalar]:
-        """With whether the path took the step."""
-
-    @abstractmethod
-    def finish(self, state: LoopState) -> PyTree: ...
-
-    def goes_on(self, state: LoopState) -> Scalar:
-        return any_lane(self.is_running(state))
-
-    def run(self) -> PyTree:
-        """For values, and for forward mode."""
-        return self.finish(step_while(self.goes_on, lambda state: self.move(self.plan(state))[0], self.begin()))
-
-
-Links = Callable[[PyTree, PyTree, PyTree], Loop]
-"""From the carry, what all links share, and one's own inputs. Its loop finishes with the next carry and an output.
-
-Only `begin` and `finish` may differentiate the carry, whose leaves are all floats.
+Only its start and its finish may differentiate the carry, whose leaves are all floats.
 """
+_Differentiable = tuple[PathPoint, dict[str, PyTree]]
 
 
 class _Tape(NamedTuple):
-    states: Float[Array, "capacity entry"]
+    runs: Float[Array, "capacity entry"]
     passes: Scalar
+
+
+class _Taping(Part[_Tape]):
+    """It comes last, and so writes the run as it is planned."""
+
+    key = "tape"
+
+    def plan(self, run: Run) -> Run:
+        runs, passes = self.read(run)
+        runs = lax.dynamic_update_index_in_dim(runs, ravel_pytree(self.erase(run))[0], passes, 0)
+        return self.write(run, _Tape(runs, passes + any_lane(run.is_running)))
 
 
 class _LinkRecord(NamedTuple):
     """Of one link."""
 
     carry: PyTree
-    last: LoopState
+    last: Run
     first_pass: Scalar
     end_pass: Scalar
+
+
+def _differentiable(run: Run) -> _Differentiable:
+    """The point, and the records that say that they have derivatives."""
+    return run.point, {key: record for key, record in run.records.items() if getattr(record, "has_derivatives", False)}
+
+
+def _with(run: Run, path: _Differentiable) -> Run:
+    return run._replace(point=path[0], records={**run.records, **path[1]})
+
+
+def _first_run(link: PathFunctional) -> Run:
+    return link.integrator.begin(link.start())
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(0, 1))
@@ -88,19 +80,15 @@ def taped_scan(
 
 def _record(links: Links, capacity: int, carry: PyTree, shared: PyTree, each: PyTree) -> tuple[PyTree, PyTree]:
     def link(both: tuple[PyTree, _Tape], own: PyTree) -> tuple[tuple[PyTree, _Tape], tuple[PyTree, _LinkRecord]]:
-        (carry, before), loop = both, links(both[0], shared, own)
-
-        def one_pass(both: tuple[LoopState, _Tape]) -> tuple[LoopState, _Tape]:
-            state, (states, passes) = loop.plan(both[0]), both[1]
-            states = lax.dynamic_update_index_in_dim(states, ravel_pytree(state)[0], passes, 0)
-            return loop.move(state)[0], _Tape(states, passes + loop.goes_on(both[0]))
-
-        last, tape = step_while(lambda both: loop.goes_on(both[0]), one_pass, (loop.begin(), before), idles=True)
-        following, output = loop.finish(last)
+        (carry, before), functional = both, links(both[0], shared, own)
+        taping = replace(functional.integrator, parts=(*functional.integrator.parts, _Taping()))
+        last = taping.advance(_Taping.write(functional.start(), before))
+        tape, last = _Taping.read(last), _Taping.erase(last)
+        following, output = functional.finish(last)
         return (following, tape), (output, _LinkRecord(carry, last, before.passes, tape.passes))
 
     first = jax.tree.map(lambda x: x[0], each)
-    entries = jax.eval_shape(lambda: ravel_pytree(links(carry, shared, first).begin())[0])
+    entries = jax.eval_shape(lambda: ravel_pytree(_first_run(links(carry, shared, first)))[0])
     blank = _Tape(jnp.zeros((capacity, entries.size), entries.dtype), jnp.int32(0))
     (carry, tape), (outputs, records) = lax.scan(link, (carry, blank), each)
     return (carry, outputs, jnp.asarray(tape.passes < capacity, float)), (tape, records)
@@ -128,29 +116,33 @@ def _backward(links: Links, capacity: int, saved: PyTree, cotangents: PyTree) ->
         record, own, moving_own, of_output = inputs
         moving, unravel = (moving_shared, moving_own), ravel_pytree(record.last)[1]
 
-        def loop_of(carry: PyTree, moving: PyTree) -> Loop:
+        def functional(carry: PyTree, moving: PyTree) -> PathFunctional:
             return links(carry, *_merged(moving, (shared, own)))
 
-        def finish(carry: PyTree, moving: PyTree, path: PyTree) -> PyTree:
-            return loop_of(carry, moving).finish(LoopState(path, record.last.control))
+        def start(carry: PyTree, moving: PyTree) -> _Differentiable:
+            return _differentiable(_first_run(functional(carry, moving)))
+
+        def finish(carry: PyTree, moving: PyTree, path: _Differentiable) -> PyTree:
+            return functional(carry, moving).finish(_with(record.last, path))
 
         def undo_pass(so_far: tuple[Scalar, PyTree, PyTree]) -> tuple[Scalar, PyTree, PyTree]:
             passes, of_moving, of_path = so_far
-            state = unravel(lax.dynamic_index_in_dim(tape.states, passes - 1, keepdims=False))
+            run = unravel(lax.dynamic_index_in_dim(tape.runs, passes - 1, keepdims=False))
 
-            def move(moving: PyTree, path: PyTree) -> tuple[PyTree, Scalar]:
-                after, moved = loop_of(record.carry, moving).move(LoopState(path, state.control))
-                return after.path, moved
+            def move(moving: PyTree, path: _Differentiable) -> tuple[_Differentiable, Scalar]:
+                after, step = functional(record.carry, moving).integrator.step(_with(run, path))
+                return _differentiable(after), step.is_accepted | step.is_jump
 
-            _, pull_back, moved = jax.vjp(move, moving, state.path, has_aux=True)
+            _, pull_back, moved = jax.vjp(move, moving, _differentiable(run), has_aux=True)
             more, earlier = pull_back(of_path)
             # A step that was turned down may have had no finite value.
             return passes - 1, *choose(moved, (add(of_moving, more), earlier), (of_moving, of_path))
 
-        of_carry, *inner = jax.vjp(finish, record.carry, moving, record.last.path)[1]((totals[0], of_output))
+        last = _differentiable(record.last)
+        of_carry, *inner = jax.vjp(finish, record.carry, moving, last)[1]((totals[0], of_output))
         end = jnp.where(tape.passes < capacity, record.end_pass, 0)
         _, of_moving, of_path = step_while(lambda so_far: so_far[0] > record.first_pass, undo_pass, (end, *inner))
-        at_start = jax.vjp(lambda *x: loop_of(*x).begin().path, record.carry, moving)[1](of_path)
+        at_start = jax.vjp(start, record.carry, moving)[1](of_path)
         of_carry, (of_shared, of_own) = add((of_carry, of_moving), at_start)
         return (of_carry, add(totals[1], of_shared)), of_own
 

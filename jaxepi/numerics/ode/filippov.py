@@ -1,4 +1,4 @@
-"""A flow as an integrator steps it: smooth, or with switches, whose crossings are events.
+"""Dynamics as an integrator steps them: smooth, or a flow with switches, whose crossings are events.
 
 Where the fields on both sides of a switch push toward it, the path slides along it, on the one mixture of them that
 stays there (Filippov's rule):
@@ -17,7 +17,7 @@ See di Bernardo, Budd, Champneys and Kowalczyk, Piecewise-smooth Dynamical Syste
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,10 +57,6 @@ class Sides(NamedTuple):
     """Whether the path has ever been replaced by its mean."""
 
 
-SidesOrNone = Any
-"""What the flow's own `begin` gave: `Sides`, or None for a smooth flow. An integrator only hands it back."""
-
-
 class Margins(NamedTuple):
     """How far each level is from its lower and its upper bound, and how fast that changes."""
 
@@ -69,19 +65,21 @@ class Margins(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SmoothFlow:
+class SmoothDynamics:
+    """A flow without switches, or a map, whose `field` gives the next point."""
+
     field: TimedField
-    observe: TimedField
+    observe: TimedField = lambda time, u: u
 
     can_slide = False
 
     def begin(self, time: Scalar, u: Vector) -> None:
         return None
 
-    def slope(self, time: Scalar, u: Vector, sides: SidesOrNone) -> Vector:
+    def slope(self, time: Scalar, u: Vector, sides: Sides | None) -> Vector:
         return self.field(time, u)
 
-    def observed(self, time: Scalar, u: Vector, sides: SidesOrNone, as_written: bool = False) -> Vector:
+    def observed(self, time: Scalar, u: Vector, sides: Sides | None, as_written: bool = False) -> Vector:
         return self.observe(time, u)
 
 
@@ -102,7 +100,9 @@ class _Response(NamedTuple):
 class SwitchedFlow:
     """Among the switches on the state, those at `second_order` act on their level only through other states."""
 
-    def __init__(self, smooth: SmoothFlow, time: Scalar, u: Vector, second_order: Sequence[int], rate: float) -> None:
+    def __init__(
+        self, smooth: SmoothDynamics, time: Scalar, u: Vector, second_order: Sequence[int], rate: float
+    ) -> None:
         self.switches = Switches(lambda *x: (tuple(smooth.field(*x)), tuple(smooth.observe(*x))), time, tuple(u))
         self._read, self._rate = jax.jit(self.switches.__call__), rate
         self._movable = np.flatnonzero(self.switches.on_state)
@@ -120,11 +120,13 @@ class SwitchedFlow:
         none = jnp.zeros(len(side))
         return Sides(lax.stop_gradient(side), none > 0, none, jnp.asarray(jnp.inf, float), jnp.asarray(False))
 
-    def slope(self, time: Scalar, u: Vector, sides: SidesOrNone) -> Vector:
+    def slope(self, time: Scalar, u: Vector, sides: Sides | None) -> Vector:
+        assert sides
         return self._mixed(time, tuple(u), sides)[0][0]
 
-    def observed(self, time: Scalar, u: Vector, sides: SidesOrNone, as_written: bool = False) -> Vector:
+    def observed(self, time: Scalar, u: Vector, sides: Sides | None, as_written: bool = False) -> Vector:
         """`as_written` decides each comparison afresh, which differs only on a switch itself."""
+        assert sides
         if as_written:
             held = self.switches.on_state & jnp.any(sides.sliding)
             sides = sides._replace(current=self._read(time, tuple(u), sides.current, held)[1].side)
@@ -269,7 +271,7 @@ class SwitchedFlow:
         return choose(jnp.any(enters), centre, u), slides
 
 
-Flow = SmoothFlow | SwitchedFlow
+Dynamics = SmoothDynamics | SwitchedFlow
 
 
 def first_event(due: Bool[Array, "bound switch"], delays: Array) -> tuple[Bool[Array, " switch"], Scalar, Scalar]:
