@@ -14,7 +14,8 @@ from jaxtyping import Float, Int, PyTree
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS, as_one_function
+from jaxepi.numerics.autodiff.extrema import safe_extrema
+from jaxepi.numerics.batching.barriers import as_one_function, one_function_works
 from jaxepi.numerics.batching.lanes import ONE_FUNCTION, materialise, target_platform
 from jaxepi.numerics.batching.tiles import TileParameters
 
@@ -56,7 +57,7 @@ class Program(ABC):
         token = target_platform.set(platform_name)
         try:
             # A GPU would otherwise multiply float32 matrices with ten bits, a user's contact matrix too.
-            with jax.default_matmul_precision("highest"):
+            with jax.default_matmul_precision("highest"), safe_extrema():
                 return jax.jit(as_one_function(function) if platform_name == ONE_FUNCTION else function).trace(
                     *arguments
                 )
@@ -98,7 +99,7 @@ class Tiled(Program):
         return self.lanes * self.tiles
 
     def platforms(self, platform_name: str) -> tuple[str, ...]:
-        if platform_name == "cpu" and ONE_FUNCTION_WORKS and self.kernel.one_function and not self.hasty:
+        if platform_name == "cpu" and one_function_works() and self.kernel.one_function and not self.hasty:
             return ONE_FUNCTION, platform_name
         return (platform_name,)
 

@@ -16,6 +16,7 @@ from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
 from jaxepi.numerics.autodiff.digests import contents, is_accounted
+from jaxepi.numerics.autodiff.extrema import safe_extrema
 from jaxepi.numerics.autodiff.jaxprs import unvouched_primitives
 
 Functions = Iterable[tuple[str, Callable[..., Any]]]
@@ -73,6 +74,7 @@ def _traced(function: Callable[..., Any], *arguments: PyTree) -> jax.stages.Trac
     return jax.jit(named, keep_unused=True).trace(*arguments)
 
 
+@safe_extrema()
 def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[jax.stages.Lowered]:
     """Mapped as kernels map them. The highest order that exists holds the rules of all lower ones."""
 

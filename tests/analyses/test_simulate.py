@@ -6,6 +6,7 @@ from support import THRESHOLD, close, close_with_gaps, draw, each, logistic, wor
 from systems import LOGISTIC_MAP
 
 import jaxepi
+from jaxepi.engine.devices import Device
 
 TIMES = np.linspace(0, 100, 101)
 
@@ -144,3 +145,15 @@ def test_a_path_is_the_same_whether_or_not_its_equations_fit_one_function(decay)
     model = jaxepi.Model("decay", {"x": 1.0}, {"a": 1.0, "unused": 1.0}, lambda z, p: {"x": -p.a * decay(z.x)})
     d = jaxepi.simulate(model, vary={"a": "0.1:1:70"}, until=2, keep=["x"], solver="tsit5", rtol=1e-11)
     close(d.x, np.exp(-d.a * d.time), 1e-8)
+
+
+def test_a_daily_schedule_is_followed_within_one_kernel_call(monkeypatch):
+    calls, execute = [], Device.execute
+    monkeypatch.setattr(Device, "execute", lambda device, *call: calls.append(call[0]) or execute(device, *call))
+    rates = np.random.default_rng(0).normal(0, 0.3, 365)
+    model = jaxepi.Model("growth", {"x": 1.0}, {"r": 0.0}, lambda z, p: {"x": p.r * z.x})
+    schedule, logarithms = {"r": dict(enumerate(rates))}, np.append(0, np.cumsum(rates))
+    d = jaxepi.simulate(model, schedule=schedule, times=np.arange(731) / 2, keep=["x", "x_max"])
+    close(np.log(d.x), np.interp(d.time, np.arange(366), logarithms), 0, 1e-8)
+    close(np.log(d.x_max), logarithms.max(), 1e-8)
+    assert [type(program.kernel).__name__ for program in calls].count("Integrate") == 1

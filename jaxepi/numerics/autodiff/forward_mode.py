@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree
 
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.autodiff.extrema import safe_extrema
 from jaxepi.numerics.batching.lanes import as_lanes, total
 
 Named = dict[str, Array]
@@ -63,13 +64,14 @@ def in_any_mode(
     Its rule finds the Jacobian in the entries that move, and is linear. `unit` gives their usual sizes, and
     `differentiable` stands in for a function that is written for speed.
     """
-    wrapped, plain = jax.custom_jvp(lambda p: function(p)), differentiable or function
+    wrapped, plain = jax.custom_jvp(safe_extrema()(lambda p: function(p))), differentiable or function
 
     def rule(primals: tuple[Named], tangents: tuple[Named]) -> tuple[PyTree, PyTree]:
         if order < 1:
             raise NotImplementedError("A saddle path has first derivatives only. Take finite differences of those.")
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
 
+        @safe_extrema()
         def with_jacobian(p: Named, joins_lanes: bool = True) -> tuple[PyTree, PyTree]:
             x, unravel = ravel_pytree({name: p[name] for name in moving})
             units = lax.stop_gradient(ravel_pytree({name: unit(name, p[name]) for name in moving})[0])

@@ -5,18 +5,20 @@ more than the arithmetic, and with more lanes the values leave the cache. A call
 function, loops and all, which takes a Runge-Kutta step in less than half the time.
 """
 
+import importlib
 import math
 from collections.abc import Callable
+from functools import cache
 
 import jax
-from jax.experimental.scheduling_groups import xla_metadata_call
 from jax.extend.core import Jaxpr, Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
 
+from jaxepi.logs import log
 from jaxepi.numerics.autodiff.jaxprs import equations_of, primitives
 
-ONE_FUNCTION_WORKS = jax.__version_info__ < (0, 11)
+_IS_TESTED = jax.__version_info__ < (0, 11)
 """The mark is no promise of XLA's, so it is used only with versions on which it is tested."""
 _PLAIN = """
     add add_any sub mul div rem neg abs sign max min clamp floor ceil
@@ -29,12 +31,29 @@ _PLAIN = """
 """
 _LONG_SUM = 4096
 
+
+def _marked_call(function: Callable[..., PyTree], **marks: str) -> Callable[..., PyTree]:
+    return importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call(function, **marks)
+
+
+@cache
+def one_function_works() -> bool:
+    if not _IS_TESTED:
+        return False
+    try:
+        _marked_call(abs)
+    except (ImportError, AttributeError, TypeError):
+        log.warning(f"JAX {jax.__version__} lacks xla_metadata_call, so paths of small models are slower on the CPU.")
+        return False
+    return True
+
+
 _barrier = Primitive("call_barrier")
 _barrier.def_abstract_eval(lambda x: x)
 _barrier.def_impl(lambda x: x)
 ad.deflinear2(_barrier, lambda cotangent, _: [cotangent])
 batching.defvectorized(_barrier)
-mlir.register_lowering(_barrier, mlir.lower_fun(xla_metadata_call(lambda x: x, inlineable="false"), False))
+mlir.register_lowering(_barrier, mlir.lower_fun(lambda x: _marked_call(lambda x: x, inlineable="false")(x), False))
 
 
 def call_barrier(x: Array) -> Array:
@@ -44,8 +63,8 @@ def call_barrier(x: Array) -> Array:
 
 def as_one_function(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     # XLA aborts on a small call with an argument that nothing reads. The inner call reads them all.
-    inner = xla_metadata_call(function, inlineable="false")
-    return xla_metadata_call(inner, xla_cpu_small_call="true", inlineable="false")
+    inner = _marked_call(function, inlineable="false")
+    return _marked_call(inner, xla_cpu_small_call="true", inlineable="false")
 
 
 def suits_one_function(jaxpr: Jaxpr) -> bool:

@@ -12,11 +12,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.autodiff.extrema import mend_derivatives
 from jaxepi.numerics.batching.barriers import call_barrier
-
-# Every kernel and pure function is built on this module.
-mend_derivatives()
 
 ONE_FUNCTION = "one function"
 """As a platform: the CPU, within `as_one_function`."""

@@ -14,7 +14,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Mask, Scalar, Vector
-from jaxepi.numerics.batching.barriers import ONE_FUNCTION_WORKS
+from jaxepi.numerics.batching.barriers import one_function_works
 from jaxepi.numerics.batching.lanes import choose
 from jaxepi.numerics.batching.vectors import SHORT, anywhere, chosen, packed
 from jaxepi.numerics.ode.coordinates import Coordinates
@@ -112,7 +112,7 @@ class Records:
 @lru_cache(maxsize=64)
 def _is_small_and_plain(system: System) -> bool:
     is_small = len(system.states) <= _MOST_IN_ONE_FUNCTION
-    return ONE_FUNCTION_WORKS and is_small and system.is_plain and not has_switches(system)
+    return one_function_works() and is_small and system.is_plain and not has_switches(system)
 
 
 def is_one_function(system: System, solver: Solver) -> bool:

@@ -15,6 +15,7 @@ from jaxepi.modelling.arrays import is_element
 from jaxepi.modelling.model import Parameter
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
+from jaxepi.numerics.autodiff.extrema import safe_extrema
 from jaxepi.numerics.batching.lanes import any_lane
 from jaxepi.numerics.bvp.boundary_value import NEAR
 from jaxepi.numerics.bvp.stable_manifold import WindowStatus
@@ -47,6 +48,7 @@ def pure_objective(
     tables, domains = goal.schedule.tables, Domains(goal.system.model, parameters, goal.schedule)
     count = intervals or (USUAL_PERIODS if goal.system.time_domain.is_discrete else usual_intervals(goal.schedule))
 
+    @safe_extrema()
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
         valid = domains.contain(p) & goal.horizon(p)[1]
         p = domains.inside(p, valid)
