@@ -93,7 +93,7 @@ class Workers:
         )
 
 
-class _Run:
+class _JobOnWorker:
     """One job on one worker."""
 
     def __init__(self, parcel: bytes) -> None:
@@ -103,7 +103,7 @@ class _Run:
         self.stop, self.thread_numbers, self.writing = threading.Event(), itertools.count(), set[int]()
 
 
-_runs: WeakValueDictionary[tuple[str, str], _Run] = WeakValueDictionary()
+_runs: WeakValueDictionary[tuple[str, str], _JobOnWorker] = WeakValueDictionary()
 """By name and worker. A thread holds the last that it worked for."""
 _threads, _joining = threading.local(), threading.Lock()
 
@@ -113,7 +113,7 @@ def _chunk(parcel: bytes, name: str, region: Region, choice: str, seats: dict[st
 
     address = get_worker().address
     with _joining:
-        run = _runs[name, address] = _runs.get((name, address)) or _Run(parcel)
+        run = _runs[name, address] = _runs.get((name, address)) or _JobOnWorker(parcel)
         if getattr(_threads, "run", None) is not run:
             _threads.run, _threads.number, _threads.seat = run, next(run.thread_numbers), None
     # A worker that joined a moment ago has no seats yet, and takes little until it does.
