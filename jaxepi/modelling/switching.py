@@ -13,6 +13,7 @@ from jaxepi.modelling.namespace import LATE, Parameters, at_time
 from jaxepi.modelling.probing import FAR_BELOW, Probe, on_cpu
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics, SwitchedFlow
 from jaxepi.numerics.ode.switches import Switches
 
@@ -153,12 +154,12 @@ def _projected(
 ) -> tuple[Array, Scalar]:
     """By Newton's method, in logarithms of the positive states. So a guard such as `N > 0` is never reached."""
 
-    def improve(_: Scalar, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        z = carry[0]
+    def update(z: Array) -> tuple[Array, Scalar]:
         value, gradient = gap(z), jax.jacfwd(gap)(z) * jnp.where(is_positive, z, units)
         step = -value * gradient / jnp.sum(gradient**2)
         moved = jnp.where(is_positive, z * jnp.exp(jnp.clip(step, -2, 2)), z + units * step)
         return moved, jnp.max(jnp.abs(step))
 
-    z, last = jax.lax.fori_loop(0, _PROJECTIONS, improve, (z, jnp.inf))
-    return z, last < _ON_SWITCH
+    # To the last digit, since the sides of a kink agree only on the switch itself.
+    result = root_find(Newton(update, tolerance=0.0, acceptable=_ON_SWITCH), z, _PROJECTIONS)
+    return result.state.x, result.converged

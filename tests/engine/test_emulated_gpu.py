@@ -117,7 +117,7 @@ def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host
     xr.testing.assert_allclose(d, expected, rtol=1e-9, atol=1e-15)
     close_with_gaps(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
     after = traffic.calls[[call.kernel for call in traffic.calls].index("Routine") :]
-    on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("Newton", "SpectrumAtRoot")]
+    on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("FindRoot", "SpectrumAtRoot")]
     assert 0 < max(on_host) < 0.25 * d.status.size
     assert_plain_cuda({"routine": (after[0].program, after[0].arguments)})
 

@@ -35,5 +35,5 @@ def test_so_do_those_that_find_a_cycle(programs):
 
 def test_so_do_the_search_and_the_spectra_of_a_users_model(programs):
     jaxepi.stability(f"{ROOT}/examples/seirs.py:model", vary={"beta": "1.5:6:300"})
-    assert {"Newton", "SpectrumAtRoot"} <= {type(kernel).__name__ for kernel in programs}
+    assert {"FindRoot", "SpectrumAtRoot"} <= {type(kernel).__name__ for kernel in programs}
     assert_plain_cuda(programs)

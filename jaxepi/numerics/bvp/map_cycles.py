@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics import Field, Scalar, Vector
 from jaxepi.numerics.linalg.elimination import solve_array
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 _LONGEST_MAP_PERIOD = 64
 _MAP_PERIODS = 20_000
@@ -38,12 +39,13 @@ def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) ->
 
         return jax.jacfwd(trip, has_aux=True)(z)
 
-    def improve(_: Scalar, z: Float[Array, " state"]) -> Array:
+    def update(z: Float[Array, " state"]) -> tuple[Array, Scalar]:
         matrix, end = round_trip(z, rough)
-        return z - solve_array(matrix - np.eye(len(z)), end - z)
+        change = solve_array(matrix - np.eye(len(z)), end - z)
+        return z - change, jnp.max(jnp.abs(change))
 
     z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
     rough = shortest_return(z, _NEARLY_REPEATS)[0]
-    z = lax.fori_loop(0, _POLISHING_STEPS, improve, z)
+    z = root_find(Newton(update, tolerance=0.0), z, _POLISHING_STEPS).state.x
     period, points = shortest_return(z, _REPEATS)
     return jnp.where(period > 1, period, 0), jnp.concatenate([z[None], points[:-1]]), round_trip(z, period)[0]

@@ -16,10 +16,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxepi.numerics import Scalar, Vector
-from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, repeat_while
+from jaxepi.numerics.batching.lanes import all_finite
 from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.linalg.elimination import eliminate, matmul, solve_array
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 Family = Callable[[Vector, Scalar], Vector]
 """A field with a parameter."""
@@ -87,12 +88,11 @@ def _close_up(
 
 class _Correcting(NamedTuple):
     orbit: Orbit
-    last_step: Scalar
     transfer: Float[Array, "interval state state"]
 
 
 def correct(
-    family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, patience: Scalar
+    family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, max_steps: Scalar
 ) -> Corrected:
     """The orbit of the family whose key lies `distance` from this one's along `normal`. Its first step predicts."""
     n, key = len(orbit.spline.nodes), orbit.key
@@ -102,11 +102,11 @@ def correct(
     def scaled(orbit: Orbit, parameter: Scalar) -> collocation.PiecewiseField:
         return lambda u, piece: [jnp.exp(orbit.log_period) * x for x in family(u, parameter)]
 
-    def improve(old: _Correcting) -> _Correcting:
-        now, size, _ = old
+    def update(old: _Correcting) -> tuple[_Correcting, Scalar]:
+        now = old.orbit
 
         def forcings(u: Vector, slope: Vector) -> list[Vector]:
-            return [slope, jax.jvp(lambda x: scaled(now, x)(u, 0), (now.parameter,), (jnp.ones_like(size),))[1]]
+            return [slope, jax.jvp(lambda x: scaled(now, x)(u, 0), (now.parameter,), (jnp.ones(()),))[1]]
 
         condensed = collocation.condense(scaled(now, now.parameter), now.spline, now.spline.widths, forcings)
         rows = jnp.stack([heading, normal])
@@ -116,13 +116,14 @@ def correct(
         damping = jnp.minimum(1.0, 1.0 / length)
         spline = condensed.moved(now.spline, change, list(amounts), damping)
         ahead = Orbit(spline, now.log_period + damping * amounts[0], now.parameter + damping * amounts[1])
-        return choose(size > _SETTLED, _Correcting(ahead, length, condensed.transfer), old)
+        return _Correcting(ahead, condensed.transfer), length
 
     # The gap between the ends enters no equation, so it is closed first.
     nodes = orbit.spline.nodes
     orbit = orbit._replace(spline=orbit.spline._replace(nodes=nodes.at[:, -1].set(nodes[:, 0])))
-    first = _Correcting(orbit, jnp.asarray(jnp.inf), jnp.zeros((len(orbit.spline.pieces), n, n)))
-    found, size, transfer = repeat_while(lambda now: any_lane(now.last_step > _SETTLED), improve, first, patience)
+    first = _Correcting(orbit, jnp.zeros((len(orbit.spline.pieces), n, n)))
+    result = root_find(Newton(update, _SETTLED), first, max_steps)
+    found, transfer = result.state.x
 
     spline = found.spline
     error = collocation.errors(scaled(found, found.parameter), spline)
@@ -130,7 +131,7 @@ def correct(
     cumulative = jnp.append(0.0, jnp.cumsum(mass + _EVEN_SHARE * jnp.sum(mass) * spline.widths))
     mesh = collocation.equidistribute(spline.times, cumulative, jnp.zeros(1), 1.0, len(spline.pieces))
     remeshed = found._replace(spline=collocation.spline_through(lambda t: spline.at(t)[0], *mesh))
-    converged = (size <= _SETTLED) & all_finite(found)
+    converged = result.converged & all_finite(found)
     return Corrected(found, converged, jnp.max(error), transfer, remeshed, found.key - key)
 
 

@@ -24,6 +24,7 @@ from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, WindowStep, flow_step, map_step
 from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.bvp.initial_guess import sketch_on_subspace
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 UNTIL_REST = 1e-300
 """As the last discount rate: the window must last until the path is at rest."""
@@ -103,17 +104,6 @@ class Window(NamedTuple):
     """The share of a small change in the start, or in the last piece, that is still fading there."""
 
 
-def _newton(step: Callable[[Spline], WindowStep], spline: Spline, goal: Scalar, wanted: Scalar) -> WindowStep:
-    def unfinished(now: WindowStep) -> Scalar:
-        return wanted & (now.size > goal)
-
-    def improve(old: WindowStep) -> WindowStep:
-        return choose(unfinished(old), step(old.spline), old)
-
-    first = WindowStep(spline, jnp.asarray(jnp.inf), jnp.ones(len(spline.pieces)))
-    return repeat_while(lambda now: any_lane(unfinished(now)), improve, first, _NEWTON_STEPS)
-
-
 def _least_span(problem: BoundaryValueProblem) -> Scalar:
     """After the last switch: long enough to forget the end condition, and for the discount to leave nothing."""
     forgetting = (_FORGETTING - jnp.log(problem.tolerance)) / problem.target.repulsion
@@ -165,10 +155,14 @@ def _rounds(
     def another(old: _Continuation) -> _Continuation:
         progress = jnp.minimum(old.progress + old.stride, 1.0)
         goal = jnp.where((progress == 1) & (old.progress == 1), tight, _ROUGH_GOAL)
-        solved, size, expansion = _newton(
-            lambda s: step(problem, s, s.widths, start_at(progress)), old.spline, goal, ~old.done
-        )
-        converged = (size <= goal) & all_finite(solved.nodes)
+
+        def update(last: tuple[Spline, Array]) -> tuple[tuple[Spline, Array], Scalar]:
+            spline, size, expansion = step(problem, last[0], last[0].widths, start_at(progress))
+            return (spline, expansion), size
+
+        result = root_find(Newton(update, goal, is_wanted=~old.done), (old.spline, old.expansion), _NEWTON_STEPS)
+        (solved, expansion), size = result.state
+        converged = result.converged & all_finite(solved.nodes)
         accurate, refined = refine(solved)
         finished = converged & (progress == 1) & (size <= tight) & accurate
         remeshings = old.remeshings + (progress == 1)

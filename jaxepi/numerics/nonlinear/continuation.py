@@ -15,8 +15,9 @@ from jaxtyping import Array, Float
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.round_off import with_round_off
-from jaxepi.numerics.batching.lanes import any_lane, choose, repeat_while, step_while
+from jaxepi.numerics.batching.lanes import any_lane, choose, step_while
 from jaxepi.numerics.linalg.elimination import solve_array
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 Curve = Callable[[Array], Array]
 """n equations in n + 1 unknowns."""
@@ -42,8 +43,7 @@ def project(
 ) -> tuple[Array, Scalar]:
     """The point of the curve on the plane through `point`, and whether it was reached. `normal` is in `units`."""
 
-    def improve(carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        x, _ = carry
+    def update(x: Array) -> tuple[Array, Scalar]:
         value, error = with_round_off(curve, x)
         matrix = jnp.concatenate([jax.jacfwd(curve)(x) * units[None], normal[None]])
         # Where branches cross the matrix is singular, and a step from mere round-off could go anywhere.
@@ -52,8 +52,8 @@ def project(
         )
         return x - step * units, jnp.max(jnp.abs(step))
 
-    x, size = repeat_while(lambda now: now[1] > _SETTLED, improve, (point, jnp.asarray(jnp.inf)), _MOST_CORRECTIONS)
-    return x, size <= _REACHED
+    result = root_find(Newton(update, _SETTLED, acceptable=_REACHED), point, _MOST_CORRECTIONS)
+    return result.state.x, result.converged
 
 
 class _Following(NamedTuple):

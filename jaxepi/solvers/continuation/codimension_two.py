@@ -15,10 +15,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxepi.categories import Criticality, Kind
-from jaxepi.engine.cells import rows
+from jaxepi.engine.cells import Cells, rows
 from jaxepi.modelling.system import System
 from jaxepi.numerics import LEAST_FLOAT
 from jaxepi.numerics.nonlinear import normal_forms
+from jaxepi.numerics.nonlinear.newton import Newton
 from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Plane
 from jaxepi.solvers.continuation.events import Events, merged, name_events
@@ -26,6 +27,7 @@ from jaxepi.solvers.continuation.expansions import expand
 from jaxepi.solvers.continuation.indicators import PAIR
 from jaxepi.solvers.continuation.kinds import critical_pair
 from jaxepi.solvers.equilibria.roots import Root
+from jaxepi.solvers.host_newton import root_find_on_host
 
 Condition = Callable[[Expansion, Expansion], Float[np.ndarray, "point 2"]]
 """The two further equations, from the field at a point and at its seed."""
@@ -106,29 +108,31 @@ def _newton(
     plane: Plane, condition: Condition, seeds: Events, at_seed: Expansion
 ) -> tuple[ParametersAndStates, Bool[np.ndarray, " point"]]:
     """With a Jacobian by central differences."""
-    system, x = plane.system, _unknowns_of(seeds)
-    (count, size), divided = x.shape, _divided_states(system, seeds)
-    units = np.column_stack([np.tile(list(plane.spans.values()), (count, 1)), at_seed.units])
+    system, size = plane.system, 2 + len(plane.system.states)
     offsets = _DIFFERENCE * np.concatenate([np.zeros((1, size)), np.eye(size), -np.eye(size)])
-    active, step = np.arange(count), np.full(count, np.inf)
-    for _ in range(_NEWTON_STEPS):
-        own = np.repeat(active, len(offsets))
-        points = (x[active, None] + offsets * units[active, None]).reshape(-1, size)
-        field, seed = _expand(plane, rows(seeds, own), points), rows(at_seed, own)
+
+    def update(
+        cells: Cells, x: ParametersAndStates, seeds: Events, at_seed: Expansion
+    ) -> tuple[ParametersAndStates, np.ndarray]:
+        units = np.column_stack([np.tile(list(plane.spans.values()), (cells.count, 1)), at_seed.units])
+        points = (x[:, None] + offsets * units[:, None]).reshape(-1, size)
+        each, seed = rows((seeds, at_seed), np.repeat(np.arange(cells.count), len(offsets)))
+        field = _expand(plane, each, points)
         with np.errstate(all="ignore"):
-            at_rest = _equilibrium_residual(system, field, points[:, 2:], seed.units, divided[own])
+            at_rest = _equilibrium_residual(system, field, points[:, 2:], seed.units, _divided_states(system, each))
             residual = np.nan_to_num(np.column_stack([at_rest, condition(field, seed)]), posinf=0, neginf=0)
-        residual = residual.reshape(active.size, len(offsets), size)
+        residual = residual.reshape(cells.count, len(offsets), size)
         matrix = (residual[:, 1 : size + 1] - residual[:, size + 1 :]).swapaxes(1, 2) / (2 * _DIFFERENCE)
         weights = 1 / (np.abs(matrix).max(axis=2, keepdims=True) + LEAST_FLOAT)
         change = -(np.linalg.pinv(matrix * weights, rcond=_SINGULAR) @ (residual[:, 0, :, None] * weights))[..., 0]
-        step[active] = np.maximum(np.abs(change).max(axis=1), np.abs(residual[:, 0] * weights[..., 0]).max(axis=1))
-        x[active] += change * units[active] / np.maximum(1, 2 * step[active, None])
+        step = np.maximum(np.abs(change).max(axis=1), np.abs(residual[:, 0] * weights[..., 0]).max(axis=1))
+        x = x + change * units / np.maximum(1, 2 * step[:, None])
         astray = np.abs(plane.places(x[:, :2]) - plane.places(seeds.values)).max(axis=1) > _ASTRAY * plane.lattice[1]
-        step[astray] = np.inf
-        if not (active := active[(step[active] > _SETTLED) & ~astray[active]]).size:
-            break
-    return x, step < _SOLVED
+        return x, np.where(astray, np.nan, step)
+
+    method, cells = Newton(update, _SETTLED, acceptable=_SOLVED), plane.cells.take(seeds.cell)
+    result = root_find_on_host(method, _unknowns_of(seeds), _NEWTON_STEPS, cells, seeds, at_seed)
+    return result.state.x, result.converged
 
 
 def _divided_states(system: System, seeds: Events) -> Bool[np.ndarray, "point state"]:

@@ -16,7 +16,7 @@ from jaxepi.numerics import LEAST_FLOAT, AnyArray, Scalar
 from jaxepi.numerics.batching.vectors import SHORT, packed
 from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.nonlinear import continuation
-from jaxepi.numerics.nonlinear.newton import generic
+from jaxepi.numerics.nonlinear.deflation import generic
 from jaxepi.solvers.continuation.branches import UNEVEN, Line
 from jaxepi.solvers.continuation.indicators import BranchPoints, describe_on_host
 from jaxepi.solvers.equilibria.roots import Root

@@ -198,7 +198,10 @@ def _brackets(line: Line, name: str, scan: int, marks: np.ndarray) -> tuple[np.n
 
 
 def _zeros(line: Line, name: str, scan: int, needs_host: np.ndarray) -> Iterator[tuple[np.ndarray, Located]]:
-    """On one branch, with their cells. `needs_host` is added to."""
+    """On one branch, with their cells. `needs_host` is added to.
+
+    A bracket may split in two, so this is a list of work that grows, and not `until_done`.
+    """
     branch, bounds = (line.system, line.name, name), np.array([line.low, line.high])
     typical, marks, is_crowded = line.device.run(ScanBranch(*branch, scan), line.cells, None, bounds)
     needs_host |= is_crowded

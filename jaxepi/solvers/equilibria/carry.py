@@ -18,7 +18,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.modelling.model import MAX_EQUILIBRIA
 from jaxepi.modelling.system import System
 from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
-from jaxepi.numerics.nonlinear.newton import Effort
+from jaxepi.numerics.nonlinear.deflation import DeflationSettings
 from jaxepi.solvers.equilibria.continua import find_anchors
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import (
@@ -128,10 +128,15 @@ def _follow(
         return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
 
     def retry(
-        effort: Effort, cells: Cells, start: np.ndarray, anchored: np.ndarray, divided: np.ndarray, known: Root
+        settings: DeflationSettings,
+        cells: Cells,
+        start: np.ndarray,
+        anchored: np.ndarray,
+        divided: np.ndarray,
+        known: Root,
     ) -> tuple[Root, np.ndarray]:
         attempt = run_newton(
-            system, cells, device, start, effort, known=known.state, anchored=anchored, divided=divided
+            system, cells, device, start, settings, known=known.state, anchored=anchored, divided=divided
         )
         return attempt.root, has_arrived(attempt, known)
 

@@ -6,15 +6,17 @@ in the order of `Structure.anchors`. So in a closed SIR model S is as at the sta
 """
 
 from dataclasses import dataclass
+from itertools import repeat
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxepi.engine.cells import Cells, put, redo, rows
+from jaxepi.engine.cells import Cells, redo
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.probing import Probe
@@ -51,6 +53,14 @@ class Placed(NamedTuple):
     """Whether it is an equilibrium in the domain and on the level of the initial values."""
     lost: Bool[np.ndarray, " root"]
     """Whether its continuum could not be followed to the initial values."""
+
+
+class _Sliding(NamedTuple):
+    """Along a continuum."""
+
+    root: Root
+    is_moving: Bool[np.ndarray, " root"]
+    has_failed: Bool[np.ndarray, " root"]
 
 
 @dataclass(frozen=True)
@@ -168,23 +178,22 @@ def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
     """Singular roots, one in each cell, as they are to be reported."""
     root = jax.tree.map(np.array, root._replace(anchored=find_anchors(system, cells, device, root)))
     start, totals = initial_values(system, cells), _own_totals(system, cells, device)
-    order, lost = list(system.structure.anchors), np.zeros(cells.count, bool)
+    order = list(system.structure.anchors)
     conditions = np.concatenate([totals, np.tile(np.eye(len(order))[order], (cells.count, 1, 1))], axis=1)
-    sliding = root.anchored.any(axis=1)
-    for _ in range(_SLIDES):
-        if not (at := np.flatnonzero(sliding)).size:
-            break
-        own, units = rows(root, at), _units(system, root.state[at])
-        misses = (conditions[at] @ (start[at] - own.state)[..., None])[..., 0]
-        free = _null_projectors(system, cells.take(at), device, own)
-        move, used = _impose(free, conditions[at] * units[:, None], misses)
+
+    def slide(cells: Cells, now: _Sliding, conditions: np.ndarray, start: np.ndarray) -> _Sliding:
+        own, units = now.root, _units(system, now.root.state)
+        misses = (conditions @ (start - own.state)[..., None])[..., 0]
+        move, used = _impose(_null_projectors(system, cells, device, own), conditions * units[:, None], misses)
         kept = used[:, totals.shape[1] :][:, np.argsort(order)]
-        guess = np.where(kept, start[at], own.state + np.where(np.abs(move) < _ROUND_OFF, 0.0, move) * units)
-        moved = run_newton(system, cells.take(at), device, guess, CORRECTION, anchored=own.anchored)
-        put(root, at, moved.root)
-        lost[at] = ~moved.converged
-        sliding[at] = moved.converged & (np.abs(moved.root.state - guess) > _SETTLED * units).any(axis=1)
-    lost |= sliding
+        guess = np.where(kept, start, own.state + np.where(np.abs(move) < _ROUND_OFF, 0.0, move) * units)
+        moved = run_newton(system, cells, device, guess, CORRECTION, anchored=own.anchored)
+        was_corrected = (np.abs(moved.root.state - guess) > _SETTLED * units).any(axis=1)
+        return _Sliding(moved.root, moved.converged & was_corrected, ~moved.converged)
+
+    first = _Sliding(root, root.anchored.any(axis=1), np.zeros(cells.count, bool))
+    last = until_done(first, lambda now: now.is_moving, repeat(slide, _SLIDES), cells, conditions, start)
+    root, lost = last.root, last.has_failed | last.is_moving
     gaps = np.abs(totals @ (root.state - start)[..., None])
     sizes = np.abs(totals) @ (np.abs(root.state) + np.abs(start))[..., None]
     on_level = (gaps <= _ON_LEVEL * sizes).all(axis=(1, 2))

@@ -17,7 +17,7 @@ from jaxepi.numerics import EPS, AnyArray
 from jaxepi.numerics.autodiff.round_off import SAFETY, with_round_off
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.batching.tiles import Masks, Matrices, TileParameters, Vectors, identity, jacobians
-from jaxepi.numerics.nonlinear.newton import tangents
+from jaxepi.numerics.nonlinear.deflation import tangents
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, over_lanes, tile_size
 
 

@@ -8,8 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
-from jaxepi.numerics.nonlinear.newton import Starts, newton
-from jaxepi.numerics.roots import distinct
+from jaxepi.numerics.nonlinear.deflation import Starts, deflated_newton, distinct
 from jaxepi.solvers.equilibria.roots import SEARCH
 from jaxepi.solvers.equilibria.starts import starting_points
 
@@ -26,7 +25,7 @@ def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium
     def round_of(carry: tuple[Array, Array], starts: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
         (known, failed), (points, divided) = carry, starts
         lanes = jnp.broadcast_to(known[..., None], (*known.shape, len(points)))
-        found = newton(residual, Starts(points.T, None, divided.T, lanes), scales, positive, SEARCH)
+        found = deflated_newton(residual, Starts(points.T, None, divided.T, lanes), scales, positive, SEARCH)
         valid = found.converged & system.contains(found.point)
         usable = jnp.concatenate([jnp.isfinite(known[:, 0]), valid])
         known, crowded = distinct(jnp.concatenate([known, found.point.T]), usable, system.scales, room)

@@ -17,9 +17,14 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.autodiff.round_off import with_round_off
 from jaxepi.numerics.batching.tiles import ELIMINATED, Flags, TileParameters, Vectors, all_over
-from jaxepi.numerics.nonlinear.newton import Effort, Solution, Starts, newton
+from jaxepi.numerics.nonlinear.deflation import DeflationSettings, Solution, Starts, deflated_newton
 
-SEARCH, BRIEF_SEARCH, CORRECTION = Effort(50, True), Effort(16, True), Effort(30, False)
+SEARCH = DeflationSettings(max_steps=50, is_global=True)
+"""From a start that may be far from any root."""
+BRIEF_SEARCH = DeflationSettings(max_steps=16, is_global=True)
+"""From one of many starts, of which most lead to nothing new."""
+CORRECTION = DeflationSettings(max_steps=30, is_global=False)
+"""From near a root."""
 
 _FARTHEST, _SHARP = 1e9, 1e-9
 """Beyond so many times a state's size, a field that only tends to 0 is within round-off of it. A root there counts
@@ -121,7 +126,7 @@ def cell_scales(system: System, p: TileParameters) -> Vectors:
 
 
 @dataclass(frozen=True)
-class Newton(Kernel):
+class FindRoot(Kernel):
     system: System
     whole_tile = large = True
 
@@ -129,11 +134,11 @@ class Newton(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tile_size(self.system)
 
-    def __call__(self, p: TileParameters, starts: Starts, effort: Effort) -> tuple[Solution, Flags]:
+    def __call__(self, p: TileParameters, starts: Starts, settings: DeflationSettings) -> tuple[Solution, Flags]:
         system = self.system
         positive = system.never_negative
         scales = cell_scales(system, p)
-        found = newton(over_lanes(system, system.restored_residual, p), starts, scales, positive, effort)
+        found = deflated_newton(over_lanes(system, system.restored_residual, p), starts, scales, positive, settings)
         is_near = jnp.abs(found.point) < _FARTHEST * jnp.maximum(scales, np.array(system.ranges)[:, None])
         is_sharp = (found.error < _SHARP * jnp.abs(found.point)) & ~found.singular[None]
         found = found._replace(converged=found.converged & all_over(is_near | is_sharp))
@@ -149,7 +154,7 @@ def run_newton(
     cells: Cells,
     device: Device,
     points: np.ndarray,
-    effort: Effort,
+    settings: DeflationSettings,
     *,
     known: np.ndarray | None = None,
     anchored: np.ndarray | None = None,
@@ -164,7 +169,7 @@ def run_newton(
         repelling[:, : known.shape[1]] = known
 
     def run(cells: Cells, anchored: np.ndarray | None, *own: np.ndarray) -> tuple[Solution, np.ndarray]:
-        return device.run(Newton(system), cells, Starts._make([own[0], anchored, *own[1:]]), effort)
+        return device.run(FindRoot(system), cells, Starts._make([own[0], anchored, *own[1:]]), settings)
 
     found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
     converged, inside = found.converged.copy(), system.contains(found.point.T)

@@ -27,7 +27,7 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import materialise, some
 from jaxepi.numerics.batching.tiles import TileParameters, Vectors, all_over
 from jaxepi.numerics.linalg.characteristic_polynomial import Spectrum
-from jaxepi.numerics.nonlinear.newton import Starts
+from jaxepi.numerics.nonlinear.deflation import Starts
 from jaxepi.solvers.equilibria.carry import Guesses, empty_siphons
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
 from jaxepi.solvers.equilibria.classification import ABSENT, SpectrumAtRoot, suits_device
@@ -38,7 +38,7 @@ from jaxepi.solvers.equilibria.roots import (
     NEVER_SAME,
     AtRoot,
     Equilibria,
-    Newton,
+    FindRoot,
     Root,
     tile_size,
 )
@@ -140,7 +140,7 @@ class Routine(Kernel):
         def follow(known: Array, own: tuple[Scalar, Vectors]) -> tuple[Array, _Carried]:
             k, start = own
             divided = infected & (start != 0) & (k < count - 1)
-            found, off_level = Newton(system)(p, Starts(start, None, divided, known), CORRECTION)
+            found, off_level = FindRoot(system)(p, Starts(start, None, divided, known), CORRECTION)
             reached = found.converged & system.contains(found.point)
             root = jnp.where(reached[None], found.point, jnp.nan)
             known = jnp.where((np.arange(count - 1) == k)[:, None, None], root[None], known)

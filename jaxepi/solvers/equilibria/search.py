@@ -1,13 +1,16 @@
 """The full search for a cell's equilibria: Newton's method from many starts, in rounds that known roots repel."""
 
+from functools import partial
+
 import numpy as np
 
 from jaxepi.categories import Reason
 from jaxepi.engine.cells import Cells, by_cell, in_batches, put, rows
 from jaxepi.engine.devices import Device
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.system import System
 from jaxepi.numerics.batching.tiles import ELIMINATED
-from jaxepi.numerics.nonlinear.newton import Effort
+from jaxepi.numerics.nonlinear.deflation import DeflationSettings
 from jaxepi.solvers.equilibria import continua
 from jaxepi.solvers.equilibria.roots import (
     SEARCH,
@@ -42,31 +45,40 @@ def search(system: System, cells: Cells, device: Device) -> Equilibria:
 def _search(system: System, cells: Cells, device: Device) -> Equilibria:
     """After the rounds that every cell gets, a cell goes on while it finds something."""
     found, start = Equilibria.blank(system, cells.count), initial_values(system, cells)
-    least, at = 4 if len(system.states) <= ELIMINATED else 2, np.arange(cells.count)
+    least = 4 if len(system.states) <= ELIMINATED else 2
     if len(system.states) > FEW_STATES:
-        tethered = Effort(_HOMOTOPY_STEPS, True, _TIGHT * system.rate)
-        attempts = try_starts(system, cells, device, outbreaks(system, start), np.array(False), found.roots, tethered)
+        homotopy = DeflationSettings(_HOMOTOPY_STEPS, True, _TIGHT * system.rate)
+        attempts = try_starts(system, cells, device, outbreaks(system, start), np.array(False), found.roots, homotopy)
         _collect(system, cells, device, found, attempts)
-    for round_ in range(_MOST_ROUNDS):
-        own, (points, divided) = rows(found, at), starting_points(system, round_)
-        points = resized(system, points, own.roots.state, start[at])
-        if round_ == 0:
+
+    def search_round(
+        number: int, cells: Cells, state: tuple[Equilibria, np.ndarray], start: np.ndarray
+    ) -> tuple[Equilibria, np.ndarray]:
+        found, (points, divided) = state[0], starting_points(system, number)
+        points = resized(system, points, found.roots.state, start)
+        if number == 0:
             points[:, 0] = start
-        attempts = try_starts(system, cells.take(at), device, points, divided, own.roots, SEARCH)
-        gained = _collect(system, cells.take(at), device, own, attempts)
-        put(found, at, own)
-        if round_ + 1 >= least and not (at := at[gained & (own.reason == Reason.NONE)]).size:
-            break
-    return found
+        attempts = try_starts(system, cells, device, points, divided, found.roots, SEARCH)
+        gained = _collect(system, cells, device, found, attempts)
+        return found, (gained & (found.reason == Reason.NONE)) | (number + 1 < least)
+
+    rounds = [partial(search_round, number) for number in range(_MOST_ROUNDS)]
+    return until_done((found, np.ones(cells.count, bool)), lambda state: state[1], rounds, cells, start)[0]
 
 
 def try_starts(
-    system: System, cells: Cells, device: Device, points: np.ndarray, divided: np.ndarray, known: Root, effort: Effort
+    system: System,
+    cells: Cells,
+    device: Device,
+    points: np.ndarray,
+    divided: np.ndarray,
+    known: Root,
+    settings: DeflationSettings,
 ) -> RootAttempt:
     """From several `points` in each cell."""
     each = np.repeat(np.arange(cells.count), points.shape[1])
     points, divided = (np.broadcast_to(x, points.shape).reshape(len(each), -1) for x in (points, divided))
-    attempts = run_newton(system, cells.take(each), device, points, effort, known=known.state[each], divided=divided)
+    attempts = run_newton(system, cells.take(each), device, points, settings, known=known.state[each], divided=divided)
     return by_cell(attempts, cells.count)
 
 

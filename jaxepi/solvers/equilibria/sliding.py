@@ -25,9 +25,8 @@ from jaxepi.modelling.switching import triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
-from jaxepi.numerics.nonlinear.newton import Starts, newton
+from jaxepi.numerics.nonlinear.deflation import Starts, deflated_newton, distinct
 from jaxepi.numerics.ode.switches import Switches
-from jaxepi.numerics.roots import distinct
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.jacobians import reported_roots
 from jaxepi.solvers.equilibria.roots import SEARCH, Root
@@ -133,7 +132,7 @@ class SlidingRoots(Kernel):
         starts = Starts(points, None, jnp.pad(divided, ((0, 0), (0, count))).T, jnp.full((1, *points.shape), jnp.nan))
         scales = jnp.append(jnp.maximum(np.array(system.scales), jnp.abs(start)), np.ones(count))
         positive = np.append(system.never_negative, [False] * count)
-        found = newton(jax.vmap(mixture.residual, 1, 1), starts, scales[:, None], positive, SEARCH)
+        found = deflated_newton(jax.vmap(mixture.residual, 1, 1), starts, scales[:, None], positive, SEARCH)
 
         def is_sliding(shares: Array) -> Array:
             return jnp.abs(shares - 0.5) < 0.5 - _INTERIOR

@@ -13,13 +13,16 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.modelling.namespace import Parameters, parameter_value
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
-from jaxepi.numerics.linalg.elimination import matmul
-from jaxepi.numerics.roots import attach
+from jaxepi.numerics.autodiff.implicit import with_first_derivative
+from jaxepi.numerics.linalg.elimination import matmul, solve_array
 from jaxepi.solvers.equilibria.jacobians import restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.roots import AtRoot, tile_size
 
 Locate = Callable[[Parameters], tuple[tuple[Scalar, ...], Scalar]]
 """An equilibrium as a differentiable function of the parameters: its state, and its margin of existence."""
+
+_REGULAR = 1e-6
+"""The longest Newton step from a root at which the Jacobian is not singular, in the states' units."""
 
 
 def locate_root(
@@ -36,8 +39,18 @@ def locate_root(
     if anchored is not None:
         matrix = jax.jacfwd(system.restored)(state, lax.stop_gradient(p))
         restoring = restoring_matrix_of_cell(system, matrix, state, anchored)
-    root = attach(residual, state, jnp.abs(state) + jnp.asarray(system.scales))
+    root = _differentiable(residual, state, jnp.abs(state) + jnp.asarray(system.scales))
     return system.with_counters(tuple(root), p), jnp.where(found, 1.0, -1.0)
+
+
+def _differentiable(f: Callable[[Array], Array], root: Array, units: Array) -> Array:
+    """The root with its first derivative in whatever `f` closes over. That is NaN where the Jacobian is singular."""
+    root = lax.stop_gradient(root)
+    matrix, residual = lax.stop_gradient(jax.jacfwd(f)(root)) * units[None], f(root)
+    rows = jnp.max(jnp.abs(matrix), axis=1)
+    inverse = lax.stop_gradient(solve_array(matrix / rows[:, None], jnp.diag(1 / rows)))
+    regular = jnp.all(jnp.abs(matmul(inverse, lax.stop_gradient(residual))) <= _REGULAR)
+    return with_first_derivative(root, residual, jnp.where(regular, units[:, None] * inverse, jnp.nan))
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from jaxepi.numerics.batching.lanes import every
 from jaxepi.numerics.linalg import lapack
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, jacobian, spectral_scale
 from jaxepi.numerics.linalg.spectra import blanchard_kahn, checked_eigenvalues, eigenvalues
-from jaxepi.numerics.nonlinear.newton import Starts, newton
+from jaxepi.numerics.nonlinear.deflation import Starts, deflated_newton
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.continua import lasting_anchors
@@ -219,7 +219,7 @@ def along_continuum_in_kernel(
         point[:, None], jnp.asarray(anchored)[:, None], jnp.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan)
     )
     positive = system.never_negative
-    found = newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
+    found = deflated_newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
     return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])[0]
 
 

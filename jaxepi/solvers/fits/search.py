@@ -5,10 +5,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from jaxepi.engine.cells import Cells, by_cell, put, redo, rows, writable
+from jaxepi.engine.cells import Cells, by_cell, redo, rows, writable
 from jaxepi.engine.devices import Device
+from jaxepi.engine.rounds import until_done
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.optimise.fisher_scoring import FIRST_DAMPING, LONGEST_STEP
 from jaxepi.solvers.fits.kernels import (
@@ -45,6 +46,20 @@ class Peaks(NamedTuple):
     ends: Float[np.ndarray, "cell start unknown"]
     shortfalls: Float[np.ndarray, "cell start"]
     """Of the log likelihood at each of those ends of the rough climbs."""
+
+
+class _Scoring(NamedTuple):
+    result: ScoringResult
+    spent: Int[np.ndarray, " search"]
+    """Evaluations so far."""
+
+
+def _doubling(evaluations: int) -> list[int]:
+    """So many evaluations, cut into rounds."""
+    rounds = [min(_FIRST_ROUND, evaluations)]
+    while (spent := sum(rounds)) < evaluations:
+        rounds.append(min(spent, evaluations - spent))
+    return rounds
 
 
 def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> ScoringPosition:
@@ -128,19 +143,17 @@ class LikelihoodSearch:
         device: Device,
     ) -> ScoringResult:
         """`owner` is the cell of each climb, and all cells have as many."""
-        most = task.evaluations
 
-        def round_of(index: np.ndarray, start: ScoringPosition, evaluations: int) -> ScoringResult:
-            data = ScoringStart(rows(series, owner[index]), start)
-            return device.run(self.climb, cells.take(owner[index]), data, task._replace(evaluations=evaluations))
+        def score(evaluations: int, cells: Cells, start: ScoringPosition, owner: np.ndarray) -> ScoringResult:
+            data = ScoringStart(rows(series, owner), start)
+            return device.run(self.climb, cells, data, task._replace(evaluations=evaluations))
 
-        spent = min(_FIRST_ROUND, most)
-        climbs = writable(round_of(np.arange(len(owner)), start, spent))
-        while spent < most:
-            pending = ~climbs.done & ~_is_needless(by_cell(climbs, cells.count), spent).ravel()
-            if not (index := np.flatnonzero(pending)).size:
-                break
-            evaluations = min(spent, most - spent)
-            put(climbs, index, round_of(index, rows(climbs.position, index), evaluations))
-            spent += evaluations
-        return climbs
+        def go_on(evaluations: int, cells: Cells, now: _Scoring, owner: np.ndarray) -> _Scoring:
+            return _Scoring(score(evaluations, cells, now.result.position, owner), now.spent + evaluations)
+
+        def is_pending(now: _Scoring) -> Bool[np.ndarray, " search"]:
+            return ~now.result.done & ~_is_needless(by_cell(now.result, cells.count), now.spent.max()).ravel()
+
+        (first, *later), each = _doubling(task.evaluations), cells.take(owner)
+        now = _Scoring(score(first, each, start, owner), np.full(len(owner), first))
+        return until_done(now, is_pending, [partial(go_on, evaluations) for evaluations in later], each, owner).result

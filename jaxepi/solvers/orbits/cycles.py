@@ -1,6 +1,7 @@
 """A periodic orbit in each cell, on ever finer meshes until it is accurate."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxepi.categories import Stability
 from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
@@ -62,21 +64,22 @@ class Cycles(NamedTuple):
 
 def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, attracting: bool = False) -> Cycles:
     """With `attracting`, only a cycle counts that has as many unstable multipliers as there are jump variables."""
-    cycles = Cycles.blank(system, cells.count, phases)
-    pending = np.arange(cells.count if len(system.states) > 1 else 0)
-    for intervals in MESHES:
-        if not pending.size:
-            break
-        so_far = OrbitSearch(system, cells.take(pending), device, intervals, attracting).run()
-        finer = np.zeros(cells.count, bool)
-        cycles.unsure[pending[so_far.unsure]] = True
+
+    def on_mesh(intervals: int, cells: Cells, state: tuple[Cycles, np.ndarray]) -> tuple[Cycles, np.ndarray]:
+        cycles, is_rough = state[0], np.zeros(cells.count, bool)
+        so_far = OrbitSearch(system, cells, device, intervals, attracting).run()
+        cycles.unsure[so_far.unsure] = True
         for found in so_far.orbits:
-            index = pending[found.cell]
+            index = found.cell
             accurate = (found.landed.error <= _ACCURACY) & (np.abs(found.multipliers - 1).min(axis=1) < _UNIT_ROOT)
-            finer[index[~accurate]] = cycles.unsure[index[~accurate]] = True
+            is_rough[index[~accurate]] = cycles.unsure[index[~accurate]] = True
             own = _traced(system, cells.take(index), device, intervals, found, phases, attracting)
             put(cycles, index[accurate & own.found], rows(own, accurate & own.found))
-        pending = np.flatnonzero(finer)
+        return cycles, is_rough
+
+    first = Cycles.blank(system, cells.count, phases), np.full(cells.count, len(system.states) > 1)
+    meshes = [partial(on_mesh, intervals) for intervals in MESHES]
+    cycles, _ = until_done(first, lambda state: state[1], meshes, cells)
     cycles.unsure[cycles.found] = False
     return cycles
 

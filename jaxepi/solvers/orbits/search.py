@@ -6,13 +6,15 @@ Last, a cycle is followed from the model's `cycling` calibration. The last two f
 """
 
 from dataclasses import dataclass, replace
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int, PyTree
+from jaxtyping import Bool, Complex, Float, Int, PyTree
 
-from jaxepi.engine.cells import Cells, put, redo, rows, selection, writable
+from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.devices import Device
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.system import System
 from jaxepi.numerics.bvp.periodic_orbits import Orbit
 from jaxepi.solvers.equilibria.steady_states import SteadyState, steady_states
@@ -94,13 +96,13 @@ class _OrbitFamily(NamedTuple):
     """The sign of the homotopy's parameter."""
     distance: Float[np.ndarray, " family"]
     first_log_period: Float[np.ndarray, " family"]
+    is_open: Bool[np.ndarray, " family"]
 
     @classmethod
     def through(cls, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray) -> "_OrbitFamily":
-        orbit = writable(orbit)
-        return cls(
-            cell, homotopy, orbit, normal, np.sign(orbit.parameter), np.zeros(len(cell)), orbit.log_period.copy()
-        )
+        orbit, count = writable(orbit), len(cell)
+        side, log_period = np.sign(orbit.parameter), orbit.log_period.copy()
+        return cls(cell, homotopy, orbit, normal, side, np.zeros(count), log_period, np.ones(count, bool))
 
 
 def _numbers(system: System) -> list[str]:
@@ -146,11 +148,15 @@ class OrbitSearch:
 
     def _refined(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
         normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
-        landed = writable(self._correct(cells, homotopy, orbit, normal, -orbit.parameter))
-        for _ in range(_LANDING_MESHES):
-            rough = landed.converged & (landed.error > _ACCURATE)
-            redo(landed, rough, cells, self._correct, homotopy, landed.remeshed, normal, np.zeros(cells.count))
-        return landed
+
+        def is_rough(landed: Correction) -> np.ndarray:
+            return landed.converged & (landed.error > _ACCURATE)
+
+        def on_new_mesh(cells: Cells, landed: Correction, homotopy: Homotopy, normal: np.ndarray) -> Correction:
+            return self._correct(cells, homotopy, landed.remeshed, normal, np.zeros(cells.count))
+
+        landed = self._correct(cells, homotopy, orbit, normal, -orbit.parameter)
+        return writable(until_done(landed, is_rough, repeat(on_new_mesh, _LANDING_MESHES), cells, homotopy, normal))
 
     def _land(
         self, so_far: OrbitsFound, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit
@@ -175,9 +181,10 @@ class OrbitSearch:
 
     def _follow(self, family: _OrbitFamily, stride: float, so_far: OrbitsFound) -> None:
         """Pseudo-arclength continuation, until the homotopy's parameter passes 0 at a good cycle."""
-        for _ in range(_MOST_STEPS):
-            cell, homotopy, orbit, normal, side, distance, first_log_period = family
-            step = self._correct(self.cells.take(cell), homotopy, orbit, normal, distance, patience=_PATIENCE)
+
+        def advance(cells: Cells, family: _OrbitFamily) -> _OrbitFamily:
+            cell, homotopy, orbit, normal, side, distance, first_log_period, _ = family
+            step = self._correct(cells, homotopy, orbit, normal, distance, patience=_PATIENCE)
             length, began = np.linalg.norm(step.displacement, axis=1), distance == 0
             moved = step.converged & (began | (length < _MOST_CORRECTION * distance + _FREE_CORRECTION))
             put(orbit, moved, rows(step.remeshed, moved))
@@ -191,9 +198,9 @@ class OrbitSearch:
                 side[at] *= -1
                 done[at[good | (np.abs(orbit.parameter[at]) < _ON_CELL)]] = True
                 so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > _NEAR_CELL)]]] = True
-            if done.all():
-                return
-            family = rows(family, selection(~done))
+            return family._replace(is_open=~done)
+
+        until_done(family, lambda family: family.is_open, repeat(advance, _MOST_STEPS), self.cells.take(family.cell))
 
     def _from_path(self, index: np.ndarray, so_far: OrbitsFound) -> None:
         if self.system.jumps:

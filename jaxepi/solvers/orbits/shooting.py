@@ -6,6 +6,7 @@ seasons the period is a further unknown.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,12 +18,15 @@ from jaxtyping import Array, Bool, Float
 from jaxepi.engine.cells import Cells, put, rows, writable
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.bvp.collocation import Spline
+from jaxepi.numerics.nonlinear.newton import Newton
 from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.solvers.equilibria.steady_states import steady_states
+from jaxepi.solvers.host_newton import root_find_on_host
 from jaxepi.solvers.ivp.outcomes import frozen_at
 from jaxepi.solvers.orbits.cycles import MESHES, Cycles, periods_at
 from jaxepi.solvers.orbits.floquet import floquet_multipliers
@@ -133,6 +137,13 @@ class ReadOrbit(Kernel):
         )
 
 
+class _ShootingIterate(NamedTuple):
+    start: ScaledPoints
+    length: Float[np.ndarray, " cell"]
+    """Of one season."""
+    multipliers: np.ndarray
+
+
 class _FixedPoints(NamedTuple):
     found: Bool[np.ndarray, " cell"]
     start: ScaledPoints
@@ -211,13 +222,13 @@ class Shooting:
         return self.device.run(StroboscopicMap(self.system), cells, data, origin)
 
     def _settle(self, cells: Cells, start: ScaledPoints) -> Float[np.ndarray, "cell season state"]:
-        trail, index = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.arange(cells.count)
-        for count in _SETTLING:
-            trail[index] = self._revolve(cells.take(index), trail[index, 0], self._season, count).trail
-            gaps = self._distance(trail[index, 1:], trail[index, :1]).min(axis=1)
-            if not (index := index[gaps > _REPEATS]).size:
-                break
-        return trail
+        def run(seasons: int, cells: Cells, state: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+            trail = self._revolve(cells, state[0][:, 0], self._season, seasons).trail
+            return trail, self._distance(trail[:, 1:], trail[:, :1]).min(axis=1)
+
+        first = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.full(cells.count, np.inf)
+        rounds = [partial(run, seasons) for seasons in _SETTLING]
+        return until_done(first, lambda state: state[1] > _REPEATS, rounds, cells)[0]
 
     def _close_attracting(self, cells: Cells, trail: np.ndarray, orbits: _FixedPoints) -> None:
         gaps = self._distance(trail[:, 1:], trail[:, :1])
@@ -233,23 +244,24 @@ class Shooting:
 
     def _close(self, cells: Cells, start: ScaledPoints, length: np.ndarray | float, seasons: int) -> _FixedPoints:
         """By Newton's method."""
-        in_logs, orbits, index = self._in_logs, self._blank(cells.count), np.arange(cells.count)
-        orbits.start[:], orbits.length[:] = start, length
-        for _ in range(_NEWTON_STEPS):
-            u = orbits.start[index]
-            end = self._revolve(cells.take(index), u, orbits.length[index], seasons)
+        in_logs = self._in_logs
+
+        def update(cells: Cells, orbit: _ShootingIterate) -> tuple[_ShootingIterate, np.ndarray]:
+            u = orbit.start
+            end = self._revolve(cells, u, orbit.length, seasons)
             step, monodromy, is_finite = self._newton_step(u, end)
-            units = np.column_stack([np.where(in_logs, 1.0, 1 + np.abs(u)), np.ones(index.size)])
+            units = np.column_stack([np.where(in_logs, 1.0, 1 + np.abs(u)), np.ones(cells.count)])
             size = np.abs(step / units).max(axis=1)
             step /= np.maximum(size, 1.0)[:, None]
             ahead = u + np.where(in_logs, np.log(np.maximum(1 + step[:, :-1], _LEAST_LEFT)), step[:, :-1])
-            orbits.start[index] = np.where(in_logs & (ahead < _EXTINCT), _ABSENT, ahead)
-            orbits.length[index] *= np.exp(step[:, -1])
-            orbits.multipliers[index] = floquet_multipliers(monodromy)
-            orbits.found[index] = is_finite & (size < _CLOSED) & (self._distance(end.trail[:, 0], u) < _CLOSED)
-            if not (index := index[is_finite & ~orbits.found[index]]).size:
-                break
-        return orbits._replace(length=seasons * orbits.length)
+            ahead = np.where(in_logs & (ahead < _EXTINCT), _ABSENT, ahead)
+            size = np.where(is_finite, np.maximum(size, self._distance(end.trail[:, 0], u)), np.nan)
+            return _ShootingIterate(ahead, orbit.length * np.exp(step[:, -1]), floquet_multipliers(monodromy)), size
+
+        guess = _ShootingIterate(start, np.full(cells.count, length), np.full(start.shape, complex(np.nan)))
+        result = root_find_on_host(Newton(update, _CLOSED), guess, _NEWTON_STEPS, cells)
+        orbit = result.state.x
+        return _FixedPoints(result.converged, orbit.start, seasons * orbit.length, orbit.multipliers)
 
     def _newton_step(self, u: ScaledPoints, end: _ReturnMap) -> tuple[np.ndarray, np.ndarray, AnyArray]:
         """For the states and the period's logarithm, with the monodromy matrix and whether both are finite.

@@ -7,6 +7,7 @@ device, a kernel loops over both. Elsewhere the host has them take turns.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxepi.categories import Status
-from jaxepi.engine.cells import Cells, redo, writable
+from jaxepi.engine.cells import Cells, writable
 from jaxepi.engine.kernel import Kernel, Round
 from jaxepi.engine.resident import Stay
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import choose, count_lanes, step_while
@@ -249,20 +251,20 @@ class ClimbInKernel(_Climbing):
 def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: PyTree, most_steps: int) -> PyTree:
     """The method's result for a search in each of these cells."""
     device, limits, no_parameters = landscape.device, ClimbLimits(landscape.noise, most_steps), Cells(len(cell), {}, {})
-    now: ClimbStatus = writable(device.run(Begin(method), no_parameters, task, limits))
+    now: ClimbStatus = device.run(Begin(method), no_parameters, task, limits)
 
-    def step(cells: Cells, cell: np.ndarray, climb: PyTree, point: np.ndarray) -> ClimbStatus:
-        return device.run(Step(method), cells, Evaluated(climb, landscape.at(cell, point, on_the_way=True)), limits)
+    def step(cells: Cells, now: ClimbStatus, cell: np.ndarray) -> ClimbStatus:
+        values = landscape.at(cell, now.point, on_the_way=True)
+        return device.run(Step(method), cells, Evaluated(now.climb, values), limits)
 
-    def loop(budget: int, cells: Cells, climb: PyTree) -> ClimbStatus:
+    def loop(budget: int, cells: Cells, now: ClimbStatus) -> ClimbStatus:
         shared = LoopSetting(limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
-        return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, climb, shared)
+        return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, now.climb, shared)
 
     if landscape.stays_on_device:
+        cells = landscape.packed_cells.take(cell)
         for budget in BUDGETS:
-            now.stalled[:] = False
-            while (pending := now.going & ~now.stalled).any():
-                redo(now, pending, landscape.packed_cells.take(cell), partial(loop, budget), now.climb)
-    while now.going.any():
-        redo(now, now.going, no_parameters, step, cell, now.climb, now.point)
+            now = now._replace(stalled=np.zeros(len(cell), bool))
+            now = until_done(now, lambda now: now.going & ~now.stalled, repeat(partial(loop, budget)), cells)
+    now = until_done(now, lambda now: now.going, repeat(step), no_parameters, cell)
     return writable(device.fetch(now.result))

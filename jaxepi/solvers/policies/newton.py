@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jaxepi.categories import Status
 from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.optimise import interior_point
@@ -53,6 +55,12 @@ class NewtonStatus(NamedTuple):
     search: PyTree
     flag: Int[AnyArray, "*search"]
     report: PyTree
+
+
+class _Narrowed(NamedTuple):
+    best: BestPolicy
+    extent: Float[np.ndarray, "search policy"]
+    """The share of each range that the last search was scaled by."""
 
 
 def suits_newton(landscape: Landscape) -> bool:
@@ -139,17 +147,23 @@ class NewtonSearch:
         start = np.repeat(constant[:, None], self.landscape.goal.schedule.count, axis=1)
         extent = np.ones(constant.shape)
         best = self._run(cells, start, extent, preferred, _FAINT_BARRIER if cautiously else _FIRST_BARRIER)
+
+        def schedules(best: BestPolicy) -> Float[np.ndarray, "search piece policy"]:
+            return best.x.reshape(len(best.x), constant.shape[1], -1).swapaxes(1, 2)
+
         # Barriers are scaled by what the whole box could do, which is far too much where most of it is slack.
-        for _ in range(_MOST_NARROWINGS):
-            x = best.x.reshape(len(cell), constant.shape[1], -1).swapaxes(1, 2)
-            used = self._extent(x)
-            if not (at := np.flatnonzero((best.status == Status.OK) & (used < _SLACK * extent).any(axis=1))).size:
-                break
-            extent[at] = used[at]
-            again = self._run(cells.take(at), x[at], extent[at], preferred[at], _NARROWED_BARRIER)
-            stands = (again.status != Status.OK) & (best.scale[at] < _SOUND_SCALE * np.abs(best.welfare[at]))
-            put(best, at[~stands], rows(again, ~stands))
-        return best
+        def has_slack(state: _Narrowed) -> Bool[np.ndarray, " search"]:
+            best, extent = state
+            return (best.status == Status.OK) & (self._extent(schedules(best)) < _SLACK * extent).any(axis=1)
+
+        def narrow(cells: Cells, state: _Narrowed, preferred: np.ndarray) -> _Narrowed:
+            best, extent = state.best, self._extent(schedules(state.best))
+            again = self._run(cells, schedules(best), extent, preferred, _NARROWED_BARRIER)
+            stands = (again.status != Status.OK) & (best.scale < _SOUND_SCALE * np.abs(best.welfare))
+            put(best, ~stands, rows(again, ~stands))
+            return _Narrowed(best, extent)
+
+        return until_done(_Narrowed(best, extent), has_slack, repeat(narrow, _MOST_NARROWINGS), cells, preferred).best
 
     def _extent(self, x: Float[np.ndarray, "search piece policy"]) -> Float[np.ndarray, "search policy"]:
         """The size of each policy's levels, as a share of its range. One that is always 0 takes the others' least."""
@@ -200,20 +214,15 @@ class NewtonSearch:
         kind = (landscape.goal, landscape.terms.n_draws, self.one_by_one)
         kernel = NewtonIteration(*kind, has_tail=landscape.tail < 1 and landscape.terms.n_draws > 1)
 
-        def iterate(cells: Cells, search: PrimalDualState, preferred: np.ndarray) -> NewtonStatus:
-            return device.run(kernel, cells, NewtonInputs(search, preferred), landscape.terms)
+        def iterate(cells: Cells, now: NewtonStatus, preferred: np.ndarray) -> NewtonStatus:
+            return device.run(kernel, cells, NewtonInputs(now.search, preferred), landscape.terms)
 
-        opened = device.run(
-            BeginNewton(*kind),
-            Cells(cells.count, {}, {}),
-            FirstSchedule(x, is_free, np.full(cells.count, barrier), extent),
-        )
-        now = writable(iterate(cells, opened, preferred))
-        for _ in range(min(self.iterations, _MOST_ITERATIONS)):
-            if not (going := now.flag == Convergence.SEARCHING).any():
-                break
-            redo(now, going, cells, iterate, now.search, preferred)
-        return now.flag, writable(device.fetch(now.report))
+        first = FirstSchedule(x, is_free, np.full(cells.count, barrier), extent)
+        opened = device.run(BeginNewton(*kind), Cells(cells.count, {}, {}), first)
+        now = device.run(kernel, cells, NewtonInputs(opened, preferred), landscape.terms)
+        rounds = repeat(iterate, min(self.iterations, _MOST_ITERATIONS))
+        now = until_done(now, lambda now: now.flag == Convergence.SEARCHING, rounds, cells, preferred)
+        return writable((now.flag, device.fetch(now.report)))
 
     def _round(self, cells: Cells, report: ScheduleReport, pending: np.ndarray, preferred: np.ndarray) -> None:
         """Barriers keep controls off their bounds. They are put there, as far as that proves harmless."""

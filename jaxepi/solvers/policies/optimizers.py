@@ -2,17 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import repeat
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxepi.engine.cells import put, rows, writable
+from jaxepi.engine.cells import Cells, put, redo, rows, writable
 from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.resident import Stay
+from jaxepi.engine.rounds import until_done
 from jaxepi.errors import InputError
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
@@ -79,6 +81,15 @@ def _as_entry(array: Array, first: Array, later: jax.ShapeDtypeStruct) -> Array:
     return jax.random.wrap_key_data(array, impl=jax.random.key_impl(first)) if is_key else array.astype(later.dtype)
 
 
+class _OptaxSearch(NamedTuple):
+    x: Float[np.ndarray, "search coordinate"]
+    state: PyTree
+    best: Iterate
+    """With its gradient projected on the box."""
+    previous: Iterate
+    is_going: Bool[np.ndarray, " search"]
+
+
 def run_custom(
     custom: UserOptimizer, landscape: Landscape, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
 ) -> np.ndarray:
@@ -98,28 +109,32 @@ def run_custom(
 
     identity = repr((custom.label, goal, targets, low.tolist(), span.tolist(), plain))
     optimizer = OptaxUpdate(identity, optax.with_extra_args_support(custom.transformation), loss_of)
-    cells, x, active = landscape.packed_cells.take(index), x.copy(), np.arange(len(x))
+
+    def update(cells: Cells, now: Iterate, state: PyTree) -> tuple[np.ndarray, PyTree]:
+        data = OptaxInputs(landscape.terms.policies(now.x), state, now.loss, now.slope / span)
+        policies, state = landscape.device.run(optimizer, cells, data)
+        return np.clip(np.nan_to_num((policies - low) / span), 0, 1), state
+
+    def advance(cells: Cells, search: _OptaxSearch, own: np.ndarray) -> _OptaxSearch:
+        best, before = search.best, search.previous
+        now = Iterate(search.x, *loss(own, search.x))
+        projected = np.where(((now.x <= 0) & (now.slope > 0)) | ((now.x >= 1) & (now.slope < 0)), 0.0, now.slope)
+        steepness = np.abs(projected).max(axis=1)
+        with np.errstate(all="ignore"):
+            rise = np.nan_to_num((now.loss - best.loss) / np.abs(now.loss), nan=0.0)
+            better = np.isfinite(now.loss) & np.where(
+                np.abs(rise) <= landscape.noise, steepness <= np.abs(best.slope).max(axis=1), rise < 0
+            )
+            distance = steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.slope - before.slope).max(axis=1)
+        put(best, better, rows(now._replace(slope=projected), better))
+        is_going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
+        ahead = (now.x.copy(), search.state)
+        redo(ahead, is_going, cells, update, now, search.state)
+        return _OptaxSearch(*ahead, best, now, is_going)
+
+    cells = landscape.packed_cells.take(index)
     state = writable(landscape.device.run(optimizer, cells, OptaxInputs(landscape.terms.policies(x))))
     best = Iterate(x.copy(), np.full(len(x), np.inf), np.full(x.shape, np.inf))
     previous = Iterate(*(np.full_like(part, np.nan) for part in best))
-    for _ in range(limit):
-        now = Iterate(x[active], *loss(active, x[active]))
-        pull = np.where(((now.x <= 0) & (now.slope > 0)) | ((now.x >= 1) & (now.slope < 0)), 0.0, now.slope)
-        steepness, before = np.abs(pull).max(axis=1), rows(previous, active)
-        with np.errstate(all="ignore"):
-            rise = np.nan_to_num((now.loss - best.loss[active]) / np.abs(now.loss), nan=0.0)
-            better = np.isfinite(now.loss) & np.where(
-                np.abs(rise) <= landscape.noise, steepness <= np.abs(best.slope[active]).max(axis=1), rise < 0
-            )
-            distance = steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.slope - before.slope).max(axis=1)
-        put(best, active[better], rows(now._replace(slope=pull), better))
-        put(previous, active, now)
-        going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
-        if not (active := active[going]).size:
-            break
-        data = OptaxInputs(
-            landscape.terms.policies(x[active]), rows(state, active), now.loss[going], now.slope[going] / span
-        )
-        policies, moved = landscape.device.run(optimizer, cells.take(active), data)
-        put((x, state), active, (np.clip(np.nan_to_num((policies - low) / span), 0, 1), moved))
-    return best.x
+    first = _OptaxSearch(x.copy(), state, best, previous, np.ones(len(x), bool))
+    return until_done(first, lambda search: search.is_going, repeat(advance, limit), cells, np.arange(len(x))).best.x

@@ -1,13 +1,15 @@
 """Climbs by first derivatives from given points to the best policies near them, with a check of each top."""
 
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxepi.categories import Status
-from jaxepi.engine.cells import put, rows
+from jaxepi.engine.cells import Cells, put, rows
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.optimise.descent import WIDTH
 from jaxepi.solvers.objectives.goals import Goal
@@ -72,15 +74,17 @@ class PolicySearch:
         landscape, merit = self.landscape, Merit(self.landscape, cell, start)
         tolerance = SCHEDULE_TOLERANCE if landscape.per_piece else TOLERANCE
         result = BestPolicy.blank(np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(landscape.goal.limited))
-        result.x[:], active = start, np.arange(len(cell))
-        rounds = 1 if self.custom else _ROUNDS_WITHOUT_CONSTRAINTS
-        for _ in range(_MOST_ROUNDS if merit.penalty.multipliers.size else rounds):
-            values = self._round(merit, active, result)
-            merit.update(active, values)
-            has_converged, is_hopeless = result.residual[active] <= tolerance, merit.is_hopeless(active)
-            result.status[active[has_converged]], result.status[active[is_hopeless]] = Status.OK, Status.INFEASIBLE
-            if not (active := active[~has_converged & ~is_hopeless]).size:
-                break
+        result.x[:] = start
+
+        def advance(cells: Cells, status: np.ndarray, own: np.ndarray) -> np.ndarray:
+            merit.update(own, self._round(merit, own, result))
+            verdicts = {Status.INFEASIBLE: merit.is_hopeless(own), Status.OK: result.residual[own] <= tolerance}
+            return np.select(list(verdicts.values()), list(verdicts), status)
+
+        unconstrained = 1 if self.custom else _ROUNDS_WITHOUT_CONSTRAINTS
+        rounds = repeat(advance, _MOST_ROUNDS if merit.penalty.multipliers.size else unconstrained)
+        searches, numbers = Cells(len(cell), {}, {}), np.arange(len(cell))
+        result.status[:] = until_done(result.status, lambda x: x == Status.NOT_CONVERGED, rounds, searches, numbers)
         result.prices[:], result.scale[:] = merit.prices, merit.size
         self._recall_better(merit, result)
         return result

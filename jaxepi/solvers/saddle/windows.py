@@ -15,6 +15,7 @@ from jaxepi.modelling.namespace import Parameters, without_schedule
 from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
+from jaxepi.numerics.autodiff.implicit import with_first_derivative
 from jaxepi.numerics.batching.lanes import choose, every, materialise
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
@@ -133,8 +134,10 @@ def _moving(system: System, p: Parameters, steady: SteadyState, moves: Scalar) -
     own = without_schedule(system.model, p)
     residual = system.restored_residual(steady.state, choose(moves, own, lax.stop_gradient(own)))
     matrix = steady.jacobian - system.time_domain.neutral * np.eye(len(system.states))
-    change = solve_array(matrix, residual - lax.stop_gradient(residual))
-    return steady._replace(state=steady.state - jnp.where(moves & jnp.isfinite(change), change, 0.0))
+    inverse = solve_array(matrix, jnp.eye(len(matrix)))
+    moved = with_first_derivative(steady.state, residual, inverse)
+    is_regular = jnp.all(jnp.isfinite(inverse * residual[None]), axis=1)
+    return steady._replace(state=jnp.where(moves & is_regular, moved, steady.state))
 
 
 def pose(
