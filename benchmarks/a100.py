@@ -125,7 +125,7 @@ def main():
         measure(f"bifurcations: {kernel}", ours(kernel, hopf, 1024), 1024)
     measure(
         "tune: the optimiser's loop",
-        ours("ClimbInKernel", partial(jaxepi.tune, "altruism", policy={"lockdown": (0, 1)})),
+        ours("SearchInKernel", partial(jaxepi.tune, "altruism", policy={"lockdown": (0, 1)})),
     )
     measure("cycles", ours("Correct", lambda: jaxepi.cycles("asymptomatic", fix={"eta": 3.9}), 1024), 1024)
 

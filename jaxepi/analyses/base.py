@@ -1,4 +1,4 @@
-"""What all analyses of a model share: its system and grid, the atlas of equilibria, and why a cell is invalid."""
+"""What all analyses of a model share: its system and grid, the coarse grid of equilibria, and why a cell is invalid."""
 
 import json
 from abc import abstractmethod
@@ -27,7 +27,7 @@ from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.solvers.parameters import initial_values
 
 if TYPE_CHECKING:
-    from jaxepi.solvers.equilibria.atlas import Atlas
+    from jaxepi.solvers.equilibria.coarse_grid import CoarseGrid
 
 _MOST_DOMAIN_REASONS = 100
 """Codes are single bytes."""
@@ -39,7 +39,7 @@ class ModelAnalysis(Analysis):
     """A verb's constructor declares its parameters and variables in a builder, and hands that to this one."""
 
     precision = "float64"
-    atlas: "Atlas | None" = None
+    coarse_grid: "CoarseGrid | None" = None
     recorded: Mapping[str, object]
     """The verb's own options with their defaults filled in, as a result records them."""
 
@@ -77,16 +77,18 @@ class ModelAnalysis(Analysis):
         """A copy that has those parts."""
         return self
 
-    def with_atlas(self, devices: Sequence[Device]) -> Self:
-        """A copy with the atlas of the grid's equilibria, if one is of use."""
+    def with_coarse_grid(self, devices: Sequence[Device]) -> Self:
+        """A copy with the equilibria on a coarse grid, if those are of use."""
         if self.model.equilibria or not self.needs_equilibria or self.grid.size == 1:
             return self
-        from jaxepi.solvers.equilibria.atlas import build_atlas
+        from jaxepi.solvers.equilibria.coarse_grid import solve_coarse_grid
 
-        return self._replace(atlas=build_atlas(self.system, self._grid_of_atlas, devices, self.full_search))
+        return self._replace(
+            coarse_grid=solve_coarse_grid(self.system, self._grid_of_equilibria, devices, self.full_search)
+        )
 
     @property
-    def _grid_of_atlas(self) -> Grid:
+    def _grid_of_equilibria(self) -> Grid:
         return self.grid
 
     def within(self, system: System, grid: Grid) -> Self:
@@ -99,11 +101,11 @@ class ModelAnalysis(Analysis):
 
     @abstractmethod
     def solve(self, cells: Cells, device: Device) -> Arrays:
-        """`compute`, for cells that carry the grid's atlas."""
+        """`compute`, for cells that carry the coarse grid."""
 
     def compute(self, cells: Cells, device: Device) -> Arrays:
         def solve(cells: Cells) -> Arrays:
-            return self.solve(replace(cells, atlas=self.atlas), device)
+            return self.solve(replace(cells, coarse_grid=self.coarse_grid), device)
 
         arrays = self.where_valid(is_valid := self._starts_inside(cells), cells, solve)
         if self.reason_key in arrays and not is_valid.all():

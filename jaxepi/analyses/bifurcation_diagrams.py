@@ -64,8 +64,8 @@ class Layer(Frozen):
         fixed = {**cell.fixed, **{name: float(x[0]) for name, x in cell.varied.items()}}
         grid = Grid(axes, {name: value for name, value in fixed.items() if name not in self._axes})
         cells = grid.cells([slice(None)] * len(axes))
-        analysis = self._analysis.within(system, grid).with_atlas([device])
-        arrays = analysis.solve(replace(cells, atlas=analysis.atlas), device)
+        analysis = self._analysis.within(system, grid).with_coarse_grid([device])
+        arrays = analysis.solve(replace(cells, coarse_grid=analysis.coarse_grid), device)
         return {self._prefix + x: arrays[x].reshape(1, *grid.shape, *analysis.shape(x)) for x in analysis.variables}
 
 

@@ -246,33 +246,35 @@ class FitAnalysis(ModelAnalysis):
         """Each cell's status and reason, the positions of those that have estimates, and their variables."""
         stops = self.data.stops
         fields, series = self._kernel_fields(path, stops), self.data.series(index, stops)
-        scan, climb = ScanLikelihood(*fields), ScoringRound(*fields)
+        scan, scoring = ScanLikelihood(*fields), ScoringRound(*fields)
         search = LikelihoodSearch(
-            scan, climb, self._setting(stops), self.points, self.options.starts, self.options.iterations
+            scan, scoring, self._setting(stops), self.points, self.options.starts, self.options.iterations
         )
-        peaks = search.run(cells, series, device)
-        status, reason = self._verdicts(peaks.best)
+        multistart = search.run(cells, series, device)
+        status, reason = self._verdicts(multistart.best)
         if (at := np.flatnonzero(reason == Reason.DATA_IMPOSSIBLE)).size:
-            x = self.box.out(peaks.best.position.u[at])
+            x = self.box.out(multistart.best.position.u[at])
             means = self._paths(path, cells.take(at), index[at], (x, np.zeros((*x.shape, x.shape[1]))), device)[1]
             self.diagnosis.note_impossible(index[at], means)
-        found = np.flatnonzero(np.isfinite(peaks.best.loss) & peaks.best.is_possible)
+        found = np.flatnonzero(np.isfinite(multistart.best.loss) & multistart.best.is_possible)
         if not found.size:
             return status, reason, found, {}
-        cells, (peaks, series, index) = cells.take(found), rows((peaks, series, index), found)
+        cells, (multistart, series, index) = cells.take(found), rows((multistart, series, index), found)
         errors = uncertainty(
-            peaks, self.box, lambda at, u: search.slopes_at(cells.take(at), rows(series, at), u, device)
+            multistart, self.box, lambda at, u: search.gradients_at(cells.take(at), rows(series, at), u, device)
         )
-        u, is_ok = peaks.best.position.u, status[found] == Status.OK
+        u, is_ok = multistart.best.position.u, status[found] == Status.OK
         reason[found[is_ok & ((u == 0) | (u == 1)).any(axis=1)]] = Reason.ESTIMATE_AT_BOUND
         reason[found[is_ok & ~errors.is_identified.all(axis=1)]] = Reason.NOT_IDENTIFIED
         factor = errors.factor * np.where(is_ok[:, None], self.box.stretch(u), np.nan)[:, :, None]
-        arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(peaks.best, series.values)
+        arrays = self.estimates.arrays(u, errors._replace(factor=factor)) | self._likelihoods(
+            multistart.best, series.values
+        )
         needs_paths = self._has_paths or self.diagnosis.may_fall(index)
         paths, expected = (
             self._paths(path, cells, index, (self.box.out(u), factor), device) if needs_paths else ({}, None)
         )
-        signs = self.diagnosis.reasons(index, peaks.best, expected)
+        signs = self.diagnosis.reasons(index, multistart.best, expected)
         for code, word in enumerate(_OWN_REASONS, len(Reason)):
             reason[found[is_ok & (signs == word)]] = code
         return status, reason, found, arrays | paths

@@ -20,7 +20,7 @@ from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import PathRequest
 from jaxepi.solvers.paths.schedule import DATES
-from jaxepi.solvers.policies.landscape import Landscape
+from jaxepi.solvers.policies.objective import PolicyObjective
 
 PATH_TIME = DIAGRAM + "time"
 """The dimension of the paths that are drawn."""
@@ -63,10 +63,10 @@ def declare_curves(
     builder.add("curve_allowed", Variable("whether the constraints hold", dims, "bool"))
 
 
-def curves(coords: Mapping[str, Coordinate], landscape: Landscape) -> Arrays:
-    axes, count = [coords[DIAGRAM + name][0] for name in landscape.ranges], landscape.cells.count
+def curves(coords: Mapping[str, Coordinate], objective: PolicyObjective) -> Arrays:
+    axes, count = [coords[DIAGRAM + name][0] for name in objective.ranges], objective.cells.count
     points = np.array(list(itertools.product(*axes)))
-    evaluated = landscape.at_policies(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=True)
+    evaluated = objective.at_policies(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough=True)
     welfare, allowed = (x.reshape(count, *map(len, axes)) for x in (evaluated.welfare, evaluated.allowed_welfare))
     return {"curve_welfare": np.where(np.isfinite(welfare), welfare, np.nan), "curve_allowed": np.isfinite(allowed)}
 

@@ -108,7 +108,7 @@ class SimulateAnalysis(ModelAnalysis):
         return 4 * host_bytes(self.system) if on_host else 0
 
     @property
-    def _grid_of_atlas(self) -> Grid:
+    def _grid_of_equilibria(self) -> Grid:
         """Equations that change with time are held as they are at the end."""
         if self.system.depends_on_time and not self.model.jump:
             return replace(self.grid, fixed=at_time(self.grid.fixed, self.until))

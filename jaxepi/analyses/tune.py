@@ -31,8 +31,8 @@ from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Limit
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
-from jaxepi.solvers.policies.landscape import Landscape
-from jaxepi.solvers.policies.optimum import Constants, PolicyOptimiser, whole_values
+from jaxepi.solvers.policies.objective import PolicyObjective
+from jaxepi.solvers.policies.optimum import ConstantPolicies, PolicyOptimiser, whole_values
 from jaxepi.solvers.policies.records import BestPolicy
 
 _BATCH_VALUES = 1 << 14
@@ -62,9 +62,9 @@ _AT_BOUND = 1e-8
 
 
 class _Optimised(NamedTuple):
-    landscape: Landscape
+    objective: PolicyObjective
     """That of the policies which hold for all time."""
-    constants: Constants
+    constants: ConstantPolicies
     best: BestPolicy
 
 
@@ -275,31 +275,31 @@ class TuneAnalysis(ModelAnalysis):
         if self.options.max_peak is not None:
             cells = replace(cells, fixed={**cells.fixed, MAX_PEAK: self.options.max_peak})
         domains = {name: self.parameters[name].interval for name in self.ranges}
-        whole = Landscape(
+        whole = PolicyObjective(
             self.goal, cells, device, self.ranges, domains, self.draws, self.options.tail, self.options.require_stable
         )
-        landscape = whole
+        objective = whole
         if self.pieces:
-            landscape = replace(
+            objective = replace(
                 whole, goal=replace(self.goal, schedule=Schedule()), cells=cells.without(self.goal.schedule.places)
             )
         preferred = self.choices.mildest(cells)
         if self.whole_dates:
-            constants = self.optimiser.with_whole_dates(landscape, preferred, self.whole_dates)
+            constants = self.optimiser.with_whole_dates(objective, preferred, self.whole_dates)
         else:
-            constants = self.optimiser.constant(landscape, preferred)
+            constants = self.optimiser.constant(objective, preferred)
         best = self.optimiser.schedule(whole, preferred, constants) if self.pieces else constants.best
-        return _Optimised(landscape, constants, best)
+        return _Optimised(objective, constants, best)
 
-    def _policies(self, landscape: Landscape, x: np.ndarray) -> np.ndarray:
+    def _policies(self, objective: PolicyObjective, x: np.ndarray) -> np.ndarray:
         """In their own units, with a column for each element and piece."""
         count, size = x.shape
-        policies = landscape.terms.policies(x.reshape(count, len(self.ranges), -1).swapaxes(1, 2))
+        policies = objective.terms.policies(x.reshape(count, len(self.ranges), -1).swapaxes(1, 2))
         policies = np.where(np.isin(list(self.ranges), self.whole_dates), np.round(policies), policies)
         return policies.swapaxes(1, 2).reshape(count, size)
 
     def _arrays(self, solution: _Optimised) -> Arrays:
-        landscape, constants, best = solution
+        objective, constants, best = solution
         found, is_ok = np.isfinite(best.welfare), best.status == Status.OK
         has_constant, x = np.isfinite(constants.best.welfare), _only(found, best.x)
         bounds = np.select([x < _AT_BOUND, x > 1 - _AT_BOUND], [Bound.LOWER, Bound.UPPER], Bound.NONE)
@@ -312,49 +312,49 @@ class TuneAnalysis(ModelAnalysis):
             "residual": _only(found, best.residual),
             "at_bound": bounds.any(axis=1),
         }
-        arrays |= self.choices.by_policy(self._policies(landscape, x), "{}", bool(self.pieces))
+        arrays |= self.choices.by_policy(self._policies(objective, x), "{}", bool(self.pieces))
         arrays |= self.choices.by_policy(bounds, "{}_bound", bool(self.pieces))
         if self.pieces:
-            constant = landscape.terms.policies(_only(has_constant, constants.best.x))
+            constant = objective.terms.policies(_only(has_constant, constants.best.x))
             arrays |= self.choices.by_policy(constant, "constant_{}", per_piece=False)
         if self.goal.limits:
             arrays |= limit_arrays(
-                self.goal.limits, landscape.cells, _only(found, best.reached), _only(is_ok, best.prices)
+                self.goal.limits, objective.cells, _only(found, best.reached), _only(is_ok, best.prices)
             )
         if self.wants(self.reason_key):
             arrays[self.reason_key] = self._reasons(solution)
         if self.wants("baseline_welfare", "gain", "consumption_equivalent"):
-            arrays |= self._gains(landscape, arrays["welfare"])
+            arrays |= self._gains(objective, arrays["welfare"])
         if self.wants("curve_welfare", "curve_allowed"):
-            arrays |= policy_diagrams.curves(self.coords, landscape)
+            arrays |= policy_diagrams.curves(self.coords, objective)
         if self.diagram and self.needs_preview:
             exists = {"optimal": found, "constant": has_constant, "baseline": np.ones_like(found)}
             for rival, cells in self._rivals(solution).items():
-                paths = self.diagram.paths(self.goal, rival, cells, landscape.device, self.coords[PATH_TIME][0])
+                paths = self.diagram.paths(self.goal, rival, cells, objective.device, self.coords[PATH_TIME][0])
                 arrays |= {name: _only(exists[rival], x) for name, x in paths.items()}
         return arrays
 
     def _reasons(self, solution: _Optimised) -> np.ndarray:
         """Where no policy had a value, the cause is that of the policy in the middle of the box."""
-        landscape, constants, best = solution
+        objective, constants, best = solution
         reasons = np.where(best.status == Status.OK, Reason.NONE, Reason.OPTIMUM_NOT_REACHED)
         if (at := np.flatnonzero(~np.isfinite(best.welfare))).size:
-            cause = landscape.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
+            cause = objective.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
             # Paths that all leave the model's domain are infeasible too, but no limit is to blame.
             had_no_path = (
                 (cause != Reason.NONE) & np.isinf(constants.least_reached[at]).any(axis=1) & np.isnan(best.x[at, 0])
             )
-            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(landscape.owners) > 0) & ~had_no_path
+            is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(objective.owners) > 0) & ~had_no_path
             reasons[at] = np.where(is_constrained, Reason.CONSTRAINTS_NOT_MET, np.where(cause, cause, reasons[at]))
         if self.limits:
-            blamed = unmet(self.goal.limits, landscape.cells, best.reached, constants.least_reached)
+            blamed = unmet(self.goal.limits, objective.cells, best.reached, constants.least_reached)
             is_named = (reasons == Reason.CONSTRAINTS_NOT_MET) & (blamed >= 0) & (blamed < len(self.limits))
             reasons[is_named] = len(Reason) + blamed[is_named]
         return reasons
 
-    def _gains(self, landscape: Landscape, welfare: np.ndarray) -> Arrays:
-        cells, device = landscape.cells, landscape.device
-        idle = replace(landscape, cells=self.choices.with_idle_schedule(cells))
+    def _gains(self, objective: PolicyObjective, welfare: np.ndarray) -> Arrays:
+        cells, device = objective.cells, objective.device
+        idle = replace(objective, cells=self.choices.with_idle_schedule(cells))
         baseline = idle.at_policies(np.arange(cells.count), self.choices.baseline(cells)).welfare
         baseline = np.where(np.isfinite(baseline), baseline, np.nan)
         arrays = {"baseline_welfare": baseline, "gain": welfare - baseline}
@@ -362,7 +362,7 @@ class TuneAnalysis(ModelAnalysis):
             # No one share of consumption serves if preferences themselves are uncertain.
             first, second = (
                 device.run(
-                    Equivalent(landscape.goal),
+                    Equivalent(objective.goal),
                     cells.assign({name: x[k] for name, x in self.draws.items()}),
                     Comparison(welfare, baseline),
                 )
@@ -373,12 +373,12 @@ class TuneAnalysis(ModelAnalysis):
 
     def _rivals(self, solution: _Optimised) -> Rivals:
         """At the median of the uncertain parameters. Where a policy was not found, its lower bound stands in."""
-        choices, (landscape, constants, best) = self.choices, solution
-        cells = landscape.cells.assign({name: np.median(values) for name, values in self.draws.items()})
+        choices, (objective, constants, best) = self.choices, solution
+        cells = objective.cells.assign({name: np.median(values) for name, values in self.draws.items()})
         found = {"optimal": best.x} | ({"constant": constants.best.x} if self.pieces else {})
         rivals = {
-            rival: choices.under(cells, self._policies(landscape, np.nan_to_num(x))) for rival, x in found.items()
+            rival: choices.under(cells, self._policies(objective, np.nan_to_num(x))) for rival, x in found.items()
         }
         return rivals | {
-            "baseline": choices.under(choices.with_idle_schedule(cells), choices.baseline(landscape.cells))
+            "baseline": choices.under(choices.with_idle_schedule(cells), choices.baseline(objective.cells))
         }

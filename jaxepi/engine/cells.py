@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -70,8 +70,8 @@ class Cells:
     count: int
     varied: Mapping[str, np.ndarray]
     fixed: Mapping[str, AnyArray]
-    atlas: Any = None
-    """What a solver has learnt about the grid that these cells belong to. It is lost when they leave that grid."""
+    coarse_grid: object = None
+    """Solutions in a few cells of the grid, as guesses for the rest. It is lost when cells leave the grid."""
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name in self.varied:
@@ -100,7 +100,7 @@ class Cells:
         if isinstance(index, slice) and len(range(self.count)[index]) == self.count:
             return self
         count = len(range(self.count)[index] if isinstance(index, slice) else index)
-        return Cells(count, self.lattice.at(index), self.fixed, self.atlas)
+        return Cells(count, self.lattice.at(index), self.fixed, self.coarse_grid)
 
     def assign(self, values: Mapping[str, AnyArray]) -> "Cells":
         if not values:

@@ -27,7 +27,7 @@ class Structure(NamedTuple):
     """States such as cumulative cases, which no equation reads and no total holds. They may grow for ever."""
     siphons: tuple[tuple[int, ...], ...] = ()
     """Sets of states that stay at 0 once all are there, such as the exposed and infectives of one strain."""
-    anchors: tuple[int, ...] = ()
+    fixing_order: tuple[int, ...] = ()
     """All states, in the order in which they keep their initial values where equilibria are not isolated."""
 
 
@@ -56,10 +56,10 @@ def find_structure(
     # Jump variables and the infected give way first, then states that only fill up. Names settle ties.
     usual = np.delete(sampled[0][0], np.s_[::4], axis=0)
     fills = (usual < 0).sum(axis=0) == 0
-    anchors = sorted(
+    fixing_order = sorted(
         range(len(scales)), key=lambda k: (k in equations.jumps, k in equations.infected, fills[k], equations.states[k])
     )
-    return Structure(totals, counters, _siphons(probe, ranges, calibrations[0]), tuple(anchors))
+    return Structure(totals, counters, _siphons(probe, ranges, calibrations[0]), tuple(fixing_order))
 
 
 def _siphons(probe: Probe, ranges: np.ndarray, p: Parameters) -> tuple[tuple[int, ...], ...]:

@@ -17,15 +17,24 @@ from jaxepi.numerics.nonlinear.newton import Newton, root_find
 from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics, SwitchedFlow
 from jaxepi.numerics.ode.switches import Switches
 
-_POINTS, _PROJECTIONS = 64, 60
+_POINTS = 64
+"""From which each switch is looked for."""
+_PROJECTIONS = 60
+"""Newton steps from each of them."""
 _NOTHING = 1e-9
 """A change this small, against the terms that it is made of, is round-off."""
 _SETTLED = 1e-4
 """A state's speed over its size, in the model's own time."""
 _STEPS_PER_PERIOD = 8.37
 """No round number, so that steps do not keep in time with the seasons."""
-_EARLIEST, _LATEST, _TIMES, _BISECTIONS = 1e-3, LATE / 3.7, 400, 16
-"""The search for the last date. It starts at this share of the model's own time, and ends at no round number."""
+_EARLIEST = 1e-3
+"""Where the search for the last date starts, as a share of the model's own time."""
+_LATEST = LATE / 3.7
+"""Where it ends, at no round number."""
+_TIMES = 400
+"""Its samples."""
+_BISECTIONS = 16
+"""Of the logarithm of that date."""
 _SAMPLED_TIMES = (1e-2, 1e5)
 """The points are spread over these, since a trigger may act only before or after a date."""
 _ON_SWITCH = 1e-12
@@ -37,7 +46,7 @@ class Triggers(NamedTuple):
 
     positions: tuple[int, ...] = ()
     second_order: tuple[int, ...] = ()
-    """Those of them that act on their own level only through other states, counted among the switches on the state."""
+    """Those of them that act on their switching function only through other states, among the switches on the state."""
 
 
 def field_switches(system: System, p: Parameters) -> Switches:
@@ -116,7 +125,7 @@ def triggers(system: System) -> Triggers:
 
 
 def _examine(system: System, points: Array, p: Parameters) -> tuple[AnyArray, ...]:
-    """For each switch, whether it reads the state, whether the field may jump there, and if that moves its level."""
+    """For each switch: whether it reads the state, whether the field may jump there, and if that moves it."""
     switches = field_switches(system, p)
     if not switches.on_state.any():
         return (switches.on_state,) * 3

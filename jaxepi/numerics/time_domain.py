@@ -54,6 +54,22 @@ class TimeDomain(ABC):
         """The factor by which a mode grows in that time."""
 
     @abstractmethod
+    def frequency(self, eigenvalue: AnyArray) -> AnyArray:
+        """The angle by which a mode turns in a unit of time."""
+
+    @abstractmethod
+    def of_product(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        """The eigenvalue of the product of two modes that have these."""
+
+    @abstractmethod
+    def as_rate(self, change: AnyArray, eigenvalue: AnyArray) -> AnyArray:
+        """What a small change in an eigenvalue does to the complex rate at which its mode grows and turns."""
+
+    @abstractmethod
+    def stable_eigenvalue(self, rate: Scalar) -> Scalar:
+        """One that is safely stable, among modes that change at about this rate."""
+
+    @abstractmethod
     def discount_rate(self, discount: Scalar) -> Scalar:
         """The rate at which the logarithm of the discount factor falls."""
 
@@ -94,6 +110,18 @@ class ContinuousTime(TimeDomain):
     def multiplier(self, eigenvalue: AnyArray, duration: AnyArray) -> AnyArray:
         return namespace(eigenvalue, duration).exp(eigenvalue * duration)
 
+    def frequency(self, eigenvalue: AnyArray) -> AnyArray:
+        return eigenvalue.imag
+
+    def of_product(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        return a + b
+
+    def as_rate(self, change: AnyArray, eigenvalue: AnyArray) -> AnyArray:
+        return change
+
+    def stable_eigenvalue(self, rate: Scalar) -> Scalar:
+        return -rate
+
     def discount_rate(self, discount: Scalar) -> Scalar:
         return discount
 
@@ -130,6 +158,18 @@ class DiscreteTime(TimeDomain):
 
     def multiplier(self, eigenvalue: AnyArray, duration: AnyArray) -> AnyArray:
         return eigenvalue**duration
+
+    def frequency(self, eigenvalue: AnyArray) -> AnyArray:
+        return namespace(eigenvalue).angle(eigenvalue)
+
+    def of_product(self, a: AnyArray, b: AnyArray) -> AnyArray:
+        return a * b
+
+    def as_rate(self, change: AnyArray, eigenvalue: AnyArray) -> AnyArray:
+        return change / eigenvalue
+
+    def stable_eigenvalue(self, rate: Scalar) -> Scalar:
+        return 0.5
 
     def discount_rate(self, discount: Scalar) -> Scalar:
         return -namespace(discount).log(discount)

@@ -76,7 +76,7 @@ class CostEstimate:
 
 
 class _Resources(NamedTuple):
-    """What will compute. The atlas is built on the `local` devices, also for a cluster."""
+    """What will compute. The coarse grid is solved on the `local` devices, also for a cluster."""
 
     description: str
     threads: int
@@ -142,11 +142,13 @@ class Study(Frozen):
         job = Job(self.analysis, self.grid, self.attrs)
         local = _prepared(self._local_devices(), job, Progress(self.grid.size, 0))
         started, before = time.perf_counter(), tally.seconds
-        job = replace(job, analysis=self.analysis.with_atlas(local))
+        job = replace(job, analysis=self.analysis.with_coarse_grid(local))
         compiling = tally.seconds - before
-        for_atlas = max(0.0, time.perf_counter() - started - compiling)
+        for_coarse_grid = max(0.0, time.perf_counter() - started - compiling)
         seconds, more = job.estimate(local)
-        return CostEstimate(self.grid.size, job.nbytes, for_atlas + seconds, compiling + more, hardware.describe(local))
+        return CostEstimate(
+            self.grid.size, job.nbytes, for_coarse_grid + seconds, compiling + more, hardware.describe(local)
+        )
 
     def run(self) -> xr.Dataset:
         streaming = self.destination is not None and self.destination.suffix == ".zarr"
@@ -216,7 +218,7 @@ class Study(Frozen):
         with closing(progress_of(self.grid.size, self.grid.size - left, self.shared.progress)) as progress:
             local = _prepared(resources.local, job, progress)
             if todo:
-                job = replace(job, analysis=analysis.with_atlas(local))
+                job = replace(job, analysis=analysis.with_coarse_grid(local))
             if resources.remote:
                 resources.remote(job, sink, todo, advance=progress.advance)
             else:

@@ -101,7 +101,7 @@ def test_hard_spectra_agree_with_lapack(n, is_map):
     rotations = np.linalg.qr(random.normal(size=(300, n, n)))[0]
     centre = float(is_map)
 
-    def with_roots(values):
+    def with_eigenvalues(values):
         return rotations * values[:, None] @ rotations.swapaxes(1, 2)
 
     ordinary = random.normal(size=(2000, n, n))
@@ -111,7 +111,9 @@ def test_hard_spectra_agree_with_lapack(n, is_map):
     )
     double, neutral = random.normal(size=(300, n)), random.normal(size=(300, n))
     double[:, 1], neutral[:, 0] = double[:, 0], centre
-    matrices = np.concatenate([ordinary, ordinary[:300] * 1e-30, with_roots(double), spread, with_roots(neutral)])
+    matrices = np.concatenate(
+        [ordinary, ordinary[:300] * 1e-30, with_eigenvalues(double), spread, with_eigenvalues(neutral)]
+    )
     d, exact = analyse(matrices, is_map), np.linalg.eigvals(matrices)
     assert max(mismatch(a, b) / np.abs(b).max() for a, b in zip(roots(d), exact, strict=True)) < 1e-10
     close(np.sort(d.eigenvalue_real[2600:2900]), np.sort(np.diagonal(spread, axis1=1, axis2=2)))

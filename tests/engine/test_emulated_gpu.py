@@ -107,7 +107,7 @@ def test_several_policies_under_uncertainty_loop_on_the_device_too(emulate):
     expected, traffic = jaxepi.tune("feedback", **request), emulate(1)
     xr.testing.assert_allclose(jaxepi.tune("feedback", **request), expected, rtol=1e-7, atol=1e-8)
     close(expected.tau, 1 - 0.33, 1e-6)
-    assert "Step" not in {call.kernel for call in traffic.calls}
+    assert "StepSearch" not in {call.kernel for call in traffic.calls}
 
 
 def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host(emulate):
@@ -116,10 +116,10 @@ def test_a_model_without_closed_forms_sends_only_cells_near_a_change_to_the_host
     d = jaxepi.stability(SIR, **request)
     xr.testing.assert_allclose(d, expected, rtol=1e-9, atol=1e-15)
     close_with_gaps(d.S.sel(equilibrium="endemic"), (N / d.R0).where(d.R0 > 1).broadcast_like(d.status))
-    after = traffic.calls[[call.kernel for call in traffic.calls].index("Routine") :]
+    after = traffic.calls[[call.kernel for call in traffic.calls].index("FusedStability") :]
     on_host = [int(call.arguments.real_cells) for call in after if call.kernel in ("FindRoot", "SpectrumAtRoot")]
     assert 0 < max(on_host) < 0.25 * d.status.size
-    assert_plain_cuda({"routine": (after[0].program, after[0].arguments)})
+    assert_plain_cuda({"fused": (after[0].program, after[0].arguments)})
 
 
 def test_only_the_axes_go_up_and_only_what_is_kept_comes_back(emulate):
@@ -210,7 +210,7 @@ def test_a_schedules_search_and_its_adjoint_stay_on_the_gpu(emulate):
     weights = -np.diff(np.exp(-0.3 * np.append(pieces, 4))) / 0.3
     d = jaxepi.tune(TANK, policy={"u": (-2, 1)}, pieces=pieces, limits={"x_final": 1}, vary={"limit_x_final": caps})
     close(d.shadow_price_x_final, (3.2 - caps) / (0.25 / weights).sum(), 1e-6)
-    searching = [call for call in traffic.calls if call.kernel == "NewtonIteration"]
+    searching = [call for call in traffic.calls if call.kernel == "InteriorPointIteration"]
     assert all(isinstance(x, jax.Array) for call in searching for x in jax.tree.leaves(call.arguments.data[0]))
 
     d = jaxepi.welfare(TANK, schedule={"u": dict.fromkeys(pieces, 0.0)}, wrt="u", vary={"u_0": [0, 1]})

@@ -67,7 +67,7 @@ def test_draws_and_tail_are_recorded_only_if_given_as_in_released_stores(given, 
 def test_an_analysis_is_frozen(verb):
     analysis = study_of(verb, *REQUESTS[verb]).analysis
     with pytest.raises(FrozenInstanceError):
-        analysis.atlas = None
+        analysis.coarse_grid = None
     for table in (analysis.variables, analysis.coords, analysis.parameters, analysis.controlled, analysis.recorded):
         with pytest.raises(TypeError):
             table["name"] = None

@@ -25,7 +25,10 @@ from jaxepi.numerics.linalg.elimination import jacobian, shifted, solve, solve_a
 
 STAGES = 5
 _roots, _weights = np.polynomial.legendre.leggauss(STAGES)
-ABSCISSAE, WEIGHTS = (_roots + 1) / 2, _weights / 2
+ABSCISSAE = (_roots + 1) / 2
+"""Of the stages, within an interval from 0 to 1."""
+WEIGHTS = _weights / 2
+"""Of Gauss's quadrature on that interval."""
 _DEGREES = np.arange(1, STAGES + 1)
 _SLOPES = np.linalg.inv(np.vander(ABSCISSAE, increasing=True))
 _MONOMIALS = _SLOPES / _DEGREES[:, None]
@@ -40,8 +43,10 @@ _DEFECT_PER_ERROR = 25.0
 """An interval's defect integrates to this much less, and to less again along a stiff direction."""
 _AIM = 0.3
 """The share of the tolerance that a new mesh aims at."""
-_SAMPLED, _ZOOM = 8, 100
-"""An extreme is looked for among so many parts of an interval, and then among points so many times closer."""
+_SAMPLED = 8
+"""An extreme is looked for among so many parts of an interval."""
+_ZOOM = 100
+"""And then among points so many times closer."""
 _FARTHEST_VERTEX = 30
 """Of a parabola through three points, in their spacing. It bounds the shift where they nearly lie on a line."""
 

@@ -23,12 +23,22 @@ from jaxepi.numerics.linalg.elimination import jacobian, shifted, solve, spectra
 
 _ROUGHNESS = 0.05
 """The error of a step. Newton's method mends far more."""
-_ANGLE, _STILL = 0.4, 1e-7
-"""The most by which a spiral may turn in a step, until the path is this near to its target."""
-_FIRST_STEP, _LENGTHENING = 0.3, 0.35
-"""A step is at most the first in units of the fastest change, plus the second of the time since its piece began."""
-_SAFETY, _LEAST_FACTOR, _MOST_FACTOR, _AFTER_FAILURE = 0.85, 0.2, 2.0, 0.25
+_ANGLE = 0.4
+"""The most by which a spiral may turn in a step."""
+_STILL = 1e-7
+"""A path this near to its target need not follow the spiral."""
+_FIRST_STEP = 0.3
+"""The longest at the start of a piece, in units of the fastest change."""
+_LENGTHENING = 0.35
+"""The share of the time since then that a step may take besides."""
+_SAFETY = 0.85
+"""The factor on the step that the error suggests."""
+_LEAST_FACTOR = 0.2
 """From one step to the next."""
+_MOST_FACTOR = 2.0
+"""From one step to the next."""
+_AFTER_FAILURE = 0.25
+"""The factor after a step that is not finite."""
 
 
 class _Sketching(NamedTuple):

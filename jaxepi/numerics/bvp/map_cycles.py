@@ -14,12 +14,15 @@ from jaxepi.numerics.linalg.elimination import solve_array
 from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 _LONGEST_MAP_PERIOD = 64
+"""That is looked for."""
 _MAP_PERIODS = 20_000
+"""That the path is given to settle."""
 _NEARLY_REPEATS = 1e-5
 """The relative gap of a path after those periods."""
 _REPEATS = 1e-10
 """That of its cycle after Newton's method."""
 _POLISHING_STEPS = 10
+"""Of Newton's method, from a path that nearly repeats."""
 
 
 def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:

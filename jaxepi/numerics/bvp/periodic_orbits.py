@@ -26,10 +26,13 @@ Family = Callable[[Vector, Scalar], Vector]
 """A field with a parameter."""
 
 _MOST_LOOPS = 64
+"""That an orbit may be found to go round."""
 _SETTLED = 1e-9
 """After a Newton step this short, what is left is round-off."""
-_EVEN_SHARE, _LEAST_ERROR = 0.1, 1e-16
-"""So much of a new mesh is spread evenly, and an interval without any error still counts."""
+_EVEN_SHARE = 0.1
+"""So much of a new mesh is spread evenly."""
+_LEAST_ERROR = 1e-16
+"""An interval without any error counts as having this."""
 
 
 class Orbit(NamedTuple):

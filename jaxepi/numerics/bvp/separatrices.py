@@ -22,13 +22,25 @@ from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch
 
 MOST_PATHS = 3
-_SCANNED, _BISECTIONS, _MOST_STEPS, _POINTS = 64, 50, 6000, 1024
-_WIDTH, _FINEST = 9.0, {True: 0.05, False: 1e-7}
-"""Of the scan in scaled coordinates, and its spacing near the middle for a first window and for a later one."""
+"""That are sketched for one start."""
+_SCANNED = 64
+"""Values of the jump variable, among which brackets are looked for."""
+_BISECTIONS = 50
+"""Enough to reach round-off."""
+_MOST_STEPS = 6000
+"""Of one path."""
+_POINTS = 1024
+"""Of one leg of a sketch."""
+_WIDTH = 9.0
+"""Of the scan to either side, in scaled coordinates."""
+_FINEST = {True: 0.05, False: 1e-7}
+"""The spacing near the middle of the scan, by whether the window is the first."""
 _ANGLE = 0.3
 """Of a step, in units of the fastest change. It depends smoothly on the start, as an adaptive step would not."""
-_ESCAPED, _PARTED = 15.0, 1e-3
-"""A path's distance from the target, and that between the two which bracket a saddle path."""
+_ESCAPED = 15.0
+"""The distance from the target at which a path has run away."""
+_PARTED = 1e-3
+"""The distance at which the two paths that bracket a saddle path have parted."""
 _ESCAPING = 0.8 * _ESCAPED
 """Two that part beyond this do so only because one of them escapes, and bracket no path."""
 

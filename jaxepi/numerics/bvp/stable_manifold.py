@@ -1,7 +1,7 @@
 """A window of the path on an equilibrium's stable manifold: by collocation for flows, by stacked time for maps.
 
 The window ends on the stable subspace. That is only nearly right, but the error it makes shrinks backward in time by
-the unstable roots. The sweep measures that shrinking, and so knows up to which node the window can be trusted.
+the unstable eigenvalues. The sweep measures that shrinking, and so knows up to which node the window can be trusted.
 
 `boundary_value.py` states the problem. Where Newton's method fails from a guess, the start is brought in from the
 target by continuation.
@@ -30,34 +30,52 @@ UNTIL_REST = 1e-300
 """As the last discount rate: the window must last until the path is at rest."""
 SCHEDULED_SHARE = 0.75
 """The most of a map's window in which its equations may still change."""
-_MOST_GROWTH, _APPROACH = 2.0, 14.0
-"""In logarithms: the most that a mode may grow within a shot, and how far a window lets the slowest one fade."""
+_MOST_GROWTH = 2.0
+"""In logarithms: the most that a mode may grow within one interval of multiple shooting."""
+_APPROACH = 14.0
+"""In logarithms: how far a window lets the slowest mode fade."""
 _SKETCHED_GROWTH = 27.0
 """In logarithms, of the unstable mode along a sketch."""
-_REMESHINGS, _ROUNDS, _NEWTON_STEPS = 6, 80, 25
+_REMESHINGS = 6
+"""The most for one window."""
+_ROUNDS = 80
+"""The most steps of the continuation, with the remeshings."""
+_NEWTON_STEPS = 25
+"""In each round."""
 _ROUGH_GOAL = 0.03
 """The last Newton step on the way to the true start, whose result is only the next guess."""
-_DISCOUNTED_AWAY, _AT_REST = 26.0, 28.0
-"""In logarithms: by then a discount factor, or the distance from the target, is below 1e-11."""
+_DISCOUNTED_AWAY = 26.0
+"""In logarithms: by then a discount factor is below 1e-11."""
+_AT_REST = 28.0
+"""In logarithms: by then the distance from the target is below 1e-12."""
 _ANGLE_PER_INTERVAL = 0.6
 """The most by which a spiral may turn within one."""
-_DISCOUNT_PER_INTERVAL, _GROWTH_PER_INTERVAL = 2.5, 5.0
-"""In logarithms: what one interval's polynomial is meant to follow, of the discount and of the unstable mode."""
+_DISCOUNT_PER_INTERVAL = 2.5
+"""In logarithms: how much of the discount one interval's polynomial is meant to follow."""
+_GROWTH_PER_INTERVAL = 5.0
+"""The same of the unstable mode."""
 _TO_SPARE = 1.2
 """A factor on a length that is only estimated."""
 _FORGETTING = 4
 """In logarithms: by how much more than the tolerance the end condition's error must fade."""
-_LONGEST_SHOOTING, _LONGEST_FLOW = 20, 1e4
-"""In shortest windows: how long one may be, to follow a slow approach."""
+_LONGEST_SHOOTING = 20
+"""In shortest windows: how long one may be under multiple shooting, to follow a slow approach."""
+_LONGEST_FLOW = 1e4
+"""The same under collocation."""
 _PAST_SETTLING = 1.4
 """A window of shots lasts this many times as long as its equations change, to keep within `SCHEDULED_SHARE`."""
-_FIRST_STRIDE, _LENGTHENING, _SHORTEST_STRIDE = 0.3, 1.6, 1e-3
-"""Of a gradual start: its first move in scaled coordinates, the factor after a success, and the share at which it gives
-up."""
+_FIRST_STRIDE = 0.3
+"""The first move of a gradual start, in scaled coordinates."""
+_LENGTHENING = 1.6
+"""The factor on a move after a success."""
+_SHORTEST_STRIDE = 1e-3
+"""The share of the first move at which it gives up."""
 _TIGHT = 0.1
-"""The last Newton step, over the root of the tolerance. What it leaves is its square."""
-_LATE, _EARLY = 0.75, (0.25, 0.5)
-"""The last quarter and the second."""
+"""The last Newton step, over the square root of the tolerance. What it leaves is its square."""
+_LATE = 0.75
+"""Where the last quarter of a window begins."""
+_EARLY = (0.25, 0.5)
+"""The ends of its second quarter."""
 _ON_EDGE = 1e-9
 """A node this near to the end of a third still lies in it."""
 _STILL = 1e-7
@@ -68,10 +86,14 @@ _ROUGHEST = 1e-5
 """The most error that is allowed beyond the trusted part."""
 _ORDER_OF_ERROR = 2 * collocation.STAGES + 1
 """That of an interval's quadrature. So a discounted one may be longer by this root of the discount."""
-_EVEN_SHARE, _LEAST_KEPT = 0.05, 0.6
-"""A new mesh has so much spread evenly, and keeps at least this share of the window."""
-_MOST_WEIGHING, _MOST_FADING = 1.5, 2
-"""By how much an interval may exceed what it is meant to follow of each."""
+_EVEN_SHARE = 0.05
+"""So much of a new mesh is spread evenly."""
+_LEAST_KEPT = 0.6
+"""A new mesh keeps at least this share of the window."""
+_MOST_WEIGHING = 1.5
+"""By how much an interval may exceed `_DISCOUNT_PER_INTERVAL`."""
+_MOST_FADING = 2
+"""By how much it may exceed `_GROWTH_PER_INTERVAL`."""
 
 
 class WindowStatus(IntEnum):

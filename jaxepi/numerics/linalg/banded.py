@@ -111,7 +111,7 @@ def solve_block(matrix: Array, right: Array) -> Array:
 def annihilator(matrix: Array, real: Array, imaginary: Array, rank: int) -> Array:
     """Orthonormal rows that vanish on the invariant subspace of the given eigenvalues, which are all but `rank`.
 
-    They span the rows of the product of (matrix - eigenvalue), which needs no eigenvectors and so allows double roots.
+    They span the rows of the product of (matrix - eigenvalue), which needs no eigenvectors and so allows double ones.
     """
     if len(matrix) > SHORT:
         return _from_eigenvectors(*lax.stop_gradient((matrix, lax.complex(real, imaginary))), rank)

@@ -2,7 +2,7 @@
 
 The matrix is brought to Hessenberg form by Gaussian elimination, and the polynomial follows from the recurrence of its
 leading minors (Wilkinson, The Algebraic Eigenvalue Problem, chapters 6 and 7). Routh's table counts its unstable
-roots. A running error analysis goes with every step, and what it leaves in doubt is for `lapack.py`.
+roots, which are the eigenvalues. What a running error analysis leaves in doubt is for `lapack.py`.
 
 The matrix is that of the residual: for a map, the Jacobian less the identity.
 """
@@ -32,6 +32,7 @@ from jaxepi.numerics.linalg.spectra import characteristic
 from jaxepi.numerics.time_domain import TimeDomain
 
 MOST_STATES = 10
+"""Beyond this the polynomial seldom keeps enough digits."""
 
 _BY_MINORS = 5
 """Up to here a sum over principal minors is shorter than elimination. It grows exponentially."""
@@ -48,8 +49,8 @@ class Spectrum(NamedTuple):
     imaginary: Vectors | None = None
 
 
-def spectrum(matrix: Matrices, errors: Matrices, time_domain: TimeDomain, with_roots: bool) -> Spectrum:
-    """`errors` bound the entries. Roots come the least stable first, and of a conjugate pair the upper one first."""
+def spectrum(matrix: Matrices, errors: Matrices, time_domain: TimeDomain, with_eigenvalues: bool) -> Spectrum:
+    """`errors` bound the entries. The least stable comes first, and of a conjugate pair the upper one."""
     radius = jnp.sqrt(sum_over(sum_over(jnp.abs(matrix * matrix.swapaxes(0, 1)))))
     radius = materialise(jnp.where(radius > 0, radius, 1.0))
     matrix, sizes = materialise(
@@ -63,7 +64,7 @@ def spectrum(matrix: Matrices, errors: Matrices, time_domain: TimeDomain, with_r
     entries, doubts = with_round_off(column, polynomial, bounds / (SAFETY * EPS))
     certain = every(jnp.abs(x) > _MARGIN * doubt for x, doubt in zip(entries, doubts, strict=True))
     count = total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(entries))
-    if not with_roots:
+    if not with_eigenvalues:
         return Spectrum(count, certain)
     # The roots are those of the matrix as it was computed, as LAPACK's would be.
     real, imaginary, error = roots_of(polynomial, materialise(_round_off(matrix, polynomial)))

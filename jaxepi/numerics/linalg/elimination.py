@@ -50,13 +50,14 @@ def less_diagonal(matrix: Matrix, diagonal: Vector) -> Matrix:
     return [[x - diagonal[i] if i == j else x for j, x in enumerate(row)] for i, row in enumerate(matrix)]
 
 
-def decoupled(matrix: Matrix, flags: Vector, root: Scalar) -> Matrix:
-    """The flagged states are cut off from the others, and each has the eigenvalue `root`."""
+def decoupled(matrix: Matrix, flags: Vector, eigenvalue: Scalar) -> Matrix:
+    """The flagged states are cut off from the others, and each has the eigenvalue `eigenvalue`."""
     if isinstance(matrix, jax.Array):
         cut = flat(flags)
-        return jnp.where(cut[:, None] | cut[None], root * jnp.eye(len(matrix)), matrix)
+        return jnp.where(cut[:, None] | cut[None], eigenvalue * jnp.eye(len(matrix)), matrix)
     return [
-        [jnp.where(flags[i] | flags[j], root * (i == j), x) for j, x in enumerate(row)] for i, row in enumerate(matrix)
+        [jnp.where(flags[i] | flags[j], eigenvalue * (i == j), x) for j, x in enumerate(row)]
+        for i, row in enumerate(matrix)
     ]
 
 

@@ -1,6 +1,6 @@
 """Eigenvalues on the host, by LAPACK: for many states, and for what the kernels could not decide.
 
-It uses the QR algorithm. For how far round-off moves a root, see Golub and Van Loan, Matrix Computations, section 7.2.
+It uses the QR algorithm. For the effect of round-off, see Golub and Van Loan, Matrix Computations, section 7.2.
 """
 
 from typing import NamedTuple
@@ -14,16 +14,18 @@ from jaxepi.numerics.time_domain import TimeDomain
 Stack = Float[np.ndarray, "matrix state state"]
 Spectra = Complex[np.ndarray, "matrix mode"]
 
-_TRIALS = 4
-_TOUCHING, _NEAR = 1e-7, 1e-3
-"""Distances from the boundary, over the spectral radius. Round-off can move two coupled roots by the first, and five
-by the second."""
+_PERTURBATIONS = 4
+"""Random ones, of a matrix whose verdict is in doubt."""
+_TOUCHING = 1e-7
+"""How far round-off can move two coupled eigenvalues, over the spectral radius."""
+_NEAR = 1e-3
+"""The same for five."""
 _NO_WEIGHT = 1e-11
 """A jump variable with this weight in an unstable mode cannot steer it."""
 _BLUR = 1e3
-"""How far the entries' errors may move a root, over their own size."""
+"""How far the entries' errors may move an eigenvalue, over their own size."""
 _SPLIT = 0.1
-"""A pair whose imaginary part is below this share of its size may be a real double root, split by round-off."""
+"""A pair whose imaginary part is below this share of its size may be a real double eigenvalue, split by round-off."""
 _SAFELY_REGULAR = 1e-2
 """Of a spectral radius that must be below 1. The errors that it is made of are only estimates."""
 _PARALLEL = 1e-4
@@ -48,14 +50,14 @@ def sorted_eigenvalues(matrices: Stack, time_domain: TimeDomain) -> Spectra:
 def judge(matrices: Stack, errors: Stack, time_domain: TimeDomain) -> Judgement:
     """Spectra of matrices whose entries are uncertain by `errors`.
 
-    Where round-off might decide a root's stability, or whether it is real, the matrix is disturbed by its errors, to
-    see how far the root moves. That holds for Jordan blocks too, where first-order bounds fail.
+    Where round-off might decide an eigenvalue's stability, or whether it is real, the matrix is perturbed by its
+    errors, to see how far it moves. That holds for Jordan blocks too, where first-order bounds fail.
     """
     values = sorted_eigenvalues(matrices, time_domain)
     errors = np.where(np.isfinite(errors), errors, 0.0)
     doubtful = _is_doubtful(matrices, errors, values, time_domain)
     reach = np.zeros(values.shape)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_TRIALS, *matrices.shape[1:]))
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PERTURBATIONS, *matrices.shape[1:]))
     for pattern in [*signs, np.eye(matrices.shape[-1])]:
         moved = np.linalg.eigvals(matrices[doubtful] + pattern * errors[doubtful])
         distance = np.abs(values[doubtful][:, :, None] - moved[:, None, :]).min(axis=-1)
@@ -66,7 +68,7 @@ def judge(matrices: Stack, errors: Stack, time_domain: TimeDomain) -> Judgement:
 
 
 def _is_doubtful(matrices: Stack, errors: Stack, values: Spectra, time_domain: TimeDomain) -> np.ndarray:
-    """Slow roots, like those of births and deaths, lie near the boundary in every cell, and are cleared cheaply."""
+    """Slow modes, like those of births and deaths, lie near the boundary in every cell, and are cleared cheaply."""
     radius, rate = np.abs(values).max(axis=1, keepdims=True), time_domain.growth(values)
     # Products of opposite entries have no units but that of time.
     blur = _BLUR * np.sqrt((errors * errors.swapaxes(1, 2)).max(axis=(1, 2)))[:, None]
@@ -105,7 +107,7 @@ def can_steer(matrices: Stack, n_unstable: np.ndarray, jumps: tuple[int, ...], t
     for count in np.unique(n_unstable[n_unstable > 0]):
         at = np.flatnonzero(n_unstable == count)
         basis = np.take_along_axis(vectors[at], order[at, None, :count], axis=2)
-        # The eigenvectors of a double root are nearly parallel, but Schur's vectors still span its subspace.
+        # The eigenvectors of a double eigenvalue are nearly parallel, but Schur's vectors still span its subspace.
         parallel = np.linalg.svd(basis, compute_uv=False)[:, -1] < _PARALLEL
         basis = np.linalg.qr(basis)[0]
         for k in np.flatnonzero(parallel):

@@ -17,13 +17,19 @@ from jaxepi.numerics.batching.tiles import Flags, Lanes, Vectors, all_over, iden
 from jaxepi.numerics.linalg.quartics import closed_form_roots
 
 _ITERATIONS = 30
+"""The most for one root."""
 _QUINTIC = 5
+"""The highest degree that is reduced to closed forms."""
 _SETTLED = 1e-4
 """A relative step of Laguerre's method after which none follows. Convergence is cubic, and roots are polished later."""
-_CYCLE, _SHORT_STEP = 8, 0.6
-"""One in so many steps is cut to this share, which breaks the rare cycle."""
-_MIRRORED, _DISTINCT = 1e-10, 1e-6
-"""Relative distances: within the first, roots are conjugate. Within the second, they may be two copies of one."""
+_CYCLE = 8
+"""One in so many steps is cut short, which breaks the rare cycle."""
+_SHORT_STEP = 0.6
+"""The share to which it is cut."""
+_MIRRORED = 1e-10
+"""Within this relative distance of each other's mirror, two roots are conjugate."""
+_DISTINCT = 1e-6
+"""Within this relative distance, two roots may be copies of one."""
 Pair = tuple[Scalar, Scalar]
 """A real and an imaginary part. XLA's complex numbers do not vectorise on the CPU."""
 Polynomials = Float[Array, "power lane"]
@@ -57,11 +63,11 @@ def _real_root(coefficients: list[Lanes]) -> Lanes:
 
     def improve(bracket: _RootBracket) -> _RootBracket:
         x, below, above, running = bracket
-        value, slope, bend = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x)
+        value, derivative, second = jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x)
         for coefficient in coefficients:
-            value, slope, bend = value * x + coefficient, slope * x + value, bend * x + slope
-        spread = jnp.sqrt((n - 1) * ((n - 1) * slope**2 - 2 * n * value * bend))
-        ahead, value = materialise((x - n * value / (slope + jnp.copysign(spread, slope)), value))
+            value, derivative, second = value * x + coefficient, derivative * x + value, second * x + derivative
+        spread = jnp.sqrt((n - 1) * ((n - 1) * derivative**2 - 2 * n * value * second))
+        ahead, value = materialise((x - n * value / (derivative + jnp.copysign(spread, derivative)), value))
         below, above = materialise((jnp.where(value < 0, x, below), jnp.where(value < 0, above, x)))
         inside = (ahead >= below) & (ahead <= above)
         moved = jnp.where(running, jnp.where(inside, ahead, (below + above) / 2), x)
@@ -97,15 +103,20 @@ def _over(a: Pair, b: Pair) -> Pair:
 def _laguerre_step(coefficients: list[Pair], z: Pair) -> Pair:
     """n p / (p' +- sqrt((n - 1)^2 p'^2 - n (n - 1) p p'')), with the sign that makes it shortest."""
     n = len(coefficients)
-    value, slope, bend = _horner(coefficients, z, 2)
+    value, derivative, second = _horner(coefficients, z, 2)
     x, y = materialise(
-        [(n - 1) * ((n - 1) * a - 2 * n * b) for a, b in zip(_times(slope, slope), _times(value, bend), strict=True)]
+        [
+            (n - 1) * ((n - 1) * a - 2 * n * b)
+            for a, b in zip(_times(derivative, derivative), _times(value, second), strict=True)
+        ]
     )
     larger = materialise(jnp.sqrt((jnp.sqrt(x**2 + y**2) + jnp.abs(x)) / 2 + LEAST_FLOAT))
     smaller = materialise(y / (2 * larger))
     root = (jnp.where(x >= 0, larger, smaller), jnp.where(x >= 0, smaller, larger))
-    sign = jnp.where(slope[0] * root[0] + slope[1] * root[1] < 0, -1.0, 1.0)
-    return _over((n * value[0], n * value[1]), materialise((slope[0] + sign * root[0], slope[1] + sign * root[1])))
+    sign = jnp.where(derivative[0] * root[0] + derivative[1] * root[1] < 0, -1.0, 1.0)
+    return _over(
+        (n * value[0], n * value[1]), materialise((derivative[0] + sign * root[0], derivative[1] + sign * root[1]))
+    )
 
 
 def _smallest_root(coefficients: list[Pair]) -> Pair:
@@ -141,15 +152,15 @@ def _by_laguerre(polynomial: Polynomials) -> tuple[Vectors, Vectors]:
 
 def _polished(polynomial: Polynomials, noise: Polynomials, x: Vectors, y: Vectors) -> tuple[Vectors, Vectors, Vectors]:
     """After a Newton step on the whole polynomial, with an estimate of each root's error."""
-    value, slope = _horner([(c[None], 0.0) for c in polynomial[1:]], (x, y), 1)
-    step = materialise(_over(value, slope))
+    value, derivative = _horner([(c[None], 0.0) for c in polynomial[1:]], (x, y), 1)
+    step = materialise(_over(value, derivative))
     size, blur = materialise(jnp.sqrt(x**2 + y**2)), noise[:1]
     for bound in noise[1:]:
         blur = blur * size + bound[None]
     gaps = jnp.where(identity(len(x)) == 0, (x[None] - x[:, None]) ** 2 + (y[None] - y[:, None]) ** 2, jnp.inf)
     nearest = jnp.sqrt(-max_over(-gaps))
     # The step leaves about its square over the gap, and two copies of one root leave a gap of next to nothing.
-    error = blur / jnp.sqrt(slope[0] ** 2 + slope[1] ** 2) + len(x) * (step[0] ** 2 + step[1] ** 2) / nearest
+    error = blur / jnp.sqrt(derivative[0] ** 2 + derivative[1] ** 2) + len(x) * (step[0] ** 2 + step[1] ** 2) / nearest
     return materialise((x - step[0], y - step[1], jnp.where(nearest > _DISTINCT * size, error, jnp.inf)))
 
 

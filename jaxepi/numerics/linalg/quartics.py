@@ -68,8 +68,8 @@ def _outer_root(a: Scalar, b: Scalar, c: Scalar) -> Scalar:
     t = jnp.where(p < 0, _KAHAN * reach, jnp.minimum(cube_root, _divide(jnp.abs(q), p) + jnp.where(p == 0, reach, 0.0)))
     t = materialise(-jnp.copysign(t, q))
     for _ in range(3):
-        value, slope = (t**2 + p) * t + q, 3 * t**2 + p
-        t = materialise(t - _divide(value * slope, slope**2 - 3 * t * value))
+        value, derivative = (t**2 + p) * t + q, 3 * t**2 + p
+        t = materialise(t - _divide(value * derivative, derivative**2 - 3 * t * value))
     x = materialise(t - a / 3)
     # The shift cost a small root its last digits.
     return materialise(x - _divide(((x + a) * x + b) * x + c, (3 * x + 2 * a) * x + b))

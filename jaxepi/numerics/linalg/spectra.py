@@ -2,8 +2,8 @@
 
 Everything here comes with a test of its own accuracy. `lapack.py` settles the few matrices that fail it.
 
-Unstable roots are counted by the criterion of Routh and Hurwitz (Gantmacher, The Theory of Matrices, chapter XV), and
-found by `quartics.py`.
+Unstable eigenvalues are counted by the criterion of Routh and Hurwitz (Gantmacher, The Theory of Matrices, chapter
+XV), and found by `quartics.py`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +24,7 @@ from jaxepi.numerics.time_domain import TimeDomain
 _LOST = {64: 1e3, 32: 1.0}
 """By the bits of a float: how many times its round-off an entry of the Jacobian may be wrong."""
 _LOST_AT_FOLD = {64: 4e6, 32: 30.0}
-"""The same for the test for a root at 0. At a fold, a state keeps only half its digits."""
+"""The same for the test for an eigenvalue at 0. At a fold, a state keeps only half its digits."""
 
 
 def characteristic(matrix: Matrix, signed: bool = True) -> list[Scalar]:
@@ -43,7 +43,7 @@ def characteristic(matrix: Matrix, signed: bool = True) -> list[Scalar]:
 
 
 def routh_column(coefficients: Vector, time_domain: TimeDomain) -> list[Scalar]:
-    """Numbers with the signs of the first column of Routh's table, which changes sign once per unstable root."""
+    """Numbers with the signs of the first column of Routh's table, which changes sign once per unstable eigenvalue."""
     n = len(coefficients)
     a = [1.0, *coefficients]
     if time_domain.is_discrete:
@@ -67,11 +67,11 @@ def _sizes(matrix: Matrix) -> Matrix:
 
 
 def count_unstable(matrix: Matrix, sizes: Matrix, time_domain: TimeDomain) -> tuple[Scalar, Scalar]:
-    """The number of unstable roots by Routh's criterion, and whether a quick, cautious test puts it beyond doubt."""
+    """The number of unstable eigenvalues by Routh's criterion, and whether a cautious test puts it beyond doubt."""
     bits = jnp.finfo(matrix[0][0].dtype).bits
     column, errors = with_round_off(lambda matrix: routh_column(characteristic(matrix), time_domain), matrix, sizes)
-    zero_root = 0 if time_domain.is_discrete else len(matrix)
-    factors = [(_LOST_AT_FOLD if k == zero_root else _LOST)[bits] for k in range(len(column))]
+    at_zero = 0 if time_domain.is_discrete else len(matrix)
+    factors = [(_LOST_AT_FOLD if k == at_zero else _LOST)[bits] for k in range(len(column))]
     sure = every(jnp.abs(x) > factor * error for x, error, factor in zip(column, errors, factors, strict=True))
     return total(jnp.asarray((a < 0) != (b < 0), jnp.int8) for a, b in pairwise(column)), sure
 
@@ -86,10 +86,10 @@ class BlanchardKahn(NamedTuple):
 def blanchard_kahn(
     matrix: Matrix, jumps: Sequence[int], exogenous: Sequence[bool], time_domain: TimeDomain
 ) -> BlanchardKahn:
-    """Both conditions for a bounded path. The rank condition is decided here only for one unstable root.
+    """Both conditions for a bounded path. The rank condition is decided here only for one unstable eigenvalue.
 
-    It fails if that root belongs to states which no jump variable reaches, as the `exogenous` ones never are. It holds
-    if the root does not, and the states that are reached are controllable.
+    It fails if that eigenvalue belongs to states which no jump variable reaches, as the `exogenous` ones never are. It
+    holds if it does not, and the states that are reached are controllable.
     """
     sizes = _sizes(matrix)
     count, sure = count_unstable(matrix, sizes, time_domain)
@@ -101,7 +101,7 @@ def blanchard_kahn(
     for _ in others[1:]:
         reached = {i: some(reached[j] & (i == j or matrix[i][j] != 0) for j in others) for i in others}
 
-    # The unstable root is real, so the characteristic polynomial changes its sign there.
+    # The unstable eigenvalue is real, so the characteristic polynomial changes its sign there.
     block = [[matrix[i][j] for j in predetermined] for i in predetermined]
     unreached = decoupled(block, [reached.get(k, False) for k in predetermined], time_domain.neutral - 1)
     signs = routh_column(characteristic(unreached), time_domain)
@@ -139,9 +139,9 @@ def _is_controllable(matrix: Matrix, sizes: Matrix, jumps: Sequence[int], reache
 def checked_eigenvalues(matrix: Matrix, time_domain: TimeDomain) -> tuple[list[Eigenvalue], Scalar]:
     """`eigenvalues` of up to four states, and whether they are accurate."""
     coefficients = materialise(characteristic(matrix))
-    roots = closed_form_roots(coefficients)
-    return ordered(roots, time_domain), are_accurate(
-        roots, coefficients, materialise(characteristic(matrix, signed=False))
+    spectrum = closed_form_roots(coefficients)
+    return ordered(spectrum, time_domain), are_accurate(
+        spectrum, coefficients, materialise(characteristic(matrix, signed=False))
     )
 
 
@@ -156,9 +156,9 @@ def eigenvalues(matrix: Matrix, time_domain: TimeDomain) -> list[Eigenvalue]:
     return ordered(closed_form_roots(materialise(characteristic(matrix))), time_domain)
 
 
-def ordered(roots: list[Eigenvalue], time_domain: TimeDomain) -> list[Eigenvalue]:
-    keyed = [(time_domain.growth_of_parts(*root), *root) for root in roots]
-    for end in range(len(roots) - 1, 0, -1):
+def ordered(spectrum: list[Eigenvalue], time_domain: TimeDomain) -> list[Eigenvalue]:
+    keyed = [(time_domain.growth_of_parts(*eigenvalue), *eigenvalue) for eigenvalue in spectrum]
+    for end in range(len(spectrum) - 1, 0, -1):
         for k in range(end):
             a, b = keyed[k], keyed[k + 1]
             keyed[k], keyed[k + 1] = choose(b[0] > a[0], (b, a), (a, b))

@@ -21,17 +21,26 @@ from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 Curve = Callable[[Array], Array]
 """n equations in n + 1 unknowns."""
-_SETTLED, _REACHED, _MOST_CORRECTIONS = 1e-11, 1e-9, 8
-"""A correction after which none follows, the longest last one of a point on the curve, and how many may be made."""
-_LEAST_COSINE, _MOST_CORRECTION = 0.97, 0.3
-"""Between two tangents, and as a share of the step. A step that bends more may have jumped to another branch."""
-_SHORTEST_STEP, _UNBOUNDED = 1e-7, 1e6
-"""The curve ends where only shorter steps succeed, or where a state is so many times its scale."""
+_SETTLED = 1e-11
+"""A correction after which none follows."""
+_REACHED = 1e-9
+"""The longest last correction of a point that counts as on the curve."""
+_MOST_CORRECTIONS = 8
+"""Of one point."""
+_LEAST_COSINE = 0.97
+"""Between two tangents. A step that bends more may have jumped to another branch."""
+_MOST_CORRECTION = 0.3
+"""As a share of the step, for the same reason."""
+_SHORTEST_STEP = 1e-7
+"""The curve ends where only shorter steps succeed."""
+_UNBOUNDED = 1e6
+"""It also ends where a state is so many times its scale."""
 _STRIDES_PER_UNIT = 12
 """Of the parameter. A step takes it one stride at most."""
 _FLATTEST = 0.4
 """The parameter's share of a tangent counts as at least this, so that steps stay short at a fold."""
 _LENGTHENING = 1.6
+"""The factor on a step after a success."""
 _LEAST_UNIT = 0.1
 """A state is measured against its own size, plus this share of its scale."""
 _WITHIN_ROUND_OFF = 1 / 16

@@ -83,7 +83,7 @@ _SMALL = 1e-3
 
 class Starts(NamedTuple):
     point: Vectors
-    anchored: Masks | None
+    is_fixed: Masks | None
     divided: Masks
     """States whose equations are divided by them, so that the face on which they are 0 does not draw every start."""
     known: Float[Array, "root state lane"]
@@ -132,11 +132,11 @@ def scaled(matrix: Matrices, units: Vectors) -> tuple[Matrices, Vectors]:
     return matrix / rows[:, None], rows
 
 
-def with_slack(matrix: Matrices, anchored: Masks | None) -> Matrices:
-    """Generic columns in place of the anchored ones complete the rank, whichever equations are redundant."""
-    if anchored is None:
+def with_slack(matrix: Matrices, is_fixed: Masks | None) -> Matrices:
+    """Generic columns in place of the fixed ones complete the rank, whichever equations are redundant."""
+    if is_fixed is None:
         return matrix
-    return jnp.where(anchored[None], generic(len(matrix), len(matrix))[..., None], matrix)
+    return jnp.where(is_fixed[None], generic(len(matrix), len(matrix))[..., None], matrix)
 
 
 def generic(*shape: int) -> np.ndarray:
@@ -145,8 +145,8 @@ def generic(*shape: int) -> np.ndarray:
     return random.choice([-1.0, 1.0], shape) * random.uniform(0.6, 1.0, shape)
 
 
-def _or_none(anchored: Masks | None) -> Masks:
-    return jnp.asarray(False) if anchored is None else anchored
+def _or_none(is_fixed: Masks | None) -> Masks:
+    return jnp.asarray(False) if is_fixed is None else is_fixed
 
 
 def _on_face(matrix: Matrices, still: Masks) -> Matrices:
@@ -175,7 +175,7 @@ class DeflatedNewton(NewtonMethod[_DeflatedState]):
     def step(self, state: _DeflatedState, count: Scalar) -> _DeflatedState:
         z, rate = state.point, state.homotopy_rate
         value, bound = materialise(with_round_off(self.f, z))
-        units, still = jnp.abs(z) + self.scales, (z == 0) & (value == 0) & ~_or_none(self.starts.anchored)
+        units, still = jnp.abs(z) + self.scales, (z == 0) & (value == 0) & ~_or_none(self.starts.is_fixed)
         step = self._direction(z, value, units, still, rate[None])
         size = materialise(max_over(jnp.abs(step) / units))
         ahead, crosses = self._damped(z, step, size)
@@ -209,9 +209,9 @@ class DeflatedNewton(NewtonMethod[_DeflatedState]):
         pulled = value + rate * (starts.point - z)
         rates = rate + jnp.where(starts.divided & (z != 0), pulled / z, 0.0)
         matrix, rows = scaled(materialise(jacobians(self.f, z)) - identity(n) * rates[None], units)
-        matrix = _on_face(with_slack(matrix, starts.anchored), still) + _REGULARISATION * identity(n)
+        matrix = _on_face(with_slack(matrix, starts.is_fixed), still) + _REGULARISATION * identity(n)
         step = solve_tile(matrix, (pulled / rows)[:, None])[0][:, 0]
-        step = materialise(jnp.where(_or_none(starts.anchored) | still, 0.0, -step * units))
+        step = materialise(jnp.where(_or_none(starts.is_fixed) | still, 0.0, -step * units))
         return step * materialise(self.deflation(z, step))[None]
 
     def _damped(self, z: Vectors, step: Vectors, size: Lanes) -> tuple[Vectors, Masks]:
@@ -250,26 +250,26 @@ def deflated_newton(
     method = DeflatedNewton(f, starts, scales, positive, settings, _deflation(starts, scales, settings.is_global))
     last = root_find(method, starts.point, settings.max_steps).state
     # The residual has the last word, since the steps toward a multiple root never become short.
-    root = examine(f, last.point, starts.anchored, scales)
+    root = examine(f, last.point, starts.is_fixed, scales)
     return root._replace(point=choose(root.converged[None], root.point, last.nearest), distance=last.distance)
 
 
-def examine(f: Callable[[Vectors], Vectors], z: Vectors, anchored: Masks | None, scales: Vectors) -> Solution:
-    """Whether `z` is a root, how far round-off may have moved it, and whether it is isolated but for its anchors."""
+def examine(f: Callable[[Vectors], Vectors], z: Vectors, is_fixed: Masks | None, scales: Vectors) -> Solution:
+    """Whether `z` is a root, how far round-off may have moved it, and whether it is isolated once `is_fixed` holds."""
     n = len(z)
     value, bound = materialise(with_round_off(f, z))
-    units, exact = jnp.abs(z) + scales, ((z == 0) & (value == 0)) | _or_none(anchored)
+    units, exact = jnp.abs(z) + scales, ((z == 0) & (value == 0)) | _or_none(is_fixed)
     matrix, rows = materialise(scaled(jacobians(f, z), units))
     signs = generic(n)[:, None]
     right = [signs * jnp.where(jnp.isfinite(bound), bound, 0.0) / rows]
-    if anchored is not None:
-        right.append(sum_over(jnp.where(anchored[:, None], matrix.swapaxes(0, 1) * signs[:, None], 0.0)))
-    moved, pivot = solve_tile(with_slack(matrix, anchored), jnp.stack(right, axis=1))
+    if is_fixed is not None:
+        right.append(sum_over(jnp.where(is_fixed[:, None], matrix.swapaxes(0, 1) * signs[:, None], 0.0)))
+    moved, pivot = solve_tile(with_slack(matrix, is_fixed), jnp.stack(right, axis=1))
     error = materialise(jnp.where(exact, 0.0, jnp.fmin(2 * jnp.abs(moved[:, 0]), _MOST_UNCERTAIN) * units))
     regular = all_over(jnp.abs(moved[:, 0]) < _SINGULAR) & (jnp.abs(pivot) > EPS / _SINGULAR)
-    if anchored is not None:
-        # Along a continuum the anchors can move with no slack at all.
-        regular &= all_over(~anchored | (jnp.abs(moved[:, 1]) < _NO_SLACK))
+    if is_fixed is not None:
+        # Along a continuum the fixed coordinates can move with no slack at all.
+        regular &= all_over(~is_fixed | (jnp.abs(moved[:, 1]) < _NO_SLACK))
 
     may_be_zero = jnp.abs(z) <= jnp.minimum(2 * error + _SNAPPED_ROUND_OFF * scales, _MOST_SNAPPED * scales)
     snapped = materialise(jnp.where(may_be_zero, 0.0, z))
@@ -282,11 +282,11 @@ def _is_root(value: Vectors, bound: Vectors) -> Flags:
     return all_over((value == 0) | ((jnp.abs(value) <= _SLACK * bound) & (jnp.abs(value) < jnp.inf)))
 
 
-def tangents(matrix: Matrices, anchored: Masks, units: Vectors) -> Matrices:
-    """Column k is the direction along the continuum in which the anchor k alone moves, by 1. Other columns are 0."""
+def tangents(matrix: Matrices, is_fixed: Masks, units: Vectors) -> Matrices:
+    """Column k moves along the continuum by 1 in the fixed coordinate k, and in no other. Other columns are 0."""
     balanced = scaled(matrix, units)[0]
-    moves = solve_tile(with_slack(balanced, anchored), -balanced)[0] * units[:, None] / units[None]
-    return jnp.where(anchored[None], jnp.where(anchored[:, None], identity(len(matrix)), moves), 0.0)
+    moves = solve_tile(with_slack(balanced, is_fixed), -balanced)[0] * units[:, None] / units[None]
+    return jnp.where(is_fixed[None], jnp.where(is_fixed[:, None], identity(len(matrix)), moves), 0.0)
 
 
 def distinct(

@@ -25,7 +25,7 @@ from jaxepi.numerics.time_domain import TimeDomain
 _ROUND_OFF = 1e-9
 """A coefficient this small beside the terms that make it up is zero."""
 _LOCATED = 1e-7
-"""How well a point with a zero root is located. Terms this small beside the other nonlinear ones vanish there."""
+"""How well a point with a zero eigenvalue is located. Terms this small beside the other nonlinear ones vanish there."""
 
 
 class Higher(NamedTuple):
@@ -69,20 +69,20 @@ class Expansion:
         xp = namespace(self.first)
         return xp.reshape(xp.asarray(shift), (-1, 1, 1)) * np.eye(self.first.shape[-1])[None] - self.first
 
-    def roots(self) -> Complex[AnyArray, "point mode"]:
+    def eigenvalues(self) -> Complex[AnyArray, "point mode"]:
         return np.linalg.eigvals(self.first).astype(complex)
 
     def resolve(self, shift: AnyArray, vector: AnyArray) -> AnyArray:
         return (np.linalg.pinv(self.shifted(shift), rcond=0) @ vector[..., None])[..., 0]
 
-    def null_vectors(self, root: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The left (as a row) and right eigenvectors of `root`, each of length 1."""
-        left, _, right = np.linalg.svd(self.shifted(root))
+    def null_vectors(self, eigenvalue: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The left (as a row) and right eigenvectors of `eigenvalue`, each of length 1."""
+        left, _, right = np.linalg.svd(self.shifted(eigenvalue))
         return left[:, :, -1].conj(), right[:, -1].conj()
 
-    def eigenvectors(self, root: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def eigenvectors(self, eigenvalue: AnyArray) -> tuple[AnyArray, AnyArray]:
         """With <q, q> = 1 in the model's own coordinates, and <p, q> = 1."""
-        left, right = self.null_vectors(root)
+        left, right = self.null_vectors(eigenvalue)
         right = right / _length(right * self.units)[:, None]
         return left / (left * right).sum(axis=1, keepdims=True), right
 
@@ -93,21 +93,21 @@ class SmallExpansion(Expansion):
     Every column of the adjugate of a singular matrix is a right null vector, and every row a left one.
     """
 
-    def roots(self) -> Complex[AnyArray, "point mode"]:
-        roots = closed_form_roots(characteristic([list(row) for row in self.first[0]]))
-        return jnp.stack([lax.complex(*root) for root in roots])[None]
+    def eigenvalues(self) -> Complex[AnyArray, "point mode"]:
+        eigenvalues = closed_form_roots(characteristic([list(row) for row in self.first[0]]))
+        return jnp.stack([lax.complex(*eigenvalue) for eigenvalue in eigenvalues])[None]
 
     def resolve(self, shift: AnyArray, vector: AnyArray) -> AnyArray:
         matrix = self.shifted(shift)[0]
         inverse = _adjugate(matrix)
         return matmul(inverse, vector[0])[None] / jnp.sum(matrix[0] * inverse[:, 0])
 
-    def null_vectors(self, root: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def null_vectors(self, eigenvalue: AnyArray) -> tuple[AnyArray, AnyArray]:
         def longest(vectors: Array) -> Array:
             lengths = _length(vectors)
             return (vectors[jnp.argmax(lengths)] / jnp.max(lengths))[None]
 
-        adjugate = _adjugate(self.shifted(root)[0])
+        adjugate = _adjugate(self.shifted(eigenvalue)[0])
         return longest(adjugate), longest(adjugate.T)
 
 
@@ -132,16 +132,16 @@ def _project(left: AnyArray, terms: list[AnyArray]) -> tuple[AnyArray, AnyArray]
     return (left * sum(terms)).sum(axis=1) / 2, _ROUND_OFF * size
 
 
-def lyapunov(expansion: Expansion, root: AnyArray, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
+def lyapunov(expansion: Expansion, eigenvalue: AnyArray, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
     """The first Lyapunov coefficient at a Hopf or Neimark-Sacker point, not divided by the frequency, and its error."""
-    left, q = expansion.eigenvectors(root)
+    left, q = expansion.eigenvectors(eigenvalue)
     mean = expansion.resolve(time_domain.neutral, expansion.bilinear(q, q.conj()))
-    double = expansion.resolve(root**2 if time_domain.is_discrete else 2 * root, expansion.bilinear(q, q))
+    double = expansion.resolve(time_domain.of_product(eigenvalue, eigenvalue), expansion.bilinear(q, q))
     value, error = _project(
         left,
         [expansion.trilinear(q, q, q.conj()), 2 * expansion.bilinear(q, mean), expansion.bilinear(q.conj(), double)],
     )
-    return (value / root if time_domain.is_discrete else value).real, error
+    return time_domain.as_rate(value, eigenvalue).real, error
 
 
 def flip(expansion: Expansion) -> tuple[AnyArray, AnyArray]:
@@ -153,7 +153,7 @@ def flip(expansion: Expansion) -> tuple[AnyArray, AnyArray]:
     )
 
 
-def at_zero_root(expansion: Expansion, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
+def at_zero_eigenvalue(expansion: Expansion, time_domain: TimeDomain) -> tuple[AnyArray, AnyArray]:
     """Whether branches cross there rather than turn, and whether the quadratic term vanishes, as in a pitchfork."""
     left, right = expansion.null_vectors(time_domain.neutral)
     xp = namespace(right)

@@ -1,1 +1,1 @@
-"""Optimisation: descent without a learning rate, Fisher's scoring, and an interior-point method."""
+"""Optimisation: Brent's method, projected L-BFGS, Fisher's scoring, and an interior-point method."""

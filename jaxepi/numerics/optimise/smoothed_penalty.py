@@ -18,8 +18,9 @@ from jaxtyping import Array, Float
 from jaxepi.numerics import Scalar
 
 _STALEST = 1e3
-"""How far a multiplier may fall short of the hinge's own slope, before it is no guide to the curvature."""
+"""How far a multiplier may fall short of the hinge's own derivative, before it is no guide to the curvature."""
 _BISECTIONS = 64
+"""Enough to reach round-off."""
 
 
 class Hinge(NamedTuple):
@@ -46,7 +47,7 @@ class Hinge(NamedTuple):
         return self._if_present(self.steepness * over - self.barrier * jnp.log(over * slack))
 
     @property
-    def slope(self) -> Array:
+    def derivative(self) -> Array:
         return self._if_present(self.barrier / self._parts[1])
 
     def curvature(self, multiplier: Array) -> Array:
@@ -58,7 +59,7 @@ class Hinge(NamedTuple):
 
     def multiplier_after(self, multiplier: Array, change: Array, keep: Scalar) -> Array:
         """For a `change` in c. It keeps at least a share of its distance from 0 and from the steepness."""
-        wanted = self.slope + self.curvature(multiplier) * change
+        wanted = self.derivative + self.curvature(multiplier) * change
         return self._if_present(
             jnp.clip(wanted, keep * multiplier, self.steepness - keep * (self.steepness - multiplier))
         )
@@ -73,7 +74,7 @@ def tail_hinge(values: Float[Array, " scenario"], share: Scalar, barrier: Scalar
 
     def bisect(_: Scalar, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
         middle = (bracket[0] + bracket[1]) / 2
-        is_high = jnp.sum(below(middle).slope) > 1
+        is_high = jnp.sum(below(middle).derivative) > 1
         return jnp.where(is_high, bracket[0], middle), jnp.where(is_high, middle, bracket[1])
 
     margin = 2 * barrier / (1 - share)

@@ -1,8 +1,8 @@
 """Likelihoods of one column of observations y, given their means.
 
-All three are exponential families, so the slope of the log likelihood in a mean is (y - mean) / variance, and the
-expected information is 1 / variance. The spread is set to its best value for the means at hand (it is profiled out),
-which leaves those slopes as they are. See McCullagh and Nelder, Generalized Linear Models, chapter 2.
+All three are exponential families, so the score of a mean is (y - mean) / variance, and the expected
+information is 1 / variance. The spread is set to its best value for the means at hand (it is profiled out), which
+leaves those scores as they are. See McCullagh and Nelder, Generalized Linear Models, chapter 2.
 """
 
 from abc import ABC, abstractmethod
@@ -20,7 +20,7 @@ from scipy import special
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import add_up, any_lane, choose, step_while
-from jaxepi.numerics.optimise.descent import Bracket, bracketing
+from jaxepi.numerics.optimise.brent import Bracket, bracketing
 
 Observed = Float[Array, " time"]
 Seen = Bool[Array, " time"]
@@ -29,10 +29,16 @@ LEAST_MEAN = 1e-100
 """Of a count. It keeps the likelihood of an impossible one finite, so that a search can go on."""
 _LEAST_SPREAD = 30.0
 """In units of the path's own error. Data without noise would have no finite likelihood."""
-_LEAST_DISPERSION, POISSON_DISPERSION = 1e-3, 1e10
+_LEAST_DISPERSION = 1e-3
+"""The lower end of its range."""
+POISSON_DISPERSION = 1e10
+"""The upper end, at which counts cannot be told from Poisson's."""
 _MOST_ITERATIONS = 60
-_LEAST_EXCESS, _MOST_EXCESS = 1e-4, 10.0
-"""Bounds on one over the dispersion, where it is guessed from moments."""
+"""Of the search for the dispersion."""
+_LEAST_EXCESS = 1e-4
+"""The lower bound on one over the dispersion, where that is guessed from moments."""
+_MOST_EXCESS = 10.0
+"""The upper bound."""
 _SEARCH = {"noise": 1e-12, "preferred": 1.0, "reach": 0.03}
 """For the dispersion's logarithm, in its range. Where the data do not decide, they count as Poisson's."""
 _STIRLING_HOLDS = 15
@@ -110,8 +116,8 @@ class NegativeBinomial(Likelihood):
 
         def improve(carry: tuple[Scalar, Bracket, Scalar]) -> tuple[Scalar, Bracket, Scalar]:
             x, state, count = carry
-            value, slope = jax.jvp(total, (x,), (jnp.ones_like(x),))
-            change, ahead = search.update(slope, state, x, value=value, **_SEARCH)
+            value, derivative = jax.jvp(total, (x,), (jnp.ones_like(x),))
+            change, ahead = search.update(derivative, state, x, value=value, **_SEARCH)
             ahead = ahead._replace(done=ahead.done | (jnp.abs(change) < rtol))
             return *choose(state.done, (x, state), (x + change, ahead)), count + 1
 

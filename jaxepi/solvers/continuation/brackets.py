@@ -15,11 +15,19 @@ OFF_MIDDLE = 0.4931
 FLICKER = 1e-10
 """Round-off makes a test flicker this near its zero, where one half of an interval is as good as the other."""
 MOST_HALVINGS = 64
-_GOLDEN, _GOLDEN_STEPS = 0.382, 36
-_DEEP, _STILL_DEEP = 3.0, 2.2
-"""The sum of a dip's two sides over its bottom, at first and while it is searched. A level stretch has 2."""
-_SPLITS_PER_BRACKET, _SPARE_BRACKETS = 8, 64
+"""Enough to reach round-off."""
+_GOLDEN = 0.382
+"""The smaller part of the golden section."""
+_GOLDEN_STEPS = 36
+"""They narrow a dip to 3e-8 of its width."""
+_DEEP = 3.0
+"""The least sum of a dip's two sides over its bottom. A flat stretch has 2."""
+_STILL_DEEP = 2.2
+"""The same while the dip is searched."""
+_SPLITS_PER_BRACKET = 8
 """Beyond so many, only one half of each is kept. A test that is all noise would double them at every step."""
+_SPARE_BRACKETS = 64
+"""Allowed besides."""
 
 
 def is_eventful(a: BranchPoints, b: BranchPoints, is_active: AnyArray) -> AnyArray:
@@ -62,11 +70,11 @@ def search_dips(
             break
         each, wide = np.arange(branch.size), branches.distance(a, b) > branches.distance(b, c)
         a, c = either(wide, c, a), either(wide, a, c)
-        trial = branches.between(branch, b, c, _GOLDEN)
-        ratio = trial.tests[each, test] / b.tests[each, test]
+        probe = branches.between(branch, b, c, _GOLDEN)
+        ratio = probe.tests[each, test] / b.tests[each, test]
         crossed = ratio <= 0
-        found += [rows((branch, b, trial), crossed), rows((branch, trial, c), crossed)]
-        a, b, c = either(ratio < 1, b, a), either(ratio < 1, trial, b), either(ratio < 1, c, trial)
+        found += [rows((branch, b, probe), crossed), rows((branch, probe, c), crossed)]
+        a, b, c = either(ratio < 1, b, a), either(ratio < 1, probe, b), either(ratio < 1, c, probe)
         left, bottom, right = (x.tests[each, test] for x in (a, b, c))
         going = ~crossed & (np.abs(left + right) > _STILL_DEEP * np.abs(bottom))
         branch, test, a, b, c = rows((branch, test, a, b, c), going)

@@ -16,9 +16,9 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import materialise, namespace
-from jaxepi.solvers.continuation.indicators import ZERO, BranchPoints, describe_in_kernel, describe_on_host
+from jaxepi.solvers.continuation.indicators import BranchPoints, Indicator, describe_in_kernel, describe_on_host
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
-from jaxepi.solvers.equilibria.continua import lasting_anchors
+from jaxepi.solvers.equilibria.continua import lasting_fixed_coordinates
 from jaxepi.solvers.equilibria.roots import Root
 
 BESIDE = 1e-11
@@ -26,7 +26,7 @@ BESIDE = 1e-11
 UNEVEN = np.sqrt(2) - 1.3
 """A shift of inner edges and lines, so that none falls on the round number at which a bifurcation is likely to be."""
 _NEUTRAL = 1e-10
-"""Of the model's own rate: a root that counts as 0."""
+"""Of the model's own rate: an eigenvalue that counts as 0."""
 _SOMEWHERE = 0.382
 """The share of a branch at which its continuum is examined. Its middle is often special."""
 
@@ -78,7 +78,7 @@ class Branches(Protocol):
 
     cell: np.ndarray
     equilibrium: np.ndarray
-    anchored: np.ndarray
+    is_fixed: np.ndarray
     """For each branch that runs along a continuum, the states that single it out."""
     samples: BranchPoints
     reason: np.ndarray
@@ -114,8 +114,8 @@ class OnClosedForm(Kernel):
 
 
 def may_be_continuum(system: System, samples: BranchPoints) -> Bool[AnyArray, " branch"]:
-    """Whether a root is 0 all along a branch."""
-    nearest = namespace(samples.exists).where(samples.exists, abs(samples.tests[..., ZERO]), 0.0).max(axis=1)
+    """Whether an eigenvalue is 0 all along a branch."""
+    nearest = namespace(samples.exists).where(samples.exists, abs(samples.tests[..., Indicator.ZERO]), 0.0).max(axis=1)
     return (nearest <= _NEUTRAL * system.rate) & samples.exists.any(axis=1)
 
 
@@ -128,7 +128,7 @@ class ClosedBranches:
         self.cell = np.tile(np.arange(count), len(names))
         self.equilibrium = np.repeat([system.equilibrium_names.index(name) for name in names], count)
         self.reason = np.zeros(count, "int8")
-        self.anchored = np.zeros((len(self.cell), len(system.states)), bool)
+        self.is_fixed = np.zeros((len(self.cell), len(system.states)), bool)
 
     def sampled(self, scan: int) -> Self:
         line, system = self.line, self.line.system
@@ -136,7 +136,7 @@ class ClosedBranches:
         if (at := np.flatnonzero(may_be_continuum(system, self.samples))).size:
             counted = np.cumsum(self.samples.exists[at], axis=1)
             point = rows(self.samples, (at, (counted > _SOMEWHERE * counted[:, -1:]).argmax(axis=1)))
-            self.anchored[at] = lasting_anchors(
+            self.is_fixed[at] = lasting_fixed_coordinates(
                 system, line.at(self.cell[at], point.place), line.device, Root.at(point.state)
             )
             self.samples = self._scan(scan)
@@ -156,11 +156,11 @@ class ClosedBranches:
     def _on_one(self, branch: np.ndarray, place: np.ndarray) -> BranchPoints:
         system, device, cells = self.line.system, self.line.device, self.line.at(self.cell[branch], place)
         name = system.equilibrium_names[self.equilibrium[branch[0]]]
-        if is_small_and_closed(system) and not (system.n_conserved or self.anchored.any()):
+        if is_small_and_closed(system) and not (system.n_conserved or self.is_fixed.any()):
             points = device.run(OnClosedForm(system, name, True), cells)
             return points._replace(place=place, state=np.stack(points.state, -1), tests=np.stack(points.tests, -1))
         state, margin = device.run(OnClosedForm(system, name, False), cells)
-        return describe_on_host(system, cells, device, place, Root.at(state, self.anchored[branch]), margin)
+        return describe_on_host(system, cells, device, place, Root.at(state, self.is_fixed[branch]), margin)
 
     def between(self, branch: np.ndarray, a: BranchPoints, b: BranchPoints, share: np.ndarray | float) -> BranchPoints:
         return self.at(branch, a.place + share * (b.place - a.place))

@@ -4,7 +4,7 @@ Each is a root, in both parameters and the states, of the equations for an equil
 
     Bogdanov-Takens   the two lowest coefficients of the characteristic polynomial are 0
     Bautin            a complex pair lies on the boundary, and the first Lyapunov coefficient is 0
-    cusp              a root is 0, and so is the fold's quadratic coefficient
+    cusp              an eigenvalue is 0, and so is the fold's quadratic coefficient
 
 Newton's method starts from the points of the curves. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 8.
 """
@@ -24,7 +24,7 @@ from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.solvers.continuation.branches import Plane
 from jaxepi.solvers.continuation.events import Events, merged, name_events
 from jaxepi.solvers.continuation.expansions import expand
-from jaxepi.solvers.continuation.indicators import PAIR
+from jaxepi.solvers.continuation.indicators import Indicator
 from jaxepi.solvers.continuation.kinds import critical_pair
 from jaxepi.solvers.equilibria.roots import Root
 from jaxepi.solvers.host_newton import root_find_on_host
@@ -34,16 +34,25 @@ Condition = Callable[[Expansion, Expansion], Float[np.ndarray, "point 2"]]
 ParametersAndStates = Float[np.ndarray, "point unknown"]
 
 _NEWTON_STEPS = 50
+"""Enough for a multiple root, toward which the steps only halve."""
 _DIFFERENCE = 1e-6
-_SETTLED, _SOLVED = 1e-12, 1e-7
-"""In the unknowns' units: a step after which none follows, and the longest last step of a point that counts."""
+"""In the unknowns' units, for the Jacobian."""
+_SETTLED = 1e-12
+"""In those units: a step after which none follows."""
+_SOLVED = 1e-7
+"""The longest last step of a point that counts."""
 _ASTRAY = 3
 """In spacings of the lattice. A search that goes further from its seed is left to the seeds there."""
-_SNAPPED, _DIVISIBLE, _VANISHED = 1e-11, 1e-9, 1e-14
-"""In its unit: a state that is reported as 0, one that its equation is divided by, and one too small for that."""
+_SNAPPED = 1e-11
+"""In its unit: a state that is reported as 0."""
+_DIVISIBLE = 1e-9
+"""In its unit: a seed's state that is large enough for its equation to be divided by it."""
+_VANISHED = 1e-14
+"""In its unit: an iterate's state that is too small for that."""
 _BEYOND_RANGE = 1e-9
 """A point on the very end of a range counts."""
 _SINGULAR = 1e-13
+"""A singular value of the Jacobian that counts as 0, over the greatest."""
 
 
 def special_points(plane: Plane, points: Events) -> list[Events]:
@@ -59,9 +68,9 @@ def special_points(plane: Plane, points: Events) -> list[Events]:
         return np.column_stack([lowest_coefficients(field)[:, 1], bend])
 
     def bautin(field: Expansion, seed: Expansion) -> np.ndarray:
-        root = critical_pair(field, time_domain)
-        coefficient = normal_forms.lyapunov(field, np.where(np.isnan(root), 1j, root), time_domain)[0]
-        return np.column_stack([time_domain.growth(root), coefficient])
+        eigenvalue = critical_pair(field, time_domain)
+        coefficient = normal_forms.lyapunov(field, np.where(np.isnan(eigenvalue), 1j, eigenvalue), time_domain)[0]
+        return np.column_stack([time_domain.growth(eigenvalue), coefficient])
 
     same_curve = np.append((np.diff(points.curve) == 0) & (np.diff(points.cell) == 0), False)[: len(points.cell)]
     is_end = ~same_curve | ~np.roll(same_curve, 1)
@@ -69,8 +78,8 @@ def special_points(plane: Plane, points: Events) -> list[Events]:
     turns = spirals & same_curve & (points.lyapunov * np.roll(points.lyapunov, -1) < 0)
     searches: list[tuple[Kind, Condition, np.ndarray]] = [(Kind.BAUTIN, bautin, turns), (Kind.CUSP, cusp, folds)]
     if len(system.states) > 1 and len(points.cell):
-        # A second root crosses zero between two points of a fold curve. One that vanishes where the model drops
-        # its equilibrium, and the curve ends, makes no such point.
+        # A second eigenvalue crosses zero between two points of a fold curve. One that vanishes where the model
+        # drops its equilibrium, and the curve ends, makes no such point.
         second = lowest_coefficients(_expand(plane, points, _unknowns_of(points)))[:, 0]
         seeds = (spirals & is_end) | (folds & same_curve & (second * np.roll(second, -1) <= 0))
         searches.insert(0, (Kind.BOGDANOV_TAKENS, lambda field, _: lowest_coefficients(field), seeds))
@@ -84,7 +93,7 @@ def _unknowns_of(events: Events) -> ParametersAndStates:
 
 def _expand(plane: Plane, seeds: Events, x: ParametersAndStates) -> Expansion:
     cells = plane.cells.take(seeds.cell).assign(dict(zip(plane.ranges, x[:, :2].T, strict=True)))
-    return expand(plane.system, cells, plane.device, Root.at(x[:, 2:], seeds.anchored), plane.spans)
+    return expand(plane.system, cells, plane.device, Root.at(x[:, 2:], seeds.is_fixed), plane.spans)
 
 
 def _locate(plane: Plane, kind: Kind, condition: Condition, seeds: Events) -> Events:
@@ -93,14 +102,14 @@ def _locate(plane: Plane, kind: Kind, condition: Condition, seeds: Events) -> Ev
     state = np.where(np.abs(x[:, 2:]) < _SNAPPED * at_seed.units, 0.0, x[:, 2:])
     in_ranges = (np.abs(plane.places(x[:, :2]) - 0.5) <= 0.5 + _BEYOND_RANGE).all(axis=1)
     good = is_solved & in_ranges & system.contains(state.T)
-    events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.anchored), seeds.equilibrium)
+    events = Events.at(seeds.cell, kind, x[:, :2], Root.at(state, seeds.is_fixed), seeds.equilibrium)
     field = _expand(plane, seeds, np.where(good[:, None], x, _unknowns_of(seeds)))
     if kind == Kind.BAUTIN:
-        name_events(events, np.full(len(x), PAIR), field, system.time_domain)
+        name_events(events, np.full(len(x), Indicator.PAIR), field, system.time_domain)
         good &= events.kind != Kind.NONE
         events.kind[:], events.lyapunov[:], events.criticality[:] = kind, 0.0, Criticality.DEGENERATE
     if kind == Kind.CUSP:
-        good &= ~normal_forms.at_zero_root(field, system.time_domain)[0]
+        good &= ~normal_forms.at_zero_eigenvalue(field, system.time_domain)[0]
     return rows(events, good)
 
 
@@ -144,6 +153,6 @@ def _divided_states(system: System, seeds: Events) -> Bool[np.ndarray, "point st
 def _equilibrium_residual(
     system: System, field: Expansion, state: np.ndarray, units: np.ndarray, divided: np.ndarray
 ) -> Float[np.ndarray, "point state"]:
-    value, slope = field.value * field.units, np.diagonal(field.first, axis1=1, axis2=2)
-    per_capita = np.where(np.abs(state) > _VANISHED * units, value / state, slope) - system.time_domain.neutral
+    value, diagonal = field.value * field.units, np.diagonal(field.first, axis1=1, axis2=2)
+    per_capita = np.where(np.abs(state) > _VANISHED * units, value / state, diagonal) - system.time_domain.neutral
     return np.where(divided, per_capita, system.time_domain.residual(value, state) / units)

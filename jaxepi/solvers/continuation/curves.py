@@ -26,11 +26,11 @@ def on_plane(plane: Plane, names: tuple[str, ...], in_kernels: bool) -> tuple[Ev
     """Each cell's points of codimension two, then its curves point by point. Also each cell's `Reason`."""
     count, lattice, found, reasons = plane.cells.count, plane.lattice, [], []
     for k, (name, other) in enumerate([list(plane.ranges), list(plane.ranges)[::-1]]):
-        levels = np.tile(plane.ranges[other][0] + lattice * plane.spans[other], count)
-        cells = plane.cells.take(np.repeat(np.arange(count), len(lattice))).assign({other: levels})
+        positions = np.tile(plane.ranges[other][0] + lattice * plane.spans[other], count)
+        cells = plane.cells.take(np.repeat(np.arange(count), len(lattice))).assign({other: positions})
         line = Line(plane.system, cells, plane.device, name, *plane.ranges[name])
         events, reason = on_line(line, names, plane.scan, plane.spans, in_kernels)
-        values = np.column_stack([events.values[:, 0], levels[events.cell]])[:, :: 1 - 2 * k]
+        values = np.column_stack([events.values[:, 0], positions[events.cell]])[:, :: 1 - 2 * k]
         found.append(events._replace(cell=events.cell // len(lattice), values=values))
         reasons.append(reason.reshape(count, -1))
     points = _in_curves(plane, join(found))

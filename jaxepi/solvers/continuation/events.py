@@ -13,23 +13,29 @@ from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.numerics.time_domain import TimeDomain
-from jaxepi.solvers.continuation.indicators import MARGIN, PAIR, ZERO, BranchPoints, BranchScales
+from jaxepi.solvers.continuation.indicators import BranchPoints, BranchScales, Indicator
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming, critical_pair
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import Root
 
 _SMALL = 1e-5
-"""How near the boundary, relative to the spectrum, a located root must be. A pole or a jump of a test is not."""
+"""How near the boundary, relative to the spectrum, a located eigenvalue must be. A pole or jump of a test is not."""
 _FADED = 0.1
 """A test that does not change sign must have fallen to this share of its greatest size on the branch."""
 _POLE = 1e3
-"""A spectrum that is this many times its usual size has a root on its way through infinity."""
-_SAME_PLACE, _SAME_DEGENERATE_PLACE, _SAME_STATE = 2e-9, 1e-6, 1e-4
-"""Within these shares of the range and of a state, two events are one. A degenerate one is located less well."""
-_WORTH_INTERPOLATING, _STEEPEST = 1e-12, 1e8
-"""A bracket wider than the first has its zero interpolated. Its test may be off by the second times its width."""
+"""A spectrum that is this many times its usual size has an eigenvalue on its way through infinity."""
+_SAME_PLACE = 2e-9
+"""Within this share of the range, two events are one."""
+_SAME_DEGENERATE_PLACE = 1e-6
+"""The same for a degenerate event, which is located less well."""
+_SAME_STATE = 1e-4
+"""Their states must also agree to this share."""
+_WORTH_INTERPOLATING = 1e-12
+"""A bracket wider than this has its zero interpolated."""
+_STEEPEST = 1e8
+"""A test may be off by this many times the width of its bracket."""
 _ZERO_FIRST = 1e3
-"""A pair's test vanishes too where two roots are 0, so the test for a zero root counts as this much smaller."""
+"""A pair's test vanishes too where two eigenvalues are 0, so the test for one counts as this much smaller."""
 _INFECTED = 1e-6
 """In its unit: a located state that is surely not 0."""
 
@@ -40,7 +46,7 @@ class Events(NamedTuple):
     values: Float[np.ndarray, "event parameter"]
     """Of the parameters that were searched along."""
     state: Float[np.ndarray, "event state"]
-    anchored: Bool[np.ndarray, "event state"]
+    is_fixed: Bool[np.ndarray, "event state"]
     equilibrium: Int[np.ndarray, " event"]
     frequency: Float[np.ndarray, " event"]
     lyapunov: Float[np.ndarray, " event"]
@@ -56,7 +62,7 @@ class Events(NamedTuple):
             kinds,
             values,
             root.state,
-            root.anchored,
+            root.is_fixed,
             equilibrium,
             unknown,
             unknown.copy(),
@@ -76,7 +82,7 @@ class Events(NamedTuple):
 
     @property
     def root(self) -> Root:
-        return Root.at(self.state, self.anchored)
+        return Root.at(self.state, self.is_fixed)
 
 
 class Located(NamedTuple):
@@ -87,7 +93,7 @@ class Located(NamedTuple):
     test: Int[AnyArray, " bracket"]
     is_event: Bool[AnyArray, " bracket"]
     passes_infinity: Bool[AnyArray, " bracket"]
-    """Whether a root does, while the steady state goes smoothly on. Determinacy may then change with no event."""
+    """Whether an eigenvalue does, while the steady state goes smoothly on. Determinacy may then change unseen."""
 
 
 def locate(
@@ -101,8 +107,8 @@ def locate(
     size = xp.fmax(xp.fmax(typical.radius, a.radius * (len(system.states) > 1)), system.time_domain.neutral)
     small = abs(here) <= _SMALL * size * (1 + _STEEPEST * resolution)
     pole = a.radius > _POLE * xp.fmax(typical.radius, system.time_domain.neutral)
-    # Where a branch ends only a zero root is an event. An equilibrium that the model has dropped has no Hopf point.
-    is_event = small & ((test == ZERO) | goes_on) & vanishes & ~pole
+    # Where a branch ends only a zero eigenvalue is an event. An equilibrium that is dropped has no Hopf point.
+    is_event = small & ((test == Indicator.ZERO) | goes_on) & vanishes & ~pole
     passes = pole & (abs(state) < _POLE * np.array([system.ranges])).all(axis=1) & bool(system.jumps)
     return Located(a.place + share * (b.place - a.place), state, test, is_event, passes)
 
@@ -110,13 +116,13 @@ def locate(
 def _vanishing_test(a: BranchPoints, b: BranchPoints, typical: BranchScales) -> tuple[AnyArray, AnyArray]:
     """The test that has its zero in each bracket, and whether any has.
 
-    Being small is not enough: a root of births and deaths is small everywhere.
+    Being small is not enough: an eigenvalue of births and deaths is small everywhere.
     """
-    xp, sizes, greatest = namespace(a.tests), abs(a.tests)[:, :MARGIN], typical.tests[:, :MARGIN]
-    crosses = (((a.tests > 0) != (b.tests > 0)) & typical.is_active)[:, :MARGIN] & b.exists[:, None]
-    fades = typical.is_active[:, :MARGIN] & ((sizes <= _FADED * greatest) | (greatest == 0))
+    xp, sizes, greatest = namespace(a.tests), abs(a.tests)[:, : Indicator.MARGIN], typical.tests[:, : Indicator.MARGIN]
+    crosses = (((a.tests > 0) != (b.tests > 0)) & typical.is_active)[:, : Indicator.MARGIN] & b.exists[:, None]
+    fades = typical.is_active[:, : Indicator.MARGIN] & ((sizes <= _FADED * greatest) | (greatest == 0))
     candidates = xp.where(crosses.any(axis=1, keepdims=True), crosses, fades)
-    sizes = sizes / np.where(np.arange(MARGIN) == ZERO, _ZERO_FIRST, 1.0)[None]
+    sizes = sizes / np.where(np.arange(Indicator.MARGIN) == Indicator.ZERO, _ZERO_FIRST, 1.0)[None]
     return xp.where(candidates, sizes, np.inf).argmin(axis=1), candidates.any(axis=1)
 
 
@@ -124,7 +130,7 @@ def name_events(events: Events, test: np.ndarray, field: Expansion, time_domain:
     """Fill in kinds and coefficients, in place. A neutral saddle keeps the kind `none`."""
     has_pair = np.isfinite(critical_pair(field, time_domain))
     for each, name in NAMERS.items():
-        if (own := np.flatnonzero((test == each) & (has_pair | (each != PAIR)))).size:
+        if (own := np.flatnonzero((test == each) & (has_pair | (each != Indicator.PAIR)))).size:
             put(events.naming, own, name(rows(field, own), time_domain))
 
 

@@ -63,9 +63,9 @@ class FirstOrder(_AtPoint):
             (jnp.zeros_like(units), jnp.zeros_like(spans)),
         )
         first, by_parameter = jax.jacfwd(field, (0, 1))(*origin)
-        if root.anchored is not None:
+        if root.is_fixed is not None:
             scaling = units[None] / units[:, None]
-            first -= restoring_matrix_of_cell(self.system, first / scaling, root.state, root.anchored) * scaling
+            first -= restoring_matrix_of_cell(self.system, first / scaling, root.state, root.is_fixed) * scaling
         return field(*origin), first, by_parameter
 
 

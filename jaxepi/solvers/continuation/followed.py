@@ -23,18 +23,24 @@ from jaxepi.solvers.equilibria.roots import Root
 from jaxepi.solvers.equilibria.search import search
 from jaxepi.solvers.parameters import initial_values
 
-_SLABS, _ROOM = 16, 96
+_SLABS = 16
+"""The parts of the range, at whose edges equilibria are searched for."""
+_ROOM = 96
+"""For the steps across one slab."""
 _RUNNING_OFF = 1e3
 """In units of a state's range: a branch that is this far out is on its way to infinity, and not lost."""
-_OUTSIDE, _SNAPPED = 1e-12, 1e-13
-"""Round-off, in a state's unit. An invariant plane is followed only to that, which must not decide what exists."""
+_OUTSIDE = 1e-12
+"""In its unit, how far round-off may take a state out of the domain. A face is followed only that closely."""
+_SNAPPED = 1e-13
+"""In its unit: a state that is set to 0, so that round-off does not decide what exists."""
 _NO_SLACK = 1e-9
+"""In its unit: a slack variable that counts as 0."""
 
 
-class Anchors(NamedTuple):
-    """On a continuum, the anchored states stay at `offsets` from their initial values."""
+class FixedCoordinates(NamedTuple):
+    """On a continuum, these states stay at `offsets` from their initial values."""
 
-    anchored: Bool[AnyArray, "*branch state"]
+    is_fixed: Bool[AnyArray, "*branch state"]
     offsets: Float[AnyArray, "*branch state"]
 
 
@@ -50,18 +56,18 @@ class _OnCurve(Kernel):
     def moved(self, p: Parameters, point: Float[Array, " unknown"], bounds: Array) -> Parameters:
         return {**p, self.name: bounds[0] + point[-1] * (bounds[1] - bounds[0])}
 
-    def slack(self, p: Parameters, point: Float[Array, " unknown"], anchors: Anchors) -> Array:
-        """An anchor's own coordinate serves as the slack of a redundant equation. It is 0 while the continuum lasts."""
-        return jnp.where(anchors.anchored, point[:-1] - jnp.stack(self.system.initial(p)) - anchors.offsets, 0.0)
+    def slack(self, p: Parameters, point: Float[Array, " unknown"], fixed: FixedCoordinates) -> Array:
+        """A fixed coordinate's unknown is the slack of a redundant equation. It is 0 while the continuum lasts."""
+        return jnp.where(fixed.is_fixed, point[:-1] - jnp.stack(self.system.initial(p)) - fixed.offsets, 0.0)
 
-    def curve(self, p: Parameters, bounds: Array, anchors: Anchors | None) -> continuation.Curve:
+    def curve(self, p: Parameters, bounds: Array, fixed: FixedCoordinates | None) -> continuation.Curve:
         system, units = self.system, self.system.units
 
         def equations(point: Float[Array, " unknown"]) -> Array:
             moved = self.moved(p, point, bounds)
-            if anchors is None:
+            if fixed is None:
                 return system.restored_residual(point[:-1], moved) / (system.rate * units)
-            slack = self.slack(moved, point, anchors)
+            slack = self.slack(moved, point, fixed)
             mixed = matmul(jnp.asarray(generic(len(units), len(units))), slack / units)
             return system.restored_residual(point[:-1] - slack, moved) / (system.rate * units) + mixed
 
@@ -72,7 +78,7 @@ class BranchStart(NamedTuple):
     point: Float[AnyArray, "*branch unknown"]
     goal: Scalar
     """The place of the slab's other edge."""
-    anchors: Anchors | None
+    fixed: FixedCoordinates | None
 
 
 class BranchSteps(NamedTuple):
@@ -84,12 +90,12 @@ class BranchSteps(NamedTuple):
 @dataclass(frozen=True)
 class ContinueBranch(_OnCurve):
     def __call__(self, p: Parameters, data: BranchStart, shared: BranchSteps) -> tuple[Array, Scalar]:
-        (start, goal, anchors), (bounds, stride) = data, shared
+        (start, goal, fixed), (bounds, stride) = data, shared
 
         def inside(z: Array) -> Scalar:
             return self.system.nearly_contains(packed(tuple(z)), _OUTSIDE)
 
-        curve = self.curve(p, bounds, anchors)
+        curve = self.curve(p, bounds, fixed)
         return continuation.follow_curve(curve, start, goal, self.system.units, inside, stride, _ROOM)
 
 
@@ -99,7 +105,7 @@ class Predictor(NamedTuple):
     point: Float[AnyArray, "*branch unknown"]
     normal: Float[AnyArray, "*branch unknown"]
     units: Float[AnyArray, "*branch unknown"]
-    anchors: Anchors | None
+    fixed: FixedCoordinates | None
 
 
 @dataclass(frozen=True)
@@ -107,9 +113,9 @@ class ProjectOnBranch(_OnCurve):
     """The nearest point of the branch, and whether it is an equilibrium."""
 
     def __call__(self, p: Parameters, data: Predictor, bounds: Array) -> tuple[Array, Scalar]:
-        guess, normal, units, anchors = data
-        point, _ = continuation.project(self.curve(p, bounds, anchors), guess, normal, units)
-        slack = 0.0 if anchors is None else self.slack(self.moved(p, point, bounds), point, anchors)
+        guess, normal, units, fixed = data
+        point, _ = continuation.project(self.curve(p, bounds, fixed), guess, normal, units)
+        slack = 0.0 if fixed is None else self.slack(self.moved(p, point, bounds), point, fixed)
         state = jnp.where(jnp.abs(point) < _SNAPPED * units, 0.0, point)[:-1]
         return jnp.append(state, point[-1]), jnp.all(jnp.abs(slack) <= _NO_SLACK * units[:-1])
 
@@ -130,12 +136,12 @@ class FollowedBranches:
         goal = edge + np.repeat([1, -1], len(edge) // 2)
         cell, edge, slot, goal = rows((cell, edge, slot, goal), (goal >= 0) & (goal <= _SLABS))
         start = rows(roots, (cell, edge, slot))
-        self.cell, self.equilibrium, self.anchored = cell, np.full(len(cell), -1), start.anchored
+        self.cell, self.equilibrium, self.is_fixed = cell, np.full(len(cell), -1), start.is_fixed
         if not len(cell):
             return
         offsets = start.state - initial_values(system, line.at(cell, edges[edge]))
-        self._anchors = Anchors(start.anchored, offsets) if start.anchored.any() else None
-        data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[goal], self._anchors)
+        self._fixed = FixedCoordinates(start.is_fixed, offsets) if start.is_fixed.any() else None
+        data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[goal], self._fixed)
         shared = BranchSteps(np.array([line.low, line.high]), 1 / scan)
         points, ended = line.device.run(ContinueBranch(system, line.name), line.cells.take(cell), data, shared)
         running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)
@@ -160,10 +166,10 @@ class FollowedBranches:
 
     def _project(self, branch: np.ndarray, point: np.ndarray, normal: np.ndarray) -> BranchPoints:
         line, cell = self.line, self.cell[branch]
-        data = Predictor(point, normal, self._units(point), rows(self._anchors, branch))
+        data = Predictor(point, normal, self._units(point), rows(self._fixed, branch))
         bounds = np.array([line.low, line.high])
         point, genuine = line.device.run(ProjectOnBranch(line.system, line.name), line.cells.take(cell), data, bounds)
-        root, place = Root.at(point[:, :-1], self.anchored[branch]), point[:, -1]
+        root, place = Root.at(point[:, :-1], self.is_fixed[branch]), point[:, -1]
         points = describe_on_host(line.system, line.at(cell, place), line.device, place, root, np.ones(len(place)))
         return points._replace(exists=points.exists & genuine)
 

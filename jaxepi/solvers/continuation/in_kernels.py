@@ -36,7 +36,7 @@ from jaxepi.solvers.continuation.brackets import (
 from jaxepi.solvers.continuation.branches import BESIDE, ClosedBranches, Line, may_be_continuum
 from jaxepi.solvers.continuation.events import Events, Located, locate
 from jaxepi.solvers.continuation.expansions import expand_in_kernel
-from jaxepi.solvers.continuation.indicators import N_TESTS, BranchPoints, BranchScales, describe_in_kernel
+from jaxepi.solvers.continuation.indicators import BranchPoints, BranchScales, Indicator, describe_in_kernel
 from jaxepi.solvers.continuation.kinds import NAMERS, Naming
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
 from jaxepi.solvers.equilibria.roots import Root
@@ -45,10 +45,12 @@ _ROOM = 4
 """For the eventful intervals and the dips of one branch."""
 _DIP = 1 << 12
 """Marks below this are the numbers of intervals. A dip's is its sample's number plus this times (its test + 1)."""
-_NO_MARK = (N_TESTS + 1) * _DIP
+_NO_MARK = (len(Indicator) + 1) * _DIP
+"""It lies beyond all marks."""
 _MOST_BRACKETS = 16
 """Open at once on one branch."""
 _LONGEST_SCAN = 1024
+"""The samples of a branch must fit one tile."""
 _FEWEST_CELLS = 1 << 16
 """On a smaller grid a CPU takes longer to compile these kernels than to do without them."""
 
@@ -94,7 +96,7 @@ class ScanBranch(_OnBranch):
         samples = jax.tree.map(lambda x: x[None], samples)
         typical, numbers = materialise(BranchScales.of(samples)), np.arange(self.scan - 1, dtype="int16")
         intervals = jnp.where(is_eventful(*neighbours(samples), typical.is_active[:, None])[0], numbers, _NO_MARK)
-        of_dips = numbers[:-1, None] + _DIP * np.arange(1, N_TESTS + 1, dtype="int16")
+        of_dips = numbers[:-1, None] + _DIP * np.arange(1, len(Indicator) + 1, dtype="int16")
         dips = jnp.where(deep_dips(samples, typical.is_active)[0], of_dips, _NO_MARK)
         candidates, marks = materialise(jnp.concatenate([intervals, dips.ravel()])), [jnp.int16(-1)]
         for _ in range(_ROOM + 1):
@@ -175,7 +177,7 @@ class NormalForm(Kernel):
 
     system: System
     parameters: tuple[str, ...]
-    test: int
+    test: Indicator
 
     def __call__(self, p: Parameters, state: Array, spans: Array) -> Naming:
         field = expand_in_kernel(self.system, self.parameters, p, state, spans)

@@ -1,9 +1,10 @@
 """The test functions whose zeros along a branch are bifurcations.
 
-Each has the sign of a product over the roots, which is a polynomial in the Jacobian, and the size of its smallest
+Each has the sign of a product over the eigenvalues, which is a polynomial in the Jacobian, and the size of its smallest
 factor. See Kuznetsov, Elements of Applied Bifurcation Theory, chapter 10.
 """
 
+from enum import IntEnum
 from itertools import combinations
 from typing import NamedTuple
 
@@ -23,10 +24,21 @@ from jaxepi.numerics.linalg.spectra import eigenvalues
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import Root, jacobians_at_once, run_at_roots
 
-N_TESTS = 4
-ZERO, PAIR, FLIP, MARGIN = range(N_TESTS)
 _ROUND_OFF = 1e-12
 """Of a test, over the size of the spectrum."""
+
+
+class Indicator(IntEnum):
+    """The test functions, by what each is the signed distance to."""
+
+    ZERO = 0
+    """A neutral eigenvalue, as at a fold."""
+    PAIR = 1
+    """Two eigenvalues whose modes have a neutral product, as at a Hopf point."""
+    FLIP = 2
+    """A map's eigenvalue of -1."""
+    MARGIN = 3
+    """The end of the branch."""
 
 
 class BranchPoints(NamedTuple):
@@ -36,7 +48,7 @@ class BranchPoints(NamedTuple):
     state: Float[AnyArray, "*point state"]
     exists: Bool[AnyArray, "*point"]
     tests: Float[AnyArray, "*point test"]
-    """Signed distances to a zero root, to a pair that sums to zero, to a root of -1, and to the branch's end."""
+    """One for each `Indicator`."""
     unstable: Int[AnyArray, "*point"]
     radius: Float[AnyArray, "*point"]
 
@@ -60,13 +72,13 @@ class BranchScales(NamedTuple):
 
 
 def is_margin(tests: AnyArray) -> np.ndarray:
-    """True at `MARGIN`, in a shape that broadcasts with `tests`."""
-    return (np.arange(N_TESTS) == MARGIN).reshape((1,) * (tests.ndim - 1) + (N_TESTS,))
+    """True at `Indicator.MARGIN`, in a shape that broadcasts with `tests`."""
+    return (np.arange(len(Indicator)) == Indicator.MARGIN).reshape((1,) * (tests.ndim - 1) + (len(Indicator),))
 
 
 def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters) -> BranchPoints:
     """For a few states. `state` and `tests` are tuples, and `place` is left out."""
-    roots = eigenvalues(materialise(jacobian(lambda z: system.advance(z, p), z)), system.time_domain)
+    spectrum = eigenvalues(materialise(jacobian(lambda z: system.advance(z, p), z)), system.time_domain)
     centre = system.time_domain.neutral
 
     def test(factors: list[tuple[Scalar, Scalar]]) -> Scalar:
@@ -79,16 +91,16 @@ def describe_in_kernel(system: System, z: Vector, margin: Scalar, p: Parameters)
         (a * c - b * d - 1, jnp.where((a == c) & (b == -d), 0.0, a * d + b * c))
         if system.time_domain.is_discrete
         else (a + c, b + d)
-        for (a, b), (c, d) in combinations(roots, 2)
+        for (a, b), (c, d) in combinations(spectrum, 2)
     ]
     tests = [
-        test([(x - centre, y) for x, y in roots]),
+        test([(x - centre, y) for x, y in spectrum]),
         test(pairs),
-        test([(x + 1, y) for x, y in roots if system.time_domain.is_discrete]),
+        test([(x + 1, y) for x, y in spectrum if system.time_domain.is_discrete]),
     ]
     exists = (margin > 0) & system.contains(z) & all_finite(tests)
-    unstable = total(jnp.asarray(system.time_domain.growth_of_parts(*root) > 0, jnp.int8) for root in roots)
-    radius = jnp.sqrt(largest(x**2 + y**2 for x, y in roots))
+    unstable = total(jnp.asarray(system.time_domain.growth_of_parts(*parts) > 0, jnp.int8) for parts in spectrum)
+    radius = jnp.sqrt(largest(x**2 + y**2 for x, y in spectrum))
     return BranchPoints(None, tuple(z), exists, (*tests, margin), unstable, radius)
 
 
@@ -104,11 +116,15 @@ def describe_on_host(
         return (1 - 2 * ((factors.real < 0).sum(axis=1) % 2)) * np.abs(factors).min(axis=1)
 
     def tests_of(cells: Cells, root: Root) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        roots = lapack.sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, root)[0], system.time_domain)
-        a, b = (roots[:, k] for k in np.triu_indices(roots.shape[1], 1))
-        factors = [roots - 1, a * b - 1, roots + 1] if system.time_domain.is_discrete else [roots, a + b, roots[:, :0]]
-        unstable = (system.time_domain.growth(roots) > 0).sum(axis=1)
-        return np.column_stack([*map(test, factors)]), unstable, np.abs(roots).max(axis=1)
+        spectrum = lapack.sorted_eigenvalues(
+            run_at_roots(device, Jacobians(system), cells, root)[0], system.time_domain
+        )
+        a, b = (spectrum[:, k] for k in np.triu_indices(spectrum.shape[1], 1))
+        domain = system.time_domain
+        flips = spectrum + 1 if domain.is_discrete else spectrum[:, :0]
+        factors = [spectrum - domain.neutral, domain.of_product(a, b) - domain.neutral, flips]
+        unstable = (system.time_domain.growth(spectrum) > 0).sum(axis=1)
+        return np.column_stack([*map(test, factors)]), unstable, np.abs(spectrum).max(axis=1)
 
     tests, unstable, radius = in_batches(jacobians_at_once(system), cells, tests_of, root)
     exists = (margin > 0) & system.contains(root.state.T) & np.isfinite(tests).all(axis=1)

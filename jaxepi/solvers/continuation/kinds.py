@@ -12,7 +12,7 @@ from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.nonlinear import normal_forms
 from jaxepi.numerics.nonlinear.normal_forms import Expansion
 from jaxepi.numerics.time_domain import TimeDomain
-from jaxepi.solvers.continuation.indicators import FLIP, PAIR, ZERO
+from jaxepi.solvers.continuation.indicators import Indicator
 
 _ON_BOUNDARY = 1e-6
 """A complex pair's growth over its frequency. A pair further off is no cause of the test's zero."""
@@ -28,11 +28,11 @@ class Naming(NamedTuple):
 
 
 def critical_pair(field: Expansion, time_domain: TimeDomain) -> Complex[AnyArray, " event"]:
-    """The complex root in the upper half-plane that lies nearest the boundary of stability. NaN if all are real."""
-    roots = field.roots()
-    xp = namespace(roots)
-    distance = xp.where(roots.imag > 0, abs(time_domain.growth(roots)), np.inf)
-    nearest = xp.take_along_axis(roots, distance.argmin(axis=1)[:, None], axis=1)[:, 0]
+    """The eigenvalue in the upper half-plane that lies nearest the boundary of stability. NaN if all are real."""
+    eigenvalues = field.eigenvalues()
+    xp = namespace(eigenvalues)
+    distance = xp.where(eigenvalues.imag > 0, abs(time_domain.growth(eigenvalues)), np.inf)
+    nearest = xp.take_along_axis(eigenvalues, distance.argmin(axis=1)[:, None], axis=1)[:, 0]
     return xp.where(xp.isfinite(distance.min(axis=1)), nearest, np.nan)
 
 
@@ -42,8 +42,8 @@ def _graded(value: AnyArray, error: AnyArray, stable_sign: int) -> tuple[AnyArra
     return xp.where(degenerate, 0.0, value), xp.where(degenerate, Criticality.DEGENERATE, side)
 
 
-def _at_zero_root(field: Expansion, time_domain: TimeDomain) -> Naming:
-    crossing, no_quadratic = normal_forms.at_zero_root(field, time_domain)
+def _at_zero_eigenvalue(field: Expansion, time_domain: TimeDomain) -> Naming:
+    crossing, no_quadratic = normal_forms.at_zero_eigenvalue(field, time_domain)
     xp = namespace(crossing)
     kind, unknown = xp.where(crossing, Kind.TRANSCRITICAL, Kind.FOLD), xp.full(len(crossing), np.nan)
     return Naming(kind, unknown, unknown, xp.where(no_quadratic, Criticality.DEGENERATE, Criticality.NONE))
@@ -55,16 +55,20 @@ def _at_flip(field: Expansion, time_domain: TimeDomain) -> Naming:
 
 
 def _at_pair(field: Expansion, time_domain: TimeDomain) -> Naming:
-    xp, root = namespace(field.first), critical_pair(field, time_domain)
-    lyapunov, criticality = _graded(*normal_forms.lyapunov(field, root, time_domain), -1)
+    xp, eigenvalue = namespace(field.first), critical_pair(field, time_domain)
+    lyapunov, criticality = _graded(*normal_forms.lyapunov(field, eigenvalue, time_domain), -1)
     if time_domain.is_discrete:
         # At a strong resonance the coefficient does not decide what is born.
-        resonant = xp.minimum(abs(root**3 - 1), abs(root**4 - 1)) < _RESONANT
+        resonant = xp.minimum(abs(eigenvalue**3 - 1), abs(eigenvalue**4 - 1)) < _RESONANT
         criticality = xp.where(resonant, Criticality.DEGENERATE, criticality)
-    kind, frequency = (Kind.NEIMARK_SACKER, xp.angle(root)) if time_domain.is_discrete else (Kind.HOPF, root.imag)
-    crosses = abs(time_domain.growth(root)) <= _ON_BOUNDARY * root.imag
+    kind, frequency = Kind.NEIMARK_SACKER if time_domain.is_discrete else Kind.HOPF, time_domain.frequency(eigenvalue)
+    crosses = abs(time_domain.growth(eigenvalue)) <= _ON_BOUNDARY * eigenvalue.imag
     own, none = (kind, frequency, lyapunov, criticality), (Kind.NONE, np.nan, np.nan, Criticality.NONE)
     return Naming._make(xp.where(crosses, *pair) for pair in zip(own, none, strict=True))
 
 
-NAMERS: dict[int, Callable[[Expansion, TimeDomain], Naming]] = {ZERO: _at_zero_root, PAIR: _at_pair, FLIP: _at_flip}
+NAMERS: dict[Indicator, Callable[[Expansion, TimeDomain], Naming]] = {
+    Indicator.ZERO: _at_zero_eigenvalue,
+    Indicator.PAIR: _at_pair,
+    Indicator.FLIP: _at_flip,
+}

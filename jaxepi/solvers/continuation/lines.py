@@ -17,10 +17,14 @@ from jaxepi.solvers.continuation.in_kernels import events_in_kernels
 from jaxepi.solvers.continuation.indicators import BranchScales
 from jaxepi.solvers.equilibria.roots import Root
 
-_CLOSED_POINTS, _SEARCHED_POINTS = 1 << 17, 1 << 12
-"""Samples that the host holds at once, with closed forms and without."""
-_MANY_STATES_COST, _CORES_PER_BATCH = 32, 16
-"""So many times fewer with many states. A GPU gets another such batch for so many cores that it is worth."""
+_CLOSED_POINTS = 1 << 17
+"""Samples that the host holds at once, with closed forms."""
+_SEARCHED_POINTS = 1 << 12
+"""The same without them."""
+_MANY_STATES_COST = 32
+"""So many times fewer with many states."""
+_CORES_PER_BATCH = 16
+"""A GPU gets another such batch for so many cores that it is worth."""
 
 
 def cells_at_once(system: System, scan: int) -> int:
@@ -63,7 +67,7 @@ def _on_host(line: Line, names: tuple[str, ...], scan: int, spans: dict[str, flo
     passing = branches.cell[branch[located.passes_infinity]]
     branches.reason[passing[branches.reason[passing] == Reason.NONE]] = Reason.ROOT_THROUGH_INFINITY
     branch, (place, state, test, *_) = rows((branch, located), located.is_event)
-    root = Root.at(state, branches.anchored[branch])
+    root = Root.at(state, branches.is_fixed[branch])
     events = Events.at(branches.cell[branch], Kind.NONE, line.value(place)[:, None], root, branches.equilibrium[branch])
     if test.size:
         name_events(

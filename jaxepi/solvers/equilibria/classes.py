@@ -11,7 +11,7 @@ from jaxepi.categories import Regime, Stability
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
-from jaxepi.solvers.equilibria.classification import ABSENT
+from jaxepi.solvers.equilibria.classification import NoCount
 from jaxepi.solvers.equilibria.statics import Statics
 
 _BYTE = np.int8
@@ -33,7 +33,7 @@ class StabilityRequest:
         return (*self.reported, *self.judged)
 
     @property
-    def needs_roots(self) -> bool:
+    def needs_eigenvalues(self) -> bool:
         return any(name in self.kept for name in ("oscillatory", "eigenvalue_real", "eigenvalue_imag"))
 
 
@@ -44,7 +44,7 @@ class Judged(NamedTuple):
     """One equilibrium, of a kernel's cell or of each cell on the host."""
 
     n_unstable: Int[AnyArray, "*cell"]
-    """Or `ABSENT` or `BROKEN`."""
+    """Or a `NoCount`."""
     marginal: Bool[AnyArray, "*cell"]
     steerable: Bool[AnyArray, "*cell"]
     real: Float[AnyArray, "*cell mode"]
@@ -75,7 +75,7 @@ def verdict_variables(request: StabilityRequest, equilibria: Sequence[Judged]) -
         return code
 
     of_each: dict[str, Callable[[Judged], AnyArray]] = {
-        "exists": lambda one: one.n_unstable != ABSENT,
+        "exists": lambda one: one.n_unstable != NoCount.ABSENT,
         "stability": stability,
         "n_unstable": lambda one: xp.where(one.n_unstable < 0, np.float32(np.nan), one.n_unstable.astype("float32")),
         "oscillatory": lambda one: (one.imaginary > 0).any(axis=-1),

@@ -16,7 +16,7 @@ from jaxepi.numerics.batching.lanes import materialise, some
 from jaxepi.numerics.linalg import spectra
 from jaxepi.numerics.linalg.elimination import UNROLLED, jacobian
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
-from jaxepi.solvers.equilibria.classification import ABSENT, DOUBTFUL
+from jaxepi.solvers.equilibria.classification import NoCount
 from jaxepi.solvers.equilibria.statics import Locate
 
 _MARGIN_DIGITS = 0.6
@@ -53,7 +53,7 @@ class ClosedSpectra(Kernel):
     def tiling(self) -> tuple[int, int]:
         """A call has a fee, and its results should fit the cache."""
         request = self.request
-        is_light = not (request.needs_roots or request.statics.quantities or request.statics.derivatives)
+        is_light = not (request.needs_eigenvalues or request.statics.quantities or request.statics.derivatives)
         return 1024, 256 if is_light and self.rows else 64
 
     def __call__(self, p: Parameters, data: None, shared: None) -> dict[str, Array]:
@@ -62,7 +62,7 @@ class ClosedSpectra(Kernel):
             *(self._describe(partial(system.closed_form, x), p, x in request.reported) for x in request.names),
             strict=True,
         )
-        doubtful = some(one.n_unstable == DOUBTFUL for one in equilibria)
+        doubtful = some(one.n_unstable == NoCount.DOUBTFUL for one in equilibria)
         return {
             "status": jnp.where(doubtful, np.int8(Status.PENDING), np.int8(Status.OK)),
             **verdict_variables(request, equilibria),
@@ -77,13 +77,15 @@ class ClosedSpectra(Kernel):
         matrix = materialise(jacobian(lambda z: system.advance(z, p), z))
         count, steerable, sure = spectra.blanchard_kahn(matrix, system.jumps, system.exogenous, system.time_domain)
         blank, real, imaginary = materialise(jnp.where(exists, jnp.ones_like(margin), jnp.nan)), None, None
-        if in_full and self.request.needs_roots:
-            roots, accurate = spectra.checked_eigenvalues(matrix, system.time_domain)
-            roots, sure = materialise([(x * blank, y * blank) for x, y in roots]), sure & accurate
-            real, imaginary = map(jnp.stack, zip(*roots, strict=True))
-        verdict = jnp.where(exists, jnp.where(sure, jnp.where(steerable, count, _UNSTEERABLE), DOUBTFUL), ABSENT)
+        if in_full and self.request.needs_eigenvalues:
+            spectrum, accurate = spectra.checked_eigenvalues(matrix, system.time_domain)
+            spectrum, sure = materialise([(x * blank, y * blank) for x, y in spectrum]), sure & accurate
+            real, imaginary = map(jnp.stack, zip(*spectrum, strict=True))
+        verdict = jnp.where(
+            exists, jnp.where(sure, jnp.where(steerable, count, _UNSTEERABLE), NoCount.DOUBTFUL), NoCount.ABSENT
+        )
         on_edge = (margin != 0) & (jnp.abs(margin) < float(jnp.finfo(margin.dtype).eps) ** _MARGIN_DIGITS)
-        verdict = materialise(jnp.where(on_edge, DOUBTFUL, verdict).astype(jnp.int8))
+        verdict = materialise(jnp.where(on_edge, NoCount.DOUBTFUL, verdict).astype(jnp.int8))
         steerable = verdict != _UNSTEERABLE
         values = self.request.statics.of(system, locate, p, z) if in_full else {}
         judged = Judged(jnp.where(steerable, verdict, np.int8(1)), jnp.asarray(False), steerable, real, imaginary)

@@ -1,8 +1,9 @@
 """Roots with a singular Jacobian: which of them lie on a continuum, and its point that belongs to the initial values.
 
 A root lies on one if, moved along the Jacobian's null space, it can be corrected to another root. The point that is
-reported has every total at its initial value. What freedom is left goes to states that keep their own initial values,
-in the order of `Structure.anchors`. So in a closed SIR model S is as at the start, and the seed has recovered.
+reported has every total at its initial value. What freedom is left goes to states that are fixed at their initial
+values, in the order of `Structure.fixing_order`. So in a closed SIR model S is as at the start, and the
+seed has recovered.
 """
 
 from dataclasses import dataclass
@@ -29,28 +30,34 @@ from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import CORRECTION, Root, run_at_roots, run_newton
 from jaxepi.solvers.parameters import initial_values
 
+Projectors = Float[np.ndarray, "root state state"]
+
 _NULL = 1e-10
 """A singular value of the scaled Jacobian that counts as 0."""
 _INDEPENDENT = 1e-6
 """The least part of a condition that must be new for it to fix one more direction."""
-_TRIAL_MOVE = 0.03
+_TEST_MOVE = 0.03
 """In units of a state's size. A multiple root is no longer a root after it."""
-_FURTHER_TRIALS = (0.61, 1.7)
+_FURTHER_MOVES = (0.61, 1.7)
+"""Multiples of that move, for a root whose first correction fails."""
 _SLIDES = 12
-
-Projectors = Float[np.ndarray, "root state state"]
+"""The most moves along a continuum toward the initial values."""
 _LONGEST_MOVE = 0.1
-"""Of any other state in such a trial."""
+"""Of any other state in a test move."""
 _NUDGE = 1e-3
 """The most by which a parameter is changed, to see whether a continuum lasts."""
-_ROUND_OFF, _SETTLED, _ON_LEVEL = 1e-14, 1e-12, 1e-7
-"""Relative: a move that is none, a correction after which none follows, and a total's gap to its level."""
+_ROUND_OFF = 1e-14
+"""A relative move that is none."""
+_SETTLED = 1e-12
+"""A relative correction after which no move follows."""
+_SAME_TOTAL = 1e-7
+"""The most by which a conserved total may differ from its initial value, relative to its terms."""
 
 
 class Placed(NamedTuple):
     root: Root
     belongs: Bool[np.ndarray, " root"]
-    """Whether it is an equilibrium in the domain and on the level of the initial values."""
+    """Whether it is an equilibrium in the domain, with the totals of the initial values."""
     lost: Bool[np.ndarray, " root"]
     """Whether its continuum could not be followed to the initial values."""
 
@@ -83,7 +90,7 @@ def _units(system: System, state: np.ndarray) -> np.ndarray:
 
 def _null_projectors(system: System, cells: Cells, device: Device, root: Root) -> Projectors:
     """In each root's own units."""
-    free = root._replace(anchored=np.zeros_like(root.anchored), error=np.zeros_like(root.error))
+    free = root._replace(is_fixed=np.zeros_like(root.is_fixed), error=np.zeros_like(root.error))
     matrices, errors = run_at_roots(device, Jacobians(system), cells, free)
     matrices = matrices - system.time_domain.neutral * np.eye(len(system.states))
     finite = np.isfinite(matrices).all(axis=(1, 2), keepdims=True)
@@ -99,7 +106,7 @@ def _own_totals(system: System, cells: Cells, device: Device) -> Float[np.ndarra
     """The weights of what each cell conserves, with rows of 0 to spare. A rate of 0 may have added to them."""
     points = sample_points(Probe(system), np.array(system.scales), np.array(system.ranges))
     samples, units = balanced(*device.run(Residuals(system), cells, None, points))
-    # The initial values do not say what level a total with a jump variable has.
+    # The initial values do not say what value a total with a jump variable has.
     own, null = null_space(samples[..., system.predetermined])
     weights = own @ np.eye(len(system.states))[system.predetermined, :]
     weights = np.where(np.abs(weights) > _NULL, weights, 0.0) * null[..., None] / units[:, None]
@@ -120,28 +127,30 @@ def _impose(free: Projectors, conditions: np.ndarray, misses: np.ndarray) -> tup
     return move, used
 
 
-def find_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:
+def find_fixed_coordinates(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:
     """For each root the states that are free along its continuum, and none if it is isolated."""
-    order, units = list(system.structure.anchors), _units(system, root.state)
+    order, units = list(system.structure.fixing_order), _units(system, root.state)
     conditions = np.broadcast_to(np.eye(len(order))[order], (cells.count, len(order), len(order)))
-    move, used = _impose(_null_projectors(system, cells, device, root), conditions, np.full(units.shape, _TRIAL_MOVE))
-    anchored = used[:, np.argsort(order)]
+    move, used = _impose(_null_projectors(system, cells, device, root), conditions, np.full(units.shape, _TEST_MOVE))
+    is_fixed = used[:, np.argsort(order)]
     move = (
         np.where(np.abs(move) < _NULL, 0.0, move) / np.maximum(1.0, np.abs(move).max(axis=1) / _LONGEST_MOVE)[:, None]
     )
 
-    def is_corrected(cells: Cells, points: np.ndarray, anchored: np.ndarray) -> np.ndarray:
-        return run_newton(system, cells, device, points, CORRECTION, anchored=anchored).converged
+    def is_corrected(cells: Cells, points: np.ndarray, is_fixed: np.ndarray) -> np.ndarray:
+        return run_newton(system, cells, device, points, CORRECTION, is_fixed=is_fixed).converged
 
-    found = is_corrected(cells, root.state + move * units, anchored)
+    found = is_corrected(cells, root.state + move * units, is_fixed)
     # One correction may fail by round-off, which would leave a point of the continuum to pass for isolated.
-    for share in _FURTHER_TRIALS:
-        redo(found, ~found & anchored.any(axis=1), cells, is_corrected, root.state + share * move * units, anchored)
-    return anchored & found[:, None]
+    for share in _FURTHER_MOVES:
+        redo(found, ~found & is_fixed.any(axis=1), cells, is_corrected, root.state + share * move * units, is_fixed)
+    return is_fixed & found[:, None]
 
 
-def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) -> Bool[np.ndarray, "root state"]:
-    """For closed forms: `find_anchors`, where the continuum outlasts a change in the parameters that are not 0.
+def lasting_fixed_coordinates(
+    system: System, cells: Cells, device: Device, root: Root
+) -> Bool[np.ndarray, "root state"]:
+    """For closed forms: those of a continuum that outlasts a change in the parameters that are not 0.
 
     A linear model has a line of equilibria at its very threshold too, and there its closed form is marginal.
     """
@@ -153,9 +162,9 @@ def lasting_anchors(system: System, cells: Cells, device: Device, root: Root) ->
     nudged = Cells(cells.count, varied, fixed)
 
     def on_continuum(cells: Cells, root: Root, index: np.ndarray) -> np.ndarray:
-        anchored = find_anchors(system, cells, device, root)
-        moved = run_newton(system, nudged.take(index), device, root.state, CORRECTION, anchored=anchored)
-        return anchored & (moved.converged & ~moved.singular)[:, None]
+        is_fixed = find_fixed_coordinates(system, cells, device, root)
+        moved = run_newton(system, nudged.take(index), device, root.state, CORRECTION, is_fixed=is_fixed)
+        return is_fixed & (moved.converged & ~moved.singular)[:, None]
 
     redo(lasting, ~_is_regular_near(system, nudged, device, root), cells, on_continuum, root, np.arange(cells.count))
     return lasting
@@ -176,9 +185,9 @@ def _is_regular_near(system: System, cells: Cells, device: Device, root: Root) -
 
 def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
     """Singular roots, one in each cell, as they are to be reported."""
-    root = jax.tree.map(np.array, root._replace(anchored=find_anchors(system, cells, device, root)))
+    root = jax.tree.map(np.array, root._replace(is_fixed=find_fixed_coordinates(system, cells, device, root)))
     start, totals = initial_values(system, cells), _own_totals(system, cells, device)
-    order = list(system.structure.anchors)
+    order = list(system.structure.fixing_order)
     conditions = np.concatenate([totals, np.tile(np.eye(len(order))[order], (cells.count, 1, 1))], axis=1)
 
     def slide(cells: Cells, now: _Sliding, conditions: np.ndarray, start: np.ndarray) -> _Sliding:
@@ -187,14 +196,14 @@ def place(system: System, cells: Cells, device: Device, root: Root) -> Placed:
         move, used = _impose(_null_projectors(system, cells, device, own), conditions * units[:, None], misses)
         kept = used[:, totals.shape[1] :][:, np.argsort(order)]
         guess = np.where(kept, start, own.state + np.where(np.abs(move) < _ROUND_OFF, 0.0, move) * units)
-        moved = run_newton(system, cells, device, guess, CORRECTION, anchored=own.anchored)
+        moved = run_newton(system, cells, device, guess, CORRECTION, is_fixed=own.is_fixed)
         was_corrected = (np.abs(moved.root.state - guess) > _SETTLED * units).any(axis=1)
         return _Sliding(moved.root, moved.converged & was_corrected, ~moved.converged)
 
-    first = _Sliding(root, root.anchored.any(axis=1), np.zeros(cells.count, bool))
+    first = _Sliding(root, root.is_fixed.any(axis=1), np.zeros(cells.count, bool))
     last = until_done(first, lambda now: now.is_moving, repeat(slide, _SLIDES), cells, conditions, start)
     root, lost = last.root, last.has_failed | last.is_moving
     gaps = np.abs(totals @ (root.state - start)[..., None])
     sizes = np.abs(totals) @ (np.abs(root.state) + np.abs(start))[..., None]
-    on_level = (gaps <= _ON_LEVEL * sizes).all(axis=(1, 2))
-    return Placed(root, on_level & ~lost & system.contains(root.state.T), lost)
+    keeps_totals = (gaps <= _SAME_TOTAL * sizes).all(axis=(1, 2))
+    return Placed(root, keeps_totals & ~lost & system.contains(root.state.T), lost)

@@ -1,7 +1,7 @@
-"""The Jacobian at an equilibrium, with its neutral roots moved out of the way, and moved back for the report.
+"""The Jacobian at an equilibrium, with its neutral eigenvalues moved out of the way, and back for the report.
 
 A total has a constant left null vector, which `System.restored` deflates. A continuum has its tangents V as right null
-vectors, and J - V diag(rates) has their roots at minus those rates and all others unchanged (Brauer's theorem).
+vectors, and J - V diag(rates) has their eigenvalues at minus those rates and all others unchanged (Brauer's theorem).
 """
 
 from dataclasses import dataclass
@@ -21,21 +21,21 @@ from jaxepi.numerics.nonlinear.deflation import tangents
 from jaxepi.solvers.equilibria.roots import AtRoot, Root, over_lanes, tile_size
 
 
-def _anchor_rates(system: System) -> np.ndarray:
+def _continuum_rates(system: System) -> np.ndarray:
     return system.restoring_rates(system.n_conserved + len(system.states))[system.n_conserved :]
 
 
-def restoring_matrix(system: System, matrix: Matrices, z: Vectors, anchored: Masks) -> Matrices:
+def restoring_matrix(system: System, matrix: Matrices, z: Vectors, is_fixed: Masks) -> Matrices:
     """V diag(rates), for the Jacobian `matrix` of `System.restored`."""
     units = jnp.abs(z) + np.array(system.scales)[:, None]
-    directions = tangents(matrix - system.time_domain.neutral * identity(len(z)), anchored, units)
-    return directions * _anchor_rates(system)[None, :, None]
+    directions = tangents(matrix - system.time_domain.neutral * identity(len(z)), is_fixed, units)
+    return directions * _continuum_rates(system)[None, :, None]
 
 
 def restoring_matrix_of_cell(
-    system: System, matrix: Array, z: Float[AnyArray, " state"], anchored: Bool[AnyArray, " state"]
+    system: System, matrix: Array, z: Float[AnyArray, " state"], is_fixed: Bool[AnyArray, " state"]
 ) -> Float[Array, "state state"]:
-    return restoring_matrix(system, matrix[..., None], z[:, None], anchored[:, None])[..., 0]
+    return restoring_matrix(system, matrix[..., None], z[:, None], is_fixed[:, None])[..., 0]
 
 
 def bounded_jacobians(system: System, p: TileParameters, root: Root) -> tuple[Matrices, Matrices]:
@@ -47,9 +47,9 @@ def bounded_jacobians(system: System, p: TileParameters, root: Root) -> tuple[Ma
     state = jnp.asarray(root.state)
     sizes = (jnp.abs(state) + root.error / (SAFETY * EPS), jax.tree.map(jnp.abs, p))
     matrix, errors = with_round_off(linearise, (state, p), sizes)
-    if root.anchored is None:
+    if root.is_fixed is None:
         return matrix, errors
-    restoring = restoring_matrix(system, matrix, state, jnp.asarray(root.anchored))
+    restoring = restoring_matrix(system, matrix, state, jnp.asarray(root.is_fixed))
     return matrix - restoring, errors + SAFETY * EPS * jnp.abs(restoring)
 
 
@@ -66,14 +66,14 @@ class Jacobians(Kernel):
         return bounded_jacobians(self.system, p, data.root)
 
 
-def reported_roots(
-    system: System, values: Complex[np.ndarray, "root mode"], anchored: Bool[np.ndarray, "root state"]
+def reported_eigenvalues(
+    system: System, values: Complex[np.ndarray, "root mode"], is_fixed: Bool[np.ndarray, "root state"]
 ) -> Complex[np.ndarray, "root mode"]:
     """The spectrum of the model itself, from that of `bounded_jacobians`."""
-    if not (system.n_conserved or anchored.any()):
+    if not (system.n_conserved or is_fixed.any()):
         return values
-    conserved = np.broadcast_to(system.restoring_rates(system.n_conserved), (len(anchored), system.n_conserved))
-    along_continua = np.where(anchored, _anchor_rates(system), np.nan)[:, anchored.any(axis=0)]
+    conserved = np.broadcast_to(system.restoring_rates(system.n_conserved), (len(is_fixed), system.n_conserved))
+    along_continua = np.where(is_fixed, _continuum_rates(system), np.nan)[:, is_fixed.any(axis=0)]
     neutral = system.time_domain.neutral
     return neutral_last(values, neutral - np.hstack([conserved, along_continua]), neutral)
 

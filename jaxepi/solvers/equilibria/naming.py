@@ -47,7 +47,7 @@ def named(system: System, found: Equilibria, branches: tuple[Branch, ...] = ()) 
         source[at, slot] = left[at].argmax(axis=1)
         left[at, source[at, slot]] = False
     roots = _in_slots(roots, np.maximum(source, 0))
-    roots.state[source < 0], roots.anchored[source < 0] = np.nan, False
+    roots.state[source < 0], roots.is_fixed[source < 0] = np.nan, False
     return Equilibria(roots, np.where((healthy | endemic).any(axis=1), Reason.TOO_MANY_EQUILIBRIA, found.reason))
 
 

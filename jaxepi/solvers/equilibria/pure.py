@@ -13,6 +13,7 @@ from jaxepi.solvers.equilibria.roots import SEARCH
 from jaxepi.solvers.equilibria.starts import starting_points
 
 _ROUNDS = 4
+"""Of starts, each deflated by the roots of those before."""
 
 
 def search_in_kernel(system: System, p: Parameters) -> Float[Array, "equilibrium state"]:

@@ -26,16 +26,20 @@ BRIEF_SEARCH = DeflationSettings(max_steps=16, is_global=True)
 CORRECTION = DeflationSettings(max_steps=30, is_global=False)
 """From near a root."""
 
-_FARTHEST, _SHARP = 1e9, 1e-9
-"""Beyond so many times a state's size, a field that only tends to 0 is within round-off of it. A root there counts
-only if its relative error is below the second."""
-_SAME, NEVER_SAME = 1e-8, 1e-4
-"""Relative distances between two roots. In between, their errors decide."""
+_FARTHEST = 1e9
+"""Beyond so many times a state's size, a field that only tends to 0 is within round-off of it."""
+_SHARP = 1e-9
+"""A root out there counts only if its relative error is below this."""
+_SAME = 1e-8
+"""Two roots within this relative distance are one."""
+NEVER_SAME = 1e-4
+"""Two beyond this one are distinct. In between, their errors decide."""
 _BLUR = 8
 """Two copies of a root lie within so many times their errors."""
-_OFF_LEVEL = 1e7
-"""In bounds on its round-off: a total that is this far from its level is not conserved."""
+_NOT_CONSERVED = 1e7
+"""In bounds on its round-off: a total that is this far from its initial value is not conserved."""
 _CACHED_ENTRIES = 1 << 21
+"""The numbers that fit the host's cache."""
 
 
 class Root(NamedTuple):
@@ -43,8 +47,8 @@ class Root(NamedTuple):
 
     state: Float[AnyArray, "*root state"]
     error: Float[AnyArray, "*root state"] = None
-    anchored: Bool[AnyArray, "*root state"] = None
-    """Where it is not isolated, the states that single it out from its continuum. In a kernel, None if none is."""
+    is_fixed: Bool[AnyArray, "*root state"] = None
+    """On a continuum, the coordinates that are held fixed to single it out. In a kernel, None if none is."""
     sign: Float[AnyArray, "*root"] = None
     """Of the Jacobian's determinant: the root's index."""
 
@@ -53,10 +57,10 @@ class Root(NamedTuple):
         return cls(np.full(shape, np.nan), np.zeros(shape), np.zeros(shape, bool), np.zeros(shape[:-1]))
 
     @classmethod
-    def at(cls, state: np.ndarray, anchored: np.ndarray | None = None) -> "Root":
+    def at(cls, state: np.ndarray, is_fixed: np.ndarray | None = None) -> "Root":
         """Points that are taken as exact."""
         blank = cls.blank(*state.shape)
-        return blank._replace(state=state, anchored=blank.anchored if anchored is None else anchored)
+        return blank._replace(state=state, is_fixed=blank.is_fixed if is_fixed is None else is_fixed)
 
     @property
     def exists(self) -> Bool[np.ndarray, "*root"]:
@@ -64,7 +68,7 @@ class Root(NamedTuple):
 
     @property
     def is_isolated(self) -> Bool[np.ndarray, "*root"]:
-        return in_all(~self.anchored)
+        return in_all(~self.is_fixed)
 
 
 class AtRoot(NamedTuple):
@@ -93,7 +97,7 @@ class RootAttempt(NamedTuple):
     converged: Bool[np.ndarray, "*start"]
     inside: Bool[np.ndarray, "*start"]
     singular: Bool[np.ndarray, "*start"]
-    off_level: Bool[np.ndarray, "*start"]
+    breaks_total: Bool[np.ndarray, "*start"]
     """Whether it shows that a total is not conserved after all."""
     distance: Float[np.ndarray, "*start"]
 
@@ -146,7 +150,7 @@ class FindRoot(Kernel):
             return found, jnp.zeros_like(found.converged)
         gaps, bounds = with_round_off(lambda z: jnp.stack(p.map(system.level_gaps, system.named(z))), found.point)
         unknown = ~all_over(jnp.isfinite(jnp.stack(p.map(system.level_gaps, system.named(starts.point)))))
-        return found, unknown | (found.converged & ~all_over(jnp.abs(gaps) <= _OFF_LEVEL * bounds))
+        return found, unknown | (found.converged & ~all_over(jnp.abs(gaps) <= _NOT_CONSERVED * bounds))
 
 
 def run_newton(
@@ -157,24 +161,24 @@ def run_newton(
     settings: DeflationSettings,
     *,
     known: np.ndarray | None = None,
-    anchored: np.ndarray | None = None,
+    is_fixed: np.ndarray | None = None,
     divided: np.ndarray | None = None,
 ) -> RootAttempt:
     """From one point in each cell."""
     none = np.zeros(points.shape, bool)
-    anchored, divided = (none if mask is None else mask for mask in (anchored, divided))
+    is_fixed, divided = (none if mask is None else mask for mask in (is_fixed, divided))
     # One shape serves every call, so that one kernel does.
     repelling = np.full((cells.count, len(system.equilibrium_names), len(system.states)), np.nan)
     if known is not None:
         repelling[:, : known.shape[1]] = known
 
-    def run(cells: Cells, anchored: np.ndarray | None, *own: np.ndarray) -> tuple[Solution, np.ndarray]:
-        return device.run(FindRoot(system), cells, Starts._make([own[0], anchored, *own[1:]]), settings)
+    def run(cells: Cells, is_fixed: np.ndarray | None, *own: np.ndarray) -> tuple[Solution, np.ndarray]:
+        return device.run(FindRoot(system), cells, Starts._make([own[0], is_fixed, *own[1:]]), settings)
 
-    found, off_level = _by_anchoring(run, cells, anchored, points, divided, repelling)
+    found, breaks_total = _by_continuum(run, cells, is_fixed, points, divided, repelling)
     converged, inside = found.converged.copy(), system.contains(found.point.T)
-    root = Root(found.point, found.error, anchored, found.sign)
-    return RootAttempt(root, converged, inside, found.singular, off_level & (inside | ~converged), found.distance)
+    root = Root(found.point, found.error, is_fixed, found.sign)
+    return RootAttempt(root, converged, inside, found.singular, breaks_total & (inside | ~converged), found.distance)
 
 
 def in_all(flags: np.ndarray) -> np.ndarray:
@@ -204,9 +208,9 @@ def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray
     left = valid & is_new(system, found.roots, candidates)
     gained = left.any(axis=1)
     # Of several copies of a root, one that lies exactly on a face is the best.
-    merit = (candidates.state == 0).sum(axis=2)
+    zeros = (candidates.state == 0).sum(axis=2)
     while (cell := np.flatnonzero(left.any(axis=1))).size:
-        best = rows(candidates, (cell, np.where(left[cell], merit[cell], -1).argmax(axis=1)))
+        best = rows(candidates, (cell, np.where(left[cell], zeros[cell], -1).argmax(axis=1)))
         free = ~found.roots.exists[cell]
         fits = free.sum(axis=1) > 0
         put(found.roots, (cell[fits], free.argmax(axis=1)[fits]), rows(best, fits))
@@ -218,21 +222,21 @@ def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray
 def run_at_roots(device: Device, kernel: Kernel, cells: Cells, roots: Root, data: PyTree = None) -> PyTree:
     """A kernel that takes an `AtRoot`, with `data` as its `more`."""
 
-    def run(cells: Cells, anchored: np.ndarray | None, roots: Root, data: PyTree) -> PyTree:
-        return device.run(kernel, cells, AtRoot(roots._replace(anchored=anchored), data))
+    def run(cells: Cells, is_fixed: np.ndarray | None, roots: Root, data: PyTree) -> PyTree:
+        return device.run(kernel, cells, AtRoot(roots._replace(is_fixed=is_fixed), data))
 
-    return _by_anchoring(run, cells, roots.anchored, roots, data)
+    return _by_continuum(run, cells, roots.is_fixed, roots, data)
 
 
-def _by_anchoring(run: Callable[..., PyTree], cells: Cells, anchored: np.ndarray, *data: PyTree) -> PyTree:
-    """Cells without anchors get None for them, and so a smaller program, whichever others are in their batch."""
-    if not anchored.any():
+def _by_continuum(run: Callable[..., PyTree], cells: Cells, is_fixed: np.ndarray, *data: PyTree) -> PyTree:
+    """Cells with isolated roots get None for `is_fixed`, and so a smaller program, whatever else is in their batch."""
+    if not is_fixed.any():
         return run(cells, None, *data)
-    loose = anchored.reshape(cells.count, -1).any(axis=1)
+    loose = is_fixed.reshape(cells.count, -1).any(axis=1)
     if loose.all():
-        return run(cells, anchored, *data)
+        return run(cells, is_fixed, *data)
     groups = [np.flatnonzero(loose), np.flatnonzero(~loose)]
-    parts = [_by_anchoring(run, cells.take(own), *rows((anchored, *data), own)) for own in groups]
+    parts = [_by_continuum(run, cells.take(own), *rows((is_fixed, *data), own)) for own in groups]
     return rows(join(parts), np.argsort(np.concatenate(groups)))
 
 

@@ -1,4 +1,4 @@
-"""The full search for a cell's equilibria: Newton's method from many starts, in rounds that known roots repel."""
+"""The full search for a cell's equilibria: multistart Newton, in rounds that are deflated by the known roots."""
 
 from functools import partial
 
@@ -27,14 +27,17 @@ from jaxepi.solvers.equilibria.starts import MOST_STARTS, outbreaks, resized, st
 from jaxepi.solvers.parameters import initial_values
 
 _MOST_ROUNDS = 12
+"""Of a cell that keeps finding roots."""
 FEW_STATES = 6
 """Among more, scattered starts seldom hit an endemic equilibrium, so a homotopy first leads to one on each face."""
 _HOMOTOPY_STEPS = 150
+"""It takes about 40 for its rate to fade, if the iterate keeps up."""
 _TIGHT = 1e3
-"""Its first pull, over the model's own rate. That must outweigh the fastest growth in any cell."""
+"""The homotopy's first rate, over the model's own. That must outweigh the fastest growth in any cell."""
 _MOST_SINGULAR = 6
 """Every start ends at another point of a continuum, so only a few of them are followed up in each round."""
 _VALUES_AT_ONCE = 1 << 22
+"""The most numbers in the known roots of all starts of a batch."""
 
 
 def search(system: System, cells: Cells, device: Device) -> Equilibria:
@@ -84,9 +87,9 @@ def try_starts(
 
 def _collect(system: System, cells: Cells, device: Device, found: Equilibria, attempts: RootAttempt) -> np.ndarray:
     """Add the attempts' roots to `found`. Returns the cells that gained any."""
-    valid = attempts.converged & attempts.inside & ~attempts.off_level
+    valid = attempts.converged & attempts.inside & ~attempts.breaks_total
     gained = merge(system, found, attempts.root, valid & ~attempts.singular)
-    found.reason[attempts.off_level.any(axis=1)] = Reason.TOTAL_NOT_CONSERVED
+    found.reason[attempts.breaks_total.any(axis=1)] = Reason.TOTAL_NOT_CONSERVED
     if (singular := valid & attempts.singular).any():
         cell, start = _some_of_each_face(attempts.root.state, singular & is_new(system, found.roots, attempts.root))
         if cell.size:
@@ -95,8 +98,8 @@ def _collect(system: System, cells: Cells, device: Device, found: Equilibria, at
             put((candidates, belongs), (cell, start), (placed.root, placed.belongs))
             gained |= merge(system, found, candidates, belongs)
             # One point of a continuum that is followed makes up for another that is not.
-            lost = np.setdiff1d(cell[placed.lost], cell[placed.root.anchored.any(axis=1) & ~placed.lost])
-            found.reason[lost[~found.roots.anchored[lost].any(axis=(1, 2))]] = Reason.CONTINUUM_UNRESOLVED
+            lost = np.setdiff1d(cell[placed.lost], cell[placed.root.is_fixed.any(axis=1) & ~placed.lost])
+            found.reason[lost[~found.roots.is_fixed[lost].any(axis=(1, 2))]] = Reason.CONTINUUM_UNRESOLVED
     return gained
 
 

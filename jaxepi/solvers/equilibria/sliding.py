@@ -4,8 +4,9 @@ Newton's method solves for the states and for the share s of each trigger's uppe
 
     s = clip(s + gap, 0, 1),
 
-so that either the level's gap to the switch is 0, or s names the side that it is on. The roots are those of a switch
-that is smoothed into a very steep ramp. One or two of them run off to infinity, and say whether the switch attracts.
+so that either the switching function's gap to its threshold is 0, or s names the side that it is on. The eigenvalues
+are those of a switch that is smoothed into a very steep ramp. One or two of them run off to infinity, and say whether
+the switch attracts.
 """
 
 from dataclasses import dataclass
@@ -28,23 +29,28 @@ from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
 from jaxepi.numerics.nonlinear.deflation import Starts, deflated_newton, distinct
 from jaxepi.numerics.ode.switches import Switches
 from jaxepi.solvers.equilibria.classification import steerable
-from jaxepi.solvers.equilibria.jacobians import reported_roots
+from jaxepi.solvers.equilibria.jacobians import reported_eigenvalues
 from jaxepi.solvers.equilibria.roots import SEARCH, Root
 from jaxepi.solvers.equilibria.starts import starting_points
 
 _ROOM = 3
+"""The most that are reported for a cell."""
 _INTERIOR = 1e-9
 """A share this near to 0 or 1 belongs to an ordinary equilibrium."""
 _GENTLE = 1e2
 """The steepness of the ramp with which a saddle path ends, in the model's own rates."""
-_STEEPNESS, _FAST, _NEUTRAL = 1e8, 1e3, 1e-6
-"""In units of the model's own rates: that of the ramp, the least of a root that it makes, and the others' error."""
+_STEEPNESS = 1e8
+"""That of the ramp whose eigenvalues are reported."""
+_FAST = 1e3
+"""In the model's own rates: an eigenvalue beyond this is made by the ramp."""
+_NEUTRAL = 1e-6
+"""In the model's own rates: the error of the other eigenvalues."""
 _GAP_UNIT = 10
-"""In ranges of a level. Far from its switch, a gap then moves a share by little."""
+"""In ranges of a switching function. Far from its switch, a gap then moves a share by little."""
 _SMALL = 1e-3
-"""Of its scale. A smaller state's slope is judged absolutely."""
+"""Of its scale. A smaller state's rate of change is judged absolutely."""
 _DISCOUNTED_EFFECTS = np.array([1, 1, 1e-4])
-"""Of a ramp on its own level: directly, through one other state, and through two, which counts only by itself."""
+"""Of a ramp on its switching function: directly, through one other state, and through two, which counts only alone."""
 
 
 class Slides(NamedTuple):
@@ -71,7 +77,7 @@ class _PseudoEquilibria(NamedTuple):
     values: Float[AnyArray, "*slide quantity"]
     jacobian: Float[AnyArray, "*slide state state"]
     feedback: Float[AnyArray, "*slide state state"]
-    """The field's jump times the level's gradient, which a ramp adds to the Jacobian."""
+    """The field's jump times the switching function's gradient, which a ramp adds to the Jacobian."""
     is_simple: Bool[AnyArray, "*slide"]
     """Whether it lies on one switch only."""
 
@@ -90,9 +96,9 @@ class _Mixture:
         self._held, self._ranges = np.isin(np.arange(self._switches.count), self._own), np.array(system.ranges)
 
     def _lower_sides(self, z: Array) -> Array:
-        """Of the bound that is nearest to each level."""
-        side, level, low, high = self._switches(self._time, lax.stop_gradient(z))[1]
-        return jnp.floor(side - (level - low < high - level))
+        """Of the bound that is nearest to each switching function."""
+        side, value, low, high = self._switches(self._time, lax.stop_gradient(z))[1]
+        return jnp.floor(side - (value - low < high - value))
 
     def gaps(self, z: Array) -> Array:
         levels = self._switches(self._time, z, self._lower_sides(z), self._held)[1]
@@ -177,15 +183,15 @@ def sliding_equilibria(system: System, cells: Cells, device: Device, ordinary: R
     if not judged.any() or system.model.equilibria:
         return slides
     ramp, rate = _ramp(found.jacobian[judged], found.feedback[judged])
-    roots = sorted_eigenvalues(found.jacobian[judged] + _STEEPNESS * ramp, system.time_domain)
+    spectra = sorted_eigenvalues(found.jacobian[judged] + _STEEPNESS * ramp, system.time_domain)
     slides.jacobian[judged] += _GENTLE * ramp
-    slides.n_unstable[judged] = (roots.real > _NEUTRAL * rate).sum(axis=1)
-    slides.marginal[judged] = (np.abs(roots.real) <= _NEUTRAL * rate).any(axis=1)
+    slides.n_unstable[judged] = (spectra.real > _NEUTRAL * rate).sum(axis=1)
+    slides.marginal[judged] = (np.abs(spectra.real) <= _NEUTRAL * rate).any(axis=1)
     states = np.nan_to_num(found.values[judged][:, :n], posinf=0.0)
     slides.steerable[judged] = steerable(system, slides.jacobian[judged], states, slides.n_unstable[judged])
-    roots = np.where(np.abs(roots) > _FAST * rate, np.copysign(np.inf, roots.real), roots)
-    roots = np.take_along_axis(roots, np.argsort(-roots.real, axis=1, kind="stable"), axis=1)
-    slides.eigenvalues[judged] = reported_roots(system, roots, np.zeros(roots.shape, bool))
+    spectra = np.where(np.abs(spectra) > _FAST * rate, np.copysign(np.inf, spectra.real), spectra)
+    spectra = np.take_along_axis(spectra, np.argsort(-spectra.real, axis=1, kind="stable"), axis=1)
+    slides.eigenvalues[judged] = reported_eigenvalues(system, spectra, np.zeros(spectra.shape, bool))
     _give_slots(system, slides, judged, ~ordinary.exists)
     return slides
 

@@ -15,12 +15,13 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays
 from jaxepi.modelling.switching import triggers
 from jaxepi.solvers.equilibria.classes import Judged, StabilityRequest, verdict_variables
-from jaxepi.solvers.equilibria.classification import ABSENT, BROKEN, classify, suits_device
+from jaxepi.solvers.equilibria.classification import NoCount, classify, suits_device
 from jaxepi.solvers.equilibria.closed_spectra import ClosedSpectra, is_small_and_closed
+from jaxepi.solvers.equilibria.coarse_grid import CoarseGrid, coarse_grid_of
 from jaxepi.solvers.equilibria.find import find_equilibria
+from jaxepi.solvers.equilibria.fused_stability import HEALTHY, FusedStability, repays_fusing
 from jaxepi.solvers.equilibria.reproduction import reproduction_number
 from jaxepi.solvers.equilibria.roots import Root, host_bytes, run_at_roots
-from jaxepi.solvers.equilibria.routine import HEALTHY, Routine, repays_routine
 from jaxepi.solvers.equilibria.sliding import Slides, sliding_equilibria
 from jaxepi.solvers.equilibria.statics import Statics, StaticsAtRoot, Thresholds
 
@@ -49,13 +50,14 @@ class StabilitySolver:
             return self._in_general(cells, device)
         if is_small_and_closed(system) and not (system.n_conserved or self.reproduction):
             return self._from_closed_forms(cells, device, precision)
-        if cells.atlas and repays_routine(system, device, math.prod(self.grid_shape)) and cells.atlas.patterns:
-            return self._from_atlas(cells, device)
+        coarse = coarse_grid_of(cells)
+        if coarse and repays_fusing(system, device, math.prod(self.grid_shape)) and coarse.node_equilibria:
+            return self._from_coarse_grid(coarse, cells, device)
         return self._in_general(cells, device)
 
-    def _from_atlas(self, cells: Cells, device: Device) -> Findings:
-        patterns = rows(device.upload(cells.atlas.patterns), cells.atlas.landmarks.nearest(cells))
-        values = device.run(Routine(self.request, self.reproduction), cells, patterns)
+    def _from_coarse_grid(self, coarse: CoarseGrid, cells: Cells, device: Device) -> Findings:
+        nearest = rows(device.upload(coarse.node_equilibria), coarse.nodes.nearest(cells))
+        values = device.run(FusedStability(self.request, self.reproduction), cells, nearest)
         findings = writable(Findings(values, np.zeros(cells.count, "int8")))
         if self.reproduction:
             self._add_reproduction_number(findings, cells, device, findings.values.pop(HEALTHY)[:, None])
@@ -96,19 +98,19 @@ class StabilitySolver:
         slides = sliding_equilibria(system, cells, device, roots) if triggers(system).positions else None
         for k, name in enumerate(request.names):
             slot, is_shown = system.equilibrium_names.index(name), name in request.reported
-            with_roots = is_shown and request.needs_roots
-            equilibria.append(one := _absent(cells.count, len(system.states) * with_roots))
+            with_eigenvalues = is_shown and request.needs_eigenvalues
+            equilibria.append(one := _absent(cells.count, len(system.states) * with_eigenvalues))
             if slides:
                 self._add_slides(slides, slot, one, {key: x[:, k] for key, x in values.items()} if is_shown else {})
             if not roots.exists[:, slot].any():
                 continue
             at = selection(roots.exists[:, slot])
             own, root = cells.take(at), rows(roots, (at, slot))
-            verdicts = classify(system, own, device, root, with_roots, on_device)
+            verdicts = classify(system, own, device, root, with_eigenvalues, on_device)
             spectra = verdicts.eigenvalues
             put(one, at, Judged(verdicts.n_unstable, verdicts.marginal, verdicts.steerable, spectra.real, spectra.imag))
             isolated[at] &= verdicts.isolated
-            reason[one.n_unstable == BROKEN] = Reason.JACOBIAN_NOT_FINITE
+            reason[one.n_unstable == NoCount.BROKEN] = Reason.JACOBIAN_NOT_FINITE
             for key, array in self._values(own, device, root, name).items() if is_shown else ():
                 values[key][at, k] = array
         values |= verdict_variables(request, equilibria)
@@ -129,8 +131,8 @@ class StabilitySolver:
         """Those that have this slot. Their derivatives stay NaN."""
         cell, which = np.nonzero(slides.slot == slot)
         own = rows(slides, (cell, which))
-        roots = own.eigenvalues[:, : one.real.shape[1]]
-        put(one, cell, Judged(own.n_unstable, own.marginal, own.steerable, roots.real, roots.imag))
+        spectra = own.eigenvalues[:, : one.real.shape[1]]
+        put(one, cell, Judged(own.n_unstable, own.marginal, own.steerable, spectra.real, spectra.imag))
         for name in filter(values.__contains__, self.request.statics.quantities):
             values[name][cell] = self.request.system.blocks[name].of(own.values)
 
@@ -158,4 +160,4 @@ class StabilitySolver:
 
 def _absent(count: int, modes: int) -> Judged:
     real, imaginary = np.full((2, count, modes), np.nan)
-    return Judged(np.full(count, ABSENT, "int16"), np.zeros(count, bool), np.ones(count, bool), real, imaginary)
+    return Judged(np.full(count, NoCount.ABSENT, "int16"), np.zeros(count, bool), np.ones(count, bool), real, imaginary)

@@ -1,4 +1,8 @@
-"""Where a search for equilibria begins."""
+"""The initial guesses of a search for equilibria.
+
+A siphon is a set of states that stay at 0 once all are there, such as those of one strain (Angeli, De Leenheer and
+Sontag, Mathematical Biosciences 210, 2007). The part of the domain where they are 0 is an invariant face.
+"""
 
 from typing import NamedTuple
 
@@ -12,6 +16,7 @@ from jaxepi.numerics.batching.tiles import ELIMINATED
 _MOST_COMBINED = 5
 """Of this many siphons, every combination is tried."""
 _MOST_OUTBREAKS = 2**_MOST_COMBINED - 1
+"""One for each combination of those."""
 _SEED = 0.25
 """The share of its range at which an infected state starts an outbreak."""
 MOST_STARTS = 48
@@ -52,7 +57,7 @@ def starting_points(system: System, seed: int) -> StartingPoints:
             points[3::4, k] *= random.random(count // 4) < 0.5
             points[1, k] = 0.0
 
-    siphons = _siphons_on_level(system)
+    siphons = _reachable_siphons(system)
     if len(siphons) > _MOST_COMBINED:
         siphons = [tuple(np.flatnonzero(siphon)) for siphon in least_siphons(system)]
     divided = np.tile(system.proportional, (count, 1))
@@ -69,18 +74,18 @@ def outbreaks(system: System, start: Float[np.ndarray, "cell state"]) -> Float[n
     faces = _faces(len(members), _MOST_OUTBREAKS, 0, np.random.default_rng(0))
     empty = np.unique(np.vstack([np.zeros(n, bool), faces @ members]), axis=0)
     seeded = np.where(members.any(axis=0), np.maximum(start, _SEED * np.array(system.ranges)), start)
-    return _on_level(system, np.where(empty, 0.0, seeded[:, None]), start)
+    return _with_initial_totals(system, np.where(empty, 0.0, seeded[:, None]), start)
 
 
 def least_siphons(system: System) -> Bool[np.ndarray, "siphon state"]:
     """Those that hold no smaller one: one for each disease or strain, say."""
-    n, every = len(system.states), [set(siphon) for siphon in _siphons_on_level(system)]
+    n, every = len(system.states), [set(siphon) for siphon in _reachable_siphons(system)]
     least = [siphon for siphon in every if not any(other < siphon for other in every)]
     return np.array([[k in siphon for k in range(n)] for siphon in least], bool).reshape(-1, n)
 
 
-def _siphons_on_level(system: System) -> list[tuple[int, ...]]:
-    """No point of the level lies on a face where a whole population is gone."""
+def _reachable_siphons(system: System) -> list[tuple[int, ...]]:
+    """No point with the initial totals lies on a face where a whole population is gone."""
     groups = [set(members) for members, _ in populations(system.totals, system.domains)]
     return [siphon for siphon in system.structure.siphons if not any(group <= set(siphon) for group in groups)]
 
@@ -104,10 +109,10 @@ def resized(system: System, points: np.ndarray, known: np.ndarray, start: np.nda
     signed = np.array([domain.low == -np.inf and domain.high == np.inf for domain in system.domains])
     mirrored = (np.arange(points.shape[-2]) % 2 == 0)[:, None] & signed & np.isfinite(known[:, :1, :1])
     points = np.where(mirrored, _BEYOND_MIRROR * np.sign(points) * sizes[:, None], points * growth[:, None])
-    return _on_level(system, points, start)
+    return _with_initial_totals(system, points, start)
 
 
-def _on_level(system: System, points: np.ndarray, start: np.ndarray) -> np.ndarray:
+def _with_initial_totals(system: System, points: np.ndarray, start: np.ndarray) -> np.ndarray:
     """Each population is scaled to its initial size. One that is empty is put in its first compartment."""
     for members, weights in populations(system.totals, system.domains):
         own = points[..., members]

@@ -26,19 +26,19 @@ _REGULAR = 1e-6
 
 
 def locate_root(
-    system: System, state: Float[AnyArray, " state"], anchored: Bool[AnyArray, " state"] | None, p: Parameters
+    system: System, state: Float[AnyArray, " state"], is_fixed: Bool[AnyArray, " state"] | None, p: Parameters
 ) -> tuple[tuple[Scalar, ...], Scalar]:
-    """A `Locate` for a root that was found, by the implicit function theorem. Anchors follow their initial values."""
+    """A `Locate` for a root, by the implicit function theorem. Fixed coordinates follow their initial values."""
     found = jnp.isfinite(state[0])
     state = jnp.where(found, state, jnp.asarray(system.scales))
 
     def residual(z: Float[AnyArray, " state"]) -> Array:
         value = system.restored_residual(z, p)
-        return value if anchored is None else value - matmul(restoring, z - jnp.stack(system.initial(p)))
+        return value if is_fixed is None else value - matmul(restoring, z - jnp.stack(system.initial(p)))
 
-    if anchored is not None:
+    if is_fixed is not None:
         matrix = jax.jacfwd(system.restored)(state, lax.stop_gradient(p))
-        restoring = restoring_matrix_of_cell(system, matrix, state, anchored)
+        restoring = restoring_matrix_of_cell(system, matrix, state, is_fixed)
     root = _differentiable(residual, state, jnp.abs(state) + jnp.asarray(system.scales))
     return system.with_counters(tuple(root), p), jnp.where(found, 1.0, -1.0)
 
@@ -65,12 +65,12 @@ class Statics:
             moved = {**p, name: value}
             return system.observe(system.named(locate(moved)[0]), moved)
 
-        observed, slopes = system.observe(system.named(z), p), {}
+        observed, derivatives = system.observe(system.named(z), p), {}
         for name in dict.fromkeys(name for _, name in self.derivatives):
             value = parameter_value(system.model, p, name)
-            slopes[name] = jax.jvp(partial(observe, name), (value,), (jnp.ones_like(value),))[1]
+            derivatives[name] = jax.jvp(partial(observe, name), (value,), (jnp.ones_like(value),))[1]
         values = {name: observed[name] for name in self.quantities}
-        return values | {f"d{quantity}_d{name}": slopes[name][quantity] for quantity, name in self.derivatives}
+        return values | {f"d{quantity}_d{name}": derivatives[name][quantity] for quantity, name in self.derivatives}
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ class StaticsAtRoot(Kernel):
 
     def __call__(self, p: Parameters, data: AtRoot, shared: None) -> dict[str, Array]:
         system, root = self.system, data.root
-        locate: Locate = partial(locate_root, system, root.state, root.anchored)
+        locate: Locate = partial(locate_root, system, root.state, root.is_fixed)
         if self.name:
             locate = partial(system.closed_form, self.name)
         return self.statics.of(system, locate, p, system.with_counters(tuple(root.state), p))

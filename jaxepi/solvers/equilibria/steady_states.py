@@ -1,4 +1,4 @@
-"""Equilibria as the end of a path sees them: whether they attract, with their Jacobians and roots."""
+"""Equilibria as the end of a path sees them: whether they attract, with their Jacobians and eigenvalues."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,7 @@ from jaxepi.numerics.linalg.spectra import blanchard_kahn, checked_eigenvalues, 
 from jaxepi.numerics.nonlinear.deflation import Starts, deflated_newton
 from jaxepi.solvers.equilibria.classification import steerable
 from jaxepi.solvers.equilibria.closed_spectra import is_small_and_closed
-from jaxepi.solvers.equilibria.continua import lasting_anchors
+from jaxepi.solvers.equilibria.continua import lasting_fixed_coordinates
 from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.jacobians import Jacobians, restoring_matrix_of_cell
 from jaxepi.solvers.equilibria.pure import search_in_kernel
@@ -38,12 +38,10 @@ NEUTRAL = 1e-11
 """The growth rate, relative to the spectrum, within which a path's destination is given the benefit of the doubt."""
 _SLOWEST = 1e-3
 """Of the model's own rate: a floor under the size of a spectrum, which may be 0."""
-_FROZEN_MULTIPLIER = 0.5
-"""Any stable one would do."""
 
 
 class SteadyState(NamedTuple):
-    """Neutral roots have been made stable."""
+    """Neutral eigenvalues have been made stable."""
 
     exists: Bool[AnyArray, "*root"]
     state: Float[AnyArray, "*root state"]
@@ -51,11 +49,11 @@ class SteadyState(NamedTuple):
     real: Float[AnyArray, "*root mode"]
     imaginary: Float[AnyArray, "*root mode"]
     margin: Float[AnyArray, "*root"]
-    """Negative where the equilibrium is stable: by how much the nearest root would have to move to change that."""
+    """Negative where the equilibrium is stable: by how much an eigenvalue would have to move to change that."""
     attracts: Bool[AnyArray, "*root"]
     """Stable or indeterminate, or within round-off of it."""
     determinate: Bool[AnyArray, "*root"]
-    anchored: Bool[AnyArray, "*root state"]
+    is_fixed: Bool[AnyArray, "*root state"]
     """The states that single it out from its continuum, if it lies on one."""
 
 
@@ -65,7 +63,7 @@ def steady_states(
     """Also the reason for each cell in which some may be missing.
 
     With `from_initial`, a state that starts at 0 and cannot leave it is frozen. Only equilibria that have it at 0
-    count then, and its own root is made stable.
+    count then, and its own eigenvalue is made stable.
     """
     if not is_judged_in_kernel(system):
         roots, reason = find_equilibria(system, cells, device)
@@ -95,9 +93,9 @@ def assess(
     exists = roots.exists & ~(frozen[:, None] & (roots.state != 0)).any(axis=2)
     unknown, no = np.full((count, room, n), np.nan), np.zeros((count, room), bool)
     matrices, margins = np.zeros((count, room, n, n)), np.full(no.shape, np.inf)
-    anchored = np.zeros(unknown.shape, bool)
+    is_fixed = np.zeros(unknown.shape, bool)
     steady = SteadyState(
-        exists, roots.state.copy(), matrices, unknown, unknown.copy(), margins, no, no.copy(), anchored
+        exists, roots.state.copy(), matrices, unknown, unknown.copy(), margins, no, no.copy(), is_fixed
     )
     cell, slot = np.nonzero(exists)
     if not cell.size:
@@ -107,13 +105,13 @@ def assess(
         return _judge(system, run_at_roots(device, Jacobians(system), cells, root)[0], root, frozen)
 
     def across_continuum(cells: Cells, root: Root, frozen: np.ndarray) -> SteadyState:
-        return judge(cells, root._replace(anchored=lasting_anchors(system, cells, device, root)), frozen)
+        return judge(cells, root._replace(is_fixed=lasting_fixed_coordinates(system, cells, device, root)), frozen)
 
     own = (rows(roots, (cell, slot)), frozen[cell])
     judged = judge(cells.take(cell), *own) if jacobians is None else _judge(system, jacobians[cell, slot], *own)
     if system.model.equilibria:
-        roots_found = np.abs(judged.real + 1j * judged.imaginary - system.time_domain.neutral)
-        singular = roots_found.min(axis=1) <= NEUTRAL * np.maximum(roots_found.max(axis=1), system.rate)
+        moduli = np.abs(judged.real + 1j * judged.imaginary - system.time_domain.neutral)
+        singular = moduli.min(axis=1) <= NEUTRAL * np.maximum(moduli.max(axis=1), system.rate)
         redo(judged, singular, cells.take(cell), across_continuum, *own)
     put(steady, (cell, slot), judged)
     return steady
@@ -133,10 +131,10 @@ def add_slides(system: System, cells: Cells, device: Device, steady: SteadyState
 
 
 def moved_along_continuum(
-    system: System, cells: Cells, device: Device, anchored: np.ndarray, points: np.ndarray
+    system: System, cells: Cells, device: Device, is_fixed: np.ndarray, points: np.ndarray
 ) -> SteadyState:
-    """In each cell, the equilibrium of a continuum whose anchors are as at the point."""
-    moved = run_newton(system, cells, device, points, CORRECTION, anchored=anchored)
+    """In each cell, the equilibrium of a continuum whose fixed coordinates are as at the point."""
+    moved = run_newton(system, cells, device, points, CORRECTION, is_fixed=is_fixed)
     root = moved.root._replace(state=np.where((moved.converged & moved.inside)[:, None], moved.root.state, np.nan))
     return rows(assess(system, cells, device, rows(root, np.s_[:, None]), from_initial=True), np.s_[:, 0])
 
@@ -148,7 +146,7 @@ def _can_freeze(system: System) -> np.ndarray:
 def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray) -> SteadyState:
     m, count = len(system.jumps), len(matrices)
     scale = np.sqrt(np.abs(matrices * matrices.swapaxes(1, 2)).sum(axis=(1, 2)))
-    decay = np.full(count, _FROZEN_MULTIPLIER) if system.time_domain.is_discrete else -scale - _SLOWEST * system.rate
+    decay = np.full(count, system.time_domain.stable_eigenvalue(scale + _SLOWEST * system.rate))
     cut = frozen[:, None] | frozen[:, :, None]
     matrices = np.where(cut, decay[:, None, None] * np.eye(len(system.states)), matrices)
     values = lapack.sorted_eigenvalues(matrices, system.time_domain)
@@ -164,7 +162,7 @@ def _judge(system: System, matrices: np.ndarray, root: Root, frozen: np.ndarray)
         margin=np.where(rank, np.maximum(rates[:, m + 1], -rates[:, m]), np.inf),
         attracts=rank & (rates[:, m + 1] <= neutral),
         determinate=rates[:, m] > neutral,
-        anchored=root.anchored.copy(),
+        is_fixed=root.is_fixed.copy(),
     )
 
 
@@ -210,39 +208,37 @@ def _equilibria_in_kernel(system: System, p: Parameters) -> tuple[Bool[Array, " 
 
 
 def along_continuum_in_kernel(
-    system: System, p: Parameters, anchored: np.ndarray, point: Float[Array, " state"]
+    system: System, p: Parameters, is_fixed: np.ndarray, point: Float[Array, " state"]
 ) -> SteadyState:
     """`moved_along_continuum` of one cell in pure JAX, without derivatives."""
     p, point = lax.stop_gradient((p, point))
     residual, n = jax.vmap(lambda z: system.restored_residual(z, p), 1, 1), len(point)
     starts = Starts(
-        point[:, None], jnp.asarray(anchored)[:, None], jnp.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan)
+        point[:, None], jnp.asarray(is_fixed)[:, None], jnp.zeros((n, 1), bool), jnp.full((1, n, 1), jnp.nan)
     )
     positive = system.never_negative
     found = deflated_newton(residual, starts, jnp.array(system.scales)[:, None], positive, CORRECTION)
-    return _judge_in_kernel(system, p, True, anchored, found.converged[0], found.point[:, 0])[0]
+    return _judge_in_kernel(system, p, True, is_fixed, found.converged[0], found.point[:, 0])[0]
 
 
 def _linearised(
     system: System,
     p: Parameters,
     from_initial: bool,
-    anchored: np.ndarray | None,
+    is_fixed: np.ndarray | None,
     exists: Scalar,
     state: Float[Array, " state"],
 ) -> tuple[Scalar, Matrix]:
-    """Whether a path can reach the equilibrium, and its Jacobian with the neutral roots made stable."""
+    """Whether a path can reach the equilibrium, and its Jacobian with the neutral eigenvalues made stable."""
     can_freeze = _can_freeze(system) & from_initial
     frozen = [(x == 0) & own for x, own in zip(system.initial(p), can_freeze.tolist(), strict=True)]
     exists &= every(~stuck | (x == 0) for stuck, x in zip(frozen, state, strict=True))
     matrix = jacobian(lambda z: system.restored(z, p), tuple(state))
-    if anchored is not None:
-        matrix = jnp.array(matrix) - restoring_matrix_of_cell(system, jnp.array(matrix), state, anchored)
+    if is_fixed is not None:
+        matrix = jnp.array(matrix) - restoring_matrix_of_cell(system, jnp.array(matrix), state, is_fixed)
         matrix = matrix if len(state) > UNROLLED else [list(row) for row in matrix]
     if can_freeze.any():
-        decay = (
-            _FROZEN_MULTIPLIER if system.time_domain.is_discrete else -spectral_scale(matrix) - _SLOWEST * system.rate
-        )
+        decay = system.time_domain.stable_eigenvalue(spectral_scale(matrix) + _SLOWEST * system.rate)
         matrix = decoupled(matrix, frozen, decay)
     return exists, matrix
 
@@ -251,25 +247,25 @@ def _judge_in_kernel(
     system: System,
     p: Parameters,
     from_initial: bool,
-    anchored: np.ndarray | None,
+    is_fixed: np.ndarray | None,
     exists: Scalar,
     state: Float[Array, " state"],
 ) -> tuple[SteadyState, Scalar]:
     """With whether that is beyond doubt."""
-    m, (exists, matrix) = len(system.jumps), _linearised(system, p, from_initial, anchored, exists, state)
+    m, (exists, matrix) = len(system.jumps), _linearised(system, p, from_initial, is_fixed, exists, state)
     if len(state) > UNROLLED:
         spectrum, steerable, is_sure = eigenvalues(matrix, system.time_domain), jnp.asarray(True), jnp.asarray(False)
     else:
         spectrum, accurate = checked_eigenvalues(matrix, system.time_domain)
         _, steerable, is_sure = blanchard_kahn(matrix, system.jumps, system.exogenous, system.time_domain)
         steerable, is_sure = steerable | ~is_sure, is_sure & accurate
-    rates = [jnp.inf, *(system.time_domain.growth_of_parts(*root) for root in spectrum), -jnp.inf]
+    rates = [jnp.inf, *(system.time_domain.growth_of_parts(*parts) for parts in spectrum), -jnp.inf]
     neutral = NEUTRAL * jnp.maximum(spectral_scale(matrix), _SLOWEST * system.rate)
     margin = jnp.where(exists & steerable, jnp.maximum(rates[m + 1], -rates[m]), jnp.inf)
     real, imaginary = (jnp.stack(part) for part in zip(*spectrum, strict=True))
     attracts, determinate = exists & steerable & (rates[m + 1] <= neutral), exists & (rates[m] > neutral)
-    anchors = jnp.zeros(len(state), bool) if anchored is None else jnp.asarray(anchored)
-    steady = SteadyState(exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, anchors)
+    mask = jnp.zeros(len(state), bool) if is_fixed is None else jnp.asarray(is_fixed)
+    steady = SteadyState(exists, state, jnp.array(matrix), real, imaginary, margin, attracts, determinate, mask)
     return steady, is_sure | ~exists
 
 

@@ -1,4 +1,4 @@
-"""The kernels of a fit: a scan of the box, a round of climbing, and the fitted paths."""
+"""The kernels of a fit: a scan of the box, a round of Fisher's scoring, and the fitted paths."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -35,8 +35,9 @@ _WIDE = 20.0
 _FAINT = 3e-3
 """Of a column's largest value. The scan's second look is at the ratios of values above it."""
 _SCAN_LANES = 64
+"""Points of the scan that run side by side."""
 _QUIET = 1e-2
-"""The share of the blur below which a climb is done."""
+"""The share of the blur below which a search is done."""
 _BELOW_ZERO = 1e3
 """How far a count's mean may fall below 0, in errors of the path."""
 _ROUND_OFF = 1e-14
@@ -70,7 +71,7 @@ class Box(NamedTuple):
         return jnp.where(self.in_logs, jnp.log(x / self.low), x - self.low) / self._span(jnp)
 
     def stretch(self, u: AnyArray) -> AnyArray:
-        """The slope of `out`."""
+        """The derivative of `out`."""
         xp = namespace(u, self.low)
         return self._span(xp) * xp.where(self.in_logs, self.out(u), 1.0)
 
@@ -153,7 +154,7 @@ class ScanLikelihood(FitKernel):
 
 
 class ScoringPosition(NamedTuple):
-    """Of a climb between two rounds."""
+    """Of a search between two rounds."""
 
     u: Float[AnyArray, "*cell unknown"]
     damping: Scalar
@@ -165,7 +166,7 @@ class ScoringResult(NamedTuple):
 
     position: ScoringPosition
     loss: Scalar
-    slope: Float[AnyArray, "*cell unknown"]
+    gradient: Float[AnyArray, "*cell unknown"]
     information: Float[AnyArray, "*cell unknown unknown"]
     decrement: Scalar
     done: Scalar
@@ -193,7 +194,7 @@ class _Sums(NamedTuple):
     """Over all observations."""
 
     loss: Scalar
-    slope: Float[Array, " unknown"]
+    gradient: Float[Array, " unknown"]
     information: Float[Array, "unknown unknown"]
     leverage: Scalar
     """What a relative error in the means does to the loss."""
@@ -211,8 +212,8 @@ class _Remarks(NamedTuple):
     flag: Scalar
 
 
-class _Ascent(NamedTuple):
-    trial: Float[Array, " unknown"]
+class _ScoringLoop(NamedTuple):
+    proposal: Float[Array, " unknown"]
     state: Scoring
     remarks: _Remarks
     """On its best point."""
@@ -221,7 +222,7 @@ class _Ascent(NamedTuple):
 class _Scored(NamedTuple):
     """At one point of the unit box."""
 
-    slope: Float[Array, " unknown"]
+    gradient: Float[Array, " unknown"]
     measures: dict[str, Array]
     """The optimiser's other arguments."""
     remarks: _Remarks
@@ -234,20 +235,22 @@ class ScoringRound(FitKernel):
     def __call__(self, p: Parameters, data: ScoringStart, task: ScoringTask) -> ScoringResult:
         (series, start), optimiser = data, scoring()
 
-        def advance(old: _Ascent) -> _Ascent:
+        def advance(old: _ScoringLoop) -> _ScoringLoop:
             u, state, remarks = old
-            slope, measures, own = self._evaluate(p, u, series, task.setting, task.goal)
-            change, ahead = optimiser.update(slope, state, u, **measures)
-            # A climb that is done stays at its best point, whose path is no harder than those before.
+            gradient, measures, own = self._evaluate(p, u, series, task.setting, task.goal)
+            change, ahead = optimiser.update(gradient, state, u, **measures)
+            # A search that is done stays at its best point, whose path is no harder than those before.
             following = jnp.where(ahead.done, ahead.best.x, jnp.clip(u + change, 0.0, 1.0))
-            return choose(state.done, old, _Ascent(following, ahead, choose(ahead.was_accepted, own, remarks)))
+            return choose(state.done, old, _ScoringLoop(following, ahead, choose(ahead.was_accepted, own, remarks)))
 
         state = optimiser.init(start.u)._replace(damping=start.damping, radius=start.radius)
         blank = _Remarks(jnp.zeros(len(self.columns)), jnp.asarray(False), jnp.zeros(()), jnp.int8(0))
-        first, loop = _Ascent(start.u, state, blank), partial(step_while, per_turn=1)
+        first, loop = _ScoringLoop(start.u, state, blank), partial(step_while, per_turn=1)
         _, state, remarks = repeat_while(lambda now: any_lane(~now.state.done), advance, first, task.evaluations, loop)
         best, position = state.best, ScoringPosition(state.best.x, state.damping, state.radius)
-        return ScoringResult(position, best.loss, best.slope, state.information, state.decrement, state.done, *remarks)
+        return ScoringResult(
+            position, best.loss, best.gradient, state.information, state.decrement, state.done, *remarks
+        )
 
     def _evaluate(self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar) -> _Scored:
         likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
@@ -271,8 +274,8 @@ class ScoringRound(FitKernel):
             )
 
         sums = add_up(terms, *compared, raw, sensitivities)
-        slope, information = sums.slope * stretch, sums.information * stretch[:, None] * stretch[None]
-        is_usable = jnp.isfinite(sums.loss + jnp.sum(slope) + jnp.sum(information))
+        gradient, information = sums.gradient * stretch, sums.information * stretch[:, None] * stretch[None]
+        is_usable = jnp.isfinite(sums.loss + jnp.sum(gradient) + jnp.sum(information))
         measures = {
             "value": jnp.where(is_usable, sums.loss, jnp.inf),
             "information": information,
@@ -281,7 +284,7 @@ class ScoringRound(FitKernel):
         }
         is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)
         flag = jnp.where(is_usable & ~has_arrived(flag), Termination.ARRIVED, flag).astype(jnp.int8)
-        return _Scored(slope, measures, _Remarks(spread, is_possible, rtol**2 * sums.signal, flag))
+        return _Scored(gradient, measures, _Remarks(spread, is_possible, rtol**2 * sums.signal, flag))
 
 
 class FittedPoint(NamedTuple):

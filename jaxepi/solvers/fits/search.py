@@ -1,4 +1,4 @@
-"""The greatest likelihood of each cell: a scan of the box, rough climbs from its best points, and one exact climb."""
+"""Maximum likelihood by multistart: a scan of the box, rough local searches from its best points, and one exact."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -25,30 +25,38 @@ from jaxepi.solvers.fits.kernels import (
 )
 
 _ROUGH = 1e-5
-"""The relative error of the paths in the scan and the rough climbs."""
-_ROUGH_GOAL, _GOAL = 1e-2, 1e-13
+"""The relative error of the paths in the scan and the rough searches."""
+_ROUGH_GOAL = 1e-2
+"""The Newton decrement at which a rough search ends."""
+_GOAL = 1e-13
+"""The same for the exact search."""
 _ROUGH_BUDGET = 0.05
 """Of the steps that a path may take. A stiff corner of the box would hold up all other starts."""
 _FIRST_ROUND = 8
-"""Evaluations. Each later round has as many as all before it, and takes only the climbs that are not done."""
+"""Evaluations. Each later round has as many as all before it, and takes only the searches that are not done."""
 _MOST_EXACT = 64
-_NEARBY, _ALIKE = 0.05, 0.25
-"""A climb is on a peak's slope if it is this near in the unit box, and within this share of the predicted height."""
-_PATIENCE, _FAR_BEHIND = 16, 20.0
-"""After so many evaluations, a climb is given up if even its promise leaves its log likelihood this far behind."""
+"""Evaluations of the exact search."""
+_NEARBY = 0.05
+"""A search may be in the basin of an optimum if it is this near in the unit box."""
+_ALIKE = 0.25
+"""It is, if its loss is also within this share of what the optimum's parabola predicts."""
+_FAIR_CHANCE = 16
+"""Evaluations before which no search is given up."""
+_FAR_BEHIND = 20.0
+"""A search is given up if even the gain that it promises leaves its log likelihood this far behind."""
 _AS_HIGH = 0.1
-"""A difference in log likelihood that is too small to tell two peaks apart."""
+"""A difference in log likelihood that is too small to tell two optima apart."""
 
 
-class Peaks(NamedTuple):
+class Multistart(NamedTuple):
     best: ScoringResult
     """Exact."""
     ends: Float[np.ndarray, "cell start unknown"]
     shortfalls: Float[np.ndarray, "cell start"]
-    """Of the log likelihood at each of those ends of the rough climbs."""
+    """Of the log likelihood at each of those ends of the rough searches."""
 
 
-class _Scoring(NamedTuple):
+class _Searches(NamedTuple):
     result: ScoringResult
     spent: Int[np.ndarray, " search"]
     """Evaluations so far."""
@@ -66,40 +74,42 @@ def starting_at(u: np.ndarray, damping: float = FIRST_DAMPING) -> ScoringPositio
     return ScoringPosition(u, np.full(len(u), damping), np.full(len(u), LONGEST_STEP))
 
 
-def _is_needless(climbs: ScoringResult, spent: int) -> Bool[np.ndarray, "cell start"]:
-    """Whether a climb has no hope, or is on the slope of the peak that its cell's leader has all but reached."""
-    leader = rows(climbs, (np.arange(len(climbs.loss)), climbs.loss.argmin(axis=1)))
-    gaps = climbs.position.u - leader.position.u[:, None]
+def _is_needless(searches: ScoringResult, spent: int) -> Bool[np.ndarray, "cell start"]:
+    """Whether a search has no hope, or is in the basin of the optimum that its cell's leader has all but reached."""
+    leader = rows(searches, (np.arange(len(searches.loss)), searches.loss.argmin(axis=1)))
+    gaps = searches.position.u - leader.position.u[:, None]
     with np.errstate(invalid="ignore", over="ignore"):
-        behind, expected = climbs.loss - leader.loss[:, None], ((gaps @ leader.information) * gaps).sum(axis=2) / 2
+        behind, expected = searches.loss - leader.loss[:, None], ((gaps @ leader.information) * gaps).sum(axis=2) / 2
         follows = (leader.decrement < 1)[:, None] & (behind > 0)
         follows &= np.abs(behind - expected) < _ALIKE * expected + _AS_HIGH
         follows &= np.abs(gaps).max(axis=2) < _NEARBY
-        return np.asarray(follows | ((spent >= _PATIENCE) & (behind > _FAR_BEHIND + climbs.decrement)))
+        return np.asarray(follows | ((spent >= _FAIR_CHANCE) & (behind > _FAR_BEHIND + searches.decrement)))
 
 
 @dataclass(frozen=True)
 class LikelihoodSearch:
     scan: ScanLikelihood
-    climb: ScoringRound
+    scoring: ScoringRound
     setting: FitSetting
     points: Float[np.ndarray, "point unknown"]
     """Of the scan."""
     starts: int
     iterations: int
 
-    def run(self, cells: Cells, series: Series, device: Device) -> Peaks:
-        """Cells whose rough climbs were held back by their budget are searched again."""
-        peaks = writable(self._search(_ROUGH_BUDGET, device, cells, series))
-        leader = peaks.ends[np.arange(cells.count), np.nan_to_num(peaks.shortfalls, nan=np.inf).argmin(axis=1)]
-        has_moved = np.abs(peaks.best.position.u - leader).max(axis=1) > _NEARBY
-        had_no_path = np.isnan(peaks.shortfalls).all(axis=1) & np.isin(
-            peaks.best.flag, (Termination.ARRIVED, Termination.AVERAGED, Termination.EXHAUSTED)
+    def run(self, cells: Cells, series: Series, device: Device) -> Multistart:
+        """Cells whose rough searches were held back by their budget are searched again."""
+        multistart = writable(self._search(_ROUGH_BUDGET, device, cells, series))
+        leader = multistart.ends[
+            np.arange(cells.count), np.nan_to_num(multistart.shortfalls, nan=np.inf).argmin(axis=1)
+        ]
+        has_moved = np.abs(multistart.best.position.u - leader).max(axis=1) > _NEARBY
+        had_no_path = np.isnan(multistart.shortfalls).all(axis=1) & np.isin(
+            multistart.best.flag, (Termination.ARRIVED, Termination.AVERAGED, Termination.EXHAUSTED)
         )
-        redo(peaks, has_moved | had_no_path, cells, partial(self._search, 1.0, device), series)
-        return peaks
+        redo(multistart, has_moved | had_no_path, cells, partial(self._search, 1.0, device), series)
+        return multistart
 
-    def _search(self, share: float, device: Device, cells: Cells, series: Series) -> Peaks:
+    def _search(self, share: float, device: Device, cells: Cells, series: Series) -> Multistart:
         """Rough paths get a `share` of the budget."""
         control = self.setting.control
         budget, rate = len(control.times) + share * control.budget, share * control.budget_rate
@@ -108,20 +118,22 @@ class LikelihoodSearch:
         )
         starts, each = self._starts(cells, series, roughly, device), np.repeat(np.arange(cells.count), self.starts)
         start = starting_at(starts.reshape(-1, starts.shape[-1]))
-        rough = self._climbs(cells, series, each, start, ScoringTask(roughly, self.iterations, _ROUGH_GOAL), device)
+        rough = self._local_searches(
+            cells, series, each, start, ScoringTask(roughly, self.iterations, _ROUGH_GOAL), device
+        )
         losses, ends = by_cell((rough.loss, rough.position.u), cells.count)
         everyone, leader = np.arange(cells.count), losses.argmin(axis=1)
         start = starting_at(ends[everyone, leader], damping=0.0)
-        best = self._climbs(
+        best = self._local_searches(
             cells, series, everyone, start, ScoringTask(self.setting, min(self.iterations, _MOST_EXACT), _GOAL), device
         )
         with np.errstate(invalid="ignore"):
-            return Peaks(best, ends, losses - losses.min(axis=1, keepdims=True))
+            return Multistart(best, ends, losses - losses.min(axis=1, keepdims=True))
 
-    def slopes_at(self, cells: Cells, series: Series, u: np.ndarray, device: Device) -> np.ndarray:
+    def gradients_at(self, cells: Cells, series: Series, u: np.ndarray, device: Device) -> np.ndarray:
         """Of the loss. NaN where it has no value."""
-        own = device.run(self.climb, cells, ScoringStart(series, starting_at(u)), ScoringTask(self.setting, 1, 0.0))
-        return np.where(np.isfinite(own.loss)[:, None], own.slope, np.nan)
+        own = device.run(self.scoring, cells, ScoringStart(series, starting_at(u)), ScoringTask(self.setting, 1, 0.0))
+        return np.where(np.isfinite(own.loss)[:, None], own.gradient, np.nan)
 
     def _starts(
         self, cells: Cells, series: Series, setting: FitSetting, device: Device
@@ -133,7 +145,7 @@ class LikelihoodSearch:
         chosen = np.argsort(np.minimum(2 * ranks[:, 0], 2 * ranks[:, 1] + 1), axis=1)[:, : self.starts - 1]
         return np.concatenate([own[:, None], self.points[chosen]], axis=1)
 
-    def _climbs(
+    def _local_searches(
         self,
         cells: Cells,
         series: Series,
@@ -142,18 +154,18 @@ class LikelihoodSearch:
         task: ScoringTask,
         device: Device,
     ) -> ScoringResult:
-        """`owner` is the cell of each climb, and all cells have as many."""
+        """`owner` is the cell of each search, and all cells have as many."""
 
         def score(evaluations: int, cells: Cells, start: ScoringPosition, owner: np.ndarray) -> ScoringResult:
             data = ScoringStart(rows(series, owner), start)
-            return device.run(self.climb, cells, data, task._replace(evaluations=evaluations))
+            return device.run(self.scoring, cells, data, task._replace(evaluations=evaluations))
 
-        def go_on(evaluations: int, cells: Cells, now: _Scoring, owner: np.ndarray) -> _Scoring:
-            return _Scoring(score(evaluations, cells, now.result.position, owner), now.spent + evaluations)
+        def go_on(evaluations: int, cells: Cells, now: _Searches, owner: np.ndarray) -> _Searches:
+            return _Searches(score(evaluations, cells, now.result.position, owner), now.spent + evaluations)
 
-        def is_pending(now: _Scoring) -> Bool[np.ndarray, " search"]:
+        def is_pending(now: _Searches) -> Bool[np.ndarray, " search"]:
             return ~now.result.done & ~_is_needless(by_cell(now.result, cells.count), now.spent.max()).ravel()
 
         (first, *later), each = _doubling(task.evaluations), cells.take(owner)
-        now = _Scoring(score(first, each, start, owner), np.full(len(owner), first))
+        now = _Searches(score(first, each, start, owner), np.full(len(owner), first))
         return until_done(now, is_pending, [partial(go_on, evaluations) for evaluations in later], each, owner).result

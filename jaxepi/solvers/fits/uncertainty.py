@@ -13,13 +13,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxepi.solvers.fits.kernels import Box
-from jaxepi.solvers.fits.search import Peaks
+from jaxepi.solvers.fits.search import Multistart
 
 Factor = Float[np.ndarray, "cell unknown axis"]
 """R, of a covariance R R'."""
 EstimateFlags = Bool[np.ndarray, "cell unknown"]
 LossGradient = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""For some cells and a point in each, the slope of the loss."""
+"""For some cells and a point in each, the gradient of the loss."""
 
 _BLIND = 1e-12
 """An eigenvalue of the information, scaled to a unit diagonal, below which the data cannot see its direction."""
@@ -27,14 +27,18 @@ _INVOLVED = 1e-4
 """An estimate's share of such a direction."""
 _VAGUE = 1 / 3.92
 """A standard error at which the 95% interval is as wide as the range, or as the estimate is large."""
-_DIFFERENCE, _LONGEST_DIFFERENCE = 0.01, 1e-3
-"""In standard errors, and in the unit box."""
+_DIFFERENCE = 0.01
+"""The step of the central differences, in standard errors."""
+_LONGEST_DIFFERENCE = 1e-3
+"""A cap on that step, in the unit box."""
 _LEAST_CURVATURE = 1e-2
 """Of the observed information, over the expected."""
-_AS_LIKELY, _ELSEWHERE = 1.92, 5.0
-"""A point this little less likely lies in the 95% region. It refutes a standard error if it is so many of them away."""
+_AS_LIKELY = 1.92
+"""A point whose log likelihood is this little lower lies in the 95% region."""
+_ELSEWHERE = 5.0
+"""Such a point refutes a standard error if it is so many of them away."""
 _NO_EFFECT = 1e-100
-"""An estimate's own information, under its root, which is then not scaled to 1."""
+"""The square root of an estimate's own information, below which that is not scaled to 1."""
 
 
 class Uncertainty(NamedTuple):
@@ -43,18 +47,18 @@ class Uncertainty(NamedTuple):
     is_identified: EstimateFlags
 
 
-def uncertainty(peaks: Peaks, box: Box, slopes: LossGradient) -> Uncertainty:
+def uncertainty(multistart: Multistart, box: Box, gradients: LossGradient) -> Uncertainty:
     """Of cells whose loss is finite."""
-    u = peaks.best.position.u
-    factor, is_blind = _expected(peaks.best.information)
+    u = multistart.best.position.u
+    factor, is_blind = _expected(multistart.best.information)
     vague = _VAGUE * np.maximum(1.0, np.abs(box.out(u)) / box.stretch(u) * ~box.in_logs)
     is_vague = standard_errors(factor) > vague
     index = np.flatnonzero(((u > 0) & (u < 1) & (is_blind | ~is_vague)).all(axis=1))
     if index.size:
-        factor[index] = _observed(factor[index], u[index], lambda cell, u: slopes(index[cell], u))
+        factor[index] = _observed(factor[index], u[index], lambda cell, u: gradients(index[cell], u))
     errors = standard_errors(factor)
-    is_elsewhere = np.abs(peaks.ends - u[:, None]) > _ELSEWHERE * errors[:, None] + _LONGEST_DIFFERENCE
-    has_rival = (is_elsewhere & (peaks.shortfalls < _AS_LIKELY)[..., None]).any(axis=1)
+    is_elsewhere = np.abs(multistart.ends - u[:, None]) > _ELSEWHERE * errors[:, None] + _LONGEST_DIFFERENCE
+    has_rival = (is_elsewhere & (multistart.shortfalls < _AS_LIKELY)[..., None]).any(axis=1)
     return Uncertainty(factor, ~(is_blind | is_vague | (errors > vague) | has_rival))
 
 
@@ -72,14 +76,14 @@ def _expected(information: Float[np.ndarray, "cell unknown unknown"]) -> tuple[F
     return factor, standard_errors(vectors * ~is_seen) > _INVOLVED
 
 
-def _observed(expected: Factor, u: np.ndarray, slopes: LossGradient) -> Factor:
+def _observed(expected: Factor, u: np.ndarray, gradients: LossGradient) -> Factor:
     count, size = u.shape
     reach = np.abs(expected).max(axis=1)
     lengths = _DIFFERENCE / np.maximum(1.0, reach * _DIFFERENCE / _LONGEST_DIFFERENCE)
     moves = (expected * lengths[:, None]).swapaxes(1, 2)
     points = u[:, None, None] + np.stack([moves, -moves], axis=1)
     ahead, behind = (
-        slopes(np.repeat(np.arange(count), 2 * size), points.reshape(-1, size)).reshape(points.shape).swapaxes(0, 1)
+        gradients(np.repeat(np.arange(count), 2 * size), points.reshape(-1, size)).reshape(points.shape).swapaxes(0, 1)
     )
     # In these axes the expected information is the identity.
     curvature = (ahead - behind) @ expected / (2 * lengths[:, :, None])

@@ -84,7 +84,7 @@ def _if_lasting(
     for share in _LATER:
         delay = share * (system.model.period or now / 10)
         later = frozen_at(system, cells, now + system.time_domain.rounded_up(delay))
-        moved = run_newton(system, later, device, root.state, CORRECTION, anchored=root.anchored)
+        moved = run_newton(system, later, device, root.state, CORRECTION, is_fixed=root.is_fixed)
         with np.errstate(invalid="ignore"):
             distance = _nearness(system, moved.root.state[:, None], ends.state).distance[:, 0]
         lasts &= moved.converged & (distance <= _REACHED)
@@ -156,11 +156,11 @@ def _on_host(device: Device, ends: Ends) -> Ends:
 
 def _along_continua(system: System, cells: Cells, device: Device, roots: Root, final: States) -> Root:
     """Each equilibrium that is not isolated, moved along its continuum to where the path ends."""
-    cell, slot = np.nonzero(roots.anchored.any(axis=2))
+    cell, slot = np.nonzero(roots.is_fixed.any(axis=2))
     if not cell.size:
         return roots
-    anchored, own = roots.anchored[cell, slot], cells.take(cell)
-    moved = run_newton(system, own, device, final[cell], CORRECTION, anchored=anchored)
+    is_fixed, own = roots.is_fixed[cell, slot], cells.take(cell)
+    moved = run_newton(system, own, device, final[cell], CORRECTION, is_fixed=is_fixed)
     roots = rows(roots, np.arange(cells.count))
     put(roots, (cell[moved.converged], slot[moved.converged]), rows(moved.root, moved.converged))
     return roots

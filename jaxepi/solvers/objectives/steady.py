@@ -44,7 +44,7 @@ def at_rest(goal: Goal, p: Parameters, known: Candidates | None = None) -> tuple
         usable, payoffs = map(jnp.stack, zip(*(describe(partial(system.closed_form, x)) for x in names), strict=True))
     else:
         assert known
-        roots = rows((known.roots.state, known.roots.anchored), numbers)
+        roots = rows((known.roots.state, known.roots.is_fixed), numbers)
         usable, payoffs = jax.vmap(lambda *root: describe(partial(locate_root, system, *root)))(*roots)
     if not objective.at:
         assert known and known.attracts is not None

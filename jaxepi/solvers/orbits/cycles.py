@@ -24,9 +24,10 @@ from jaxepi.solvers.orbits.kernels import ScaledOrbit, Trace
 from jaxepi.solvers.orbits.search import Orbits, OrbitSearch
 
 MESHES = (48, 192, 768)
+"""Their numbers of intervals."""
 _ACCURACY = 1e-7
 """Of an orbit, in scaled coordinates. A rougher one goes on to the next mesh."""
-_UNIT_ROOT = 1e-5
+_TRIVIAL_MULTIPLIER = 1e-5
 """How near to 1 the multiplier along the orbit must come out."""
 _ON_PERIOD = 1e-9
 """A phase that misses the start of a map's period by round-off lies in it."""
@@ -71,7 +72,9 @@ def find_cycles(system: System, cells: Cells, device: Device, phases: int = 1, a
         cycles.unsure[so_far.unsure] = True
         for found in so_far.orbits:
             index = found.cell
-            accurate = (found.landed.error <= _ACCURACY) & (np.abs(found.multipliers - 1).min(axis=1) < _UNIT_ROOT)
+            accurate = (found.corrected.error <= _ACCURACY) & (
+                np.abs(found.multipliers - 1).min(axis=1) < _TRIVIAL_MULTIPLIER
+            )
             is_rough[index[~accurate]] = cycles.unsure[index[~accurate]] = True
             own = _traced(system, cells.take(index), device, intervals, found, phases, attracting)
             put(cycles, index[accurate & own.found], rows(own, accurate & own.found))
@@ -88,12 +91,12 @@ def _traced(
     system: System, cells: Cells, device: Device, intervals: int, orbits: Orbits, phases: int, attracting: bool
 ) -> Cycles:
     """An orbit that leaves the domain is not `found`."""
-    orbit, no = orbits.landed.orbit, np.zeros(cells.count, bool)
+    orbit, no = orbits.corrected.orbit, np.zeros(cells.count, bool)
     data = ScaledOrbit(orbits.homotopy.signs, orbit.spline)
     lows, highs, values = device.run(Trace(system, intervals), cells, data, np.linspace(0, 1, phases))
     states = [k for k in range(len(system.states)) if k not in system.counters]
     inside = np.all([system.domains[k].contains(x[:, k]) for k in states for x in (lows, highs)], axis=0)
-    folded = is_folded(device.fetch(orbits.landed.transfer), system.jumps) if attracting and system.jumps else no
+    folded = is_folded(device.fetch(orbits.corrected.transfer), system.jumps) if attracting and system.jumps else no
     return Cycles(inside, no, np.exp(orbit.log_period), orbits.multipliers, folded, lows, highs, values)
 
 

@@ -4,8 +4,10 @@ import numpy as np
 
 NEUTRAL_MULTIPLIER = 1e-8
 """A multiplier this near to 1 cannot be told from it."""
-_MOST_TURNS, _SETTLED = 40, 1e-4
-"""Of the subspace iteration. Only the signs of its determinants are wanted."""
+_MOST_TURNS = 40
+"""Of the subspace iteration."""
+_SETTLED = 1e-4
+"""The change of its basis at which it ends. Only the signs of determinants are wanted."""
 
 
 def by_modulus(matrices: np.ndarray) -> np.ndarray:

@@ -105,9 +105,9 @@ class OrbitGuess(NamedTuple):
 
 @dataclass(frozen=True)
 class Correct(_OrbitKernel):
-    def __call__(self, p: Parameters, data: OrbitGuess, patience: Scalar) -> Correction:
+    def __call__(self, p: Parameters, data: OrbitGuess, max_steps: Scalar) -> Correction:
         homotopy, orbit, normal, distance = data
-        found = correct(_family(self.system, p, homotopy), orbit, normal, distance, patience)
+        found = correct(_family(self.system, p, homotopy), orbit, normal, distance, max_steps)
         return Correction(
             _staying(found.orbit),
             found.converged,

@@ -35,30 +35,50 @@ from jaxepi.solvers.orbits.kernels import (
 )
 from jaxepi.solvers.parameters import initial_values
 
-_FIRST_AMPLITUDE, _MOST_STEPS = 2e-3, 120
-_LONGEST_STEP, _FROM_REFERENCE_STEP = 0.5, 0.02
-_PATIENCE, _LANDING_PATIENCE = 7, 30
-"""Newton steps for a point on the way, and for the cell's own orbit."""
-_LANDING_MESHES = 4
-_LEAST_EXTENT, _SAME_LOOP = 1e-6, 1e-6
-"""The swing of an orbit that is no point, and the share of it within which two of its loops are one."""
+_FIRST_AMPLITUDE = 2e-3
+"""Of the ellipse at a Hopf point, in scaled coordinates."""
+_MOST_STEPS = 120
+"""Of the continuation along one family."""
+_LONGEST_STEP = 0.5
+"""Of that continuation."""
+_FROM_REFERENCE_STEP = 0.02
+"""The first step away from the model's `cycling` calibration."""
+_STEPS_ON_THE_WAY = 7
+"""Newton steps for an orbit of the homotopy."""
+_STEPS_AT_CELL = 30
+"""Newton steps for the cell's own orbit."""
+_MOST_REMESHINGS = 4
+"""Of the cell's own orbit."""
+_LEAST_EXTENT = 1e-6
+"""The swing of an orbit that is no point."""
+_SAME_LOOP = 1e-6
+"""The share of its swing within which two of an orbit's loops are one."""
 _MOST_FOCI = 3
+"""That are tried in a cell."""
 _MOST_DAMPING = 20
-"""A root's real part over its imaginary part. Beyond it, a focus is too far from any Hopf point."""
+"""An eigenvalue's real part over its imaginary part. Beyond it, a focus is too far from any Hopf point."""
 _MOST_GAP = 0.2
 """By which a loop of the path may fail to close, over its size."""
-_ACCURATE, _UNRESOLVED = 1e-10, 1e-3
-"""Errors of an orbit: one that needs no further mesh, and one at which its family is given up."""
+_ACCURATE = 1e-10
+"""The error of an orbit that needs no further mesh."""
+_UNRESOLVED = 1e-3
+"""The error of an orbit at which its family is given up."""
 _MOST_SLOWING = 4.0
 """In logarithms, of the period along a family. Beyond it the orbits tend to a homoclinic one."""
-_MOST_CORRECTION, _FREE_CORRECTION = 1.5, 0.03
-"""A step that ends further off than the first times its length, plus the second, has jumped to another family."""
-_LENGTHENING, _SHORTEST_STEP = 1.7, 100
-"""The factor after a success. A family is given up where steps must be so many times shorter than the first."""
+_MOST_CORRECTION = 1.5
+"""A step that ends further off than this times its length has jumped to another family."""
+_FREE_CORRECTION = 0.03
+"""The distance that is allowed besides."""
+_LENGTHENING = 1.7
+"""The factor on a step after a success."""
+_SHORTEST_STEP = 100
+"""A family is given up where steps must be so many times shorter than the first."""
 _LOOP_ERRORS = 10
 """Two loops may differ by so many times the orbit's error besides."""
-_ON_CELL, _NEAR_CELL = 1e-11, 1e-9
-"""Of the homotopy's parameter. A family that lies on the cell itself, or runs along it, is a centre."""
+_ON_CELL = 1e-11
+"""Of the homotopy's parameter. A family that lies this near to the cell itself is a centre."""
+_NEAR_CELL = 1e-9
+"""A correction that fails within this is put down to a centre, and leaves no doubt."""
 
 
 class Orbits(NamedTuple):
@@ -66,7 +86,7 @@ class Orbits(NamedTuple):
 
     cell: Int[np.ndarray, " orbit"]
     homotopy: Homotopy
-    landed: Correction
+    corrected: Correction
     multipliers: Complex[np.ndarray, "orbit mode"]
 
 
@@ -143,48 +163,48 @@ class OrbitSearch:
         u = np.where(signs == 0, z / system.scales, np.log(np.where(signs == 0, 1.0, np.abs(z))))
         return Homotopy(signs, u, np.zeros((count, n, n)), {name: np.zeros(count) for name in _numbers(system)}), u
 
-    def _correct(self, cells: Cells, *guess: PyTree, patience: int = _LANDING_PATIENCE) -> Correction:
-        return self.device.run(Correct(self.system, self.intervals), cells, OrbitGuess(*guess), patience)
+    def _correct(self, cells: Cells, *guess: PyTree, max_steps: int = _STEPS_AT_CELL) -> Correction:
+        return self.device.run(Correct(self.system, self.intervals), cells, OrbitGuess(*guess), max_steps)
 
     def _refined(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
         normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
 
-        def is_rough(landed: Correction) -> np.ndarray:
-            return landed.converged & (landed.error > _ACCURATE)
+        def is_rough(corrected: Correction) -> np.ndarray:
+            return corrected.converged & (corrected.error > _ACCURATE)
 
-        def on_new_mesh(cells: Cells, landed: Correction, homotopy: Homotopy, normal: np.ndarray) -> Correction:
-            return self._correct(cells, homotopy, landed.remeshed, normal, np.zeros(cells.count))
+        def on_new_mesh(cells: Cells, corrected: Correction, homotopy: Homotopy, normal: np.ndarray) -> Correction:
+            return self._correct(cells, homotopy, corrected.remeshed, normal, np.zeros(cells.count))
 
-        landed = self._correct(cells, homotopy, orbit, normal, -orbit.parameter)
-        return writable(until_done(landed, is_rough, repeat(on_new_mesh, _LANDING_MESHES), cells, homotopy, normal))
+        corrected = self._correct(cells, homotopy, orbit, normal, -orbit.parameter)
+        return writable(until_done(corrected, is_rough, repeat(on_new_mesh, _MOST_REMESHINGS), cells, homotopy, normal))
 
-    def _land(
+    def _correct_at_cell(
         self, so_far: OrbitsFound, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit
     ) -> tuple[np.ndarray, np.ndarray]:
         """The cell's own orbit nearest to this one: whether it converged, and is a cycle of the wanted kind."""
         cells = self.cells.take(cell)
-        landed = self._refined(cells, homotopy, orbit)
+        corrected = self._refined(cells, homotopy, orbit)
         # Near a period doubling, a path that takes two loops to repeat may close on one loop gone round twice.
-        same = np.where(landed.converged, _SAME_LOOP * landed.extent + _LOOP_ERRORS * landed.error, -1.0)
+        same = np.where(corrected.converged, _SAME_LOOP * corrected.extent + _LOOP_ERRORS * corrected.error, -1.0)
         loops, one = self.device.run(
-            Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), Winding(landed.orbit, same)
+            Unwind(self.system, self.intervals), Cells(len(cell), {}, {}), Winding(corrected.orbit, same)
         )
-        redo(landed, (loops > 1) & (landed.extent > _LEAST_EXTENT), cells, self._refined, homotopy, one)
+        redo(corrected, (loops > 1) & (corrected.extent > _LEAST_EXTENT), cells, self._refined, homotopy, one)
         kernel = Monodromy(self.system, self.intervals)
-        multipliers = floquet_multipliers(self.device.run(kernel, Cells(len(cell), {}, {}), landed.transfer))
+        multipliers = floquet_multipliers(self.device.run(kernel, Cells(len(cell), {}, {}), corrected.transfer))
         others = nontrivial(multipliers)
-        good = landed.converged & (landed.extent > _LEAST_EXTENT)
+        good = corrected.converged & (corrected.extent > _LEAST_EXTENT)
         good &= (np.abs(others - 1) > NEUTRAL_MULTIPLIER).all(axis=1)
         good &= ((np.abs(others) > 1).sum(axis=1) == len(self.system.jumps)) | (not self.attracting)
-        so_far.add(rows(Orbits(cell, homotopy, landed, multipliers), good))
-        return landed.converged, good
+        so_far.add(rows(Orbits(cell, homotopy, corrected, multipliers), good))
+        return corrected.converged, good
 
     def _follow(self, family: _OrbitFamily, stride: float, so_far: OrbitsFound) -> None:
         """Pseudo-arclength continuation, until the homotopy's parameter passes 0 at a good cycle."""
 
         def advance(cells: Cells, family: _OrbitFamily) -> _OrbitFamily:
             cell, homotopy, orbit, normal, side, distance, first_log_period, _ = family
-            step = self._correct(cells, homotopy, orbit, normal, distance, patience=_PATIENCE)
+            step = self._correct(cells, homotopy, orbit, normal, distance, max_steps=_STEPS_ON_THE_WAY)
             length, began = np.linalg.norm(step.displacement, axis=1), distance == 0
             moved = step.converged & (began | (length < _MOST_CORRECTION * distance + _FREE_CORRECTION))
             put(orbit, moved, rows(step.remeshed, moved))
@@ -194,7 +214,7 @@ class OrbitSearch:
             done |= moved & ((step.error > _UNRESOLVED) | (step.extent < _FIRST_AMPLITUDE / 2))
             done |= (orbit.log_period > first_log_period + _MOST_SLOWING) | (np.abs(orbit.parameter) > _MOST_DAMPING)
             if (at := np.flatnonzero(moved & (orbit.parameter * side <= 0))).size:
-                converged, good = self._land(so_far, *rows((cell, homotopy, orbit), at))
+                converged, good = self._correct_at_cell(so_far, *rows((cell, homotopy, orbit), at))
                 side[at] *= -1
                 done[at[good | (np.abs(orbit.parameter[at]) < _ON_CELL)]] = True
                 so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > _NEAR_CELL)]]] = True
@@ -210,7 +230,7 @@ class OrbitSearch:
         guess, gap, is_moving = self.device.run(Settle(self.system, self.intervals), cells, Departure(homotopy, start))
         so_far.unsure[index[is_moving & np.isinf(gap)]] = True
         if (closes := gap < _MOST_GAP).any():
-            self._land(so_far, *rows((index, homotopy, guess), closes))
+            self._correct_at_cell(so_far, *rows((index, homotopy, guess), closes))
 
     def _from_focus(self, index: np.ndarray, so_far: OrbitsFound) -> None:
         """The least damped first."""
@@ -222,23 +242,23 @@ class OrbitSearch:
         for which, mode in (np.unravel_index(column, damping.shape[1:]) for column in ranking.T[:_MOST_FOCI]):
             if (at := np.flatnonzero(~so_far.found[index] & (damping[each, which, mode] < _MOST_DAMPING))).size:
                 focus = rows(steady, (at, which[at]))
-                root = (focus.real + 1j * focus.imaginary)[np.arange(at.size), mode[at]]
-                self._follow(self._hopf(index[at], focus, root), _FIRST_AMPLITUDE, so_far)
+                eigenvalue = (focus.real + 1j * focus.imaginary)[np.arange(at.size), mode[at]]
+                self._follow(self._hopf(index[at], focus, eigenvalue), _FIRST_AMPLITUDE, so_far)
 
-    def _hopf(self, cell: np.ndarray, focus: SteadyState, root: np.ndarray) -> _OrbitFamily:
+    def _hopf(self, cell: np.ndarray, focus: SteadyState, eigenvalue: np.ndarray) -> _OrbitFamily:
         """From the small ellipse that is born when the focus's spiral is damped to neutrality."""
         homotopy, centre = self._plain(focus.state)
-        count, each = len(root), np.arange(len(root))
+        count, each = len(eigenvalue), np.arange(len(eigenvalue))
         units = np.where(homotopy.signs == 0, self.system.scales, focus.state)
         values, vectors = np.linalg.eig(focus.jacobian * units[:, None] / units[..., None])
-        mode = np.abs(values - root[:, None]).argmin(axis=1)
+        mode = np.abs(values - eigenvalue[:, None]).argmin(axis=1)
         right, left = vectors[each, :, mode], np.linalg.pinv(vectors)[each, mode]
-        damping = 2 * root.imag[:, None, None] * (right[..., None] * left[:, None]).real
+        damping = 2 * eigenvalue.imag[:, None, None] * (right[..., None] * left[:, None]).real
         right = right * np.exp(-0.5j * np.angle((right**2).sum(axis=1)))[:, None]
         axes = (_FIRST_AMPLITUDE * right.real, _FIRST_AMPLITUDE * right.imag)
         spline = self.device.run(Ellipse(self.system, self.intervals), Cells(count, {}, {}), EllipseAxes(centre, *axes))
         normal = np.column_stack([right.real / np.linalg.norm(right.real, axis=1)[:, None], np.zeros((count, 2))])
-        orbit = Orbit(spline, np.log(2 * np.pi / root.imag), -root.real / root.imag)
+        orbit = Orbit(spline, np.log(2 * np.pi / eigenvalue.imag), -eigenvalue.real / eigenvalue.imag)
         return _OrbitFamily.through(cell, homotopy._replace(damping=damping), orbit, normal)
 
     def _from_reference(self, index: np.ndarray, so_far: OrbitsFound) -> None:
@@ -248,7 +268,7 @@ class OrbitSearch:
         reference = {**model.defaults, **cells.arrays, **model.cycling}
         if not (seeds := replace(self, cells=Cells(1, {}, reference)).run(from_reference=False).orbits):
             return
-        homotopy, orbit = rows((seeds[0].homotopy, seeds[0].landed.remeshed), np.zeros(index.size, int))
+        homotopy, orbit = rows((seeds[0].homotopy, seeds[0].corrected.remeshed), np.zeros(index.size, int))
         shift = {name: reference[name] - cells[name] for name in _numbers(self.system)}
         homotopy = homotopy._replace(damping=np.zeros_like(homotopy.damping), shift=shift)
         normal = -np.tile(np.eye(len(self.system.states) + 2)[-1], (index.size, 1))

@@ -37,23 +37,34 @@ from jaxepi.solvers.saddle.interpolation import Reading, ReadShots, WindowPart
 from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots
 from jaxepi.solvers.saddle.windows import coordinates_of, logarithmic_states
 
+ScaledPoints = Float[np.ndarray, "cell state"]
+
 MOST_SEASONS = 16
+"""The longest period that is looked for."""
 _SETTLING = (100, 100, 300, 500)
 """Seasons, in rounds that end once the path repeats."""
-_REPEATS, _CLOSED, _NEAR = 1e-5, 1e-7, 0.5
-"""Distances in scaled coordinates: of a path and of an orbit from themselves, and of an orbit from a path on its way to
-it."""
+_REPEATS = 1e-5
+"""In scaled coordinates, the distance from itself of a path that has settled."""
+_CLOSED = 1e-7
+"""The same of an orbit, and its last Newton step."""
+_NEAR = 0.5
+"""The distance of an orbit from a path on its way to it."""
 _NEWTON_STEPS = 40
-_EXTINCT, _ABSENT = -60.0, -200.0
-"""A logarithm that falls below the first is put at the second, where it still has its rate of growth."""
+"""Enough for a disease to die out, by `_LEAST_LEFT` in each."""
+_EXTINCT = -60.0
+"""The logarithm of a state that has died out."""
+_ABSENT = -200.0
+"""Where such a logarithm is put, so that it still has its rate of growth."""
 _LATER_SEASONS = (1, 7, 1009)
-
-ScaledPoints = Float[np.ndarray, "cell state"]
+"""Those that are compared with the first, to see whether the equations repeat."""
 _VERY_NEAR = _NEAR / 10
 """Of an orbit from a path that has arrived."""
-_MOST_GROWTH, _LEAST_LEFT = 50, 1e-3
-"""In logarithms, what counts of a state's growth over a turn; and the share of it that a step of Newton's leaves."""
+_MOST_GROWTH = 50
+"""In logarithms, what counts of a state's growth over a turn."""
+_LEAST_LEFT = 1e-3
+"""The share of a state in logarithms that a Newton step leaves at least."""
 _SINGULAR = 1e-14
+"""A singular value of the Jacobian that counts as 0, over the greatest."""
 _LEAST_SWING = _CLOSED / 100
 """Of a state's scale."""
 
@@ -65,10 +76,10 @@ class Seasons(NamedTuple):
 
 
 class _ReturnMap(NamedTuple):
-    trail: Float[AnyArray, "*cell season state"]
+    points: Float[AnyArray, "*cell season state"]
     """The latest points, the last one first."""
     matrix: Float[AnyArray, "*cell state state"]
-    slope: Float[AnyArray, "*cell state"]
+    by_length: Float[AnyArray, "*cell state"]
     """Of the last point, in the logarithm of a season's length."""
 
 
@@ -94,15 +105,15 @@ class StroboscopicMap(Kernel):
         shots = Shots(self.system, Schedule(), p, _seeded_coordinates(self.system, p), restores=True)
 
         def revolve(u: Array, stretch: Scalar) -> tuple[Array, Array]:
-            def season(_: Scalar, trail: Array) -> Array:
-                end = jnp.stack(shots.end(tuple(trail[0]), origin, length * (1 + stretch)))
-                return jnp.vstack([end, trail[:-1]])
+            def season(_: Scalar, points: Array) -> Array:
+                end = jnp.stack(shots.end(tuple(points[0]), origin, length * (1 + stretch)))
+                return jnp.vstack([end, points[:-1]])
 
-            trail = lax.fori_loop(0, count, season, jnp.tile(u, (MOST_SEASONS + 1, 1)))
-            return trail[0], trail
+            points = lax.fori_loop(0, count, season, jnp.tile(u, (MOST_SEASONS + 1, 1)))
+            return points[0], points
 
-        (matrix, slope), trail = jax.jacfwd(revolve, (0, 1), has_aux=True)(start, jnp.zeros(()))
-        return _ReturnMap(trail, matrix, slope)
+        (matrix, by_length), points = jax.jacfwd(revolve, (0, 1), has_aux=True)(start, jnp.zeros(()))
+        return _ReturnMap(points, matrix, by_length)
 
 
 class OneTurn(NamedTuple):
@@ -159,7 +170,7 @@ class Shooting:
     def is_periodic(self, cells: Cells) -> Bool[np.ndarray, " cell"]:
         """Whether later seasons are as the first, for the path from the initial values."""
         start, season = self._in_coordinates(initial_values(self.system, cells)), self._season
-        first, *later = (self._revolve(cells, start, season, 1, k * season).trail[:, 0] for k in (0, *_LATER_SEASONS))
+        first, *later = (self._revolve(cells, start, season, 1, k * season).points[:, 0] for k in (0, *_LATER_SEASONS))
         return ~np.any([np.abs(end - first) > _REPEATS * (1 + np.abs(first)) for end in later], axis=(0, 2))
 
     def seasonal_cycles(self, cells: Cells, phases: int) -> Cycles:
@@ -168,9 +179,9 @@ class Shooting:
         guesses = [self._in_coordinates(initial_values(system, cells))]
         is_moving = np.zeros(cells.count, bool)
         if not system.jumps:
-            trail = self._settle(cells, guesses[0])
-            self._close_attracting(cells, trail, orbits)
-            guesses, is_moving = [trail[:, 1:].mean(axis=1)], np.isfinite(trail).all(axis=(1, 2))
+            points = self._settle(cells, guesses[0])
+            self._close_attracting(cells, points, orbits)
+            guesses, is_moving = [points[:, 1:].mean(axis=1)], np.isfinite(points).all(axis=(1, 2))
         if not orbits.found.all():
             steady = steady_states(system, frozen_at(system, cells, 0.0), self.device)[0]
             order = np.argsort(np.where(steady.exists, steady.margin, np.nan), axis=1)
@@ -187,7 +198,7 @@ class Shooting:
         start, orbits = self._in_coordinates(start), self._blank(cells.count)
         for loops in (4, 3, 2, 1):
             if (index := np.flatnonzero(~orbits.found & np.isfinite(period))).size:
-                end = self._revolve(cells.take(index), start[index], period[index] / loops, 1).trail[:, 0]
+                end = self._revolve(cells.take(index), start[index], period[index] / loops, 1).points[:, 0]
                 if (index := index[(self._distance(end, start[index]) < _VERY_NEAR) | (loops == 1)]).size:
                     own = self._close(cells.take(index), start[index], period[index] / loops, 1)
                     attracts = (np.abs(own.multipliers) > 1 + _REPEATS).sum(axis=1) == 0
@@ -223,21 +234,21 @@ class Shooting:
 
     def _settle(self, cells: Cells, start: ScaledPoints) -> Float[np.ndarray, "cell season state"]:
         def run(seasons: int, cells: Cells, state: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-            trail = self._revolve(cells, state[0][:, 0], self._season, seasons).trail
-            return trail, self._distance(trail[:, 1:], trail[:, :1]).min(axis=1)
+            points = self._revolve(cells, state[0][:, 0], self._season, seasons).points
+            return points, self._distance(points[:, 1:], points[:, :1]).min(axis=1)
 
         first = np.repeat(start[:, None], MOST_SEASONS + 1, axis=1), np.full(cells.count, np.inf)
         rounds = [partial(run, seasons) for seasons in _SETTLING]
         return until_done(first, lambda state: state[1] > _REPEATS, rounds, cells)[0]
 
-    def _close_attracting(self, cells: Cells, trail: np.ndarray, orbits: _FixedPoints) -> None:
-        gaps = self._distance(trail[:, 1:], trail[:, :1])
+    def _close_attracting(self, cells: Cells, points: np.ndarray, orbits: _FixedPoints) -> None:
+        gaps = self._distance(points[:, 1:], points[:, :1])
         repeats = 1 + (gaps <= np.maximum(3 * gaps.min(axis=1, keepdims=True), _REPEATS)).argmax(axis=1)
         for seasons in range(1, MOST_SEASONS + 1):
             if (index := np.flatnonzero(~orbits.found & (repeats % seasons == 0) & (gaps.min(axis=1) < _NEAR))).size:
-                own = self._close(cells.take(index), trail[index, 0], self._season, seasons)
+                own = self._close(cells.take(index), points[index, 0], self._season, seasons)
                 has_arrived = gaps[index].min(axis=1) <= _REPEATS
-                distance = self._distance(own.start, trail[index, 0])
+                distance = self._distance(own.start, points[index, 0])
                 attracts = (np.abs(own.multipliers) <= 1).all(axis=1) | (distance < _CLOSED)
                 is_near = distance < np.where(has_arrived, _VERY_NEAR, _NEAR)
                 put(orbits, index, own._replace(found=own.found & attracts & is_near))
@@ -255,7 +266,7 @@ class Shooting:
             step /= np.maximum(size, 1.0)[:, None]
             ahead = u + np.where(in_logs, np.log(np.maximum(1 + step[:, :-1], _LEAST_LEFT)), step[:, :-1])
             ahead = np.where(in_logs & (ahead < _EXTINCT), _ABSENT, ahead)
-            size = np.where(is_finite, np.maximum(size, self._distance(end.trail[:, 0], u)), np.nan)
+            size = np.where(is_finite, np.maximum(size, self._distance(end.points[:, 0], u)), np.nan)
             return _ShootingIterate(ahead, orbit.length * np.exp(step[:, -1]), floquet_multipliers(monodromy)), size
 
         guess = _ShootingIterate(start, np.full(cells.count, length), np.full(start.shape, complex(np.nan)))
@@ -269,11 +280,11 @@ class Shooting:
         It is taken in the states themselves, as shares of those in logarithms, so that a disease can reach 0.
         """
         (count, n), in_logs, is_free = u.shape, self._in_logs, not self.system.depends_on_time
-        growth = np.exp(np.where(in_logs, np.minimum(end.trail[:, 0] - u, _MOST_GROWTH), 0.0))
-        monodromy, miss = growth[..., None] * end.matrix, np.where(in_logs, growth - 1, end.trail[:, 0] - u)
+        growth = np.exp(np.where(in_logs, np.minimum(end.points[:, 0] - u, _MOST_GROWTH), 0.0))
+        monodromy, miss = growth[..., None] * end.matrix, np.where(in_logs, growth - 1, end.points[:, 0] - u)
         bordered = np.zeros((count, n + 1, n + 1))
         bordered[:, :n, :n], bordered[:, n, n] = monodromy - np.eye(n), not is_free
-        bordered[:, :n, n] = bordered[:, n, :n] = growth * end.slope if is_free else 0.0
+        bordered[:, :n, n] = bordered[:, n, :n] = growth * end.by_length if is_free else 0.0
         is_finite: AnyArray = np.isfinite(bordered).all(axis=(1, 2)) & np.isfinite(miss).all(axis=1)
         inverse = np.linalg.pinv(np.where(is_finite[:, None, None], bordered, 0.0), rcond=_SINGULAR)
         step = -(inverse[..., :n] @ np.nan_to_num(miss)[..., None])[..., 0]

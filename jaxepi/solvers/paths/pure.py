@@ -89,7 +89,7 @@ class ForwardPath(PurePath):
 class Continuum(NamedTuple):
     """A line of equilibria: the states that single a point of it out, and one that attracts."""
 
-    anchored: tuple[bool, ...]
+    is_fixed: tuple[bool, ...]
     point: tuple[float, ...]
 
 
@@ -151,8 +151,8 @@ class SaddlePath(PurePath):
     def _target(self, last: Parameters) -> tuple[SteadyState, Scalar]:
         """With whether it is the only one that attracts."""
         if self.continuum:
-            anchored, point = map(np.array, self.continuum)
-            target = along_continuum_in_kernel(self.system, last, anchored, jnp.asarray(point))
+            is_fixed, point = map(np.array, self.continuum)
+            target = along_continuum_in_kernel(self.system, last, is_fixed, jnp.asarray(point))
             return target, target.attracts
         steady = steady_states_in_kernel(self.system, last, from_initial=True)
         return rows(steady, jnp.argmax(steady.attracts)), steady.attracts.sum() == 1
@@ -160,8 +160,8 @@ class SaddlePath(PurePath):
     def _move_target(self, last: Parameters, old: SteadyState, end: Array) -> tuple[SteadyState, Scalar]:
         """The point of the continuum at which a window ends, and whether that was its target."""
         assert self.continuum
-        anchored = np.array(self.continuum.anchored)
-        new = along_continuum_in_kernel(self.system, last, anchored, end_on_face(self.system, old, end))
+        is_fixed = np.array(self.continuum.is_fixed)
+        new = along_continuum_in_kernel(self.system, last, is_fixed, end_on_face(self.system, old, end))
         return new, is_same_target(self.system, old, new)
 
 
@@ -192,6 +192,6 @@ def _continuum(system: System, cell: Cells, device: Device) -> Continuum | None:
     steady: SteadyState = steady_states(system, cell, device)[0]
     choose_targets_on_continua(system, cell, device, steady)
     attracting = np.flatnonzero(steady.attracts[0])
-    if len(attracting) != 1 or not (own := rows(steady, (0, attracting[0]))).anchored.any():
+    if len(attracting) != 1 or not (own := rows(steady, (0, attracting[0]))).is_fixed.any():
         return None
-    return Continuum(tuple(own.anchored.tolist()), tuple(own.state.tolist()))
+    return Continuum(tuple(own.is_fixed.tolist()), tuple(own.state.tolist()))

@@ -8,13 +8,18 @@ from jaxtyping import Float
 from jaxepi.engine.cells import put, rows
 from jaxepi.numerics import LEAST_FLOAT, AnyArray
 from jaxepi.numerics.batching.lanes import namespace
-from jaxepi.solvers.policies.landscape import Landscape, PolicyValues
+from jaxepi.solvers.policies.objective import PolicyObjective, PolicyValues
 
 _INSIDE = 1e-8
 """How far within a constraint the search aims, so that where it ends is allowed."""
-_TOO_SLOW, _STIFFENING = 0.05, 10.0
-"""A round that leaves more than the first of the violation raises the stiffness by the second."""
-_STALLED, _MOST_STALLS = 0.95, 3
+_TOO_SLOW = 0.05
+"""A round that leaves more than this share of the violation raises the stiffness."""
+_STIFFENING = 10.0
+"""The factor by which it does."""
+_STALLED = 0.95
+"""A round that leaves more than this share has stalled."""
+_MOST_STALLS = 3
+"""In a row, after which the constraints are taken to be infeasible."""
 _FIRST_STIFFNESS = 10
 """Breaking every constraint by its unit then costs several times what the policy can gain."""
 _LEAST_UNIT = 1e-12
@@ -33,12 +38,12 @@ class Penalty(NamedTuple):
         return namespace(self.units).maximum(self.multipliers + self.stiffness[..., None] * self.excess(values), 0.0)
 
     def loss(self, values: PolicyValues) -> tuple[AnyArray, AnyArray]:
-        """With its slope. It is infinite where the point has no value."""
+        """With its gradient. It is infinite where the point has no value."""
         xp, forces = namespace(self.units), self.forces(values)
         penalty = (forces**2 - self.multipliers**2).sum(axis=-1) / (2 * self.stiffness)
         push = ((forces / self.units)[..., None] * xp.nan_to_num(values.constraint_gradients)).sum(axis=-2)
         loss = penalty - values.welfare
-        return xp.where(xp.isnan(loss), np.inf, loss), push - values.slope
+        return xp.where(xp.isnan(loss), np.inf, loss), push - values.gradient
 
     def violation(self, values: PolicyValues) -> np.ndarray:
         slack = np.maximum(self.excess(values), -self.multipliers / self.stiffness[:, None])
@@ -56,24 +61,24 @@ class Incumbent(NamedTuple):
         return Incumbent(xp.where(better, values.welfare, self.welfare), xp.where(better[..., None], x, self.x))
 
 
-class Merit:
-    """The penalty and the record of each search, from round to round."""
+class AugmentedLagrangian:
+    """The penalty and the incumbent of each search, from round to round."""
 
-    def __init__(self, landscape: Landscape, cell: np.ndarray, start: np.ndarray) -> None:
-        self.landscape, self.cell = landscape, cell
-        values = landscape.at(cell, start)
-        self.record = Incumbent(values.allowed_welfare, start.copy())
-        self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.slope)).sum(axis=1) + LEAST_FLOAT
+    def __init__(self, objective: PolicyObjective, cell: np.ndarray, start: np.ndarray) -> None:
+        self.objective, self.cell = objective, cell
+        values = objective.at(cell, start)
+        self.incumbent = Incumbent(values.allowed_welfare, start.copy())
+        self.size = np.abs(values.welfare) + np.nan_to_num(np.abs(values.gradient)).sum(axis=1) + LEAST_FLOAT
         units = np.nan_to_num(np.abs(values.constraints), posinf=1.0)
         units += np.nan_to_num(np.abs(values.constraint_gradients)).sum(axis=2)
         stiffness = _FIRST_STIFFNESS * self.size / np.maximum(1, np.isfinite(values.constraints).sum(axis=1))
         self.penalty = Penalty(np.zeros(units.shape), np.clip(units, _LEAST_UNIT, 1.0), stiffness)
         self._violation, self._stalls = np.full(len(cell), np.inf), np.zeros(len(cell), int)
 
-    def loss(self, own: np.ndarray, x: np.ndarray, record: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        values = self.landscape.at(self.cell[own], x, on_the_way=True)
-        if record:
-            put(self.record, own, rows(self.record, own).after(x, values))
+    def loss(self, own: np.ndarray, x: np.ndarray, remember: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        values = self.objective.at(self.cell[own], x, on_the_way=True)
+        if remember:
+            put(self.incumbent, own, rows(self.incumbent, own).after(x, values))
         with np.errstate(all="ignore"):
             return rows(self.penalty, own).loss(values)
 
@@ -91,9 +96,9 @@ class Merit:
 
     def is_hopeless(self, own: np.ndarray) -> np.ndarray:
         """Whether ever stiffer penalties have brought it no nearer, and it has never been allowed."""
-        return (self._stalls[own] >= _MOST_STALLS) & np.isinf(self.record.welfare[own])
+        return (self._stalls[own] >= _MOST_STALLS) & np.isinf(self.incumbent.welfare[own])
 
     @property
     def prices(self) -> Float[np.ndarray, "search limit"]:
-        owned = self.landscape.owners[:, None] == np.arange(len(self.landscape.goal.limited))
+        owned = self.objective.owners[:, None] == np.arange(len(self.objective.goal.limited))
         return self.penalty.multipliers / self.penalty.units @ owned

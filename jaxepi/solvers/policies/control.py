@@ -22,12 +22,12 @@ from jaxepi.numerics.batching.lanes import as_lanes
 from jaxepi.numerics.batching.vectors import flat, replaced
 from jaxepi.numerics.linalg.riccati import contract
 from jaxepi.numerics.ode.termination import Termination
-from jaxepi.numerics.optimise.interior_point import ControlProblem, StageDerivatives, Trajectory
+from jaxepi.numerics.optimise.interior_point.problem import ControlProblem, StageDerivatives, Trajectory
 from jaxepi.solvers.objectives.forward import STEP_TOLERANCE, Chain, ChainSetting, Link, PathEffort, Span
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.objectives.limits import Heights
 from jaxepi.solvers.paths.schedule import discounted_lengths
-from jaxepi.solvers.policies.landscape import Terms
+from jaxepi.solvers.policies.objective import Terms
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE
 
 _EFFORT = PathEffort(STEP_TOLERANCE, 30_000.0)
@@ -35,8 +35,10 @@ _NUDGE = 1e-5
 """Of the differences, in a logarithm, in a control's range, or relative to a state."""
 _SMALL = 1e-3
 """Of its scale. A smaller state is nudged as if it had this size."""
-_IN_BOX, _IN_UNITS = 1e-6, SCHEDULE_TOLERANCE / 10
-"""The distance from the optimum that a search aims for: in the unit box, and in the policy's own units."""
+_IN_BOX = 1e-6
+"""The distance from the optimum that a search aims for, in the unit box."""
+_IN_UNITS = SCHEDULE_TOLERANCE / 10
+"""The same in the policy's own units."""
 
 
 class Notes(NamedTuple):
@@ -166,13 +168,15 @@ class PiecewiseControl:
         row = _DrawInPiece(link, setting, jax.tree.map(lambda x: x[stage], spans))
         rows = jax.tree.map(lambda x: jnp.tile(x, (len(points), *(1,) * (x.ndim - 1))), row)
         each = (points.reshape(-1, point.shape[1]), rows)
-        slopes = as_lanes(lambda own, shared: value_and_jacobian(outputs, *own, shared)[1])(each, self._shared)
-        # Axes: nudge, draw, input, output. A slope that is not finite belongs to something that does not count.
-        slopes = jnp.nan_to_num(slopes, posinf=0.0, neginf=0.0).reshape(*points.shape, -1)
-        weighted = contract(jnp.moveaxis(slopes, 3, 0), jnp.concatenate([costate, prices], axis=1).T[:, None, :, None])
+        jacobians = as_lanes(lambda own, shared: value_and_jacobian(outputs, *own, shared)[1])(each, self._shared)
+        # Axes: nudge, draw, input, output. A derivative that is not finite belongs to something that does not count.
+        jacobians = jnp.nan_to_num(jacobians, posinf=0.0, neginf=0.0).reshape(*points.shape, -1)
+        weighted = contract(
+            jnp.moveaxis(jacobians, 3, 0), jnp.concatenate([costate, prices], axis=1).T[:, None, :, None]
+        )
         hessian = ((weighted[1:] - weighted[0]) / nudges.T[..., None]).transpose(1, 0, 2)
 
         # The total so far is a state too, on which nothing else depends.
-        jacobian = jnp.insert(slopes[0].swapaxes(1, 2), n, np.eye(slopes.shape[3])[n], axis=2)
+        jacobian = jnp.insert(jacobians[0].swapaxes(1, 2), n, np.eye(jacobians.shape[3])[n], axis=2)
         hessian = jnp.insert(jnp.insert((hessian + hessian.swapaxes(1, 2)) / 2, n, 0.0, axis=1), n, 0.0, axis=2)
         return StageDerivatives(jacobian[:, :size], jacobian[:, size:], hessian)

@@ -1,4 +1,4 @@
-"""Which of a map's policies act only through comparisons. Welfare is then a staircase in them, with no slope."""
+"""Which of a map's policies act only through comparisons. Welfare is then a staircase in them, with no gradient."""
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ def stepwise_policies(goal: Goal, names: tuple[str, ...]) -> tuple[tuple[str, ..
 
 
 def _is_date(goal: Goal, name: str) -> bool | None:
-    """None for a policy with a slope."""
+    """None for a policy with a gradient."""
     system, p = goal.system, goal.system.model.defaults
     if name in goal.schedule.switches or goal.reads("horizon", (name,)):
         return True

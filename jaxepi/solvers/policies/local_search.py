@@ -1,6 +1,6 @@
-"""Our own optimisers on many searches at once. A search that is done drops out.
+"""Local searches by Brent's method or L-BFGS, many at once. A search that is done drops out.
 
-Each is written once, as a step from one value of the landscape to the next point. Where the landscape stays on the
+Each is written once, as a step from one value of the objective to the next point. Where the objective stays on the
 device, a kernel loops over both. Elsewhere the host has them take turns.
 """
 
@@ -23,45 +23,47 @@ from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import choose, count_lanes, step_while
-from jaxepi.numerics.optimise import descent
+from jaxepi.numerics.optimise.brent import bracketing
 from jaxepi.numerics.optimise.descent import downhill
+from jaxepi.numerics.optimise.lbfgs import projected_lbfgs
 from jaxepi.solvers.objectives.batches import tiling_with_draws
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
 from jaxepi.solvers.policies.augmented_lagrangian import Incumbent, Penalty
-from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms
+from jaxepi.solvers.policies.objective import PolicyObjective, PolicyProblem, PolicyValues, Terms
 
 _STRAGGLERS = 4
 """A kernel stops looping when no more than one in so many of its searches go on."""
 _FEWEST_TO_REGROUP = 256
+"""Fewer searches run to their end in one call."""
 _ON_BOUND = 1e-15
 """Round-off must not leave a point a hair off its bound."""
 
 
-class Climb(NamedTuple):
+class SearchState(NamedTuple):
     """One search between steps."""
 
     task: PyTree
     """What its method needs to know of it."""
-    trial: Array
+    proposal: Array
     """The next point, in the optimiser's own coordinates."""
     state: PyTree
     notes: PyTree
     steps: Scalar
 
 
-class Method(ABC):
+class LocalMethod(ABC):
     @abstractmethod
-    def start(self, task: PyTree) -> Climb: ...
+    def start(self, task: PyTree) -> SearchState: ...
 
     @abstractmethod
-    def point(self, climb: Climb) -> Array:
-        """Its trial in the unit box."""
+    def point(self, search: SearchState) -> Array:
+        """Its proposal in the unit box."""
 
     @abstractmethod
-    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb: ...
+    def step(self, search: SearchState, values: PolicyValues, noise: Scalar) -> SearchState: ...
 
     @abstractmethod
-    def result(self, climb: Climb) -> PyTree: ...
+    def result(self, search: SearchState) -> PyTree: ...
 
     @property
     @abstractmethod
@@ -85,35 +87,35 @@ class LineResult(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AlongLine(Method):
+class BrentSearch(LocalMethod):
     """The best allowed point on a `Ray`. Its note is whether the last point without a value was only unsolved."""
 
     @property
     def tiling(self) -> tuple[int, int]:
         return 512, 16
 
-    def start(self, task: Ray) -> Climb:
-        trial = task.x[task.coordinate]
-        return Climb(task, trial, descent.bracketing().init(trial), jnp.asarray(False), jnp.int32(0))
+    def start(self, task: Ray) -> SearchState:
+        proposal = task.x[task.coordinate]
+        return SearchState(task, proposal, bracketing().init(proposal), jnp.asarray(False), jnp.int32(0))
 
-    def point(self, climb: Climb) -> Array:
-        ray = climb.task
-        return jnp.where(jnp.arange(len(ray.x)) == ray.coordinate, jnp.clip(climb.trial, 0, 1), ray.x)
+    def point(self, search: SearchState) -> Array:
+        ray = search.task
+        return jnp.where(jnp.arange(len(ray.x)) == ray.coordinate, jnp.clip(search.proposal, 0, 1), ray.x)
 
-    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
-        ray, loss = climb.task, -values.allowed_welfare
-        slope = jnp.where(jnp.isfinite(loss), -values.slope[ray.coordinate], jnp.nan)
+    def step(self, search: SearchState, values: PolicyValues, noise: Scalar) -> SearchState:
+        ray, loss = search.task, -values.allowed_welfare
+        gradient = jnp.where(jnp.isfinite(loss), -values.gradient[ray.coordinate], jnp.nan)
         extra = {"value": loss, "noise": noise, "preferred": ray.preferred, "reach": ray.reach}
-        change, state = descent.bracketing().update(slope, climb.state, climb.trial, **extra)
-        blocked = jnp.where(jnp.isfinite(loss), climb.notes, values.status == Status.NOT_CONVERGED)
-        return Climb(ray, climb.trial + change, state, blocked, climb.steps + 1)
+        change, state = bracketing().update(gradient, search.state, search.proposal, **extra)
+        blocked = jnp.where(jnp.isfinite(loss), search.notes, values.status == Status.NOT_CONVERGED)
+        return SearchState(ray, search.proposal + change, state, blocked, search.steps + 1)
 
-    def result(self, climb: Climb) -> LineResult:
-        best, other = climb.state.best, climb.state.other
-        width = jnp.where(downhill(best, climb.task.preferred) == 0, 0.0, jnp.abs(other.x - best.x))
+    def result(self, search: SearchState) -> LineResult:
+        best, other = search.state.best, search.state.other
+        width = jnp.where(downhill(best, search.task.preferred) == 0, 0.0, jnp.abs(other.x - best.x))
         # A wall of cells that could not be solved is no evidence of an optimum.
-        converged = climb.state.done & jnp.isfinite(best.loss) & ~(climb.notes & jnp.isinf(other.loss))
-        return LineResult(self.point(climb._replace(trial=best.x)), -best.loss, width, converged)
+        converged = search.state.done & jnp.isfinite(best.loss) & ~(search.notes & jnp.isinf(other.loss))
+        return LineResult(self.point(search._replace(proposal=best.x)), -best.loss, width, converged)
 
 
 class ScaledBox(NamedTuple):
@@ -122,12 +124,12 @@ class ScaledBox(NamedTuple):
     x: Float[AnyArray, "*search coordinate"]
     upper: Float[AnyArray, "*search coordinate"]
     penalty: Penalty
-    record: Incumbent
+    incumbent: Incumbent
 
 
 @dataclass(frozen=True)
-class WithinBox(Method):
-    """The least merit in a `ScaledBox`. Its note is the search's `Incumbent`."""
+class LbfgsSearch(LocalMethod):
+    """The least augmented Lagrangian in a `ScaledBox`. Its note is the search's `Incumbent`."""
 
     size: int
 
@@ -135,32 +137,34 @@ class WithinBox(Method):
     def tiling(self) -> tuple[int, int]:
         return 8, 32
 
-    def start(self, task: ScaledBox) -> Climb:
-        trial = self._snapped(task, task.x * task.upper)
-        return Climb(task, trial, descent.projected_lbfgs(self.size).init(trial), task.record, jnp.int32(0))
+    def start(self, task: ScaledBox) -> SearchState:
+        proposal = self._snapped(task, task.x * task.upper)
+        return SearchState(task, proposal, projected_lbfgs(self.size).init(proposal), task.incumbent, jnp.int32(0))
 
-    def point(self, climb: Climb) -> Array:
-        return climb.trial / climb.task.upper
+    def point(self, search: SearchState) -> Array:
+        return search.proposal / search.task.upper
 
-    def step(self, climb: Climb, values: PolicyValues, noise: Scalar) -> Climb:
-        box, (loss, slope) = climb.task, climb.task.penalty.loss(values)
+    def step(self, search: SearchState, values: PolicyValues, noise: Scalar) -> SearchState:
+        box, (loss, gradient) = search.task, search.task.penalty.loss(values)
         extra = {"value": loss, "noise": noise, "upper": box.upper}
-        change, state = descent.projected_lbfgs(self.size).update(slope / box.upper, climb.state, climb.trial, **extra)
-        record = climb.notes.after(self.point(climb), values)
-        return Climb(box, self._snapped(box, climb.trial + change), state, record, climb.steps + 1)
+        change, state = projected_lbfgs(self.size).update(gradient / box.upper, search.state, search.proposal, **extra)
+        incumbent = search.notes.after(self.point(search), values)
+        return SearchState(box, self._snapped(box, search.proposal + change), state, incumbent, search.steps + 1)
 
-    def result(self, climb: Climb) -> tuple[Array, Incumbent]:
-        return climb.state.best.x / climb.task.upper, climb.notes
+    def result(self, search: SearchState) -> tuple[Array, Incumbent]:
+        return search.state.best.x / search.task.upper, search.notes
 
     @staticmethod
-    def _snapped(box: ScaledBox, trial: Array) -> Array:
-        return jnp.where(trial < _ON_BOUND, 0.0, jnp.where(trial > box.upper * (1 - _ON_BOUND), box.upper, trial))
+    def _snapped(box: ScaledBox, proposal: Array) -> Array:
+        return jnp.where(
+            proposal < _ON_BOUND, 0.0, jnp.where(proposal > box.upper * (1 - _ON_BOUND), box.upper, proposal)
+        )
 
 
-class ClimbStatus(NamedTuple):
+class SearchStatus(NamedTuple):
     """Searches between kernels."""
 
-    climb: PyTree
+    search: PyTree
     point: Float[AnyArray, "*search coordinate"]
     going: Bool[AnyArray, "*search"]
     stalled: Bool[AnyArray, "*search"]
@@ -168,55 +172,57 @@ class ClimbStatus(NamedTuple):
     result: PyTree
 
 
-class ClimbLimits(NamedTuple):
+class SearchLimits(NamedTuple):
     noise: Scalar
     steps: Scalar
 
 
 @dataclass(frozen=True)
-class _Climbing(Kernel):
-    method: Method
+class _SearchKernel(Kernel):
+    method: LocalMethod
 
     @property
     def tiling(self) -> tuple[int, int]:
         return self.method.tiling
 
-    def standing(self, climb: Climb, limits: ClimbLimits, stalled: Scalar = False) -> ClimbStatus:
-        result = Stay(self.method.result(climb))
-        return ClimbStatus(Stay(climb), self.method.point(climb), _goes_on(climb, limits), jnp.asarray(stalled), result)
+    def standing(self, search: SearchState, limits: SearchLimits, stalled: Scalar = False) -> SearchStatus:
+        result = Stay(self.method.result(search))
+        return SearchStatus(
+            Stay(search), self.method.point(search), _goes_on(search, limits), jnp.asarray(stalled), result
+        )
 
 
-def _goes_on(climb: Climb, limits: ClimbLimits) -> Scalar:
-    return ~climb.state.done & (climb.steps < limits.steps)
+def _goes_on(search: SearchState, limits: SearchLimits) -> Scalar:
+    return ~search.state.done & (search.steps < limits.steps)
 
 
 @dataclass(frozen=True)
-class Begin(_Climbing):
-    def __call__(self, p: Parameters, task: PyTree, limits: ClimbLimits) -> ClimbStatus:
+class BeginSearch(_SearchKernel):
+    def __call__(self, p: Parameters, task: PyTree, limits: SearchLimits) -> SearchStatus:
         return self.standing(self.method.start(task), limits)
 
 
 class Evaluated(NamedTuple):
-    climb: Climb
+    search: SearchState
     values: PolicyValues
-    """At its trial."""
+    """At its proposal."""
 
 
 @dataclass(frozen=True)
-class Step(_Climbing):
-    def __call__(self, p: Parameters, data: Evaluated, limits: ClimbLimits) -> ClimbStatus:
+class StepSearch(_SearchKernel):
+    def __call__(self, p: Parameters, data: Evaluated, limits: SearchLimits) -> SearchStatus:
         return self.standing(self.method.step(*data, limits.noise), limits)
 
 
 class LoopSetting(NamedTuple):
-    limits: ClimbLimits
+    limits: SearchLimits
     terms: Terms
     effort: PathEffort
     regroups: Scalar
 
 
 @dataclass(frozen=True)
-class ClimbInKernel(_Climbing):
+class SearchInKernel(_SearchKernel):
     problem: PolicyProblem
     draws: int
 
@@ -226,43 +232,49 @@ class ClimbInKernel(_Climbing):
     def tiling(self) -> tuple[int, int]:
         return tiling_with_draws(self.problem.goal, self.draws)
 
-    def __call__(self, p: Parameters, climb: Climb, shared: Round) -> ClimbStatus:
+    def __call__(self, p: Parameters, search: SearchState, shared: Round) -> SearchStatus:
         (limits, terms, effort, regroups), is_real = shared
         stragglers = jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
 
-        def is_moving(climb: Climb, stalled: Scalar) -> Scalar:
-            return _goes_on(climb, limits) & ~stalled
+        def is_moving(search: SearchState, stalled: Scalar) -> Scalar:
+            return _goes_on(search, limits) & ~stalled
 
-        def advance(carry: tuple[Climb, Scalar]) -> tuple[Climb, Scalar]:
-            climb, moving = carry[0], is_moving(*carry)
+        def advance(carry: tuple[SearchState, Scalar]) -> tuple[SearchState, Scalar]:
+            search, moving = carry[0], is_moving(*carry)
             # A search that has stopped must not hold up the others with a point that takes long.
             own_effort = effort._replace(budget=jnp.where(moving, effort.budget, 0.0))
-            values = self.problem.in_kernel(p, self.method.point(climb), terms, own_effort)
+            values = self.problem.in_kernel(p, self.method.point(search), terms, own_effort)
             stalls = moving & (values.status == Status.NOT_CONVERGED) & (effort.budget < BUDGETS[-1])
-            return choose(moving & ~stalls, self.method.step(climb, values, limits.noise), climb), carry[1] | stalls
+            return choose(moving & ~stalls, self.method.step(search, values, limits.noise), search), carry[1] | stalls
 
         loop = lax.while_loop if self.problem.goal.follows_path else step_while
-        climb, stalled = loop(
-            lambda carry: count_lanes(is_moving(*carry) & is_real) > stragglers, advance, (climb, jnp.asarray(False))
+        search, stalled = loop(
+            lambda carry: count_lanes(is_moving(*carry) & is_real) > stragglers, advance, (search, jnp.asarray(False))
         )
-        return self.standing(climb, limits, stalled)
+        return self.standing(search, limits, stalled)
 
 
-def climb(landscape: Landscape, method: Method, cell: np.ndarray, task: PyTree, most_steps: int) -> PyTree:
+def local_search(
+    objective: PolicyObjective, method: LocalMethod, cell: np.ndarray, task: PyTree, most_steps: int
+) -> PyTree:
     """The method's result for a search in each of these cells."""
-    device, limits, no_parameters = landscape.device, ClimbLimits(landscape.noise, most_steps), Cells(len(cell), {}, {})
-    now: ClimbStatus = device.run(Begin(method), no_parameters, task, limits)
+    device, limits, no_parameters = (
+        objective.device,
+        SearchLimits(objective.noise, most_steps),
+        Cells(len(cell), {}, {}),
+    )
+    now: SearchStatus = device.run(BeginSearch(method), no_parameters, task, limits)
 
-    def step(cells: Cells, now: ClimbStatus, cell: np.ndarray) -> ClimbStatus:
-        values = landscape.at(cell, now.point, on_the_way=True)
-        return device.run(Step(method), cells, Evaluated(now.climb, values), limits)
+    def step(cells: Cells, now: SearchStatus, cell: np.ndarray) -> SearchStatus:
+        values = objective.at(cell, now.point, on_the_way=True)
+        return device.run(StepSearch(method), cells, Evaluated(now.search, values), limits)
 
-    def loop(budget: int, cells: Cells, now: ClimbStatus) -> ClimbStatus:
-        shared = LoopSetting(limits, landscape.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
-        return device.run(ClimbInKernel(method, landscape.problem, landscape.terms.n_draws), cells, now.climb, shared)
+    def loop(budget: int, cells: Cells, now: SearchStatus) -> SearchStatus:
+        shared = LoopSetting(limits, objective.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
+        return device.run(SearchInKernel(method, objective.problem, objective.terms.n_draws), cells, now.search, shared)
 
-    if landscape.stays_on_device:
-        cells = landscape.packed_cells.take(cell)
+    if objective.stays_on_device:
+        cells = objective.packed_cells.take(cell)
         for budget in BUDGETS:
             now = now._replace(stalled=np.zeros(len(cell), bool))
             now = until_done(now, lambda now: now.going & ~now.stalled, repeat(partial(loop, budget)), cells)

@@ -18,13 +18,12 @@ from jaxepi.engine.rounds import until_done
 from jaxepi.errors import InputError
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.optimise import descent
-from jaxepi.numerics.optimise.descent import Iterate
+from jaxepi.numerics.optimise.descent import WIDTH, Iterate
 from jaxepi.solvers.objectives.pure import pure_objective
-from jaxepi.solvers.policies.landscape import Landscape
+from jaxepi.solvers.policies.objective import PolicyObjective
 
 Loss = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""For some searches and a point in each: the loss, infinite where the point is not allowed, and its slope."""
+"""For some searches and a point in each: the loss, infinite where the point is not allowed, and its gradient."""
 
 
 class UserOptimizer(NamedTuple):
@@ -38,7 +37,7 @@ class OptaxInputs(NamedTuple):
     state: PyTree = None
     loss: Scalar = None
     """None for the first state."""
-    slope: Float[AnyArray, "*search coordinate"] = None
+    gradient: Float[AnyArray, "*search coordinate"] = None
 
 
 @dataclass(frozen=True)
@@ -55,17 +54,17 @@ class OptaxUpdate(Kernel):
         return 8, 32
 
     def __call__(self, p: Parameters, data: OptaxInputs, shared: None) -> PyTree:
-        x, state, loss, slope = data
+        x, state, loss, gradient = data
         first = self.transformation.init(x)
 
-        def update(state: optax.OptState, loss: Scalar, slope: Array, loss_at: Callable[[Array], Scalar]) -> PyTree:
-            return self.transformation.update(slope, state, x, value=loss, grad=slope, value_fn=loss_at)
+        def update(state: optax.OptState, loss: Scalar, gradient: Array, loss_at: Callable[[Array], Scalar]) -> PyTree:
+            return self.transformation.update(gradient, state, x, value=loss, grad=gradient, value_fn=loss_at)
 
         # An entry may start as a whole number, and the host's table of states must hold what it becomes.
         later = jax.eval_shape(lambda: update(first, x[0], x, jnp.sum)[1])
         if loss is None:
             return Stay(jax.tree.map(_as_array, first, later))
-        change, state = update(jax.tree.map(_as_entry, state, first, later), loss, slope, self.loss_of(p))
+        change, state = update(jax.tree.map(_as_entry, state, first, later), loss, gradient, self.loss_of(p))
         return x + change, Stay(jax.tree.map(_as_array, state, later))
 
 
@@ -91,11 +90,11 @@ class _OptaxSearch(NamedTuple):
 
 
 def run_custom(
-    custom: UserOptimizer, landscape: Landscape, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
+    custom: UserOptimizer, objective: PolicyObjective, index: np.ndarray, loss: Loss, x: np.ndarray, limit: int
 ) -> np.ndarray:
     """The best point that a user's optimiser visits. It works on the policies in their own units."""
-    plain = not (landscape.draws or len(landscape.owners))
-    goal, targets, low, span = landscape.goal, landscape.problem.wrt, landscape.low, landscape.span
+    plain = not (objective.draws or len(objective.owners))
+    goal, targets, low, span = objective.goal, objective.problem.wrt, objective.low, objective.span
     parameters = goal.system.model.parameters
 
     def loss_of(p: Parameters) -> Callable[[Array], Scalar]:
@@ -111,29 +110,33 @@ def run_custom(
     optimizer = OptaxUpdate(identity, optax.with_extra_args_support(custom.transformation), loss_of)
 
     def update(cells: Cells, now: Iterate, state: PyTree) -> tuple[np.ndarray, PyTree]:
-        data = OptaxInputs(landscape.terms.policies(now.x), state, now.loss, now.slope / span)
-        policies, state = landscape.device.run(optimizer, cells, data)
+        data = OptaxInputs(objective.terms.policies(now.x), state, now.loss, now.gradient / span)
+        policies, state = objective.device.run(optimizer, cells, data)
         return np.clip(np.nan_to_num((policies - low) / span), 0, 1), state
 
     def advance(cells: Cells, search: _OptaxSearch, own: np.ndarray) -> _OptaxSearch:
         best, before = search.best, search.previous
         now = Iterate(search.x, *loss(own, search.x))
-        projected = np.where(((now.x <= 0) & (now.slope > 0)) | ((now.x >= 1) & (now.slope < 0)), 0.0, now.slope)
+        projected = np.where(
+            ((now.x <= 0) & (now.gradient > 0)) | ((now.x >= 1) & (now.gradient < 0)), 0.0, now.gradient
+        )
         steepness = np.abs(projected).max(axis=1)
         with np.errstate(all="ignore"):
             rise = np.nan_to_num((now.loss - best.loss) / np.abs(now.loss), nan=0.0)
             better = np.isfinite(now.loss) & np.where(
-                np.abs(rise) <= landscape.noise, steepness <= np.abs(best.slope).max(axis=1), rise < 0
+                np.abs(rise) <= objective.noise, steepness <= np.abs(best.gradient).max(axis=1), rise < 0
             )
-            distance = steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.slope - before.slope).max(axis=1)
-        put(best, better, rows(now._replace(slope=projected), better))
-        is_going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < descent.WIDTH)
+            distance = (
+                steepness * np.abs(now.x - before.x).max(axis=1) / np.abs(now.gradient - before.gradient).max(axis=1)
+            )
+        put(best, better, rows(now._replace(gradient=projected), better))
+        is_going = np.isfinite(now.loss) & (steepness > 0) & ~(distance < WIDTH)
         ahead = (now.x.copy(), search.state)
         redo(ahead, is_going, cells, update, now, search.state)
         return _OptaxSearch(*ahead, best, now, is_going)
 
-    cells = landscape.packed_cells.take(index)
-    state = writable(landscape.device.run(optimizer, cells, OptaxInputs(landscape.terms.policies(x))))
+    cells = objective.packed_cells.take(index)
+    state = writable(objective.device.run(optimizer, cells, OptaxInputs(objective.terms.policies(x))))
     best = Iterate(x.copy(), np.full(len(x), np.inf), np.full(x.shape, np.inf))
     previous = Iterate(*(np.full_like(part, np.nan) for part in best))
     first = _OptaxSearch(x.copy(), state, best, previous, np.ones(len(x), bool))

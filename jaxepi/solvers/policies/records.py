@@ -8,8 +8,10 @@ from jaxtyping import Float, Int
 from jaxepi.categories import Status
 from jaxepi.engine.cells import put, rows
 
-TOLERANCE, SCHEDULE_TOLERANCE = 1e-6, 1e-4
-"""The residuals, in the policy's own units, below which a search has converged."""
+TOLERANCE = 1e-6
+"""The residual, in the policy's own units, below which a search has converged."""
+SCHEDULE_TOLERANCE = 1e-4
+"""The same for a schedule."""
 
 
 class BestPolicy(NamedTuple):

@@ -1,4 +1,4 @@
-"""The first look at a policy's box: its values on a lattice, reduced to the hills that are worth climbing."""
+"""A grid search of a policy's box, reduced to the local maxima from which searches start."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -19,9 +19,10 @@ from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.optimise.descent import FLAT, Iterate, downhill
 from jaxepi.solvers.objectives.batches import tiling_with_draws
 from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
-from jaxepi.solvers.policies.landscape import Landscape, PolicyProblem, PolicyValues, Terms
+from jaxepi.solvers.policies.objective import PolicyObjective, PolicyProblem, PolicyValues, Terms
 
-_HILLS = 4
+_MOST_STARTS = 4
+"""Of the local searches in a cell."""
 _MOST_VIOLATION = 1e100
 """An infinite one counts as this, so that it still beats a point without a value."""
 
@@ -53,34 +54,34 @@ class Scan:
         return self.lattice[:, self.axes]
 
 
-class Hills(NamedTuple):
-    starts: Int[AnyArray, "*cell hill"]
+class LocalMaxima(NamedTuple):
+    starts: Int[AnyArray, "*cell start"]
     """The numbers of their points, the highest first, and -1 where there are fewer."""
     is_whole: Bool[AnyArray, "*cell"]
     """Whether every point was judged."""
     failure: Int[AnyArray, "*cell"]
-    """The status of a cell without any hill."""
+    """The status of a cell without any maximum."""
     nearest: Int[AnyArray, "*cell"]
     """The point that breaks the constraints least."""
     violation: Float[AnyArray, "*cell"]
     least_reached: Float[AnyArray, "*cell limit"]
 
 
-def find_hills(landscape: Landscape, scan: Scan, preferred: Float[np.ndarray, "cell coordinate"]) -> Hills:
-    count, points, rough = len(preferred), scan.points, not landscape.goal.limits
-    if not landscape.stays_on_device:
-        scanned = landscape.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
+def find_maxima(objective: PolicyObjective, scan: Scan, preferred: Float[np.ndarray, "cell coordinate"]) -> LocalMaxima:
+    count, points, rough = len(preferred), scan.points, not objective.goal.limits
+    if not objective.stays_on_device:
+        scanned = objective.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
         with np.errstate(invalid="ignore"):
-            return _hills(by_cell(scanned, count), scan, preferred)
-    kernel = ScanPoint(landscape.problem, landscape.terms.n_draws)
-    cells = landscape.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
+            return _maxima(by_cell(scanned, count), scan, preferred)
+    kernel = ScanPoint(objective.problem, objective.terms.n_draws)
+    cells = objective.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
     first, second = (
-        partial(landscape.device.run, kernel, shared=ScanSetting(landscape.terms, PathEffort.of(rough, x)))
+        partial(objective.device.run, kernel, shared=ScanSetting(objective.terms, PathEffort.of(rough, x)))
         for x in BUDGETS
     )
     scanned, exhausted = writable(first(cells))
     redo(scanned, exhausted, cells, lambda cells: second(cells)[0])
-    return landscape.device.run(FindHills(scan), Cells(count, {}, {}), Scanned(by_cell(scanned, count), preferred))
+    return objective.device.run(FindMaxima(scan), Cells(count, {}, {}), Scanned(by_cell(scanned, count), preferred))
 
 
 class ScanSetting(NamedTuple):
@@ -115,30 +116,30 @@ class Scanned(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FindHills(Kernel):
+class FindMaxima(Kernel):
     scan: Scan
 
     @property
     def tiling(self) -> tuple[int, int]:
         return 1, max(1, (1 << 16) // self.scan.size)
 
-    def __call__(self, p: Parameters, data: Scanned, shared: None) -> Hills:
+    def __call__(self, p: Parameters, data: Scanned, shared: None) -> LocalMaxima:
         scanned, preferred = jax.tree.map(lambda x: x[None], data)
-        return rows(_hills(scanned, self.scan, preferred), 0)
+        return rows(_maxima(scanned, self.scan, preferred), 0)
 
 
-def _hills(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Hills:
+def _maxima(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> LocalMaxima:
     xp, welfare, points = namespace(preferred), scanned.allowed_welfare, scan.lattice
-    is_hill = _is_hill(scanned, scan, preferred)
+    is_maximum = _is_maximum(scanned, scan, preferred)
     is_highest = (np.arange(len(points))[None] == welfare.argmax(axis=1)[:, None]) & xp.isfinite(welfare)
-    is_hill |= is_highest & ((scan.n_axes > 1) | ~is_hill.any(axis=1, keepdims=True))
-    order = xp.argsort(xp.where(is_hill, -welfare, np.inf), axis=1, stable=True)[:, :_HILLS]
+    is_maximum |= is_highest & ((scan.n_axes > 1) | ~is_maximum.any(axis=1, keepdims=True))
+    order = xp.argsort(xp.where(is_maximum, -welfare, np.inf), axis=1, stable=True)[:, :_MOST_STARTS]
     has_value = scanned.status == Status.OK
     # A total lockdown ends a box where a payoff such as the logarithm of output has no number.
     is_edge = (scanned.status == Status.DIVERGED) & ((points == 0) | (points == 1)).any(axis=1)
     violation = xp.where(has_value, xp.clip(scanned.constraints, 0.0, _MOST_VIOLATION).sum(axis=2), np.inf)
-    return Hills(
-        starts=xp.where(xp.take_along_axis(is_hill, order, axis=1), order, -1).astype("int32"),
+    return LocalMaxima(
+        starts=xp.where(xp.take_along_axis(is_maximum, order, axis=1), order, -1).astype("int32"),
         is_whole=(scanned.is_judged | is_edge).all(axis=1),
         failure=xp.where(has_value.any(axis=1), Status.INFEASIBLE, scanned.status.max(axis=1)).astype("int8"),
         nearest=violation.argmin(axis=1).astype("int32"),
@@ -147,19 +148,19 @@ def _hills(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Hills:
     )
 
 
-def _is_hill(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Bool[AnyArray, "cell point"]:
-    """Whether, along every axis, the next point uphill is lower or slopes back. So a hill between two points shows."""
+def _is_maximum(scanned: PolicyValues, scan: Scan, preferred: AnyArray) -> Bool[AnyArray, "cell point"]:
+    """Whether, along every axis, the next point uphill is lower or points back. So a maximum between two shows."""
     xp, welfare, count = namespace(preferred), scanned.allowed_welfare, len(preferred)
     shape, points = (count, *(scan.per_axis,) * scan.n_axes), scan.lattice
-    level, is_hill = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
+    height, is_maximum = welfare.reshape(shape), xp.isfinite(welfare).reshape(shape)
     for k in range(scan.n_axes):
         own = np.flatnonzero(np.equal(scan.axes, k))
-        slope, mildest = scanned.slope[..., own].sum(axis=-1), preferred[:, own].mean(axis=1, keepdims=True)
-        way = downhill(Iterate(points[None, :, k], -welfare, -slope), mildest, xp)
+        gradient, mildest = scanned.gradient[..., own].sum(axis=-1), preferred[:, own].mean(axis=1, keepdims=True)
+        way = downhill(Iterate(points[None, :, k], -welfare, -gradient), mildest, xp)
         way, position = way.reshape(shape), np.indices((1, *shape[1:]))[k + 1]
         toward = xp.clip(position + way.astype(int), 0, scan.per_axis - 1)
-        next_level, next_way = (xp.take_along_axis(x, toward, axis=k + 1) for x in (level, way))
-        lower = next_level < level - FLAT * xp.abs(level)
-        meets = (next_way == -way) & ((next_level < level) | ((next_level == level) & (way > 0)))
-        is_hill &= (toward == position) | lower | meets
-    return is_hill.reshape(count, -1)
+        next_height, next_way = (xp.take_along_axis(x, toward, axis=k + 1) for x in (height, way))
+        lower = next_height < height - FLAT * xp.abs(height)
+        meets = (next_way == -way) & ((next_height < height) | ((next_height == height) & (way > 0)))
+        is_maximum &= (toward == position) | lower | meets
+    return is_maximum.reshape(count, -1)

@@ -203,12 +203,12 @@ class WindowSolver:
         Returns which targets were right already, and which have moved.
         """
         is_on_target, moved = np.ones(index.size, bool), np.zeros(index.size, bool)
-        is_loose = boundary.steady.anchored[index].any(axis=1) & (boundary.origin[index] == 0)
+        is_loose = boundary.steady.is_fixed[index].any(axis=1) & (boundary.origin[index] == 0)
         if (at := np.flatnonzero(is_loose & (solved.window.flag <= WindowStatus.COARSE))).size:
             last = self.schedule.at_the_end(cells.take(index[at]))
             old = rows(boundary.steady, index[at])
             new = moved_along_continuum(
-                self.system, last, self.device, old.anchored, end_on_face(self.system, old, solved.end[at])
+                self.system, last, self.device, old.is_fixed, end_on_face(self.system, old, solved.end[at])
             )
             is_on_target[at] = is_same_target(self.system, old, new)
             moved[at] = new.attracts & new.determinate & ~is_on_target[at]

@@ -67,7 +67,7 @@ class SaddlePathSolver(WindowSolver):
         verdicts.give(np.ones(count, bool), Status.NO_SOLUTION, Outcome.UNDEFINED, Reason.NOTHING_ATTRACTS)
         # A map's equilibrium that repels was only tried on the chance of a cycle.
         failed = (trials.end == NO_PATH) & (steady.attracts[cell, trials.equilibrium] | (not self.is_discrete))
-        unsure = cycles.unsure | steady.anchored.any(axis=(1, 2)) | system.depends_on_time
+        unsure = cycles.unsure | steady.is_fixed.any(axis=(1, 2)) | system.depends_on_time
         for where in (unsure, cell[failed]):
             verdicts.give(where, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED)
         verdicts.give(slides, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING)
@@ -88,7 +88,7 @@ class SaddlePathSolver(WindowSolver):
     ) -> list[Group]:
         """The first windows that still lead to the equilibria which nearby cells' did. No rival path is looked for."""
         steady = moved_along_continuum(
-            self.system, self.schedule.at_the_end(cells), self.device, target.anchored, target.state
+            self.system, self.schedule.at_the_end(cells), self.device, target.is_fixed, target.state
         )
         index = np.flatnonzero(steady.attracts & steady.determinate)
         boundary = first_boundary(rows(steady, index), discounts[index], self.tolerance)
@@ -108,7 +108,7 @@ class SaddlePathSolver(WindowSolver):
     def _remark_on_continua(self, verdicts: _PathVerdicts, steady: SteadyState, chosen: Trials) -> None:
         """A searched equilibrium's name stands for its whole continuum, but a closed form's for one point."""
         own = rows(steady, (chosen.cell, chosen.equilibrium))
-        is_loose = own.anchored.any(axis=1) & (chosen.end >= len(Outcome))
+        is_loose = own.is_fixed.any(axis=1) & (chosen.end >= len(Outcome))
         verdicts.reason[chosen.cell[is_loose]] = Reason.NOT_ISOLATED
         if self.system.model.equilibria:
             near = NEAR * (np.abs(own.state) + NEAR * self.system.units)

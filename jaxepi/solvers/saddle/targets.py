@@ -28,7 +28,7 @@ _TURNS_OF_A_SPIRAL = 3
 _SOME_PERIODS = 1000
 """A map is followed for more than these only to see its swing level off."""
 _ALONG_CONTINUUM = (0.75, 0.5, 0.25, 0.1, 0.01, 1.5, 3.0)
-"""Multiples of the anchors, at which a point that attracts is looked for."""
+"""Multiples of the fixed coordinates, at which a point that attracts is looked for."""
 MOST_TARGET_MOVES, _TARGET_TOLERANCE = 10, 1e-11
 """How often a target may move along its continuum, and the relative move that is no longer worth making."""
 
@@ -50,13 +50,13 @@ def may_be_circled(system: System, steady: SteadyState) -> Bool[np.ndarray, "cel
 
 def choose_targets_on_continua(system: System, cells: Cells, device: Device, steady: SteadyState) -> None:
     """In place: a point of a continuum that repels gives way to the one among a few others that attracts best."""
-    cell, slot = np.nonzero(steady.exists & ~steady.attracts & steady.anchored.any(axis=2))
+    cell, slot = np.nonzero(steady.exists & ~steady.attracts & steady.is_fixed.any(axis=2))
     if not cell.size:
         return
     own, fastest, m = rows(steady, (cell, slot)), np.full(cell.size, np.inf), len(system.jumps)
     for factor in _ALONG_CONTINUUM:
-        points = np.where(own.anchored, factor * own.state, own.state)
-        moved = moved_along_continuum(system, cells.take(cell), device, own.anchored, points)
+        points = np.where(own.is_fixed, factor * own.state, own.state)
+        moved = moved_along_continuum(system, cells.take(cell), device, own.is_fixed, points)
         rate = np.where(moved.attracts & moved.determinate, _growth_rates(system, moved)[:, m], np.inf)
         better, fastest = rate < fastest, np.minimum(rate, fastest)
         put(steady, (cell[better], slot[better]), rows(moved, better))

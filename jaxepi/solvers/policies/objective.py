@@ -27,18 +27,22 @@ from jaxepi.solvers.objectives.saddle_batches import Targets
 _STABILITY_MARGIN = 1e-10
 """How stable an allowed policy must be, so that round-off cannot make its equilibrium marginal."""
 _DIFFERENCE = 1e-6
-"""In the unit box, for the slope of that margin."""
-_PATH_NOISE, _ROUND_OFF = 2e-9, 1e-13
-"""Of welfare, relative to it: a total along a path, and any other."""
-_AT_ONCE, _MOST_BATCHES = 1 << 16, 8
-"""Pieces that the host evaluates at once for a CPU core, and how many times that for a GPU."""
+"""In the unit box, for the gradient of that margin."""
+_PATH_NOISE = 2e-9
+"""Of a total along a path, relative to it."""
+_ROUND_OFF = 1e-13
+"""Of any other welfare, relative to it."""
+_AT_ONCE = 1 << 16
+"""Pieces that the host evaluates at once for a CPU core."""
+_MOST_BATCHES = 8
+"""The most times that for a GPU."""
 
 
 class PolicyValues(NamedTuple):
     """Welfare is minus infinity where it cannot be had. A constraint holds where it is at most 0."""
 
     welfare: Float[AnyArray, "*point"]
-    slope: Float[AnyArray, "*point coordinate"]
+    gradient: Float[AnyArray, "*point coordinate"]
     constraints: Float[AnyArray, "*point constraint"]
     constraint_gradients: Float[AnyArray, "*point constraint coordinate"]
     status: Int[AnyArray, "*point"]
@@ -106,7 +110,7 @@ class PolicyProblem:
         constraints = draws * value.excess.shape[2]
         return PolicyValues(
             welfare=xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
-            slope=(weights[..., None] * gradients.welfare).sum(axis=1) * span,
+            gradient=(weights[..., None] * gradients.welfare).sum(axis=1) * span,
             constraints=value.excess.reshape(count, constraints),
             constraint_gradients=gradients.excess.reshape(count, constraints, len(span)) * span,
             status=status,
@@ -131,7 +135,7 @@ class PolicyProblem:
 
 
 @dataclass(frozen=True)
-class Landscape:
+class PolicyObjective:
     """A point has a coordinate for each policy, or with `per_piece` for each policy and piece."""
 
     goal: Goal
@@ -189,7 +193,7 @@ class Landscape:
         return _PATH_NOISE if self.goal.follows_path else _ROUND_OFF
 
     def at(self, index: np.ndarray, x: np.ndarray, rough: bool = False, on_the_way: bool = False) -> PolicyValues:
-        """The values of point x[k] in cell index[k]. One `on_the_way` to a top may go unchecked for rival paths."""
+        """The values of point x[k] in cell index[k]. One `on_the_way` to an optimum may miss rival paths."""
         return self.at_policies(index, self.terms.policies(x), rough, on_the_way)
 
     def at_policies(

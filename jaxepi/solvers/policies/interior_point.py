@@ -1,4 +1,4 @@
-"""The best schedule along forward paths, for a batch of starts. A search that is done drops out."""
+"""The best schedule along forward paths by the interior-point method, for a batch of starts."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -16,26 +16,37 @@ from jaxepi.engine.resident import Stay
 from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
-from jaxepi.numerics.optimise import interior_point
-from jaxepi.numerics.optimise.interior_point import Convergence, PrimalDualState
+from jaxepi.numerics.optimise.interior_point import solver
+from jaxepi.numerics.optimise.interior_point.problem import Convergence, PrimalDualState
 from jaxepi.solvers.objectives.goals import Goal
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
-from jaxepi.solvers.policies.landscape import Landscape, Terms, tail_weights
+from jaxepi.solvers.policies.objective import PolicyObjective, Terms, tail_weights
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, BestPolicy
 
-_FIRST_BARRIER, _FAINT_BARRIER = 1e-2, 1e-6
+_FIRST_BARRIER = 1e-2
 """In the problem's scale. A search begins twice as far within the box."""
-_SLACK, _NO_EXTENT, _MOST_NARROWINGS, _NARROWED_BARRIER = 0.03, 1e-8, 3, 1e-4
-"""A schedule that needs less than the first of its range, but more than the second, is searched again."""
+_FAINT_BARRIER = 1e-6
+"""The same for a cautious search."""
+_SLACK = 0.03
+"""A schedule that needs less than this share of its range is searched again at its own scale."""
+_NO_EXTENT = 1e-8
+"""A policy that needs less than this share is taken to be 0."""
+_MOST_NARROWINGS = 3
+"""How often a schedule is searched again."""
+_NARROWED_BARRIER = 1e-4
+"""The first barrier of such a search."""
 _SOUND_SCALE = 1e3
 """Over the welfare. Under a smaller scale the last barrier leaves seven digits, without a second search."""
 _MOST_ITERATIONS = 400
+"""Whatever a request allows."""
 _ROWS = 256
 """Pieces that a tile follows side by side."""
 _TILE_ENTRIES = 1 << 20
 """Of its derivatives. Longer schedules get fewer lanes."""
-_ON_BOUND, _HARMLESS = 1e-6, 1e-8
-"""A control this near to a bound lies on it. Rounding may cost the second, in the problem's scale."""
+_ON_BOUND = 1e-6
+"""A control this near to a bound lies on it."""
+_HARMLESS = 1e-8
+"""What it may cost to put it there, in the problem's scale."""
 
 
 class ScheduleReport(NamedTuple):
@@ -51,7 +62,7 @@ class ScheduleReport(NamedTuple):
     scale: Float[AnyArray, "*search"]
 
 
-class NewtonStatus(NamedTuple):
+class InteriorPointStatus(NamedTuple):
     search: PyTree
     flag: Int[AnyArray, "*search"]
     report: PyTree
@@ -63,11 +74,11 @@ class _Narrowed(NamedTuple):
     """The share of each range that the last search was scaled by."""
 
 
-def suits_newton(landscape: Landscape) -> bool:
+def suits_interior_point(objective: PolicyObjective) -> bool:
     """Whether all that one piece does to the later ones goes through the states."""
-    goal = landscape.goal
+    goal = objective.goal
     is_staged = not (goal.system.jumps or goal.looks_ahead or goal.reads("discount", goal.schedule.names))
-    return is_staged and not landscape.require_stable
+    return is_staged and not objective.require_stable
 
 
 @dataclass(frozen=True)
@@ -93,47 +104,47 @@ class FirstSchedule(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BeginNewton(_Scheduling):
+class BeginInteriorPoint(_Scheduling):
     def __call__(self, p: Parameters, data: FirstSchedule, shared: None) -> Stay[PrimalDualState]:
         x, is_free, barrier, extent = data
-        return Stay(interior_point.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier, extent))
+        return Stay(solver.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier, extent))
 
 
-class NewtonInputs(NamedTuple):
+class InteriorPointInputs(NamedTuple):
     search: PrimalDualState
     preferred: Float[AnyArray, "*search policy"]
 
 
 @dataclass(frozen=True)
-class NewtonIteration(_Scheduling):
+class InteriorPointIteration(_Scheduling):
     has_tail: bool
 
-    def __call__(self, p: Parameters, data: NewtonInputs, terms: Terms) -> NewtonStatus:
+    def __call__(self, p: Parameters, data: InteriorPointInputs, terms: Terms) -> InteriorPointStatus:
         (search, preferred), limits = data, self.goal.limits
         problem = PiecewiseControl(self.goal, p, terms).problem(self.has_tail)
         # A piece beyond the horizon counts for nothing.
         is_idle = (problem.importance == 0)[:, None] & self.goal.has_horizon
         path = search.path._replace(controls=jnp.where(is_idle, preferred, search.path.controls))
-        search = interior_point.newton_iteration(problem, search._replace(path=path, is_free=search.is_free & ~is_idle))
+        search = solver.newton_iteration(problem, search._replace(path=path, is_free=search.is_free & ~is_idle))
         path, owned = search.path, limits.owners(1) == np.arange(len(limits.each))[:, None]
         excess = jnp.max(jnp.where(owned, jnp.max(path.excess, axis=(0, 1)), -jnp.inf), axis=1, initial=-jnp.inf)
-        prices = jnp.sum(owned * jnp.sum(interior_point.prices(problem, search), axis=(0, 1)), axis=1)
+        prices = jnp.sum(owned * jnp.sum(solver.prices(problem, search), axis=(0, 1)), axis=1)
         report = ScheduleReport(
             path.controls,
-            interior_point.rounded(search, preferred),
+            solver.rounded(search, preferred),
             jnp.sum(tail_weights(path.totals, terms.tail) * path.totals),
             excess,
             path.notes.reached,
             prices,
-            jnp.max(interior_point.residual(search) * (terms.high - terms.low)),
+            jnp.max(solver.residual(search) * (terms.high - terms.low)),
             search.weights.scale,
         )
-        return NewtonStatus(Stay(search), search.flag, Stay(report))
+        return InteriorPointStatus(Stay(search), search.flag, Stay(report))
 
 
 @dataclass(frozen=True)
-class NewtonSearch:
-    landscape: Landscape
+class InteriorPointSearch:
+    objective: PolicyObjective
     """Its goal has the schedule, and its coordinates are the policies."""
     preferred: Float[np.ndarray, "cell policy"]
     iterations: int
@@ -142,9 +153,9 @@ class NewtonSearch:
     def run(
         self, cell: np.ndarray, constant: Float[np.ndarray, "search policy"], cautiously: bool = False
     ) -> BestPolicy:
-        """From constant policies. A cautious search has faint barriers from the start, so it stays on its hill."""
-        cells, preferred = self.landscape.packed_cells.take(cell), self.preferred[cell]
-        start = np.repeat(constant[:, None], self.landscape.goal.schedule.count, axis=1)
+        """From constant policies. A cautious search has faint barriers from the start, so it stays near."""
+        cells, preferred = self.objective.packed_cells.take(cell), self.preferred[cell]
+        start = np.repeat(constant[:, None], self.objective.goal.schedule.count, axis=1)
         extent = np.ones(constant.shape)
         best = self._run(cells, start, extent, preferred, _FAINT_BARRIER if cautiously else _FIRST_BARRIER)
 
@@ -167,7 +178,7 @@ class NewtonSearch:
 
     def _extent(self, x: Float[np.ndarray, "search piece policy"]) -> Float[np.ndarray, "search policy"]:
         """The size of each policy's levels, as a share of its range. One that is always 0 takes the others' least."""
-        low, span = self.landscape.low, self.landscape.span
+        low, span = self.objective.low, self.objective.span
         sizes = np.abs(low + span * x).max(axis=1) / span
         sizes = np.where(sizes > _NO_EXTENT, sizes, np.inf)
         return np.minimum(np.where(np.isinf(sizes), sizes.min(axis=1, keepdims=True), sizes), 1.0)
@@ -180,7 +191,7 @@ class NewtonSearch:
         outcome = solve(cells, x, is_free, preferred, extent)
         # Without discounting, only a last piece that costs nothing leaves the total finite. It stays as it was.
         x[:, -1], is_free[:, -1] = start[:, -1], False
-        if not self.landscape.goal.has_horizon:
+        if not self.objective.goal.has_horizon:
             redo(outcome, outcome[0] == Convergence.NO_VALUE, cells, solve, x, is_free, preferred, extent)
         flag, report = outcome
         self._round(cells, report, flag == Convergence.CONVERGED, preferred)
@@ -210,16 +221,16 @@ class NewtonSearch:
         barrier: float,
     ) -> tuple[PyTree, ScheduleReport]:
         """Without a barrier, only the value of `x`."""
-        landscape, device = self.landscape, self.landscape.device
-        kind = (landscape.goal, landscape.terms.n_draws, self.one_by_one)
-        kernel = NewtonIteration(*kind, has_tail=landscape.tail < 1 and landscape.terms.n_draws > 1)
+        objective, device = self.objective, self.objective.device
+        kind = (objective.goal, objective.terms.n_draws, self.one_by_one)
+        kernel = InteriorPointIteration(*kind, has_tail=objective.tail < 1 and objective.terms.n_draws > 1)
 
-        def iterate(cells: Cells, now: NewtonStatus, preferred: np.ndarray) -> NewtonStatus:
-            return device.run(kernel, cells, NewtonInputs(now.search, preferred), landscape.terms)
+        def iterate(cells: Cells, now: InteriorPointStatus, preferred: np.ndarray) -> InteriorPointStatus:
+            return device.run(kernel, cells, InteriorPointInputs(now.search, preferred), objective.terms)
 
         first = FirstSchedule(x, is_free, np.full(cells.count, barrier), extent)
-        opened = device.run(BeginNewton(*kind), Cells(cells.count, {}, {}), first)
-        now = device.run(kernel, cells, NewtonInputs(opened, preferred), landscape.terms)
+        opened = device.run(BeginInteriorPoint(*kind), Cells(cells.count, {}, {}), first)
+        now = device.run(kernel, cells, InteriorPointInputs(opened, preferred), objective.terms)
         rounds = repeat(iterate, min(self.iterations, _MOST_ITERATIONS))
         now = until_done(now, lambda now: now.flag == Convergence.SEARCHING, rounds, cells, preferred)
         return writable((now.flag, device.fetch(now.report)))

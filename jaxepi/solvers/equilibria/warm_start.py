@@ -1,9 +1,9 @@
-"""Carrying a landmark's equilibria to a cell by Newton's method, and watching for signs that there are others.
+"""A cell's equilibria by Newton's method from those of a coarse grid's node, with signs that there are others.
 
 A root's index, the sign of its Jacobian's determinant, changes only where it meets another. So a branch may vanish
 through an invariant face only if the index of a root on that face has changed. One that vanishes otherwise is a sign,
-and so are an index that changes while no branch comes or goes, and a set of indices that no landmark has. A last
-start, repelled by all the roots, scouts where the landmark came nearest to a further one, as by a fold or an isola.
+and so are an index that changes while no branch comes or goes, and a set of indices that no node has. An extra initial
+guess, repelled by all the roots, lies where the node came nearest to a further one, as by a fold or an isola.
 """
 
 from functools import partial
@@ -19,7 +19,7 @@ from jaxepi.modelling.model import MAX_EQUILIBRIA
 from jaxepi.modelling.system import System
 from jaxepi.numerics.linalg.lapack import sorted_eigenvalues
 from jaxepi.numerics.nonlinear.deflation import DeflationSettings
-from jaxepi.solvers.equilibria.continua import find_anchors
+from jaxepi.solvers.equilibria.continua import find_fixed_coordinates
 from jaxepi.solvers.equilibria.jacobians import Jacobians
 from jaxepi.solvers.equilibria.roots import (
     BRIEF_SEARCH,
@@ -42,24 +42,25 @@ _NEUTRAL = 1e-12
 """A rate of invasion this small is that of a threshold."""
 
 
-class Offer(NamedTuple):
+class RootGuesses(NamedTuple):
     roots: Root
-    face_index: Float[np.ndarray, "*landmark root"]
-    """That of the landmark which has the root."""
-    is_own: Bool[np.ndarray, "*landmark root"]
+    face_index: Float[np.ndarray, "*node root"]
+    """That of the node which has the root."""
+    is_own: Bool[np.ndarray, "*node root"]
     """False for a root that only a neighbour has."""
 
 
-class Guesses(NamedTuple):
-    """What each landmark offers to the cells round it."""
+class InitialGuesses(NamedTuple):
+    """What each node of the coarse grid gives to the cells round it."""
 
-    offer: Offer
-    scout: Float[np.ndarray, "landmark state"]
-    calm: Bool[np.ndarray, " landmark"]
+    starts: RootGuesses
+    extra: Float[np.ndarray, "node state"]
+    """The point that came nearest to being a further root, or NaN."""
+    is_uniform: Bool[np.ndarray, " node"]
     """Whether all its neighbours have the same branches."""
-    usable: Bool[np.ndarray, " landmark"]
+    usable: Bool[np.ndarray, " node"]
     signatures: Int[np.ndarray, " signature"]
-    """All that the landmarks have."""
+    """All that the nodes have."""
 
 
 def signatures_of(roots: Root) -> Int[np.ndarray, " cell"]:
@@ -82,68 +83,68 @@ def face_index(roots: Root, states: np.ndarray) -> Float[np.ndarray, "cell root"
 
 def discoveries(system: System, known: Root, attempts: RootAttempt) -> Bool[np.ndarray, "cell start"]:
     """A further point of a known continuum is none."""
-    on_continuum = attempts.singular & (known.anchored.sum(axis=(1, 2)) > 0)[:, None]
+    on_continuum = attempts.singular & (known.is_fixed.sum(axis=(1, 2)) > 0)[:, None]
     return attempts.converged & attempts.inside & ~on_continuum & is_new(system, known, attempts.root)
 
 
-def carry(
-    system: System, cells: Cells, device: Device, guesses: Guesses, nearest: Int[np.ndarray, " cell"]
+def warm_start(
+    system: System, cells: Cells, device: Device, guesses: InitialGuesses, nearest: Int[np.ndarray, " cell"]
 ) -> tuple[Equilibria, Bool[np.ndarray, " cell"]]:
-    """The roots that each cell's `nearest` landmark leads to, and whether there is no sign of any other."""
+    """The roots that each cell's `nearest` node leads to, and whether there is no sign of any other."""
     found, settled = Equilibria.blank(system, cells.count), guesses.usable[nearest]
-    roots, offered = found.roots, rows(guesses.offer.roots.exists, nearest)
+    roots, has_guess = found.roots, rows(guesses.starts.roots.exists, nearest)
     vanished = np.zeros(cells.count, "int8")
-    for slot in range(offered.shape[1]):
-        if (wanted := offered[:, slot] & settled).any():
+    for slot in range(has_guess.shape[1]):
+        if (wanted := has_guess[:, slot] & settled).any():
             at = selection(wanted)
-            offer = rows(jax.tree.map(np.ascontiguousarray, rows(guesses.offer, np.s_[:, slot])), nearest[at])
-            root, arrived, explained = _follow(system, cells.take(at), device, offer, rows(roots, np.s_[at, :slot]))
+            starts = rows(jax.tree.map(np.ascontiguousarray, rows(guesses.starts, np.s_[:, slot])), nearest[at])
+            root, arrived, explained = _follow(system, cells.take(at), device, starts, rows(roots, np.s_[at, :slot]))
             put(roots, (at, slot), root)
             lost = np.flatnonzero(wanted)[~arrived]
             put(roots, (lost, slot), Root.blank(len(system.states)))
             vanished[at] += ~arrived
             settled[at] = arrived | (explained & (vanished[at] == 1))
-    if (at := np.flatnonzero(settled & ~np.isnan(guesses.scout[nearest, 0]))).size:
+    if (at := np.flatnonzero(settled & ~np.isnan(guesses.extra[nearest, 0]))).size:
         known = rows(roots, at)
-        scout = run_newton(system, cells.take(at), device, guesses.scout[nearest[at]], CORRECTION, known=known.state)
-        settled[at] = ~discoveries(system, known, rows(scout, np.s_[:, None]))[:, 0]
-        # What the scout found must not be lost if the search misses it.
-        kept = ~settled[at] & ~scout.singular & ~known.exists[:, -1]
-        put(roots, (at[kept], -1), rows(scout.root, kept))
+        extra = run_newton(system, cells.take(at), device, guesses.extra[nearest[at]], CORRECTION, known=known.state)
+        settled[at] = ~discoveries(system, known, rows(extra, np.s_[:, None]))[:, 0]
+        # What the extra guess found must not be lost if the search misses it.
+        kept = ~settled[at] & ~extra.singular & ~known.exists[:, -1]
+        put(roots, (at[kept], -1), rows(extra.root, kept))
     if len(system.states) > FEW_STATES:
         settled &= ~_lacks_invader(system, cells, device, roots)
     return found, settled & ~_has_suspect_indices(system, cells, device, roots, guesses, nearest)
 
 
 def _follow(
-    system: System, cells: Cells, device: Device, offer: Offer, known: Root
+    system: System, cells: Cells, device: Device, starts: RootGuesses, known: Root
 ) -> tuple[Root, np.ndarray, np.ndarray]:
     """One branch: its root, whether that is new and in the domain, and else whether it has left through a face."""
-    start, anchored = offer.roots.state, offer.roots.anchored
-    if anchored.any():
-        start = np.where(anchored, initial_values(system, cells), start)
+    start, is_fixed = starts.roots.state, starts.roots.is_fixed
+    if is_fixed.any():
+        start = np.where(is_fixed, initial_values(system, cells), start)
 
     def has_arrived(attempt: RootAttempt, known: Root) -> np.ndarray:
-        regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.off_level
+        regular = attempt.converged & attempt.inside & ~attempt.singular & ~attempt.breaks_total
         return regular & is_new(system, known, rows(attempt.root, np.s_[:, None]))[:, 0]
 
     def retry(
         settings: DeflationSettings,
         cells: Cells,
         start: np.ndarray,
-        anchored: np.ndarray,
+        is_fixed: np.ndarray,
         divided: np.ndarray,
         known: Root,
     ) -> tuple[Root, np.ndarray]:
         attempt = run_newton(
-            system, cells, device, start, settings, known=known.state, anchored=anchored, divided=divided
+            system, cells, device, start, settings, known=known.state, is_fixed=is_fixed, divided=divided
         )
         return attempt.root, has_arrived(attempt, known)
 
     # Divided by the infected, their equations are nearly linear, and the face without any no longer draws the start.
     divided = least_siphons(system).any(axis=0) & (start != 0)
     attempt = run_newton(
-        system, cells, device, start, CORRECTION, known=known.state, anchored=anchored, divided=divided
+        system, cells, device, start, CORRECTION, known=known.state, is_fixed=is_fixed, divided=divided
     )
     attempt = _admit_thresholds(system, cells, device, attempt, start)
     arrived, explained = has_arrived(attempt, known), np.zeros(cells.count, bool)
@@ -151,11 +152,11 @@ def _follow(
         return attempt.root, arrived, explained
     at = np.flatnonzero(~arrived)
     index = face_index(rows(known, at), start[at, None])[:, 0]
-    explained[at] = (index * offer.face_index[at] <= 0) & ((index == 0) | ~(attempt.converged & attempt.inside)[at])
+    explained[at] = (index * starts.face_index[at] <= 0) & ((index == 0) | ~(attempt.converged & attempt.inside)[at])
     root = rows(attempt.root, np.arange(cells.count))
     pending = ~arrived & ~(explained & attempt.converged)
-    redo((root, arrived), pending, cells, partial(retry, BRIEF_SEARCH), start, anchored, divided, known)
-    redo((root, arrived), ~arrived & ~explained, cells, partial(retry, SEARCH), start, anchored, divided & False, known)
+    redo((root, arrived), pending, cells, partial(retry, BRIEF_SEARCH), start, is_fixed, divided, known)
+    redo((root, arrived), ~arrived & ~explained, cells, partial(retry, SEARCH), start, is_fixed, divided & False, known)
     return root, arrived, explained
 
 
@@ -168,10 +169,10 @@ def _admit_thresholds(
     empty = empty_siphons(system, start == 0)
     at = np.flatnonzero(attempt.singular & attempt.converged & attempt.root.is_isolated & empty.any(axis=1))
     if at.size:
-        at = at[~find_anchors(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
+        at = at[~find_fixed_coordinates(system, cells.take(at), device, rows(attempt.root, at)).any(axis=1)]
     if not at.size:
         return attempt
-    # A slow root can make one look singular too, and then its index stands.
+    # A slow eigenvalue can make one look singular too, and then its index stands.
     rates = _invasion_rates(system, cells.take(at), device, rows(attempt.root, at), empty[at])
     attempt = rows(attempt, np.arange(cells.count))
     attempt.singular[at] = False
@@ -184,16 +185,16 @@ def empty_siphons(system: System, zeros: Bool[np.ndarray, "cell state"]) -> Bool
 
 
 def _has_suspect_indices(
-    system: System, cells: Cells, device: Device, roots: Root, guesses: Guesses, nearest: np.ndarray
+    system: System, cells: Cells, device: Device, roots: Root, guesses: InitialGuesses, nearest: np.ndarray
 ) -> Bool[np.ndarray, " cell"]:
-    offer, suspect = guesses.offer, np.zeros(cells.count, bool)
-    flipped = roots.sign * rows(offer.roots.sign * offer.is_own * offer.roots.is_isolated, nearest) < 0
-    at = np.flatnonzero(~in_all(~flipped & (roots.exists == rows(offer.is_own, nearest))))
-    own, landmark = rows(roots, at), nearest[at]
-    unexplained = flipped[at] & (own.exists.sum(axis=1) == offer.is_own[landmark].sum(axis=1))[:, None]
+    starts, suspect = guesses.starts, np.zeros(cells.count, bool)
+    flipped = roots.sign * rows(starts.roots.sign * starts.is_own * starts.roots.is_isolated, nearest) < 0
+    at = np.flatnonzero(~in_all(~flipped & (roots.exists == rows(starts.is_own, nearest))))
+    own, node = rows(roots, at), nearest[at]
+    unexplained = flipped[at] & (own.exists.sum(axis=1) == starts.is_own[node].sum(axis=1))[:, None]
     # On a face that is already invaded, further roots cross into the negative states.
     has_invader = (_on_faces_of(own.state, own.state) & own.exists[:, :, None]).any(axis=1)
-    unexplained &= ~(has_invader & guesses.calm[landmark, None])
+    unexplained &= ~(has_invader & guesses.is_uniform[node, None])
     cell, slot = np.nonzero(unexplained & has_invader)
     if cell.size:
         unexplained[cell, slot] = ~_is_overrun(system, cells.take(at[cell]), device, rows(own, (cell, slot)))

@@ -1,4 +1,4 @@
-"""Maps that are carried from landmarks hold every root that a polynomial has."""
+"""Maps that are warm-started from a coarse grid hold every root that a polynomial has."""
 
 import numpy as np
 import pytest

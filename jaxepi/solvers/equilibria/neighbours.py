@@ -10,24 +10,25 @@ from jaxepi.engine.cells import Cells
 
 _NEIGHBOURS = 8
 """Besides one more for each parameter."""
-_BOXES_PER_LANDMARK = 6
+_BOXES_PER_NODE = 6
+"""Of the lattice in which the nearest node is looked up."""
 
 
 @dataclass(frozen=True)
-class Landmarks:
+class NearestNeighbours:
     values: dict[str, np.ndarray]
     """Those of each varied parameter, in order."""
     tree: KDTree
     boxes: np.ndarray | None
-    """The landmark nearest to each box of a fine lattice, where looking that up is quicker than the tree."""
+    """The node nearest to each box of a fine lattice, where looking that up is quicker than the tree."""
 
     @classmethod
-    def of(cls, cells: Cells, users: int) -> "Landmarks":
+    def of(cls, cells: Cells, users: int) -> "NearestNeighbours":
         """`users` is how many cells will ask for their nearest."""
         values = {name: np.unique(column[np.isfinite(column)]) for name, column in sorted(cells.varied.items())}
         tree, boxes = KDTree(_places(values, cells)), None
-        if len(values) <= 3 and users > 4 * _BOXES_PER_LANDMARK * cells.count:
-            shape = (int(np.ceil((_BOXES_PER_LANDMARK * cells.count) ** (1 / len(values)))),) * len(values)
+        if len(values) <= 3 and users > 4 * _BOXES_PER_NODE * cells.count:
+            shape = (int(np.ceil((_BOXES_PER_NODE * cells.count) ** (1 / len(values)))),) * len(values)
             boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1].astype("int32")
         return cls(values, tree, boxes)
 
@@ -42,8 +43,8 @@ class Landmarks:
             box = box * side + along.reshape([-1 if k == axis else 1 for k in range(len(lattice.shape))])
         return self.boxes.take(np.broadcast_to(box, lattice.shape).ravel())
 
-    def neighbours(self) -> Int[np.ndarray, "landmark neighbour"]:
-        """The nearest first, beginning with the landmark itself."""
+    def neighbours(self) -> Int[np.ndarray, "node neighbour"]:
+        """The nearest first, beginning with the node itself."""
         return self.tree.query(self.tree.data, range(1, min(self.tree.n, _NEIGHBOURS + len(self.values)) + 1))[1]
 
 
