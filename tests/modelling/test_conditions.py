@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from support import close, close_with_gaps
 
 import jaxepi
+from jaxepi.modelling.checks import system_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -30,6 +31,16 @@ def test_a_poor_guess_will_do_but_no_root_gives_nan():
     close_with_gaps([jaxepi.solve(*each) for each in hard], [0, np.exp(-20), np.nan], 1e-11, 1e-20)
     with pytest.raises(jaxepi.InputError, match="as many conditions as unknowns"):
         jaxepi.solve(lambda x: (x, x), 1.0)
+
+
+@pytest.mark.skipif(jax.__version__ != "0.10.2", reason="The lowered text differs among versions of JAX.")
+def test_a_model_with_a_condition_keeps_the_fingerprint_of_the_release():
+    """So its stores resume. A derivative rule in the model puts the text of the implicit rule into it too."""
+
+    def field(z, p):
+        return {"x": jaxepi.solve(lambda n: n**3 + n - p.a * z.x, 0.3) - jax.nn.softplus(z.x)}
+
+    assert system_of(jaxepi.Model("m", {"x": 1.0}, {"a": 1.0}, field)).fingerprint.startswith("1f1c4c4c")
 
 
 def bisect(f, guess):
