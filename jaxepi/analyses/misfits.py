@@ -19,16 +19,27 @@ from jaxepi.results.words import MISFIT, TOTAL_FALLS
 from jaxepi.solvers.fits.kernels import ScoringResult
 
 IMPOSSIBLE = "data_impossible"
-_OVERDISPERSED, _LEAST_DEVIANCE = 10.0, 100.0
-"""A Poisson deviance for each degree of freedom, at which errors are three times too small, and one in all."""
-_ROUGHER, _FEWEST_NEIGHBOURS = 25.0, 18
-"""A ratio of variances that chance does not reach with so many observations."""
-_NEGLIGIBLE_SPREAD, _NEGLIGIBLE_EXCESS = 1e-3, 0.1
-"""Of the largest value under normal errors, and of one over the dispersion."""
-_DEEP, _FEW_FALLS = 8.0, 2
-"""A fall by so many of Poisson's standard deviations is no chance, and so few are corrections."""
+"""The reason of a cell whose data cannot arise under any estimates."""
+_OVERDISPERSED = 10.0
+"""A Poisson deviance for each degree of freedom, at which errors are three times too small."""
+_LEAST_DEVIANCE = 100.0
+"""In all. A smaller one is no sign of a misfit."""
+_ROUGHER = 25.0
+"""A ratio of the variance about the fit to that about the neighbours, which chance does not reach."""
+_FEWEST_NEIGHBOURS = 18
+"""The observations that this test needs."""
+_NEGLIGIBLE_SPREAD = 1e-3
+"""Of the largest value, under normal errors."""
+_NEGLIGIBLE_EXCESS = 0.1
+"""Of one over the negative binomial's dispersion."""
+_DEEP = 8.0
+"""A fall by so many of Poisson's standard deviations is no chance."""
+_FEW_FALLS = 2
+"""So few falls in a running total are corrections."""
 _ROUND_OFF = 1e-6
+"""Of a path's largest value. A smaller fall in it is none."""
 _MOST_NAMED = 5
+"""Regions in one warning."""
 _USUAL_CAUSES = (
     "The usual causes are new counts without new_ before their name, a running total with it, a wrong time_unit or "
     "origin, a population or initial value left at its default, counts reported in batches, and too narrow a range"

@@ -14,7 +14,9 @@ from jaxepi.verbs import VERBS
 from jaxepi.version import __version__
 
 _INTERRUPTED = 130
+"""The shell's exit code for SIGINT."""
 _OBJECTS_PER_COLLECTION = 200_000
+"""New objects between two runs of the garbage collector."""
 
 
 class _Commands(click.Group):

@@ -11,6 +11,7 @@ from jaxepi.engine import hardware
 from jaxepi.verbs import simulate, stability, welfare
 
 _TOLERANCE = 1e-7
+"""The relative error at which a check still passes."""
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ _FIGURE = {
     "kind": Option(text, "Another of the verb's figures, such as phase or fan.", "NAME"),
     "select": Option(by_name(anything), "Cut a dimension at this value.", "NAME=VALUE", repeats=True),
 }
+"""The options of a figure."""
 _MOST_ROWS = 60
 """Of a table that is printed."""
 

@@ -27,9 +27,13 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
+"""The wait for the scheduler."""
 _WORKER_SECONDS = 600
+"""The wait for a first worker, which may have to queue for a machine."""
 _ATTEMPTS = 4
+"""At a chunk whose worker dies."""
 _HALT_SECONDS = 10
+"""The wait for a worker's writes to end, after an interruption."""
 
 
 @contextmanager

@@ -36,6 +36,7 @@ from jaxepi.numerics.batching.barriers import suits_one_function
 from jaxepi.numerics.batching.lanes import ONE_FUNCTION
 
 CACHE_BYTES = 1 << 30
+"""Of kernels on disk. Beyond them, the oldest go."""
 
 
 Announce = Callable[[], AbstractContextManager[None]]

@@ -19,9 +19,13 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.programs import Arguments, Tiled, cast, fixed_values, tile_by_tile
 
 _ROWS = 8
-_FEWEST_COLUMNS, _MOST_COLUMNS = 96, 4096
-"""Fewer would leave much of a tile empty. With more, a chunk has few rows, and so a tile is a piece of one row."""
+"""Of a tile."""
+_FEWEST_COLUMNS = 96
+"""Fewer would leave much of a tile empty."""
+_MOST_COLUMNS = 4096
+"""With more, a chunk has few rows, and so a tile is a piece of one row."""
 _FEWEST_CELLS = 1 << 17
+"""Of a grid for which crossing pays."""
 
 
 def rows_of_tile(shape: tuple[int, ...]) -> int:

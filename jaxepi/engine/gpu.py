@@ -19,8 +19,10 @@ from jaxepi.engine.threads import cores
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import EMULATED
 
-_A100_BYTES, _UNKNOWN_BYTES = 60 << 30, 4 << 30
-"""What JAX takes of an A100 with 80 GB, and a guess for a GPU that does not say."""
+_A100_BYTES = 60 << 30
+"""What JAX takes of an A100 with 80 GB."""
+_UNKNOWN_BYTES = 4 << 30
+"""A guess for a GPU that does not say."""
 _BYTES_PER_CORE_CALL = 128 << 20
 """A generous bound on the memory of one call at a kernel's CPU tiling. A GPU takes as many as fit."""
 _WIDEST_EMULATED = 64

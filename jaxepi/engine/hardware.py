@@ -15,9 +15,11 @@ from jaxepi.engine.threads import cores
 from jaxepi.errors import InputError
 
 EMULATION = "JAXEPI_EMULATE_GPU"
+"""The environment variable that asks for so many emulated GPUs."""
 THREADS_PER_GPU = 2
 """One prepares and collects while the other's kernel runs."""
 _MOST_EMULATED = 64
+"""GPUs. Each takes threads of its own."""
 
 
 class _Complaints(logging.Handler):

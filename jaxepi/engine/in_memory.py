@@ -12,6 +12,7 @@ from jaxepi.engine.threads import on_all_cores
 from jaxepi.engine.variables import Arrays
 
 _BYTES_PER_COPY = 8 << 20
+"""A larger array is copied in pieces, on all cores."""
 
 
 class Memory:

@@ -17,12 +17,15 @@ from jaxepi.engine.threads import on_threads
 from jaxepi.engine.variables import Arrays
 
 _CHUNK_BYTES = 32 << 20
-"""Of a chunk's results on a CPU core. A GPU's chunk may have `_GPU_FACTOR` times as many."""
+"""Of a chunk's results on a CPU core."""
 _GPU_FACTOR = 4
+"""How many times as large a GPU's chunk may be."""
 _WORKING_BYTES = 384 << 20
+"""What the host may hold for one chunk while it is computed."""
 _FEWEST_CHUNKS = 4
 """For each core, so that none waits long for the last."""
 _MOST_BATCHES = 32
+"""In a chunk that is stored or sent to a worker."""
 _CHEAP_BATCH = 1024
 """Cells. Smaller batches are of dear cells, beside which a chunk's fee is nothing."""
 _LONG_ENOUGH_TO_TIME = 0.1

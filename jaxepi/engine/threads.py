@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import Any
 
 _POLL_SECONDS = 0.1
+"""The longest that a wait keeps Ctrl-C from being seen."""
 _HEAD_START_SECONDS = 0.002
 """For threads to reach their first kernel, before the main thread takes Python's lock for work of its own."""
 

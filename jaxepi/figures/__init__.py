@@ -29,6 +29,7 @@ _UNTHINNED = ("fan", "series", "phase", "fit", "profile", "estimates")
 _OF_WHOLE_ARRAYS = ("regime", "spectrum", "schedule", "frontier", "variable")
 """These show every element of an array, or choose among them by themselves."""
 _PANEL_FOR_EACH_STATE = ("series", "fan", "branches", "diagram", "envelope")
+"""The kinds of figure that have one."""
 
 
 def plot(

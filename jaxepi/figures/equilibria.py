@@ -15,7 +15,10 @@ from jaxepi.figures import canvas, grids, style
 from jaxepi.figures.canvas import Canvas
 from jaxepi.figures.regimes import regions
 
-_DASHED, _DOTTED = (0, (3, 2)), (0, (1, 1.5))
+_DASHED = (0, (3, 2))
+"""The line of an unstable branch."""
+_DOTTED = (0, (1, 1.5))
+"""That of a marginal one."""
 
 
 def regime_map(result: xr.Dataset, **_: Any) -> Canvas:

@@ -15,10 +15,15 @@ from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, OBSERVED, SINCE
 
 MOST_REGIONS = 9
-_Z, _CUT = stats.norm.ppf(0.975), stats.chi2.ppf(0.95, 1) / 2
+"""Drawn in one figure."""
+_Z = stats.norm.ppf(0.975)
+"""Standard errors to each side of a 95% interval."""
+_CUT = stats.chi2.ppf(0.95, 1) / 2
+"""How far the log likelihood has fallen at the ends of that interval."""
 _DEEPEST = 12.0
 """How far below its top a profile is shown."""
 _MOST_NAMED = 40
+"""Regions whose names fit along an axis."""
 
 
 def fitted_columns(result: xr.Dataset) -> list[str]:

@@ -16,8 +16,16 @@ from jaxepi.categories import Status
 from jaxepi.figures import canvas, style
 from jaxepi.figures.canvas import Canvas
 
-_PIXELS, _DOTS, _COLUMNS = 1200, 50_000, 3
-_MOST_NAMED, _MOST_LINES = 40, 6
+_PIXELS = 1200
+"""Along a side of a map. A finer grid is thinned."""
+_DOTS = 50_000
+"""In a scatter plot."""
+_COLUMNS = 3
+"""Of facets."""
+_MOST_NAMED = 40
+"""Scenarios that a figure names by default. Along an axis, twice as many fit."""
+_MOST_LINES = 6
+"""In one panel."""
 
 
 def grid_dims(result: xr.Dataset) -> list[str]:

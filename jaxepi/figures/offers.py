@@ -13,6 +13,7 @@ from jaxepi.results.words import DIAGRAM
 Drawer = Callable[..., Canvas]
 
 _OF_ANY_VARIABLE = ("fan", "series")
+"""The kinds of figure that can show a variable of the user's choice."""
 
 
 class _FigureKind(NamedTuple):

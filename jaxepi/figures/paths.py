@@ -21,9 +21,17 @@ from jaxepi.results.attributes import recorded_options, recorded_parameters
 from jaxepi.verbs import stability
 
 MOST_LINES = 12
+"""Paths that are drawn one by one."""
 _FAN_PATHS = 20_000
-_MOST_NAMED, _MOST_SWITCHES, _MOST_DOTTED = 20, 9, 59
+"""From which a fan's quantiles are taken."""
+_MOST_NAMED = 20
+"""Lines in a legend."""
+_MOST_SWITCHES = 9
+"""Dates of a schedule that are marked."""
+_MOST_DOTTED = 59
+"""Periods of a map that each get a dot."""
 _NULLCLINE_POINTS = 300
+"""Along each side of a phase portrait."""
 _FACES = {
     Stability.STABLE: style.INK,
     Stability.INDETERMINATE: style.PURPLE,

@@ -17,6 +17,7 @@ from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import DIAGRAM, LIMIT, SHADOW_PRICE
 
 _MOST_LINES = 12
+"""In one panel."""
 _DEEPEST_SHARE = 0.12
 """Of a curve's points, which may lie below the panel: welfare often falls without bound toward one end."""
 

@@ -11,6 +11,7 @@ from jaxepi.figures.grids import category
 from jaxepi.results.regimes import without_attractor
 
 _MOST_FACES = 12
+"""Patterns of states at 0 that get a colour of their own."""
 
 
 def regions(result: xr.Dataset, prefix: str = "", dim: str = "equilibrium") -> xr.DataArray:

@@ -14,12 +14,17 @@ from jaxepi.modelling.arrays import spelling
 from jaxepi.results.attributes import recorded_options, recorded_parameters
 from jaxepi.results.words import DIAGRAM, LIMIT
 
-_TIME, _OPTIMAL = DIAGRAM + "time", "path_optimal"
+_TIME = DIAGRAM + "time"
+"""The dimension of the paths that `tune` stores."""
+_OPTIMAL = "path_optimal"
+"""The path under the optimal schedule."""
 _RIVALS: dict[str, dict[str, Any]] = {
     "baseline": {"color": style.PURPLE, "ls": (0, (1, 1.2)), "lw": 1.4, "label": "doing nothing"},
     "constant": {"color": style.GREY, "ls": "--", "lw": 1.1, "label": "best constant policy"},
 }
+"""How the paths under other policies are drawn."""
 _MOST_POLICIES = 4
+"""Drawn in one figure."""
 
 
 def has_schedule(result: xr.Dataset) -> bool:

@@ -17,17 +17,19 @@ from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import dates_of, in_words
 
 # Okabe and Ito's palette.
-BLUE, VERMILION, GREEN, ORANGE, SKY, PURPLE, YELLOW = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#E69F00",
-    "#56B4E9",
-    "#CC79A7",
-    "#F0E442",
-)
-GREY, PALE, INK = "#8C8C8C", "#E3E3E3", "#1A1A1A"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+PURPLE = "#CC79A7"
+YELLOW = "#F0E442"
+# Neutral tones.
+GREY = "#8C8C8C"
+PALE = "#E3E3E3"
+INK = "#1A1A1A"
 CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
+"""The colours of successive lines."""
 _MOST_DATES = 9
 """Along the axis of a panel that is as wide as its figure."""
 _DATE_FORMATS: dict[str, Any] = {
@@ -51,6 +53,7 @@ RC: dict[Any, Any] = {
     "text.usetex": False,
     "pdf.fonttype": 42,
 }
+"""Matplotlib's settings while a figure is drawn."""
 
 _COLOURS = {
     word: colour
@@ -69,9 +72,13 @@ _COLOURS = {
     }.items()
     for word in words.split()
 }
-ZERO_STATES, QUALIFIED = "zero=", ":"
-"""Marks in the words of a figure's own categories: `zero=I,R` and `endemic:indeterminate`."""
+"""Of the words that have the same one in every figure."""
+ZERO_STATES = "zero="
+"""Begins the word of a regime that is known by its states at 0, as in `zero=I,R`."""
+QUALIFIED = ":"
+"""Joins a regime and what kind it is, as in `endemic:indeterminate`."""
 MOST_PANELS = 8
+"""For states in one figure."""
 
 
 def plain(text: object) -> str:

@@ -20,9 +20,15 @@ from jaxepi.logs import log
 _CORNERS = ("parameter", "parameters", "", "name", "scenario", "variable", "year")
 """What may stand above a column of names."""
 _VALUE_HEADERS = ("value", "values", "default", "0")
+"""What may stand above the values beside such a column, and names no scenario."""
 _NAMES_WITHIN = 64
+"""The cells of a row or column that are looked at for names."""
 _LONGEST_NAME = 80
-_ROWS_AT_ONCE, _MANY_CELLS = 256, 1_000_000
+"""Characters. Longer text is a title or a comment."""
+_ROWS_AT_ONCE = 256
+"""Moved from a sheet into columns."""
+_MANY_CELLS = 1_000_000
+"""Beyond these, columns that are not needed are left unread."""
 
 
 class Sieve(NamedTuple):

@@ -9,6 +9,7 @@ from numbers import Real
 from jaxepi.errors import InputError
 
 PLAIN = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]{1,4})?"
+"""A number with a decimal point and nothing else to think about."""
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"))
 _SIGNS = str.maketrans({"−": "-", "–": "-", "⁄": "/", "％": "%"})
 _MOST_QUOTED = 60

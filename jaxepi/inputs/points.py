@@ -15,7 +15,9 @@ from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 
 _SCENARIO_HEADERS = {"scenario", "scenarios", "scenarioname", "name", "label", "case", "id"}
+"""Of a column that names the rows."""
 _FOOTERS = {"total", "totals", "grandtotal", "sum"}
+"""The names of a last row that only sums the others."""
 _NEAR = 0.7
 """How alike a header and a parameter's name must be, for the one to be taken as a misspelling of the other."""
 _ROUNDED = 0.01

@@ -16,16 +16,21 @@ from jaxepi.errors import InputError
 from jaxepi.inputs.text import decode, read_bytes
 
 MAX_UNPACKED_BYTES = 500_000_000
+"""Of a workbook, which is a zip file."""
 MAX_ROWS = 2_000_000
+"""Of any table."""
 HEADER_WITHIN = 100
+"""The rows at the top among which the header must be."""
 _NUMERIC = r"[+-]?[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)? ?%?"
 
 Row = tuple[int, list[Any]]
 """The number that a spreadsheet shows beside a row, and its cells."""
 Recogniser = Callable[[Sequence[Any]], int]
 """How many cells of a row are names that the reader looks for."""
-_SNIFFED, _SNIFFED_OF_LINE = 100_000, 10_000
+_SNIFFED = 100_000
 """How much of a file is read to guess its encoding and its delimiter."""
+_SNIFFED_OF_LINE = 10_000
+"""How much of each line is."""
 _SPLIT_AT_ONCE = 1 << 20
 """Characters."""
 
@@ -39,8 +44,10 @@ class SizeLimits(NamedTuple):
             raise InputError(f"{source} is past the limit of {MAX_ROWS:,} rows and {self.columns:,} columns.")
 
 
-WHOLE_TABLE, SIEVED_TABLE = SizeLimits(100_000_000, 1_000), SizeLimits(1_000_000_000, 16_384)
-"""For a table that is used whole, and for one of which only some rows and columns are kept."""
+WHOLE_TABLE = SizeLimits(100_000_000, 1_000)
+"""For a table that is used whole."""
+SIEVED_TABLE = SizeLimits(1_000_000_000, 16_384)
+"""For one of which only some rows and columns are kept."""
 
 
 @dataclass

@@ -11,8 +11,11 @@ from jaxepi.inputs.names import fold, resolve_keys
 from jaxepi.inputs.text import decode, read_bytes
 
 _MAX_BYTES = 10_000_000
+"""Of a sweep file."""
 _TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "‘": "'", "’": "'", "\xa0": " ", "−": "-"})
+"""What a word processor puts in place of plain characters."""
 _BARE_KEY = re.compile(r"^(\s*)([^\W\d]\w*(?:\[[^\]\"\n]*\])?)(\s*=)", re.MULTILINE)
+"""A key without quotes, at the start of a line."""
 
 
 def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:

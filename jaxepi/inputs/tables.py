@@ -19,7 +19,9 @@ from jaxepi.inputs.sheets import Formula, Share, is_empty
 from jaxepi.logs import log
 
 _PERCENT_HEADER = re.compile(r"[\s_]*([(\[]\s*(in\s*)?(%|percent|pct)\s*[)\]]|(\bin\s*)?%)$", re.IGNORECASE)
+"""The end of a header such as `lockdown (%)`."""
 _THOUSANDS = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}\s*%?")
+"""A number whose mark may separate decimals or thousands."""
 _DECIMAL = re.compile(r"[+-]?[0-9]*([.,])[0-9]+([eE][+-]?[0-9]+)?\s*%?")
 GROUPED = re.compile(
     r"[+-]?[1-9][0-9]{0,2}(?P<group>[., '’])[0-9]{3}(?P<more>(?P=group)[0-9]{3})*"
@@ -28,8 +30,11 @@ GROUPED = re.compile(
 """A number that may have separators of thousands."""
 _PLAIN_COLUMN = re.compile(rf"(?:{PLAIN}\n)*+")
 _INDEX_HEADERS = ("", "point", "index", "unnamed:0")
+"""Of a column that may only number the rows."""
 _LOOKED_AT = 1000
+"""Filled cells, to judge whether a column holds numbers."""
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
+"""What stands for a missing value."""
 
 TableColumn = list[Any] | np.ndarray
 """An array holds floats, with NaN in its empty cells."""

@@ -15,7 +15,9 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+"""Byte-order marks, each with its encoding."""
 _SNIFFED = 2000
+"""Bytes that are looked at to guess an encoding."""
 
 
 def read_bytes(path: Path, limit: int, what: str) -> bytes:

@@ -18,9 +18,13 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics.autodiff.round_off import BEYOND_ROUND_OFF, with_round_off
 
 _CALIBRATIONS = 32
-_SHIFT, _LOG_SPREAD = 0.3, 0.4
-"""Of the drawn parameters: the most that one of 0 moves, and the standard deviation of the factor on each."""
+"""At which closed forms are checked."""
+_SHIFT = 0.3
+"""The most that a drawn parameter moves from a default of 0."""
+_LOG_SPREAD = 0.4
+"""The standard deviation of the logarithm of the factor on each default."""
 _MOST_KEPT = 64
+"""Systems that a process remembers."""
 _systems: OrderedDict[Hashable, System] = OrderedDict()
 """By the snapshots of their models, the one used last at the end."""
 _keeping = threading.Lock()

@@ -14,13 +14,20 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import unvouched_primitives
 
-_POINTS, _TIME = 8, np.asarray(13.7)
-_STEP, _AGREEMENT = 1e-4, 1e-3
-"""Relative: the longer of two central differences, and how near they and autodiff must come."""
+_POINTS = 8
+"""The states at which derivatives are checked."""
+_TIME = np.asarray(13.7)
+"""At which they are. It is no round number, where a date might lie."""
+_STEP = 1e-4
+"""Relative: the longer of two central differences."""
+_AGREEMENT = 1e-3
+"""Relative: how near those and autodiff must come."""
 _SHORTER = 0.37
 """The shorter difference against the longer. It is no round number, so that both do not span whole steps of a grid."""
-_BESIDE_OTHERS, _BESIDE_VALUE = 1e-6, 1e-9
-"""A difference has no digits below these shares of its row's largest slope, and of its row's value."""
+_BESIDE_OTHERS = 1e-6
+"""A difference has no digits below this share of its row's largest derivative."""
+_BESIDE_VALUE = 1e-9
+"""Nor below this share of its row's value."""
 _TRUSTED = 0.3
 """The differences must lie this much nearer to each other than to autodiff. Across a switch they do not."""
 _CAUSES = (

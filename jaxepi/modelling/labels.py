@@ -7,6 +7,7 @@ from typing import Any
 from jaxepi.errors import InputError
 
 _MOST_LISTED = 8
+"""Labels in one message."""
 
 
 def has_labels(value: object) -> bool:

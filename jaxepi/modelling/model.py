@@ -17,8 +17,13 @@ from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.labels import has_labels
 
 INITIAL = "init_"
-DISEASE_FREE, ENDEMIC = "disease_free", "endemic"
+"""Before a state's name: the parameter that is its initial value."""
+DISEASE_FREE = "disease_free"
+"""The name of an equilibrium at which the infected states are all 0."""
+ENDEMIC = "endemic"
+"""That of any other, in a model that names its infected."""
 MAX_EQUILIBRIA = 64
+"""That a search can make room for."""
 MAX_STATES = 200
 """Counting each element of an array. The work on an equilibrium or an orbit grows with the cube of this."""
 

@@ -19,7 +19,10 @@ Parameters = Mapping[str, AnyArray]
 Under a schedule, a map finds the next period's parameters, or a function that gives them, at the key `NEXT`. The
 key `TIME` holds `z.t`. An initial value that is a function has no key, unless the request gives it a value.
 """
-NEXT, TIME = "next", "_time"
+NEXT = "next"
+"""The key of the next period's parameters."""
+TIME = "_time"
+"""The key of `z.t`."""
 LATE = 2.0**50
 """`z.t` where no time is given, so that a model's equilibria are those after all of its dates."""
 

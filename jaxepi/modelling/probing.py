@@ -17,12 +17,15 @@ from jaxepi.numerics.autodiff.round_off import with_round_off
 SampledStates = Float[np.ndarray, "point state"]
 
 _AT_ONCE = 64
+"""Points in one call, so that one compiled program serves any number."""
 _TIMES = (0.37, 13.7, 1370.3)
 """Of successive calibrations, if the equations depend on time."""
 _INSIDE = (0.05, 0.95)
 """The part of a bounded domain that is sampled. At its ends the equations may be singular."""
-_SMALLER, _LARGER = 0.6, 1.4
-"""The factors on a default between which a parameter is drawn."""
+_SMALLER = 0.6
+"""The least factor on a default at which a parameter is drawn."""
+_LARGER = 1.4
+"""The greatest."""
 FAR_BELOW = 1e-2
 """Of a state's usual size, the least at which it is sampled."""
 

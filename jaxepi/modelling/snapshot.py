@@ -25,19 +25,24 @@ _LIBRARIES = """
     jax numpy scipy.special scipy.linalg scipy.interpolate diffrax equinox lineax optimistix jaxepi.modelling
     jaxepi.numerics math cmath operator _operator itertools functools _functools collections dataclasses enum abc typing
 """
+"""Those that compute from their arguments alone. They are only named here, and need not be installed."""
 _BUILTINS = """
     abs all any bool callable complex dict divmod enumerate filter float frozenset getattr hasattr int isinstance
     issubclass iter len list map max min next object pow print range repr reversed round set slice sorted str sum super
     tuple type vars zip SimpleNamespace
 """
+"""Those of Python that do."""
 _READERS = "random lib ctypeslib datetime64 fromfile fromregex genfromtxt load loadtxt memmap tree_deserialise_leaves"
 """The parts of those libraries that read more than their arguments. JAX's own `random` does not."""
 _PURE_MODULES = tuple(f"{name}." for name in _LIBRARIES.split())
-_PURE_BUILTINS, _IMPURE_NAMES = frozenset(_BUILTINS.split()), frozenset(_READERS.split())
+_PURE_BUILTINS = frozenset(_BUILTINS.split())
+_IMPURE_NAMES = frozenset(_READERS.split())
 _ATOMS = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes, range)
+"""The types whose `repr` is their whole value."""
 _MOST_VALUES = 200_000
 """Beyond these, tracing is quicker than the walk."""
 _UNSET = "unset"
+"""Stands for a name that has no value."""
 _IMMUTABLE_TYPE = 1 << 8
 """CPython's flag of a class that is written in C."""
 _JITTED = type(jax.jit(abs))

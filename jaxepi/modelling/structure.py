@@ -10,6 +10,7 @@ from jaxepi.modelling.probing import FAR_BELOW, Probe, SampledStates
 from jaxepi.modelling.totals import Total, find_totals
 
 _CALIBRATIONS = 3
+"""That are drawn, where parameters are free or time matters."""
 _NOTHING = 1e-200
 """Stands for 0 where a population is divided by, so that 0 / 0 does not arise."""
 _STILL_NOTHING = 1e50 * _NOTHING
@@ -19,6 +20,7 @@ _LEAST_SIZE = 1e-9
 _SPARE_POINTS = 24
 """Sampled besides three for each state, since some give no finite value."""
 _SAME_TRACE = 1e-9
+"""Relative: how near the Jacobian's traces must come to count as one."""
 
 
 class Structure(NamedTuple):

@@ -8,6 +8,7 @@ from jaxepi.verbs import simulate, stability, tune, welfare
 
 POLICY = {"lockdown": (0, 1)}
 _DEMOGRAPHY = {"m": 0.0019306, "n": 0.0046574}
+"""The mortality of infectives and the growth of the population, where the paper has them."""
 _PRE_EPIDEMIC_CAPITAL = 56.1182062170
 _HORIZON = "the printed value fits a horizon of 60 quarters, which is our guess"
 

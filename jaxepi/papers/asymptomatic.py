@@ -12,7 +12,9 @@ from jaxepi.models.asymptomatic import asymptomatic, empathy, endemic, field
 from jaxepi.papers.findings import Paper
 from jaxepi.verbs import bifurcations, cycles, stability
 
-MODEL, HOPF_ETA = "asymptomatic", 3.8829904279
+MODEL = "asymptomatic"
+HOPF_ETA = 3.8829904279
+"""The empathy at which the endemic equilibrium has its Hopf point."""
 _COORDINATES = ("mu", "k", "l")
 
 

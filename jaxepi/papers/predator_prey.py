@@ -6,8 +6,11 @@ from jaxepi.figures import plot
 from jaxepi.papers.findings import Paper, lines
 from jaxepi.verbs import bifurcations, cycles, simulate, stability
 
-MODEL, HOPF = "predator_prey", 348 / 13
+MODEL = "predator_prey"
+HOPF = 348 / 13
+"""The value of beta at the Hopf point."""
 _CASES = {"a": (3.0, 1.5), "b": (0.6, 0.8), "c": (3.0, 0.8), "d": (0.6, 1.5)}
+"""The kappa and theta of each panel."""
 
 
 def reproduce(paper: Paper) -> None:

@@ -14,7 +14,9 @@ from jaxepi.engine.grid import Chunks
 from jaxepi.results.words import in_table, table, table_dims
 
 _ROWS_AT_ONCE = 1 << 17
+"""Written in one piece, so that no large table is held whole."""
 _FORMULA_MARKS = ("=", "+", "-", "@")
+"""A spreadsheet takes text that begins so for a formula."""
 _OWN_TEXTS = ("equilibrium",)
 """Coordinates whose labels are Python names. Those of any other may be a user's text."""
 _SAME_COORDINATE = 1e-12

@@ -20,6 +20,7 @@ FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 SCRATCH = ".jaxepi-"
 """How the names of temporary files and folders begin."""
 _REQUESTS_AT_ONCE = 32
+"""To a remote file system."""
 
 
 @dataclass(frozen=True)

@@ -20,8 +20,11 @@ from jaxepi.errors import InputError
 from jaxepi.results.locations import SCRATCH, Location
 
 LEASE_FILE = "writer.json"
+"""In a remote store, it says who writes to it."""
 LEASE_SECONDS = 60.0
+"""After which a lease that was not renewed ends."""
 _SETTLE_SECONDS = 0.5
+"""The wait before a new lease is read back, to see whether another writer's has replaced it."""
 _RENEWALS = 12
 """In the time of one lease. All but one may fail."""
 

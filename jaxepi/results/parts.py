@@ -10,7 +10,9 @@ from jaxepi.results.attributes import recorded_request
 from jaxepi.results.words import is_category
 
 _ATTRIBUTES = ("analysis", "model", "request", "parameters", "states", "time_domain", "device", "precision")
+"""Those that every result has."""
 _FLAGS = ("exists", "oscillatory", "at_bound", "curve_allowed", "map_oscillatory")
+"""The boolean variables, which masking turns into floats."""
 
 
 def tidied(result: Any, function: str) -> xr.Dataset:

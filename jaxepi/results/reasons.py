@@ -48,6 +48,7 @@ _CURES_OF_FITS = {
     MISFIT: "The data lie far from the fit. Check what the columns count, the time_unit, origin and initial values.",
     TOTAL_FALLS: "A column falls, though its state only adds up. If it counts new cases, put new_ before its name.",
 }
+"""For the reasons that only `fit` has."""
 
 
 def cure(word: str, attrs: Mapping[str, Any]) -> str:

@@ -4,7 +4,12 @@ import xarray as xr
 
 from jaxepi.categories import Regime, Stability
 
-SPIRAL, MARGINAL, NONE_OR_MARGINAL = "spiral", "marginal", "none_or_marginal"
+SPIRAL = "spiral"
+"""Nothing attracts, and an unstable equilibrium has complex eigenvalues."""
+MARGINAL = "marginal"
+"""Nothing surely attracts, and an equilibrium is marginal."""
+NONE_OR_MARGINAL = "none_or_marginal"
+"""Nothing surely attracts, and the result has no `stability` to say more."""
 
 
 def without_attractor(

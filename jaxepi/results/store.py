@@ -30,14 +30,18 @@ from jaxepi.results.locations import Location
 from jaxepi.results.locks import Claim, busy, is_claim, sole_writer
 
 _ROOT = "zarr.json"
+"""The file of a Zarr group's or array's metadata."""
 _IDENTITY = {
     "format_version": "another format version",
     "model_fingerprint": "a different or changed model",
     "request_fingerprint": "a different request, or other domains",
 }
+"""The attributes that must be equal for a store to resume, each with what it means if it is not."""
 _COMPRESSOR = Blosc("lz4", shuffle=Blosc.NOSHUFFLE)
 _BYTES_PER_THREAD = 4 << 20
+"""A larger chunk is written on all cores."""
 _COORDINATE_CHUNK = 1 << 20
+"""Values of a coordinate in one file."""
 
 
 def _is_compressed(dtype: Any) -> bool:

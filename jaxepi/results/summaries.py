@@ -16,8 +16,11 @@ from jaxepi.results.regimes import NONE_OR_MARGINAL, without_attractor
 from jaxepi.results.words import ACCOUNT, in_words, is_category
 
 _CELLS_AT_ONCE = 1 << 22
+"""Loaded from a lazy result."""
 _COUNTED = ("status", "regime", "outcome", "kind")
+"""The categories that a summary counts."""
 _UNCOUNTED = {"regime": "undefined", "outcome": "undefined", "kind": "none", "reason": "none"}
+"""The word of each that stands for nothing."""
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,28 @@ import xarray as xr
 
 from jaxepi.errors import InputError
 
-LIMIT, SHADOW_PRICE, NOT_MET = "limit_", "shadow_price_", "_not_met"
-"""Parts of the names that a limit adds: its parameter, its price, and the reason of a cell that breaks it."""
-OBSERVED, FITTED, SINCE = "observed_", "fitted_", "previous_time"
-"""In the result of a fit: a column of its data, what the model expects of that, and when a count's span begins."""
-REPLICATE, DATES, ACCOUNT = "replicate", ("date", "calendar_date"), "data_account"
-"""Its dimension for observations at one time, its dates, which take the second name if the model has the first, and
-the attribute that says how its table was understood."""
-MISFIT, TOTAL_FALLS = "misfit", "total_falls"
-"""Reasons of its own."""
+LIMIT = "limit_"
+"""Before a limit's name: the parameter that is its level."""
+SHADOW_PRICE = "shadow_price_"
+"""Before a limit's name: its price."""
+NOT_MET = "_not_met"
+"""After that parameter's name: the reason of a cell that breaks the limit."""
+OBSERVED = "observed_"
+"""Before the name of a column of a fit's data: its values."""
+FITTED = "fitted_"
+"""Before such a name: what the model expects of it."""
+SINCE = "previous_time"
+"""The coordinate that says when a count's span begins."""
+REPLICATE = "replicate"
+"""The dimension for observations at one time."""
+DATES = ("date", "calendar_date")
+"""The coordinate of a fit's dates. It takes the second name if the model has the first."""
+ACCOUNT = "data_account"
+"""The attribute that says how a table of data was understood."""
+MISFIT = "misfit"
+"""The reason of a fit whose data scatter far more than they should."""
+TOTAL_FALLS = "total_falls"
+"""That of a fit to a running total that falls."""
 CURVE = "curve_"
 """Before a variable that is only there to be drawn."""
 DIAGRAM = "diagram_"
@@ -42,6 +55,7 @@ _PHRASES = {
     "bogdanov_takens": "Bogdanov–Takens",
     "bautin": "Bautin",
 }
+"""For the words that do not read well with spaces for their underscores."""
 
 
 def in_words(word: str) -> str:

@@ -17,7 +17,9 @@ from jaxepi.inputs.tables import Table, TableColumn
 from jaxepi.logs import log
 
 VALUE = "value"
+"""The header that the cells of such a table get."""
 _FEWEST_DATES = 2
+"""Side by side in a header, for it to be one of dates."""
 
 
 def has_dates_across(headers: Sequence[Any]) -> bool:

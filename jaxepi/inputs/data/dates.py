@@ -24,6 +24,7 @@ _DAYS = (
     r"(?P<day>\d{1,2})(?:\.|st|nd|rd|th)?[- ]?(?P<name>[a-z]{3,9})\.?,?[- ]?(?P<year>\d{4}|\d\d)",
     r"(?P<name>[a-z]{3,9})\.? (?P<day>\d{1,2})(?:st|nd|rd|th)?,? (?P<year>\d{4})",
 )
+"""The ways to write a day."""
 _PERIODS = (
     r"(?P<year>\d{4})[-/ ]?K?W ?(?P<week>\d{1,2})(?:-?(?P<weekday>[1-7]))?",
     r"(?:K?W|week) ?(?P<week>\d{1,2})[-/ ,]+(?P<year>\d{4})",
@@ -35,6 +36,7 @@ _PERIODS = (
     r"(?P<year>(?:1[5-9]|20)\d\d)[-/_](?P<ordinal>\d{1,2})",
     r"(?P<ordinal>\d{1,2})[-/](?P<year>(?:1[5-9]|20)\d\d)",
 )
+"""The ways to write a week, month or quarter."""
 _FORMS = [
     re.compile(form, re.IGNORECASE | re.ASCII)
     for form in (*(rf"{_WEEKDAY}{day}(?:[T ]+{_CLOCK})?" for day in _DAYS), *_PERIODS)
@@ -44,6 +46,7 @@ _MONTHS = "january february march april may june july august september october n
 _CENTURY_TURNS = 69
 """A year of two digits below this is 20xx, as in POSIX."""
 _PERIOD_OF_PANDAS = {"W": WEEK, "M": MONTH, "Q": QUARTER, "Y": YEAR, "A": YEAR}
+"""By the code of its frequency."""
 ADVICE = "Write dates as 2020-03-31, or give date_format, such as %d/%m/%Y"
 
 Parts = dict[str, str]

@@ -12,7 +12,12 @@ from jaxepi.modelling.arrays import split_element
 
 NEW = "new_"
 """Before a quantity's name: its rise over a span of time."""
-REGION, TIME, DATE = "region", "time", "date"
+REGION = "region"
+"""The meaning of a column that tells series apart."""
+TIME = "time"
+"""That of a column in the model's own time."""
+DATE = "date"
+"""That of a column of dates."""
 TIME_KINDS = (TIME, "day", "week", "period", "month", "quarter", "year", DATE, "hour")
 """What a column of times may be. Of several in one table, the first here is taken."""
 _TIME_WORDS = {
@@ -22,13 +27,17 @@ _TIME_WORDS = {
     "year": "isoyear epiyear mmwryear meldejahr",
     DATE: "date dates datum fecha timestamp datetime",
 }
+"""Further headers for each kind of time."""
 _KIND_OF_WORD = {word: kind for kind, words in _TIME_WORDS.items() for word in words.split()}
 _QUALIFIER = re.compile(
     r"\s*[(\[](?P<bracket>.*)[)\]]$|[\s_](since|after|post)[\s_].*|[\s_](number|num|no|nr)\.?$", re.IGNORECASE
 )
+"""What may follow such a header, as in `day (since onset)` or `week no.`."""
 _WITH_UNIT = re.compile(r"(?:time|t)(?:[\s_]+in)?[\s_/,]+(?P<unit>\w+)", re.IGNORECASE)
+"""Such as `time in days`."""
 _PLACES = ("country", "state", "province", "county", "district", "city", "area", "location", "place", "site")
 _REGION_HEADERS = (REGION, "series", *_PLACES, "scenario", "name")
+"""Of a column that tells series apart."""
 _COMPOUND_REGION_HEADERS = ("countryregion", "provincestate", "entity", "bundesland")
 _NEAR = 0.75
 """How alike a header and a name must be, for the one to be pointed out as a misspelling of the other."""

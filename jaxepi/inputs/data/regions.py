@@ -17,6 +17,7 @@ from jaxepi.inputs.tables import Table, as_label, is_whole
 from jaxepi.logs import log
 
 _REPLICATE_HEADERS = ("replicate", "replicateid", "rep", "replica", "repeat", "run", "trial", "sample")
+"""Of a column that numbers the observations at one time."""
 
 
 class Regions(NamedTuple):

@@ -15,8 +15,11 @@ from jaxepi.logs import log
 CLOCK = "clock"
 """The kind of a column of times of day beside one of dates."""
 _SPLIT_DATES = (("year", "month", "day"), ("year", "week"), ("year", "month"), ("year", "quarter"), ("year", "day"))
+"""The sets of columns that make a date together."""
 _HIGHEST = {"day": 366, "week": 53, "month": 12, "quarter": 4}
+"""The greatest value of each part of a date."""
 _MOST_LISTED = 8
+"""Columns in one message."""
 
 
 @dataclass

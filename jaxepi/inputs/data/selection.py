@@ -23,6 +23,7 @@ from jaxepi.inputs.tables import Table, as_label, is_blank
 from jaxepi.logs import log
 
 _MOST_SHOWN = 8
+"""Values of a column in one message."""
 
 
 def _as_range(wanted: Any) -> tuple[Any, Any] | None:

@@ -25,10 +25,14 @@ from jaxepi.inputs.numbers import shortened, tidy
 from jaxepi.inputs.tables import Table, as_label, is_number, is_whole
 from jaxepi.logs import log
 
-_YEARS, _SERIALS = (1500, 2200), (10_000, 80_000)
-"""Whole numbers that are calendar years, and a spreadsheet's numbers for the days from 1927 to 2119."""
+_YEARS = (1500, 2200)
+"""The range of whole numbers that are taken for calendar years."""
+_SERIALS = (10_000, 80_000)
+"""A spreadsheet's numbers for the days from 1927 to 2119."""
 _SERIAL_ZERO = np.datetime64("1899-12-30", "s")
+"""The day that it numbers 0."""
 _YEAR_AND_ORDINAL = re.compile(r"(?:19|20)\d\d\.?(?:0[1-9]|[1-4]\d|5[0-3])")
+"""Such as 202011, for a week or a month."""
 _CYCLES = {"week": (52, 53), "month": (12, 12), "quarter": (4, 4), "day": (28, 31)}
 """The least and the greatest number after which a count begins again at 1."""
 

@@ -13,7 +13,10 @@ from jaxepi.inputs.data.units import DAY, MONTH, SECOND, WEEK, YEAR, Unit, unit_
 from jaxepi.inputs.tables import Table
 from jaxepi.logs import log
 
-_FAR_FROM_ZERO, _MOST_YEARS = 10, 1000
+_FAR_FROM_ZERO = 10
+"""Times that begin so many of their own spans after 0 are likely counted from something else."""
+_MOST_YEARS = 1000
+"""Between the origin and a time that gets a date."""
 _DRIFT = 2 * 3600
 """Seconds by which the hour of a daily report may move, as it does with summer time."""
 _ONE_SECOND = np.timedelta64(1, "s")

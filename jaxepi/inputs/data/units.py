@@ -28,9 +28,12 @@ class Unit(NamedTuple):
         return f"{amount:.4g} {self.name.removesuffix('s') if amount == 1 else self.name}"
 
 
-SECOND, DAY, WEEK = Unit("seconds", 1), Unit("days", 86_400), Unit("weeks", 7 * 86_400)
+SECOND = Unit("seconds", 1)
+DAY = Unit("days", 86_400)
+WEEK = Unit("weeks", 7 * 86_400)
 YEAR = Unit("years", 365.25 * DAY.seconds, 12)
-MONTH, QUARTER = Unit("months", YEAR.seconds / 12, 1), Unit("quarters", YEAR.seconds / 4, 3)
+MONTH = Unit("months", YEAR.seconds / 12, 1)
+QUARTER = Unit("quarters", YEAR.seconds / 4, 3)
 _SPELLINGS = {
     SECOND: "s sec secs second seconds",
     Unit("minutes", 60): "min mins minute minutes",
@@ -43,8 +46,10 @@ _SPELLINGS = {
     YEAR: "y yr yrs year years yearly annual jahr jahre année années annee anno anni año años ano anos jaar",
 }
 _UNITS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
-_AMOUNT, _WORD = r"(?P<amount>[0-9]+(?:\.[0-9]+)?)", r"(?P<word>[^\W\d]+)\.?"
+_AMOUNT = r"(?P<amount>[0-9]+(?:\.[0-9]+)?)"
+_WORD = r"(?P<word>[^\W\d]+)\.?"
 _COUNTED = (re.compile(rf"{_AMOUNT}[ -]?{_WORD}"), re.compile(rf"{_WORD} ?{_AMOUNT}"))
+"""Such as `36 h` and `Day 3`."""
 _ELAPSED = re.compile(r"(\d+ days?,? )?\d+:\d\d:\d\d(\.\d+)?|P(?=\w)(\d+W)?(\d+D)?(T(\d+H)?(\d+M)?(\d+S)?)?")
 """As pandas and Python print a duration, and as ISO 8601 writes one."""
 

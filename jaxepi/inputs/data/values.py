@@ -11,8 +11,10 @@ from jaxepi.inputs.tables import GROUPED, Table, decimal_mark, is_whole
 from jaxepi.logs import log
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
+"""A number whose mark may separate decimals or thousands."""
 _OTHER_MARK = {".": ",", ",": "."}
 _MOST_NAMED = 10
+"""Rows in one message."""
 
 
 def read_values(table: Table, position: int, settings: DataSettings) -> np.ndarray:
