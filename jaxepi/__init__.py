@@ -1,7 +1,7 @@
 """Stability, paths, bifurcations and optimal lockdowns of epidemic-economic models, for millions of calibrations."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError
 from jaxepi.modelling.model import Equilibrium, Model, Objective, Parameter, Quantity
@@ -58,7 +58,7 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in _LAZY:
         raise AttributeError(f"module 'jaxepi' has no attribute {name!r}")
     module, attribute = _LAZY[name]

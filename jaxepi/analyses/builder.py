@@ -53,10 +53,8 @@ class AnalysisBuilder:
         # An element that is spelt in two ways goes by the name of its axis.
         for name in filter(is_element, (*(setup.shared.vary or ()), *(setup.shared.sample or ()))):
             self.parameters.elements_called(name)
-        self.quantities: dict[str, Parameter | Quantity] = {
-            name: replace(entry, dims=self.system.blocks[name].dims)
-            for name, entry in {**self.model.states, **self.model.observables}.items()
-        }
+        declared: dict[str, Parameter | Quantity] = {**self.model.states, **self.model.observables}
+        self.quantities = {name: replace(entry, dims=self.system.blocks[name].dims) for name, entry in declared.items()}
         self.controlled: dict[str, str] = {}
         """The parameters that the verb sets itself, each with the option that named it."""
         self.baselines: set[str] = set()

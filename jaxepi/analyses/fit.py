@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -24,12 +24,12 @@ from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
 from jaxepi.inputs.axes import Range
 from jaxepi.inputs.data.settings import DataSettings
-from jaxepi.inputs.options import Steps
+from jaxepi.inputs.options import Steps, WantedRows
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.model import INITIAL
 from jaxepi.numerics.ode.termination import has_arrived
-from jaxepi.numerics.statistics.likelihoods import LIKELIHOODS, POISSON_DISPERSION
+from jaxepi.numerics.statistics.likelihoods import LIKELIHOODS, POISSON_DISPERSION, Likelihood
 from jaxepi.results.summaries import unidentified
 from jaxepi.results.words import CURVE, DIAGRAM, FITTED, MISFIT, TOTAL_FALLS, words
 from jaxepi.solvers.fits.kernels import FitSetting, Fitted, FittedPoint, ScanLikelihood, ScoringResult, ScoringRound
@@ -69,7 +69,7 @@ class FitOptions:
     estimate: Mapping[str, Range] | None
     likelihood: str
     columns: Mapping[str, str] | None
-    where: Mapping[str, object] | None
+    where: Mapping[str, WantedRows] | None
     origin: object
     per: object
     repeats: str | None
@@ -221,7 +221,9 @@ class FitAnalysis(ModelAnalysis):
         observed_at = np.searchsorted(stops, self.data.observed_times).astype("int32")
         return FitSetting(self.box, control_of(stops, self.rtol, self.options.max_steps), observed_at)
 
-    def _kernel_fields(self, path: PurePath, stops: np.ndarray) -> tuple[Any, ...]:
+    def _kernel_fields(
+        self, path: PurePath, stops: np.ndarray
+    ) -> tuple[PurePath, tuple[str, ...], int, Likelihood, tuple[tuple[int, bool], ...]]:
         columns = tuple(zip(map(path.quantities.index, self.data.positions), self.data.is_rise, strict=True))
         return path, self.elements, len(stops), self.likelihood, columns
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Literal, cast
 
 import numpy as np
 from jaxtyping import Float
@@ -37,7 +37,7 @@ def _limit(builder: AnalysisBuilder, written: str) -> Limit:
         position = dimensions.position(f"{quantity}[{','.join(subscripts)}]", block.dims, subscripts)
         elements = (int(np.ravel_multi_index(position, block.shape)),)
         name = dimensions.elements(quantity, block.dims)[elements[0]]
-    kind: Any = match[2].lower()
+    kind = cast(Literal["max", "min", "final"], match[2].lower())
     return Limit(f"{name}_{kind}", f"{LIMIT}{name}_{kind}", quantity, elements, kind)
 
 

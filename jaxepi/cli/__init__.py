@@ -4,7 +4,6 @@ import gc
 import os
 import signal
 import sys
-from typing import Any
 
 import click
 
@@ -23,7 +22,9 @@ class _Commands(click.Group):
     def list_commands(self, context: click.Context) -> list[str]:
         return list(self.commands)
 
-    def resolve_command(self, context: click.Context, arguments: list[str]) -> Any:
+    def resolve_command(
+        self, context: click.Context, arguments: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
         if arguments[0] not in self.commands and not arguments[0].startswith("-"):
             raise unknown("command", arguments[0], self.commands)
         return super().resolve_command(context, arguments)

@@ -1,11 +1,11 @@
 """The commands that describe or check the installation."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import click
 
 
-def _print_table(title: str, columns: list[str], rows: list[list[Any]]) -> None:
+def _print_table(title: str, columns: list[str], rows: Sequence[Sequence[object]]) -> None:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from weakref import WeakValueDictionary
 
 from jaxepi.engine.gpu import capacity
@@ -37,15 +37,18 @@ _HALT_SECONDS = 10
 
 
 @contextmanager
-def connected(scheduler: Any) -> Iterator["Client"]:
+def connected(scheduler: object) -> Iterator["Client"]:
     """A client with at least one worker, from an address, a cluster or a client."""
     try:
         from distributed import Client
     except ImportError:
         raise InputError("A scheduler needs Dask. Install jaxepi with its 'cluster' extra.") from None
     try:
-        own = not isinstance(scheduler, Client)
-        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False) if own else scheduler
+        client = (
+            scheduler
+            if isinstance(scheduler, Client)
+            else Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+        )
     except (OSError, ValueError, TypeError) as error:
         raise InputError(f"Cannot reach the Dask scheduler {scheduler!r}: {error}") from error
     try:
@@ -55,7 +58,7 @@ def connected(scheduler: Any) -> Iterator["Client"]:
             raise InputError(f"No worker joined the Dask scheduler within {_WORKER_SECONDS} s.") from None
         yield client
     finally:
-        if own:
+        if client is not scheduler:
             client.close()
 
 

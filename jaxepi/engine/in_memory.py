@@ -1,7 +1,7 @@
 """A result that is held in RAM."""
 
 from functools import cached_property, partial
-from typing import Any
+from types import EllipsisType
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,8 @@ from jaxepi.engine.job import Job
 from jaxepi.engine.threads import on_all_cores
 from jaxepi.engine.variables import Arrays
 
+_Index = tuple[slice | EllipsisType, ...]
+"""An ellipsis makes a view of an array without dimensions too."""
 _BYTES_PER_COPY = 8 << 20
 """A larger array is copied in pieces, on all cores."""
 
@@ -37,10 +39,10 @@ class Memory:
     def write(self, region: Region, arrays: Arrays) -> None:
         copies = []
         for name, array in self.arrays.items():
-            block: Any = (*region, ...)
+            block: _Index = (*region, ...)
             target, source = array[block], arrays[name].reshape(extent(region) + arrays[name].shape[1:])
             pieces = Chunks.of(target.shape, _BYTES_PER_COPY // array.itemsize)
-            parts: list[Any] = [pieces.region(k) for k in range(len(pieces))] if len(pieces) > 1 else [...]
+            parts: list[_Index] = [pieces.region(k) for k in range(len(pieces))] if len(pieces) > 1 else [(...,)]
             copies += [partial(np.copyto, target[part], source[part], "unsafe") for part in parts]
         if len(copies) > len(self.arrays):
             on_all_cores(copies)

@@ -8,8 +8,9 @@ import threading
 from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any
+from typing import TypeVar
 
+_Result = TypeVar("_Result")
 _POLL_SECONDS = 0.1
 """The longest that a wait keeps Ctrl-C from being seen."""
 _HEAD_START_SECONDS = 0.002
@@ -30,7 +31,7 @@ def holding(lock: threading.Lock) -> Iterator[None]:
         lock.release()
 
 
-def results_of(futures: Sequence[Future[Any]]) -> list[Any]:
+def results_of(futures: Sequence[Future[_Result]]) -> list[_Result]:
     """The first failure is raised at once."""
     while True:
         finished, running = wait(futures, _POLL_SECONDS, FIRST_EXCEPTION)
@@ -40,15 +41,15 @@ def results_of(futures: Sequence[Future[Any]]) -> list[Any]:
             return [future.result() for future in futures]
 
 
-def wait_out(futures: Collection[Future[Any]]) -> None:
+def wait_out(futures: Collection[Future[_Result]]) -> None:
     """Wait until they have all ended, however they end."""
     while wait(futures, _POLL_SECONDS).not_done:
         pass
 
 
 def on_threads(
-    tasks: Sequence[Callable[[], Any]], stop: threading.Event, meanwhile: Callable[[], Any] | None = None
-) -> list[Any]:
+    tasks: Sequence[Callable[[], _Result]], stop: threading.Event, meanwhile: Callable[[], object] | None = None
+) -> list[_Result]:
     """Each on a thread of its own. After a failure or Ctrl-C, `stop` tells the others, and none is waited for."""
     pool = ThreadPoolExecutor(len(tasks), "jaxepi")
     try:
@@ -64,7 +65,7 @@ def on_threads(
         pool.shutdown(wait=False)
 
 
-def on_all_cores(tasks: Sequence[Callable[[], Any]]) -> None:
+def on_all_cores(tasks: Sequence[Callable[[], object]]) -> None:
     """For copying, compressing and writing, which release Python's lock. All have ended when this does."""
     with ThreadPoolExecutor(max(1, min(cores(), len(tasks))), "jaxepi") as pool:
         results_of([pool.submit(task) for task in tasks])

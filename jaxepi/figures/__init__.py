@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -37,7 +36,7 @@ def plot(
     variable: str | None = None,
     *,
     kind: str | None = None,
-    select: Mapping[str, Any] | None = None,
+    select: Mapping[str, object] | None = None,
     model: Model | str | None = None,
     out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
@@ -94,7 +93,7 @@ def _shown_groups(result: xr.Dataset, variable: str | None) -> list[str]:
     return [dim for dim in grids.group_dims(result) if any(dim in array.dims for array in shown)]
 
 
-def _selected(result: xr.Dataset, select: Mapping[str, Any]) -> tuple[xr.Dataset, list[str]]:
+def _selected(result: xr.Dataset, select: Mapping[str, object]) -> tuple[xr.Dataset, list[str]]:
     captions = []
     for name, value in select.items():
         dim = resolve(

@@ -1,7 +1,5 @@
 """Figures of bifurcations: diagrams in one and two parameters, and the events over a grid."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -53,7 +51,7 @@ def _mark(axes: Axes, kind: Kind, x: np.ndarray, y: np.ndarray) -> None:
         )
 
 
-def diagram(result: xr.Dataset, **_: Any) -> Canvas:
+def diagram(result: xr.Dataset, **_: object) -> Canvas:
     if grids.grid_dims(result):
         raise InputError("A bifurcation diagram is drawn for one cell. Choose it with select.")
     return _on_a_line(result) if len(along(result)) == 1 else _on_a_plane(result)
@@ -137,7 +135,7 @@ def _through_special_points(own: np.ndarray, kinds: np.ndarray, places: np.ndarr
     return own
 
 
-def events(result: xr.Dataset, **_: Any) -> Canvas:
+def events(result: xr.Dataset, **_: object) -> Canvas:
     """Where the events lie, against a grid of one dimension. Over a larger grid, the first event."""
     name, dims = along(result)[0], grids.grid_dims(result)
     if len(dims) != 1 or dims == ["point"]:

@@ -4,7 +4,7 @@ import io
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -74,17 +74,19 @@ def has_given_axes() -> bool:
     return _given_axes.get() is not None
 
 
-def panels(rows: int = 1, columns: int = 1, height: float = 3.9, **sharing: Any) -> tuple[Canvas, np.ndarray]:
+def panels(
+    rows: int = 1, columns: int = 1, height: float = 3.9, sharex: bool | Literal["col"] = False, sharey: bool = False
+) -> tuple[Canvas, np.ndarray]:
     if has_given_axes():
-        grid = _in_given_axes(rows, columns, sharing)
+        grid = _in_given_axes(rows, columns, sharex, sharey)
         return Inset(list(grid.flat)), grid
     width = 5.6 if columns == 1 else min(10.0, 0.8 + 2.9 * columns)
     height = height if rows == 1 else 1.0 + rows * (1.6 if columns == 1 else 2.2)
     figure = Picture(figsize=(width, height), layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False, **sharing)
+    return figure, figure.subplots(rows, columns, squeeze=False, sharex=sharex, sharey=sharey)
 
 
-def _in_given_axes(rows: int, columns: int, sharing: dict[str, Any]) -> np.ndarray:
+def _in_given_axes(rows: int, columns: int, sharex: bool | Literal["col"], sharey: bool) -> np.ndarray:
     """One for each panel, or one whose place the panels divide among them."""
     given = np.ravel(np.array(_given_axes.get(), object))
     if not all(isinstance(each, Axes) for each in given):
@@ -94,7 +96,7 @@ def _in_given_axes(rows: int, columns: int, sharing: dict[str, Any]) -> np.ndarr
     if len(given) != 1 or given[0].get_subplotspec() is None:
         raise InputError(f"This figure has {rows * columns} panels. Give ax one for each, or choose one with variable.")
     place = given[0].get_subplotspec().subgridspec(rows, columns)
-    grid = place.subplots(squeeze=False, **sharing)
+    grid = place.subplots(squeeze=False, sharex=sharex, sharey=sharey)
     given[0].remove()
     return np.asarray(grid)
 

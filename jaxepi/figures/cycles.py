@@ -1,12 +1,12 @@
 """Figures of cycles: their range along a parameter, and the orbit itself."""
 
 from textwrap import wrap
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from mpl_toolkits.mplot3d import Axes3D
 
 from jaxepi.categories import Stability
 from jaxepi.errors import InputError
@@ -24,7 +24,7 @@ def draw_envelope(axes: Axes, x: np.ndarray, lows: np.ndarray, highs: np.ndarray
             axes.plot(x, np.where(is_shown, values, np.nan), color=style.ORANGE, ls=dashes, lw=1.2)
 
 
-def envelope(result: xr.Dataset, **_: Any) -> Canvas:
+def envelope(result: xr.Dataset, **_: object) -> Canvas:
     states, [dim] = states_in(result, suffix="_min"), grids.grid_dims(result)
     result = result.sortby(dim)
     figure, grid = canvas.panels(len(states) + 1, sharex=True)
@@ -37,7 +37,7 @@ def envelope(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def orbit(result: xr.Dataset, **_: Any) -> Canvas:
+def orbit(result: xr.Dataset, **_: object) -> Canvas:
     """In up to three states, beside each over one period. On the user's axes, in two states alone."""
     if result["period"].isnull():
         raise InputError("This cell has no cycle to draw.")
@@ -68,7 +68,8 @@ def orbit(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def _draw_orbit(axes: Any, states: list[xr.DataArray], marks: str) -> None:
+def _draw_orbit(axes: Axes3D, states: list[xr.DataArray], marks: str) -> None:
+    """For two states, plain axes serve."""
     axes.plot(*(state.values for state in states), marks, color=style.BLUE)
     if len(states) == 2:
         axes.set(xlabel=style.label(states[0]), ylabel=style.label(states[1]))

@@ -1,7 +1,6 @@
 """Figures of equilibria: regime maps, branches along a parameter, and spectra."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +20,7 @@ _DOTTED = (0, (1, 1.5))
 """That of a marginal one."""
 
 
-def regime_map(result: xr.Dataset, **_: Any) -> Canvas:
+def regime_map(result: xr.Dataset, **_: object) -> Canvas:
     figure = grids.draw(regions(result))
     if "reason" in result and "flag_meanings" in result["reason"].attrs:
         loose = result["reason"] == Reason.NOT_ISOLATED
@@ -102,7 +101,7 @@ def states_in(result: xr.Dataset, prefix: str = "", suffix: str = "") -> list[st
     return [name for name in result.attrs["states"].split() if prefix + name + suffix in result][: style.MOST_PANELS]
 
 
-def branches(result: xr.Dataset, **_: Any) -> Canvas:
+def branches(result: xr.Dataset, **_: object) -> Canvas:
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
     states = [result[name] for name in states_in(result)]
     figure, _axes, handles = branch_panels(
@@ -112,7 +111,7 @@ def branches(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def eigenvalue_plane(result: xr.Dataset, **_: Any) -> Canvas:
+def eigenvalue_plane(result: xr.Dataset, **_: object) -> Canvas:
     figure, [[axes]] = canvas.panels()
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
     names = [

@@ -1,7 +1,5 @@
 """Figures of a fit: the data with the fitted path and its bands, a profile likelihood, and estimates by region."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -66,7 +64,7 @@ def _likeliest(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     return best, [grids.caption(best, dim) for dim in dims]
 
 
-def data_and_fit(result: xr.Dataset, **_: Any) -> Canvas:
+def data_and_fit(result: xr.Dataset, **_: object) -> Canvas:
     """Along a profile, its likeliest cell."""
     names = fitted_columns(result)[: style.MOST_PANELS]
     members, caption = _some_regions(result, MOST_REGIONS if len(names) == 1 else 3)
@@ -94,12 +92,12 @@ def data_and_fit(result: xr.Dataset, **_: Any) -> Canvas:
 
 def _draw_fit(axes: Axes, result: xr.Dataset, name: str) -> None:
     is_smooth = CURVE + name in result and DIAGRAM + "time" in result.dims
-    prefix, time = (CURVE, result[DIAGRAM + "time"]) if is_smooth else (FITTED, result["time"])
+    prefix, along = (CURVE, result[DIAGRAM + "time"]) if is_smooth else (FITTED, result["time"])
     known = result[prefix + name].notnull().values
     if not is_smooth and name.startswith(NEW) and SINCE in result.coords:
         # Nothing has risen yet at time 0.
         known = known & (result[SINCE] < result["time"]).values
-    time, mean = style.along_time(result, time.values[known]), result[prefix + name].values[known]
+    time, mean = style.along_time(result, along.values[known]), result[prefix + name].values[known]
     error = result[f"{prefix}{name}_se"].values[known] if f"{prefix}{name}_se" in result else np.nan * mean
     if np.isfinite(error).any():
         if (scatter := _scatter(result, name, mean, error)) is not None:
@@ -132,7 +130,7 @@ def _scatter(
     return low, high
 
 
-def profile(result: xr.Dataset, **_: Any) -> Canvas:
+def profile(result: xr.Dataset, **_: object) -> Canvas:
     [dim], (members, caption) = profiled(result), _some_regions(result, 4)
     figure, [[axes]] = canvas.panels(height=3.4)
     for (title, member), colour in zip(members, style.ramp(len(members)), strict=True):
@@ -148,7 +146,7 @@ def profile(result: xr.Dataset, **_: Any) -> Canvas:
     return figure
 
 
-def estimates(result: xr.Dataset, **_: Any) -> Canvas:
+def estimates(result: xr.Dataset, **_: object) -> Canvas:
     """A row for each series. Many are sorted by the first estimate, and go without their names."""
     dim, names = str(region_dim(result)), estimated(result)[:4]
     is_named, result = result.sizes[dim] <= _MOST_NAMED, result.load()

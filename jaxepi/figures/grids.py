@@ -53,7 +53,7 @@ def by_group(array: xr.DataArray, along: str) -> list[tuple[str, xr.DataArray]]:
 def thinned(result: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """No more cells than a figure can show, still lazy, and captions for the dimensions that were cut to one value."""
     dims = grid_dims(result)
-    cuts: dict[str, Any] = {}
+    cuts: dict[str, int | slice | np.ndarray] = {}
     shown = sorted((dim for dim in dims if result.sizes[dim] > 1), key=lambda dim: dim == "point")
     # The first one or two lie within a panel, and the next two tell the panels apart.
     flat = 1 if shown[:1] == ["point"] else min(2, len([dim for dim in shown if dim != "point"]))
@@ -105,7 +105,7 @@ class Palette:
             tinted = [style.tinted(colour, tint) for colour in style.colours(present)]
             self.colours = dict(zip(present, tinted, strict=True))
             colour_map = ListedColormap([self.colours.get(word, "white") for word in self.words])
-            self.options: dict[str, Any] = {"cmap": colour_map, "norm": Normalize(-0.5, len(self.words) - 0.5)}
+            self.options: style.Keywords = {"cmap": colour_map, "norm": Normalize(-0.5, len(self.words) - 0.5)}
         else:
             finite = array.values[np.isfinite(array.values)]
             low, high = (finite.min(), finite.max()) if finite.size else (0, 1)

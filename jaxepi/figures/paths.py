@@ -1,7 +1,6 @@
 """Figures of paths: time series, quantile fans and phase portraits."""
 
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -74,11 +73,11 @@ def _time_panels(result: xr.Dataset, variable: str | None) -> tuple[Canvas, list
     return figure, list(zip(grid.flat, names, strict=True))
 
 
-def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
+def series(result: xr.Dataset, variable: str | None = None, **_: object) -> Canvas:
     figure, panels = _time_panels(result, variable)
     members = _members(result)
     shows_periods = result.attrs["time_domain"] == "discrete" and result.sizes["time"] <= _MOST_DOTTED
-    dots: dict[str, Any] = {"marker": "o", "ms": 2.5, "lw": 1} if shows_periods else {}
+    dots: style.Keywords = {"marker": "o", "ms": 2.5, "lw": 1} if shows_periods else {}
     for axes, name in panels:
         lines = [(caption, member[name]) for caption, member in members]
         if len(members) == 1:
@@ -93,7 +92,7 @@ def series(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     return figure
 
 
-def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
+def fan(result: xr.Dataset, variable: str | None = None, **_: object) -> Canvas:
     dims = grids.grid_dims(result)
     stride = int(np.ceil((result["status"].size / _FAN_PATHS) ** (1 / max(1, len(dims)))))
     result = result.isel({dim: slice(_FAN_PATHS) if dims == ["point"] else slice(None, None, stride) for dim in dims})
@@ -113,7 +112,7 @@ def fan(result: xr.Dataset, variable: str | None = None, **_: Any) -> Canvas:
     return figure
 
 
-def phase(result: xr.Dataset, model: Model | str | None = None, **_: Any) -> Canvas:
+def phase(result: xr.Dataset, model: Model | str | None = None, **_: object) -> Canvas:
     """In the last two states. Nullclines and equilibria need the model, and one calibration for all paths."""
     names = [name for name in result.attrs["states"].split() if name in result][-2:]
     if len(names) < 2:

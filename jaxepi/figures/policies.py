@@ -1,7 +1,6 @@
 """Figures of optimal policies: the welfare curve or surface with its optimum, and the frontier of a limit."""
 
 import itertools
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -34,7 +33,7 @@ def varied_limits(result: xr.Dataset) -> list[str]:
     )
 
 
-def curve(result: xr.Dataset, **_: Any) -> Canvas:
+def curve(result: xr.Dataset, **_: object) -> Canvas:
     names, dims = policy_names(result), grids.grid_dims(result)
     if len(names) == 2:
         return _surface(result.isel(dict.fromkeys(dims, 0)), names)
@@ -90,7 +89,7 @@ def _surface(result: xr.Dataset, names: list[str]) -> Canvas:
     return figure
 
 
-def frontier(result: xr.Dataset, **_: Any) -> Canvas:
+def frontier(result: xr.Dataset, **_: object) -> Canvas:
     """The best welfare against a limit's level, over its slope. Each value of another dimension has a line."""
     limit = varied_limits(result)[0]
     along, price = LIMIT + limit, SHADOW_PRICE + limit

@@ -1,7 +1,5 @@
 """The figure of an optimal schedule: its levels, and the paths under it and under its rivals."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -18,7 +16,7 @@ _TIME = DIAGRAM + "time"
 """The dimension of the paths that `tune` stores."""
 _OPTIMAL = "path_optimal"
 """The path under the optimal schedule."""
-_RIVALS: dict[str, dict[str, Any]] = {
+_RIVALS: dict[str, style.Keywords] = {
     "baseline": {"color": style.PURPLE, "ls": (0, (1, 1.2)), "lw": 1.4, "label": "doing nothing"},
     "constant": {"color": style.GREY, "ls": "--", "lw": 1.1, "label": "best constant policy"},
 }
@@ -51,7 +49,7 @@ def _levels(result: xr.Dataset) -> list[xr.DataArray]:
     ]
 
 
-def schedule(result: xr.Dataset, **_: Any) -> Canvas:
+def schedule(result: xr.Dataset, **_: object) -> Canvas:
     if grids.grid_dims(result):
         raise InputError("A schedule is drawn for one cell. Choose it with select.")
     policies = _levels(result)[:_MOST_POLICIES]
@@ -78,7 +76,7 @@ def _draw_levels(axes: Axes, levels: xr.DataArray, constant: xr.DataArray | None
         label = (caption or "optimal schedule") if len(lines) <= 8 or k in (0, len(lines) - 1) else None
         axes.stairs(own.values, edges, baseline=None, color=colour, lw=1.5, label=label, zorder=3)
         if constant is not None and len(lines) <= 4:
-            look: dict[str, Any] = _RIVALS["constant"] | (
+            look: style.Keywords = _RIVALS["constant"] | (
                 {"color": colour, "lw": 0.8, "label": None} if levels.ndim > 1 else {}
             )
             axes.axhline(constant.values.flat[k], **look)

@@ -16,6 +16,9 @@ from scipy.interpolate import make_interp_spline
 from jaxepi.results.attributes import recorded_options
 from jaxepi.results.words import dates_of, in_words
 
+Keywords = dict[str, Any]
+"""Arguments that are passed on to Matplotlib, each of its own type."""
+
 # Okabe and Ito's palette.
 BLUE = "#0072B2"
 VERMILION = "#D55E00"
@@ -32,7 +35,7 @@ CYCLE = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, INK)
 """The colours of successive lines."""
 _MOST_DATES = 9
 """Along the axis of a panel that is as wide as its figure."""
-_DATE_FORMATS: dict[str, Any] = {
+_DATE_FORMATS: Keywords = {
     "formats": ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S"],
     "zero_formats": ["", "%b\n%Y", "%d %b", "%d %b", "%H:%M", "%H:%M"],
     "offset_formats": ["", "%Y", "%Y", "%d %b %Y", "%d %b %Y", "%d %b %Y %H:%M"],
@@ -148,7 +151,7 @@ def _dates(result: xr.Dataset) -> xr.DataArray | None:
     return dates if dates is not None and dates.dims == ("time",) and dates.size > 1 else None
 
 
-def along_time(result: xr.Dataset, times: Any) -> Any:
+def along_time(result: xr.Dataset, times: np.ndarray) -> np.ndarray:
     """Times as an axis shows them: as dates, if the data had some."""
     if (dates := _dates(result)) is None:
         return times

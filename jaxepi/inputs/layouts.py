@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -34,21 +34,23 @@ _MANY_CELLS = 1_000_000
 class Sieve(NamedTuple):
     """For a table of which only a part is wanted, so that a large file is never held cell by cell."""
 
-    is_header: Callable[[Sequence[Any]], bool]
+    is_header: Callable[[Sequence[object]], bool]
     """Whether a row is one, though it has no known name."""
     is_needed: IsKnown
     """In a large file, other columns of numbers are left unread."""
-    tests: Callable[[list[str]], dict[int, Callable[[Any], bool]]]
+    tests: Callable[[list[str]], dict[int, Callable[[object], bool]]]
     """From the headers: what a row's cell at each position must pass."""
 
 
-def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str, sieve: Sieve | None = None) -> Table:
+def read_table(
+    source: object, is_known: IsKnown, encoding: str | None, option: str, sieve: Sieve | None = None
+) -> Table:
     """From a path, a pandas table, a dict of columns or a list of rows. `option` names it in errors."""
 
-    def names_in(row: Sequence[Any]) -> int:
+    def names_in(row: Sequence[object]) -> int:
         return sum(is_known(bare(cell)) for cell in row[:_NAMES_WITHIN] if _may_be_name(cell))
 
-    def recognise(row: Sequence[Any]) -> int:
+    def recognise(row: Sequence[object]) -> int:
         return names_in(row) or int(sieve is not None and sieve.is_header(row[:_NAMES_WITHIN]))
 
     limits = sheets.SIEVED_TABLE if sieve else sheets.WHOLE_TABLE
@@ -68,13 +70,17 @@ def read_table(source: Any, is_known: IsKnown, encoding: str | None, option: str
     return table or _from_sheet(sheet, is_known, recognise, sieve, limits)
 
 
-def _may_be_name(cell: Any) -> bool:
+def _may_be_name(cell: object) -> TypeGuard[str]:
     return isinstance(cell, str) and len(cell) < _LONGEST_NAME and any(character.isalpha() for character in cell)
 
 
-def _as_frame(source: Any, option: str) -> pd.DataFrame:
+def _as_frame(source: object, option: str) -> pd.DataFrame:
     try:
-        return source.to_dataframe() if hasattr(source, "coords") else pd.DataFrame(source)
+        return (
+            source.to_dataframe()
+            if hasattr(source, "coords") and hasattr(source, "to_dataframe")
+            else pd.DataFrame(source)
+        )
     except (ValueError, TypeError) as error:
         raise InputError(f"{option} must be a file or a table with equally long columns: {error}") from error
 
@@ -93,7 +99,7 @@ def _from_frame(frame: pd.DataFrame, is_known: IsKnown, limits: SizeLimits) -> T
     return Table("the table", headers, columns, range(1, len(frame) + 1), 0, is_known, labels=tuple(levels))
 
 
-def _cells(column: pd.Series) -> list[Any]:
+def _cells(column: pd.Series) -> list[object]:
     cells = column.astype(object).where(column.notna(), None).tolist()
     return [cell if isinstance(cell, Hashable) else str(cell) for cell in cells] if column.dtype == object else cells
 
@@ -113,7 +119,7 @@ def _from_sheet(
     rows = _as_wide_as(len(headers), sheet, chain(top[header + 1 :], sheet.rest), warns_of_gaps=not sieve)
     if sieve and (tests := sieve.tests(headers)):
         rows = _passing(rows, tests)
-    numbers, columns = list[int](), {k: list[Any]() for k in range(len(headers))}
+    numbers, columns = list[int](), {k: list[object]() for k in range(len(headers))}
     while batch := list(islice(rows, _ROWS_AT_ONCE)):
         numbers += [number for number, _ in batch]
         limits.check(sheet.source, len(numbers), 0)
@@ -153,7 +159,7 @@ def _as_wide_as(width: int, sheet: Sheet, rows: Iterable[sheets.Row], warns_of_g
         log.warning(f"{sheet.source}: the empty row {gaps[0]}{more} gave no cell, so later rows move up.")
 
 
-def _passing(rows: Iterator[sheets.Row], tests: dict[int, Callable[[Any], bool]]) -> Iterator[sheets.Row]:
+def _passing(rows: Iterator[sheets.Row], tests: dict[int, Callable[[object], bool]]) -> Iterator[sheets.Row]:
     """If none passes the first stays, so that the reader can say what is wrong with the tests."""
     first, has_passed = None, False
     for number, row in rows:
@@ -165,15 +171,15 @@ def _passing(rows: Iterator[sheets.Row], tests: dict[int, Callable[[Any], bool]]
         yield first
 
 
-def _has_text(cells: list[Any]) -> bool:
+def _has_text(cells: list[object]) -> bool:
     return not all(is_blank(cell) or is_number(cell) for cell in cells[:: -(-len(cells) // _NAMES_WITHIN)])
 
 
-def _as_headers(cells: Sequence[Any]) -> list[str]:
+def _as_headers(cells: Sequence[object]) -> list[str]:
     return [tidy(as_label(cell)) for cell in cells]
 
 
-def _is_comment(row: list[Any]) -> bool:
+def _is_comment(row: list[object]) -> bool:
     return len(row) == 1 and str(row[0]).startswith("# ")
 
 

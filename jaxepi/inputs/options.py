@@ -23,6 +23,8 @@ Parser = Callable[[object, str], _Parsed]
 """`parse(value, label)` takes a Python or TOML value, or a flag's text, and also its own result."""
 ParsedOptions = dict[str, Any]
 """By name, each of the type that its parser gives."""
+WantedRows = tuple[object, object] | list[object] | str
+"""Of a column, in `where`: a pair for a range, a list of values, or text, which is either by what the column holds."""
 Steps = Sequence[Sequence[float]]
 """The [start, level] pairs of one parameter's schedule."""
 MAX_TIMES = 10_000_000
@@ -119,8 +121,7 @@ def by_column(parse: Parser[_Parsed]) -> Parser[Mapping[str, _Parsed]]:
     return parse_each
 
 
-def wanted_rows(value: object, what: str) -> tuple[object, object] | list[object] | str:
-    """A pair for a range, a list of values, or text, which is one or the other by what its column holds."""
+def wanted_rows(value: object, what: str) -> WantedRows:
     if isinstance(value, slice):
         return value.start, value.stop
     if isinstance(value, Mapping):

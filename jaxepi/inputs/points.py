@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
-from typing import Any
 
 import numpy as np
 
@@ -28,13 +27,13 @@ _ROUNDED = 0.01
 class Points:
     columns: dict[str, np.ndarray]
     scenarios: np.ndarray | None = None
-    origin: dict[str, Any] | None = None
+    origin: dict[str, object] | None = None
     """How a stored result's points were first asked for."""
     labels: dict[str, np.ndarray] = field(default_factory=dict)
     """Columns of whole numbers that are no parameter, such as a year."""
 
 
-def read_points(source: Any, parameters: Mapping[str, Any], encoding: str | None = None) -> Points:
+def read_points(source: object, parameters: Mapping[str, object], encoding: str | None = None) -> Points:
     """From a path, a pandas table, a dict of columns or a list of rows."""
     if isinstance(source, Points):
         return source
@@ -75,7 +74,7 @@ def _ends_in_totals(scenarios: np.ndarray, columns: Mapping[str, np.ndarray]) ->
 
 
 def _names(
-    table: Table, positions: list[int], parameters: Mapping[str, Any]
+    table: Table, positions: list[int], parameters: Mapping[str, object]
 ) -> tuple[np.ndarray | None, dict[str, np.ndarray]]:
     """Each row's name, and the labels in it, from the columns that are no parameter."""
     index, named, texts, whole = [], [], [], []
@@ -102,7 +101,7 @@ def _names(
     return parts[0] if parts else None, labels
 
 
-def _check_label(table: Table, position: int, parameters: Mapping[str, Any]) -> None:
+def _check_label(table: Table, position: int, parameters: Mapping[str, object]) -> None:
     """Numbers under an unknown name are most likely a parameter that is misspelt."""
     header = table.headers[position]
     is_near = get_close_matches(fold(bare(header)), map(fold, parameters), 1, _NEAR) or header != bare(header)

@@ -10,10 +10,14 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.text import decode, read_bytes
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 MAX_UNPACKED_BYTES = 500_000_000
 """Of a workbook, which is a zip file."""
@@ -23,9 +27,9 @@ HEADER_WITHIN = 100
 """The rows at the top among which the header must be."""
 _NUMERIC = r"[+-]?[0-9]*[.,]?[0-9]+([eE][+-]?[0-9]+)? ?%?"
 
-Row = tuple[int, list[Any]]
+Row = tuple[int, list[object]]
 """The number that a spreadsheet shows beside a row, and its cells."""
-Recogniser = Callable[[Sequence[Any]], int]
+Recogniser = Callable[[Sequence[object]], int]
 """How many cells of a row are names that the reader looks for."""
 _SNIFFED = 100_000
 """How much of a file is read to guess its encoding and its delimiter."""
@@ -98,14 +102,16 @@ def from_file(name: str, encoding: str | None, recognise: Recogniser, limits: Si
     return sheet_of(str(path), _split(text, delimiter, path), delimiter, _lacks_first_header(text, delimiter))
 
 
-def sheet_of(source: str, rows: Iterable[list[Any]], delimiter: str = "", may_lack_first_header: bool = False) -> Sheet:
+def sheet_of(
+    source: str, rows: Iterable[list[object]], delimiter: str = "", may_lack_first_header: bool = False
+) -> Sheet:
     numbered = enumerate(rows, 1)
     return Sheet(
         source, list(itertools.islice(filled(numbered), HEADER_WITHIN)), numbered, delimiter, may_lack_first_header
     )
 
 
-def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
+def _split(text: str, delimiter: str, path: Path) -> Iterator[list[object]]:
     line = ""
 
     def lines() -> Iterator[str]:
@@ -121,7 +127,11 @@ def _split(text: str, delimiter: str, path: Path) -> Iterator[list[Any]]:
     try:
         for row in reader:
             # That is how pandas writes NaN in a table of one column.
-            yield [math.nan] if row == [""] and line.rstrip("\n") == '""' else _uncommented(row, delimiter)
+            yield (
+                [math.nan]
+                if row == [""] and line.rstrip("\n") == '""'
+                else cast("list[object]", _uncommented(row, delimiter))
+            )
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}, is not valid CSV: {error}. Check its quotes.") from None
 
@@ -191,7 +201,7 @@ def _from_workbook(content: bytes, path: Path, tab: str, recognise: Recogniser) 
     return sheets[(tables or list(sheets))[0]]
 
 
-def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, list[list[Any]]]]:
+def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, list[list[object]]]]:
     """The titles of all sheets, and the rows of the one that is named or of all that are visible."""
     import openpyxl
 
@@ -203,7 +213,7 @@ def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, l
         # A program that calculates nothing may write 0 for each formula, and ask the spreadsheet to do so.
         is_stale = any(b'fullCalcOnLoad="1"' in archive.read(name) for name in parts if name.endswith("workbook.xml"))
 
-    def value(cell: Any, written: Any) -> Any:
+    def value(cell: "ReadOnlyCell", written: "ReadOnlyCell") -> object:
         if written.data_type == "f" and cell.data_type == "n" and (cell.value is None or (is_stale and not cell.value)):
             return Formula(str(getattr(written.value, "text", written.value)))
         is_share = (
@@ -211,7 +221,7 @@ def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, l
         )
         return Share(cell.value) if is_share else cell.value
 
-    def rows(book: Any, title: str) -> Iterator[Any]:
+    def rows(book: "Workbook", title: str) -> Iterator[tuple["ReadOnlyCell", ...]]:
         book[title].reset_dimensions()
         for number, row in enumerate(book[title].iter_rows()):
             SIEVED_TABLE.check(path, number - HEADER_WITHIN, len(row))
@@ -228,11 +238,11 @@ def _pages(content: bytes, path: Path, tab: str) -> tuple[list[str], dict[str, l
     return book.sheetnames, pages
 
 
-def is_empty(cell: Any) -> bool:
+def is_empty(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip(" \t\n\xa0\u200b\ufeff\u3000"))
 
 
-def trimmed(row: list[Any]) -> list[Any]:
+def trimmed(row: list[object]) -> list[object]:
     """Without its empty end."""
     while row and is_empty(row[-1]):
         row.pop()

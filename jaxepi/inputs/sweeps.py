@@ -4,11 +4,10 @@ import re
 import tomllib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from jaxepi.errors import InputError
 from jaxepi.inputs.names import fold, resolve_keys
-from jaxepi.inputs.text import decode, read_bytes
+from jaxepi.inputs.text import Document, decode, read_bytes
 
 _MAX_BYTES = 10_000_000
 """Of a sweep file."""
@@ -18,7 +17,7 @@ _BARE_KEY = re.compile(r"^(\s*)([^\W\d]\w*(?:\[[^\]\"\n]*\])?)(\s*=)", re.MULTIL
 """A key without quotes, at the start of a line."""
 
 
-def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
+def read_sweep(path: Path, options: Collection[str]) -> Document:
     """`model`, `analysis`, `plot` and the `options`, which may stand at the top or under [options]."""
     text = decode(read_bytes(path, _MAX_BYTES, "sweep file"), path, is_greek=_has_greek_key)
     entries = _parse(text, path)
@@ -49,7 +48,7 @@ def read_sweep(path: Path, options: Collection[str]) -> dict[str, Any]:
     return top
 
 
-def _is_pair_of_dates(value: Any) -> bool:
+def _is_pair_of_dates(value: object) -> bool:
     """TOML has no tuples, and nobody fits two days."""
     return isinstance(value, list) and len(value) == 2 and all(re.match(r"\d{4}-W?\d\d", str(x)) for x in value)
 
@@ -58,7 +57,7 @@ def _has_greek_key(text: str) -> bool:
     return any(len(key) <= 2 and not key.isascii() and fold(key).isascii() for key in re.findall(r'(\w+)"?\s*=', text))
 
 
-def _parse(text: str, path: Path) -> dict[str, Any]:
+def _parse(text: str, path: Path) -> Document:
     # TOML wants quotes round a Greek key or an element of an array, and straight ones.
     mended = _BARE_KEY.sub(r'\1"\2"\3', text)
     failure = ""

@@ -7,7 +7,7 @@ from decimal import Decimal
 from functools import cached_property
 from itertools import islice
 from numbers import Real
-from typing import Any, NamedTuple, SupportsIndex
+from typing import NamedTuple, SupportsIndex, cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ _LOOKED_AT = 1000
 _MISSING = {"na", "n/a", "#n/a", "nan", "null", "none", "-", "."}
 """What stands for a missing value."""
 
-TableColumn = list[Any] | np.ndarray
+TableColumn = Sequence[object] | np.ndarray
 """An array holds floats, with NaN in its empty cells."""
 IsKnown = Callable[[str], bool]
 """Whether a header is one that the reader looks for."""
@@ -54,27 +54,27 @@ def decimal_mark(text: str) -> str | None:
     return match[1] if (match := _DECIMAL.fullmatch(text)) and not _THOUSANDS.fullmatch(text) else None
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     if isinstance(cell, str):
         return from_text(cell.replace(",", ".")) is not None or bool(GROUPED.fullmatch(tidy(cell)))
     return isinstance(cell, Real | Share) and not is_blank(cell)
 
 
-def is_blank(cell: Any) -> bool:
+def is_blank(cell: object) -> bool:
     return is_empty(cell) or (isinstance(cell, float) and np.isnan(cell))
 
 
-def is_missing(cell: Any) -> bool:
+def is_missing(cell: object) -> bool:
     return is_blank(cell) or (isinstance(cell, str) and tidy(cell).casefold() in _MISSING)
 
 
-def is_whole(cell: Any) -> bool:
+def is_whole(cell: object) -> bool:
     if isinstance(cell, str):
         return bool(re.fullmatch(r"[+-]?[0-9]{1,15}", tidy(cell)))
     return isinstance(cell, Real) and not isinstance(cell, bool) and float(cell).is_integer()
 
 
-def as_label(cell: Any) -> str:
+def as_label(cell: object) -> str:
     cell = cell.value if isinstance(cell, Share) else cell
     if is_blank(cell):
         return ""
@@ -86,7 +86,7 @@ class Distinct(NamedTuple):
 
     codes: np.ndarray
     """For each row, the position of its cell among them."""
-    cells: list[Any]
+    cells: list[object]
     rows: list[int]
     """Where each first stands."""
 
@@ -112,7 +112,7 @@ class Table:
 
     def place(self, row: SupportsIndex | None, position: int) -> str:
         """`row` counts the rows of values from 0. None is the header."""
-        header = self.headers[position] or position + 1
+        header: object = self.headers[position] or position + 1
         if self.header_rows:
             column = 1 if row is None else self.row_numbers[int(row)]
             return f"{self.source}, row {self.header_rows[position]} ({header}), column {column}"
@@ -142,7 +142,7 @@ class Table:
         dates = len(self.columns) - 2 if self.has_dates_across else None
         return replace(self, columns=[x if k == dates else [] for k, x in enumerate(self.columns)], is_known=bool)
 
-    def first(self, position: int) -> Any:
+    def first(self, position: int) -> object:
         """The first cell that is filled, if any is."""
         return next((cell for cell in self.columns[position] if not is_blank(cell)), None)
 
@@ -218,10 +218,10 @@ class Table:
             return cells.copy()
         if self.delimiter != "," or not all(isinstance(cell, str) for cell in cells):
             return None
-        joined = "\n".join(cells) + "\n"
+        joined = "\n".join(cast("Sequence[str]", cells)) + "\n"
         return np.array(cells, float) if _PLAIN_COLUMN.fullmatch(joined) and joined.count("\n") == len(cells) else None
 
-    def _number(self, cell: Any, row: int, position: int, decimal: str | None) -> float:
+    def _number(self, cell: object, row: int, position: int, decimal: str | None) -> float:
         if is_blank(cell):
             raise self.error(row, position, "the cell is empty or NaN")
         if isinstance(cell, Formula):

@@ -4,10 +4,13 @@ import codecs
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from jaxepi.errors import InputError
 from jaxepi.logs import log
 
+Document = dict[str, Any]
+"""A table of TOML or an object of JSON, whose entries may be of any type."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -7,21 +7,39 @@ import itertools
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, cast
 
 from jaxepi.errors import InputError, refuse_traced, unknown
 from jaxepi.logs import log
 from jaxepi.modelling.labels import first_labels, has_labels, in_order, nested, plain, unlabelled
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxepi.numerics import AnyArray
+
+
+class Entry(Protocol):
+    """A state or parameter, as a model declares it."""
+
+    @property
+    def default(self) -> "AnyArray": ...
+
+    @property
+    def dims(self) -> tuple[str, ...]: ...
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
 
 
 def is_numeric(value: object) -> bool:
     return isinstance(value, Real | list | tuple | Mapping) or hasattr(value, "__array__")
 
 
-def real_values(value: Any, dims: tuple[str, ...]) -> Any:
+def real_values(value: object, dims: tuple[str, ...]) -> "float | np.ndarray":
     """A number as it is, and anything else as a private array of floats, in the order in which it was given."""
     if isinstance(value, Real):
-        return value
+        return cast(float, value)
     import numpy as np
 
     refuse_traced(value, "A default or initial value")
@@ -59,7 +77,7 @@ class Dimensions:
     """A model's dimensions, each with its labels. Those without any are numbered from 0."""
 
     def __init__(
-        self, coords: "Mapping[str, Sequence[Any]] | Dimensions", entries: Mapping[str, Any], owner: str
+        self, coords: "Mapping[str, Sequence[object]] | Dimensions", entries: Mapping[str, Entry], owner: str
     ) -> None:
         self._owner = owner
         self._aliases: dict[str, tuple[tuple[str, ...], ...]] = {}
@@ -69,7 +87,7 @@ class Dimensions:
             coords = coords.labels
         if not isinstance(coords, Mapping):
             raise InputError(f"The coords of {owner} must be a dict of labels by dimension.")
-        self.labels: dict[str, tuple[Any, ...]] = {dim: self._checked(dim, labels) for dim, labels in coords.items()}
+        self.labels: dict[str, tuple[object, ...]] = {dim: self._checked(dim, labels) for dim, labels in coords.items()}
         # Named dimensions go first, so that an array without names can share theirs.
         for name, entry in sorted(entries.items(), key=lambda item: not item[1].dims):
             self.of(name, entry.shape, entry.dims)
@@ -97,7 +115,7 @@ class Dimensions:
                 )
         return dims
 
-    def aligned(self, value: Any, dims: tuple[str, ...], what: str, is_default: bool = False) -> Any:
+    def aligned(self, value: object, dims: tuple[str, ...], what: str, is_default: bool = False) -> object:
         """A value with labels as lists in the model's order. Any other is left as it is."""
         if not has_labels(value):
             return value
@@ -150,7 +168,7 @@ class Dimensions:
             dims.append(next(dim for dim in (*fitting, *twins, *fresh) if dim not in dims))
         return tuple(dims)
 
-    def _checked(self, dim: object, labels: Any) -> tuple[Any, ...]:
+    def _checked(self, dim: object, labels: object) -> tuple[object, ...]:
         if not (isinstance(dim, str) and dim.isidentifier()):
             raise InputError(f"The dimension {dim!r} of {self._owner} is not a usable Python name.")
         if isinstance(labels, str) or not hasattr(labels, "__iter__"):

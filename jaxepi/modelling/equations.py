@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,7 @@ Point: TypeAlias = PyTree
 
 A function of a point returns its result in the form that it was given.
 """
+_Value = TypeVar("_Value")
 _EDITION = jax.make_user_context()
 """JAX keeps the trace of a jitted helper, or of a loop's body, and with it the globals of that time. Under a new value
 of this it traces them again."""
@@ -99,7 +100,7 @@ class Equations(Frozen):
         array, index = self.model.element(state)
         return self.blocks[array].start + (int(np.ravel_multi_index(index, self.blocks[array].shape)) if index else 0)
 
-    def by_element(self, values: list[Any]) -> tuple[Any, ...]:
+    def by_element(self, values: list[_Value]) -> tuple[_Value, ...]:
         """A value for each of the model's states, repeated for each of its elements."""
         pairs = zip(self.model.states, values, strict=True)
         return tuple(value for name, value in pairs for _ in self.blocks[name].positions)
@@ -138,7 +139,7 @@ class Equations(Frozen):
         present = [(named[name], block.shape) for name, block in self.blocks.items() if name in named]
         return tuple(x for value, shape in present for x in (value.reshape(-1) if shape else [value]))
 
-    def call(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> PyTree:
+    def call(self, function: Callable[..., PyTree], z: Point | None, p: Parameters, *leading: Scalar) -> PyTree:
         """One of the model's functions: of `(z, p)`, or of `p` where `z` is None."""
         states = [] if z is None else [Namespace("state", self._as_read(z, p), self.model)]
         with _EDITION(self._edition):
@@ -150,7 +151,7 @@ class Equations(Frozen):
         named |= {name: self._initial_value(name, p) + rate * time for name, rate in self.clocks.items()}
         return named if "t" in named else {**named, "t": time}
 
-    def reads_time(self, function: Callable[..., Any]) -> bool:
+    def reads_time(self, function: Callable[..., PyTree]) -> bool:
         """Whether one of the model's functions of `(z, p)` depends on `z.t` or on a clock."""
 
         def of_time(time: Scalar, z: Point, p: Parameters) -> PyTree:
@@ -165,7 +166,7 @@ class Equations(Frozen):
         """Whether its field or step does."""
         return bool(self.clocks) or self.reads_time(self.model.equations)
 
-    def evaluate(self, function: Callable[..., Any], z: Point | None, p: Parameters, *leading: Scalar) -> Scalar:
+    def evaluate(self, function: Callable[..., PyTree], z: Point | None, p: Parameters, *leading: Scalar) -> Scalar:
         """`call`, for a function that gives one number."""
         return _real(self.call(function, z, p, *leading), (), "its result")
 
@@ -307,16 +308,16 @@ class Equations(Frozen):
             shape = jax.eval_shape(function, self.defaults, at_time(self.model.defaults, 0.0)).shape
         return Block(start, shape, self.model.dimensions.of(label, shape, quantity.dims))
 
-    def _functions(self) -> Iterator[tuple[str, Callable[[Point, Parameters], Any]]]:
+    def _functions(self) -> Iterator[tuple[str, Callable[[Point, Parameters], PyTree]]]:
         model = self.model
 
-        def of_model(function: Callable[..., Any], of_state: bool) -> Callable[..., Any]:
+        def of_model(function: Callable[..., PyTree], of_state: bool) -> Callable[..., PyTree]:
             return lambda z, p: jnp.asarray(self.call(function, z if of_state else None, p), float)
 
-        def scalar(function: Callable[..., Any], of_state: bool, *leading: float) -> Callable[..., Any]:
+        def scalar(function: Callable[..., PyTree], of_state: bool, *leading: float) -> Callable[..., PyTree]:
             return lambda z, p: self.evaluate(function, z if of_state else None, p, *map(jnp.asarray, leading))
 
-        def closed_form(name: str) -> Callable[..., Any]:
+        def closed_form(name: str) -> Callable[..., PyTree]:
             return lambda z, p: self.closed_form(name, p)
 
         yield self.time_domain.function, self.advance
@@ -340,7 +341,7 @@ class Equations(Frozen):
         model, sizes = self.model, tuple(abs(x) or 1.0 for x in self.defaults.tolist())
         outline = (self.states, self.domains, sizes, self.jumps, model.max_equilibria, model.prevalence)
         anchors = [objective.at for objective in model.objectives.values()]
-        description: tuple[Any, ...] = (outline, anchors, list(model.parameters), model.cycling)
+        description: tuple[object, ...] = (outline, anchors, list(model.parameters), model.cycling)
         if model.infected or model.dimensions.labels:
             description += (model.infected, model.dimensions.labels, [x.dims for x in model.parameters.values()])
         if model.period:

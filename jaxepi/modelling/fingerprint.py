@@ -5,7 +5,6 @@ from collections import UserDict
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import accumulate
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,17 +14,20 @@ from jaxtyping import PyTree
 from jaxepi.errors import InputError, refuse_traced
 from jaxepi.modelling.model import Model
 from jaxepi.modelling.namespace import LATE, NEXT, Parameters, at_time
+from jaxepi.numerics import AnyArray
 from jaxepi.numerics.autodiff.digests import contents, is_accounted
 from jaxepi.numerics.autodiff.extrema import safe_extrema
 from jaxepi.numerics.autodiff.jaxprs import unvouched_primitives
 
-Functions = Iterable[tuple[str, Callable[..., Any]]]
+Functions = Iterable[tuple[str, Callable[..., PyTree]]]
 """A model's functions of `(z, p)`, each with the words that name it in an error."""
 _HIGHEST_ORDER = 3
 """Of the derivatives that any kernel takes: those of normal forms."""
 
 
-def program_digest(model: Model, outline: object, functions: Functions, arguments: tuple[Any, ...]) -> tuple[str, bool]:
+def program_digest(
+    model: Model, outline: object, functions: Functions, arguments: tuple[PyTree, ...]
+) -> tuple[str, bool]:
     """With whether it accounts for all that the functions compute. If not, it never recurs."""
     digest, is_whole = hashlib.sha256(repr(outline).encode()), True
     with jax.enable_x64(True):
@@ -37,7 +39,7 @@ def program_digest(model: Model, outline: object, functions: Functions, argument
     return digest.hexdigest()[:32], is_whole
 
 
-def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> list[jax.stages.Lowered]:
+def _programs(function: Callable[..., PyTree], z: PyTree, p: Parameters) -> list[jax.stages.Lowered]:
     """The function, and whatever kernels see of it beyond its value."""
     following = _Watched(p)
 
@@ -60,25 +62,25 @@ def _programs(function: Callable[..., Any], z: PyTree, p: Parameters) -> list[ja
     return programs
 
 
-class _Watched(UserDict[str, Any]):
+class _Watched(UserDict[str, AnyArray]):
     was_read = False
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> AnyArray:
         self.was_read = True
         return super().__getitem__(name)
 
 
-def _traced(function: Callable[..., Any], *arguments: PyTree) -> jax.stages.Traced:
+def _traced(function: Callable[..., PyTree], *arguments: PyTree) -> jax.stages.Traced:
     # The names of the function and its arguments are in the text, and released stores hold these.
     named = (lambda z, p: function(z, p)) if len(arguments) == 2 else (lambda *inputs: function(*inputs))
     return jax.jit(named, keep_unused=True).trace(*arguments)
 
 
 @safe_extrema()
-def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> list[jax.stages.Lowered]:
+def _derivatives(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> list[jax.stages.Lowered]:
     """Mapped as kernels map them. The highest order that exists holds the rules of all lower ones."""
 
-    def differentiated(function: Callable[..., Any]) -> Callable[..., Any]:
+    def differentiated(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         return lambda *inputs: jax.jvp(function, inputs, inputs)
 
     orders = list(accumulate(range(_HIGHEST_ORDER), lambda lower, _: differentiated(lower), initial=function))
@@ -94,7 +96,7 @@ def _derivatives(function: Callable[..., Any], arguments: tuple[Any, ...]) -> li
     return programs
 
 
-def _pulled_back(function: Callable[..., Any], inputs: tuple[Any, ...]) -> PyTree:
+def _pulled_back(function: Callable[..., PyTree], inputs: tuple[PyTree, ...]) -> PyTree:
     outputs, pull_back = jax.vjp(function, *inputs)
     return pull_back(outputs)
 

@@ -1,31 +1,36 @@
 """Initial values that are functions of the parameters, evaluated at a model's defaults to learn their sizes."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError, unknown
-from jaxepi.modelling.arrays import Dimensions, real_values
+from jaxepi.modelling.arrays import Dimensions, Entry, real_values
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from jaxepi.numerics import AnyArray
 
 
 class _Defaults:
     """A `p` that calls each function when its value is first read, since one may read another."""
 
-    def __init__(self, entries: Mapping[str, Any], dimensions: Dimensions) -> None:
+    def __init__(self, entries: Mapping[str, Entry], dimensions: Dimensions) -> None:
         self._entries, self._dimensions = entries, dimensions
         self._values = {name: entry.default for name, entry in entries.items() if not callable(entry.default)}
         self._begun: list[str] = []
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> "AnyArray":
         import jax.numpy as jnp
 
         if name.startswith("_"):
             raise AttributeError(name)
         return self if name == "next" else jnp.asarray(self._value(name), float)
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> "AnyArray":
         return getattr(self, name)
 
-    def _value(self, name: str) -> Any:
+    def _value(self, name: str) -> "AnyArray":
         if name not in self._entries:
             raise unknown("parameter", name, self._entries)
         if name not in self._values:
@@ -36,7 +41,7 @@ class _Defaults:
             self._begun.pop()
         return self._values[name]
 
-    def _filled(self, result: Any, dims: tuple[str, ...]) -> Any:
+    def _filled(self, result: "AnyArray", dims: tuple[str, ...]) -> "float | np.ndarray":
         """One number serves for every element of an array."""
         import numpy as np
 
@@ -46,7 +51,7 @@ class _Defaults:
         return value
 
 
-def at_defaults(entries: Mapping[str, Any], dimensions: Dimensions, model: str) -> dict[str, Any]:
+def at_defaults(entries: Mapping[str, Entry], dimensions: Dimensions, model: str) -> dict[str, "AnyArray"]:
     """The values of those among a model's `Parameter`s that are functions."""
     import jax
 

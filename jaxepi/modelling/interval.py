@@ -4,9 +4,12 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxepi.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxepi.numerics import AnyArray
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,7 @@ class Interval:
             raise InputError(f"A domain is written like '[0, 1)' or (0, 1), lowest first; got {domain!r}.") from None
         return interval
 
-    def contains(self, x: Any) -> Any:
+    def contains(self, x: "AnyArray") -> "AnyArray":
         """Elementwise, for numbers and for NumPy and JAX arrays. NaN lies in no domain."""
         return (x >= self.low if self.has_low else x > self.low) & (x <= self.high if self.has_high else x < self.high)
 

@@ -1,10 +1,17 @@
 """Arrays that users give with labels: a dict, or an object of pandas or xarray. They are matched by label."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 from jaxepi.errors import InputError
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+    import xarray as xr
+
+    _Indexed: TypeAlias = pd.Series | pd.DataFrame | xr.DataArray
 
 _MOST_LISTED = 8
 """Labels in one message."""
@@ -20,18 +27,17 @@ def _is_indexed(value: object) -> bool:
     return hasattr(value, "axes") or hasattr(value, "indexes")
 
 
-def plain(label: Any) -> Any:
+def plain(label: object) -> object:
     return label.item() if hasattr(label, "item") else label
 
 
-def _key(label: Any) -> str:
+def _key(label: object) -> str:
     """A file has only text for keys, and a table may hold whole numbers as floats."""
     label = plain(label)
-    is_whole = isinstance(label, float) and label.is_integer()
-    return str(int(label) if is_whole else label).strip()
+    return str(int(label) if isinstance(label, float) and label.is_integer() else label).strip()
 
 
-def nested(value: Any, dims: Sequence[str], what: str) -> Any:
+def nested(value: object, dims: Sequence[str], what: str) -> object:
     """As a dict for each axis with labels, and a list for each without. Axes that are named follow `dims`."""
     if isinstance(value, Mapping):
         return _by_label(list(value), [nested(part, dims[1:], what) for part in value.values()], what)
@@ -39,7 +45,7 @@ def nested(value: Any, dims: Sequence[str], what: str) -> Any:
         return [nested(part, dims[1:], what) for part in value]
     if not has_labels(value):
         return value
-    values, names, indexes = _axes(value, what)
+    values, names, indexes = _axes(cast("_Indexed", value), what)
     others = iter(k for k, name in enumerate(names) if name not in dims or names.count(name) > 1)
     if len(dims) == len(names):
         order = [names.index(dim) if names.count(dim) == 1 else next(others) for dim in dims]
@@ -47,7 +53,7 @@ def nested(value: Any, dims: Sequence[str], what: str) -> Any:
     return _along(values.tolist(), indexes, what)
 
 
-def _axes(value: Any, what: str) -> tuple[Any, list[Any], list[Any]]:
+def _axes(value: "_Indexed", what: str) -> tuple["np.ndarray", list[Hashable], list["pd.Index | None"]]:
     """Its values, and the name and index of each axis. The index is None where it only counts from 0."""
     import pandas as pd
 
@@ -62,21 +68,21 @@ def _axes(value: Any, what: str) -> tuple[Any, list[Any], list[Any]]:
     return value.to_numpy(), names, [None if counts else x for x, counts in zip(indexes, counting, strict=True)]
 
 
-def _along(values: Any, indexes: list[Any], what: str) -> Any:
-    if not indexes:
+def _along(values: object, indexes: list["pd.Index | None"], what: str) -> object:
+    if not isinstance(values, list) or not indexes:
         return values
     parts = [_along(part, indexes[1:], what) for part in values]
     return parts if indexes[0] is None else _by_label(indexes[0], parts, what)
 
 
-def _by_label(labels: Sequence[Any], parts: Sequence[Any], what: str) -> dict[str, Any]:
+def _by_label(labels: Sequence[object], parts: Sequence[object], what: str) -> dict[str, object]:
     keys = [_key(label) for label in labels]
     if len(set(keys)) < len(keys):
         raise InputError(f"{what} has the label {Counter(keys).most_common(1)[0][0]!r} twice.")
     return dict(zip(keys, parts, strict=True))
 
 
-def first_labels(tree: Any) -> list[tuple[str, ...] | None]:
+def first_labels(tree: object) -> list[tuple[str, ...] | None]:
     """For each axis of a `nested` value, the labels of its first part that has any."""
     found: list[tuple[str, ...] | None] = []
     while isinstance(tree, dict | list) and tree:
@@ -86,14 +92,14 @@ def first_labels(tree: Any) -> list[tuple[str, ...] | None]:
     return found
 
 
-def unlabelled(tree: Any) -> Any:
+def unlabelled(tree: object) -> object:
     """A `nested` value as lists, in its own order."""
     if not isinstance(tree, dict | list):
         return tree
     return [unlabelled(part) for part in (tree.values() if isinstance(tree, dict) else tree)]
 
 
-def in_order(tree: Any, labels: Mapping[str, Sequence[Any]], what: str) -> Any:
+def in_order(tree: object, labels: Mapping[str, Sequence[object]], what: str) -> object:
     """A `nested` value as lists, in the order of the `labels` of each of its dimensions."""
     if not isinstance(tree, dict | list):
         return tree
@@ -108,7 +114,7 @@ def in_order(tree: Any, labels: Mapping[str, Sequence[Any]], what: str) -> Any:
     return [in_order(part, dict(inner), what) for part in tree]
 
 
-def _mismatch(given: list[str], wanted: list[str], dim: str, own: Sequence[Any], what: str) -> str:
+def _mismatch(given: list[str], wanted: list[str], dim: str, own: Sequence[object], what: str) -> str:
     def listed(keys: list[str], others: list[str]) -> str:
         differing = [repr(key) for key in keys if key not in others]
         return ", ".join(differing[:_MOST_LISTED]) + ", ..." * (len(differing) > _MOST_LISTED)

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Real
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar
 
 from jaxepi.categories import Outcome, Regime
 from jaxepi.errors import InputError, unknown
@@ -15,6 +15,9 @@ from jaxepi.modelling.arrays import Dimensions, is_element, is_numeric, real_val
 from jaxepi.modelling.initial_values import at_defaults
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.labels import has_labels
+
+if TYPE_CHECKING:
+    from jaxepi.numerics import AnyArray
 
 INITIAL = "init_"
 """Before a state's name: the parameter that is its initial value."""
@@ -26,6 +29,23 @@ MAX_EQUILIBRIA = 64
 """That a search can make room for."""
 MAX_STATES = 200
 """Counting each element of an array. The work on an equilibrium or an orbit grows with the cube of this."""
+
+
+class NamedValues(Protocol):
+    """What a model's functions are given as `z` and as `p`."""
+
+    def __getattr__(self, name: str) -> "AnyArray": ...
+
+    def __getitem__(self, name: str) -> "AnyArray": ...
+
+
+OfParameters = Callable[[NamedValues], object]
+"""A function of `p` that gives a number or an array."""
+OfState = Callable[[NamedValues, NamedValues], object]
+"""The same of `(z, p)`."""
+ValuesByState = Callable[[NamedValues, NamedValues], Mapping[str, object]]
+"""A function of `(z, p)` that gives one for each state."""
+_Entry = TypeVar("_Entry", "Parameter", "Quantity", "Equilibrium", "Objective")
 
 
 @dataclass(frozen=True)
@@ -43,9 +63,9 @@ class Parameter:
     symbol: str = ""
     dims: tuple[str, ...] = ()
     interval: Interval = field(init=False, repr=False, compare=False)
-    labelled: Any = field(init=False, repr=False, compare=False)
+    labelled: object = field(init=False, repr=False, compare=False)
     """The default as it was given, if that has labels. A model puts it in the order of its own."""
-    value: Any = field(init=False, repr=False, compare=False)
+    value: "AnyArray" = field(init=False, repr=False, compare=False)
     """The default. Of a function, a model sets it to the value at its own defaults."""
 
     def __post_init__(self) -> None:
@@ -65,7 +85,7 @@ class Parameter:
 class Quantity:
     """An observable `function(z, p)` or a threshold `function(p)`, with its label. `dims` are for an array."""
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
     description: str = ""
     symbol: str = ""
     dims: tuple[str, ...] = ()
@@ -82,8 +102,8 @@ class Equilibrium:
     A signed margin such as `R0 - 1` serves better there than a comparison, because its round-off can be judged.
     """
 
-    state: Callable[[Any], Mapping[str, Any]]
-    exists: Callable[[Any], Any] | None = None
+    state: Callable[[NamedValues], Mapping[str, object]]
+    exists: OfParameters | None = None
     description: str = ""
 
 
@@ -100,21 +120,21 @@ class Objective:
     `equivalent(welfare, baseline, p)` is the rise in consumption, as a share, that lifts `baseline` to `welfare`.
     """
 
-    payoff: Callable[[Any, Any], Any] | None = None
+    payoff: OfState | None = None
     _: KW_ONLY
-    discount: Callable[[Any], Any] | float | None = None
-    horizon: Callable[[Any], Any] | float | None = None
-    terminal: Callable[[Any, Any], Any] | None = None
+    discount: OfParameters | float | None = None
+    horizon: OfParameters | float | None = None
+    terminal: OfState | None = None
     at: tuple[str, ...] = ()
-    formula: Callable[[Any], Any] | None = None
-    equivalent: Callable[[Any, Any, Any], Any] | None = None
+    formula: OfParameters | None = None
+    equivalent: Callable[["AnyArray", "AnyArray", NamedValues], object] | None = None
     description: str = ""
 
     @property
     def follows_path(self) -> bool:
         return self.formula is None and (self.discount is not None or self.horizon is not None)
 
-    def function(self, part: str) -> Callable[..., Any] | None:
+    def function(self, part: str) -> Callable[..., object] | None:
         """One of its parts as a function, though it was given as a number."""
         given = getattr(self, part)
         return given if given is None or callable(given) else lambda *_: given
@@ -156,25 +176,25 @@ class Model:
     def __init__(
         self,
         name: str,
-        states: Mapping[str, Any],
-        parameters: Mapping[str, Any],
-        field: Callable[[Any, Any], Mapping[str, Any]] | None = None,
-        step: Callable[[Any, Any], Mapping[str, Any]] | None = None,
+        states: Mapping[str, object],
+        parameters: Mapping[str, object],
+        field: ValuesByState | None = None,
+        step: ValuesByState | None = None,
         *,
         jump: str | Sequence[str] = (),
-        equilibria: Mapping[str, Equilibrium | Callable[..., Any]] | None = None,
+        equilibria: Mapping[str, Equilibrium | Callable[..., object]] | None = None,
         max_equilibria: int = 5,
-        observables: Mapping[str, Quantity | Callable[..., Any]] | None = None,
-        thresholds: Mapping[str, Quantity | Callable[..., Any]] | None = None,
-        objectives: Mapping[str, Objective | Callable[..., Any]] | None = None,
+        observables: Mapping[str, Quantity | Callable[..., object]] | None = None,
+        thresholds: Mapping[str, Quantity | Callable[..., object]] | None = None,
+        objectives: Mapping[str, Objective | Callable[..., object]] | None = None,
         policies: Mapping[str, float | None] | None = None,
         prevalence: str | None = None,
         cycling: Mapping[str, float] | None = None,
         description: str = "",
         source: str = "",
-        coords: Mapping[str, Sequence[Any]] | None = None,
+        coords: Mapping[str, Sequence[object]] | None = None,
         infected: str | Sequence[str] = (),
-        incidence: Callable[[Any, Any], Mapping[str, Any]] | None = None,
+        incidence: ValuesByState | None = None,
         period: float | None = None,
         time_unit: str = "",
     ) -> None:
@@ -211,7 +231,7 @@ class Model:
         self.parameters |= {INITIAL + name: initial for name, (_, initial) in self._initial.items()}
         self._check_references()
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with these arguments of `Model` in place of its own. A dict replaces the whole dict.
 
         >>> decay = Model("decay", {"x": 1.0}, {"rate": 0.5}, lambda z, p: {"x": -p.rate * z.x})
@@ -230,16 +250,16 @@ class Model:
         return changed
 
     @property
-    def equations(self) -> Callable[[Any, Any], Mapping[str, Any]]:
+    def equations(self) -> ValuesByState:
         """Its field or its step."""
         return self.step or self.field  # type: ignore[return-value]
 
     @equations.setter
-    def equations(self, function: Callable[[Any, Any], Mapping[str, Any]]) -> None:
+    def equations(self, function: ValuesByState) -> None:
         setattr(self, "step" if self.is_map else "field", function)
 
     @property
-    def functions(self) -> list[Callable[..., Any]]:
+    def functions(self) -> list[Callable[..., object]]:
         """All that it was given."""
         groups = (self.equilibria, self.observables, self.thresholds, self.objectives)
         parts = [part for group in groups for entry in group.values() for part in vars(entry).values()]
@@ -254,7 +274,7 @@ class Model:
         return self.step is not None
 
     @property
-    def defaults(self) -> dict[str, Any]:
+    def defaults(self) -> dict[str, "AnyArray"]:
         """An initial value that is a function has none."""
         own = {name: entry for name, entry in self.parameters.items() if name not in self.initial_functions}
         return {name: entry.default if entry.shape else float(entry.default) for name, entry in own.items()}
@@ -276,7 +296,7 @@ class Model:
     def __repr__(self) -> str:
         return f"<jaxepi.Model {self.name!r}: {'map' if self.is_map else 'flow'} in {', '.join(self.states)}>"
 
-    def _entries(self, group: str, given: Any, kind: type) -> dict[str, Any]:
+    def _entries(self, group: str, given: object, kind: type[_Entry]) -> dict[str, _Entry]:
         if not isinstance(given, Mapping | None):
             raise InputError(f"The {group} of model {self.name!r} must be a dict by name; got {type(given).__name__}.")
         entries = {}
@@ -312,7 +332,7 @@ class Model:
                 object.__setattr__(states[name], "value", value)
         return states
 
-    def _initial_values_in_states(self, arguments: Mapping[str, Any]) -> dict[str, dict[str, Parameter]]:
+    def _initial_values_in_states(self, arguments: Mapping[str, object]) -> dict[str, dict[str, Parameter]]:
         """An initial value stands both as a state and as a parameter. Whichever of the two was changed counts."""
         states, parameters = (self._entries(group, arguments[group], Parameter) for group in ("states", "parameters"))
         for name, (state, initial) in self._initial.items():
@@ -324,7 +344,7 @@ class Model:
             states[name] = replace(states[name], default=given.default if given.labelled is None else given.labelled)
         return {"states": states, "parameters": parameters}
 
-    def _checked_period(self, period: Any) -> float | None:
+    def _checked_period(self, period: object) -> float | None:
         if period is None:
             return None
         if isinstance(period, bool) or not (isinstance(period, Real) and 0 < float(period) < math.inf):
@@ -408,7 +428,7 @@ def _as_initial(name: str, state: Parameter) -> Parameter:
     return replace(state, default=state.value, description=f"initial {state.description or name}", symbol=symbol)
 
 
-def _values(entry: Parameter) -> Any:
+def _values(entry: Parameter) -> object:
     return entry.value.tolist() if entry.shape else entry.value
 
 

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Container, Mapping
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxepi.errors import InputError, unknown
 from jaxepi.modelling.arrays import is_element, split_element
@@ -46,10 +46,10 @@ def at_time(p: Parameters, time: Scalar) -> dict[str, AnyArray]:
     return {**p, TIME: time}
 
 
-def reads_next(function: Callable[[Parameters], Any], p: Parameters) -> bool:
+def reads_next(function: Callable[[Parameters], PyTree], p: Parameters) -> bool:
     readings = []
 
-    def watched(p: Parameters) -> Any:
+    def watched(p: Parameters) -> PyTree:
         def read_next() -> Parameters:
             readings.append(NEXT)
             return p
@@ -61,10 +61,10 @@ def reads_next(function: Callable[[Parameters], Any], p: Parameters) -> bool:
 
 
 class Namespace:
-    def __init__(self, kind: str, values: Mapping[str, Any], model: Model) -> None:
+    def __init__(self, kind: str, values: Parameters, model: Model) -> None:
         self._kind, self._values, self._model = kind, values, model
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> AnyArray:
         if name.startswith("_"):
             raise AttributeError(name)
         if name == NEXT and self._kind == "parameter":
@@ -74,7 +74,7 @@ class Namespace:
             raise unknown(self._kind, name, [key for key in self._values if key != NEXT and key[0] != "_"])
         return whole_parameter(self._model, self._values, name) if self._kind == "parameter" else self._values[name]
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str) -> AnyArray:
         if not isinstance(name, str):
             raise InputError(f"A {self._kind} is read by name, as in .{next(iter(self._values))}, not by position.")
         return getattr(self, name)

@@ -13,7 +13,7 @@ import sys
 from collections.abc import Hashable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from types import BuiltinMethodType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import numpy as np
@@ -90,7 +90,7 @@ class _Walk:
             self.add(value)
         self.tokens.append(("end",))
 
-    def _add_new(self, value: Any) -> None:
+    def _add_new(self, value: object) -> None:
         if type(value) is dict:
             self._add_all("dict", (part for item in value.items() for part in item))
         elif isinstance(value, list | set | frozenset) and type(value).__module__ == "builtins":
@@ -156,13 +156,13 @@ class _Walk:
         self._add_all("instance", (type(value), *items, object.__getstate__(value)))
 
 
-def _is_plain_array(value: object) -> bool:
+def _is_plain_array(value: object) -> TypeGuard[np.ndarray | np.generic | jax.Array]:
     if type(value) is np.ndarray or isinstance(value, np.generic):
         return not value.dtype.hasobject
     return isinstance(value, jax.Array)
 
 
-def _hashed(array: np.ndarray) -> Hashable:
+def _hashed(array: np.ndarray | np.generic | jax.Array) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(array_bytes(array)).digest()
 
 

@@ -1,13 +1,12 @@
 """Desmarchelier, Jaoul-Grammare, Morel and Pham (2022)."""
 
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 
 from jaxepi.categories import Kind
 from jaxepi.figures import plot
-from jaxepi.modelling.model import Model, Parameter
+from jaxepi.modelling.model import Model, NamedValues, Parameter
 from jaxepi.models.asymptomatic import asymptomatic, empathy, endemic, field
 from jaxepi.papers.findings import Paper
 from jaxepi.verbs import bifurcations, cycles, stability
@@ -18,11 +17,11 @@ HOPF_ETA = 3.8829904279
 _COORDINATES = ("mu", "k", "l")
 
 
-def _papers_coordinates(z: dict[str, Any], p: Any) -> dict[str, Any]:
+def _papers_coordinates(z: dict[str, object], p: NamedValues) -> dict[str, object]:
     return {name: asymptomatic.observables[name].function(SimpleNamespace(**z), p) for name in _COORDINATES}
 
 
-def _papers_field(z: Any, p: Any) -> dict[str, Any]:
+def _papers_field(z: NamedValues, p: NamedValues) -> dict[str, object]:
     i = (1 - z.l / (1 - p.lockdown)) / (1 - p.a)
     own = {"c": (i ** empathy(p) / z.mu) ** (1 / p.epsilon), "h": z.k * z.l, "i": i}
     return jax.jvp(lambda own: _papers_coordinates(own, p), (own,), (field(SimpleNamespace(**own), p),))[1]

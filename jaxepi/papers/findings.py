@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
-from typing import Any
+from typing import SupportsFloat
 
 import numpy as np
 import xarray as xr
@@ -51,7 +51,13 @@ class Paper:
     figures: dict[str, str] = field(default_factory=dict)
 
     def number(
-        self, quantity: str, ours: Any, reference: float, printed: str = "", tolerance: float = 1e-8, note: str = ""
+        self,
+        quantity: str,
+        ours: SupportsFloat,
+        reference: float,
+        printed: str = "",
+        tolerance: float = 1e-8,
+        note: str = "",
     ) -> None:
         self.findings.append(Finding(quantity, float(ours), reference, printed, tolerance, note))
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any, TypeGuard
+from typing import TypeGuard
 
 import numpy as np
 import xarray as xr
@@ -14,6 +14,7 @@ from jaxepi.inputs.data.observations import Observations
 from jaxepi.inputs.names import candidates
 from jaxepi.inputs.options import anything, by_name
 from jaxepi.inputs.sampling import JointlyNormal
+from jaxepi.inputs.text import Document
 from jaxepi.logs import log
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.namespace import is_computed
@@ -22,7 +23,7 @@ from jaxepi.results.files import open_result
 from jaxepi.results.words import ACCOUNT, OBSERVED, REPLICATE, SINCE, dates_of
 
 
-def stored_observations(result: xr.Dataset, described: Mapping[str, Any]) -> Observations:
+def stored_observations(result: xr.Dataset, described: Document) -> Observations:
     times, dim = result["time"].values, described["regions"]
 
     def by_series(name: str) -> np.ndarray:

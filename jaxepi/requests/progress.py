@@ -6,10 +6,13 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxepi.engine.threads import holding
 from jaxepi.logs import log
+
+if TYPE_CHECKING:
+    from IPython.display import DisplayHandle
 
 _COMPILING = "Compiling kernels, which happens once"
 _NOTEBOOK_SECONDS = 1.0
@@ -80,7 +83,7 @@ class _InNotebook(Progress):
 
     def __init__(self, total: int, done: int) -> None:
         super().__init__(total, done)
-        self._line: Any = None
+        self._line: DisplayHandle | None = None
         self._last, self._was_compiling = time.monotonic(), False
         # The kernel finds the cell that a thread writes to by this.
         self._context = contextvars.copy_context()

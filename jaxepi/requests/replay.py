@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -12,6 +11,7 @@ from jaxepi.inputs.names import fold, resolve
 from jaxepi.inputs.options import SHARED, Option, parse
 from jaxepi.inputs.points import Points
 from jaxepi.inputs.sweeps import read_sweep
+from jaxepi.inputs.text import Document
 from jaxepi.logs import log
 from jaxepi.modelling.checks import recall
 from jaxepi.modelling.model import Model
@@ -72,7 +72,7 @@ def _overridden(entries: Mapping[str, object], overrides: Mapping[str, object]) 
     return {**entries, **given}
 
 
-def _stored_request(result: xr.Dataset) -> dict[str, Any]:
+def _stored_request(result: xr.Dataset) -> Document:
     try:
         request = recorded_request(result)
         entries = {"model": request["model"], "analysis": request["analysis"], "seed": request["seed"]}

@@ -4,13 +4,14 @@ import csv
 import json
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from jaxepi.engine.grid import Chunks
+from jaxepi.inputs.text import Document
 from jaxepi.results.words import in_table, table, table_dims
 
 _ROWS_AT_ONCE = 1 << 17
@@ -37,16 +38,16 @@ def write(dataset: xr.Dataset, file: Path, sidecar: Path) -> None:
     chunks = Chunks.of(tuple(dataset.sizes[dim] for dim in dims), _ROWS_AT_ONCE)
     # Without a byte-order mark, Excel takes UTF-8 for the local code page.
     plain = all(str(x).isascii() for x in chain(dataset.variables, *(each.values.flat for each in texts.values())))
-    quoting: Any = csv.QUOTE_NONNUMERIC if texts else csv.QUOTE_MINIMAL
+    quoting = csv.QUOTE_NONNUMERIC if texts else csv.QUOTE_MINIMAL
     with file.open("w", encoding="utf-8" if plain else "utf-8-sig", newline="") as stream:
         for index in range(len(chunks)):
             part = table(shown.isel(dict(zip(dims, chunks.region(index), strict=True))))
             header = index == 0 and [*map(_as_text, part.columns)]
             part.to_csv(stream, header=header, index=False, quoting=quoting, lineterminator="\n")
 
-    def outline(array: xr.DataArray, whole: bool) -> dict[str, Any]:
+    def outline(array: xr.DataArray, whole: bool) -> Document:
         attrs = {key: np.asarray(value).tolist() for key, value in array.attrs.items()}
-        entry: dict[str, Any] = {"dims": array.dims, "dtype": array.dtype.str, "attrs": attrs}
+        entry: Document = {"dims": array.dims, "dtype": array.dtype.str, "attrs": attrs}
         if whole:
             entry["data"] = (array.values.astype(str) if array.dtype.kind == "M" else array.values).tolist()
         return entry
@@ -68,7 +69,7 @@ def read(stream: IO[bytes], sidecar: bytes) -> xr.Dataset:
     if len(frame) != np.prod(list(rows.values())):
         raise ValueError("rows were added or removed since it was written")
 
-    def restore(name: str, entry: dict[str, Any]) -> xr.Variable:
+    def restore(name: str, entry: Document) -> xr.Variable:
         if "data" in entry:
             return xr.Variable(entry["dims"], np.array(entry["data"], entry["dtype"]), entry["attrs"])
         column = frame[name].replace("", "nan").to_numpy()

@@ -2,7 +2,6 @@
 
 import io
 import os
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -70,8 +69,8 @@ def _read(location: Location) -> xr.Dataset:
         from zarr.storage import LocalStore
 
         # Zarr would take a folder with "::" in its name for a chain of URLs.
-        store: Any = LocalStore(location.text, read_only=True) if location.is_local else location.text
-        return xr.open_dataset(store, engine="zarr", cache=False, decode_times=_DATES)
+        store = LocalStore(location.text, read_only=True) if location.is_local else location.text
+        return xr.open_dataset(store, engine="zarr", cache=False, decode_times=_DATES)  # type: ignore[arg-type]
     if location.suffix == ".nc":
         source = location.text if location.is_local else io.BytesIO(location.fs.cat_file(location.text))
         return xr.load_dataset(source, engine="h5netcdf", decode_times=_DATES)

@@ -10,7 +10,6 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import fsspec
 
@@ -44,7 +43,7 @@ class Location:
         return PurePosixPath(self.text).suffix.lower()
 
     @property
-    def fs(self) -> Any:
+    def fs(self) -> fsspec.AbstractFileSystem:
         """Of its methods, `rm`, `cat`, `get`, `put`, `copy` and `glob` read a name as a pattern, so none is used."""
         protocol = "file" if self.is_local else self.text.split("://")[0]
         # SFTP caches no listings, and hands every option to the connection.

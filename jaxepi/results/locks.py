@@ -12,11 +12,11 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import psutil
 
 from jaxepi.errors import InputError
+from jaxepi.inputs.text import Document
 from jaxepi.results.locations import SCRATCH, Location
 
 LEASE_FILE = "writer.json"
@@ -44,7 +44,7 @@ class Claim:
     def _folder(self) -> Path:
         return Path(self.location.text, f"{SCRATCH}{self.token}")
 
-    def put(self, key: str, content: Any) -> None:
+    def put(self, key: str, content: bytes | memoryview) -> None:
         """Write one file of the store, whole or not at all."""
         if not self.location.is_local:
             with self.location.reaching():
@@ -156,13 +156,13 @@ def _lease(claim: Claim) -> Iterator[None]:
                 fs.rm_file(file)
 
 
-def _holder(location: Location) -> dict[str, Any] | None:
+def _holder(location: Location) -> Document | None:
     with suppress(FileNotFoundError, ValueError):
         return json.loads(location.fs.cat_file(f"{location}/{LEASE_FILE}"))
     return None
 
 
-def _is_alive(holder: dict[str, Any]) -> bool:
+def _is_alive(holder: Document) -> bool:
     if holder["host"] == socket.gethostname() and not psutil.pid_exists(holder["pid"]):
         return False
     return time.time() - holder["time"] < LEASE_SECONDS

@@ -2,9 +2,12 @@
 
 import io
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer, WriteableBuffer
 
 _LARGEST_METADATA = 1 << 20
 """Bytes. Larger writes are an array's values, which HDF5 does not read again."""
@@ -18,7 +21,7 @@ class _ForgivingFile(io.FileIO):
         self.failure: OSError | None = None
         self._unwritten: list[tuple[int, bytes]] = []
 
-    def write(self, content: Any) -> int:
+    def write(self, content: "ReadableBuffer") -> int:
         whole, start = memoryview(content).cast("B"), self.tell()
         try:
             while not self.failure and (done := self.tell() - start) < len(whole):
@@ -30,7 +33,7 @@ class _ForgivingFile(io.FileIO):
         self.seek(start + len(whole))
         return len(whole)
 
-    def readinto(self, buffer: Any) -> int | None:
+    def readinto(self, buffer: "WriteableBuffer") -> int | None:
         if not self.failure:
             return super().readinto(buffer)
         target, start = memoryview(buffer).cast("B"), self.tell()

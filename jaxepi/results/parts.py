@@ -1,7 +1,5 @@
 """A result as xarray's `sel`, `isel` and `where` leave it, made fit to be counted and drawn."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 
@@ -15,7 +13,7 @@ _FLAGS = ("exists", "oscillatory", "at_bound", "curve_allowed", "map_oscillatory
 """The boolean variables, which masking turns into floats."""
 
 
-def tidied(result: Any, function: str) -> xr.Dataset:
+def tidied(result: object, function: str) -> xr.Dataset:
     """Masked cells become `pending`, and categories and flags get their types back. `function` is named in errors."""
     if isinstance(result, xr.DataArray):
         raise InputError(

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Mapping
-from typing import Any
 
 from jaxepi.categories import Reason
 from jaxepi.results.words import LIMIT, MISFIT, NOT_MET, TOTAL_FALLS
@@ -51,7 +50,7 @@ _CURES_OF_FITS = {
 """For the reasons that only `fit` has."""
 
 
-def cure(word: str, attrs: Mapping[str, Any]) -> str:
+def cure(word: str, attrs: Mapping[str, str]) -> str:
     """`attrs` are those of the variable, which name the parameters that left their domains."""
     if word in (domains := json.loads(attrs.get("domains", "{}"))):
         return "{} is outside its domain {}. Narrow its range.".format(*domains[word])

@@ -8,17 +8,17 @@ import hashlib
 import json
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 import zarr
 from numcodecs import Blosc
+from numpy.typing import DTypeLike
 from zarr.codecs import BloscCodec
 
 from jaxepi.engine.grid import Chunks, Region, extent
@@ -26,6 +26,7 @@ from jaxepi.engine.job import Job
 from jaxepi.engine.threads import on_all_cores
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs.text import Document
 from jaxepi.results.locations import Location
 from jaxepi.results.locks import Claim, busy, is_claim, sole_writer
 
@@ -44,7 +45,7 @@ _COORDINATE_CHUNK = 1 << 20
 """Values of a coordinate in one file."""
 
 
-def _is_compressed(dtype: Any) -> bool:
+def _is_compressed(dtype: DTypeLike) -> bool:
     """Floats hardly compress, and trying takes longer than computing them."""
     return bool(np.dtype(dtype) != "float64")
 
@@ -145,7 +146,7 @@ def _stored_codes(location: Location, variables: dict[str, Variable]) -> dict[st
     return codes
 
 
-def _resumable(root: dict[str, Any], identity: dict[str, Any], location: Location) -> Chunks:
+def _resumable(root: Document, identity: Mapping[str, object], location: Location) -> Chunks:
     stored = root.get("attributes", {})
     if "request_fingerprint" not in stored:
         raise location.taken()
@@ -175,7 +176,7 @@ def _upload(folder: Path, location: Location) -> None:
 
 
 @contextmanager
-def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: dict[str, Any]) -> Iterator[Path]:
+def _skeleton(job: Job, location: Location, chunks: Chunks, attrs: Mapping[str, object]) -> Iterator[Path]:
     """A local store with the job's metadata and coordinates, and every cell pending."""
     folder = location.scratch()
     variables = job.analysis.variables

@@ -1,6 +1,6 @@
 """A result in words, and as a table."""
 
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ import xarray as xr
 
 from jaxepi.errors import InputError
 
+_Labelled = TypeVar("_Labelled", xr.DataArray, xr.Dataset)
 LIMIT = "limit_"
 """Before a limit's name: the parameter that is its level."""
 SHADOW_PRICE = "shadow_price_"
@@ -63,7 +64,7 @@ def in_words(word: str) -> str:
     return _PHRASES.get(word, word.replace("_", " "))
 
 
-def words(array: Any) -> Any:
+def words(array: _Labelled) -> _Labelled:
     """A category such as `regime` or `status`, with words in place of its codes.
 
     Given a whole result, it does so for each category. Cells that `where` has masked stay NaN.

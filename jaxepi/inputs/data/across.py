@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,7 @@ _FEWEST_DATES = 2
 """Side by side in a header, for it to be one of dates."""
 
 
-def has_dates_across(headers: Sequence[Any]) -> bool:
+def has_dates_across(headers: Sequence[object]) -> bool:
     """Whether two dates stand side by side."""
     flags = [is_date(header) and not str(header).isdigit() for header in headers]
     return any(all(flags[k : k + _FEWEST_DATES]) for k in range(len(flags) - _FEWEST_DATES + 1))

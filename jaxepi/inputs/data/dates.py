@@ -4,7 +4,7 @@ import datetime
 import re
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,7 @@ class Dates:
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, stamps: list[Stamp], codes: Any = slice(None)) -> "Dates":
+    def of(cls, stamps: list[Stamp], codes: np.ndarray | slice = slice(None)) -> "Dates":
         starts = np.array([stamp.start for stamp in stamps], "datetime64[s]")
         return cls(starts[codes], stamps[0].period, np.array([stamp.offset for stamp in stamps])[codes])
 
@@ -88,33 +88,33 @@ def month_number(name: str) -> int | None:
     return next((k for k, month in enumerate(_MONTHS, 1) if len(name) >= 3 and month.startswith(name.casefold())), None)
 
 
-def _parts(cell: Any) -> Parts | None:
+def _parts(cell: object) -> Parts | None:
     text = tidy(as_label(cell))
     match = next((match for form in _FORMS if (match := form.fullmatch(text))), None)
     parts = {key: value for key, value in match.groupdict().items() if value} if match else {}
     return parts if parts and ("name" not in parts or month_number(parts["name"])) else None
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: object) -> bool:
     return isinstance(cell, datetime.date | pd.Period | np.datetime64) or _parts(cell) is not None
 
 
-def is_period(cell: Any) -> bool:
+def is_period(cell: object) -> bool:
     """Whether it names a week or longer."""
     parts = _parts(cell) or {"day": ""}
     return isinstance(cell, pd.Period) or not parts.keys() & {"day", "first", "weekday"}
 
 
-def is_clock(cell: Any) -> bool:
+def is_clock(cell: object) -> bool:
     return bool(re.fullmatch(_CLOCK, tidy(as_label(cell)), re.IGNORECASE))
 
 
-def may_be_swapped(cell: Any) -> bool:
+def may_be_swapped(cell: object) -> bool:
     """Whether it is written in a way that some read with the day first, and others with the month."""
     return "first" in (_parts(cell) or ())
 
 
-def lacks_year(cell: Any) -> bool:
+def lacks_year(cell: object) -> bool:
     match = _WITHOUT_YEAR.fullmatch(tidy(as_label(cell)).casefold())
     return bool(match) and all(map(month_number, filter(None, match.groups())))  # type: ignore[union-attr]
 
@@ -131,7 +131,7 @@ def week_start(year: int, week: int, from_sunday: bool = False) -> datetime.date
     return start
 
 
-def one_date(value: Any, what: str, is_of_weeks: bool = False) -> Dates:
+def one_date(value: object, what: str, is_of_weeks: bool = False) -> Dates:
     """The value of an option."""
     if re.fullmatch(r"[12][0-9]{3}", as_label(value)):
         return Dates.of([Stamp(datetime.datetime(int(as_label(value)), 1, 1), YEAR)])
@@ -165,7 +165,7 @@ def read_dates(table: Table, position: int, is_of_weeks: bool = False, date_form
     return Dates.of(stamps, codes)
 
 
-def _why_no_date(cell: Any, date_format: str | None) -> str:
+def _why_no_date(cell: object, date_format: str | None) -> str:
     if is_blank(cell):
         return "the date is missing"
     text = shortened(as_label(cell))
@@ -209,7 +209,7 @@ def _may_begin_with_year(written: list[Parts], day_first: bool) -> bool:
     return extent(turned, True) < extent(written, day_first)
 
 
-def _stamp(cell: Any, day_first: bool, is_of_weeks: bool) -> Stamp | None:
+def _stamp(cell: object, day_first: bool, is_of_weeks: bool) -> Stamp | None:
     if isinstance(cell, pd.Period):
         period = _PERIOD_OF_PANDAS.get(cell.freqstr.partition("-")[0], DAY)
         return Stamp(datetime.datetime(*cell.start_time.timetuple()[:6]), period)
@@ -246,7 +246,7 @@ def _from_parts(parts: Parts, day_first: bool, is_of_weeks: bool) -> Stamp | Non
     return None
 
 
-def _formatted(cell: Any, date_format: str) -> Stamp | None:
+def _formatted(cell: object, date_format: str) -> Stamp | None:
     """By the codes of `strptime`, which reads a week only with a day of it."""
     codes, text = set(re.findall(r"%(\w)", date_format)), tidy(as_label(cell))
     period = DAY if codes & set("djuwaA") else WEEK if codes & set("VWU") else MONTH if codes & set("mbB") else YEAR

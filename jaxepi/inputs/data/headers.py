@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxepi.inputs.data.units import Unit, unit_called
 from jaxepi.inputs.names import candidates, fold, resolve
@@ -79,9 +79,9 @@ def is_place(header: str) -> bool:
 class Vocabulary:
     """What the reader needs to know of a model."""
 
-    quantities: Mapping[str, Any]
+    quantities: Mapping[str, object]
     """The states and observables, each with its `symbol`."""
-    parameters: Mapping[str, Any]
+    parameters: Mapping[str, object]
     element: Callable[[str, list[str]], str]
     """The name of a quantity's element, from its subscripts. It refuses wrong ones."""
     time_unit: str

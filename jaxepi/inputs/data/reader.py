@@ -8,8 +8,8 @@
 6. `values` reads the numbers, and `spans` says which time each count of new cases covers.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -34,7 +34,7 @@ _MOST_VALUES = 50_000_000
 """Regions times the times at which any of them was observed, times the most rows that share one."""
 
 
-def read_observations(source: Any, vocabulary: Vocabulary, settings: DataSettings) -> Observations:
+def read_observations(source: object, vocabulary: Vocabulary, settings: DataSettings) -> Observations:
     if isinstance(source, Observations):
         return source
     sieve = RowSieve(settings.where)
@@ -60,7 +60,7 @@ def read_observations(source: Any, vocabulary: Vocabulary, settings: DataSetting
     return _observations(table, roles, timeline, regions, replicates, vocabulary, settings)
 
 
-def _table(source: Any, vocabulary: Vocabulary, settings: DataSettings, rows: RowSieve) -> Table:
+def _table(source: object, vocabulary: Vocabulary, settings: DataSettings, rows: RowSieve) -> Table:
     named = {fold(name) for name in (*settings.columns, *settings.where)}
 
     def is_known(header: str) -> bool:
@@ -147,7 +147,7 @@ def _since(
 def _account(
     table: Table, roles: Roles, timeline: Timeline, regions: Regions, meanings: list[str], repeated: DataSettings | None
 ) -> str:
-    def headers(positions: Any) -> str:
+    def headers(positions: Iterable[int]) -> str:
         return " and ".join(repr(table.headers[k]) for k in positions)
 
     clock = "the headers" if table.has_dates_across else headers(roles.time.values())

@@ -2,7 +2,7 @@
 
 import unicodedata
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ class Regions(NamedTuple):
     columns: list[int]
 
 
-def spelling_key(cell: Any) -> str:
+def spelling_key(cell: object) -> str:
     """The same for `North` and `north `, and for an accent however it was encoded."""
     text = as_label(cell)
     # UTF-8 that was once read as a Western code page.

@@ -2,7 +2,6 @@
 
 import datetime
 from dataclasses import dataclass, field
-from typing import Any
 
 from jaxepi.errors import InputError, listed, unknown
 from jaxepi.inputs.data.dates import is_clock, is_date, is_period, may_be_swapped, month_number
@@ -159,7 +158,7 @@ def _holds_dates(table: Table, position: int) -> bool:
     return is_date(table.first(position)) or isinstance(table.first(position), datetime.timedelta)
 
 
-def _may_be_time(cell: Any) -> bool:
+def _may_be_time(cell: object) -> bool:
     return any(map(str.isdigit, as_label(cell))) or bool(month_number(as_label(cell).rstrip(".")))
 
 

@@ -5,7 +5,6 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from difflib import get_close_matches
 from functools import cache
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxepi.inputs.data.time_columns import Numbers, read_time
 from jaxepi.inputs.data.units import DAY, WEEK
 from jaxepi.inputs.names import fold
 from jaxepi.inputs.numbers import from_text, number, shortened
+from jaxepi.inputs.options import WantedRows
 from jaxepi.inputs.tables import Table, as_label, is_blank
 from jaxepi.logs import log
 
@@ -26,7 +26,7 @@ _MOST_SHOWN = 8
 """Values of a column in one message."""
 
 
-def _as_range(wanted: Any) -> tuple[Any, Any] | None:
+def _as_range(wanted: WantedRows) -> tuple[object, object] | None:
     """From a pair, or from text such as `2020-03-01:2020-06-01`. An end that is None or empty is open."""
     if isinstance(wanted, tuple):
         return wanted
@@ -35,14 +35,14 @@ def _as_range(wanted: Any) -> tuple[Any, Any] | None:
     return (ends[0], ends[1]) if is_range else None
 
 
-def _alternatives(wanted: Any) -> list[list[Any]]:
+def _alternatives(wanted: WantedRows) -> list[Sequence[object]]:
     """Lists of values. Text is one value if the column has it, and else several with commas between."""
     if not isinstance(wanted, str):
         return [wanted]
     return [[wanted], next(csv.reader([wanted.replace("\n", " ")], skipinitialspace=True)) or [""]]
 
 
-def _key(cell: Any) -> Any:
+def _key(cell: object) -> str | float:
     """The code 01 is also the number 1."""
     value = from_text(text := as_label(cell))
     return spelling_key(text) if value is None else value
@@ -51,23 +51,23 @@ def _key(cell: Any) -> Any:
 class RowSieve:
     """Passes over most unwanted rows while a file is read. It keeps every row that `select` could want."""
 
-    def __init__(self, where: Mapping[str, Any]) -> None:
+    def __init__(self, where: Mapping[str, WantedRows]) -> None:
         self._keys = {
             name: {_key(value) for values in _alternatives(wanted) for value in values}
             for name, wanted in where.items()
             if not _as_range(wanted) and not any(map(is_date, _alternatives(wanted)[-1]))
         }
-        self.seen: dict[str, list[Any]] = {name: [] for name in where}
+        self.seen: dict[str, list[object]] = {name: [] for name in where}
         """The values that each column had."""
 
-    def tests(self, headers: list[str]) -> dict[int, Callable[[Any], bool]]:
+    def tests(self, headers: list[str]) -> dict[int, Callable[[object], bool]]:
         """For the cells of a column, by its position."""
         positions = {name: position_of(headers, name) for name in self._keys}
         return {k: self._test(name) for name, k in positions.items() if k is not None}
 
-    def _test(self, name: str) -> Callable[[Any], bool]:
+    def _test(self, name: str) -> Callable[[object], bool]:
         @cache
-        def passes(cell: Any) -> bool:
+        def passes(cell: object) -> bool:
             self.seen[name].append(cell)
             return _key(cell) in self._keys[name]
 
@@ -110,7 +110,7 @@ def select(table: Table, roles: Roles, settings: DataSettings, sieve: RowSieve) 
 
 
 def _dates_of(
-    table: Table, name: str, time: Dates | Numbers | None, values: Sequence[Any], settings: DataSettings
+    table: Table, name: str, time: Dates | Numbers | None, values: Sequence[object], settings: DataSettings
 ) -> Dates | None:
     """Of the column, if it is asked for by dates. `date` also stands for a date that is split over columns."""
     given = [value for value in values if not is_blank(value)]
@@ -123,7 +123,7 @@ def _dates_of(
     return time
 
 
-def _between_dates(dates: Dates, name: str, low: Any, high: Any) -> np.ndarray:
+def _between_dates(dates: Dates, name: str, low: object, high: object) -> np.ndarray:
     """By each row's first day. The last day, week or month counts to its end."""
     mask, what, is_of_weeks = np.ones(len(dates.starts), bool), f"where {name}", dates.period == WEEK
     if not is_blank(low):
@@ -135,7 +135,7 @@ def _between_dates(dates: Dates, name: str, low: Any, high: Any) -> np.ndarray:
     return mask
 
 
-def _on_dates(dates: Dates, name: str, values: list[Any]) -> np.ndarray:
+def _on_dates(dates: Dates, name: str, values: Sequence[object]) -> np.ndarray:
     masks = [_between_dates(dates, name, value, value) for value in values]
     for value, mask in zip(values, masks, strict=True):
         if not mask.any():
@@ -143,7 +143,7 @@ def _on_dates(dates: Dates, name: str, values: list[Any]) -> np.ndarray:
     return np.any(masks, axis=0)
 
 
-def _between(table: Table, name: str, low: Any, high: Any) -> np.ndarray:
+def _between(table: Table, name: str, low: object, high: object) -> np.ndarray:
     position = named_column(table, name, "where")
     if not table.is_numeric(position):
         kind = "dates such as 2020-03-31" if is_date(table.first(position)) else "numbers. Give names as a list"
@@ -154,7 +154,7 @@ def _between(table: Table, name: str, low: Any, high: Any) -> np.ndarray:
     return (values >= lowest) & (values <= highest)
 
 
-def _among(table: Table, name: str, wanted: Any, seen: list[Any]) -> np.ndarray:
+def _among(table: Table, name: str, wanted: WantedRows, seen: list[object]) -> np.ndarray:
     """`seen` are the column's values in rows that were passed over."""
     codes, cells, _ = table.distinct(named_column(table, name, "where"))
     known = {_key(cell): as_label(cell) for cell in (*seen, *cells)}

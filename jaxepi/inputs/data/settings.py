@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from jaxepi.inputs.options import WantedRows
+
 
 @dataclass(frozen=True)
 class DataSettings:
@@ -11,7 +13,7 @@ class DataSettings:
     are_counts: bool = False
     encoding: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
-    where: Mapping[str, object] = field(default_factory=dict)
+    where: Mapping[str, WantedRows] = field(default_factory=dict)
     origin: object = None
     per: object = None
     repeats: str | None = None

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, SupportsIndex
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -46,13 +46,13 @@ class _Ruler:
         scales = 10.0 ** (_DIGITS - np.ceil(np.log10(gaps)))
         return list((np.round(gaps * scales) / scales).tolist())
 
-    def before(self, at: Any, step: float) -> Any:
+    def before(self, at: np.ndarray | slice | SupportsIndex, step: float) -> np.ndarray:
         """The time one step before a row's."""
         if self._calendar:
             return self._calendar.time(self._calendar.in_month(np.atleast_1d(self.marks[at] - step)))
         return np.atleast_1d(self._times[at] - step)
 
-    def step_of(self, per: Any) -> float | None:
+    def step_of(self, per: object) -> float | None:
         """None for a span that is no whole number of a monthly table's months."""
         if not self._calendar:
             return _span(per, self._timeline)
@@ -69,7 +69,7 @@ class _Ruler:
         return repr(DAY.phrase(round(DAY.convert(step, unit), 6))) if unit and not step.is_integer() else f"{step:g}"
 
 
-def _span(per: Any, timeline: Timeline) -> float:
+def _span(per: object, timeline: Timeline) -> float:
     if not (length := duration(per)):
         return positive(per, "per")
     if not timeline.unit:
@@ -118,7 +118,7 @@ def _and_more(count: int) -> str:
 
 
 def _since_per(
-    ruler: _Ruler, timeline: Timeline, times: np.ndarray, has_row: np.ndarray, per: Any
+    ruler: _Ruler, timeline: Timeline, times: np.ndarray, has_row: np.ndarray, per: object
 ) -> tuple[np.ndarray, str]:
     span, step = _span(per, timeline), ruler.step_of(per)
     since = times - span if step is None else ruler.before(slice(None), step)

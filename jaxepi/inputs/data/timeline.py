@@ -1,7 +1,6 @@
 """The rows' times as the model counts them: in its `time_unit`, from the origin."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Calendar:
         return np.asarray(first + np.timedelta64(self.day_of_month, "D"))
 
 
-def months(dates: Any) -> np.ndarray:
+def months(dates: np.ndarray | np.datetime64) -> np.ndarray:
     return np.asarray(dates.astype("datetime64[M]").astype(float))
 
 
@@ -90,7 +89,7 @@ class Timeline:
         return self.unit.phrase(span) if self.unit else f"{span:.4g} of the model's time"
 
 
-def timeline_of(time: Dates | Numbers, vocabulary: Vocabulary, origin: Any, has_rises: bool) -> Timeline:
+def timeline_of(time: Dates | Numbers, vocabulary: Vocabulary, origin: object, has_rises: bool) -> Timeline:
     unit = unit_called(vocabulary.time_unit)
     if isinstance(time, Dates):
         return _from_dates(time, unit or _unit_of_table(time, vocabulary), origin, has_rises)
@@ -127,7 +126,7 @@ def _unit_of_table(dates: Dates, vocabulary: Vocabulary) -> Unit:
     return dates.period
 
 
-def _from_dates(dates: Dates, unit: Unit, origin: Any, has_rises: bool) -> Timeline:
+def _from_dates(dates: Dates, unit: Unit, origin: object, has_rises: bool) -> Timeline:
     """A count is known when its week or month is over, so a row of counts stands at the end of it."""
     given = None if origin is None else one_date(origin, "origin", dates.period == WEEK)
     is_period = dates.period != DAY

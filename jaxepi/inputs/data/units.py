@@ -2,12 +2,14 @@
 
 import datetime
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxepi.inputs.numbers import tidy
+
+_Amount = TypeVar("_Amount", float, np.ndarray)
 
 
 class Unit(NamedTuple):
@@ -16,7 +18,7 @@ class Unit(NamedTuple):
     months: float = 0
     """Of a unit whose length depends on the calendar. Its `seconds` are then the mean."""
 
-    def convert(self, amount: Any, of: "Unit") -> Any:
+    def convert(self, amount: _Amount, of: "Unit") -> _Amount:
         """How many of this unit are `amount` of the other."""
         if of == self:
             return amount
@@ -67,7 +69,7 @@ def unit_called(text: str) -> Unit | None:
     return _UNITS.get(tidy(text).casefold().rstrip("."))
 
 
-def duration(cell: Any) -> Duration | None:
+def duration(cell: object) -> Duration | None:
     """Such as `36 h`, `Day 3`, `P2W`, or a time span of Python, NumPy or pandas."""
     text = tidy(cell) if isinstance(cell, str) else ""
     if isinstance(cell, datetime.timedelta | np.timedelta64) or _ELAPSED.fullmatch(text):

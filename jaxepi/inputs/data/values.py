@@ -7,7 +7,7 @@ import numpy as np
 from jaxepi.errors import listed
 from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.inputs.numbers import tidy
-from jaxepi.inputs.tables import GROUPED, Table, decimal_mark, is_whole
+from jaxepi.inputs.tables import GROUPED, Table, as_label, decimal_mark, is_whole
 from jaxepi.logs import log
 
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}([.,])[0-9]{3}")
@@ -42,8 +42,8 @@ def _decimal_mark_of_column(table: Table, position: int) -> str | None:
     mark, as_decimals, wholes = text[-4], np.full(len(cells), np.nan), np.full(len(cells), np.nan)
     as_decimals[unclear] = [abs(float(texts[k].replace(",", "."))) for k in unclear]
     for k, cell in enumerate(cells):
-        if is_whole(cell) and float(texts[k] or cell):
-            wholes[k] = abs(float(texts[k] or cell))
+        if is_whole(cell) and (value := float(texts[k] or as_label(cell))):
+            wholes[k] = abs(value)
     advice = f"give decimal={_OTHER_MARK[mark]!r} for thousands, or decimal={mark!r} for a fraction"
     if np.isnan(wholes).all() and table.assumed_marks == {mark}:
         if not table.decimal_marks and table.delimiter not in (",", ""):
