@@ -7,17 +7,17 @@ lower on every start, which is half of the wait.
 import gc
 import hashlib
 import os
-import pickle
 import platform
+import re
 import threading
 import time
 import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from importlib.metadata import version
+from importlib.metadata import PackageNotFoundError, version
 from itertools import starmap
 from pathlib import Path
 from typing import NamedTuple
@@ -25,13 +25,15 @@ from typing import NamedTuple
 import jax
 import numpy as np
 import platformdirs
-from jax.experimental import serialize_executable
 from jaxtyping import PyTree
 
 from jaxepi.engine.memory import is_short_of_mappings, release_freed_memory
 from jaxepi.engine.programs import Program
+from jaxepi.engine.serialisation import deserialised, serialised
 from jaxepi.engine.threads import holding
-from jaxepi.numerics.autodiff.digests import CALLBACK, constants_of
+from jaxepi.logs import log
+from jaxepi.numerics import AnyArray
+from jaxepi.numerics.autodiff.digests import CALLBACK, array_bytes, constants_of
 from jaxepi.numerics.batching.barriers import suits_one_function
 from jaxepi.numerics.batching.lanes import ONE_FUNCTION
 
@@ -62,6 +64,16 @@ class Backend(NamedTuple):
     """What the code is traced for, which is not the hardware's own when a GPU is emulated."""
 
 
+class _Executable(NamedTuple):
+    compiled: jax.stages.Compiled
+    borrowed: tuple[tuple[AnyArray, bytes], ...] = ()
+    """The user's arrays that it reads, with what they held. It has some only where it could not be serialised."""
+
+    @property
+    def is_stale(self) -> bool:
+        return any(array_bytes(array) != held for array, held in self.borrowed)
+
+
 @dataclass
 class Tally:
     """What this process has spent on compiling."""
@@ -72,11 +84,13 @@ class Tally:
 
 
 tally = Tally()
-_executables: dict[Hashable, jax.stages.Compiled] = {}
+_executables: dict[Hashable, _Executable] = {}
 _FEW_KERNELS = 48
 """As many as one request may need."""
 _COUNT_MAPPINGS_EVERY = 5
 """Kernels. A count takes as long as loading several."""
+_UNKNOWN_OPTION = re.compile(r"No such compile option: '(\w+)'")
+"""In XLA's error."""
 _building: dict[Hashable, threading.Lock] = defaultdict(threading.Lock)
 
 
@@ -85,19 +99,25 @@ def executable(
 ) -> jax.stages.Compiled:
     signature = Signature.of(program, arguments)
     key = (signature, backend)
-    if (built := _executables.get(key)) is None:
+    if (built := _current(key)) is None:
         with holding(_building[key]):
-            if (built := _executables.get(key)) is None:
+            if (built := _current(key)) is None:
                 _make_room()
                 started, file = time.perf_counter(), _cache_file(key, backend.hardware)
-                built = _load(file, backend.hardware) if file else None
-                if not built:
+                if loaded := file and _load(file, backend.hardware):
+                    built = _Executable(loaded)
+                else:
                     with announce():
                         built = _compile(signature, backend, file)
                     release_freed_memory()
                 _executables[key] = built
                 tally.seconds += time.perf_counter() - started
-    return built
+    return built.compiled
+
+
+def _current(key: Hashable) -> _Executable | None:
+    built = _executables.get(key)
+    return None if built is None or (built.borrowed and built.is_stale) else built
 
 
 def _make_room() -> None:
@@ -110,28 +130,12 @@ def _make_room() -> None:
 
 
 def _load(file: Path, hardware: jax.Device) -> jax.stages.Compiled | None:
-    """None for a missing, damaged or foreign entry, which only costs a compile."""
     try:
-        loaded = _unpacked(file.read_bytes(), hardware)
-    except Exception:
+        loaded = deserialised(file.read_bytes(), hardware)
+    except OSError:
         return None
-    tally.loaded += 1
+    tally.loaded += loaded is not None
     return loaded
-
-
-def _unpacked(content: bytes, hardware: jax.Device) -> jax.stages.Compiled:
-    calls_lapack, code, inputs, outputs = pickle.loads(content)
-    if calls_lapack:
-        _ready_lapack()
-    return serialize_executable.deserialize_and_load(
-        code, inputs, outputs, backend=hardware.client, execution_devices=[hardware]
-    )
-
-
-@cache
-def _ready_lapack() -> None:
-    """JAX looks up all its routines when it first lowers a call to one. A loaded kernel would crash without them."""
-    jax.jit(jax.lax.linalg.lu).trace(jax.ShapeDtypeStruct((2, 2), "float32")).lower(lowering_platforms=("cpu",))
 
 
 @lru_cache(maxsize=4)
@@ -140,7 +144,7 @@ def trace(signature: Signature, platform_name: str) -> jax.stages.Traced:
     return program.trace(structure.unflatten(starmap(jax.ShapeDtypeStruct, shapes)), platform_name)
 
 
-def _compile(signature: Signature, backend: Backend, file: Path | None) -> jax.stages.Compiled:
+def _compile(signature: Signature, backend: Backend, file: Path | None) -> _Executable:
     *faster, surest = signature.program.platforms(backend.platform)
     for platform_name in (*faster, surest):
         # One trace serves all of a machine's GPUs, which then compile side by side.
@@ -151,8 +155,8 @@ def _compile(signature: Signature, backend: Backend, file: Path | None) -> jax.s
         try:
             with jax.default_device(backend.hardware):
                 lowered = traced.lower()
-                compiled = lowered.compile(
-                    signature.program.cpu_options() if backend.hardware.platform == "cpu" else None
+                compiled = _with_options(
+                    lowered, signature.program.cpu_options() if backend.hardware.platform == "cpu" else {}
                 )
             break
         except jax.errors.JaxRuntimeError:
@@ -162,20 +166,37 @@ def _compile(signature: Signature, backend: Backend, file: Path | None) -> jax.s
     return _kept(compiled, lowered, backend.hardware, file)
 
 
+def _with_options(lowered: jax.stages.Lowered, options: Mapping[str, str | int]) -> jax.stages.Compiled:
+    """XLA's options are no stable interface. They only serve speed, so one that it no longer knows is left out."""
+    try:
+        return lowered.compile(dict(options) or None)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError as error:
+        if not ((unknown := _UNKNOWN_OPTION.search(str(error))) and unknown[1] in options):
+            raise
+        _warn_of_option(unknown[1])
+        return _with_options(lowered, {name: value for name, value in options.items() if name != unknown[1]})
+
+
+@cache
+def _warn_of_option(name: str) -> None:
+    log.warning(f"The compiler of JAX {jax.__version__} lacks the option {name}. Without it, jaxepi is slower.")
+
+
 def _kept(
     compiled: jax.stages.Compiled, lowered: jax.stages.Lowered, hardware: jax.Device, file: Path | None
-) -> jax.stages.Compiled:
+) -> _Executable:
     """Stored, and with its own copy of its constants. JAX would read the user's arrays, which may be changed later."""
-    has_constants = bool(constants_of(lowered))
+    constants = constants_of(lowered)
     # A call to Python cannot be stored. Its program's key never recurs.
-    if not (file or has_constants) or CALLBACK.search(text := lowered.as_text()):
-        return compiled
-    with suppress(Exception):
-        content = pickle.dumps(("lapack_" in text, *serialize_executable.serialize(compiled)))
-        compiled = _unpacked(content, hardware) if has_constants else compiled
-        if file:
+    if not (file or constants) or CALLBACK.search(text := lowered.as_text()):
+        return _Executable(compiled)
+    content = serialised(compiled, calls_lapack="lapack_" in text)
+    if content and file:
+        with suppress(OSError):
             _store(file, content)
-    return compiled
+    if constants and content and (copy := deserialised(content, hardware)):
+        return _Executable(copy)
+    return _Executable(compiled, tuple((array, array_bytes(array)) for array in constants))
 
 
 def cache_folder() -> Path | None:
@@ -203,7 +224,11 @@ def _environment() -> str:
     processor = platform.node()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = [version(name) for name in ("jax", "jaxlib", "diffrax", "optax", "optimistix", "equinox")]
+    versions = []
+    # Equinox is no requirement of ours, but Diffrax and Optimistix put its code into kernels while they use it.
+    for name in ("jax", "jaxlib", "diffrax", "optax", "optimistix", "equinox"):
+        with suppress(PackageNotFoundError):
+            versions.append(version(name))
     return repr((digest.hexdigest(), processor, versions, platform.python_version(), os.environ.get("XLA_FLAGS")))
 
 
