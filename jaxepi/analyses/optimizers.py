@@ -84,8 +84,8 @@ def _check(optimizer: optax.GradientTransformationExtraArgs, size: int) -> None:
 def _in_float32(optimizer: optax.GradientTransformationExtraArgs) -> optax.GradientTransformationExtraArgs:
     """Only the steps are rounded, and not the policies that they add up to."""
 
-    def update(slope: Array, state: optax.OptState, x: Array, **extra: Array) -> PyTree:
+    def update(gradient: Array, state: optax.OptState, x: Array, **extra: Array) -> PyTree:
         extra |= {name: jnp.float32(extra[name]) for name in ("value", "grad")}
-        return optimizer.update(jnp.float32(slope), state, jnp.float32(x), **extra)
+        return optimizer.update(jnp.float32(gradient), state, jnp.float32(x), **extra)
 
     return optax.GradientTransformationExtraArgs(lambda x: optimizer.init(jnp.float32(x)), update)

@@ -95,6 +95,6 @@ class StabilityAnalysis(ModelAnalysis):
         arrays[self.reason_key] = reason
         for quantity, name in derivatives:
             if shape := self.parameters[name].shape:
-                slopes = np.stack([arrays[f"d{quantity}_d{x}"] for x in self.parameters.elements_of(name)], axis=-1)
-                arrays[f"d{quantity}_d{name}"] = slopes.reshape(*slopes.shape[:-1], *shape)
+                stacked = np.stack([arrays[f"d{quantity}_d{x}"] for x in self.parameters.elements_of(name)], axis=-1)
+                arrays[f"d{quantity}_d{name}"] = stacked.reshape(*stacked.shape[:-1], *shape)
         return arrays

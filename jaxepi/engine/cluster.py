@@ -18,7 +18,7 @@ from jaxepi.engine.gpu import capacity
 from jaxepi.engine.grid import Region
 from jaxepi.engine.hardware import THREADS_PER_GPU
 from jaxepi.engine.job import Job, Sink
-from jaxepi.engine.seating import Seat, Worker, assign_seats, device_at, introduce
+from jaxepi.engine.placement import Placement, Worker, describe_worker, device_at, place_threads
 from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.version import __version__
@@ -71,7 +71,7 @@ class Workers:
 
     @classmethod
     def of(cls, client: "Client", choice: str) -> "Workers":
-        threads, workers = client.nthreads(), client.run(introduce, choice, on_error="ignore")
+        threads, workers = client.nthreads(), client.run(describe_worker, choice, on_error="ignore")
         for address, worker in workers.items():
             if worker.version != __version__:
                 raise InputError(
@@ -82,8 +82,8 @@ class Workers:
         return cls(workers, threads)
 
     @cached_property
-    def seats(self) -> dict[str, list[Seat]]:
-        return assign_seats(self.by_address, self.threads)
+    def placements(self) -> dict[str, list[Placement]]:
+        return place_threads(self.by_address, self.threads)
 
     @property
     def description(self) -> str:
@@ -94,19 +94,19 @@ class Workers:
     def scale(self) -> float:
         """Of the smallest call that any thread makes."""
         return min(
-            capacity(worker.memory, seat.sharers) if worker.gpus else 1.0
+            capacity(worker.memory, placement.sharers) if worker.gpus else 1.0
             for address, worker in self.by_address.items()
-            for seat in self.seats.get(address) or [Seat(0, THREADS_PER_GPU)]
+            for placement in self.placements.get(address) or [Placement(0, THREADS_PER_GPU)]
         )
 
 
 class _JobOnWorker:
     """One job on one worker."""
 
-    def __init__(self, parcel: bytes) -> None:
+    def __init__(self, pickled: bytes) -> None:
         import cloudpickle
 
-        self.job, self.sink = cloudpickle.loads(parcel)
+        self.job, self.sink = cloudpickle.loads(pickled)
         self.stop, self.thread_numbers, self.writing = threading.Event(), itertools.count(), set[int]()
 
 
@@ -115,18 +115,20 @@ _runs: WeakValueDictionary[tuple[str, str], _JobOnWorker] = WeakValueDictionary(
 _threads, _joining = threading.local(), threading.Lock()
 
 
-def _chunk(parcel: bytes, name: str, region: Region, choice: str, seats: dict[str, list[Seat]]) -> Arrays | None:
+def _chunk(
+    pickled: bytes, name: str, region: Region, choice: str, placements: dict[str, list[Placement]]
+) -> Arrays | None:
     from distributed import get_worker
 
     address = get_worker().address
     with _joining:
-        run = _runs[name, address] = _runs.get((name, address)) or _JobOnWorker(parcel)
+        run = _runs[name, address] = _runs.get((name, address)) or _JobOnWorker(pickled)
         if getattr(_threads, "run", None) is not run:
-            _threads.run, _threads.number, _threads.seat = run, next(run.thread_numbers), None
-    # A worker that joined a moment ago has no seats yet, and takes little until it does.
-    own = seats.get(address) or [Seat(os.getpid() + _threads.number, 4 * THREADS_PER_GPU)]
-    if (seat := own[_threads.number % len(own)]) != _threads.seat:
-        _threads.seat, _threads.device = seat, replace(device_at(seat, choice), stop=run.stop)
+            _threads.run, _threads.number, _threads.placement = run, next(run.thread_numbers), None
+    # A worker that joined a moment ago has no placements yet, and takes little until it does.
+    own = placements.get(address) or [Placement(os.getpid() + _threads.number, 4 * THREADS_PER_GPU)]
+    if (placement := own[_threads.number % len(own)]) != _threads.placement:
+        _threads.placement, _threads.device = placement, replace(device_at(placement, choice), stop=run.stop)
     arrays = run.job.compute(region, replace(_threads.device, hasty=run.job.is_brief))
     if run.sink is None:
         return {key: arrays[key] for key in run.job.analysis.variables}
@@ -162,8 +164,8 @@ def _pack(job: Job, sink: Sink | None, by_value: list[ModuleType]) -> bytes:
             cloudpickle.unregister_pickle_by_value(module)
 
 
-def _identity(parcel: bytes) -> bytes:
-    return parcel
+def _identity(pickled: bytes) -> bytes:
+    return pickled
 
 
 def run_on_cluster(
@@ -180,12 +182,12 @@ def run_on_cluster(
 
     name = uuid.uuid4().hex
     # A task, unlike scattered data, is made again when the worker that held it dies.
-    parcel = client.submit(_identity, _pack(job, sink if sink.external else None, modules), pure=False)
+    pickled = client.submit(_identity, _pack(job, sink if sink.external else None, modules), pure=False)
     queue, running, futures = iter(todo), {}, as_completed(loop=client.loop)
 
     def submit(index: int, attempt: int = 1) -> None:
         key, region = f"jaxepi-{name}-{index}-{attempt}", sink.chunks.region(index)
-        future = client.submit(partial(_chunk, seats=workers.seats), parcel, name, region, choice, key=key)
+        future = client.submit(partial(_chunk, placements=workers.placements), pickled, name, region, choice, key=key)
         running[future] = (index, attempt)
         futures.add(future)
 
@@ -212,7 +214,7 @@ def run_on_cluster(
             advance(sink.chunks.size(index))
             fill()
     finally:
-        client.cancel([*running, parcel])
+        client.cancel([*running, pickled])
         if running:
             # The error that brought us here matters more than a cluster that is gone.
             with suppress(Exception):

@@ -147,7 +147,7 @@ class Chunks:
 
 
 @dataclass(frozen=True)
-class Dealt(Chunks):
+class InterleavedChunks(Chunks):
     """Chunks that take the first axis's positions in turn, and so all cost about the same."""
 
     def region(self, index: int) -> Region:

@@ -12,7 +12,7 @@ import xarray as xr
 from jaxepi.engine.analysis import Analysis
 from jaxepi.engine.compilation import tally
 from jaxepi.engine.devices import Device
-from jaxepi.engine.grid import Chunks, Dealt, Grid, Region, extent
+from jaxepi.engine.grid import Chunks, Grid, InterleavedChunks, Region, extent
 from jaxepi.engine.threads import on_threads
 from jaxepi.engine.variables import Arrays
 
@@ -27,7 +27,7 @@ _FEWEST_CHUNKS = 4
 _MOST_BATCHES = 32
 """In a chunk that is stored or sent to a worker."""
 _CHEAP_BATCH = 1024
-"""Cells. Smaller batches are of dear cells, beside which a chunk's fee is nothing."""
+"""Cells. Smaller batches are of dear cells, beside which a chunk's overhead is nothing."""
 _LONG_ENOUGH_TO_TIME = 0.1
 """Seconds."""
 
@@ -59,22 +59,22 @@ class Job:
         """Whether compiling would take far longer than computing."""
         return self.grid.size == 1 and self.analysis.is_brief
 
-    def chunks(self, threads: int, scale: float, has_fee: bool) -> Chunks:
-        """Small enough to share out and to lose little. With a fee for each, as a store or Dask has, no smaller."""
+    def chunks(self, threads: int, scale: float, has_overhead: bool) -> Chunks:
+        """Small enough to share out and to lose little. With an overhead, as a store or Dask has, no smaller."""
         analysis, share = self.analysis, -(-self.grid.size // threads)
         most = min(
             _CHUNK_BYTES * min(scale, _GPU_FACTOR) / analysis.bytes_per_cell,
             max(analysis.batch, _WORKING_BYTES / max(1, analysis.working_bytes)),
         )
         cells, rows = analysis.batch * scale, self.grid.shape[0] if self.grid.axes else 1
-        dealt = min(_FEWEST_CHUNKS * cells, most / 2)
+        most_interleaved = min(_FEWEST_CHUNKS * cells, most / 2)
         if scale > 1:
             cells = min(cells, max(analysis.batch, share))
-        elif has_fee:
+        elif has_overhead:
             cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // _CHEAP_BATCH))
-        elif threads > 1 and rows >= _FEWEST_CHUNKS * threads and cells / 2 <= share <= dealt:
+        elif threads > 1 and rows >= _FEWEST_CHUNKS * threads and cells / 2 <= share <= most_interleaved:
             # With so few chunks a core, some would wait long for the last. Each gets one fair share instead.
-            return Dealt(self.grid.shape, (-(-rows // threads), *self.grid.shape[1:]))
+            return InterleavedChunks(self.grid.shape, (-(-rows // threads), *self.grid.shape[1:]))
         return Chunks.of(self.grid.shape, max(1, int(min(cells, most))))
 
     def compute(self, region: Region, device: Device) -> Arrays:

@@ -169,10 +169,10 @@ def _draw_field(axes: Axes, model: Model, fixed: dict[str, float], shown: list[x
     plane = {str(array.name): values for array, values in zip(shown, mesh, strict=True)}
     z = tuple(np.broadcast_to(plane.get(name, anchor[name].values), mesh[0].shape).ravel() for name in system.states)
     with jax.enable_x64(True):
-        slopes = jax.jit(jax.vmap(lambda z: system.residual(z, {**model.defaults, **fixed})))(z)
+        residuals = jax.jit(jax.vmap(lambda z: system.residual(z, {**model.defaults, **fixed})))(z)
     for array, colour in zip(shown, (style.VERMILION, style.GREEN), strict=True):
-        slope = np.where(system.contains(z), slopes[system.states.index(str(array.name))], np.nan)
-        if (slope < 0).any() and (slope > 0).any():
-            axes.contour(*mesh, slope.reshape(mesh[0].shape), [0], colors=colour, linewidths=1.1, linestyles="--")
+        residual = np.where(system.contains(z), residuals[system.states.index(str(array.name))], np.nan)
+        if (residual < 0).any() and (residual > 0).any():
+            axes.contour(*mesh, residual.reshape(mesh[0].shape), [0], colors=colour, linewidths=1.1, linestyles="--")
             axes.plot([], [], "--", color=colour, lw=1.1, label=f"{style.symbol(array)} at rest")
     axes.set(xlim=across, ylim=up)

@@ -52,11 +52,13 @@ def derivative_fault(system: System) -> str | None:
     if not (causes := [cause for operations, cause in _CAUSES if operations & unvouched_primitives(traced.jaxpr)]):
         return None
     try:
-        slopes, values = on_cpu(_slopes_and_values, system, probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4), p)
+        derivatives, values = on_cpu(
+            _derivatives_and_values, system, probe.points(0.5 * scales, 1.5 * scales, _POINTS, 4), p
+        )
     except TypeError:
         # A rule for reverse mode alone, which the verb reports when it meets it.
         return None
-    faults = _disagreements(slopes, values)
+    faults = _disagreements(derivatives, values)
     if faults.max() < 2:
         return None
     equations = (f"the equation of {x}" for x in system.states)
@@ -88,7 +90,7 @@ def _stretched(
     return jnp.hstack([system.advance(z, q), system.observe(z, q)[n:], *payments])
 
 
-def _slopes_and_values(system: System, points: Float[Array, "point state"], p: Parameters) -> tuple[Array, Array]:
+def _derivatives_and_values(system: System, points: Float[Array, "point state"], p: Parameters) -> tuple[Array, Array]:
     directions = np.eye(len(system.states) + len(system.model.parameters))
     shifts = np.multiply.outer(_STEP * np.array([1, -1, _SHORTER, -_SHORTER]), directions)
 
@@ -100,12 +102,12 @@ def _slopes_and_values(system: System, points: Float[Array, "point state"], p: P
 
 
 def _disagreements(
-    slopes: Float[np.ndarray, "point entry row"], values: Float[np.ndarray, "point shift entry row"]
+    derivatives: Float[np.ndarray, "point entry row"], values: Float[np.ndarray, "point shift entry row"]
 ) -> Int[np.ndarray, "entry row"]:
-    """At how many points each of autodiff's `slopes` is not what the differences of `values` give."""
+    """At how many points each of autodiff's `derivatives` is not what the differences of `values` give."""
     with np.errstate(invalid="ignore"):
         long = (values[:, 0] - values[:, 1]) / (2 * _STEP)
         short = (values[:, 2] - values[:, 3]) / (2 * _SHORTER * _STEP)
-        size, miss = np.abs(short), np.abs(slopes - short)
+        size, miss = np.abs(short), np.abs(derivatives - short)
         noise = _BESIDE_OTHERS * size.max(axis=1, keepdims=True) + _BESIDE_VALUE * np.abs(values[:, 0])
         return ((np.abs(long - short) <= _TRUSTED * miss) & (miss > _AGREEMENT * size + noise)).sum(axis=0)

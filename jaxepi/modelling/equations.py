@@ -15,7 +15,7 @@ from jaxtyping import Array, PyTree
 
 from jaxepi.engine.frozen import Frozen
 from jaxepi.errors import InputError, unknown
-from jaxepi.modelling.clocks import find_clocks
+from jaxepi.modelling.clocks import find_clocks, time_domain_of
 from jaxepi.modelling.fingerprint import blaming, program_digest
 from jaxepi.modelling.interval import Interval
 from jaxepi.modelling.model import INITIAL, Model, Quantity
@@ -24,7 +24,6 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import dependencies, vanishing
 from jaxepi.numerics.batching.barriers import suits_one_function
 from jaxepi.numerics.batching.vectors import is_packed
-from jaxepi.numerics.time_domain import CONTINUOUS, DISCRETE, TimeDomain
 
 Point: TypeAlias = PyTree
 """A value for every state: a tuple of scalars, a packed vector, one array, or a dict by name as the model sees it.
@@ -59,7 +58,7 @@ class Equations(Frozen):
 
     def __init__(self, model: Model) -> None:
         self.model, self._edition = model, uuid.uuid4().hex
-        self.time_domain: TimeDomain = DISCRETE if model.is_map else CONTINUOUS
+        self.time_domain = time_domain_of(model)
         blocks: dict[str, Block] = {}
         self.blocks: Mapping[str, Block] = MappingProxyType(blocks)
         """Of the states, then the observables."""

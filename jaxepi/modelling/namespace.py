@@ -47,17 +47,17 @@ def at_time(p: Parameters, time: Scalar) -> dict[str, AnyArray]:
 
 
 def reads_next(function: Callable[[Parameters], PyTree], p: Parameters) -> bool:
-    readings = []
+    reads = []
 
     def watched(p: Parameters) -> PyTree:
         def read_next() -> Parameters:
-            readings.append(NEXT)
+            reads.append(NEXT)
             return p
 
         return function({**p, NEXT: read_next})
 
     jax.eval_shape(watched, p)
-    return bool(readings)
+    return bool(reads)
 
 
 class Namespace:

@@ -119,13 +119,13 @@ class _Walk:
         is_library = _is_pure_module(function.__globals__.get("__name__", ""))
         if is_library and "<locals>" not in function.__code__.co_qualname:
             raise _Unwatchable(repr(function))
-        for is_global, (name, *attributes) in _readings(function.__code__):
+        for is_global, (name, *attributes) in _references(function.__code__):
             if is_global and not is_library:
-                self._add_reading(function.__globals__.get(name, getattr(builtins, name, _UNSET)), attributes)
+                self._add_reference(function.__globals__.get(name, getattr(builtins, name, _UNSET)), attributes)
             elif not is_global and name in cells:
-                self._add_reading(cells[name].cell_contents, attributes)
+                self._add_reference(cells[name].cell_contents, attributes)
 
-    def _add_reading(self, value: object, attributes: list[str]) -> None:
+    def _add_reference(self, value: object, attributes: list[str]) -> None:
         """Of a module, only the attribute that is read."""
         for attribute in attributes:
             if not isinstance(value, ModuleType):
@@ -207,21 +207,24 @@ def _wrapped(value: object) -> tuple[object, ...] | None:
 
 
 @lru_cache(maxsize=4096)
-def _readings(code: CodeType) -> tuple[tuple[bool, tuple[str, ...]], ...]:
+def _references(code: CodeType) -> tuple[tuple[bool, tuple[str, ...]], ...]:
     """The globals and free variables that it names, as in `np.linalg.eig`, each with whether it is a global."""
-    readings: list[tuple[bool, list[str]]] = []
+    references: list[tuple[bool, list[str]]] = []
     is_in_chain = False
     for instruction in dis.get_instructions(code):
         operation, name = instruction.opname, instruction.argval
         if operation == "IMPORT_NAME":
             raise _Unwatchable(f"the import of {name} within {code.co_name}")
         if is_in_chain and operation in ("LOAD_ATTR", "LOAD_METHOD"):
-            readings[-1][1].append(name)
+            references[-1][1].append(name)
         elif operation != "EXTENDED_ARG":
             is_global = "GLOBAL" in operation or operation == "LOAD_NAME"
             if is_in_chain := is_global or "DEREF" in operation:
-                readings.append((is_global, [name]))
+                references.append((is_global, [name]))
     inner = (
-        reading for constant in code.co_consts if isinstance(constant, CodeType) for reading in _readings(constant)
+        reference
+        for constant in code.co_consts
+        if isinstance(constant, CodeType)
+        for reference in _references(constant)
     )
-    return tuple(dict.fromkeys([*((is_global, tuple(names)) for is_global, names in readings), *inner]))
+    return tuple(dict.fromkeys([*((is_global, tuple(names)) for is_global, names in references), *inner]))

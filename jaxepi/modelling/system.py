@@ -168,7 +168,7 @@ class System(Equations):
 
     @property
     def n_conserved(self) -> int:
-        """How many roots are neutral in every cell: one for each total and each counter."""
+        """How many eigenvalues are neutral in every cell: one for each total and each counter."""
         return len(self.totals) + len(self.counters)
 
     def level_gaps(self, z: Point, p: Parameters) -> list[Scalar]:
@@ -186,7 +186,7 @@ class System(Equations):
         """`advance`, with every total drawn back to its initial value, and the counters held there.
 
         On that level nothing else changes. So its equilibria and cycles are those of the level alone, they are
-        isolated, and each neutral root has moved to minus a `restoring_rates` (Brauer's deflation).
+        isolated, and each neutral eigenvalue has moved to minus a `restoring_rates` (Brauer's deflation).
         """
         if not self.n_conserved:
             return self.advance(z, p)
@@ -209,9 +209,9 @@ class System(Equations):
         """An equilibrium as it is reported, with infinity for a counter that still grows there."""
         if not self.counters:
             return z
-        slopes = self.residual(z, p)
+        rates = self.residual(z, p)
         return tuple(
-            jnp.where(slopes[k] == 0, x, jnp.sign(slopes[k]) * jnp.inf) if k in self.counters else x
+            jnp.where(rates[k] == 0, x, jnp.sign(rates[k]) * jnp.inf) if k in self.counters else x
             for k, x in enumerate(z)
         )
 

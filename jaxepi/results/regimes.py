@@ -15,7 +15,7 @@ NONE_OR_MARGINAL = "none_or_marginal"
 def without_attractor(
     regime: xr.DataArray, stability: xr.DataArray | None, oscillatory: xr.DataArray | None
 ) -> dict[str, xr.DataArray]:
-    """Masks that divide the regime `none`. Roots do not tell whether a spiral leads to a cycle or blows up."""
+    """Masks that divide the regime `none`. Eigenvalues do not tell whether a spiral leads to a cycle or blows up."""
     none = regime == Regime.NONE
     if stability is None:
         return {NONE_OR_MARGINAL: none}

@@ -12,7 +12,7 @@ from systems import BRUSSELATOR, DAYS, FLU, IN_BED
 
 import jaxepi
 import jaxepi.engine.cluster
-from jaxepi.engine.seating import Worker, assign_seats
+from jaxepi.engine.placement import Worker, place_threads
 
 DASK = [sys.executable, "-m", "dask"]
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -110,7 +110,7 @@ def test_a_cancelled_chunk_cannot_write_into_the_next_runs_store(cluster, folder
 )
 def test_the_workers_of_a_machine_share_its_gpus_evenly(visible, threads, expected):
     workers = {str(k): Worker("", "", "", tuple(("host", gpu) for gpu in own), 1) for k, own in enumerate(visible)}
-    assert list(assign_seats(workers, dict.fromkeys(workers, threads)).values()) == expected
+    assert list(place_threads(workers, dict.fromkeys(workers, threads)).values()) == expected
 
 
 def test_workers_with_emulated_gpus_give_the_local_result(cluster):

@@ -156,8 +156,8 @@ def test_a_grid_that_could_fill_eight_gpus_is_shared_among_them(verb, model, sid
     emulate(8)
     vary = dict.fromkeys(["lockdown", "tfp"], f"0.1:0.5:{side}")
     study, handles = study_of(verb, model, {"vary": vary, **options}), hardware.select("gpu")
-    for has_fee in (False, True):
-        assert len(Job(study.analysis, study.grid, {}).chunks(len(handles), handles[0].scale, has_fee)) >= 16
+    for has_overhead in (False, True):
+        assert len(Job(study.analysis, study.grid, {}).chunks(len(handles), handles[0].scale, has_overhead)) >= 16
 
 
 def test_a_chunk_of_a_billion_cell_map_takes_little_of_the_hosts_memory(emulate):

@@ -20,7 +20,7 @@ import jaxepi
 from jaxepi.engine import compilation, devices, hardware
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.compilation import tally
-from jaxepi.engine.grid import Chunks, Dealt
+from jaxepi.engine.grid import Chunks, InterleavedChunks
 from jaxepi.modelling.checks import system_of
 from jaxepi.solvers.ivp.outcomes import Residual
 
@@ -42,7 +42,7 @@ def test_chunks_cover_any_grid_once():
     for _ in range(200):
         shape, cells = tuple(random.integers(1, 9, random.integers(0, 5)).tolist()), int(random.integers(1, 200))
         chunks = Chunks.of(shape, cells)
-        for each in (chunks, Dealt(shape, (chunks.block[0], *shape[1:]))) if shape else (chunks,):
+        for each in (chunks, InterleavedChunks(shape, (chunks.block[0], *shape[1:]))) if shape else (chunks,):
             visits = np.zeros(shape, int)
             for index in range(len(each)):
                 visits[each.region(index)] += 1

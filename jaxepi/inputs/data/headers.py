@@ -92,13 +92,13 @@ class Vocabulary:
         array, subscripts = split_element(header)
         if array not in self.quantities and array in self.parameters:
             return None
-        for prefix, name in self._readings(array):
+        for prefix, name in self._interpretations(array):
             if candidates(name, self.quantities):
                 return prefix + self.element(resolve(name, self.quantities, "column"), subscripts)
         return None
 
     def is_quantity(self, header: str) -> bool:
-        return any(candidates(name, self.quantities) for _, name in self._readings(split_element(header)[0]))
+        return any(candidates(name, self.quantities) for _, name in self._interpretations(split_element(header)[0]))
 
     def is_parameter(self, header: str) -> bool:
         return bool(candidates(split_element(header)[0], self.parameters))
@@ -117,6 +117,6 @@ class Vocabulary:
         return names[close[0]] if close else None
 
     @staticmethod
-    def _readings(array: str) -> list[tuple[str, str]]:
+    def _interpretations(array: str) -> list[tuple[str, str]]:
         rise = [(NEW, array[len(NEW) - 1 :].lstrip("_ -"))] if fold(array).startswith(fold(NEW)) else []
         return [("", array), *rise]

@@ -28,14 +28,14 @@ class Worker(NamedTuple):
     """Of the smallest of them."""
 
 
-class Seat(NamedTuple):
+class Placement(NamedTuple):
     """The position of a thread's GPU among its worker's, and how many threads of all workers use that GPU."""
 
     position: int
     sharers: int
 
 
-def introduce(choice: str) -> Worker:
+def describe_worker(choice: str) -> Worker:
     # By default each process would claim three quarters of every GPU that it sees.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     try:
@@ -49,7 +49,7 @@ def introduce(choice: str) -> Worker:
     return Worker(__version__, "", hardware.describe(devices), names, memory)
 
 
-def assign_seats(workers: Mapping[str, Worker], threads: Mapping[str, int]) -> dict[str, list[Seat]]:
+def place_threads(workers: Mapping[str, Worker], threads: Mapping[str, int]) -> dict[str, list[Placement]]:
     """Each thread in turn takes the least busy GPU that it can see, and of those one that its worker has already."""
     load: Counter[GpuName] = Counter()
     taken: dict[str, list[GpuName]] = {address: [] for address, worker in workers.items() if worker.gpus}
@@ -61,12 +61,12 @@ def assign_seats(workers: Mapping[str, Worker], threads: Mapping[str, int]) -> d
                 own.append(min(burden, key=burden.__getitem__))
                 load[own[-1]] += 1
     return {
-        address: [Seat(workers[address].gpus.index(gpu), max(load[gpu], THREADS_PER_GPU)) for gpu in own]
+        address: [Placement(workers[address].gpus.index(gpu), max(load[gpu], THREADS_PER_GPU)) for gpu in own]
         for address, own in taken.items()
     }
 
 
-def device_at(seat: Seat, choice: str) -> Device:
-    """On a worker without a GPU, any seat is a CPU core."""
-    devices = hardware.select(choice, seat.sharers)
-    return devices[seat.position % len(devices)]
+def device_at(placement: Placement, choice: str) -> Device:
+    """On a worker without a GPU, any placement is a CPU core."""
+    devices = hardware.select(choice, placement.sharers)
+    return devices[placement.position % len(devices)]
