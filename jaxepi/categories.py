@@ -1,10 +1,12 @@
 """The fixed categories of results. Their codes are stored in files, so they never change."""
 
 from enum import IntEnum
+from functools import cache
 
 
 class Category(IntEnum):
     @classmethod
+    @cache
     def words(cls) -> tuple[str, ...]:
         return tuple(member.name.lower() for member in cls)
 

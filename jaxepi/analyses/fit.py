@@ -129,7 +129,7 @@ class FitAnalysis(ModelAnalysis):
         self.batch = 1 if self.model.jump else max(1, _SEARCHES_IN_A_BATCH // self.cost_of_states // options.starts)
         self.diagnosis = Diagnosis(self.data, self.system, self.likelihood)
         """A log of what the cells show. No value in the result depends on what it has gathered."""
-        self._is_hopeless = self.diagnosis.impossible_from_the_start(self._fixed_initial_values())
+        self._is_impossible = self.diagnosis.impossible_from_the_start(self._fixed_initial_values())
         """For each series, whether its data are impossible whatever the estimates."""
         self.recorded = MappingProxyType(
             {
@@ -234,9 +234,9 @@ class FitAnalysis(ModelAnalysis):
         status, reason = np.full(cells.count, Status.INVALID), np.full(cells.count, Reason.TOO_FEW_OBSERVATIONS)
         # A column that can be met exactly has no spread left, and an unbounded likelihood.
         is_short = (counts > 0) & (counts <= len(self.elements)) & bool(self.likelihood.spread_name)
-        is_hopeless = self._is_hopeless[index]
-        status[is_hopeless], reason[is_hopeless] = Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE
-        if (at := np.flatnonzero(counts.any(axis=1) & ~is_short.any(axis=1) & ~is_hopeless)).size:
+        is_impossible = self._is_impossible[index]
+        status[is_impossible], reason[is_impossible] = Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE
+        if (at := np.flatnonzero(counts.any(axis=1) & ~is_short.any(axis=1) & ~is_impossible)).size:
             status[at], reason[at], found, own = self._fit(path, cells.take(at), index[at], device)
             for name in arrays.keys() & own.keys():
                 arrays[name][at[found]] = own[name]

@@ -167,17 +167,17 @@ class TuneAnalysis(ModelAnalysis):
         return draws
 
     def _goal(self, builder: AnalysisBuilder) -> Goal:
-        timetable = self.choices.schedule
-        goal, limited = goal_of(builder, self.options.objective, timetable), list[Limit](self.limits)
+        schedule = self.choices.schedule
+        goal, limited = goal_of(builder, self.options.objective, schedule), list[Limit](self.limits)
         if self.options.max_peak is not None:
             if not (builder.model.prevalence and goal.follows_path):
                 raise InputError("max_peak needs a discounted objective, and a model that names its prevalence.")
             limited.append(peak_limit(builder))
         if limited and not goal.follows_path:
             raise InputError(f"limits apply to a path, and {goal.name!r} has neither a discount nor a horizon.")
-        is_free = [name in self.free_dates for name in timetable.switches]
+        is_free = [name in self.free_dates for name in schedule.switches]
         ordered = tuple(k for k in range(len(is_free) - 1) if is_free[k] or is_free[k + 1])
-        return replace(goal, schedule=replace(timetable, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered)
+        return replace(goal, schedule=replace(schedule, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered)
 
     def _count_evaluations(self, model: str, scanned: int) -> int:
         points = scanned * math.prod(len(whole_values(self.ranges[name])) for name in self.whole_dates)

@@ -71,7 +71,7 @@ class System(Equations):
         """A copy for a request whose fixed values, such as no deaths, may conserve a further total."""
         if self.model.equilibria:
             # Closed forms hold for all values, so only a term that is switched off can add to their structure.
-            free = {*free, *(name for name, value in fixed.items() if np.any(value))}
+            free = {*free, *(name for name, value in fixed.items() if np.count_nonzero(value))}
         return self._replace("structure", "_identity", _request=(dict(fixed), frozenset(free)))
 
     @cached_property
