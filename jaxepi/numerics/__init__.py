@@ -13,7 +13,10 @@ from typing import Any
 from jaxtyping import Float, Shaped
 
 AnyArray = Any
-"""NumPy's on the host and JAX's in a kernel, for a record or a rule that serves in both."""
+"""NumPy's on the host and JAX's in a kernel, for a record or a rule that serves in both.
+
+A plain number may stand in too. mypy cannot follow arithmetic on that union, so to it this is `Any`.
+"""
 Scalar = Shaped[AnyArray, "*cell"]
 """One number or flag of a cell. It is traced in a kernel, and on the host an array with an entry for each cell."""
 Vector = Sequence[Scalar]

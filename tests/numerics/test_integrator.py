@@ -19,12 +19,12 @@ from jaxepi.numerics.ode.map_quadrature import map_sum
 from jaxepi.numerics.ode.pieces import Piece, Piecewise
 from jaxepi.numerics.ode.probes import Probes
 from jaxepi.numerics.ode.problem import InitialValueProblem, Run
-from jaxepi.numerics.ode.pulses import StepLimit
 from jaxepi.numerics.ode.quadrature import DiscountedIntegral, PeakRequest
 from jaxepi.numerics.ode.rounds import RoundLimit
 from jaxepi.numerics.ode.runge_kutta import Solver
 from jaxepi.numerics.ode.saving import ProbedSaving, SavedSoFar, Saving
 from jaxepi.numerics.ode.sensitivities import TangentRungeKutta, path_at_times
+from jaxepi.numerics.ode.step_limit import StepLimit
 from jaxepi.numerics.ode.steppers import MapStepper, RungeKutta
 from jaxepi.numerics.ode.termination import Termination
 

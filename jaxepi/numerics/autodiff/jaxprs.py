@@ -1,17 +1,17 @@
 """Running a traced function on other things than numbers, to learn what in it depends on which inputs."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, subjaxprs
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, subjaxprs
 from jaxtyping import Array
 
 from jaxepi.numerics import AnyArray
 
 EXACT = "exactly_differentiated"
 """The name of a scope whose own loops and rules are known to give the right derivatives."""
-_Rule = Callable[[JaxprEqn, list[Any]], list[Any]]
+_Value = TypeVar("_Value")
 
 
 def apply(equation: JaxprEqn, *operands: AnyArray) -> list[AnyArray]:
@@ -21,12 +21,12 @@ def apply(equation: JaxprEqn, *operands: AnyArray) -> list[AnyArray]:
 
 def interpret(
     jaxpr: Jaxpr,
-    consts: Sequence[Any],
-    inputs: Sequence[Any],
-    rule: _Rule,
-    lift: Callable[..., Any],
+    consts: Sequence[AnyArray],
+    inputs: Sequence[_Value],
+    rule: Callable[[JaxprEqn, list[_Value]], list[_Value]],
+    lift: Callable[[AnyArray], _Value],
     whole: Sequence[str] = (),
-) -> Any:
+) -> list[_Value]:
     """Run a jaxpr on other things than numbers. `lift` makes one of a constant, and `rule` handles an equation.
 
     Calls are entered, but for those of the functions named in `whole`.
@@ -34,7 +34,7 @@ def interpret(
     known = dict(zip(jaxpr.constvars, map(lift, consts), strict=True))
     known.update(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atom: Any) -> Any:
+    def read(atom: Var | Literal) -> _Value:
         return lift(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:

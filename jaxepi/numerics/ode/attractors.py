@@ -18,8 +18,8 @@ from jaxepi.numerics.linalg.elimination import matmul
 from jaxepi.numerics.ode.filippov import SmoothDynamics
 from jaxepi.numerics.ode.integrator import Integrator
 from jaxepi.numerics.ode.problem import InitialValueProblem, Run
-from jaxepi.numerics.ode.pulses import StepLimit
 from jaxepi.numerics.ode.runge_kutta import Solver
+from jaxepi.numerics.ode.step_limit import StepLimit
 from jaxepi.numerics.ode.steppers import RungeKutta
 
 _SETTLING_STEPS = 4096

@@ -5,11 +5,10 @@ Locating a switch takes a dozen operations wherever the field is evaluated, and 
 
 from collections import defaultdict
 from collections.abc import Collection
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Primitive, Var
 
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.autodiff.jaxprs import apply
@@ -23,7 +22,7 @@ def with_dates_gathered(traced: ClosedJaxpr, comparisons: Collection[str]) -> Cl
     jaxpr = traced.jaxpr
     on_time, on_state = {jaxpr.invars[0]}, set(jaxpr.invars[1:])
     constant, moving = list[JaxprEqn](), list[JaxprEqn]()
-    groups = defaultdict[tuple[Any, int, Any], list[JaxprEqn]](list)
+    groups = defaultdict[tuple[Primitive, int, Var], list[JaxprEqn]](list)
     for equation in jaxpr.eqns:
         inputs = [None if isinstance(atom, Literal) else atom for atom in equation.invars]
         timed, reads_state = [k for k, atom in enumerate(inputs) if atom in on_time], not on_state.isdisjoint(inputs)
@@ -31,17 +30,17 @@ def with_dates_gathered(traced: ClosedJaxpr, comparisons: Collection[str]) -> Cl
         (on_state if reads_state else on_time if timed else set()).update(equation.outvars)
         is_dated = equation.primitive.name in comparisons and len(timed) == 1 and not reads_state
         if is_dated and not equation.outvars[0].aval.shape:
-            groups[equation.primitive, timed[0], inputs[timed[0]]].append(equation)
+            groups[equation.primitive, timed[0], equation.invars[timed[0]]].append(equation)
     group_of = {id(each): (key, group) for key, group in groups.items() if len(group) >= _FEWEST for each in group}
     if not group_of:
         return traced
 
     def gathered(*inputs: AnyArray) -> list[AnyArray]:
-        known: dict[Any, AnyArray] = dict(
+        known: dict[Var, AnyArray] = dict(
             zip((*jaxpr.constvars, *jaxpr.invars), (*traced.consts, *inputs), strict=True)
         )
 
-        def read(atom: Any) -> AnyArray:
+        def read(atom: Var | Literal) -> AnyArray:
             return atom.val if isinstance(atom, Literal) else known[atom]
 
         # The dates come first, since a group needs them all at its first member.
@@ -50,7 +49,7 @@ def with_dates_gathered(traced: ClosedJaxpr, comparisons: Collection[str]) -> Cl
                 known.update(zip(equation.outvars, apply(equation, *map(read, equation.invars)), strict=True))
             elif equation.outvars[0] not in known:
                 (_, side, time), group = group_of[id(equation)]
-                dates = jnp.asarray([read(each.invars[1 - side]) for each in group], time.aval.dtype)
+                dates = jnp.asarray([read(each.invars[1 - side]) for each in group], known[time].dtype)
                 operands = [jnp.broadcast_to(known[time], dates.shape), dates]
                 [results] = apply(equation, *(operands[::-1] if side else operands))
                 known.update(zip((each.outvars[0] for each in group), jnp.unstack(results), strict=True))

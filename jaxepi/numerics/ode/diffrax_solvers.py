@@ -9,7 +9,6 @@ import typing
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
-from typing import Any
 
 import diffrax
 import jax.numpy as jnp
@@ -22,7 +21,9 @@ from jaxepi.numerics.batching.lanes import all_finite
 from jaxepi.numerics.batching.vectors import flat, like
 from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Allowance, EstimatedStep, Solver, allowed_at, step_factor
 
-_FEWEST_STEPS, _MOST_STEPS = 2, 128
+_FEWEST_STEPS = 2
+"""Of one solve, as are the most."""
+_MOST_STEPS = 128
 _OVERRUN = 4
 """A solve that takes so many times the steps that were meant is done again, shorter."""
 _NEWTON_FLOOR = 1e-2
@@ -34,7 +35,7 @@ _BOLDNESS = 1.1
 
 
 @cache
-def named_solvers() -> dict[str, Any]:
+def named_solvers() -> dict[str, diffrax.AbstractSolver]:
     """Diffrax's solvers of an ordinary equation that need no arguments, by their names in lower case."""
 
     def suits(kind: type) -> bool:
@@ -66,7 +67,7 @@ def _is_implicit(method: diffrax.AbstractSolver) -> bool:
 class DiffraxSolver(Solver):
     """`name` tells it from any other."""
 
-    method: Any = field(default=None, compare=False, repr=False)
+    method: diffrax.AbstractSolver = field(compare=False, repr=False, kw_only=True)
     runs_in_diffrax = True
 
     @property
@@ -75,7 +76,9 @@ class DiffraxSolver(Solver):
 
     @property
     def order(self) -> int:
-        return round(self.method.error_order(_terms(self.method, lambda t, y: y)))
+        order = self.method.error_order(_terms(self.method, lambda t, y: y))
+        assert order is not None
+        return round(float(order))
 
     @property
     def stride(self) -> int:
@@ -123,7 +126,7 @@ def solver_for(method: diffrax.AbstractSolver) -> Solver:
         return Solver(name)
     # Without an error estimate of its own, a method is compared with two half steps.
     is_adaptive = isinstance(method, diffrax.AbstractAdaptiveSolver)
-    adaptive: Any = method if is_adaptive else diffrax.HalfSolver(method)
+    adaptive = method if is_adaptive else diffrax.HalfSolver(method)
     if is_plain and name.startswith("kencarp"):
         # With Diffrax's own root finder, these reject most steps however short.
         adaptive = type(adaptive)(root_finder=diffrax.with_stepsize_controller_tols(optimistix.Chord)())

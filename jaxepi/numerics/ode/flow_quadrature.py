@@ -25,7 +25,7 @@ from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics, SwitchedFlow
 from jaxepi.numerics.ode.integrator import Integrator, Part, PathFunctional
 from jaxepi.numerics.ode.peaks import FlowPeaks
 from jaxepi.numerics.ode.problem import InitialValueProblem, PathPoint, Run
-from jaxepi.numerics.ode.pulses import StepLimit, pulse_centres
+from jaxepi.numerics.ode.pulses import pulse_centres
 from jaxepi.numerics.ode.quadrature import (
     STATES,
     TOTAL,
@@ -36,6 +36,7 @@ from jaxepi.numerics.ode.quadrature import (
     with_integral,
 )
 from jaxepi.numerics.ode.runge_kutta import EstimatedStep, Solver, error_ratio
+from jaxepi.numerics.ode.step_limit import StepLimit
 from jaxepi.numerics.ode.steppers import AdaptiveStepper
 from jaxepi.numerics.ode.tails import (
     SLOW,

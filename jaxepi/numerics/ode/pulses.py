@@ -5,7 +5,6 @@ and tanh((t - a) / w) are centred where an affine function of time is 0, and a s
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -16,15 +15,11 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.autodiff.jaxprs import apply, interpret
-from jaxepi.numerics.ode.integrator import Part
-from jaxepi.numerics.ode.problem import Run
 
 Centres = Float[Array, " pulse"] | None
 
 _LINEAR = frozenset("add sub neg convert_element_type broadcast_in_dim reshape squeeze slice copy".split())  # noqa: SIM905
 _SHAPING = frozenset("exp expm1 tanh logistic erf erfc atan cosh integer_pow square pow mul custom_jvp_call".split())  # noqa: SIM905
-_REACHED = 1e-6
-"""Relative. A centre this near to the present time has been seen."""
 
 
 class _Affine(NamedTuple):
@@ -55,18 +50,3 @@ def pulse_centres(function: Callable[[Scalar], PyTree], zero: Scalar) -> Centres
     traced = jax.make_jaxpr(lambda time: function(time))(zero)
     interpret(traced.jaxpr, lax.stop_gradient(traced.consts), [_Affine(zero, zero + 1)], operate, lambda x: x)
     return jnp.concatenate(centres).astype(jnp.result_type(zero)) if centres else None
-
-
-@dataclass(frozen=True)
-class StepLimit(Part[None]):
-    """No step is longer than `longest`, or passes one of the `centres`."""
-
-    longest: Scalar
-    centres: Centres = None
-
-    def plan(self, run: Run) -> Run:
-        longest = self.longest
-        if self.centres is not None:
-            ahead = self.centres - run.point.time
-            longest = jnp.minimum(longest, jnp.min(jnp.where(ahead > _REACHED * jnp.abs(self.centres), ahead, jnp.inf)))
-        return run.limited(lax.stop_gradient(longest))

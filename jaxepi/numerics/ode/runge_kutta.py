@@ -7,10 +7,10 @@ The next step is h times a safety factor times error^(-1 / order). See Hairer, N
 Differential Equations I, section II.4.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ from jaxepi.numerics import AnyArray, Scalar, TimedField, Vector
 from jaxepi.numerics.batching.lanes import materialise, total
 from jaxepi.numerics.batching.vectors import flat, like, summed
 from jaxepi.numerics.elementary import power
+
+if TYPE_CHECKING:
+    import diffrax
 
 _SAFETY = 0.72
 """Lower than usual. It spares rejected steps, which saves a tenth of the work at equal error."""
@@ -60,14 +63,18 @@ class Solver:
     """Whether an attempt is a whole `diffeqsolve`."""
 
     @cached_property
-    def _diffrax(self) -> Any:
+    def _method(self) -> Callable[..., "diffrax.AbstractRungeKutta"]:
         import diffrax
 
         return getattr(diffrax, self.name.capitalize())
 
     @property
+    def _tableau(self) -> "diffrax.ButcherTableau":
+        return self._method.tableau  # type: ignore[attr-defined]
+
+    @property
     def is_implicit(self) -> bool:
-        return bool(self._diffrax.tableau.implicit)
+        return bool(self._tableau.implicit)
 
     @property
     def order(self) -> int:
@@ -105,7 +112,7 @@ class Solver:
     def _unrolled_step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar
     ) -> tuple[Vector, Vector, Vector]:
-        tableau = self._diffrax.tableau
+        tableau = self._tableau
         slopes = [slope]
 
         def combined(weights: Float[AnyArray, " stage"]) -> list[Scalar]:
@@ -122,7 +129,7 @@ class Solver:
     def _looped_step(
         self, field: TimedField, time: Scalar, z: Vector, slope: Vector, h: Scalar
     ) -> tuple[Vector, Vector, Vector]:
-        tableau = self._diffrax.tableau
+        tableau = self._tableau
         count = len(tableau.b_error)
         rows = np.array([np.pad(weights, (0, count - len(weights))) for weights in tableau.a_lower])
 
@@ -150,7 +157,7 @@ class Solver:
         unit = lax.stop_gradient(flat(allowed) + _STAGE_ROUND_OFF * jnp.abs(h * flat(slope)))
         term = diffrax.ODETerm(lambda t, y, args: h * flat(field(time + t * h, like(z, origin + unit * y))) / unit)
         root_finder = diffrax.VeryChord(rtol=_STAGE_ROUND_OFF, atol=1.0, norm=optimistix.max_norm)
-        solver = self._diffrax(root_finder=root_finder, scan_kind="lax")
+        solver = self._method(root_finder=root_finder, scan_kind="lax")
         start, t0, t1 = jnp.zeros_like(origin), jnp.zeros(()), jnp.ones(())
         state = solver.init(term, t0, t1, start, None)
         change, error, _, _, result = solver.step(term, t0, t1, start, None, state, True)

@@ -38,14 +38,17 @@ _FUTURE = 1.031 ** np.arange(1, 257)
 """The multiples of the present time at which equations that depend on time are probed."""
 STEPS_PER_LOOK = 16
 """Between two looks at whether a path is at rest. In a map, or with many states, a Jacobian costs as many steps."""
-_QUIET, _NEGLIGIBLE = 10, 1e2
-"""In tolerances: a change of the payoff at rest, over a typical one, and a tail that counts as none, over the total."""
+_QUIET = 10
+"""In tolerances: the change of the payoff at rest, over a typical payoff."""
+_NEGLIGIBLE = 1e2
+"""In tolerances: a tail that counts as none, over the total."""
 _ROUND_OFF = 1e-13
 """Of the payoff, over the terms of its linearisation."""
 _CANCELLED = 10
 """A lasting payoff within so many times the drift toward it is that drift's error, and counts as 0."""
-_SQUARINGS, _VANISHED = 36, 1e-100
-"""So many squarings take even a shifted neutral root below the second, which counts as 0."""
+_SQUARINGS = 36
+"""So many take even a shifted neutral eigenvalue to where it has vanished."""
+_VANISHED = 1e-100
 
 
 class Tail(NamedTuple):

@@ -17,8 +17,9 @@ from jaxepi.numerics.ode.coordinates import Coordinates, LogCoordinates
 from jaxepi.numerics.ode.filippov import Dynamics, SmoothDynamics
 from jaxepi.numerics.ode.integrator import Part
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, StepControl
-from jaxepi.numerics.ode.pulses import StepLimit, pulse_centres
+from jaxepi.numerics.ode.pulses import pulse_centres
 from jaxepi.numerics.ode.runge_kutta import Allowance
+from jaxepi.numerics.ode.step_limit import StepLimit
 
 _LEAST_STEPS = 203.7
 """If the field depends on time: a path at rest has no error by which to notice a smooth pulse."""

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxepi.categories import Reason, Status
-from jaxepi.engine.cells import Cells, put, redo
+from jaxepi.engine.cells import Cells, put
 from jaxepi.engine.devices import Device
 from jaxepi.engine.kernel import Kernel
+from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.batching.vectors import SHORT
@@ -32,8 +33,11 @@ _LONGER_TAPE = 16
 _TAPE_ENTRIES = 1 << 23
 """The most numbers on the tapes of a tile."""
 _ENTRIES_PER_CALL = 1 << 20
-_TAPE, _TAPE_OF_MANY_STATES, _TAPE_WITHOUT_END = 256, 1024, 1024
-"""Steps of a flow, and periods of a map whose horizon is not a number."""
+_TAPE = 256
+"""Steps of a flow."""
+_TAPE_OF_MANY_STATES = 1024
+_TAPE_WITHOUT_END = 1024
+"""Periods of a map whose horizon is not a number."""
 
 
 def _needs_no_search(goal: Goal) -> bool:
@@ -133,21 +137,35 @@ def evaluate(
     return result
 
 
+class _PathValues(NamedTuple):
+    value: Value
+    gradients: Gradients
+    flag: np.ndarray
+
+
 def _along_path(
     goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, rough: bool
 ) -> None:
     """Forward mode needs no tape, so it takes the paths that outrun even a longer one."""
     few, many = BUDGETS
-    efforts = [(few, 0), (many, 0)]
-    if suits_reverse_mode(goal, wrt):
-        efforts = [(few, first_tape(goal)), (many, _LONGER_TAPE * first_tape(goal)), (many, 0)]
-    flags = np.full(cells.count, Termination.EXHAUSTED, "int8")
-    for budget, tape in efforts:
-        run = partial(device.run, AlongPath(goal, wrt, tape), shared=PathEffort.of(rough, budget))
-        is_last_resort = len(efforts) > len(BUDGETS) and not tape
-        pending = (flags == Termination.EXHAUSTED) | (is_last_resort and lacks_gradient(result.value, result.gradients))
-        redo((result.value, result.gradients, flags), pending, cells, run)
-    result.status[:], _, result.reason[:] = ending(flags)
+
+    def is_exhausted(so_far: _PathValues) -> np.ndarray:
+        return so_far.flag == Termination.EXHAUSTED
+
+    def needs_forward_mode(so_far: _PathValues) -> np.ndarray:
+        return is_exhausted(so_far) | lacks_gradient(so_far.value, so_far.gradients)
+
+    def attempt(budget: int, tape: int, cells: Cells, before: _PathValues) -> _PathValues:
+        return _PathValues(*device.run(AlongPath(goal, wrt, tape), cells, shared=PathEffort.of(rough, budget)))
+
+    tape = first_tape(goal) if suits_reverse_mode(goal, wrt) else 0
+    found = _PathValues(result.value, result.gradients, np.full(cells.count, Termination.EXHAUSTED, "int8"))
+    ladder = [partial(attempt, few, tape), partial(attempt, many, _LONGER_TAPE * tape)]
+    found = until_done(found, is_exhausted, ladder, cells)
+    if tape:
+        found = until_done(found, needs_forward_mode, [partial(attempt, many, 0)], cells)
+    put((result.value, result.gradients), slice(None), (found.value, found.gradients))
+    result.status[:], _, result.reason[:] = ending(found.flag)
 
 
 def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:

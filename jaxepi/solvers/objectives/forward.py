@@ -27,12 +27,14 @@ from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.objectives.goals import Goal, Value
 from jaxepi.solvers.objectives.limits import Heights
 
-STEP_TOLERANCE, _ROUGH_TOLERANCE = 1e-10, 1e-6
-"""Of each step."""
+STEP_TOLERANCE = 1e-10
+_ROUGH_TOLERANCE = 1e-6
 BUDGETS = (600, 300_000)
 """Steps per piece. The few cells that need the second are regrouped, so that they hold up no others."""
-_PATIENCE, _PATIENCE_FOR_AN_END = 500, 20_000
-"""The steps for which an endless path is followed for its peaks, and for its final values."""
+_PATIENCE = 500
+"""The steps for which an endless path is followed for its peaks."""
+_PATIENCE_FOR_AN_END = 20_000
+"""The same for its final values."""
 
 
 class PathEffort(NamedTuple):

@@ -43,8 +43,10 @@ from jaxepi.solvers.saddle.targets import MOST_TARGET_MOVES, choose_targets_on_c
 from jaxepi.solvers.saddle.windows import USUAL_PERIODS, USUAL_SHOTS, BoundaryConditions, SolveWindow, usual_intervals
 
 _MOST_WINDOWS = 1000
-_ROUGHEST, _FINEST = 1e-6, 1e-9
-"""Tolerances of a saddle path."""
+_ROUGHEST = 1e-6
+"""The greatest tolerance of a saddle path."""
+_FINEST = 1e-9
+"""The least."""
 
 
 @dataclass(frozen=True)

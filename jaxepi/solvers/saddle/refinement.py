@@ -38,15 +38,20 @@ _ROUGH = 3e-7
 """Within a tighter tolerance, few intervals never do for a path that needed bisection."""
 _MOST_LEAP = 1e3
 """In tolerances, of a jump variable from one window to the next."""
-ALL, QUICK, THOROUGH = slice(None), slice(3), slice(3, None)
-"""Stages of effort. Where bisection applies, it comes between the last two."""
+ALL = slice(None)
+"""Of a solver's discretisations."""
+QUICK = slice(3)
+"""Those that are tried before bisection, where that applies."""
+THOROUGH = slice(3, None)
 Check = Callable[[BoundaryConditions, Window], Bool[np.ndarray, " cell"] | bool]
 WindowCheck = Callable[[Window], Bool[np.ndarray, " cell"] | bool]
 """Whether each window is long enough for what it is wanted for."""
 _PERIODS = (USUAL_SHOTS, USUAL_PERIODS, 8 * USUAL_PERIODS)
 """Of a map's windows, and of those that are shot."""
-_FEWEST_INTERVALS, _LOOSE = 24, 3e-6
-"""Of the first try under collocation. Within a tighter tolerance it has twice as many."""
+_FEWEST_INTERVALS = 24
+"""Of the first try under collocation."""
+_LOOSE = 3e-6
+"""Within a tighter tolerance that has twice as many."""
 _FINER = 4
 """From one mesh to the next."""
 

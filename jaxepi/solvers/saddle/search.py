@@ -18,8 +18,10 @@ from jaxepi.solvers.saddle.windows import BoundaryConditions, first_boundary
 
 NO_PATH = -1
 """In place of an outcome."""
-_SAME_PATH, _SAME_PATH_IN_TOLERANCES = 1e-5, 10
-"""The distance in scaled coordinates within which two starts count as one, by whichever is more."""
+_SAME_PATH = 1e-5
+"""The distance in scaled coordinates within which two starts count as one."""
+_SAME_PATH_IN_TOLERANCES = 10
+"""The same, where that is more."""
 
 
 class Trials(NamedTuple):

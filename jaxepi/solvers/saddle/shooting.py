@@ -23,11 +23,15 @@ from jaxepi.numerics.ode.quadrature import DiscountedIntegral, IntegralValue, Ti
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.paths.schedule import Schedule
 
-SHOT_TOLERANCE, SHOT_BUDGET = 1e-11, 20_000.0
-"""Of each step, and the most steps in one shot."""
+SHOT_TOLERANCE = 1e-11
+"""Of each step."""
+SHOT_BUDGET = 20_000.0
+"""The most steps from one node to the next."""
 SHOT_TILING = (1, 8)
 """A window's shots fill the lanes by themselves."""
-_GUESS_TOLERANCE, _SLIGHT_DISCOUNT = 1e-6, 0.1
+_GUESS_TOLERANCE = 1e-6
+_SLIGHT_DISCOUNT = 0.1
+"""Over the whole interval. It only sets a scale of time."""
 
 
 @lru_cache(maxsize=64)

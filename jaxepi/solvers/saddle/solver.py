@@ -12,16 +12,19 @@ from jaxepi.numerics.bvp.boundary_value import NEAR
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, moved_along_continuum, steady_states
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths.records import PathRequest, Paths
+from jaxepi.solvers.saddle.exogenous import ExogenousExit
 from jaxepi.solvers.saddle.interpolation import ReadShots, ReadWindow, WindowPart
 from jaxepi.solvers.saddle.refinement import ALL, Group, WindowCheck, WindowSolver
 from jaxepi.solvers.saddle.search import NO_PATH, PathSearch, Trials
 from jaxepi.solvers.saddle.sensitivities import Moved, MovingWindow, WindowInputs, WindowSensitivities
 from jaxepi.solvers.saddle.targets import choose_targets_on_continua, is_converging
-from jaxepi.solvers.saddle.windows import BoundaryConditions, ExogenousExit, first_boundary
+from jaxepi.solvers.saddle.windows import BoundaryConditions, first_boundary
 
 _MOST_WINDOWS = 10_000
-_LEAST_MESH, _FINER_MESH = 96, 8
-"""For a window's derivatives: the fewest intervals, and the factor for those that need more."""
+_LEAST_MESH = 96
+"""The fewest intervals for a window's derivatives."""
+_FINER_MESH = 8
+"""The factor for those that need more."""
 
 
 class FirstWindows(NamedTuple):

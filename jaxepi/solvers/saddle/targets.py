@@ -29,8 +29,10 @@ _SOME_PERIODS = 1000
 """A map is followed for more than these only to see its swing level off."""
 _ALONG_CONTINUUM = (0.75, 0.5, 0.25, 0.1, 0.01, 1.5, 3.0)
 """Multiples of the fixed coordinates, at which a point that attracts is looked for."""
-MOST_TARGET_MOVES, _TARGET_TOLERANCE = 10, 1e-11
-"""How often a target may move along its continuum, and the relative move that is no longer worth making."""
+MOST_TARGET_MOVES = 10
+"""How often a target may move along its continuum."""
+_TARGET_TOLERANCE = 1e-11
+"""The relative move that is no longer worth making."""
 
 
 def _growth_rates(system: System, steady: SteadyState) -> np.ndarray:

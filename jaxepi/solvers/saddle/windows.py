@@ -1,7 +1,6 @@
 """A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
 
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxepi.modelling.switching import settling_time
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.autodiff.implicit import with_first_derivative
-from jaxepi.numerics.batching.lanes import choose, every, materialise
+from jaxepi.numerics.batching.lanes import choose, materialise
 from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
 from jaxepi.numerics.bvp.separatrices import sketch_separatrices
@@ -24,24 +23,21 @@ from jaxepi.numerics.bvp.stable_manifold import Window, flow_window, map_window,
 from jaxepi.numerics.linalg.banded import annihilator, solve_block
 from jaxepi.numerics.linalg.elimination import UNROLLED, dot, matmul, solve_array
 from jaxepi.numerics.ode.coordinates import Coordinates
-from jaxepi.numerics.ode.filippov import SmoothDynamics
-from jaxepi.numerics.ode.integrator import Integrator, Part, Step
-from jaxepi.numerics.ode.problem import DOMAIN_SLACK, InitialValueProblem, Run
-from jaxepi.numerics.ode.steppers import MapStepper
-from jaxepi.numerics.ode.termination import Termination
+from jaxepi.numerics.ode.problem import DOMAIN_SLACK
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
 
 _LONGEST_WAIT = 4000
 """In periods of a map, or in the time in which a flow's fastest mode grows by e."""
-USUAL_PERIODS, USUAL_SHOTS = 1024, 128
-"""Enough for most windows of a map, and of a flow that is shot."""
-_USUAL_INTERVALS, _INTERVALS_PER_DATE = 192, 8
+USUAL_PERIODS = 1024
+"""Enough for most windows of a map."""
+USUAL_SHOTS = 128
+"""The intervals that are enough for most windows under multiple shooting."""
+_USUAL_INTERVALS = 192
+_INTERVALS_PER_DATE = 8
 _FAINT = -9.0
 """In logarithms: where a gradual start puts a state that is 0 at the target."""
-_EXOGENOUS_PERIODS, _AT_REST, _ROUND_OFF = 10_000, 1e-9, 1e-15
-"""For exogenous states: how long they are followed after the last date, their relative change at rest, their error."""
 
 
 class BoundaryConditions(NamedTuple):
@@ -301,39 +297,3 @@ class BisectSeparatrices(Kernel):
         sketch = sketch_separatrices(problem, boundary.origin == 0)
         end = jnp.stack(coordinates.out(tuple(sketch.points[..., -1].T)), axis=1)
         return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
-
-
-@dataclass(frozen=True)
-class _AtRestAfter(Part[None]):
-    """It ends a map's path that no longer moves, once that has passed the `date`."""
-
-    date: Scalar
-
-    def accept(self, run: Run, step: Step) -> Run:
-        pairs = zip(step.end.position, step.before.position, strict=True)
-        is_at_rest = every(jnp.abs(a - b) <= _AT_REST * jnp.abs(b) for a, b in pairs) & (step.before.time >= self.date)
-        return run.flagged(run.is_running & is_at_rest, Termination.ARRIVED)
-
-
-@dataclass(frozen=True)
-class ExogenousExit(Kernel):
-    """The period in which a map's exogenous states leave their domain, whatever the jump variables do. Else NaN."""
-
-    system: System
-    schedule: Schedule
-
-    def __call__(self, p: Parameters, data: None, shared: None) -> Scalar:
-        system, start = self.system, self.system.initial(p)
-        last_switch = self.schedule.starts(p)[-1]
-
-        def exogenous_step(time: Scalar, z: Vector) -> Vector:
-            moved = system.advance(z, self.schedule.in_period(p, time))
-            return tuple(x if own else fixed for x, own, fixed in zip(moved, system.exogenous, start, strict=True))
-
-        dynamics, inside = SmoothDynamics(exogenous_step), partial(system.nearly_contains, slack=_ROUND_OFF)
-        problem = InitialValueProblem(dynamics, last_switch + _EXOGENOUS_PERIODS, inside)
-        integrator = Integrator(problem, MapStepper(), (_AtRestAfter(last_switch),))
-        last = integrator.advance(integrator.start(Run.at(start)))
-        # One that grows until it has no value has not left a domain without bounds.
-        has_left = (last.flag != Termination.ARRIVED) & ~inside(exogenous_step(*last.point[:2]))
-        return jnp.where(has_left, last.point.time + 1, jnp.nan)
