@@ -132,12 +132,12 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[AnyArray, ..
     is_positive, units = system.never_negative, np.array(system.ranges)
 
     def at_point(switch: Scalar, z: Array, time: Scalar) -> tuple[Scalar, ...]:
-        levels = switches(time, z)[1]
-        lower = levels.side.at[switch].add(-1.0 * jnp.isinf(levels.high[switch]))
+        switching = switches(time, z)[1]
+        lower = switching.side.at[switch].add(-1.0 * jnp.isinf(switching.high[switch]))
 
         def gap(z: Array) -> Scalar:
-            levels = switches(time, z, lower)[1]
-            return (levels.value - levels.high)[switch]
+            switching = switches(time, z, lower)[1]
+            return (switching.value - switching.high)[switch]
 
         z, is_on_it = _projected(gap, z, is_positive, units)
         natural = switches(time, z)[1].side.at[switch].set(lower[switch])
@@ -145,7 +145,7 @@ def _examine(system: System, points: Array, p: Parameters) -> tuple[AnyArray, ..
         pushes, size = jax.jacfwd(gap)(z) * (above - below), jnp.abs(above) + jnp.abs(below)
         jumps = is_on_it & jnp.any(jnp.abs(above - below) > _NOTHING * size)
         is_direct = jumps & (jnp.abs(pushes.sum()) > _NOTHING * jnp.abs(pushes).sum())
-        return is_on_it, jumps, is_direct, levels.side[switch]
+        return is_on_it, jumps, is_direct, switching.side[switch]
 
     times = np.geomspace(*_SAMPLED_TIMES, len(points))
     found, jumps, is_direct, sides = jax.vmap(jax.vmap(at_point, (None, 0, 0)), (0, None, None))(

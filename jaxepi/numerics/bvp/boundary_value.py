@@ -145,7 +145,7 @@ def map_step(
         if problem.steered is None:
             matrix, end = jnp.array(jacobian(lambda u: problem.field(u, period), u)), step(u)[0]
         else:
-            # A shot is a loop, which this traces only once.
+            # Under multiple shooting a step is a loop, which this traces only once.
             matrix, end = jax.jacfwd(step, has_aux=True)(jnp.stack(u))
         return jnp.stack(problem.field(u, period)) if frozen else end, lax.stop_gradient(matrix)
 

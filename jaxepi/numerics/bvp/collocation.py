@@ -24,16 +24,19 @@ from jaxepi.numerics.batching.vectors import SHORT
 from jaxepi.numerics.linalg.elimination import jacobian, shifted, solve, solve_array
 
 STAGES = 5
-_roots, _weights = np.polynomial.legendre.leggauss(STAGES)
-ABSCISSAE = (_roots + 1) / 2
+"""Of Gauss's rule, whose order is twice that."""
+ABSCISSAE = (np.polynomial.legendre.leggauss(STAGES)[0] + 1) / 2
 """Of the stages, within an interval from 0 to 1."""
-WEIGHTS = _weights / 2
+WEIGHTS = np.polynomial.legendre.leggauss(STAGES)[1] / 2
 """Of Gauss's quadrature on that interval."""
 _DEGREES = np.arange(1, STAGES + 1)
+"""Of the powers of x in an interval's polynomial, after the constant."""
 _SLOPES = np.linalg.inv(np.vander(ABSCISSAE, increasing=True))
+"""From the stages' increments to the coefficients of the polynomial's derivative."""
 _MONOMIALS = _SLOPES / _DEGREES[:, None]
 """From the stages' increments to the coefficients of x, x^2, ... of an interval's polynomial."""
 _BUTCHER = ABSCISSAE[:, None] ** _DEGREES @ _MONOMIALS
+"""The matrix a of the method as one of Runge and Kutta."""
 
 PiecewiseField = Callable[[Vector, Scalar], Vector]
 """The slope at a point, in the piece of a schedule with the given number."""

@@ -63,7 +63,7 @@ _LONGEST_SHOOTING = 20
 _LONGEST_FLOW = 1e4
 """The same under collocation."""
 _PAST_SETTLING = 1.4
-"""A window of shots lasts this many times as long as its equations change, to keep within `SCHEDULED_SHARE`."""
+"""Under multiple shooting a window lasts this many times as long as its equations change: see `SCHEDULED_SHARE`."""
 _FIRST_STRIDE = 0.3
 """The first move of a gradual start, in scaled coordinates."""
 _LENGTHENING = 1.6

@@ -1,7 +1,8 @@
 """All roots of a real polynomial of degree up to ten, for a tile of them.
 
 Up to degree four there are closed forms, and a quintic first gives up a real root. Beyond that, Laguerre's method
-finds them one by one (Wilkinson, The Algebraic Eigenvalue Problem, 7.28).
+finds them one by one (Wilkinson, The Algebraic Eigenvalue Problem, 7.28). Its loops are not `root_find`'s, since a step
+of 0 freezes a lane at less cost than a selection, and no verdict is wanted: every root is checked afterwards.
 """
 
 from itertools import accumulate

@@ -15,6 +15,7 @@ from jaxepi.solvers.equilibria.classification import NoCount
 from jaxepi.solvers.equilibria.statics import Statics
 
 _BYTE = np.int8
+"""The type of a code, which keeps a kernel's results narrow."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class StabilityRequest:
 
 
 VERDICT_VARIABLES = ("regime", "exists", "stability", "n_unstable", "oscillatory", "eigenvalue_real", "eigenvalue_imag")
+"""Those of a result that follow from the eigenvalues."""
 
 
 class Judged(NamedTuple):

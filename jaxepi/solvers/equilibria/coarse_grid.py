@@ -251,7 +251,7 @@ def _pooled(found: Equilibria, extras: np.ndarray, neighbours: np.ndarray, start
     return InitialGuesses(pool, extras, ~differs.any(axis=1), usable, np.unique(signatures_of(found.roots)))
 
 
-def _search_too(system: System, device: Device, cells: Cells, corrected: Equilibria) -> Equilibria:
+def _search_too(system: System, device: Device, cells: Cells, warm: Equilibria) -> Equilibria:
     found = search(system, cells, device)
-    merge(system, found, corrected.roots, corrected.roots.exists & ~corrected.roots.is_fixed.any(axis=2))
+    merge(system, found, warm.roots, warm.roots.exists & ~warm.roots.is_fixed.any(axis=2))
     return found

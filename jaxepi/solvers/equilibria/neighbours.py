@@ -1,12 +1,15 @@
 """Which of a set of cells lies nearest to another. A parameter counts by its rank, so no scale of an axis matters."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from jaxepi.engine.cells import Cells
+
+if TYPE_CHECKING:
+    from scipy.spatial import KDTree
 
 _NEIGHBOURS = 8
 """Besides one more for each parameter."""
@@ -18,13 +21,16 @@ _BOXES_PER_NODE = 6
 class NearestNeighbours:
     values: dict[str, np.ndarray]
     """Those of each varied parameter, in order."""
-    tree: KDTree
+    tree: "KDTree"
     boxes: np.ndarray | None
     """The node nearest to each box of a fine lattice, where looking that up is quicker than the tree."""
 
     @classmethod
     def of(cls, cells: Cells, users: int) -> "NearestNeighbours":
         """`users` is how many cells will ask for their nearest."""
+        # A request of one cell should not wait for this import.
+        from scipy.spatial import KDTree
+
         values = {name: np.unique(column[np.isfinite(column)]) for name, column in sorted(cells.varied.items())}
         tree, boxes = KDTree(_places(values, cells)), None
         if len(values) <= 3 and users > 4 * _BOXES_PER_NODE * cells.count:

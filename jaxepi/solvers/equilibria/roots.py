@@ -204,7 +204,10 @@ def is_new(system: System, roots: Root, candidates: Root) -> Bool[np.ndarray, "c
 
 
 def merge(system: System, found: Equilibria, candidates: Root, valid: np.ndarray) -> Bool[np.ndarray, " cell"]:
-    """Add each cell's `valid` candidates that are new, in place. Returns the cells that gained any."""
+    """Add each cell's `valid` candidates that are new, in place. Returns the cells that gained any.
+
+    Its loop runs no kernel and adds one root a turn, so `until_done` would only copy the roots to and fro.
+    """
     left = valid & is_new(system, found.roots, candidates)
     gained = left.any(axis=1)
     # Of several copies of a root, one that lies exactly on a face is the best.

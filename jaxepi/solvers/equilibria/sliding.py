@@ -101,8 +101,8 @@ class _Mixture:
         return jnp.floor(side - (value - low < high - value))
 
     def gaps(self, z: Array) -> Array:
-        levels = self._switches(self._time, z, self._lower_sides(z), self._held)[1]
-        return (levels.value - levels.high)[self._own]
+        switching = self._switches(self._time, z, self._lower_sides(z), self._held)[1]
+        return (switching.value - switching.high)[self._own]
 
     def outputs(self, x: Array) -> tuple[Array, Array]:
         z, shares = x[: self.n], x[self.n :]

@@ -26,8 +26,10 @@ from jaxepi.solvers.equilibria.sliding import Slides, sliding_equilibria
 from jaxepi.solvers.equilibria.statics import Statics, StaticsAtRoot, Thresholds
 
 REPRODUCTION_NUMBER = "reproduction_number"
+"""Its name in a result."""
 _STATUSES = np.full(len(Reason), Status.NOT_CONVERGED, "int8")
 _STATUSES[[Reason.NONE, Reason.JACOBIAN_NOT_FINITE]] = Status.OK, Status.DIVERGED
+"""For each `Reason`."""
 _BYTES_AT_ONCE = 192 << 20
 """Of the host's memory, for the cells that it treats one step at a time."""
 

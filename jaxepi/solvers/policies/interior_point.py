@@ -177,7 +177,7 @@ class InteriorPointSearch:
         return until_done(_Narrowed(best, extent), has_slack, repeat(narrow, _MOST_NARROWINGS), cells, preferred).best
 
     def _extent(self, x: Float[np.ndarray, "search piece policy"]) -> Float[np.ndarray, "search policy"]:
-        """The size of each policy's levels, as a share of its range. One that is always 0 takes the others' least."""
+        """The size of each policy's values, as a share of its range. One that is always 0 takes the others' least."""
         low, span = self.objective.low, self.objective.span
         sizes = np.abs(low + span * x).max(axis=1) / span
         sizes = np.where(sizes > _NO_EXTENT, sizes, np.inf)

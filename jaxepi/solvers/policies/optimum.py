@@ -119,12 +119,10 @@ class PolicyOptimiser:
             if (cell := np.flatnonzero(_falls_short(best, constant))).size:
                 enter(cell, interior.run(cell, constant.x[cell], cautiously=True))
         best.status[_falls_short(best, constant)] = Status.NOT_CONVERGED
-        levels, stands = np.repeat(constant.x, pieces, axis=1), constant.welfare > best.welfare
+        x, stands = np.repeat(constant.x, pieces, axis=1), constant.welfare > best.welfare
         # A piece that a converged search has left elsewhere counts for nothing, as one beyond the horizon does.
-        levels = np.where(
-            (best.status == Status.OK)[:, None] & (np.abs(best.x - levels) > _SAME_OPTIMUM), best.x, levels
-        )
-        put((best.x, best.welfare, best.reached), stands, rows((levels, constant.welfare, constant.reached), stands))
+        x = np.where((best.status == Status.OK)[:, None] & (np.abs(best.x - x) > _SAME_OPTIMUM), best.x, x)
+        put((best.x, best.welfare, best.reached), stands, rows((x, constant.welfare, constant.reached), stands))
         return best
 
 
