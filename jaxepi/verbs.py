@@ -6,6 +6,7 @@ Nothing heavy is imported here, so that `--help` is quick.
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Annotated, Unpack
 
+from jaxepi.inputs import defaults
 from jaxepi.inputs.docstrings import document
 from jaxepi.inputs.numbers import count, non_negative, number, positive
 from jaxepi.inputs.options import (
@@ -56,11 +57,13 @@ ToleranceOption = Annotated[
         positive,
         "Relative error per step.",
         "TOL",
-        unset="1e-9, but 1e-8 along a saddle path, and 1e-6 for a solver of order 1 or 2",
+        unset=f"{defaults.RTOL}, but {defaults.SADDLE_RTOL} along a saddle path, and {defaults.LOW_ORDER_RTOL} for a "
+        "solver of order 1 or 2".replace("e-0", "e-"),
     ),
 ]
 BudgetOption = Annotated[
-    int | None, Option(count, "The most steps that a path may take.", "N", unset="100000 + 1000 t")
+    int | None,
+    Option(count, "The most steps that a path may take.", "N", unset=f"{defaults.STEPS} + {defaults.STEPS_PER_TIME} t"),
 ]
 SolverOption = Annotated[
     object, Option(anything, "Any Diffrax solver, such as dopri8, tsit5, bosh3, or kvaerno5 for a stiff flow.", "NAME")
@@ -88,9 +91,11 @@ def stability(
 def simulate(
     model: Model | str,
     *,
-    until: Annotated[float | None, Option(positive, "The last time.", "T", unset="the last of times, or 100")] = None,
+    until: Annotated[
+        float | None, Option(positive, "The last time.", "T", unset=f"the last of times, or {defaults.UNTIL:g}")
+    ] = None,
     times: Annotated[
-        object, Option(dates, "Times to save.", "START:STOP:NUM|A,B,C", unset="101, evenly spaced")
+        object, Option(dates, "Times to save.", "START:STOP:NUM|A,B,C", unset=f"{defaults.SAVED_TIMES}, evenly spaced")
     ] = None,
     schedule: ScheduleOption = None,
     rtol: ToleranceOption = None,
@@ -140,7 +145,13 @@ def tune(
     optimizer: Annotated[object, Option(anything, "An Optax optimiser in place of the default.", "NAME[:RATE]")] = None,
     iterations: Annotated[int | None, Option(count, "The optimiser's budget of iterations.", "N")] = 2000,
     scan: Annotated[
-        int | None, Option(count, "Points per policy in the first scan.", "N", unset="33 for one policy, 17 for two")
+        int | None,
+        Option(
+            count,
+            "Points per policy in the first scan.",
+            "N",
+            unset=f"{defaults.POINTS_PER_POLICY[1]} for one policy, {defaults.POINTS_PER_POLICY[2]} for two",
+        ),
     ] = None,
     diagram: Diagram = None,
     schedule: ScheduleOption = None,
@@ -186,7 +197,12 @@ def fit(
     starts: Annotated[int | None, Option(count, "How many searches to run in each cell.", "N")] = 8,
     scan: Annotated[
         int | None,
-        Option(count, "Points to choose the starts from.", "N", unset="32 per estimate, up to a power of two"),
+        Option(
+            count,
+            "Points to choose the starts from.",
+            "N",
+            unset=f"{defaults.POINTS_PER_ESTIMATE} per estimate, up to a power of two",
+        ),
     ] = None,
     iterations: Annotated[int | None, Option(count, "Each search's budget of iterations.", "N")] = 256,
     rtol: ToleranceOption = None,
@@ -216,7 +232,13 @@ def bifurcations(
     equilibria: EquilibriumNames = None,
     scan: Annotated[int | None, Option(count, "Points on a line across the range.", "N")] = 128,
     max_events: Annotated[
-        int | None, Option(count, "The most events stored per cell.", "N", unset="8, or 8 times scan for curves")
+        int | None,
+        Option(
+            count,
+            "The most events stored per cell.",
+            "N",
+            unset=f"{defaults.EVENTS_ON_A_LINE}, or {defaults.EVENTS_ON_A_LINE} times scan for curves",
+        ),
     ] = None,
     diagram: Diagram = None,
     envelope: Annotated[bool, Option(boolean, "Add the extremes of cycles to the diagram.")] = False,

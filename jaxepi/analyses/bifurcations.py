@@ -14,6 +14,7 @@ from jaxepi.engine.cells import Cells, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs import defaults
 from jaxepi.inputs.axes import Range
 from jaxepi.modelling.arrays import split_element
 from jaxepi.modelling.interval import Interval
@@ -33,8 +34,6 @@ _LEAST_SCAN = 8
 """Points on a line."""
 _MOST_SCAN = {1: 100_000, 2: 2000}
 """Points on a line, by the number of ranges."""
-_EVENTS_ON_A_LINE = 8
-"""How many are stored by default. Curves get as many for each point of the scan."""
 _BYTES_PER_LINE_AND_STATE = 200
 """What the host holds of a line's events."""
 _BEYOND_END = 1e-10
@@ -63,7 +62,7 @@ class BifurcationsAnalysis(ModelAnalysis):
         self._check_options(builder.system)
         on_a_line = len(self.ranges) == 1
         self.names, self.scan = builder.equilibrium_names(options.equilibria), options.scan
-        self.max_events = options.max_events or _EVENTS_ON_A_LINE * (1 if on_a_line else self.scan)
+        self.max_events = options.max_events or defaults.EVENTS_ON_A_LINE * (1 if on_a_line else self.scan)
         diagram = options.envelope or (not setup.shared.has_grid if options.diagram is None else options.diagram)
         self._declare_variables(builder)
         drawn = {name: _searched(span, builder.parameters[name].interval, 0.0) for name, span in self.ranges.items()}

@@ -11,6 +11,7 @@ from jaxepi.engine.cells import Cells
 from jaxepi.engine.frozen import Frozen
 from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
+from jaxepi.inputs import defaults
 from jaxepi.inputs.axes import Range
 from jaxepi.modelling.arrays import split_element
 from jaxepi.solvers.parameters import values_of
@@ -25,8 +26,6 @@ _MOST_AXES = 12
 """Of a scan, which takes at least three points along each. With more, the elements of an array share one."""
 _MOST_AXES_BEFORE_A_SCHEDULE = 3
 """The same for a scan that only finds where the search for a schedule starts."""
-_POINTS_PER_AXIS = {1: 33, 2: 17, 3: 9, 11: 3, 12: 3}
-"""By the number of axes. Others have four."""
 
 
 class Choices(Frozen):
@@ -76,7 +75,7 @@ class Choices(Frozen):
         most = _MOST_AXES_BEFORE_A_SCHEDULE if self.pieces else _MOST_AXES
         keys = names if len(names) <= most else arrays if len(set(arrays)) <= _MOST_AXES else [""] * len(names)
         axes = list(dict.fromkeys(keys))
-        scan = Scan(per_axis or _POINTS_PER_AXIS.get(len(axes), 4), tuple(map(axes.index, keys)))
+        scan = Scan(per_axis or defaults.POINTS_PER_POLICY.get(len(axes), 4), tuple(map(axes.index, keys)))
         if scan.per_axis < 3 or scan.size > MOST_SCANNED:
             raise InputError(f"scan needs at least 3 points per policy, and at most {MOST_SCANNED:,} in all.")
         return scan

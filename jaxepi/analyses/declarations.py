@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxepi.analyses.builder import AnalysisBuilder
 from jaxepi.errors import InputError
+from jaxepi.inputs import defaults
 from jaxepi.inputs.names import resolve
 from jaxepi.inputs.numbers import shortened
 from jaxepi.inputs.options import Steps
@@ -22,18 +23,8 @@ from jaxepi.solvers.paths.schedule import Schedule
 
 MAX_PIECES = 2000
 """Of a schedule."""
-_UNTIL = 100.0
-"""The last time of a request that names no time."""
-_SAVED_TIMES = 101
-"""How many are saved, unless the request lists them."""
 _WHOLE = 1e-12
 """Relative. Evenly spaced times may miss whole periods by round-off."""
-_RTOL = 1e-9
-"""The default for a step of a path."""
-_SADDLE_RTOL = 1e-8
-"""The default along a saddle path."""
-_LOW_ORDER_RTOL = 1e-6
-"""The default for a method of first or second order, which would take too long to reach the usual one."""
 _LEAST_RTOL = 1e-14
 """Below it, round-off is the larger error."""
 _LEAST_SADDLE_RTOL = 1e-12
@@ -94,10 +85,10 @@ def declare_derivatives(builder: AnalysisBuilder, wrt: Sequence[str], schedule: 
 
 def times_of(system: System, until: float | None, times: Sequence[float] | None) -> tuple[float, np.ndarray]:
     """The horizon, and the times to save."""
-    until = until or (times[-1] if times else _UNTIL)
+    until = until or (times[-1] if times else defaults.UNTIL)
     if times and times[-1] > until:
         raise InputError(f"times runs to {times[-1]:g}, beyond until = {until:g}. It lists times, not their number.")
-    chosen = np.linspace(0, until, _SAVED_TIMES) if times is None else np.array(times)
+    chosen = np.linspace(0, until, defaults.SAVED_TIMES) if times is None else np.array(times)
     if not system.time_domain.is_discrete:
         return until, chosen
     if until != round(until) or (times and not np.allclose(chosen, np.round(chosen), rtol=_WHOLE, atol=0)):
@@ -107,9 +98,9 @@ def times_of(system: System, until: float | None, times: Sequence[float] | None)
 
 def tolerance_of(model: Model, rtol: float | None, solver: Solver) -> float:
     if rtol is None and model.jump:
-        return _SADDLE_RTOL
+        return defaults.SADDLE_RTOL
     if rtol is None:
-        return _RTOL if solver.name in OWN_SOLVERS or solver.order > 2 else _LOW_ORDER_RTOL
+        return defaults.RTOL if solver.name in OWN_SOLVERS or solver.order > 2 else defaults.LOW_ORDER_RTOL
     least = _LEAST_SADDLE_RTOL if model.jump else _LEAST_RTOL
     if not least <= rtol <= _MOST_RTOL:
         raise InputError(f"rtol must lie between {least:g} and {_MOST_RTOL:g} for {model.name}; got {rtol:g}.")

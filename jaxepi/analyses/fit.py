@@ -22,6 +22,7 @@ from jaxepi.engine.devices import Device
 from jaxepi.engine.grid import POSITION
 from jaxepi.engine.variables import Arrays, Variable
 from jaxepi.errors import InputError
+from jaxepi.inputs import defaults
 from jaxepi.inputs.axes import Range
 from jaxepi.inputs.data.settings import DataSettings
 from jaxepi.inputs.options import Steps, WantedRows
@@ -39,8 +40,6 @@ from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, ending
 
-_SCAN_PER_ESTIMATE = 32
-"""Points to choose the starts from, by default."""
 _MOST_SCANNED = 1024
 """The most that this default comes to."""
 _SCAN_OF_SADDLES = 16
@@ -149,7 +148,7 @@ class FitAnalysis(ModelAnalysis):
 
     def _scan_points(self, has_jumps: bool, seed: int) -> np.ndarray:
         """A power of two of them, at which Sobol's sequence is even."""
-        usual = _SCAN_OF_SADDLES if has_jumps else min(_SCAN_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
+        usual = _SCAN_OF_SADDLES if has_jumps else min(defaults.POINTS_PER_ESTIMATE * len(self.elements), _MOST_SCANNED)
         count = max(self.options.scan or usual, self.options.starts - 1)
         if count > _MOST_POINTS:
             raise InputError(f"scan and starts take up to {_MOST_POINTS:,} points; got {count:,}.")

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxepi.categories import Outcome, Reason, Status
+from jaxepi.inputs import defaults
 from jaxepi.numerics import AnyArray
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.ode.problem import StepControl
@@ -22,8 +23,6 @@ _ENDINGS = {
     Termination.UNSOLVED: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED),
     Termination.ARRIVED: (Status.OK, Outcome.UNDEFINED, Reason.NONE),
 }
-_DEFAULT_BUDGET = (100_000.0, 1000.0)
-"""Steps, and further steps for each unit of time."""
 _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 
@@ -38,7 +37,7 @@ def budget_of(max_steps: int | None, solver: Solver) -> tuple[float, float]:
     """The steps allowed, and those added for each unit of time. By default a method of low order has more."""
     if max_steps is not None:
         return float(max_steps), 0.0
-    return _DEFAULT_BUDGET[0] * solver.stride, _DEFAULT_BUDGET[1] * solver.stride
+    return float(defaults.STEPS * solver.stride), float(defaults.STEPS_PER_TIME * solver.stride)
 
 
 def control_of(times: np.ndarray, rtol: float, max_steps: int | None = None, atol: float = 0.0) -> StepControl:
