@@ -119,8 +119,8 @@ def welfare_function(
     options = defaults_of(OPTIONS["welfare"]) | parse({"schedule": schedule}, OPTIONS["welfare"], "welfare_function")
     analysis = WelfareAnalysis(_setup(model), replace(WelfareOptions(**options), objective=objective))
     analysis.check_derivatives()
-    pure = pure_objective(analysis.goal, analysis.parameters, intervals)
-    return _with_defaults(pure, analysis, analysis.goal.schedule, "Welfare")
+    pure = pure_objective(analysis.criterion, analysis.parameters, intervals)
+    return _with_defaults(pure, analysis, analysis.criterion.schedule, "Welfare")
 
 
 def _setup(model: Model | str) -> Setup:

@@ -18,7 +18,7 @@ from jaxepi.modelling.model import INITIAL, Model, Parameter
 from jaxepi.modelling.system import System
 from jaxepi.numerics.autodiff.digests import CUSTOM
 from jaxepi.numerics.ode.runge_kutta import OWN_SOLVERS, Solver
-from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.criteria import Criterion
 from jaxepi.solvers.paths.schedule import Schedule
 
 MAX_PIECES = 2000
@@ -132,7 +132,7 @@ def solver_of(given: object) -> Solver:
         raise InputError(f"The solver {shortened(given)} cannot solve an ordinary equation: {cause}") from error
 
 
-def goal_of(builder: AnalysisBuilder, name: str | None, schedule: Schedule) -> Goal:
+def criterion_of(builder: AnalysisBuilder, name: str | None, schedule: Schedule) -> Criterion:
     model = builder.model
     if not model.objectives:
         raise InputError(f"Model {model.name!r} has no objectives. Give it one with objectives=.")
@@ -141,15 +141,15 @@ def goal_of(builder: AnalysisBuilder, name: str | None, schedule: Schedule) -> G
         if name is None
         else resolve(name, model.objectives, "objective", f"of {model.name}")
     )
-    goal = Goal(builder.system, chosen, schedule)
-    if schedule.names and not goal.follows_path:
+    criterion = Criterion(builder.system, chosen, schedule)
+    if schedule.names and not criterion.follows_path:
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
-    if schedule.names and goal.reads("horizon", schedule.names):
+    if schedule.names and criterion.reads("horizon", schedule.names):
         raise InputError(f"The horizon of {chosen!r} depends on a parameter that follows the schedule.")
-    if (payoff := goal.objective.payoff) and not goal.follows_path:
+    if (payoff := criterion.objective.payoff) and not criterion.follows_path:
         builder.refuse_time(f"the steady objective {chosen!r}")
         if builder.system.reads_time(payoff):
             raise InputError(
                 f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount or a horizon."
             )
-    return goal
+    return criterion

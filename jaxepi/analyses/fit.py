@@ -38,7 +38,7 @@ from jaxepi.solvers.fits.search import LikelihoodSearch
 from jaxepi.solvers.fits.uncertainty import uncertainty
 from jaxepi.solvers.parameters import values_of
 from jaxepi.solvers.paths.pure import PurePath, pure_path
-from jaxepi.solvers.paths.records import control_of, ending
+from jaxepi.solvers.paths.records import control_of, verdicts_of
 
 _MOST_SCANNED = 1024
 """The most that this default comes to."""
@@ -282,7 +282,7 @@ class FitAnalysis(ModelAnalysis):
 
     def _verdicts(self, best: ScoringResult) -> tuple[np.ndarray, np.ndarray]:
         """Where no start had a likelihood, the cause is that of the cell's own values."""
-        (status, _, reason), has_path = ending(best.flag), has_arrived(best.flag)
+        (status, _, reason), has_path = verdicts_of(best.flag), has_arrived(best.flag)
         for failed, word, cause in (
             (~(best.decrement <= _REACHED + best.blur), Status.NOT_CONVERGED, Reason.OPTIMUM_NOT_REACHED),
             (~best.is_possible, Status.NO_SOLUTION, Reason.DATA_IMPOSSIBLE),

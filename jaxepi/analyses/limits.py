@@ -100,6 +100,6 @@ def unmet(limits: Limits, cells: Cells, reached: np.ndarray, least_reached: np.n
     `reached` is that of the policy which came nearest to meeting them all.
     """
     levels = _levels(limits, cells)
-    excess, alone = ((x - levels) / limits.units(levels) for x in (reached, least_reached))
-    blame = np.where((excess > 0) & (alone > 0), 2 + np.arctan(alone), np.nan_to_num(np.arctan(excess), nan=-2.0))
-    return np.where((excess > 0).any(axis=1), blame.argmax(axis=1), -1)
+    violation, alone = ((x - levels) / limits.units(levels) for x in (reached, least_reached))
+    blame = np.where((violation > 0) & (alone > 0), 2 + np.arctan(alone), np.nan_to_num(np.arctan(violation), nan=-2.0))
+    return np.where((violation > 0).any(axis=1), blame.argmax(axis=1), -1)

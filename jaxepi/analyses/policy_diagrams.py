@@ -15,8 +15,8 @@ from jaxepi.engine.variables import Arrays, Coordinate, Variable
 from jaxepi.inputs.axes import Range
 from jaxepi.modelling.arrays import split_element
 from jaxepi.results.words import DIAGRAM
-from jaxepi.solvers.objectives.batches import HorizonOfGoal
-from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.batches import HorizonOfCriterion
+from jaxepi.solvers.objectives.criteria import Criterion
 from jaxepi.solvers.paths.follow import follow
 from jaxepi.solvers.paths.records import PathRequest
 from jaxepi.solvers.paths.schedule import DATES
@@ -81,13 +81,13 @@ class _Shown(NamedTuple):
 class PathDiagram(Frozen):
     """The epidemic as `path_<rival>`, and each other limited quantity as `path_<rival>_<name>`."""
 
-    def __init__(self, builder: AnalysisBuilder, goal: Goal, rivals: tuple[str, ...]) -> None:
+    def __init__(self, builder: AnalysisBuilder, criterion: Criterion, rivals: tuple[str, ...]) -> None:
         system, model, self._time_domain = builder.system, builder.model, builder.system.time_domain
         epidemic = model.prevalence or next(x for x in ("I", *model.infected[::-1], *model.states) if x in model.states)
         array, subscripts = split_element(epidemic)
         positions = (system.position_of(epidemic),) if subscripts else system.positions([array])
         self._shown = [_Shown("", array, positions)]
-        for name in dict.fromkeys(limit.quantity for limit in goal.limited if limit.name != "peak"):
+        for name in dict.fromkeys(limit.quantity for limit in criterion.limited if limit.name != "peak"):
             if name != array or system.blocks[name].shape:
                 self._shown.append(_Shown(f"_{name}", name, system.positions([name])))
         self.names = [f"path_{rival}{shown.suffix}" for shown in self._shown for rival in rivals]
@@ -104,32 +104,32 @@ class PathDiagram(Frozen):
     def _times(self, end: float) -> np.ndarray:
         return np.unique(self._time_domain.rounded_up(np.linspace(0, end, _POINTS)))
 
-    def _follow(self, goal: Goal, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
-        system, saved = goal.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
-        paths = follow(system, goal.schedule, PathRequest(times[-1], times, _RTOL, saved), cells, device).saved
+    def _follow(self, criterion: Criterion, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
+        system, saved = criterion.system, tuple(sorted({k for shown in self._shown for k in shown.positions}))
+        paths = follow(system, criterion.schedule, PathRequest(times[-1], times, _RTOL, saved), cells, device).saved
         arrays = {}
         for suffix, quantity, positions in self._shown:
             own = paths[:, [saved.index(k) for k in positions]].swapaxes(1, 2)
             arrays[suffix] = own.reshape(*own.shape[:2], *system.blocks[quantity].shape) if suffix else own.sum(axis=2)
         return arrays
 
-    def paths(self, goal: Goal, rival: str, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
-        followed = self._follow(goal, cells, device, times)
+    def paths(self, criterion: Criterion, rival: str, cells: Cells, device: Device, times: np.ndarray) -> Arrays:
+        followed = self._follow(criterion, cells, device, times)
         return {f"path_{rival}{suffix}": paths for suffix, paths in followed.items()}
 
-    def times_for(self, goal: Goal, rivals: Rivals, device: Device) -> np.ndarray:
+    def times_for(self, criterion: Criterion, rivals: Rivals, device: Device) -> np.ndarray:
         """They run to the horizon, or until these paths have played out."""
-        return self._times(self._end(goal, rivals, device))
+        return self._times(self._end(criterion, rivals, device))
 
-    def _end(self, goal: Goal, rivals: Rivals, device: Device) -> float:
-        cells = goal.schedule.packed(rivals["optimal"])
-        if goal.has_horizon:
-            return float(device.run(HorizonOfGoal(goal), cells).max())
-        last_date = float(cells[DATES].max()) if goal.schedule.count > 1 else 0.0
-        least = max(last_date, _LEAST_LENGTH / goal.system.rate)
+    def _end(self, criterion: Criterion, rivals: Rivals, device: Device) -> float:
+        cells = criterion.schedule.packed(rivals["optimal"])
+        if criterion.has_horizon:
+            return float(device.run(HorizonOfCriterion(criterion), cells).max())
+        last_date = float(cells[DATES].max()) if criterion.schedule.count > 1 else 0.0
+        least = max(last_date, _LEAST_LENGTH / criterion.system.rate)
         for multiple in _LONGER:
             times = self._times(multiple * least)
-            followed = [self._follow(goal, own, device, times) for own in rivals.values()]
+            followed = [self._follow(criterion, own, device, times) for own in rivals.values()]
             each = [np.concatenate([own[shown.suffix] for own in followed]) for shown in self._shown]
             if (over := max(_played_out(times, paths) for paths in each)) < _EARLY_ENOUGH * times[-1]:
                 return _MARGIN * max(over, last_date) or least

@@ -12,7 +12,7 @@ from jaxepi.analyses import policy_diagrams
 from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.analyses.builder import AnalysisBuilder, Setup, labelled
 from jaxepi.analyses.choices import MOST_SCANNED, Choices
-from jaxepi.analyses.declarations import declare_schedule, goal_of
+from jaxepi.analyses.declarations import criterion_of, declare_schedule
 from jaxepi.analyses.limits import MAX_PEAK, declare_limits, declare_variables, limit_arrays, peak_limit, unmet
 from jaxepi.analyses.optimizers import optimizer_of
 from jaxepi.analyses.policy_diagrams import PATH_TIME, PathDiagram, Rivals
@@ -27,7 +27,7 @@ from jaxepi.inputs.sampling import Distribution, describe_distribution, draw_sam
 from jaxepi.results.words import NOT_MET
 from jaxepi.solvers.equilibria.roots import host_bytes
 from jaxepi.solvers.objectives.batches import Comparison, Equivalent, fits_one_kernel
-from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.criteria import Criterion
 from jaxepi.solvers.objectives.limits import Limit
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.policies.dates import stepwise_policies
@@ -115,18 +115,18 @@ class TuneAnalysis(ModelAnalysis):
         self.draws = self._draw(builder, distributions)
         switches = self.choices.schedule.switches
         self.free_dates = tuple(name for name in switches if name in self.ranges or name in self.draws)
-        goal = self._goal(builder)
-        self.stepwise, self.whole_dates = stepwise_policies(goal, () if pieces else tuple(self.ranges))
+        criterion = self._criterion(builder)
+        self.stepwise, self.whole_dates = stepwise_policies(criterion, () if pieces else tuple(self.ranges))
         size = len(self.ranges) * len(pieces or [0])
         custom = None if options.optimizer is None else optimizer_of(options.optimizer, size)
         scan = self.choices.scan(options.scan, self.whole_dates)
         self.n_evaluations = self._count_evaluations(builder.model.name, scan.size)
         """Roughly how many values of the objective a cell costs."""
         diagram = not shared.has_grid if options.diagram is None else options.diagram
-        self._declare_variables(builder, goal)
-        self.diagram = self._declare_diagrams(builder, goal) if diagram else None
+        self._declare_variables(builder, criterion)
+        self.diagram = self._declare_diagrams(builder, criterion) if diagram else None
         super().__init__(builder)
-        self.goal = replace(goal, system=self.system)
+        self.criterion = replace(criterion, system=self.system)
         has_few_cells = bool(pieces) and self.grid.size <= _FEW_CELLS
         self.optimiser = PolicyOptimiser(scan, options.iterations, custom, has_few_cells=has_few_cells)
         self._size_work(has_few_cells)
@@ -134,7 +134,7 @@ class TuneAnalysis(ModelAnalysis):
         self.recorded = MappingProxyType(
             {
                 "policy": self.policies,
-                "objective": goal.name,
+                "objective": criterion.name,
                 "pieces": pieces,
                 "require_stable": options.require_stable,
                 "max_peak": options.max_peak,
@@ -166,18 +166,20 @@ class TuneAnalysis(ModelAnalysis):
             builder.controlled[name] = "uncertain"
         return draws
 
-    def _goal(self, builder: AnalysisBuilder) -> Goal:
+    def _criterion(self, builder: AnalysisBuilder) -> Criterion:
         schedule = self.choices.schedule
-        goal, limited = goal_of(builder, self.options.objective, schedule), list[Limit](self.limits)
+        criterion, limited = criterion_of(builder, self.options.objective, schedule), list[Limit](self.limits)
         if self.options.max_peak is not None:
-            if not (builder.model.prevalence and goal.follows_path):
+            if not (builder.model.prevalence and criterion.follows_path):
                 raise InputError("max_peak needs a discounted objective, and a model that names its prevalence.")
             limited.append(peak_limit(builder))
-        if limited and not goal.follows_path:
-            raise InputError(f"limits apply to a path, and {goal.name!r} has neither a discount nor a horizon.")
+        if limited and not criterion.follows_path:
+            raise InputError(f"limits apply to a path, and {criterion.name!r} has neither a discount nor a horizon.")
         is_free = [name in self.free_dates for name in schedule.switches]
         ordered = tuple(k for k in range(len(is_free) - 1) if is_free[k] or is_free[k + 1])
-        return replace(goal, schedule=replace(schedule, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered)
+        return replace(
+            criterion, schedule=replace(schedule, sorts=bool(ordered)), limited=tuple(limited), ordered=ordered
+        )
 
     def _count_evaluations(self, model: str, scanned: int) -> int:
         points = scanned * math.prod(len(whole_values(self.ranges[name])) for name in self.whole_dates)
@@ -190,7 +192,7 @@ class TuneAnalysis(ModelAnalysis):
 
     def _size_work(self, has_few_cells: bool) -> None:
         of_paths = _SADDLE_BATCH_VALUES if self.model.jump else _BATCH_VALUES
-        self.batch = max(1, (of_paths if self.goal.follows_path else _STEADY_BATCH_VALUES) // self.n_evaluations)
+        self.batch = max(1, (of_paths if self.criterion.follows_path else _STEADY_BATCH_VALUES) // self.n_evaluations)
         if self.pieces and not self.model.jump:
             entries = len(self.pieces) * self.n_draws * (len(self.system.states) + len(self.ranges)) ** 2
             self.batch = max(self.batch, _SCHEDULE_LANES // self.n_draws)
@@ -204,19 +206,19 @@ class TuneAnalysis(ModelAnalysis):
     def n_draws(self) -> int:
         return max(map(len, self.draws.values()), default=1)
 
-    def _declare_variables(self, builder: AnalysisBuilder, goal: Goal) -> None:
+    def _declare_variables(self, builder: AnalysisBuilder, criterion: Criterion) -> None:
         each = ("piece",) if self.pieces else ()
         builder.add_dimension("piece", self.pieces or (), "start of the piece", "t")
         for name in self.policies:
             builder.add(name, variable := labelled(builder.parameters[name], each, "optimal "))
             builder.add(f"{name}_bound", Variable.category(f"the bound at which {name} lies", Bound, variable.dims))
-        builder.add("welfare", Variable(f"welfare at the optimum ({goal.name})", symbol="W"))
+        builder.add("welfare", Variable(f"welfare at the optimum ({criterion.name})", symbol="W"))
         builder.add("optimum", Variable.category("whether the whole range was searched", Optimum))
         builder.add("residual", Variable("estimated distance from the optimum, in the policy's units"))
         builder.add("at_bound", Variable("whether any bound binds", dtype="bool"))
         builder.add("baseline_welfare", Variable("welfare of doing nothing"))
         builder.add("gain", Variable("welfare over that of doing nothing"))
-        if goal.objective.equivalent:
+        if criterion.objective.equivalent:
             builder.add("consumption_equivalent", Variable("gain as a share of consumption"))
         if self.pieces:
             builder.add("constant_welfare", Variable("welfare of the best constant policy"))
@@ -228,17 +230,17 @@ class TuneAnalysis(ModelAnalysis):
             declare_variables(builder, limit)
         builder.own_reasons = tuple(limit.parameter + NOT_MET for limit in self.limits)
 
-    def _declare_diagrams(self, builder: AnalysisBuilder, goal: Goal) -> PathDiagram | None:
+    def _declare_diagrams(self, builder: AnalysisBuilder, criterion: Criterion) -> PathDiagram | None:
         rivals = ("optimal", *["constant"] * bool(self.pieces), "baseline")
-        paths = PathDiagram(builder, goal, rivals) if goal.schedule.names else None
+        paths = PathDiagram(builder, criterion, rivals) if criterion.schedule.names else None
         if not self.pieces and len(self.ranges) <= 2 and self.ranges == self.policies:
-            policy_diagrams.declare_curves(builder, self.ranges, goal.name, self.whole_dates)
+            policy_diagrams.declare_curves(builder, self.ranges, criterion.name, self.whole_dates)
         return paths
 
     @property
     def working_bytes(self) -> int:
         """The scan's values, the equilibria behind each where the host needs those, and a schedule's search."""
-        on_host = self.options.require_stable or not fits_one_kernel(self.goal)
+        on_host = self.options.require_stable or not fits_one_kernel(self.criterion)
         per_piece = _BYTES_PER_VALUE * self.n_draws * (len(self.system.states) + 4) * len(self.ranges)
         per_value = _BYTES_PER_VALUE + 4 * host_bytes(self.system) * on_host
         return self.n_evaluations * per_value + len(self.pieces or ()) * per_piece
@@ -255,7 +257,7 @@ class TuneAnalysis(ModelAnalysis):
         if not cells.count:
             return self
         solution = self._optimise(cells, device)
-        times = self.diagram.times_for(self.goal, self._rivals(solution), device)
+        times = self.diagram.times_for(self.criterion, self._rivals(solution), device)
         coords = MappingProxyType({**self.coords, PATH_TIME: (times, self.coords[PATH_TIME][1])})
         return self._replace(coords=coords, _previewed=solution if self.grid.size == 1 else None)
 
@@ -264,7 +266,7 @@ class TuneAnalysis(ModelAnalysis):
         return {**vars(self), "_previewed": None}
 
     def _is_valid(self, cells: Cells) -> np.ndarray:
-        return self.goal.schedule.is_valid(cells, self.system.time_domain, self.free_dates)
+        return self.criterion.schedule.is_valid(cells, self.system.time_domain, self.free_dates)
 
     def solve(self, cells: Cells, device: Device) -> Arrays:
         return self.where_valid(
@@ -276,12 +278,21 @@ class TuneAnalysis(ModelAnalysis):
             cells = replace(cells, fixed={**cells.fixed, MAX_PEAK: self.options.max_peak})
         domains = {name: self.parameters[name].interval for name in self.ranges}
         whole = PolicyObjective(
-            self.goal, cells, device, self.ranges, domains, self.draws, self.options.tail, self.options.require_stable
+            self.criterion,
+            cells,
+            device,
+            self.ranges,
+            domains,
+            self.draws,
+            self.options.tail,
+            self.options.require_stable,
         )
         objective = whole
         if self.pieces:
             objective = replace(
-                whole, goal=replace(self.goal, schedule=Schedule()), cells=cells.without(self.goal.schedule.places)
+                whole,
+                criterion=replace(self.criterion, schedule=Schedule()),
+                cells=cells.without(self.criterion.schedule.places),
             )
         preferred = self.choices.mildest(cells)
         if self.whole_dates:
@@ -317,9 +328,9 @@ class TuneAnalysis(ModelAnalysis):
         if self.pieces:
             constant = objective.terms.policies(_only(has_constant, constants.best.x))
             arrays |= self.choices.by_policy(constant, "constant_{}", per_piece=False)
-        if self.goal.limits:
+        if self.criterion.limits:
             arrays |= limit_arrays(
-                self.goal.limits, objective.cells, _only(found, best.reached), _only(is_ok, best.prices)
+                self.criterion.limits, objective.cells, _only(found, best.reached), _only(is_ok, best.prices)
             )
         if self.wants(self.reason_key):
             arrays[self.reason_key] = self._reasons(solution)
@@ -330,7 +341,7 @@ class TuneAnalysis(ModelAnalysis):
         if self.diagram and self.needs_preview:
             exists = {"optimal": found, "constant": has_constant, "baseline": np.ones_like(found)}
             for rival, cells in self._rivals(solution).items():
-                paths = self.diagram.paths(self.goal, rival, cells, objective.device, self.coords[PATH_TIME][0])
+                paths = self.diagram.paths(self.criterion, rival, cells, objective.device, self.coords[PATH_TIME][0])
                 arrays |= {name: _only(exists[rival], x) for name, x in paths.items()}
         return arrays
 
@@ -339,7 +350,7 @@ class TuneAnalysis(ModelAnalysis):
         objective, constants, best = solution
         reasons = np.where(best.status == Status.OK, Reason.NONE, Reason.OPTIMUM_NOT_REACHED)
         if (at := np.flatnonzero(~np.isfinite(best.welfare))).size:
-            cause = objective.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.goal.limits).reason
+            cause = objective.at(at, np.full((at.size, len(self.ranges)), 0.5), rough=not self.criterion.limits).reason
             # Paths that all leave the model's domain are infeasible too, but no limit is to blame.
             had_no_path = (
                 (cause != Reason.NONE) & np.isinf(constants.least_reached[at]).any(axis=1) & np.isnan(best.x[at, 0])
@@ -347,7 +358,7 @@ class TuneAnalysis(ModelAnalysis):
             is_constrained = (best.status[at] == Status.INFEASIBLE) & (len(objective.owners) > 0) & ~had_no_path
             reasons[at] = np.where(is_constrained, Reason.CONSTRAINTS_NOT_MET, np.where(cause, cause, reasons[at]))
         if self.limits:
-            blamed = unmet(self.goal.limits, objective.cells, best.reached, constants.least_reached)
+            blamed = unmet(self.criterion.limits, objective.cells, best.reached, constants.least_reached)
             is_named = (reasons == Reason.CONSTRAINTS_NOT_MET) & (blamed >= 0) & (blamed < len(self.limits))
             reasons[is_named] = len(Reason) + blamed[is_named]
         return reasons
@@ -362,7 +373,7 @@ class TuneAnalysis(ModelAnalysis):
             # No one share of consumption serves if preferences themselves are uncertain.
             first, second = (
                 device.run(
-                    Equivalent(objective.goal),
+                    Equivalent(objective.criterion),
                     cells.assign({name: x[k] for name, x in self.draws.items()}),
                     Comparison(welfare, baseline),
                 )

@@ -6,7 +6,7 @@ from types import MappingProxyType
 
 from jaxepi.analyses.base import ModelAnalysis
 from jaxepi.analyses.builder import AnalysisBuilder, Setup
-from jaxepi.analyses.declarations import declare_derivatives, declare_schedule, goal_of
+from jaxepi.analyses.declarations import criterion_of, declare_derivatives, declare_schedule
 from jaxepi.categories import Outcome
 from jaxepi.engine.cells import Cells
 from jaxepi.engine.devices import Device
@@ -41,31 +41,35 @@ class WelfareAnalysis(ModelAnalysis):
     def __init__(self, setup: Setup, options: WelfareOptions) -> None:
         builder = AnalysisBuilder(setup)
         steps = builder.parameters.by_own_name(options.schedule or {}, "schedule")
-        goal = goal_of(builder, options.objective, declare_schedule(builder, steps))
-        self.wrt = declare_derivatives(builder, options.wrt or (), goal.schedule)
-        builder.add("welfare", Variable(f"welfare ({goal.name})", symbol="W"))
+        criterion = criterion_of(builder, options.objective, declare_schedule(builder, steps))
+        self.wrt = declare_derivatives(builder, options.wrt or (), criterion.schedule)
+        builder.add("welfare", Variable(f"welfare ({criterion.name})", symbol="W"))
         for name in self.wrt:
             builder.add_derivative(f"dwelfare_d{name}", Variable(f"derivative of welfare in {name}"), name)
-        if goal.follows_path and builder.model.jump:
+        if criterion.follows_path and builder.model.jump:
             builder.add(
                 "outcome", Variable.category("where the path ends", Outcome, more=setup.system.equilibrium_names)
             )
         super().__init__(builder)
-        self.goal = replace(goal, system=self.system)
+        self.criterion = replace(criterion, system=self.system)
         self.batch = self._fair_batch()
-        self.recorded = MappingProxyType({"objective": goal.name, "wrt": self.wrt, "schedule": steps or None})
+        self.recorded = MappingProxyType({"objective": criterion.name, "wrt": self.wrt, "schedule": steps or None})
 
     def _fair_batch(self) -> int:
-        batch = (_SADDLE_BATCH if self.model.jump else _BATCH) if self.goal.follows_path else _STEADY_BATCH
+        batch = (_SADDLE_BATCH if self.model.jump else _BATCH) if self.criterion.follows_path else _STEADY_BATCH
         if len(self.system.states) > SHORT:
             batch //= _MANY_STATES_COST
-        cost_of_pieces = 1 + self.goal.schedule.count // _PIECES_PER_PATH
+        cost_of_pieces = 1 + self.criterion.schedule.count // _PIECES_PER_PATH
         return max(batch // cost_of_pieces, min(batch, _LEAST_SCHEDULED_BATCH))
 
     @property
     def needs_equilibria(self) -> bool:
-        goal = self.goal
-        return (bool(self.model.jump) and not goal.schedule.names) if goal.follows_path else not goal.objective.formula
+        criterion = self.criterion
+        return (
+            (bool(self.model.jump) and not criterion.schedule.names)
+            if criterion.follows_path
+            else not criterion.objective.formula
+        )
 
     @property
     def working_bytes(self) -> int:
@@ -77,11 +81,11 @@ class WelfareAnalysis(ModelAnalysis):
         columns = {element: k for k, element in enumerate(wrt)}
 
         def of_valid(cells: Cells) -> Arrays:
-            result = evaluate(self.goal, self.goal.schedule.packed(cells), device, wrt)
+            result = evaluate(self.criterion, self.criterion.schedule.packed(cells), device, wrt)
             arrays = {"status": result.status, "outcome": result.outcome, "welfare": result.value.welfare}
             for name, elements in wanted.items():
                 gradients = result.gradients.welfare[:, [columns[element] for element in elements]]
                 arrays[f"dwelfare_d{name}"] = gradients.reshape(-1, *self.parameters[name].shape)
             return arrays | {self.reason_key: result.reason}
 
-        return self.where_valid(self.goal.schedule.is_valid(cells, self.system.time_domain), cells, of_valid)
+        return self.where_valid(self.criterion.schedule.is_valid(cells, self.system.time_domain), cells, of_valid)

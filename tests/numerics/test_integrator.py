@@ -173,7 +173,7 @@ def exact_integral(is_map, rate):
 def test_an_endless_integral_and_its_gradient_are_exact_in_both_modes(is_map):
     def directly(rate):
         value = decay_integral(is_map, rate, (jnp.ones(()),), jnp.inf).value()
-        return value.total, jnp.max(value.heights)
+        return value.total, jnp.max(value.maxima)
 
     def in_two_links(rate):
         def link(carry, rate, length):

@@ -60,7 +60,7 @@ def test_fishers_scoring_fits_two_poisson_rates_in_a_few_steps():
 
     def search(counts):
         def extra(x):
-            return {"information": design.T * jnp.exp(design @ x) @ design, "noise": 1e-12, "goal": 1e-20}
+            return {"information": design.T * jnp.exp(design @ x) @ design, "noise": 1e-12, "tolerance": 1e-20}
 
         return minimise(
             scoring(), lambda x: jnp.sum(jnp.exp(design @ x) - counts * (design @ x)), jnp.full(2, 0.5), extra
@@ -79,8 +79,8 @@ def test_the_interior_point_method_shares_out_a_budget_and_prices_it():
     def problem(budget):
         def stage(point, k):
             spent, total, u = point
-            excess = jnp.where(k == count - 1, spent + u - budget, -jnp.inf)
-            return jnp.stack([spent + u, total + worth[k] * u - u**2 / 2, excess])
+            violation = jnp.where(k == count - 1, spent + u - budget, -jnp.inf)
+            return jnp.stack([spent + u, total + worth[k] * u - u**2 / 2, violation])
 
         def follow(rule, inputs):
             def piece(state, own):
@@ -88,8 +88,8 @@ def test_the_interior_point_method_shares_out_a_budget_and_prices_it():
                 outputs = stage(jnp.append(state, u), own[0])
                 return outputs[:2], (u, state[None], outputs[None, 2:])
 
-            last, (controls, states, excess) = lax.scan(piece, jnp.zeros(2), (jnp.arange(count), inputs))
-            return Trajectory(controls, states, excess, last[1:], ())
+            last, (controls, states, violation) = lax.scan(piece, jnp.zeros(2), (jnp.arange(count), inputs))
+            return Trajectory(controls, states, violation, last[1:], ())
 
         def expand(path, k, costate, prices):
             point = jnp.append(path.states[k, 0], path.controls[k])

@@ -82,7 +82,7 @@ class BoundaryValueProblem:
         return jnp.sum(self.discounts * spent, axis=-1)
 
 
-class Sketch(NamedTuple):
+class RoughPath(NamedTuple):
     """A rough path, with about as much change between any two of its points."""
 
     times: Float[Array, " point"]

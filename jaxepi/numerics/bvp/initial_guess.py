@@ -41,7 +41,7 @@ _AFTER_FAILURE = 0.25
 """The factor after a step that is not finite."""
 
 
-class _Sketching(NamedTuple):
+class _Guessing(NamedTuple):
     time: Scalar
     position: Vector
     step: Scalar
@@ -51,7 +51,7 @@ class _Sketching(NamedTuple):
     attempts: Scalar
 
 
-def sketch_on_subspace(
+def guess_on_subspace(
     problem: BoundaryValueProblem, start: Vector, soonest: Scalar, latest: Scalar, room: int
 ) -> tuple[Array, Array, Array]:
     """A rough path with the jump variables held on the stable subspace: its times, points and cumulative steps."""
@@ -62,7 +62,7 @@ def sketch_on_subspace(
     def complete(x: Vector) -> Vector:
         return target.on_subspace([x[free.index(k)] if k in free else start[k] for k in range(len(start))])
 
-    def advance(carry: _Sketching) -> _Sketching:
+    def advance(carry: _Guessing) -> _Guessing:
         t, x, h, done, record, count = carry
         piece = jnp.sum(starts <= t) - 1 if len(starts) > 1 else 0
         end = jnp.append(starts, latest)[piece + 1]
@@ -88,11 +88,11 @@ def sketch_on_subspace(
         record = lax.dynamic_update_index_in_dim(record, jnp.stack([t, moved * 1.0, *x]), count, 1)
         factor = jnp.clip(_SAFETY * lax.rsqrt(error), _LEAST_FACTOR, _MOST_FACTOR)
         h *= jnp.where(jnp.isnan(error), _AFTER_FAILURE, factor)
-        return _Sketching(t, x, h, done, record, jnp.minimum(count + 1, room - 1))
+        return _Guessing(t, x, h, done, record, jnp.minimum(count + 1, room - 1))
 
     x, zero = tuple(start[k] for k in free), jnp.zeros_like(soonest)
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
-    first = _Sketching(zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
+    first = _Guessing(zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
     last = step_while(lambda now: any_lane(~now.done) & (now.attempts < room - 1), advance, first, idles=True)
     # A sketch that ran out of room stands still until the soonest end.
     closing = jnp.stack([jnp.maximum(last.time, soonest), zero, *last.position])

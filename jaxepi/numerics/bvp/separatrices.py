@@ -19,7 +19,7 @@ from jaxtyping import Array
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, largest, materialise, repeat_while, step_while
 from jaxepi.numerics.bvp import collocation
-from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, RoughPath
 
 MOST_PATHS = 3
 """That are sketched for one start."""
@@ -81,7 +81,7 @@ def _rises(problem: BoundaryValueProblem, origin: Array, jump: Scalar) -> Scalar
     return repeat_while(lambda shot: any_lane(shot.is_running), step, first, _MOST_STEPS, step_while).direction > 0
 
 
-def sketch_separatrices(problem: BoundaryValueProblem, is_first: Scalar) -> Sketch:
+def guess_separatrices(problem: BoundaryValueProblem, is_first: Scalar) -> RoughPath:
     """Those nearest to the target's jump variable, or in a later window to the start's. The times of others are NaN."""
     k, evenly, half = problem.jumps[0], np.linspace(-1, 1, _SCANNED), _POINTS // 2
     wide, narrow = (_FINEST[own] * np.sinh(evenly * np.arcsinh(_WIDTH / _FINEST[own])) for own in (True, False))
@@ -101,13 +101,13 @@ def sketch_separatrices(problem: BoundaryValueProblem, is_first: Scalar) -> Sket
         path = _between(problem, origin, lax.fori_loop(0, _BISECTIONS, bisect, bracket))
         return path[:, half], path
 
-    def sketch(rank: Scalar) -> Sketch:
+    def rough(rank: Scalar) -> RoughPath:
         choices = (jnp.stack([is_first, False]), jnp.stack([rank, 0]))
         first, second = lax.scan(leg, jnp.stack([0.0, *problem.start]), choices)[1]
         whole = jnp.concatenate([first[:, :half], second], axis=1)
-        return Sketch(whole[0], whole[1:])
+        return RoughPath(whole[0], whole[1:])
 
-    return jax.vmap(sketch)(jnp.arange(MOST_PATHS))
+    return jax.vmap(rough)(jnp.arange(MOST_PATHS))
 
 
 def _between(problem: BoundaryValueProblem, origin: Array, bracket: Array) -> Array:

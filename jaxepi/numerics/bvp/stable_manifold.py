@@ -21,9 +21,9 @@ from jaxtyping import Array, Float
 from jaxepi.numerics import Scalar, Vector
 from jaxepi.numerics.batching.lanes import all_finite, any_lane, choose, largest, repeat_while
 from jaxepi.numerics.bvp import collocation
-from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, WindowStep, flow_step, map_step
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, RoughPath, WindowStep, flow_step, map_step
 from jaxepi.numerics.bvp.collocation import Spline
-from jaxepi.numerics.bvp.initial_guess import sketch_on_subspace
+from jaxepi.numerics.bvp.initial_guess import guess_on_subspace
 from jaxepi.numerics.nonlinear.newton import Newton, root_find
 
 UNTIL_REST = 1e-300
@@ -34,7 +34,7 @@ _MOST_GROWTH = 2.0
 """In logarithms: the most that a mode may grow within one interval of multiple shooting."""
 _APPROACH = 14.0
 """In logarithms: how far a window lets the slowest mode fade."""
-_SKETCHED_GROWTH = 27.0
+_GROWTH_ALONG_GUESS = 27.0
 """In logarithms, of the unstable mode along a sketch."""
 _REMESHINGS = 6
 """The most for one window."""
@@ -42,7 +42,7 @@ _ROUNDS = 80
 """The most steps of the continuation, with the remeshings."""
 _NEWTON_STEPS = 25
 """In each round."""
-_ROUGH_GOAL = 0.03
+_ROUGH_STEP = 0.03
 """The last Newton step on the way to the true start, whose result is only the next guess."""
 _DISCOUNTED_AWAY = 26.0
 """In logarithms: by then a discount factor is below 1e-11."""
@@ -80,7 +80,7 @@ _ON_EDGE = 1e-9
 """A node this near to the end of a third still lies in it."""
 _STILL = 1e-7
 """A path that starts this near to its target needs no intervals for its spiral."""
-_SKETCH_ROOM = 160
+_STEPS_OF_GUESS = 160
 """Steps, besides two for each interval."""
 _ROUGHEST = 1e-5
 """The most error that is allowed beyond the trusted part."""
@@ -176,13 +176,15 @@ def _rounds(
 
     def another(old: _Continuation) -> _Continuation:
         progress = jnp.minimum(old.progress + old.stride, 1.0)
-        goal = jnp.where((progress == 1) & (old.progress == 1), tight, _ROUGH_GOAL)
+        step_tolerance = jnp.where((progress == 1) & (old.progress == 1), tight, _ROUGH_STEP)
 
         def update(last: tuple[Spline, Array]) -> tuple[tuple[Spline, Array], Scalar]:
             spline, size, expansion = step(problem, last[0], last[0].widths, start_at(progress))
             return (spline, expansion), size
 
-        result = root_find(Newton(update, goal, is_wanted=~old.done), (old.spline, old.expansion), _NEWTON_STEPS)
+        result = root_find(
+            Newton(update, step_tolerance, is_wanted=~old.done), (old.spline, old.expansion), _NEWTON_STEPS
+        )
         (solved, expansion), size = result.state
         converged = result.converged & all_finite(solved.nodes)
         accurate, refined = refine(solved)
@@ -264,17 +266,17 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
     soonest = starts[-1] + jnp.maximum(least, jnp.minimum(span, bearable))
     hopeless = ~(least < 2 * bearable)
     latest = jnp.maximum(soonest, starts[-1] + jnp.minimum(bearable, _LONGEST_FLOW * least))
-    times, points, steps = sketch_on_subspace(
-        problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + _SKETCH_ROOM
+    times, points, steps = guess_on_subspace(
+        problem, start, jnp.where(hopeless, jnp.inf, soonest), latest, 2 * count + _STEPS_OF_GUESS
     )
-    return _collocate(problem, Sketch(times, points), steps, count, gradual, hopeless)
+    return _collocate(problem, RoughPath(times, points), steps, count, gradual, hopeless)
 
 
-def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> Window:
+def window_along(problem: BoundaryValueProblem, rough: RoughPath, count: int) -> Window:
     """From a sketch that lasts until round-off has grown visible. Only its first part is trusted."""
-    length = sketch.times[-1]
-    problem = replace(problem, target=replace(problem.target, repulsion=_SKETCHED_GROWTH / length), unforeseen=1.0)
-    trusted = length * (1 + jnp.log(problem.tolerance) / _SKETCHED_GROWTH)
+    length = rough.times[-1]
+    problem = replace(problem, target=replace(problem.target, repulsion=_GROWTH_ALONG_GUESS / length), unforeseen=1.0)
+    trusted = length * (1 + jnp.log(problem.tolerance) / _GROWTH_ALONG_GUESS)
 
     def slack(times: Array) -> Array:
         """An error beyond the trusted part shrinks on its way back. A payoff would count it as it is."""
@@ -282,14 +284,14 @@ def window_along(problem: BoundaryValueProblem, sketch: Sketch, count: int) -> W
         lenience = jnp.minimum(lenience, jnp.maximum(_ROUGHEST / problem.tolerance, 1))
         return jnp.where(problem.discounts[-1] == 0, lenience, 1.0)
 
-    no, steps = jnp.asarray(False), jnp.arange(len(sketch.times) * 1.0)
-    window = _collocate(problem, sketch, steps, count, no, ~(length > problem.settled), slack)
+    no, steps = jnp.asarray(False), jnp.arange(len(rough.times) * 1.0)
+    window = _collocate(problem, rough, steps, count, no, ~(length > problem.settled), slack)
     return window._replace(trusted=jnp.minimum(window.trusted, jnp.sum(window.spline.times <= _TO_SPARE * trusted) - 1))
 
 
 def _collocate(
     problem: BoundaryValueProblem,
-    sketch: Sketch,
+    rough: RoughPath,
     steps: Array,
     count: int,
     gradual: Scalar,
@@ -298,7 +300,7 @@ def _collocate(
 ) -> Window:
     """The cumulative `steps` say where the first mesh is fine. Errors may be `slack` times the tolerance."""
     target, starts, tolerance = problem.target, problem.starts, problem.tolerance
-    least, (times, points) = _least_span(problem), sketch
+    least, (times, points) = _least_span(problem), rough
     guess = collocation.spline_through(
         lambda t: collocation.interpolate(t, times, points),
         *collocation.equidistribute(times, steps, starts, times[-1], count),

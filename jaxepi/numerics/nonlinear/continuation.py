@@ -78,17 +78,17 @@ class _Following(NamedTuple):
 def follow_curve(
     curve: Curve,
     start: Float[Array, " unknown"],
-    goal: Scalar,
+    end: Scalar,
     scales: Float[AnyArray, " state"],
     inside: Callable[[Array], Scalar],
     stride: Scalar,
     room: int,
 ) -> tuple[Array, Scalar]:
-    """From `start` toward the parameter value `goal`, until the curve leaves the slab between the two, or the domain.
+    """From `start` toward the parameter value `end`, until the curve leaves the slab between the two, or the domain.
 
     Returns `room` points, the last repeated, and whether it ended by itself. `stride` limits the parameter's steps.
     """
-    low, high = jnp.minimum(start[-1], goal), jnp.maximum(start[-1], goal)
+    low, high = jnp.minimum(start[-1], end), jnp.maximum(start[-1], end)
     across = np.eye(len(start))[-1]
 
     def units_at(x: Float[Array, " unknown"]) -> Array:
@@ -118,7 +118,7 @@ def follow_curve(
         done |= (moved & left) | (length < _SHORTEST_STEP)
         return _Following(x, heading, length, done, lax.dynamic_update_index_in_dim(points, x, count, 0), count + 1)
 
-    heading = tangent(start, jnp.sign(goal - start[-1]) * across)
+    heading = tangent(start, jnp.sign(end - start[-1]) * across)
     length, has_no_tangent = jnp.asarray(0.5 / _STRIDES_PER_UNIT), ~jnp.all(jnp.isfinite(heading))
     first = _Following(start, heading, length, has_no_tangent, jnp.tile(start, (room, 1)), 1)
     last = step_while(lambda now: any_lane(~now.done) & (now.steps < room), advance, first)

@@ -223,7 +223,7 @@ def flow_integral(
         tail = tail_of(task, partial(posed.linearisation, run.point), is_at_rest)
         beyond = weighted_total(run.point.position[WEIGHT], tail.total)
         beyond = unless_growing(beyond, posed.discount < 0, task, TotalVariation.read(run))
-        heights = peaks.heights(run, task.is_endless & ~is_at_rest) if task.peaks else None
-        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, heights)
+        maxima = peaks.maxima(run, task.is_endless & ~is_at_rest) if task.peaks else None
+        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, maxima)
 
     return PathFunctional(lambda: integrator.start(Run.at(start, task.first_step)), integrator, finish)

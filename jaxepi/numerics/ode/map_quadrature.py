@@ -99,7 +99,7 @@ def map_sum(task: DiscountedIntegral, z: Vector, scales: Vector) -> PathFunction
         tail = tail_of(task, partial(arrival.linearisation, run.point), is_at_rest)
         beyond = weighted_total(x[WEIGHT], tail.total)
         beyond = unless_growing(beyond, task.discount(period) > 1, task, TotalVariation.read(run))
-        heights = peaks.heights(run, task.is_endless & ~is_at_rest) if peaks else None
-        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, heights)
+        maxima = peaks.maxima(run, task.is_endless & ~is_at_rest) if peaks else None
+        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, maxima)
 
     return PathFunctional(lambda: integrator.start(Run.at(with_integral(z))), integrator, finish)

@@ -59,8 +59,8 @@ def _local_maximum(h: Scalar, before: ValueAndRate, after: ValueAndRate) -> Loca
     return LocalMaximum(is_passed, offset, height, lax.stop_gradient(rise))
 
 
-def _higher(peaks: Quantities, heights: Quantities, counts: Bool[Array, " quantity"]) -> Quantities:
-    return jnp.where(counts & (heights > peaks), heights, peaks)
+def _higher(peaks: Quantities, maxima: Quantities, counts: Bool[Array, " quantity"]) -> Quantities:
+    return jnp.where(counts & (maxima > peaks), maxima, peaks)
 
 
 def _in_parts(
@@ -83,12 +83,12 @@ def _in_parts(
 
 
 def _unless_escaping(
-    heights: Float[Array, "part quantity"], peaks: Quantities, is_restless: Scalar
+    maxima: Float[Array, "part quantity"], peaks: Quantities, is_restless: Scalar
 ) -> Float[Array, "part quantity"]:
     """With an infinite last value for what an endless path leaves rising."""
-    earlier = jnp.maximum(heights[0], peaks)
-    escapes = is_restless & (heights[-1] > earlier + _ESCAPE * jnp.abs(earlier))
-    return heights.at[-1].set(jnp.where(escapes, jnp.inf, heights[-1]))
+    earlier = jnp.maximum(maxima[0], peaks)
+    escapes = is_restless & (maxima[-1] > earlier + _ESCAPE * jnp.abs(earlier))
+    return maxima.at[-1].set(jnp.where(escapes, jnp.inf, maxima[-1]))
 
 
 class _FlowPeaksSoFar(NamedTuple):
@@ -140,10 +140,10 @@ class FlowPeaks(Part[_FlowPeaksSoFar]):
             peaks = _higher(peaks, after.value, step.is_jump & (after.rate <= 0))
         return self.write(run, _FlowPeaksSoFar(first, peaks, reach))
 
-    def heights(self, run: Run, is_restless: Scalar) -> Float[Array, "part quantity"]:
+    def maxima(self, run: Run, is_restless: Scalar) -> Float[Array, "part quantity"]:
         (first, peaks, _), last = self.read(run), self._observe(run.point, run.sides)
-        heights = _in_parts(first, peaks, last, lax.stop_gradient(run.point.time), self.origin == 0)
-        return _unless_escaping(heights, peaks, is_restless)
+        maxima = _in_parts(first, peaks, last, lax.stop_gradient(run.point.time), self.origin == 0)
+        return _unless_escaping(maxima, peaks, is_restless)
 
     def _observe(self, point: PathPoint, sides: Sides | None) -> ValueAndRate:
         def observed(time: Scalar, u: Vector) -> Quantities:
@@ -175,12 +175,12 @@ class MapPeaks(Part[_MapPeaksSoFar]):
 
     def accept(self, run: Run, step: Step) -> Run:
         (first, odd, even), (period, position, _) = self.read(run), step.before
-        heights, is_odd = self.quantities(period, position), period % 2 == 1
-        odd = _higher(odd, heights, step.is_accepted & is_odd)
-        even = _higher(even, heights, step.is_accepted & ~is_odd & (period > 0))
+        maxima, is_odd = self.quantities(period, position), period % 2 == 1
+        odd = _higher(odd, maxima, step.is_accepted & is_odd)
+        even = _higher(even, maxima, step.is_accepted & ~is_odd & (period > 0))
         return self.write(run, _MapPeaksSoFar(first, odd, even))
 
-    def heights(self, run: Run, is_restless: Scalar) -> Float[Array, "part quantity"]:
+    def maxima(self, run: Run, is_restless: Scalar) -> Float[Array, "part quantity"]:
         first, odd, even = self.read(run)
-        heights = jnp.stack([first, odd, even, self.quantities(run.point.time, run.point.position)])
-        return _unless_escaping(heights, jnp.maximum(odd, even), is_restless)
+        maxima = jnp.stack([first, odd, even, self.quantities(run.point.time, run.point.position)])
+        return _unless_escaping(maxima, jnp.maximum(odd, even), is_restless)

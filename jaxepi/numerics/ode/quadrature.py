@@ -86,17 +86,15 @@ class IntegralValue(NamedTuple):
     lasting: Scalar
     """The payoff that an undiscounted path keeps for ever. If it is not 0, or moves, the total has no derivative."""
     next_step: Scalar
-    heights: Float[Array, "part quantity"] | None
+    maxima: Float[Array, "part quantity"] | None
     """Of the quantities with peaks: their first values, the greatest in between in one part or two, and the last."""
 
     @classmethod
-    def of(
-        cls, run: Run, beyond: Scalar, lasting: Scalar, is_at_rest: Scalar, heights: Array | None
-    ) -> "IntegralValue":
+    def of(cls, run: Run, beyond: Scalar, lasting: Scalar, is_at_rest: Scalar, maxima: Array | None) -> "IntegralValue":
         """`beyond` is the discounted total after the run's end."""
         x, zero = run.point.position, jnp.zeros_like(run.step_size)
         flags = (zero + flag for flag in (run.flag, run.was_averaged, is_at_rest))
-        return cls._make([x[STATES], x[TOTAL] + beyond, x[WEIGHT], *flags, lasting, run.step_size, heights])
+        return cls._make([x[STATES], x[TOTAL] + beyond, x[WEIGHT], *flags, lasting, run.step_size, maxima])
 
 
 def with_integral(position: Vector) -> Vector:

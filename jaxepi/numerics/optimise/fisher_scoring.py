@@ -70,7 +70,7 @@ def _size(information: Information) -> Scalar:
 def scoring() -> optax.GradientTransformationExtraArgs:
     """Each update takes the loss at the point last proposed, and proposes the next. An infinite loss is not allowed.
 
-    Its extra arguments are that `value`, the `information` there, the `noise` of the value, and the `goal` for the
+    Its extra arguments are that `value`, the `information` there, the `noise` of the value, and the `tolerance` for the
     decrement.
     """
 
@@ -106,7 +106,7 @@ def scoring() -> optax.GradientTransformationExtraArgs:
         step /= jnp.maximum(1.0, jnp.max(jnp.abs(step)) / radius)
         proposal = jnp.clip(best.x + step, 0.0, 1.0)
         has_stalled = ~(jnp.max(jnp.abs(proposal - best.x)) > _SHORTEST_STEP)
-        done = (decrement <= extra["goal"]) | has_stalled | ~jnp.isfinite(best.loss)
+        done = (decrement <= extra["tolerance"]) | has_stalled | ~jnp.isfinite(best.loss)
         return proposal - x, Scoring(best, information, decrement, damping, radius, is_accepted, done)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -76,7 +76,7 @@ class _OnCurve(Kernel):
 
 class BranchStart(NamedTuple):
     point: Float[AnyArray, "*branch unknown"]
-    goal: Scalar
+    end: Scalar
     """The place of the slab's other edge."""
     fixed: FixedCoordinates | None
 
@@ -90,13 +90,13 @@ class BranchSteps(NamedTuple):
 @dataclass(frozen=True)
 class ContinueBranch(_OnCurve):
     def __call__(self, p: Parameters, data: BranchStart, shared: BranchSteps) -> tuple[Array, Scalar]:
-        (start, goal, fixed), (bounds, stride) = data, shared
+        (start, end, fixed), (bounds, stride) = data, shared
 
         def inside(z: Array) -> Scalar:
             return self.system.nearly_contains(packed(tuple(z)), _OUTSIDE)
 
         curve = self.curve(p, bounds, fixed)
-        return continuation.follow_curve(curve, start, goal, self.system.units, inside, stride, _ROOM)
+        return continuation.follow_curve(curve, start, end, self.system.units, inside, stride, _ROOM)
 
 
 class Predictor(NamedTuple):
@@ -133,15 +133,15 @@ class FollowedBranches:
         roots, reason = by_cell(search(system, at_edges, line.device), count)
         self.reason = reason.max(axis=1)
         cell, edge, slot = (np.tile(x, 2) for x in np.nonzero(roots.exists))
-        goal = edge + np.repeat([1, -1], len(edge) // 2)
-        cell, edge, slot, goal = rows((cell, edge, slot, goal), (goal >= 0) & (goal <= _SLABS))
+        end = edge + np.repeat([1, -1], len(edge) // 2)
+        cell, edge, slot, end = rows((cell, edge, slot, end), (end >= 0) & (end <= _SLABS))
         start = rows(roots, (cell, edge, slot))
         self.cell, self.equilibrium, self.is_fixed = cell, np.full(len(cell), -1), start.is_fixed
         if not len(cell):
             return
         offsets = start.state - initial_values(system, line.at(cell, edges[edge]))
         self._fixed = FixedCoordinates(start.is_fixed, offsets) if start.is_fixed.any() else None
-        data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[goal], self._fixed)
+        data = BranchStart(np.column_stack([start.state, edges[edge]]), edges[end], self._fixed)
         shared = BranchSteps(np.array([line.low, line.high]), 1 / scan)
         points, ended = line.device.run(ContinueBranch(system, line.name), line.cells.take(cell), data, shared)
         running_off = (np.abs(points[:, -1, :-1]) > _RUNNING_OFF * np.array(system.ranges)).any(axis=1)

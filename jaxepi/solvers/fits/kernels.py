@@ -181,7 +181,7 @@ class ScoringResult(NamedTuple):
 class ScoringTask(NamedTuple):
     setting: FitSetting
     evaluations: Scalar
-    goal: Scalar
+    tolerance: Scalar
     """For the squared distance from the optimum, in standard errors."""
 
 
@@ -237,7 +237,7 @@ class ScoringRound(FitKernel):
 
         def advance(old: _ScoringLoop) -> _ScoringLoop:
             u, state, remarks = old
-            gradient, measures, own = self._evaluate(p, u, series, task.setting, task.goal)
+            gradient, measures, own = self._evaluate(p, u, series, task.setting, task.tolerance)
             change, ahead = optimiser.update(gradient, state, u, **measures)
             # A search that is done stays at its best point, whose path is no harder than those before.
             following = jnp.where(ahead.done, ahead.best.x, jnp.clip(u + change, 0.0, 1.0))
@@ -252,7 +252,7 @@ class ScoringRound(FitKernel):
             position, best.loss, best.gradient, state.information, state.decrement, state.done, *remarks
         )
 
-    def _evaluate(self, p: Parameters, u: Array, series: Series, setting: FitSetting, goal: Scalar) -> _Scored:
+    def _evaluate(self, p: Parameters, u: Array, series: Series, setting: FitSetting, tolerance: Scalar) -> _Scored:
         likelihood, rtol, stretch = self.likelihood, setting.control.rtol, setting.box.stretch(u)
         saved, sensitivities, flag = self.differentiate(p, setting.box.out(u), setting.control)
         raw, sensitivities = self.means(saved, series, setting), self.means(sensitivities, series, setting)
@@ -280,7 +280,7 @@ class ScoringRound(FitKernel):
             "value": jnp.where(is_usable, sums.loss, jnp.inf),
             "information": information,
             "noise": rtol * sums.leverage + _ROUND_OFF * jnp.abs(sums.loss),
-            "goal": goal + _QUIET * rtol**2 * sums.signal,
+            "tolerance": tolerance + _QUIET * rtol**2 * sums.signal,
         }
         is_possible = (sums.impossible == 0) | (not likelihood.is_of_counts)
         flag = jnp.where(is_usable & ~has_arrived(flag), Termination.ARRIVED, flag).astype(jnp.int8)

@@ -26,9 +26,9 @@ from jaxepi.solvers.fits.kernels import (
 
 _ROUGH = 1e-5
 """The relative error of the paths in the scan and the rough searches."""
-_ROUGH_GOAL = 1e-2
+_ROUGH_TOLERANCE = 1e-2
 """The Newton decrement at which a rough search ends."""
-_GOAL = 1e-13
+_TOLERANCE = 1e-13
 """The same for the exact search."""
 _ROUGH_BUDGET = 0.05
 """Of the steps that a path may take. A stiff corner of the box would hold up all other starts."""
@@ -119,13 +119,18 @@ class LikelihoodSearch:
         starts, each = self._starts(cells, series, roughly, device), np.repeat(np.arange(cells.count), self.starts)
         start = starting_at(starts.reshape(-1, starts.shape[-1]))
         rough = self._local_searches(
-            cells, series, each, start, ScoringTask(roughly, self.iterations, _ROUGH_GOAL), device
+            cells, series, each, start, ScoringTask(roughly, self.iterations, _ROUGH_TOLERANCE), device
         )
         losses, ends = by_cell((rough.loss, rough.position.u), cells.count)
         everyone, leader = np.arange(cells.count), losses.argmin(axis=1)
         start = starting_at(ends[everyone, leader], damping=0.0)
         best = self._local_searches(
-            cells, series, everyone, start, ScoringTask(self.setting, min(self.iterations, _MOST_EXACT), _GOAL), device
+            cells,
+            series,
+            everyone,
+            start,
+            ScoringTask(self.setting, min(self.iterations, _MOST_EXACT), _TOLERANCE),
+            device,
         )
         with np.errstate(invalid="ignore"):
             return Multistart(best, ends, losses - losses.min(axis=1, keepdims=True))

@@ -18,7 +18,7 @@ from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.outcomes import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathBatch, PathSoFar, Records, Start
-from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, ending
+from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, verdicts_of
 from jaxepi.solvers.paths.schedule import Schedule
 
 _LARGE_GRID = 1 << 14
@@ -75,7 +75,7 @@ class ForwardPathSolver:
         system, wanted, device = self.system, self.wanted, self.device
         kernel = Finish(*self._common, wanted.final, wanted.stopped)
         values, ends = self._run(kernel, cells, batch.path, wanted.until)
-        status, outcome, reason = ending(batch.flag if values.flag is None else values.flag)
+        status, outcome, reason = verdicts_of(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
         cells = self.schedule.entering(cells, self.schedule.piece_at(cells, wanted.until))
         cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)

@@ -21,13 +21,13 @@ from jaxepi.solvers.equilibria.find import find_equilibria
 from jaxepi.solvers.equilibria.roots import AtRoot, run_at_roots, tile_size
 from jaxepi.solvers.equilibria.sliding import has_sliding_equilibrium
 from jaxepi.solvers.equilibria.steady_states import assess
-from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.piecewise import BUDGETS, PathAccuracy, along_path
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets, along_saddle
 from jaxepi.solvers.objectives.steady import Candidates, at_rest
-from jaxepi.solvers.paths.records import ending
+from jaxepi.solvers.paths.records import verdicts_of
 
 _LONGER_TAPE = 16
 _TAPE_ENTRIES = 1 << 23
@@ -40,39 +40,39 @@ _TAPE_WITHOUT_END = 1024
 """Periods of a map whose horizon is not a number."""
 
 
-def _needs_no_search(goal: Goal) -> bool:
-    objective, system = goal.objective, goal.system
+def _needs_no_search(criterion: Criterion) -> bool:
+    objective, system = criterion.objective, criterion.system
     return bool(objective.formula or (objective.at and system.model.equilibria))
 
 
-def fits_one_kernel(goal: Goal) -> bool:
+def fits_one_kernel(criterion: Criterion) -> bool:
     """Saddle paths and searched equilibria need the host between their kernels."""
-    return not goal.system.jumps if goal.follows_path else _needs_no_search(goal)
+    return not criterion.system.jumps if criterion.follows_path else _needs_no_search(criterion)
 
 
-def first_tape(goal: Goal) -> int:
+def first_tape(criterion: Criterion) -> int:
     """Room for the steps of most paths. Clearing it costs little beside the steps of a large model."""
-    horizon, pieces = goal.objective.horizon, goal.schedule.count
-    if not goal.system.time_domain.is_discrete:
-        return (_TAPE if len(goal.system.states) <= SHORT else _TAPE_OF_MANY_STATES) + 2 * pieces
+    horizon, pieces = criterion.objective.horizon, criterion.schedule.count
+    if not criterion.system.time_domain.is_discrete:
+        return (_TAPE if len(criterion.system.states) <= SHORT else _TAPE_OF_MANY_STATES) + 2 * pieces
     return pieces + 1 + (int(horizon) if isinstance(horizon, int | float) else _TAPE_WITHOUT_END)
 
 
-def evaluate_in_kernel(goal: Goal, p: Parameters, wrt: tuple[str, ...], effort: PathEffort) -> Evaluation:
+def evaluate_in_kernel(criterion: Criterion, p: Parameters, wrt: tuple[str, ...], accuracy: PathAccuracy) -> Evaluation:
     """`evaluate` for one cell of a goal that `fits_one_kernel`, without the outcome and reason."""
     none = jnp.zeros((), jnp.int8)
-    if goal.follows_path:
-        value, gradients, flag = AlongPath(goal, wrt)(p, None, effort)
-        status, equilibrium = ending(flag)[0], none - 1
+    if criterion.follows_path:
+        value, gradients, flag = AlongPath(criterion, wrt)(p, None, accuracy)
+        status, equilibrium = verdicts_of(flag)[0], none - 1
     else:
-        value, gradients, (status, equilibrium) = AtRest(goal, wrt)(p, None, None)
+        value, gradients, (status, equilibrium) = AtRest(criterion, wrt)(p, None, None)
     status = jnp.where((status == Status.OK) & ~jnp.isfinite(value.welfare), Status.DIVERGED, status)
     return Evaluation(value, gradients, status, equilibrium, none, none)
 
 
 @dataclass(frozen=True)
 class _ObjectiveKernel(Kernel):
-    goal: Goal
+    criterion: Criterion
     wrt: tuple[str, ...]
 
 
@@ -80,11 +80,11 @@ class _ObjectiveKernel(Kernel):
 class AtRest(_ObjectiveKernel):
     @property
     def tiling(self) -> tuple[int, int]:
-        return tile_size(self.goal.system)
+        return tile_size(self.criterion.system)
 
     def __call__(self, p: Parameters, data: AtRoot | None, shared: None) -> tuple[Value, Gradients, PyTree]:
         known = None if data is None else Candidates(*data)
-        return with_gradient(self.goal, lambda p: at_rest(self.goal, p, known), p, self.wrt, reverse=False)
+        return with_gradient(self.criterion, lambda p: at_rest(self.criterion, p, known), p, self.wrt, reverse=False)
 
 
 @dataclass(frozen=True)
@@ -94,30 +94,30 @@ class AlongPath(_ObjectiveKernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        n, pieces = len(self.goal.system.states), self.goal.schedule.count
+        n, pieces = len(self.criterion.system.states), self.criterion.schedule.count
         lanes, tiles = (2, 16) if n > SHORT else (64, 32) if pieces < 4 else (64, 4)
         width = self.tape * (2 * n + 12) or pieces * len(self.wrt)
         while lanes > 1 and lanes * width > _TAPE_ENTRIES:
             lanes //= 2
-        entries = lanes * (1 + len(self.wrt)) * (1 + len(self.goal.owners))
+        entries = lanes * (1 + len(self.wrt)) * (1 + len(self.criterion.owners))
         return lanes, max(1, min(tiles, _ENTRIES_PER_CALL // entries))
 
-    def __call__(self, p: Parameters, data: None, effort: PathEffort) -> tuple[Value, Gradients, PyTree]:
+    def __call__(self, p: Parameters, data: None, accuracy: PathAccuracy) -> tuple[Value, Gradients, PyTree]:
         return with_gradient(
-            self.goal, lambda p: along_path(self.goal, p, effort, self.tape), p, self.wrt, self.tape > 0
+            self.criterion, lambda p: along_path(self.criterion, p, accuracy, self.tape), p, self.wrt, self.tape > 0
         )
 
 
 @dataclass(frozen=True)
-class HorizonOfGoal(Kernel):
-    goal: Goal
+class HorizonOfCriterion(Kernel):
+    criterion: Criterion
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Scalar:
-        return self.goal.horizon(p)[0]
+        return self.criterion.horizon(p)[0]
 
 
 def evaluate(
-    goal: Goal,
+    criterion: Criterion,
     cells: Cells,
     device: Device,
     wrt: tuple[str, ...] = (),
@@ -125,53 +125,53 @@ def evaluate(
     targets: Targets | None = None,
 ) -> Evaluation:
     """For cells whose schedule is packed."""
-    result = Evaluation.blank(goal, cells.count, len(wrt))
-    if not goal.follows_path:
-        _at_rest(goal, cells, device, wrt, result)
-    elif goal.system.jumps:
-        along_saddle(goal, cells, device, wrt, result, targets)
+    result = Evaluation.blank(criterion, cells.count, len(wrt))
+    if not criterion.follows_path:
+        _at_rest(criterion, cells, device, wrt, result)
+    elif criterion.system.jumps:
+        along_saddle(criterion, cells, device, wrt, result, targets)
     else:
-        _along_path(goal, cells, device, wrt, result, rough)
+        _along_path(criterion, cells, device, wrt, result, rough)
     infinite = (result.status == Status.OK) & ~np.isfinite(result.value.welfare)
     result.status[infinite], result.reason[infinite] = Status.DIVERGED, Reason.OBJECTIVE_NOT_FINITE
     return result
 
 
-class _PathValues(NamedTuple):
+class _ValuesSoFar(NamedTuple):
     value: Value
     gradients: Gradients
     flag: np.ndarray
 
 
 def _along_path(
-    goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, rough: bool
+    criterion: Criterion, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, rough: bool
 ) -> None:
     """Forward mode needs no tape, so it takes the paths that outrun even a longer one."""
     few, many = BUDGETS
 
-    def is_exhausted(so_far: _PathValues) -> np.ndarray:
+    def is_exhausted(so_far: _ValuesSoFar) -> np.ndarray:
         return so_far.flag == Termination.EXHAUSTED
 
-    def needs_forward_mode(so_far: _PathValues) -> np.ndarray:
+    def needs_forward_mode(so_far: _ValuesSoFar) -> np.ndarray:
         return is_exhausted(so_far) | lacks_gradient(so_far.value, so_far.gradients)
 
-    def attempt(budget: int, tape: int, cells: Cells, before: _PathValues) -> _PathValues:
-        return _PathValues(*device.run(AlongPath(goal, wrt, tape), cells, shared=PathEffort.of(rough, budget)))
+    def attempt(budget: int, tape: int, cells: Cells, before: _ValuesSoFar) -> _ValuesSoFar:
+        return _ValuesSoFar(*device.run(AlongPath(criterion, wrt, tape), cells, shared=PathAccuracy.of(rough, budget)))
 
-    tape = first_tape(goal) if suits_reverse_mode(goal, wrt) else 0
-    found = _PathValues(result.value, result.gradients, np.full(cells.count, Termination.EXHAUSTED, "int8"))
+    tape = first_tape(criterion) if suits_reverse_mode(criterion, wrt) else 0
+    found = _ValuesSoFar(result.value, result.gradients, np.full(cells.count, Termination.EXHAUSTED, "int8"))
     ladder = [partial(attempt, few, tape), partial(attempt, many, _LONGER_TAPE * tape)]
     found = until_done(found, is_exhausted, ladder, cells)
     if tape:
         found = until_done(found, needs_forward_mode, [partial(attempt, many, 0)], cells)
     put((result.value, result.gradients), slice(None), (found.value, found.gradients))
-    result.status[:], _, result.reason[:] = ending(found.flag)
+    result.status[:], _, result.reason[:] = verdicts_of(found.flag)
 
 
-def _at_rest(goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
-    system, objective, kernel = goal.system, goal.objective, AtRest(goal, wrt)
+def _at_rest(criterion: Criterion, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation) -> None:
+    system, objective, kernel = criterion.system, criterion.objective, AtRest(criterion, wrt)
     missing = np.zeros(cells.count, "int8")
-    if _needs_no_search(goal):
+    if _needs_no_search(criterion):
         value, gradients, (status, equilibrium) = device.run(kernel, cells)
     else:
         roots, missing = find_equilibria(system, cells, device)
@@ -190,14 +190,14 @@ class Comparison(NamedTuple):
 
 @dataclass(frozen=True)
 class Equivalent(Kernel):
-    goal: Goal
+    criterion: Criterion
 
     def __call__(self, p: Parameters, data: Comparison, shared: None) -> Scalar:
-        assert self.goal.objective.equivalent
-        return self.goal.system.evaluate(self.goal.objective.equivalent, None, p, *data)
+        assert self.criterion.objective.equivalent
+        return self.criterion.system.evaluate(self.criterion.objective.equivalent, None, p, *data)
 
 
-def tiling_with_draws(goal: Goal, draws: int) -> tuple[int, int]:
+def tiling_with_draws(criterion: Criterion, draws: int) -> tuple[int, int]:
     """For a kernel that evaluates the goal for so many draws in each lane."""
-    lanes, tiles = (AlongPath if goal.follows_path else AtRest)(goal, ()).tiling
+    lanes, tiles = (AlongPath if criterion.follows_path else AtRest)(criterion, ()).tiling
     return max(1, lanes // draws), max(1, min(tiles, lanes * tiles // draws))

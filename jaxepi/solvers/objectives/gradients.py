@@ -16,7 +16,7 @@ from jaxepi.modelling.model import INITIAL
 from jaxepi.modelling.namespace import Parameters, at_time
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import any_lane, namespace
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 
 _FEW_DIRECTIONS = 4
 """Forward mode is quicker up to so many, and compiles sooner."""
@@ -26,25 +26,25 @@ _NEGLIGIBLE = 1e-8
 
 class Gradients(NamedTuple):
     welfare: Float[AnyArray, "*cell parameter"]
-    excess: Float[AnyArray, "*cell constraint parameter"]
+    violation: Float[AnyArray, "*cell constraint parameter"]
 
 
-def suits_reverse_mode(goal: Goal, wrt: tuple[str, ...]) -> bool:
+def suits_reverse_mode(criterion: Criterion, wrt: tuple[str, ...]) -> bool:
     """Along a forward path with a schedule, forward mode carries a direction for each state besides."""
-    system = goal.system
-    if not goal.follows_path or (system.jumps and goal.needs_shots):
+    system = criterion.system
+    if not criterion.follows_path or (system.jumps and criterion.needs_shooting):
         return False
-    directions = len(wrt) + (len(system.states) if wrt and goal.schedule.count > 1 and not system.jumps else 0)
-    return directions > _FEW_DIRECTIONS * (1 + len(goal.owners)) and _is_transposable(goal)
+    directions = len(wrt) + (len(system.states) if wrt and criterion.schedule.count > 1 and not system.jumps else 0)
+    return directions > _FEW_DIRECTIONS * (1 + len(criterion.owners)) and _is_transposable(criterion)
 
 
 @lru_cache(maxsize=64)
-def _is_transposable(goal: Goal) -> bool:
+def _is_transposable(criterion: Criterion) -> bool:
     """A model's own `while_loop` is not."""
-    system = goal.system
+    system = criterion.system
 
     def everything(z: Point, p: Parameters) -> Scalar:
-        return jnp.sum(system.advance(z, p)) + goal.payoff(z, p) + goal.terminal(z, p) + goal.discount(p)
+        return jnp.sum(system.advance(z, p)) + criterion.payoff(z, p) + criterion.terminal(z, p) + criterion.discount(p)
 
     try:
         with jax.enable_x64(True):
@@ -61,7 +61,7 @@ def lacks_gradient(value: Value, gradients: Gradients) -> Bool[AnyArray, "*cell"
 
 
 def with_gradient(
-    goal: Goal,
+    criterion: Criterion,
     function: Callable[[Parameters], tuple[Value, PyTree]],
     p: Parameters,
     wrt: tuple[str, ...],
@@ -70,27 +70,29 @@ def with_gradient(
     """A value, its derivatives in `wrt`, and whatever else `function` returns."""
     if not wrt:
         value, rest = function(p)
-        return value, Gradients(jnp.zeros(0), jnp.zeros((len(value.excess), 0))), rest
-    unknowns, may_last = goal.unknowns(wrt), goal.follows_path and not goal.has_horizon
+        return value, Gradients(jnp.zeros(0), jnp.zeros((len(value.violation), 0))), rest
+    unknowns, may_last = criterion.unknowns(wrt), criterion.follows_path and not criterion.has_horizon
     x = unknowns.of(p)
 
     def outputs(x: Array) -> tuple[Array, tuple[Value, PyTree]]:
         value, rest = function(unknowns.perturb(p, x))
-        return jnp.concatenate([value.welfare[None], value.excess, value.lasting[None][:may_last]]), (value, rest)
+        return jnp.concatenate([value.welfare[None], value.violation, value.lasting[None][:may_last]]), (value, rest)
 
     if reverse:
-        lasts = may_last and goal.rates(p)[-1] == 0
+        lasts = may_last and criterion.rates(p)[-1] == 0
         rows, (value, rest) = _by_reverse_mode(outputs, x, may_last, lasts)
     else:
         rows, (value, rest) = jax.jacfwd(outputs, has_aux=True)(x)
     gradients = rows[0]
     if may_last:
-        size = _NEGLIGIBLE * goal.system.rate * (jnp.abs(gradients) + jnp.abs(value.welfare))
+        size = _NEGLIGIBLE * criterion.system.rate * (jnp.abs(gradients) + jnp.abs(value.welfare))
         gradients = jnp.where(jnp.abs(rows[-1]) > size, jnp.sign(rows[-1]) * jnp.inf, gradients)
     # A state that starts at 0 is held there, so the path has no derivative in that start.
-    held = np.array([name.startswith(INITIAL) and _is_proportional(goal, name.removeprefix(INITIAL)) for name in wrt])
+    held = np.array(
+        [name.startswith(INITIAL) and _is_proportional(criterion, name.removeprefix(INITIAL)) for name in wrt]
+    )
     known = jnp.isfinite(value.welfare) & ((x != 0) | ~held)
-    return value, Gradients(jnp.where(known, gradients, jnp.nan), rows[1 : 1 + len(value.excess)]), rest
+    return value, Gradients(jnp.where(known, gradients, jnp.nan), rows[1 : 1 + len(value.violation)]), rest
 
 
 def _by_reverse_mode(
@@ -109,6 +111,6 @@ def _by_reverse_mode(
     return lax.fori_loop(0, wanted, add_row, jnp.zeros((count, len(x)))), aux
 
 
-def _is_proportional(goal: Goal, state: str) -> bool:
-    system, array = goal.system, split_element(state)[0]
+def _is_proportional(criterion: Criterion, state: str) -> bool:
+    system, array = criterion.system, split_element(state)[0]
     return array in system.model.states and system.proportional[system.blocks[array].start]

@@ -35,7 +35,7 @@ class Limit:
         return -1.0 if self.kind == "min" else 1.0
 
 
-class Heights(NamedTuple):
+class Maxima(NamedTuple):
     """The signed values that limits apply to, in one piece or in each. Where there is none, minus infinity."""
 
     along: Float[Array, "*piece part column"]
@@ -82,7 +82,7 @@ class Limits:
         return [limit.quantity for limit in self.each if limit.quantity in self.system.model.observables]
 
     def owners(self, pieces: int) -> Int[np.ndarray, " constraint"]:
-        """The number of the limit behind each entry of an `excess`."""
+        """The number of the limit behind each entry of an `violation`."""
         numbers = self._column_owners
         return np.concatenate([np.tile(numbers[: self.n_along], pieces * self.n_parts), numbers[self.n_along :]])
 
@@ -95,22 +95,22 @@ class Limits:
             values.append(limit.sign * (value if len(value) == len(limit.elements) else value[limit.elements[0]][None]))
         return jnp.concatenate(values)
 
-    def heights(
+    def maxima(
         self, parts: Float[Array, "part column"], opens: Scalar, lasts: Scalar, closes: Scalar, has_end: Scalar
-    ) -> Heights:
+    ) -> Maxima:
         """Of a piece that `lasts` any time. It may open the path or close it, and an endless one may lack an end."""
         n, is_state = self.n_along, self._is_state
         # A state begins a piece as it ended the one before. A map's observable ends it under the next one's policy.
         first, last = ~is_state | opens, is_state | closes | (not self.system.time_domain.is_discrete)
         counts = lasts & jnp.stack([first, *[np.ones(n, bool)] * (self.n_parts - 2), last])
         final = jnp.where(has_end, parts[-1, n:], jnp.inf)
-        return Heights(jnp.where(counts, parts[:, :n], -jnp.inf), jnp.where(closes, final, -jnp.inf))
+        return Maxima(jnp.where(counts, parts[:, :n], -jnp.inf), jnp.where(closes, final, -jnp.inf))
 
-    def excess(self, heights: Heights, p: Parameters) -> Float[Array, " constraint"]:
+    def violation(self, maxima: Maxima, p: Parameters) -> Float[Array, " constraint"]:
         """By how much each height passes its limit, in `units`."""
         n, levels = self.n_along, jnp.stack([limit.sign * p[limit.parameter] for limit in self.each])
         levels, units = levels[self._column_owners], lax.stop_gradient(self.units(levels))[self._column_owners]
-        along, final = _gap(heights.along, levels[:n], units[:n]), _gap(heights.final, levels[n:], units[n:])
+        along, final = _gap(maxima.along, levels[:n], units[:n]), _gap(maxima.final, levels[n:], units[n:])
         # No schedule moves an initial value, so one that lies on its limit must not seem to bind.
         is_initial = (np.arange(self.n_parts) == 0)[:, None] & self._is_state
         along = jnp.where(is_initial & (along <= _ROUND_OFF), -jnp.inf, along)
@@ -128,16 +128,16 @@ class Limits:
             (levels != 0) & xp.isfinite(levels), xp.abs(levels), np.array([usual(limit) for limit in self.each])
         )
 
-    def reached(self, heights: Heights) -> Float[Array, " limit"]:
+    def reached(self, maxima: Maxima) -> Float[Array, " limit"]:
         """The greatest signed value under each, from the heights of all pieces."""
-        greatest = jnp.concatenate([jnp.max(heights.along, axis=(0, 1)), heights.final])
+        greatest = jnp.concatenate([jnp.max(maxima.along, axis=(0, 1)), maxima.final])
         return jnp.stack([jnp.max(greatest[self._column_owners == k]) for k in range(len(self.each))])
 
 
-def _gap(heights: Array, levels: Array, units: Array) -> Array:
+def _gap(maxima: Array, levels: Array, units: Array) -> Array:
     """About the logarithm of their ratio, in which epidemics are nearly linear. At the level its slope is 1 / unit."""
     # Any height meets an infinite cap.
-    heights, levels = jnp.where(jnp.isinf(levels), -levels, heights), jnp.where(jnp.isinf(levels), 0.0, levels)
-    soft, is_finite = units * jnp.where(levels == 0, 1.0, _LINEAR), jnp.isfinite(heights)
-    gap = jnp.arcsinh(jnp.where(is_finite, heights, levels) / soft) - jnp.arcsinh(levels / soft)
-    return jnp.where(is_finite, gap * jnp.hypot(levels, soft) / units, lax.stop_gradient(heights))
+    maxima, levels = jnp.where(jnp.isinf(levels), -levels, maxima), jnp.where(jnp.isinf(levels), 0.0, levels)
+    soft, is_finite = units * jnp.where(levels == 0, 1.0, _LINEAR), jnp.isfinite(maxima)
+    gap = jnp.arcsinh(jnp.where(is_finite, maxima, levels) / soft) - jnp.arcsinh(levels / soft)
+    return jnp.where(is_finite, gap * jnp.hypot(levels, soft) / units, lax.stop_gradient(maxima))

@@ -23,9 +23,9 @@ from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.domains import Domains
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
 from jaxepi.solvers.objectives.batches import first_tape
-from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort, along_path
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
+from jaxepi.solvers.objectives.piecewise import BUDGETS, PathAccuracy, along_path
 from jaxepi.solvers.objectives.saddle import (
     on_window,
     path_schedule,
@@ -42,24 +42,26 @@ _TAPES = 4
 
 
 def pure_objective(
-    goal: Goal, parameters: Mapping[str, Parameter], intervals: int | None = None
+    criterion: Criterion, parameters: Mapping[str, Parameter], intervals: int | None = None
 ) -> Callable[[Parameters], Scalar]:
     """Of packed parameters. It finds its own gradient, and a linear rule hands that to whichever mode asks."""
-    tables, domains = goal.schedule.tables, Domains(goal.system.model, parameters, goal.schedule)
-    count = intervals or (USUAL_PERIODS if goal.system.time_domain.is_discrete else usual_intervals(goal.schedule))
+    tables, domains = criterion.schedule.tables, Domains(criterion.system.model, parameters, criterion.schedule)
+    count = intervals or (
+        USUAL_PERIODS if criterion.system.time_domain.is_discrete else usual_intervals(criterion.schedule)
+    )
 
     @safe_extrema()
     def evaluate(p: Parameters, wrt: tuple[str, ...]) -> tuple[Scalar, Array]:
-        valid = domains.contain(p) & goal.horizon(p)[1]
+        valid = domains.contain(p) & criterion.horizon(p)[1]
         p = domains.inside(p, valid)
-        if not goal.follows_path:
-            value, gradients, _ = with_gradient(goal, partial(at_rest, goal), p, wrt, reverse=False)
-        elif not goal.system.jumps:
-            path = partial(along_path, goal, effort=PathEffort.of(False, BUDGETS[-1]))
-            value, gradients, _ = _by_either_mode(goal, p, wrt, path)
+        if not criterion.follows_path:
+            value, gradients, _ = with_gradient(criterion, partial(at_rest, criterion), p, wrt, reverse=False)
+        elif not criterion.system.jumps:
+            path = partial(along_path, criterion, accuracy=PathAccuracy.of(False, BUDGETS[-1]))
+            value, gradients, _ = _by_either_mode(criterion, p, wrt, path)
         else:
-            function, solved = _saddle_objective(goal, p, count)
-            value, gradients, _ = _by_either_mode(goal, p, wrt, function)
+            function, solved = _saddle_objective(criterion, p, count)
+            value, gradients, _ = _by_either_mode(criterion, p, wrt, function)
             valid &= solved
         return jnp.where(valid, value.welfare, jnp.nan), jnp.where(valid, gradients.welfare, jnp.nan)
 
@@ -73,7 +75,7 @@ def pure_objective(
 
     def first_order(primals: tuple[Parameters], tangents: tuple[Parameters]) -> tuple[Scalar, Scalar]:
         moving = {name: change for name, change in tangents[0].items() if not isinstance(change, SymbolicZero)}
-        model, names, changes = goal.system.model, [], []
+        model, names, changes = criterion.system.model, [], []
         # An element that is given by itself replaces the array's.
         given = {model.element(key) for key in primals[0] if is_element(key)}
         for name, change in moving.items():
@@ -94,36 +96,36 @@ def pure_objective(
 
 
 def _by_either_mode(
-    goal: Goal, p: Parameters, wrt: tuple[str, ...], function: Callable[..., PyTree]
+    criterion: Criterion, p: Parameters, wrt: tuple[str, ...], function: Callable[..., PyTree]
 ) -> tuple[Value, Gradients, Scalar]:
     """`function` takes the length of a tape too. Forward mode steps in where reverse mode fails."""
 
     def with_tape(tape: int) -> tuple[Value, Gradients, Scalar]:
-        return with_gradient(goal, partial(function, tape=tape), p, wrt, reverse=tape > 0)
+        return with_gradient(criterion, partial(function, tape=tape), p, wrt, reverse=tape > 0)
 
-    if not suits_reverse_mode(goal, wrt):
+    if not suits_reverse_mode(criterion, wrt):
         return with_tape(0)
-    value, gradients, flag = taped = with_tape(_TAPES * first_tape(goal))
+    value, gradients, flag = taped = with_tape(_TAPES * first_tape(criterion))
     fails = (flag == Termination.EXHAUSTED) | lacks_gradient(value, gradients)
     return lax.cond(any_lane(fails), partial(with_tape, 0), lambda: taped)
 
 
-def _saddle_objective(goal: Goal, p: Parameters, intervals: int) -> tuple[Callable[..., PyTree], Scalar]:
-    system, p = goal.system, lax.stop_gradient(p)
-    last = goal.schedule.during(p, -1)
+def _saddle_objective(criterion: Criterion, p: Parameters, intervals: int) -> tuple[Callable[..., PyTree], Scalar]:
+    system, p = criterion.system, lax.stop_gradient(p)
+    last = criterion.schedule.during(p, -1)
     steady = steady_states_in_kernel(system, last, from_initial=True)
     target, zero, no = rows(steady, jnp.argmax(steady.attracts)), jnp.zeros(()), jnp.asarray(False)
     boundary = BoundaryConditions(
         target,
         origin=zero,
         start=jnp.full(len(system.states), jnp.nan),
-        tolerance=zero + window_tolerance(goal),
-        discounts=window_rates(goal, p),
+        tolerance=zero + window_tolerance(criterion),
+        discounts=window_rates(criterion, p),
         gradual=no,
         is_pinned=no,
     )
-    kernel = SolveWindow(system, path_schedule(goal), intervals, goal.needs_shots)
-    window, inside, *_ = kernel.solve({**p, **path_tables(goal, p)}, boundary)
+    kernel = SolveWindow(system, path_schedule(criterion), intervals, criterion.needs_shooting)
+    window, inside, *_ = kernel.solve({**p, **path_tables(criterion, p)}, boundary)
     solved = (steady.attracts.sum() == 1) & target.determinate & (window.flag == WindowStatus.SOLVED) & inside
-    solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(goal, True, window)
-    return lambda p, tape: (on_window(goal, p, boundary, window), jnp.asarray(Termination.ARRIVED)), solved
+    solved &= ((window.distance < NEAR) | (window.contraction < 1)) & tail_is_small(criterion, True, window)
+    return lambda p, tape: (on_window(criterion, p, boundary, window), jnp.asarray(Termination.ARRIVED)), solved

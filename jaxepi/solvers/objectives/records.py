@@ -7,7 +7,7 @@ from jaxtyping import Int
 
 from jaxepi.categories import Status
 from jaxepi.numerics import AnyArray
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 from jaxepi.solvers.objectives.gradients import Gradients
 
 
@@ -21,8 +21,8 @@ class Evaluation(NamedTuple):
     reason: Int[AnyArray, "*cell"]
 
     @classmethod
-    def blank(cls, goal: Goal, count: int, parameters: int) -> "Evaluation":
-        shapes: tuple[list[int], ...] = ([], [len(goal.owners)], [len(goal.limited)], [])
+    def blank(cls, criterion: Criterion, count: int, parameters: int) -> "Evaluation":
+        shapes: tuple[list[int], ...] = ([], [len(criterion.owners)], [len(criterion.limited)], [])
         value = Value(*(np.full((count, *shape), np.nan) for shape in shapes))
         gradients = Gradients(*(np.full((*x.shape, parameters), np.nan) for x in value[:2]))
         status = np.full(count, Status.NOT_CONVERGED, "int8")

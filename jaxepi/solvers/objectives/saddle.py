@@ -21,10 +21,10 @@ from jaxepi.numerics.bvp import collocation
 from jaxepi.numerics.bvp.boundary_value import NEAR, BoundaryValueProblem, flow_step, map_step
 from jaxepi.numerics.bvp.stable_manifold import UNTIL_REST, Window
 from jaxepi.numerics.ode.quadrature import PeakRequest
-from jaxepi.solvers.objectives.goals import Goal, Value
-from jaxepi.solvers.objectives.limits import Heights
+from jaxepi.solvers.objectives.criteria import Criterion, Value
+from jaxepi.solvers.objectives.limits import Maxima
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import Shots, as_shots
+from jaxepi.solvers.saddle.shooting import FlowMap, by_multiple_shooting
 from jaxepi.solvers.saddle.windows import BoundaryConditions, pose
 
 _COLLOCATION_TOLERANCE = 1e-6
@@ -50,54 +50,64 @@ class _WindowTotals(NamedTuple):
     counts: Bool[Array, " interval"] | None = None
 
 
-def window_tolerance(goal: Goal) -> float:
-    if goal.needs_shots or goal.depends_on_time:
+def window_tolerance(criterion: Criterion) -> float:
+    if criterion.needs_shooting or criterion.depends_on_time:
         return _SHOOTING_TOLERANCE
-    return _COLLOCATION_TOLERANCE / (_FOR_VALUES if goal.limits or goal.has_horizon else 1)
+    return _COLLOCATION_TOLERANCE / (_FOR_VALUES if criterion.limits or criterion.has_horizon else 1)
 
 
-def path_schedule(goal: Goal) -> Schedule:
+def path_schedule(criterion: Criterion) -> Schedule:
     """That for which the path is solved."""
-    return Schedule(goal.schedule.names, goal.schedule.count + 1) if goal.has_horizon else goal.schedule
+    return (
+        Schedule(criterion.schedule.names, criterion.schedule.count + 1)
+        if criterion.has_horizon
+        else criterion.schedule
+    )
 
 
-def path_tables(goal: Goal, p: Parameters) -> dict[str, Array]:
-    return goal.schedule.with_date(p, goal.horizon(p)[0]) if goal.has_horizon else {}
+def path_tables(criterion: Criterion, p: Parameters) -> dict[str, Array]:
+    return criterion.schedule.with_date(p, criterion.horizon(p)[0]) if criterion.has_horizon else {}
 
 
-def window_rates(goal: Goal, p: Parameters) -> Float[Array, " piece"]:
+def window_rates(criterion: Criterion, p: Parameters) -> Float[Array, " piece"]:
     """The discount rates that say how long a window must be."""
-    if goal.has_horizon:
-        rates = replace(goal, schedule=path_schedule(goal)).rates({**p, **path_tables(goal, p)})
+    if criterion.has_horizon:
+        rates = replace(criterion, schedule=path_schedule(criterion)).rates({**p, **path_tables(criterion, p)})
         return rates.at[-1].set(0.0)
-    rates = goal.rates(p)
-    return rates.at[-1].set(jnp.where((rates[-1] == 0) | goal.limits.has_final, UNTIL_REST, rates[-1]))
+    rates = criterion.rates(p)
+    return rates.at[-1].set(jnp.where((rates[-1] == 0) | criterion.limits.has_final, UNTIL_REST, rates[-1]))
 
 
-def tail_is_small(goal: Goal, with_gradients: bool, window: Window) -> Bool[AnyArray, "*cell"]:
+def tail_is_small(criterion: Criterion, with_gradients: bool, window: Window) -> Bool[AnyArray, "*cell"]:
     """Whether what lies beyond a window is discounted away, or so near the target that its last payoff serves."""
     xp = namespace(window.distance)
-    if goal.has_horizon:
+    if criterion.has_horizon:
         return xp.ones_like(window.distance, bool)
     to_come = xp.maximum(window.distance, xp.minimum(window.memory, 1.0) if with_gradients else 0.0)
-    if goal.depends_on_time or not all(goal.idle[k] or goal.limits.has_final for k in goal.system.counters):
+    if criterion.depends_on_time or not all(
+        criterion.idle[k] or criterion.limits.has_final for k in criterion.system.counters
+    ):
         to_come = xp.maximum(to_come, window.weight < 1)
-    return to_come * (1.0 if goal.limits.has_final else window.weight) < _NEGLIGIBLE
+    return to_come * (1.0 if criterion.limits.has_final else window.weight) < _NEGLIGIBLE
 
 
-def on_window(goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window) -> Value:
+def on_window(criterion: Criterion, p: Parameters, boundary: BoundaryConditions, window: Window) -> Value:
     method = (
-        _over_periods if goal.system.time_domain.is_discrete else _over_shots if goal.needs_shots else _by_quadrature
+        _over_periods
+        if criterion.system.time_domain.is_discrete
+        else _over_segments
+        if criterion.needs_shooting
+        else _by_quadrature
     )
-    along = replace(goal, schedule=path_schedule(goal))
-    own = method(along, {**p, **path_tables(goal, p)}, boundary, window, goal.horizon(p)[0])
-    return goal.value(p, own.welfare, _heights(goal, own, window) if goal.limits else None, own.lasting)
+    along = replace(criterion, schedule=path_schedule(criterion))
+    own = method(along, {**p, **path_tables(criterion, p)}, boundary, window, criterion.horizon(p)[0])
+    return criterion.value(p, own.welfare, _maxima(criterion, own, window) if criterion.limits else None, own.lasting)
 
 
-def _heights(goal: Goal, own: _WindowTotals, window: Window) -> Heights:
+def _maxima(criterion: Criterion, own: _WindowTotals, window: Window) -> Maxima:
     """Those of each piece, from those of its intervals. Before a horizon, the pieces of both schedules agree."""
     assert own.parts is not None and own.counts is not None
-    pieces, parts, counts, count = window.spline.pieces, own.parts, own.counts, goal.schedule.count
+    pieces, parts, counts, count = window.spline.pieces, own.parts, own.counts, criterion.schedule.count
     changes = jnp.diff(pieces) > 0
     opens, closes = jnp.append(True, changes), jnp.append(changes | ~counts[1:], True)
     is_last = counts & (jnp.cumsum(counts) == jnp.sum(counts))
@@ -111,11 +121,11 @@ def _heights(goal: Goal, own: _WindowTotals, window: Window) -> Heights:
     ends = greatest(last, closes & counts)
     table = jnp.stack([greatest(first, opens & counts), *inner, ends], axis=1)
     closing = np.arange(count) == jnp.sum(jnp.where(is_last, pieces, 0))
-    n = goal.limits.n_along
+    n = criterion.limits.n_along
     drift = jnp.abs(last - first)[n:, -1] * len(counts)
-    has_end = goal.has_horizon | jnp.all(drift <= _MOST_DRIFT * (jnp.abs(last[n:, -1]) + _VANISHED))
+    has_end = criterion.has_horizon | jnp.all(drift <= _MOST_DRIFT * (jnp.abs(last[n:, -1]) + _VANISHED))
     opening = np.arange(count) == pieces[jnp.argmax(counts)]
-    return jax.vmap(goal.limits.heights, (0, 0, None, 0, None))(table, opening, True, closing, has_end)
+    return jax.vmap(criterion.limits.maxima, (0, 0, None, 0, None))(table, opening, True, closing, has_end)
 
 
 def _greatest_by_piece(values: Float[Array, "interval column"], pieces: Int[Array, " interval"], count: int) -> Array:
@@ -134,32 +144,32 @@ def _undiscounted(last: Scalar, payoffs: Array) -> Scalar:
 
 
 def _over_periods(
-    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+    criterion: Criterion, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
-    problem, coordinates = pose(goal.system, goal.schedule, p, boundary, moving=True)
+    problem, coordinates = pose(criterion.system, criterion.schedule, p, boundary, moving=True)
     spline = map_step(problem, window.spline, None, problem.start)[0]
 
     def in_period(u: Vector, time: Scalar) -> tuple[Scalar, Scalar]:
-        then = goal.schedule.in_period(p, time)
-        return goal.payoff(coordinates.out(u), then), goal.discount(then)
+        then = criterion.schedule.in_period(p, time)
+        return criterion.payoff(coordinates.out(u), then), criterion.discount(then)
 
     payoffs, factors = collocation.over_points(in_period, spline.nodes, spline.times)
     weights, counts = jnp.append(1.0, jnp.cumprod(factors[:-1])), spline.times[:-1] < horizon
     welfare, lasting = jnp.sum(jnp.where(counts, weights[:-1] * payoffs[:-1], 0.0)), jnp.zeros(())
-    if goal.has_horizon:
+    if criterion.has_horizon:
         end = jnp.sum(counts)
-        then = goal.schedule.in_period(p, horizon)
-        welfare += weights[end] * goal.terminal(coordinates.out(tuple(spline.nodes[:, end])), then)
+        then = criterion.schedule.in_period(p, horizon)
+        welfare += weights[end] * criterion.terminal(coordinates.out(tuple(spline.nodes[:, end])), then)
     else:
         last, loss = weights[-1] * payoffs[-1], 1 - factors[-1]
         beyond = jnp.where(loss == 0, _undiscounted(payoffs[-1], payoffs), lax.stop_gradient(jnp.inf * last))
         welfare += jnp.where(loss > 0, last / jnp.where(loss > 0, loss, 1.0), beyond)
         lasting = jnp.where(loss == 0, last, 0.0)
-    if not goal.limits:
+    if not criterion.limits:
         return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, time: Scalar) -> Array:
-        return goal.limits.quantities(coordinates.out(u), goal.schedule.in_period(p, time))
+        return criterion.limits.quantities(coordinates.out(u), criterion.schedule.in_period(p, time))
 
     values = collocation.over_points(watched, spline.nodes, spline.times)
     now, is_odd = values[:, :-1], np.arange(len(counts)) % 2 == 1
@@ -168,58 +178,58 @@ def _over_periods(
     return _WindowTotals(welfare, lasting, jnp.stack([now, *between, values[:, 1:]]), counts)
 
 
-def _over_shots(
-    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+def _over_segments(
+    criterion: Criterion, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
-    problem, coordinates = pose(goal.system, goal.schedule, p, boundary)
-    shots = Shots(goal.system, goal.schedule, p, coordinates)
-    problem = as_shots(shots, problem, len(window.spline.pieces), boundary.origin)[0]
-    frozen = replace(shots, p=lax.stop_gradient(p))
-    steady = as_shots(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
+    problem, coordinates = pose(criterion.system, criterion.schedule, p, boundary)
+    flow_map = FlowMap(criterion.system, criterion.schedule, p, coordinates)
+    problem = by_multiple_shooting(flow_map, problem, len(window.spline.pieces), boundary.origin)[0]
+    frozen = replace(flow_map, p=lax.stop_gradient(p))
+    steady = by_multiple_shooting(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
     spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
 
     def integrated(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Array | None, Array]:
         def then(time: Scalar) -> Parameters:
-            return goal.schedule.in_period(p, origin + time)
+            return criterion.schedule.in_period(p, origin + time)
 
         left = jnp.where(origin < horizon, horizon - origin, 0.0)
         task = replace(
-            shots.task(origin, problem.period),
+            flow_map.task(origin, problem.period),
             length=jnp.where(left <= problem.period, left, problem.period),
-            payoff=lambda time, z: goal.payoff(z, then(time)),
-            discount=lambda time: goal.discount(then(time)),
-            peaks=PeakRequest(lambda time, z: goal.limits.quantities(z, then(time))) if goal.limits else None,
+            payoff=lambda time, z: criterion.payoff(z, then(time)),
+            discount=lambda time: criterion.discount(then(time)),
+            peaks=PeakRequest(lambda time, z: criterion.limits.quantities(z, then(time))) if criterion.limits else None,
         )
-        end = shots.integrate(task, u)
-        return end.total, end.weight, end.heights, jnp.stack(end.position)
+        end = flow_map.integrate(task, u)
+        return end.total, end.weight, end.maxima, jnp.stack(end.position)
 
     totals, factors, parts, ends = collocation.over_points(integrated, spline.nodes[:, :-1], spline.times[:-1])
     weights, counts = jnp.append(1.0, jnp.cumprod(factors)), spline.times[:-1] < horizon
     welfare, lasting = jnp.sum(weights[:-1] * totals), jnp.zeros(())
-    if goal.has_horizon:
+    if criterion.has_horizon:
         z = coordinates.out(tuple(ends[:, jnp.sum(counts) - 1]))
-        welfare += weights[-1] * goal.terminal(z, goal.schedule.in_period(p, horizon))
+        welfare += weights[-1] * criterion.terminal(z, criterion.schedule.in_period(p, horizon))
     else:
-        is_undiscounted = goal.rates(p)[-1] == 0
+        is_undiscounted = criterion.rates(p)[-1] == 0
         lasting = jnp.where(is_undiscounted, totals[-1] / problem.period, 0.0)
         beyond = weights[-1] * totals[-1] / jnp.where(is_undiscounted, 1.0, 1 - factors[-1])
         welfare += jnp.where(is_undiscounted, _undiscounted(totals[-1], totals), beyond)
-    if goal.limits:
+    if criterion.limits:
         parts = parts.at[1].set(jnp.max(parts[1:], axis=0))
     return _WindowTotals(welfare, lasting, parts, counts)
 
 
 def _by_quadrature(
-    goal: Goal, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
+    criterion: Criterion, p: Parameters, boundary: BoundaryConditions, window: Window, horizon: Scalar
 ) -> _WindowTotals:
-    ends_at_rest = not goal.has_horizon and boundary.discounts[-1] == UNTIL_REST
-    problem, coordinates = pose(goal.system, goal.schedule, p, boundary, moving=ends_at_rest)
-    widths, rates = collocation.stretched_widths(window.spline, problem.starts), goal.rates(p)
+    ends_at_rest = not criterion.has_horizon and boundary.discounts[-1] == UNTIL_REST
+    problem, coordinates = pose(criterion.system, criterion.schedule, p, boundary, moving=ends_at_rest)
+    widths, rates = collocation.stretched_widths(window.spline, problem.starts), criterion.rates(p)
     spline = flow_step(problem, window.spline, widths, problem.start)[0]
     counts = (problem.starts < horizon)[spline.pieces]
 
     def payoff(u: Vector, piece: Scalar) -> Scalar:
-        return goal.payoff(coordinates.out(u), goal.schedule.during(p, piece))
+        return criterion.payoff(coordinates.out(u), criterion.schedule.during(p, piece))
 
     losses = rates[spline.pieces] * widths
     lost = jnp.append(0.0, jnp.cumsum(losses))
@@ -227,10 +237,10 @@ def _by_quadrature(
     payoffs = collocation.over_points(payoff, spline.stages, spline.pieces)
     welfare = jnp.sum(jnp.where(counts, widths * collocation.combine(collocation.WEIGHTS, weights * payoffs), 0.0))
     lasting = jnp.zeros(())
-    if goal.has_horizon:
+    if criterion.has_horizon:
         node = jnp.sum(counts)
-        then = at_time(goal.schedule.during(p, spline.pieces[node - 1]), horizon)
-        welfare += jnp.exp(-lost[node]) * goal.terminal(coordinates.out(tuple(spline.nodes[:, node])), then)
+        then = at_time(criterion.schedule.during(p, spline.pieces[node - 1]), horizon)
+        welfare += jnp.exp(-lost[node]) * criterion.terminal(coordinates.out(tuple(spline.nodes[:, node])), then)
     else:
         last, growth = _last_payoff(problem, payoff, tuple(spline.nodes[:, -1]), payoffs, window.distance < NEAR)
         lag, is_undiscounted = rates[-1] - growth, rates[-1] == 0
@@ -239,11 +249,11 @@ def _by_quadrature(
         tail = jnp.where(is_finite, tail, lax.stop_gradient(jnp.sign(last) * jnp.inf))
         welfare += jnp.where(is_undiscounted, _undiscounted(last, payoffs), tail)
         lasting = jnp.where(is_undiscounted, last, 0.0)
-    if not goal.limits:
+    if not criterion.limits:
         return _WindowTotals(welfare, lasting)
 
     def watched(u: Vector, piece: Scalar) -> Vector:
-        return list(goal.limits.quantities(coordinates.out(u), goal.schedule.during(p, piece)))
+        return list(criterion.limits.quantities(coordinates.out(u), criterion.schedule.during(p, piece)))
 
     first, last = (
         jnp.stack(collocation.over_points(watched, nodes, spline.pieces))

@@ -15,7 +15,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import Scalar
 from jaxepi.numerics.bvp.stable_manifold import Window
 from jaxepi.solvers.equilibria.steady_states import SteadyState
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 from jaxepi.solvers.objectives.gradients import Gradients, lacks_gradient, suits_reverse_mode, with_gradient
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle import (
@@ -28,7 +28,7 @@ from jaxepi.solvers.objectives.saddle import (
 )
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.saddle.refinement import Group, WindowCheck
-from jaxepi.solvers.saddle.shooting import SHOT_TILING
+from jaxepi.solvers.saddle.shooting import SHOOTING_TILING
 from jaxepi.solvers.saddle.solver import SaddlePathSolver
 from jaxepi.solvers.saddle.windows import BoundaryConditions, tiling_of
 
@@ -55,7 +55,7 @@ class PosedWindow(NamedTuple):
 
 @dataclass(frozen=True)
 class AlongWindow(Kernel):
-    goal: Goal
+    criterion: Criterion
     wrt: tuple[str, ...]
     intervals: int
     reverse: bool
@@ -63,33 +63,40 @@ class AlongWindow(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return SHOT_TILING if self.goal.needs_shots else tiling_of(self.goal.system, self.intervals)
+        return SHOOTING_TILING if self.criterion.needs_shooting else tiling_of(self.criterion.system, self.intervals)
 
     def __call__(self, p: Parameters, data: PosedWindow, shared: None) -> tuple[Value, Gradients]:
-        goal = self.goal
-        return with_gradient(goal, lambda p: (on_window(goal, p, *data), None), p, self.wrt, self.reverse)[:2]
+        criterion = self.criterion
+        return with_gradient(criterion, lambda p: (on_window(criterion, p, *data), None), p, self.wrt, self.reverse)[:2]
 
 
 @dataclass(frozen=True)
 class WindowNeeds(Kernel):
     """What a saddle path needs to know of its goal: the discount rates, its schedule, and if the horizon is valid."""
 
-    goal: Goal
+    criterion: Criterion
 
     def __call__(self, p: Parameters, data: None, shared: None) -> tuple[Array, dict[str, Array], Scalar]:
-        return window_rates(self.goal, p), path_tables(self.goal, p), self.goal.horizon(p)[1]
+        return window_rates(self.criterion, p), path_tables(self.criterion, p), self.criterion.horizon(p)[1]
 
 
 def along_saddle(
-    goal: Goal, cells: Cells, device: Device, wrt: tuple[str, ...], result: Evaluation, targets: Targets | None
+    criterion: Criterion,
+    cells: Cells,
+    device: Device,
+    wrt: tuple[str, ...],
+    result: Evaluation,
+    targets: Targets | None,
 ) -> None:
-    rates, tables, has_valid_horizon = device.run(WindowNeeds(goal), cells)
-    saddle = SaddlePathSolver(goal.system, path_schedule(goal), window_tolerance(goal), device, goal.needs_shots)
-    dated, suffices = cells.assign(tables), partial(tail_is_small, goal, bool(wrt))
+    rates, tables, has_valid_horizon = device.run(WindowNeeds(criterion), cells)
+    saddle = SaddlePathSolver(
+        criterion.system, path_schedule(criterion), window_tolerance(criterion), device, criterion.needs_shooting
+    )
+    dated, suffices = cells.assign(tables), partial(tail_is_small, criterion, bool(wrt))
     groups, pending = _toward_known_targets(saddle, dated, rates, suffices, targets), np.ones(cells.count, bool)
     for group in groups:
         result.status[group.members], pending[group.members] = Status.OK, False
-    cycles = Cycles.blank(goal.system, cells.count)
+    cycles = Cycles.blank(criterion.system, cells.count)
     if (index := np.flatnonzero(pending)).size:
         first = saddle.first_windows(dated.take(selection(pending)), rates[index], suffices)
         result.status[index], result.outcome[index], result.reason[index] = first.status, first.outcome, first.reason
@@ -97,7 +104,10 @@ def along_saddle(
         groups += [replace(group, members=index[group.members]) for group in first.groups]
 
     def add_up(group: Group) -> None:
-        kernel, own = AlongWindow(goal, wrt, group.intervals, suits_reverse_mode(goal, wrt)), cells.take(group.members)
+        kernel, own = (
+            AlongWindow(criterion, wrt, group.intervals, suits_reverse_mode(criterion, wrt)),
+            cells.take(group.members),
+        )
         data = PosedWindow(group.boundary, group.solved.window)
         both = writable(device.run(kernel, own, data))
         if kernel.reverse:
@@ -107,8 +117,8 @@ def along_saddle(
     device.side_by_side([partial(add_up, group) for group in groups])
     if targets:
         targets.remember(groups)
-    if goal.limits and not goal.has_horizon:
-        _add_cycles(goal, cells, result, cycles)
+    if criterion.limits and not criterion.has_horizon:
+        _add_cycles(criterion, cells, result, cycles)
     invalid = ~has_valid_horizon
     result.value.welfare[invalid] = result.gradients.welfare[invalid] = np.nan
     result.status[invalid], result.outcome[invalid] = Status.INVALID, Outcome.UNDEFINED
@@ -131,13 +141,13 @@ def _toward_known_targets(
     return [replace(group, members=index[group.members]) for group in groups]
 
 
-def _add_cycles(goal: Goal, cells: Cells, result: Evaluation, cycles: Cycles) -> None:
+def _add_cycles(criterion: Criterion, cells: Cells, result: Evaluation, cycles: Cycles) -> None:
     """A path that spirals out to a cycle reaches its extremes beyond its first window."""
     swings = result.outcome == Outcome.OSCILLATING
-    for k, limit in enumerate(goal.limited):
-        columns = goal.system.blocks[limit.quantity].start + np.array(limit.elements)
+    for k, limit in enumerate(criterion.limited):
+        columns = criterion.system.blocks[limit.quantity].start + np.array(limit.elements)
         height = (limit.sign * (cycles.lows if limit.kind == "min" else cycles.highs)[:, columns]).max(axis=1)
-        level, entry = limit.sign * cells[limit.parameter], np.flatnonzero(goal.owners == k)[-1]
+        level, entry = limit.sign * cells[limit.parameter], np.flatnonzero(criterion.owners == k)[-1]
         beyond = swings & (height > result.value.reached[:, k])
         result.value.reached[beyond, k] = height[beyond]
-        result.value.excess[beyond, entry] = ((height - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]
+        result.value.violation[beyond, entry] = ((height - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]

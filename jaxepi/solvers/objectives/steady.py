@@ -15,7 +15,7 @@ from jaxepi.numerics import Scalar
 from jaxepi.solvers.equilibria.roots import Root
 from jaxepi.solvers.equilibria.statics import Locate, locate_root
 from jaxepi.solvers.equilibria.steady_states import steady_states_in_kernel
-from jaxepi.solvers.objectives.goals import Goal, Value
+from jaxepi.solvers.objectives.criteria import Criterion, Value
 
 
 class Candidates(NamedTuple):
@@ -25,18 +25,23 @@ class Candidates(NamedTuple):
     attracts: Bool[Array, " equilibrium"] | None
 
 
-def at_rest(goal: Goal, p: Parameters, known: Candidates | None = None) -> tuple[Value, tuple[Scalar, Scalar]]:
+def at_rest(
+    criterion: Criterion, p: Parameters, known: Candidates | None = None
+) -> tuple[Value, tuple[Scalar, Scalar]]:
     """With its status, and the number of its equilibrium or -1."""
-    system, objective = goal.system, goal.objective
+    system, objective = criterion.system, criterion.objective
     if objective.formula:
-        return goal.value(p, system.evaluate(objective.formula, None, p)), (jnp.asarray(Status.OK), jnp.asarray(-1))
+        return criterion.value(p, system.evaluate(objective.formula, None, p)), (
+            jnp.asarray(Status.OK),
+            jnp.asarray(-1),
+        )
     if known is None and not (objective.at and system.model.equilibria):
         steady = steady_states_in_kernel(system, p, from_initial=False)
         known = Candidates(Root(steady.state), steady.attracts)
 
     def describe(locate: Locate) -> tuple[Scalar, Scalar]:
         z, margin = locate(p)
-        return (margin > 0) & (system.contains(z) | (not system.model.equilibria)), goal.payoff(z, p)
+        return (margin > 0) & (system.contains(z) | (not system.model.equilibria)), criterion.payoff(z, p)
 
     names = objective.at or system.equilibrium_names
     numbers = np.array([system.equilibrium_names.index(name) for name in names])
@@ -51,4 +56,4 @@ def at_rest(goal: Goal, p: Parameters, known: Candidates | None = None) -> tuple
         usable = known.attracts & (known.attracts.sum() == 1)
     first, found = jnp.argmax(usable), usable.any()
     status, number = jnp.where(found, Status.OK, Status.NO_SOLUTION), jnp.where(found, jnp.array(numbers)[first], -1)
-    return goal.value(p, jnp.where(found, payoffs[first], jnp.nan)), (status, number)
+    return criterion.value(p, jnp.where(found, payoffs[first], jnp.nan)), (status, number)

@@ -33,8 +33,8 @@ from jaxepi.solvers.orbits.floquet import floquet_multipliers
 from jaxepi.solvers.orbits.search import OrbitSearch
 from jaxepi.solvers.parameters import initial_values
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.interpolation import Reading, ReadShots, WindowPart
-from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots
+from jaxepi.solvers.saddle.interpolation import IntegrateWindow, PathValues, WindowPart
+from jaxepi.solvers.saddle.shooting import SHOOTING_TILING, FlowMap
 from jaxepi.solvers.saddle.windows import coordinates_of, logarithmic_states
 
 ScaledPoints = Float[np.ndarray, "cell state"]
@@ -102,11 +102,11 @@ class StroboscopicMap(Kernel):
 
     def __call__(self, p: Parameters, data: Seasons, origin: Scalar) -> _ReturnMap:
         start, length, count = data
-        shots = Shots(self.system, Schedule(), p, _seeded_coordinates(self.system, p), restores=True)
+        flow_map = FlowMap(self.system, Schedule(), p, _seeded_coordinates(self.system, p), restores=True)
 
         def revolve(u: Array, stretch: Scalar) -> tuple[Array, Array]:
             def season(_: Scalar, points: Array) -> Array:
-                end = jnp.stack(shots.end(tuple(points[0]), origin, length * (1 + stretch)))
+                end = jnp.stack(flow_map.end(tuple(points[0]), origin, length * (1 + stretch)))
                 return jnp.vstack([end, points[:-1]])
 
             points = lax.fori_loop(0, count, season, jnp.tile(u, (MOST_SEASONS + 1, 1)))
@@ -131,20 +131,20 @@ class ReadOrbit(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return SHOT_TILING
+        return SHOOTING_TILING
 
-    def __call__(self, p: Parameters, data: OneTurn, phases: Array) -> Reading:
+    def __call__(self, p: Parameters, data: OneTurn, phases: Array) -> PathValues:
         system, (start, length), everything = self.system, data, tuple(range(len(self.system.quantities)))
-        reader = ReadShots(system, Schedule(), MOST_SEASONS, self.saves, everything, everything, everything)
+        reader = IntegrateWindow(system, Schedule(), MOST_SEASONS, self.saves, everything, everything, everything)
         spline = Spline(jnp.stack([0.0, length]), None, jnp.stack([start, start], axis=1), None)
         times = jnp.arange(self.saves * 1.0) if system.time_domain.is_discrete else phases * length
-        reading = reader.in_coordinates(
+        values = reader.in_coordinates(
             _seeded_coordinates(system, p), p, WindowPart(spline, jnp.zeros(()), length), times
         )
         return (
-            reading._replace(saved=reading.saved[:, periods_at(phases, length)])
+            values._replace(saved=values.saved[:, periods_at(phases, length)])
             if system.time_domain.is_discrete
-            else reading
+            else values
         )
 
 
@@ -310,7 +310,7 @@ class Shooting:
         put(cycles, index[good], rows(own, good))
         return cycles
 
-    def _closes_and_moves(self, read: Reading) -> tuple[AnyArray, AnyArray]:
+    def _closes_and_moves(self, read: PathValues) -> tuple[AnyArray, AnyArray]:
         """By the states that are neither counters nor clocks."""
         system = self.system
         periodic = np.setdiff1d(np.arange(len(system.states)), [*system.counters, *system.positions(system.clocks)])

@@ -14,7 +14,7 @@ from jaxepi.solvers.paths.pure import ForwardPath
 from jaxepi.solvers.paths.records import PathRequest, Paths, control_of
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.paths.sensitivities import PathSensitivities
-from jaxepi.solvers.saddle.shooting import needs_shots
+from jaxepi.solvers.saddle.shooting import needs_shooting
 from jaxepi.solvers.saddle.solver import SaddlePathSolver
 
 
@@ -23,7 +23,7 @@ def follow(
 ) -> Paths:
     cells = schedule.packed(cells)
     if system.jumps:
-        paths = SaddlePathSolver(system, schedule, wanted.rtol, device, needs_shots(system)).follow(cells, wanted)
+        paths = SaddlePathSolver(system, schedule, wanted.rtol, device, needs_shooting(system)).follow(cells, wanted)
         if paths.sensitivities is None:
             return paths
         return _marked(paths, np.isnan(paths.sensitivities[..., -1]).all(axis=2).any(axis=1))

@@ -38,9 +38,15 @@ from jaxepi.solvers.equilibria.steady_states import (
 from jaxepi.solvers.ivp.problem import ModelInPiece
 from jaxepi.solvers.paths.schedule import Schedule
 from jaxepi.solvers.saddle.sensitivities import MovingWindow
-from jaxepi.solvers.saddle.shooting import needs_shots
+from jaxepi.solvers.saddle.shooting import needs_shooting
 from jaxepi.solvers.saddle.targets import MOST_TARGET_MOVES, choose_targets_on_continua, end_on_face, is_same_target
-from jaxepi.solvers.saddle.windows import USUAL_PERIODS, USUAL_SHOTS, BoundaryConditions, SolveWindow, usual_intervals
+from jaxepi.solvers.saddle.windows import (
+    USUAL_PERIODS,
+    USUAL_SEGMENTS,
+    BoundaryConditions,
+    SolveWindow,
+    usual_intervals,
+)
 
 _MOST_WINDOWS = 1000
 _ROUGHEST = 1e-6
@@ -111,12 +117,12 @@ class SaddlePath(PurePath):
 
     def __call__(self, p: Parameters, control: StepControl) -> tuple[Saved, Scalar]:
         system, frozen, times, no = self.system, lax.stop_gradient(p), control.times, jnp.asarray(False)
-        shoots, last = needs_shots(system), self.schedule.during(frozen, -1)
-        window = MovingWindow(system, self.schedule, shoots, self.quantities, self.intervals)
+        uses_shooting, last = needs_shooting(system), self.schedule.during(frozen, -1)
+        window = MovingWindow(system, self.schedule, uses_shooting, self.quantities, self.intervals)
 
         def add_window(old: _WindowChain) -> _WindowChain:
             boundary, origin = lax.stop_gradient(old.boundary), old.boundary.origin
-            solved = SolveWindow(system, self.schedule, self.intervals, shoots).solve(frozen, boundary)
+            solved = SolveWindow(system, self.schedule, self.intervals, uses_shooting).solve(frozen, boundary)
             closes_in = (solved.window.distance < NEAR) | (solved.window.contraction < 1) | ~solved.settles
             is_good = (solved.window.flag == WindowStatus.SOLVED) & solved.inside & (closes_in | (origin > 0))
             reach = jnp.minimum(solved.reach, times[-1] - origin)
@@ -181,8 +187,8 @@ def pure_path(
     usual = (
         USUAL_PERIODS
         if system.time_domain.is_discrete
-        else USUAL_SHOTS
-        if needs_shots(system)
+        else USUAL_SEGMENTS
+        if needs_shooting(system)
         else usual_intervals(schedule)
     )
     cell, device = example

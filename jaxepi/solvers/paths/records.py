@@ -14,7 +14,7 @@ from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.runge_kutta import Solver
 from jaxepi.numerics.ode.termination import Termination
 
-_ENDINGS = {
+_VERDICTS = {
     Termination.BLEW_UP: (Status.DIVERGED, Outcome.BLEW_UP, Reason.BLEW_UP),
     Termination.LEFT_DOMAIN: (Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN),
     Termination.AMBIGUOUS: (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING_AMBIGUOUS),
@@ -26,9 +26,9 @@ _ENDINGS = {
 _UNFINISHED = (Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.OUT_OF_STEPS)
 
 
-def ending(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def verdicts_of(flags: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The status, outcome and reason for the flags on which forward paths stopped."""
-    table = np.array([_ENDINGS.get(flag, _UNFINISHED) for flag in Termination], "int8")
+    table = np.array([_VERDICTS.get(flag, _UNFINISHED) for flag in Termination], "int8")
     status, outcome, reason = (namespace(flags).asarray(column).take(flags) for column in table.T)
     return status, outcome, reason
 

@@ -31,11 +31,11 @@ class Penalty(NamedTuple):
     units: Float[AnyArray, "*search constraint"]
     stiffness: Float[AnyArray, "*search"]
 
-    def excess(self, values: PolicyValues) -> AnyArray:
+    def _gaps(self, values: PolicyValues) -> AnyArray:
         return values.constraints / self.units + _INSIDE
 
     def forces(self, values: PolicyValues) -> AnyArray:
-        return namespace(self.units).maximum(self.multipliers + self.stiffness[..., None] * self.excess(values), 0.0)
+        return namespace(self.units).maximum(self.multipliers + self.stiffness[..., None] * self._gaps(values), 0.0)
 
     def loss(self, values: PolicyValues) -> tuple[AnyArray, AnyArray]:
         """With its gradient. It is infinite where the point has no value."""
@@ -46,7 +46,7 @@ class Penalty(NamedTuple):
         return xp.where(xp.isnan(loss), np.inf, loss), push - values.gradient
 
     def violation(self, values: PolicyValues) -> np.ndarray:
-        slack = np.maximum(self.excess(values), -self.multipliers / self.stiffness[:, None])
+        slack = np.maximum(self._gaps(values), -self.multipliers / self.stiffness[:, None])
         return np.abs(slack).max(axis=1, initial=0.0)
 
 
@@ -100,5 +100,5 @@ class AugmentedLagrangian:
 
     @property
     def prices(self) -> Float[np.ndarray, "search limit"]:
-        owned = self.objective.owners[:, None] == np.arange(len(self.objective.goal.limited))
+        owned = self.objective.owners[:, None] == np.arange(len(self.objective.criterion.limited))
         return self.penalty.multipliers / self.penalty.units @ owned

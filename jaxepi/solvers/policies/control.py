@@ -23,14 +23,21 @@ from jaxepi.numerics.batching.vectors import flat, replaced
 from jaxepi.numerics.linalg.riccati import contract
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.optimise.interior_point.problem import ControlProblem, StageDerivatives, Trajectory
-from jaxepi.solvers.objectives.forward import STEP_TOLERANCE, Chain, ChainSetting, Link, PathEffort, Span
-from jaxepi.solvers.objectives.goals import Goal
-from jaxepi.solvers.objectives.limits import Heights
+from jaxepi.solvers.objectives.criteria import Criterion
+from jaxepi.solvers.objectives.limits import Maxima
+from jaxepi.solvers.objectives.piecewise import (
+    STEP_TOLERANCE,
+    BetweenPieces,
+    PathAccuracy,
+    PiecewiseIntegral,
+    SharedInputs,
+    Span,
+)
 from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.objective import Terms
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE
 
-_EFFORT = PathEffort(STEP_TOLERANCE, 30_000.0)
+_ACCURACY = PathAccuracy(STEP_TOLERANCE, 30_000.0)
 _NUDGE = 1e-5
 """Of the differences, in a logarithm, in a control's range, or relative to a state."""
 _SMALL = 1e-3
@@ -52,8 +59,8 @@ class Notes(NamedTuple):
 class _DrawInPiece(NamedTuple):
     """One draw in one piece. Its setting holds only the parameters that are drawn."""
 
-    link: Link
-    setting: ChainSetting
+    before: BetweenPieces
+    setting: SharedInputs
     span: Span
 
 
@@ -63,27 +70,29 @@ class _Common(NamedTuple):
     high: Float[Array, " policy"]
 
 
-def active_states(goal: Goal) -> np.ndarray:
+def active_states(criterion: Criterion) -> np.ndarray:
     """The positions of those that matter. A count of deaths that nothing reads is no part of the problem."""
-    return np.flatnonzero(~np.array(goal.idle))
+    return np.flatnonzero(~np.array(criterion.idle))
 
 
-def blank_trajectory(goal: Goal, controls: Array, draws: int) -> Trajectory:
+def blank_trajectory(criterion: Criterion, controls: Array, draws: int) -> Trajectory:
     each = jnp.zeros((len(controls), draws))
-    states, excess = (jnp.zeros((*each.shape, n)) for n in (len(active_states(goal)) + 1, len(goal.limits.owners(1))))
-    return Trajectory(controls, states, excess, each[0], Notes(each, each, jnp.zeros(len(goal.limited))))
+    states, violation = (
+        jnp.zeros((*each.shape, n)) for n in (len(active_states(criterion)) + 1, len(criterion.limits.owners(1)))
+    )
+    return Trajectory(controls, states, violation, each[0], Notes(each, each, jnp.zeros(len(criterion.limited))))
 
 
 @dataclass(frozen=True)
 class PiecewiseControl:
     """In one cell. The `terms` have an entry for each policy."""
 
-    goal: Goal
+    criterion: Criterion
     p: Parameters
     terms: Terms
 
     def problem(self, has_tail: bool) -> ControlProblem:
-        limits, span = self.goal.limits, self.terms.high - self.terms.low
+        limits, span = self.criterion.limits, self.terms.high - self.terms.low
         is_final = np.arange(len(limits.owners(1))) >= limits.n_parts * limits.n_along
         tolerance, tail = jnp.minimum(_IN_BOX, _IN_UNITS / span), self.terms.tail if has_tail else None
         return ControlProblem(self._follow, self._expand, self._importance, is_final, tail, tolerance)
@@ -101,71 +110,79 @@ class PiecewiseControl:
         """With the first links, and the spans of all pieces."""
 
         def lay_out(p: Parameters) -> _DrawInPiece:
-            link, setting, spans = Chain(self.goal).lay_out(p, _EFFORT)
-            return _DrawInPiece(link, setting._replace(p={name: p[name] for name in self.terms.draws}), spans)
+            before, setting, spans = PiecewiseIntegral(self.criterion).lay_out(p, _ACCURACY)
+            return _DrawInPiece(before, setting._replace(p={name: p[name] for name in self.terms.draws}), spans)
 
         rows = self._of_each_draw(lay_out)
         return rows._replace(span=jax.tree.map(jnp.transpose, rows.span._replace(levels=())))
 
     @property
     def _importance(self) -> Float[Array, " piece"]:
-        goal = self.goal
+        criterion = self.criterion
         lengths = self._of_each_draw(
-            lambda p: discounted_lengths(goal.schedule.starts(p), goal.rates(p), goal.horizon(p)[0])
+            lambda p: discounted_lengths(criterion.schedule.starts(p), criterion.rates(p), criterion.horizon(p)[0])
         ).mean(axis=0)
-        if goal.has_horizon or goal.schedule.count == 1:
+        if criterion.has_horizon or criterion.schedule.count == 1:
             return lengths
         return lengths / jnp.sum(lengths[:-1])
 
-    def _piece(self, chain: Chain, row: _DrawInPiece, x: Array, shared: _Common) -> tuple[Link, Heights | None, Array]:
+    def _piece(
+        self, piecewise: PiecewiseIntegral, row: _DrawInPiece, x: Array, shared: _Common
+    ) -> tuple[BetweenPieces, Maxima | None, Array]:
         p, low, high = {**shared.p, **row.setting.p}, shared.low, shared.high
         span = row.span._replace(levels=tuple(low * (1 - x) + high * x))
-        link, heights = chain.follow(row.link, row.setting._replace(p=p, effort=_EFFORT), span, directly=True)
-        return link, heights, self.goal.limits.excess(heights, p) if heights else jnp.zeros(0)
+        before, maxima = piecewise.follow(
+            row.before, row.setting._replace(p=p, accuracy=_ACCURACY), span, directly=True
+        )
+        return before, maxima, self.criterion.limits.violation(maxima, p) if maxima else jnp.zeros(0)
 
     @property
     def _shared(self) -> _Common:
-        p = {name: value for name, value in self.p.items() if name not in self.goal.schedule.tables}
+        p = {name: value for name, value in self.p.items() if name not in self.criterion.schedule.tables}
         return _Common(p, self.terms.low, self.terms.high)
 
     def _follow(self, rule: Callable[[Array, PyTree], Array], inputs: PyTree) -> Trajectory:
-        goal, (first, setting, spans) = self.goal, self._rows
+        criterion, (first, setting, spans) = self.criterion, self._rows
 
-        def piece(link: Link, stage: tuple[Span, PyTree]) -> tuple[Link, PyTree]:
-            state = jnp.column_stack([jax.vmap(flat)(link.position)[:, active_states(goal)], link.total])
+        def piece(before: BetweenPieces, stage: tuple[Span, PyTree]) -> tuple[BetweenPieces, PyTree]:
+            state = jnp.column_stack([jax.vmap(flat)(before.position)[:, active_states(criterion)], before.total])
             x = rule(state, stage[1])
-            rows = (_DrawInPiece(link, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
-            in_each_draw = as_lanes(lambda own, shared: self._piece(Chain(goal), own[0], own[1], shared))
-            ahead, heights, excess = in_each_draw(rows, self._shared)
-            return ahead, (x, state, excess, link.weight, link.step, heights)
+            rows = (_DrawInPiece(before, setting, stage[0]), jnp.broadcast_to(x, (len(state), len(x))))
+            in_each_draw = as_lanes(
+                lambda own, shared: self._piece(PiecewiseIntegral(criterion), own[0], own[1], shared)
+            )
+            ahead, maxima, violation = in_each_draw(rows, self._shared)
+            return ahead, (x, state, violation, before.weight, before.step, maxima)
 
-        last, (controls, states, excess, weights, steps, heights) = lax.scan(piece, first, (spans, inputs))
+        last, (controls, states, violation, weights, steps, maxima) = lax.scan(piece, first, (spans, inputs))
         reached = jnp.zeros(0)
-        if heights:
-            reached = goal.limits.reached(Heights(jnp.max(heights.along, axis=1), jnp.max(heights.final, axis=(0, 1))))
+        if maxima:
+            reached = criterion.limits.reached(
+                Maxima(jnp.max(maxima.along, axis=1), jnp.max(maxima.final, axis=(0, 1)))
+            )
         totals = jnp.where(
             (last.flag == Termination.ARRIVED) & (first.flag == Termination.ARRIVED), last.total, jnp.nan
         )
-        return Trajectory(controls, states, excess, totals, Notes(weights, steps, reached))
+        return Trajectory(controls, states, violation, totals, Notes(weights, steps, reached))
 
     def _expand(self, path: Trajectory, stage: Scalar, costate: Array, prices: Array) -> StageDerivatives:
-        goal, (first, setting, spans), (draws, size) = self.goal, self._rows, costate.shape
-        n, x, chain = size - 1, path.controls[stage], Chain(goal, keeps_to_domain=False)
+        criterion, (first, setting, spans), (draws, size) = self.criterion, self._rows, costate.shape
+        n, x, piecewise = size - 1, path.controls[stage], PiecewiseIntegral(criterion, keeps_to_domain=False)
         point = jnp.concatenate([path.states[stage, :, :n], jnp.broadcast_to(x, (draws, len(x)))], axis=1)
-        active = active_states(goal)
-        is_logarithm = np.array(goal.system.proportional)[active] & (not goal.system.time_domain.is_discrete)
-        unit = np.array(goal.system.scales)[active] if goal.system.time_domain.is_discrete else 1.0
+        active = active_states(criterion)
+        is_logarithm = np.array(criterion.system.proportional)[active] & (not criterion.system.time_domain.is_discrete)
+        unit = np.array(criterion.system.scales)[active] if criterion.system.time_domain.is_discrete else 1.0
         sizes = jnp.where(is_logarithm, 1.0, jnp.maximum(jnp.abs(point[:, :n]), _SMALL * unit))
         nudges = _NUDGE * jnp.concatenate([sizes, jnp.where(point[:, n:] > 0.5, -1.0, 1.0)], axis=1)
         points = point + jnp.concatenate([jnp.zeros((1, *point.shape)), np.eye(point.shape[1])[:, None] * nudges])
 
         def outputs(point: Array, row: _DrawInPiece, shared: PyTree) -> Array:
-            link = row.link._replace(position=replaced(row.link.position, active, point[:n]))
-            link, _, excess = self._piece(chain, row._replace(link=link), point[n:], shared)
-            return jnp.concatenate([flat(link.position)[active], link.total[None], excess])
+            before = row.before._replace(position=replaced(row.before.position, active, point[:n]))
+            before, _, violation = self._piece(piecewise, row._replace(before=before), point[n:], shared)
+            return jnp.concatenate([flat(before.position)[active], before.total[None], violation])
 
-        link = first._replace(weight=path.notes.weights[stage], step=path.notes.steps[stage])
-        row = _DrawInPiece(link, setting, jax.tree.map(lambda x: x[stage], spans))
+        before = first._replace(weight=path.notes.weights[stage], step=path.notes.steps[stage])
+        row = _DrawInPiece(before, setting, jax.tree.map(lambda x: x[stage], spans))
         rows = jax.tree.map(lambda x: jnp.tile(x, (len(points), *(1,) * (x.ndim - 1))), row)
         each = (points.reshape(-1, point.shape[1]), rows)
         jacobians = as_lanes(lambda own, shared: value_and_jacobian(outputs, *own, shared)[1])(each, self._shared)

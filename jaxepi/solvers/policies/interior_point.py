@@ -18,7 +18,7 @@ from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.optimise.interior_point import solver
 from jaxepi.numerics.optimise.interior_point.problem import Convergence, PrimalDualState
-from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.criteria import Criterion
 from jaxepi.solvers.policies.control import PiecewiseControl, active_states, blank_trajectory
 from jaxepi.solvers.policies.objective import PolicyObjective, Terms, tail_weights
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE, BestPolicy
@@ -55,7 +55,7 @@ class ScheduleReport(NamedTuple):
     x: Float[AnyArray, "*search piece policy"]
     rounded: Float[AnyArray, "*search piece policy"]
     welfare: Float[AnyArray, "*search"]
-    excess: Float[AnyArray, "*search limit"]
+    violation: Float[AnyArray, "*search limit"]
     reached: Float[AnyArray, "*search limit"]
     prices: Float[AnyArray, "*search limit"]
     residual: Float[AnyArray, "*search"]
@@ -76,22 +76,27 @@ class _Narrowed(NamedTuple):
 
 def suits_interior_point(objective: PolicyObjective) -> bool:
     """Whether all that one piece does to the later ones goes through the states."""
-    goal = objective.goal
-    is_staged = not (goal.system.jumps or goal.looks_ahead or goal.reads("discount", goal.schedule.names))
+    criterion = objective.criterion
+    is_staged = not (
+        criterion.system.jumps or criterion.looks_ahead or criterion.reads("discount", criterion.schedule.names)
+    )
     return is_staged and not objective.require_stable
 
 
 @dataclass(frozen=True)
 class _Scheduling(Kernel):
-    goal: Goal
+    criterion: Criterion
     draws: int
     one_by_one: bool
     """For a request of few cells. Without lanes, a kernel compiles in half the time."""
 
     @property
     def tiling(self) -> tuple[int, int]:
-        schedule, inputs = self.goal.schedule, len(active_states(self.goal)) + len(self.goal.schedule.names) + 1
-        entries = schedule.count * self.draws * inputs * (2 * inputs + len(self.goal.limits.owners(1)))
+        schedule, inputs = (
+            self.criterion.schedule,
+            len(active_states(self.criterion)) + len(self.criterion.schedule.names) + 1,
+        )
+        entries = schedule.count * self.draws * inputs * (2 * inputs + len(self.criterion.limits.owners(1)))
         lanes = max(1, min(_ROWS // (self.draws * inputs), _TILE_ENTRIES // entries))
         return (1, 1) if self.one_by_one else (1 << lanes.bit_length() - 1, 1)
 
@@ -107,7 +112,7 @@ class FirstSchedule(NamedTuple):
 class BeginInteriorPoint(_Scheduling):
     def __call__(self, p: Parameters, data: FirstSchedule, shared: None) -> Stay[PrimalDualState]:
         x, is_free, barrier, extent = data
-        return Stay(solver.begin(blank_trajectory(self.goal, x, self.draws), is_free, barrier, extent))
+        return Stay(solver.begin(blank_trajectory(self.criterion, x, self.draws), is_free, barrier, extent))
 
 
 class InteriorPointInputs(NamedTuple):
@@ -120,20 +125,20 @@ class InteriorPointIteration(_Scheduling):
     has_tail: bool
 
     def __call__(self, p: Parameters, data: InteriorPointInputs, terms: Terms) -> InteriorPointStatus:
-        (search, preferred), limits = data, self.goal.limits
-        problem = PiecewiseControl(self.goal, p, terms).problem(self.has_tail)
+        (search, preferred), limits = data, self.criterion.limits
+        problem = PiecewiseControl(self.criterion, p, terms).problem(self.has_tail)
         # A piece beyond the horizon counts for nothing.
-        is_idle = (problem.importance == 0)[:, None] & self.goal.has_horizon
+        is_idle = (problem.importance == 0)[:, None] & self.criterion.has_horizon
         path = search.path._replace(controls=jnp.where(is_idle, preferred, search.path.controls))
         search = solver.newton_iteration(problem, search._replace(path=path, is_free=search.is_free & ~is_idle))
         path, owned = search.path, limits.owners(1) == np.arange(len(limits.each))[:, None]
-        excess = jnp.max(jnp.where(owned, jnp.max(path.excess, axis=(0, 1)), -jnp.inf), axis=1, initial=-jnp.inf)
+        violation = jnp.max(jnp.where(owned, jnp.max(path.violation, axis=(0, 1)), -jnp.inf), axis=1, initial=-jnp.inf)
         prices = jnp.sum(owned * jnp.sum(solver.prices(problem, search), axis=(0, 1)), axis=1)
         report = ScheduleReport(
             path.controls,
             solver.rounded(search, preferred),
             jnp.sum(tail_weights(path.totals, terms.tail) * path.totals),
-            excess,
+            violation,
             path.notes.reached,
             prices,
             jnp.max(solver.residual(search) * (terms.high - terms.low)),
@@ -155,7 +160,7 @@ class InteriorPointSearch:
     ) -> BestPolicy:
         """From constant policies. A cautious search has faint barriers from the start, so it stays near."""
         cells, preferred = self.objective.packed_cells.take(cell), self.preferred[cell]
-        start = np.repeat(constant[:, None], self.objective.goal.schedule.count, axis=1)
+        start = np.repeat(constant[:, None], self.objective.criterion.schedule.count, axis=1)
         extent = np.ones(constant.shape)
         best = self._run(cells, start, extent, preferred, _FAINT_BARRIER if cautiously else _FIRST_BARRIER)
 
@@ -191,14 +196,14 @@ class InteriorPointSearch:
         outcome = solve(cells, x, is_free, preferred, extent)
         # Without discounting, only a last piece that costs nothing leaves the total finite. It stays as it was.
         x[:, -1], is_free[:, -1] = start[:, -1], False
-        if not self.objective.goal.has_horizon:
+        if not self.objective.criterion.has_horizon:
             redo(outcome, outcome[0] == Convergence.NO_VALUE, cells, solve, x, is_free, preferred, extent)
         flag, report = outcome
         self._round(cells, report, flag == Convergence.CONVERGED, preferred)
 
-        is_allowed = np.isfinite(report.welfare) & (report.excess <= 0).all(axis=1)
+        is_allowed = np.isfinite(report.welfare) & (report.violation <= 0).all(axis=1)
         is_infeasible = (flag == Convergence.INFEASIBLE) | (
-            (flag == Convergence.NO_VALUE) & (report.excess == np.inf).any(axis=1)
+            (flag == Convergence.NO_VALUE) & (report.violation == np.inf).any(axis=1)
         )
         is_ok = (flag == Convergence.CONVERGED) & (report.residual <= SCHEDULE_TOLERANCE)
         return BestPolicy(
@@ -222,7 +227,7 @@ class InteriorPointSearch:
     ) -> tuple[PyTree, ScheduleReport]:
         """Without a barrier, only the value of `x`."""
         objective, device = self.objective, self.objective.device
-        kind = (objective.goal, objective.terms.n_draws, self.one_by_one)
+        kind = (objective.criterion, objective.terms.n_draws, self.one_by_one)
         kernel = InteriorPointIteration(*kind, has_tail=objective.tail < 1 and objective.terms.n_draws > 1)
 
         def iterate(cells: Cells, now: InteriorPointStatus, preferred: np.ndarray) -> InteriorPointStatus:
@@ -244,6 +249,6 @@ class InteriorPointSearch:
             old = rows(report, index)
             pinned, whole = np.zeros(x[index].shape, bool), np.ones(preferred[index].shape)
             new = self._solve(cells.take(index), x[index], pinned, preferred[index], whole, 0.0)[1]
-            good = (new.excess <= 0).all(axis=1) & (new.welfare >= old.welfare - _HARMLESS * old.scale)
+            good = (new.violation <= 0).all(axis=1) & (new.welfare >= old.welfare - _HARMLESS * old.scale)
             put((report.x, report.welfare, report.reached), index[good], rows((new.x, new.welfare, new.reached), good))
             pending[index[good]] = False

@@ -27,7 +27,7 @@ from jaxepi.numerics.optimise.brent import bracketing
 from jaxepi.numerics.optimise.descent import downhill
 from jaxepi.numerics.optimise.lbfgs import projected_lbfgs
 from jaxepi.solvers.objectives.batches import tiling_with_draws
-from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
+from jaxepi.solvers.objectives.piecewise import BUDGETS, PathAccuracy
 from jaxepi.solvers.policies.augmented_lagrangian import Incumbent, Penalty
 from jaxepi.solvers.policies.objective import PolicyObjective, PolicyProblem, PolicyValues, Terms
 
@@ -217,7 +217,7 @@ class StepSearch(_SearchKernel):
 class LoopSetting(NamedTuple):
     limits: SearchLimits
     terms: Terms
-    effort: PathEffort
+    accuracy: PathAccuracy
     regroups: Scalar
 
 
@@ -230,10 +230,10 @@ class SearchInKernel(_SearchKernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return tiling_with_draws(self.problem.goal, self.draws)
+        return tiling_with_draws(self.problem.criterion, self.draws)
 
     def __call__(self, p: Parameters, search: SearchState, shared: Round) -> SearchStatus:
-        (limits, terms, effort, regroups), is_real = shared
+        (limits, terms, accuracy, regroups), is_real = shared
         stragglers = jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
 
         def is_moving(search: SearchState, stalled: Scalar) -> Scalar:
@@ -242,12 +242,12 @@ class SearchInKernel(_SearchKernel):
         def advance(carry: tuple[SearchState, Scalar]) -> tuple[SearchState, Scalar]:
             search, moving = carry[0], is_moving(*carry)
             # A search that has stopped must not hold up the others with a point that takes long.
-            own_effort = effort._replace(budget=jnp.where(moving, effort.budget, 0.0))
-            values = self.problem.in_kernel(p, self.method.point(search), terms, own_effort)
-            stalls = moving & (values.status == Status.NOT_CONVERGED) & (effort.budget < BUDGETS[-1])
+            own_accuracy = accuracy._replace(budget=jnp.where(moving, accuracy.budget, 0.0))
+            values = self.problem.in_kernel(p, self.method.point(search), terms, own_accuracy)
+            stalls = moving & (values.status == Status.NOT_CONVERGED) & (accuracy.budget < BUDGETS[-1])
             return choose(moving & ~stalls, self.method.step(search, values, limits.noise), search), carry[1] | stalls
 
-        loop = lax.while_loop if self.problem.goal.follows_path else step_while
+        loop = lax.while_loop if self.problem.criterion.follows_path else step_while
         search, stalled = loop(
             lambda carry: count_lanes(is_moving(*carry) & is_real) > stragglers, advance, (search, jnp.asarray(False))
         )
@@ -270,7 +270,7 @@ def local_search(
         return device.run(StepSearch(method), cells, Evaluated(now.search, values), limits)
 
     def loop(budget: int, cells: Cells, now: SearchStatus) -> SearchStatus:
-        shared = LoopSetting(limits, objective.terms, PathEffort.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
+        shared = LoopSetting(limits, objective.terms, PathAccuracy.of(False, budget), cells.count > _FEWEST_TO_REGROUP)
         return device.run(SearchInKernel(method, objective.problem, objective.terms.n_draws), cells, now.search, shared)
 
     if objective.stays_on_device:

@@ -19,8 +19,8 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, steady_states
 from jaxepi.solvers.objectives.batches import evaluate, evaluate_in_kernel, fits_one_kernel
-from jaxepi.solvers.objectives.forward import PathEffort
-from jaxepi.solvers.objectives.goals import IN_ORDER, Goal
+from jaxepi.solvers.objectives.criteria import IN_ORDER, Criterion
+from jaxepi.solvers.objectives.piecewise import PathAccuracy
 from jaxepi.solvers.objectives.records import Evaluation
 from jaxepi.solvers.objectives.saddle_batches import Targets
 
@@ -86,7 +86,7 @@ def tail_weights(values: Float[AnyArray, "*point draw"], tail: Scalar) -> Float[
 class PolicyProblem:
     """How the values of a policy are made of those of its draws. The host and kernels both go by it."""
 
-    goal: Goal
+    criterion: Criterion
     wrt: tuple[str, ...]
     """The parameter that each coordinate sets."""
     domains: tuple[Interval, ...]
@@ -106,26 +106,28 @@ class PolicyProblem:
             (result.value, result.gradients, result.status, result.reason),
         )
         status, weights = xp.where(valid, statuses.max(axis=1), Status.INVALID), tail_weights(value.welfare, terms.tail)
-        is_disordered = (value.excess[..., self.goal.owners == IN_ORDER] > 0).any(axis=(1, 2))
-        constraints = draws * value.excess.shape[2]
+        is_disordered = (value.violation[..., self.criterion.owners == IN_ORDER] > 0).any(axis=(1, 2))
+        constraints = draws * value.violation.shape[2]
         return PolicyValues(
             welfare=xp.where(status == Status.OK, (weights * value.welfare).sum(axis=1), -np.inf),
             gradient=(weights[..., None] * gradients.welfare).sum(axis=1) * span,
-            constraints=value.excess.reshape(count, constraints),
-            constraint_gradients=gradients.excess.reshape(count, constraints, len(span)) * span,
+            constraints=value.violation.reshape(count, constraints),
+            constraint_gradients=gradients.violation.reshape(count, constraints, len(span)) * span,
             status=status,
             reached=value.reached.max(axis=1),
             reason=reasons.max(axis=1),
             is_judged=~valid | is_disordered | ((statuses == Status.OK) | (value.welfare == -np.inf)).all(axis=1),
         )
 
-    def in_kernel(self, p: Parameters, x: Array, terms: Terms, effort: PathEffort) -> PolicyValues:
+    def in_kernel(self, p: Parameters, x: Array, terms: Terms, accuracy: PathAccuracy) -> PolicyValues:
         """At one point of the unit box."""
         valid, policies = self.admitted(terms, terms.policies(x)[None])
-        p = self.goal.unknowns(self.wrt).set(p, policies[0])
+        p = self.criterion.unknowns(self.wrt).set(p, policies[0])
 
         def of_draw(drawn: Array) -> Evaluation:
-            return evaluate_in_kernel(self.goal, self.goal.unknowns(tuple(terms.draws)).set(p, drawn), self.wrt, effort)
+            return evaluate_in_kernel(
+                self.criterion, self.criterion.unknowns(tuple(terms.draws)).set(p, drawn), self.wrt, accuracy
+            )
 
         if terms.draws:
             results = jax.vmap(of_draw)(jnp.column_stack(list(terms.draws.values())))
@@ -138,7 +140,7 @@ class PolicyProblem:
 class PolicyObjective:
     """A point has a coordinate for each policy, or with `per_piece` for each policy and piece."""
 
-    goal: Goal
+    criterion: Criterion
     cells: Cells
     device: Device
     ranges: Mapping[str, tuple[float, float]]
@@ -151,7 +153,7 @@ class PolicyObjective:
 
     @property
     def repeats(self) -> int:
-        return self.goal.schedule.count if self.per_piece else 1
+        return self.criterion.schedule.count if self.per_piece else 1
 
     @cached_property
     def terms(self) -> Terms:
@@ -160,24 +162,26 @@ class PolicyObjective:
 
     @cached_property
     def problem(self) -> PolicyProblem:
-        names = [x for name in self.ranges for x in (self.goal.schedule.levels(name) if self.per_piece else [name])]
+        names = [
+            x for name in self.ranges for x in (self.criterion.schedule.levels(name) if self.per_piece else [name])
+        ]
         domains = [self.domains[name] for name in self.ranges for _ in range(self.repeats)]
-        return PolicyProblem(self.goal, tuple(names), tuple(domains))
+        return PolicyProblem(self.criterion, tuple(names), tuple(domains))
 
     @cached_property
     def packed_cells(self) -> Cells:
-        return self.goal.schedule.packed(self.cells)
+        return self.criterion.schedule.packed(self.cells)
 
     @property
     def owners(self) -> Int[np.ndarray, " constraint"]:
         """The number of the limit behind each constraint, or a negative one."""
         draws = self.terms.n_draws
-        return np.concatenate([np.tile(self.goal.owners, draws), np.full(draws * self.require_stable, IN_ORDER)])
+        return np.concatenate([np.tile(self.criterion.owners, draws), np.full(draws * self.require_stable, IN_ORDER)])
 
     @property
     def stays_on_device(self) -> bool:
         """Whether scans and optimisers run within kernels. A CPU does better to regroup its cells after each step."""
-        return self.device.is_gpu and fits_one_kernel(self.goal) and not (self.require_stable or self.per_piece)
+        return self.device.is_gpu and fits_one_kernel(self.criterion) and not (self.require_stable or self.per_piece)
 
     @property
     def low(self) -> np.ndarray:
@@ -190,7 +194,7 @@ class PolicyObjective:
     @property
     def noise(self) -> float:
         """Of welfare, relative to it."""
-        return _PATH_NOISE if self.goal.follows_path else _ROUND_OFF
+        return _PATH_NOISE if self.criterion.follows_path else _ROUND_OFF
 
     def at(self, index: np.ndarray, x: np.ndarray, rough: bool = False, on_the_way: bool = False) -> PolicyValues:
         """The values of point x[k] in cell index[k]. One `on_the_way` to an optimum may miss rival paths."""
@@ -200,7 +204,7 @@ class PolicyObjective:
         self, index: np.ndarray, policies: np.ndarray, rough: bool = False, on_the_way: bool = False
     ) -> PolicyValues:
         pieces = int(_AT_ONCE * min(self.device.scale, _MOST_BATCHES))
-        most = max(1, pieces // (self.terms.n_draws * self.goal.schedule.count))
+        most = max(1, pieces // (self.terms.n_draws * self.criterion.schedule.count))
         return in_batches(most, self.cells.take(index), partial(self._evaluate, rough, on_the_way), index, policies)
 
     def _evaluate(
@@ -209,11 +213,11 @@ class PolicyObjective:
         problem, (count, size) = self.problem, policies.shape
         valid, policies = problem.admitted(self.terms, policies)
         cells = cells.assign(dict(zip(problem.wrt, policies.T, strict=True)))
-        cells = self.goal.schedule.packed(cells.crossed(self.draws) if self.draws else cells)
+        cells = self.criterion.schedule.packed(cells.crossed(self.draws) if self.draws else cells)
         keys = (index[:, None] * self.terms.n_draws + np.arange(self.terms.n_draws)).ravel()
-        is_costly = self.per_piece and not self.goal.system.model.equilibria
+        is_costly = self.per_piece and not self.criterion.system.model.equilibria
         targets = Targets(self.known_targets, keys, on_the_way) if is_costly else None
-        result = evaluate(self.goal, cells, self.device, problem.wrt, rough, targets)
+        result = evaluate(self.criterion, cells, self.device, problem.wrt, rough, targets)
         with np.errstate(invalid="ignore"):
             values = problem.weighed(self.terms, valid, result)
             if not self.require_stable:
@@ -228,7 +232,7 @@ class PolicyObjective:
 
     def _stability(self, cells: Cells, equilibrium: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of the equilibrium that a steady objective is taken at, and else of the most stable, under the last piece."""
-        system, schedule = self.goal.system, self.goal.schedule
+        system, schedule = self.criterion.system, self.criterion.schedule
         last, last_levels = schedule.at_the_end(cells), {schedule.levels(name)[-1]: name for name in schedule.names}
 
         def margin(cells: Cells, equilibrium: np.ndarray) -> np.ndarray:

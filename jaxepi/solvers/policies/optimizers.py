@@ -94,19 +94,19 @@ def run_custom(
 ) -> np.ndarray:
     """The best point that a user's optimiser visits. It works on the policies in their own units."""
     plain = not (objective.draws or len(objective.owners))
-    goal, targets, low, span = objective.goal, objective.problem.wrt, objective.low, objective.span
-    parameters = goal.system.model.parameters
+    criterion, targets, low, span = objective.criterion, objective.problem.wrt, objective.low, objective.span
+    parameters = criterion.system.model.parameters
 
     def loss_of(p: Parameters) -> Callable[[Array], Scalar]:
         def value(policies: Array) -> Scalar:
             if not plain:
                 raise InputError("An optimiser with a line search cannot be combined with constraints or uncertain.")
             clipped = jnp.clip(policies, low, low + span)
-            return -pure_objective(goal, parameters)(goal.unknowns(targets).set(p, clipped))
+            return -pure_objective(criterion, parameters)(criterion.unknowns(targets).set(p, clipped))
 
         return value
 
-    identity = repr((custom.label, goal, targets, low.tolist(), span.tolist(), plain))
+    identity = repr((custom.label, criterion, targets, low.tolist(), span.tolist(), plain))
     optimizer = OptaxUpdate(identity, optax.with_extra_args_support(custom.transformation), loss_of)
 
     def update(cells: Cells, now: Iterate, state: PyTree) -> tuple[np.ndarray, PyTree]:

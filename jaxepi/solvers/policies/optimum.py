@@ -52,14 +52,14 @@ class PolicyOptimiser:
         search = PolicySearch(objective, preferred, self.iterations, self.custom)
         points, size = self.scan.points, preferred.shape[1]
         maxima = find_maxima(objective, self.scan, preferred)
-        best, optima = BestPolicy.blank(maxima.failure, size, len(objective.goal.limited)), []
+        best, optima = BestPolicy.blank(maxima.failure, size, len(objective.criterion.limited)), []
         cell, rank = np.nonzero(maxima.starts >= 0)
         if cell.size:
             x, reach = points[maxima.starts[cell, rank]], 1 / (self.scan.per_axis - 1)
             found = search.along_line(cell, x, reach) if size == 1 and not self.custom else search.within_box(cell, x)
             keep_best(best, cell, found, preferred, objective.noise)
             optima.append((cell, found.x))
-        missed = (maxima.starts < 0).all(axis=1) & np.isfinite(maxima.violation) & bool(objective.goal.limits)
+        missed = (maxima.starts < 0).all(axis=1) & np.isfinite(maxima.violation) & bool(objective.criterion.limits)
         if (cell := np.flatnonzero(missed & (maxima.violation < _NEAR_MISS))).size:
             found = search.within_box(cell, points[maxima.nearest[cell]])
             found.status[np.isinf(found.welfare)] = Status.INFEASIBLE
@@ -95,7 +95,7 @@ class PolicyOptimiser:
         x = np.zeros((inner.cells.count, len(is_date)))
         x[:, ~is_date] = found.x
         x[:, is_date] = np.tile((choices - objective.low[is_date]) / objective.span[is_date], (count, 1))
-        best = BestPolicy.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(objective.goal.limited))
+        best = BestPolicy.blank(np.full(count, Status.INFEASIBLE), len(is_date), len(objective.criterion.limited))
         keep_best(best, np.repeat(np.arange(count), len(choices)), found._replace(x=x), preferred, objective.noise)
         is_whole, least, unsure = by_cell((is_whole, least, found.status == Status.NOT_CONVERGED), count)
         is_whole = is_whole.all(axis=1) & ~unsure.any(axis=1)
@@ -103,9 +103,9 @@ class PolicyOptimiser:
 
     def schedule(self, objective: PolicyObjective, preferred: np.ndarray, constants: ConstantPolicies) -> BestPolicy:
         """From each constant optimum. The best of those stands wherever no schedule does better."""
-        pieces, cell = objective.goal.schedule.count, constants.optimum_cells
+        pieces, cell = objective.criterion.schedule.count, constants.optimum_cells
         constant, preferred_schedule = constants.best, np.repeat(preferred, pieces, axis=1)
-        best = BestPolicy.blank(constant.status, preferred_schedule.shape[1], len(objective.goal.limited))
+        best = BestPolicy.blank(constant.status, preferred_schedule.shape[1], len(objective.criterion.limited))
         if not cell.size:
             return best
         enter = partial(keep_best, best, preferred=preferred_schedule, noise=objective.noise)

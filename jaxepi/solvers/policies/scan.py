@@ -18,7 +18,7 @@ from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import namespace
 from jaxepi.numerics.optimise.descent import FLAT, Iterate, downhill
 from jaxepi.solvers.objectives.batches import tiling_with_draws
-from jaxepi.solvers.objectives.forward import BUDGETS, PathEffort
+from jaxepi.solvers.objectives.piecewise import BUDGETS, PathAccuracy
 from jaxepi.solvers.policies.objective import PolicyObjective, PolicyProblem, PolicyValues, Terms
 
 _MOST_STARTS = 4
@@ -68,7 +68,7 @@ class LocalMaxima(NamedTuple):
 
 
 def find_maxima(objective: PolicyObjective, scan: Scan, preferred: Float[np.ndarray, "cell coordinate"]) -> LocalMaxima:
-    count, points, rough = len(preferred), scan.points, not objective.goal.limits
+    count, points, rough = len(preferred), scan.points, not objective.criterion.limits
     if not objective.stays_on_device:
         scanned = objective.at(np.repeat(np.arange(count), len(points)), np.tile(points, (count, 1)), rough)
         with np.errstate(invalid="ignore"):
@@ -76,7 +76,7 @@ def find_maxima(objective: PolicyObjective, scan: Scan, preferred: Float[np.ndar
     kernel = ScanPoint(objective.problem, objective.terms.n_draws)
     cells = objective.packed_cells.crossed(dict(zip(kernel.coordinates, points.T, strict=True)))
     first, second = (
-        partial(objective.device.run, kernel, shared=ScanSetting(objective.terms, PathEffort.of(rough, x)))
+        partial(objective.device.run, kernel, shared=ScanSetting(objective.terms, PathAccuracy.of(rough, x)))
         for x in BUDGETS
     )
     scanned, exhausted = writable(first(cells))
@@ -86,7 +86,7 @@ def find_maxima(objective: PolicyObjective, scan: Scan, preferred: Float[np.ndar
 
 class ScanSetting(NamedTuple):
     terms: Terms
-    effort: PathEffort
+    accuracy: PathAccuracy
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class ScanPoint(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return tiling_with_draws(self.problem.goal, self.draws)
+        return tiling_with_draws(self.problem.criterion, self.draws)
 
     def __call__(self, p: Parameters, data: None, shared: ScanSetting) -> tuple[Stay[PolicyValues], Scalar]:
         x = jnp.stack([p[name] for name in self.coordinates])

@@ -12,7 +12,7 @@ from jaxepi.engine.kernel import Kernel
 from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.optimise.descent import WIDTH
-from jaxepi.solvers.objectives.goals import Goal
+from jaxepi.solvers.objectives.criteria import Criterion
 from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.augmented_lagrangian import AugmentedLagrangian
 from jaxepi.solvers.policies.local_search import BrentSearch, LbfgsSearch, Ray, ScaledBox, local_search
@@ -37,10 +37,12 @@ _LEAST_IMPORTANCE = 1e-12
 
 @dataclass(frozen=True)
 class Importance(Kernel):
-    goal: Goal
+    criterion: Criterion
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Float[Array, " piece"]:
-        return discounted_lengths(self.goal.schedule.starts(p), self.goal.rates(p), self.goal.horizon(p)[0])
+        return discounted_lengths(
+            self.criterion.schedule.starts(p), self.criterion.rates(p), self.criterion.horizon(p)[0]
+        )
 
 
 @dataclass(frozen=True)
@@ -54,13 +56,13 @@ class PolicySearch:
     def along_line(self, cell: np.ndarray, x: np.ndarray, reach: float) -> BestPolicy:
         """For one policy, from allowed points."""
         found = self._line(cell, x, 0, reach)
-        if not self.objective.goal.limits:
+        if not self.objective.criterion.limits:
             return found
         values, each = self.objective.at(cell, found.x), np.arange(len(cell))
         tightest = values.constraints.argmax(axis=1)
-        excess, rise = values.constraints[each, tightest], values.constraint_gradients[each, tightest, 0]
+        violation, rise = values.constraints[each, tightest], values.constraint_gradients[each, tightest, 0]
         with np.errstate(all="ignore"):
-            price = np.where(excess >= -_BINDING * np.abs(rise), np.fmax(values.gradient[:, 0] / rise, 0.0), 0.0)
+            price = np.where(violation >= -_BINDING * np.abs(rise), np.fmax(values.gradient[:, 0] / rise, 0.0), 0.0)
         owned = self.objective.owners[tightest, None] == np.arange(values.reached.shape[1])
         return found._replace(prices=np.where(owned, price[:, None], 0.0), reached=values.reached)
 
@@ -68,7 +70,7 @@ class PolicySearch:
         """The best allowed point along coordinate `k`."""
         ray = Ray(x, np.full(len(cell), k, "int32"), self.preferred[cell, k], np.full(len(cell), reach))
         x, welfare, width, converged = local_search(self.objective, BrentSearch(), cell, ray, self.iterations)
-        none = np.zeros((len(cell), len(self.objective.goal.limited)))
+        none = np.zeros((len(cell), len(self.objective.criterion.limited)))
         status = np.where(converged, Status.OK, Status.NOT_CONVERGED)
         return BestPolicy(x, welfare, width * self.objective.span[k], status, none, none, np.abs(welfare))
 
@@ -76,7 +78,9 @@ class PolicySearch:
         """In several variables at once, with constraints in an augmented Lagrangian that each round mends."""
         objective, lagrangian = self.objective, AugmentedLagrangian(self.objective, cell, start)
         tolerance = SCHEDULE_TOLERANCE if objective.per_piece else TOLERANCE
-        result = BestPolicy.blank(np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(objective.goal.limited))
+        result = BestPolicy.blank(
+            np.full(len(cell), Status.NOT_CONVERGED), start.shape[1], len(objective.criterion.limited)
+        )
         result.x[:] = start
 
         def advance(cells: Cells, status: np.ndarray, own: np.ndarray) -> np.ndarray:
@@ -127,7 +131,7 @@ class PolicySearch:
             )
         upper = np.ones(x.shape)
         if objective.per_piece:
-            weights = objective.device.run(Importance(objective.goal), objective.packed_cells.take(cell))
+            weights = objective.device.run(Importance(objective.criterion), objective.packed_cells.take(cell))
             upper = np.tile(np.sqrt(np.maximum(weights, _LEAST_IMPORTANCE)), len(objective.ranges))
         box = ScaledBox(x, upper, *rows((lagrangian.penalty, lagrangian.incumbent), own))
         x, incumbent = local_search(objective, LbfgsSearch(x.shape[1]), cell, box, self.iterations)

@@ -24,7 +24,7 @@ from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.ivp.final_values import Finish
 from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathSoFar, PathState, Records
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import SHOT_BUDGET, SHOT_TILING, SHOT_TOLERANCE
+from jaxepi.solvers.saddle.shooting import SHOOTING_BUDGET, SHOOTING_TILING, SHOOTING_TOLERANCE
 from jaxepi.solvers.saddle.windows import coordinates_of, tiling_of
 
 
@@ -36,7 +36,7 @@ class WindowPart(NamedTuple):
     stop: Scalar
 
 
-class Reading(NamedTuple):
+class PathValues(NamedTuple):
     final: Float[Array, " quantity"]
     saved: Float[Array, "quantity time"]
     lows: Float[Array, " quantity"]
@@ -45,7 +45,7 @@ class Reading(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ReadWindow(Kernel):
+class InterpolateWindow(Kernel):
     """Some quantities at the shared times, the extremes of some, and some at the end."""
 
     system: System
@@ -62,7 +62,7 @@ class ReadWindow(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, max(self.intervals, self.saves // 8))
 
-    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> PathValues:
         system, (spline, origin, stop), coordinates = self.system, data, coordinates_of(self.system, p)
         end = stop - origin
 
@@ -89,7 +89,7 @@ class ReadWindow(Kernel):
             saved = jnp.stack(collocation.over_points(observer(self.saved), points[:, :-1], at[:-1]))
         if self.extreme:
             lows, highs = self._extremes(observer(self.extreme), spline, end)
-        return Reading(final, saved, lows, highs, jnp.asarray(True))
+        return PathValues(final, saved, lows, highs, jnp.asarray(True))
 
     def _extremes(self, observe: Callable[..., Vector], spline: Spline, end: Scalar) -> tuple[Array, Array]:
         if self.system.time_domain.is_discrete:
@@ -106,22 +106,22 @@ class ReadWindow(Kernel):
 
 
 @dataclass(frozen=True)
-class ReadShots(ReadWindow):
+class IntegrateWindow(InterpolateWindow):
     """Each interval is followed as a forward path from its node."""
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return SHOT_TILING
+        return SHOOTING_TILING
 
-    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> Reading:
+    def __call__(self, p: Parameters, data: WindowPart, times: Array) -> PathValues:
         return self.in_coordinates(coordinates_of(self.system, p), p, data, times)
 
-    def in_coordinates(self, coordinates: Coordinates, p: Parameters, part: WindowPart, times: Array) -> Reading:
+    def in_coordinates(self, coordinates: Coordinates, p: Parameters, part: WindowPart, times: Array) -> PathValues:
         spline, origin, stop = part
         common = (self.system, Records(self.saved, self.saves, self.extreme, False), self.schedule, False)
         integrate = Integrate(*common, Solver(), logarithmic=not self.system.time_domain.is_discrete)
         edges = origin + spline.times
-        control = StepControl(times, SHOT_TOLERANCE, 0.0, SHOT_BUDGET * self.intervals, 0.0, False)
+        control = StepControl(times, SHOOTING_TOLERANCE, 0.0, SHOOTING_BUDGET * self.intervals, 0.0, False)
         count = jnp.maximum(jnp.sum(edges[:-1] < stop), 1)
 
         def follow(k: Scalar, before: PathSoFar) -> PathSoFar:
@@ -140,7 +140,7 @@ class ReadShots(ReadWindow):
         path, saved = lax.fori_loop(0, count, follow, PathSoFar(path._replace(run=run), saved))
         values = Finish(*common, self.final, False)(p, _ending_at(path, stop), stop)[0]
         saved = saved if self.saved else jnp.zeros((0, self.saves))
-        return Reading(values.final, saved, values.lows, values.highs, path.run.flag == Termination.ARRIVED)
+        return PathValues(values.final, saved, values.lows, values.highs, path.run.flag == Termination.ARRIVED)
 
 
 def _ending_at(path: PathState, stop: Scalar) -> PathState:

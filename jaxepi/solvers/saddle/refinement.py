@@ -13,20 +13,20 @@ from jaxepi.engine.cells import Cells, put, rows, selection
 from jaxepi.engine.devices import Device
 from jaxepi.modelling.system import System
 from jaxepi.numerics.batching.vectors import SHORT
-from jaxepi.numerics.bvp.boundary_value import Sketch
+from jaxepi.numerics.bvp.boundary_value import RoughPath
 from jaxepi.numerics.bvp.stable_manifold import SCHEDULED_SHARE, Window, WindowStatus
 from jaxepi.solvers.equilibria.steady_states import moved_along_continuum
 from jaxepi.solvers.paths.schedule import DATES, Schedule
 from jaxepi.solvers.saddle.targets import MOST_TARGET_MOVES, end_on_face, is_same_target
 from jaxepi.solvers.saddle.windows import (
     USUAL_PERIODS,
-    USUAL_SHOTS,
+    USUAL_SEGMENTS,
     BisectSeparatrices,
     BoundaryConditions,
+    GuessedWindow,
     Separatrices,
-    SketchedWindow,
     SolvedWindow,
-    SolveSketched,
+    SolveFromGuess,
     SolveWindow,
     usual_intervals,
 )
@@ -46,7 +46,7 @@ THOROUGH = slice(3, None)
 Check = Callable[[BoundaryConditions, Window], Bool[np.ndarray, " cell"] | bool]
 WindowCheck = Callable[[Window], Bool[np.ndarray, " cell"] | bool]
 """Whether each window is long enough for what it is wanted for."""
-_PERIODS = (USUAL_SHOTS, USUAL_PERIODS, 8 * USUAL_PERIODS)
+_PERIODS = (USUAL_SEGMENTS, USUAL_PERIODS, 8 * USUAL_PERIODS)
 """Of a map's windows, and of those that are shot."""
 _FEWEST_INTERVALS = 24
 """Of the first try under collocation."""
@@ -56,13 +56,13 @@ _FINER = 4
 """From one mesh to the next."""
 
 
-class _WindowEffort(NamedTuple):
+class _Discretisation(NamedTuple):
     intervals: int
     gradual: bool = False
     """Whether the initial values are approached from the target."""
 
     @property
-    def gradually(self) -> "_WindowEffort":
+    def gradually(self) -> "_Discretisation":
         return self._replace(gradual=True)
 
 
@@ -92,20 +92,20 @@ class WindowSolver:
     schedule: Schedule
     tolerance: float
     device: Device
-    shoots: bool
+    uses_shooting: bool
 
     @property
     def is_discrete(self) -> bool:
         """Whether its windows are those of a map."""
-        return self.system.time_domain.is_discrete or self.shoots
+        return self.system.time_domain.is_discrete or self.uses_shooting
 
-    def _efforts(self) -> list[_WindowEffort]:
+    def _discretisations(self) -> list[_Discretisation]:
         if self.is_discrete:
-            few, usual, many = map(_WindowEffort, _PERIODS)
-            return [few, few.gradually, usual, *([usual.gradually] if self.shoots else []), many]
+            few, usual, many = map(_Discretisation, _PERIODS)
+            return [few, few.gradually, usual, *([usual.gradually] if self.uses_shooting else []), many]
         fewest = _FEWEST_INTERVALS * (1 if self.tolerance > _LOOSE else 2) + 2 * (self.schedule.count - 1)
         intervals = usual_intervals(self.schedule)
-        few, usual, many = map(_WindowEffort, (fewest, intervals, _FINER * intervals))
+        few, usual, many = map(_Discretisation, (fewest, intervals, _FINER * intervals))
         return [few, usual, usual.gradually, many, many.gradually]
 
     @property
@@ -121,8 +121,12 @@ class WindowSolver:
         seen: Callable[[Group], None] = lambda group: None,
     ) -> Iterator[Group]:
         """With the efforts of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
-        pending, coarse, efforts = np.ones(cells.count, bool), np.ones(cells.count, bool), self._efforts()
-        fewest, usual = efforts[0].intervals, efforts[QUICK][-1].intervals
+        pending, coarse, discretisations = (
+            np.ones(cells.count, bool),
+            np.ones(cells.count, bool),
+            self._discretisations(),
+        )
+        fewest, usual = discretisations[0].intervals, discretisations[QUICK][-1].intervals
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
         repulsion = np.where(boundary.steady.imaginary == 0, boundary.steady.real, 0.0).max(axis=1)
         shortest = _FORGETTING / np.where(repulsion > 0, repulsion, np.inf)
@@ -132,11 +136,11 @@ class WindowSolver:
             if self.system.time_domain.is_discrete and self.schedule.count > 1
             else 0.0
         )
-        for intervals, gradual in efforts[stage]:
+        for intervals, gradual in discretisations[stage]:
             promising = (angle < _ANGLE_PER_INTERVAL * intervals) | (intervals > fewest)
             promising &= periods <= SCHEDULED_SHARE * intervals
             tried = pending & promising & (coarse | (intervals <= usual))
-            kernel = SolveWindow(self.system, self.schedule, intervals, self.shoots)
+            kernel = SolveWindow(self.system, self.schedule, intervals, self.uses_shooting)
             for _ in range(MOST_TARGET_MOVES):
                 if not tried.any():
                     break
@@ -153,19 +157,19 @@ class WindowSolver:
                 if good.any():
                     yield rows(group, selection(good))
 
-    def sketches(self, cells: Cells, boundary: BoundaryConditions) -> Separatrices:
+    def rough_paths(self, cells: Cells, boundary: BoundaryConditions) -> Separatrices:
         return self.device.run(BisectSeparatrices(self.system, self.schedule), cells, boundary)
 
     def solve_along(
-        self, cells: Cells, boundary: BoundaryConditions, sketch: Sketch, suffices: Check
+        self, cells: Cells, boundary: BoundaryConditions, rough: RoughPath, suffices: Check
     ) -> Iterator[Group]:
         index, least = np.arange(cells.count), usual_intervals(self.schedule)
         boundary = boundary._replace(is_pinned=np.ones(cells.count, bool))
         for intervals in (least, _FINER * least, _FINER**2 * least)[self.tolerance < _ROUGH :]:
             if not index.size:
                 break
-            own, kernel = rows(boundary, index), SolveSketched(self.system, self.schedule, intervals)
-            solved = self.device.run(kernel, cells.take(index), SketchedWindow(own, rows(sketch, index)))
+            own, kernel = rows(boundary, index), SolveFromGuess(self.system, self.schedule, intervals)
+            solved = self.device.run(kernel, cells.take(index), GuessedWindow(own, rows(rough, index)))
             if (good := self._is_good(own, solved, suffices)).any():
                 yield rows(Group(index, own, solved, intervals), selection(good))
             index = index[solved.window.flag == WindowStatus.COARSE]
@@ -174,8 +178,8 @@ class WindowSolver:
         """Later windows. A path that needed bisection once is likely to need it again."""
         groups: list[Group] = []
 
-        def along_sketches(cells: Cells, boundary: BoundaryConditions) -> Iterator[Group]:
-            nearest = rows(self.sketches(cells, boundary).sketch, np.s_[:, 0])
+        def from_guesses(cells: Cells, boundary: BoundaryConditions) -> Iterator[Group]:
+            nearest = rows(self.rough_paths(cells, boundary).rough, np.s_[:, 0])
             return self.solve_along(cells, boundary, nearest, _always)
 
         methods: list[tuple[Callable[..., Iterator[Group]], np.ndarray | bool]] = [
@@ -183,7 +187,7 @@ class WindowSolver:
         ]
         if self.can_bisect:
             quick, thorough = (partial(self.solve, suffices=_always, stage=stage) for stage in (QUICK, THOROUGH))
-            methods = [(quick, ~boundary.is_pinned), (along_sketches, True), (thorough, True)]
+            methods = [(quick, ~boundary.is_pinned), (from_guesses, True), (thorough, True)]
         pending = np.ones(cells.count, bool)
         for method, suits in methods:
             if (index := np.flatnonzero(pending & suits)).size:

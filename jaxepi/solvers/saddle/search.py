@@ -24,7 +24,7 @@ _SAME_PATH_IN_TOLERANCES = 10
 """The same, where that is more."""
 
 
-class Trials(NamedTuple):
+class CandidatePaths(NamedTuple):
     """A row for each time that a cell's path was aimed at an equilibrium."""
 
     cell: Int[np.ndarray, " trial"]
@@ -51,7 +51,7 @@ class _Solved(NamedTuple):
 
 
 class PathSearch:
-    """The members of its `groups` number its `trials`."""
+    """The members of its `groups` number its `candidates`."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class PathSearch:
         self._solver, self._system, self._cells, self._steady = solver, solver.system, cells, steady
         self._discounts, self._suffices = discounts, suffices
         self._searched, self.cycles = np.zeros(cells.count, bool), Cycles.blank(solver.system, cells.count)
-        self.trials = self._blank(*np.zeros((2, 0), int))
+        self.candidates = self._blank(*np.zeros((2, 0), int))
         self.groups: list[Group] = []
 
     def run(self, wanted: np.ndarray) -> None:
@@ -85,26 +85,26 @@ class PathSearch:
         # A cycle may outlive the equilibrium that it came from.
         if self._system.model.cycling:
             self._look_for_cycles(np.flatnonzero(wanted & ~self._has_verdict))
-        is_reached = np.isin(np.arange(len(wanted)), self.trials.cell[self.trials.end == Outcome.OSCILLATING])
+        is_reached = np.isin(np.arange(len(wanted)), self.candidates.cell[self.candidates.end == Outcome.OSCILLATING])
         in_doubt = (~self._has_verdict & attracts.any(axis=1)) | (cycles.found & (cycles.folded | ~is_reached))
         self._add(self._bisect(in_doubt & may_bisect & ~folded, targets))
         self._add(self._solve_toward(targets & ~self._has_verdict[:, None], THOROUGH))
 
     def choose(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
-        trials, count = self.trials, self._cells.count
-        chosen, rivalled, found = np.full(count, -1), np.zeros(count, bool), np.flatnonzero(trials.has_path)
-        found = found[np.argsort(-trials.distance[found], kind="stable")]
-        chosen[trials.cell[found]] = found
-        gaps = np.abs(trials.jumps - trials.jumps[chosen[trials.cell]])
+        candidates, count = self.candidates, self._cells.count
+        chosen, rivalled, found = np.full(count, -1), np.zeros(count, bool), np.flatnonzero(candidates.has_path)
+        found = found[np.argsort(-candidates.distance[found], kind="stable")]
+        chosen[candidates.cell[found]] = found
+        gaps = np.abs(candidates.jumps - candidates.jumps[chosen[candidates.cell]])
         differs = (gaps > max(_SAME_PATH, _SAME_PATH_IN_TOLERANCES * self._solver.tolerance)).any(axis=1)
-        rivalled[trials.cell[trials.has_path & differs]] = True
+        rivalled[candidates.cell[candidates.has_path & differs]] = True
         return chosen, rivalled
 
     @property
     def _has_verdict(self) -> np.ndarray:
-        decided = self.trials.has_path | (self.trials.end == Outcome.LEFT_DOMAIN)
-        return np.isin(np.arange(self._cells.count), self.trials.cell[decided])
+        decided = self.candidates.has_path | (self.candidates.end == Outcome.LEFT_DOMAIN)
+        return np.isin(np.arange(self._cells.count), self.candidates.cell[decided])
 
     def _look_for_cycles(self, index: np.ndarray) -> None:
         """For the one that attracts, at most once in each cell."""
@@ -140,21 +140,23 @@ class PathSearch:
         usable = np.where(targets[cell].any(axis=1, keepdims=True), targets[cell], steady.determinate)
         # The fastest spiral sets the length of the steps.
         which = np.where(usable, np.abs(steady.imaginary).max(axis=2), -1.0).argmax(axis=1)
-        paths = solver.sketches(self._cells.take(cell), self._boundary(cell, which))
+        paths = solver.rough_paths(self._cells.take(cell), self._boundary(cell, which))
         at, path = np.nonzero(paths.found)
         gaps = np.abs(paths.end[at, path, None] - steady.state[at]) / self._system.units
         cell, which = cell[at], np.where(usable[at], gaps.max(axis=2), np.inf).argmin(axis=1)
-        sketches, boundary = rows(paths.sketch, (at, path)), self._boundary(cell, which)
-        return _Solved(cell, which, list(solver.solve_along(self._cells.take(cell), boundary, sketches, self._will_do)))
+        rough_paths, boundary = rows(paths.rough, (at, path)), self._boundary(cell, which)
+        return _Solved(
+            cell, which, list(solver.solve_along(self._cells.take(cell), boundary, rough_paths, self._will_do))
+        )
 
-    def _blank(self, cell: np.ndarray, which: np.ndarray) -> Trials:
+    def _blank(self, cell: np.ndarray, which: np.ndarray) -> CandidatePaths:
         count, system = cell.size, self._system
         unknown = (np.full((count, *shape), np.nan) for shape in ([], [len(system.jumps)], [len(system.states)]))
-        return Trials(cell, which, np.full(count, NO_PATH), *unknown)
+        return CandidatePaths(cell, which, np.full(count, NO_PATH), *unknown)
 
     def _add(self, attempts: _Solved) -> None:
         cell, which, groups = attempts
-        system, trials = self._system, self._blank(cell, which)
+        system, candidates = self._system, self._blank(cell, which)
         for group in groups:
             at, steady, solved = group.members, group.boundary.steady, group.solved
             if self._solver.is_discrete:
@@ -166,6 +168,6 @@ class PathSearch:
                 is_cycling = circles & self.cycles.found[cell[at]]
             end = ends_of(system, steady, solved, which[at], is_cycling)
             jumps = solved.first[:, system.jumps]
-            put(trials, at, Trials(cell[at], which[at], end, solved.window.distance, jumps, steady.state))
-            self.groups.append(replace(group, members=at + len(self.trials.cell)))
-        self.trials = join([self.trials, trials])
+            put(candidates, at, CandidatePaths(cell[at], which[at], end, solved.window.distance, jumps, steady.state))
+            self.groups.append(replace(group, members=at + len(self.candidates.cell)))
+        self.candidates = join([self.candidates, candidates])

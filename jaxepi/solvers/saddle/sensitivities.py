@@ -22,7 +22,7 @@ from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, flow_step, 
 from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
+from jaxepi.solvers.saddle.shooting import SHOOTING_TILING, FlowMap, by_multiple_shooting
 from jaxepi.solvers.saddle.windows import BoundaryConditions, logarithmic_states, pose, tiling_of
 from jaxepi.solvers.unknowns import Unknowns
 
@@ -51,7 +51,7 @@ class _Refining(NamedTuple):
 class MovingWindow:
     system: System
     schedule: Schedule
-    shoots: bool
+    uses_shooting: bool
     quantities: tuple[int, ...]
     mesh: int
     """The intervals for collocation."""
@@ -63,8 +63,8 @@ class MovingWindow:
         local = jnp.append(jnp.clip(times - origin, 0.0, reach), reach)
         if system.time_domain.is_discrete:
             points = map_step(problem, spline, None, problem.start)[0].nodes[:, local.astype(int)]
-        elif self.shoots:
-            points = self._by_shots(Shots(system, self.schedule, p, coordinates), problem, spline, origin, local)
+        elif self.uses_shooting:
+            points = self._by_shooting(FlowMap(system, self.schedule, p, coordinates), problem, spline, origin, local)
         else:
             points = self._by_collocation(problem, spline, local)
         points *= jnp.where(self._moves_held_state(p, coordinates), jnp.nan, 1.0)
@@ -80,17 +80,17 @@ class MovingWindow:
         starts = zip(self.system.initial(p), logarithmic_states(self.system), strict=True)
         return some((x == 0) & (tangent_size(x) > 0) for x, is_logarithmic in starts if is_logarithmic)
 
-    def _by_shots(
-        self, shots: Shots, problem: BoundaryValueProblem, spline: Spline, origin: Scalar, local: Array
+    def _by_shooting(
+        self, flow_map: FlowMap, problem: BoundaryValueProblem, spline: Spline, origin: Scalar, local: Array
     ) -> Array:
         count = len(spline.pieces)
-        problem = as_shots(shots, problem, count, origin)[0]
-        steady = as_shots(replace(shots, p=lax.stop_gradient(shots.p)), problem, count, origin)[0]
+        problem = by_multiple_shooting(flow_map, problem, count, origin)[0]
+        steady = by_multiple_shooting(replace(flow_map, p=lax.stop_gradient(flow_map.p)), problem, count, origin)[0]
         nodes = map_step(problem, spline, None, problem.start, steady.field)[0].nodes
 
         def onward(u: Vector, span: Array) -> Array:
-            task = replace(shots.task(origin + span[0], problem.period), length=span[1] - span[0])
-            return jnp.stack(shots.integrate(task, u).position)
+            task = replace(flow_map.task(origin + span[0], problem.period), length=span[1] - span[0])
+            return jnp.stack(flow_map.integrate(task, u).position)
 
         index = collocation.interval_of(spline.times, local)
         return collocation.over_points(onward, nodes[:, index], jnp.stack([spline.times[index], local], axis=1))
@@ -147,7 +147,11 @@ class WindowSensitivities(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return SHOT_TILING if self.window.shoots else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
+        return (
+            SHOOTING_TILING
+            if self.window.uses_shooting
+            else (1, 8 * tiling_of(self.window.system, self.window.mesh)[0])
+        )
 
     def __call__(self, p: Parameters, data: WindowInputs, times: Array) -> Moved:
         boundary, spline, reach, start_sensitivities = data

@@ -23,11 +23,11 @@ from jaxepi.numerics.ode.quadrature import DiscountedIntegral, IntegralValue, Ti
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.solvers.paths.schedule import Schedule
 
-SHOT_TOLERANCE = 1e-11
+SHOOTING_TOLERANCE = 1e-11
 """Of each step."""
-SHOT_BUDGET = 20_000.0
+SHOOTING_BUDGET = 20_000.0
 """The most steps from one node to the next."""
-SHOT_TILING = (1, 8)
+SHOOTING_TILING = (1, 8)
 """A window's shots fill the lanes by themselves."""
 _GUESS_TOLERANCE = 1e-6
 _SLIGHT_DISCOUNT = 0.1
@@ -35,7 +35,7 @@ _SLIGHT_DISCOUNT = 0.1
 
 
 @lru_cache(maxsize=64)
-def needs_shots(system: System, objective: str | None = None) -> bool:
+def needs_shooting(system: System, objective: str | None = None) -> bool:
     """For the saddle path of this objective, or without one for that of `simulate`."""
     if system.time_domain.is_discrete:
         return False
@@ -49,7 +49,7 @@ def needs_shots(system: System, objective: str | None = None) -> bool:
 
 
 @dataclass(frozen=True)
-class Shots:
+class FlowMap:
     """Points are in the `coordinates`."""
 
     system: System
@@ -69,8 +69,8 @@ class Shots:
             lambda time: _SLIGHT_DISCOUNT / length,
             origin,
             length,
-            SHOT_TOLERANCE,
-            SHOT_BUDGET,
+            SHOOTING_TOLERANCE,
+            SHOOTING_BUDGET,
             time_dependence=TimeDependence(longest_step(self.system), LATE),
             rate=self.system.rate,
         )
@@ -100,15 +100,15 @@ class Shots:
         return tuple(jnp.where(end.flag == Termination.ARRIVED, 1.0, jnp.nan) * x for x in end.position)
 
 
-def as_shots(
-    shots: Shots, problem: BoundaryValueProblem, count: int, origin: Scalar
+def by_multiple_shooting(
+    flow_map: FlowMap, problem: BoundaryValueProblem, count: int, origin: Scalar
 ) -> tuple[BoundaryValueProblem, Scalar]:
     """A flow's problem as that of a map, and whether `count` shots are too few for it."""
     period, too_few = shooting_period(problem, count, origin)
     as_map = replace(
         problem,
-        field=lambda u, time: shots.end(u, origin + time, period),
-        steered=lambda u, time: shots.end(u, origin + time, period, problem.target.on_subspace),
+        field=lambda u, time: flow_map.end(u, origin + time, period),
+        steered=lambda u, time: flow_map.end(u, origin + time, period, problem.target.on_subspace),
         period=period,
     )
     return as_map, too_few

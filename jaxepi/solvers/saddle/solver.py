@@ -13,9 +13,9 @@ from jaxepi.solvers.equilibria.steady_states import SteadyState, add_slides, mov
 from jaxepi.solvers.orbits.cycles import Cycles
 from jaxepi.solvers.paths.records import PathRequest, Paths
 from jaxepi.solvers.saddle.exogenous import ExogenousExit
-from jaxepi.solvers.saddle.interpolation import ReadShots, ReadWindow, WindowPart
+from jaxepi.solvers.saddle.interpolation import IntegrateWindow, InterpolateWindow, WindowPart
 from jaxepi.solvers.saddle.refinement import ALL, Group, WindowCheck, WindowSolver
-from jaxepi.solvers.saddle.search import NO_PATH, PathSearch, Trials
+from jaxepi.solvers.saddle.search import NO_PATH, CandidatePaths, PathSearch
 from jaxepi.solvers.saddle.sensitivities import Moved, MovingWindow, WindowInputs, WindowSensitivities
 from jaxepi.solvers.saddle.targets import choose_targets_on_continua, is_converging
 from jaxepi.solvers.saddle.windows import BoundaryConditions, first_boundary
@@ -63,22 +63,22 @@ class SaddlePathSolver(WindowSolver):
         discounts = np.zeros((count, self.schedule.count)) if discounts is None else discounts
         search = PathSearch(self, cells, steady, discounts, suffices)
         search.run(feasible & ~indeterminate)
-        trials, cycles, (chosen, rivalled) = search.trials, search.cycles, search.choose()
-        cell = trials.cell
+        candidates, cycles, (chosen, rivalled) = search.candidates, search.cycles, search.choose()
+        cell = candidates.cell
 
         verdicts = _PathVerdicts(*np.zeros((3, count), "int8"))
         verdicts.give(np.ones(count, bool), Status.NO_SOLUTION, Outcome.UNDEFINED, Reason.NOTHING_ATTRACTS)
         # A map's equilibrium that repels was only tried on the chance of a cycle.
-        failed = (trials.end == NO_PATH) & (steady.attracts[cell, trials.equilibrium] | (not self.is_discrete))
+        failed = (candidates.end == NO_PATH) & (steady.attracts[cell, candidates.equilibrium] | (not self.is_discrete))
         unsure = cycles.unsure | steady.is_fixed.any(axis=(1, 2)) | system.depends_on_time
         for where in (unsure, cell[failed]):
             verdicts.give(where, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SADDLE_PATH_UNSOLVED)
         verdicts.give(slides, Status.NOT_CONVERGED, Outcome.UNDEFINED, Reason.SLIDING)
-        for where in (cell[trials.end == Outcome.LEFT_DOMAIN], ~feasible):
+        for where in (cell[candidates.end == Outcome.LEFT_DOMAIN], ~feasible):
             verdicts.give(where, Status.INFEASIBLE, Outcome.LEFT_DOMAIN, Reason.LEFT_DOMAIN)
         found = chosen >= 0
-        verdicts.give(found, Status.OK, trials.end[chosen[found]], Reason.NONE)
-        self._remark_on_continua(verdicts, steady, rows(trials, chosen[found]))
+        verdicts.give(found, Status.OK, candidates.end[chosen[found]], Reason.NONE)
+        self._remark_on_continua(verdicts, steady, rows(candidates, chosen[found]))
         verdicts.reason[found & ((cycles.found & cycles.folded) | slides)] = Reason.POSSIBLY_NOT_UNIQUE
         many = (indeterminate | rivalled) & feasible
         verdicts.give(many, Status.NO_SOLUTION, Outcome.NOT_UNIQUE, Reason.PATH_NOT_UNIQUE)
@@ -108,7 +108,7 @@ class SaddlePathSolver(WindowSolver):
             return self.device.run(ExogenousExit(self.system, self.schedule), cells)
         return np.full(cells.count, np.nan)
 
-    def _remark_on_continua(self, verdicts: _PathVerdicts, steady: SteadyState, chosen: Trials) -> None:
+    def _remark_on_continua(self, verdicts: _PathVerdicts, steady: SteadyState, chosen: CandidatePaths) -> None:
         """A searched equilibrium's name stands for its whole continuum, but a closed form's for one point."""
         own = rows(steady, (chosen.cell, chosen.equilibrium))
         is_loose = own.is_fixed.any(axis=1) & (chosen.end >= len(Outcome))
@@ -155,7 +155,7 @@ class SaddlePathSolver(WindowSolver):
         own, data = cells.take(index), WindowInputs(group.boundary, group.solved.window.spline, reach, starts[index])
 
         def on_mesh(mesh: int, cells: Cells, data: WindowInputs) -> Moved:
-            window = MovingWindow(self.system, self.schedule, self.shoots, wanted.differentiated, mesh)
+            window = MovingWindow(self.system, self.schedule, self.uses_shooting, wanted.differentiated, mesh)
             return self.device.run(WindowSensitivities(window, wanted.wrt), cells, data, times)
 
         mesh = max(2 * group.intervals, _LEAST_MESH)
@@ -174,7 +174,7 @@ class SaddlePathSolver(WindowSolver):
         """Add a group's windows to `paths`. Returns the cells that need another, and its conditions."""
         index, boundary, origin = group.members, group.boundary, group.boundary.origin
         reach = origin + group.solved.reach
-        kernel = (ReadShots if self.shoots else ReadWindow)(
+        kernel = (IntegrateWindow if self.uses_shooting else InterpolateWindow)(
             self.system, self.schedule, group.intervals, len(times), wanted.saved, wanted.extreme, wanted.final
         )
         data = WindowPart(group.solved.window.spline, origin, np.minimum(reach, wanted.until))

@@ -17,8 +17,8 @@ from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.autodiff.implicit import with_first_derivative
 from jaxepi.numerics.batching.lanes import choose, materialise
 from jaxepi.numerics.batching.vectors import SHORT
-from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, Sketch, Target
-from jaxepi.numerics.bvp.separatrices import sketch_separatrices
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, RoughPath, Target
+from jaxepi.numerics.bvp.separatrices import guess_separatrices
 from jaxepi.numerics.bvp.stable_manifold import Window, flow_window, map_window, window_along
 from jaxepi.numerics.linalg.banded import annihilator, solve_block
 from jaxepi.numerics.linalg.elimination import UNROLLED, dot, matmul, solve_array
@@ -26,13 +26,13 @@ from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.problem import DOMAIN_SLACK
 from jaxepi.solvers.equilibria.steady_states import SteadyState
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import SHOT_TILING, Shots, as_shots
+from jaxepi.solvers.saddle.shooting import SHOOTING_TILING, FlowMap, by_multiple_shooting
 
 _LONGEST_WAIT = 4000
 """In periods of a map, or in the time in which a flow's fastest mode grows by e."""
 USUAL_PERIODS = 1024
 """Enough for most windows of a map."""
-USUAL_SHOTS = 128
+USUAL_SEGMENTS = 128
 """The intervals that are enough for most windows under multiple shooting."""
 _USUAL_INTERVALS = 192
 _INTERVALS_PER_DATE = 8
@@ -231,12 +231,12 @@ class SolveWindow(Kernel):
     system: System
     schedule: Schedule
     intervals: int
-    shoots: bool = False
+    uses_shooting: bool = False
     large = True
 
     @property
     def tiling(self) -> tuple[int, int]:
-        return SHOT_TILING if self.shoots else tiling_of(self.system, self.intervals)
+        return SHOOTING_TILING if self.uses_shooting else tiling_of(self.system, self.intervals)
 
     def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> SolvedWindow:
         return _staying(self.solve(p, boundary))
@@ -245,22 +245,24 @@ class SolveWindow(Kernel):
         problem, coordinates = pose(self.system, self.schedule, p, boundary)
         system, count, hopeless = self.system, self.intervals, jnp.asarray(False)
         # Later windows double the time covered, so that a long horizon takes few.
-        if self.shoots:
-            problem, hopeless = as_shots(Shots(system, self.schedule, p, coordinates), problem, count, boundary.origin)
-        if system.time_domain.is_discrete or self.shoots:
+        if self.uses_shooting:
+            problem, hopeless = by_multiple_shooting(
+                FlowMap(system, self.schedule, p, coordinates), problem, count, boundary.origin
+            )
+        if system.time_domain.is_discrete or self.uses_shooting:
             window = map_window(problem, count, boundary.gradual, hopeless)
         else:
             window = flow_window(problem, count, boundary.gradual, boundary.origin)
         return _described(system, self.schedule, p, boundary, coordinates, window)
 
 
-class SketchedWindow(NamedTuple):
+class GuessedWindow(NamedTuple):
     boundary: BoundaryConditions
-    sketch: Sketch
+    rough: RoughPath
 
 
 @dataclass(frozen=True)
-class SolveSketched(Kernel):
+class SolveFromGuess(Kernel):
     system: System
     schedule: Schedule
     intervals: int
@@ -270,17 +272,17 @@ class SolveSketched(Kernel):
     def tiling(self) -> tuple[int, int]:
         return tiling_of(self.system, self.intervals)
 
-    def __call__(self, p: Parameters, data: SketchedWindow, shared: None) -> SolvedWindow:
-        boundary, sketch = data
+    def __call__(self, p: Parameters, data: GuessedWindow, shared: None) -> SolvedWindow:
+        boundary, rough = data
         problem, coordinates = pose(self.system, self.schedule, p, boundary)
-        window = window_along(problem, sketch, self.intervals)
+        window = window_along(problem, rough, self.intervals)
         return _staying(_described(self.system, self.schedule, p, boundary, coordinates, window))
 
 
 class Separatrices(NamedTuple):
     found: Bool[AnyArray, "*cell path"]
     end: Float[AnyArray, "*cell path state"]
-    sketch: Sketch
+    rough: RoughPath
 
 
 @dataclass(frozen=True)
@@ -294,6 +296,6 @@ class BisectSeparatrices(Kernel):
 
     def __call__(self, p: Parameters, boundary: BoundaryConditions, shared: None) -> Separatrices:
         problem, coordinates = pose(self.system, self.schedule, p, boundary)
-        sketch = sketch_separatrices(problem, boundary.origin == 0)
-        end = jnp.stack(coordinates.out(tuple(sketch.points[..., -1].T)), axis=1)
-        return Separatrices(jnp.isfinite(sketch.times[:, -1]), end, sketch)
+        rough = guess_separatrices(problem, boundary.origin == 0)
+        end = jnp.stack(coordinates.out(tuple(rough.points[..., -1].T)), axis=1)
+        return Separatrices(jnp.isfinite(rough.times[:, -1]), end, rough)

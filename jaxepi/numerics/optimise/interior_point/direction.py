@@ -68,7 +68,7 @@ def _expand(problem: ControlProblem, search: PrimalDualState) -> tuple[StageDeri
         own = problem.expand(path, stage, costate, prices)
         gradients = contract(own.transition.transpose(1, 0, 2), costate.T[..., None])
         if prices.size:
-            gradients += contract(own.excess.transpose(1, 0, 2), prices.T[..., None])
+            gradients += contract(own.violation.transpose(1, 0, 2), prices.T[..., None])
         return gradients[:, :n], (own, jnp.sum(gradients[:, n:], axis=0))
 
     last = -multipliers.scenarios[:, None] * np.eye(n)[-1]
@@ -91,7 +91,7 @@ def _first_weights(
     weights = search.weights._replace(scale=scale, controls=controls)
     lower, upper = (jnp.where(search.is_free, weights.barrier * controls / slack, 0.0) for slack in (x, 1 - x))
     constraints, scenarios = (
-        constraint_hinge(problem, weights, search.path.excess).derivative,
+        constraint_hinge(problem, weights, search.path.violation).derivative,
         search.multipliers.scenarios,
     )
     if problem.tail is not None:
@@ -109,8 +109,8 @@ def _newton_system(
 ) -> Feedback:
     path, weights, (scenarios, n) = search.path, search.weights, search.path.states.shape[1:]
     hessian, gradient = expansion.hessian, jnp.zeros(expansion.hessian.shape[:3])
-    if path.excess.size:
-        hinge, normals = constraint_hinge(problem, weights, path.excess), jnp.moveaxis(expansion.excess, 2, 0)
+    if path.violation.size:
+        hinge, normals = constraint_hinge(problem, weights, path.violation), jnp.moveaxis(expansion.violation, 2, 0)
         derivative, curvature = (
             jnp.moveaxis(x, 2, 0)[..., None]
             for x in (hinge.derivative, hinge.curvature(search.multipliers.constraints))
@@ -136,8 +136,8 @@ def _newton_system(
 def _without_pinned(expansion: StageDerivatives, is_free: Bool[Array, "stage control"]) -> StageDerivatives:
     states = expansion.transition.shape[2]
     kept = jnp.concatenate([jnp.ones((len(is_free), states), bool), is_free], axis=1)[:, None, None]
-    transition, excess, hessian = (jnp.where(kept, x, 0.0) for x in expansion)
-    return StageDerivatives(transition, excess, jnp.where(kept.swapaxes(2, 3), hessian, 0.0))
+    transition, violation, hessian = (jnp.where(kept, x, 0.0) for x in expansion)
+    return StageDerivatives(transition, violation, jnp.where(kept.swapaxes(2, 3), hessian, 0.0))
 
 
 class _Regularised(NamedTuple):
@@ -151,7 +151,7 @@ def next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalDu
     expansion, gradients = _expand(problem, search)
     search = choose(search.iterations == 1, _first_weights(problem, search, expansion, gradients), search)
     expansion = _without_pinned(expansion, search.is_free)
-    violation = jnp.sum(jnp.maximum(search.path.excess, 0.0))
+    violation = jnp.sum(jnp.maximum(search.path.violation, 0.0))
 
     def attempt(old: _Regularised) -> _Regularised:
         """It is damped until it is convex. Where this barrier's problem is solved already, the next one is posed."""
@@ -159,7 +159,8 @@ def next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalDu
         feedback = _newton_system(problem, search._replace(weights=weights), expansion, old.damping)
         is_convex = feedback.is_convex & jnp.isfinite(feedback.decrease)
         penalty = jnp.sum(
-            constraint_hinge(problem, weights, search.path.excess).steepness * jnp.maximum(search.path.excess, 0.0)
+            constraint_hinge(problem, weights, search.path.violation).steepness
+            * jnp.maximum(search.path.violation, 0.0)
         )
         enough = jnp.maximum(weights.barrier * weights.scale, _PENALTY_SOLVED * penalty)
         is_solved = is_convex & (feedback.decrease <= enough)
@@ -167,7 +168,7 @@ def next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalDu
         lowers = is_solved & (violation == 0) & (weights.barrier > 2 * LAST_BARRIER)
         # Damping shrinks the decrease too. A search that it has brought to a halt may sit on a kink of the barrier.
         lowers &= (old.damping <= 1) | (feedback.decrease <= NEGLIGIBLE * weights.barrier * weights.scale)
-        is_gentle = (weights.barrier > _COARSE_BARRIER) | jnp.any(search.path.excess > -NEAR_BINDING)
+        is_gentle = (weights.barrier > _COARSE_BARRIER) | jnp.any(search.path.violation > -NEAR_BINDING)
         barrier = jnp.maximum(weights.barrier / jnp.where(is_gentle, FALL, _STEEP_FALL), LAST_BARRIER)
         weights = weights._replace(
             barrier=jnp.where(lowers, barrier, weights.barrier),
@@ -183,8 +184,8 @@ def next_direction(problem: ControlProblem, search: PrimalDualState) -> PrimalDu
     )
     weights, feedback, damping, _ = lax.while_loop(lambda x: any_lane(~x.is_over), attempt, first)
     inputs, last = riccati.solve_forward(expansion.transition, feedback)
-    excess = contract(jnp.moveaxis(expansion.excess, 3, 0), jnp.moveaxis(inputs, 2, 0)[..., None])
-    direction = Direction(feedback, inputs[:, 0, last.shape[1] :], excess, last[:, -1], damping)
+    in_violation = contract(jnp.moveaxis(expansion.violation, 3, 0), jnp.moveaxis(inputs, 2, 0)[..., None])
+    direction = Direction(feedback, inputs[:, 0, last.shape[1] :], in_violation, last[:, -1], damping)
     is_last = weights.barrier < 2 * LAST_BARRIER
     is_same = (weights.barrier == search.weights.barrier) & (weights.steepness == search.weights.steepness)
     return search._replace(

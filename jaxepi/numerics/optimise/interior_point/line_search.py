@@ -54,7 +54,7 @@ def line_search(problem: ControlProblem, search: PrimalDualState) -> PrimalDualS
     old, feedback, is_first = search.path, search.direction.feedback, search.iterations == 0
     keep = jnp.minimum(_TO_BOUNDARY, search.weights.barrier)
     merit = merit_function(problem, search, old)
-    forces = jnp.sum(constraint_hinge(problem, search.weights, old.excess).derivative) + jnp.sum(
+    forces = jnp.sum(constraint_hinge(problem, search.weights, old.violation).derivative) + jnp.sum(
         search.multipliers.constraints
     )
     noise = _NOISE * (jnp.max(jnp.abs(old.totals)) + search.weights.scale + forces)
@@ -73,7 +73,7 @@ def line_search(problem: ControlProblem, search: PrimalDualState) -> PrimalDualS
         candidate = problem.follow(rule, (old.controls, old.states, feedback.offset, feedback.gains))
         wanted = merit - _ARMIJO * length * feedback.decrease + noise
         helps = merit_function(problem, search, candidate) <= wanted
-        if old.excess.size:
+        if old.violation.size:
             helps |= may_relax & (relaxed_merit(problem, search, candidate, length) <= wanted)
         takes = ~is_taken & (helps | is_first)
         is_taken |= takes
@@ -86,7 +86,7 @@ def line_search(problem: ControlProblem, search: PrimalDualState) -> PrimalDualS
     multipliers = _moved_multipliers(problem, search, path, length, keep)
     more = jnp.maximum(_AFTER_POOR_STEP * search.direction.damping, HARMLESS_DAMPING)
     less = jnp.where(search.least_damping > HARMLESS_DAMPING / 2, search.least_damping / FALL, 0.0)
-    has_value = jnp.all(jnp.isfinite(path.totals)) & jnp.all(path.excess < jnp.inf)
+    has_value = jnp.all(jnp.isfinite(path.totals)) & jnp.all(path.violation < jnp.inf)
     return search._replace(
         path=path,
         multipliers=choose(is_taken & ~is_first, multipliers, search.multipliers),
@@ -107,8 +107,8 @@ def _moved_multipliers(
         moved = jnp.maximum((barrier - multiplier * change) / slack, keep * multiplier)
         return jnp.where(search.is_free, jnp.maximum(moved, _STALEST * barrier / new_slack), 0.0)
 
-    hinge = constraint_hinge(problem, weights, search.path.excess)
-    constraints = hinge.multiplier_after(constraints, length * direction.excess, KEPT)
+    hinge = constraint_hinge(problem, weights, search.path.violation)
+    constraints = hinge.multiplier_after(constraints, length * direction.violation, KEPT)
     if problem.tail is not None:
         hinge = tail_hinge(search.path.totals, problem.tail, weights.barrier * weights.scale)[1]
         stiffness = hinge.curvature(scenarios)

@@ -25,11 +25,11 @@ _LEAST_SHARE = 1e-2
 """Of an even share: what a late stage's constraints weigh, however far it is discounted."""
 
 
-def constraint_hinge(problem: ControlProblem, weights: Weights, excess: Constraints) -> Hinge:
+def constraint_hinge(problem: ControlProblem, weights: Weights, violation: Constraints) -> Hinge:
     """Each constraint along the path weighs as much as its stage, so the merit hardly depends on their number."""
-    along = jnp.clip(problem.importance, _LEAST_SHARE / len(excess), 1.0)[:, None, None]
+    along = jnp.clip(problem.importance, _LEAST_SHARE / len(violation), 1.0)[:, None, None]
     shares = weights.scale * jnp.where(problem.is_final, 1.0, along)
-    return Hinge(excess + INSIDE, weights.steepness * shares, weights.barrier * shares)
+    return Hinge(violation + INSIDE, weights.steepness * shares, weights.barrier * shares)
 
 
 def merit_function(problem: ControlProblem, search: PrimalDualState, path: Trajectory) -> Scalar:
@@ -39,7 +39,7 @@ def merit_function(problem: ControlProblem, search: PrimalDualState, path: Traje
     if problem.tail is not None:
         threshold, hinge = tail_hinge(path.totals, problem.tail, weights.barrier * weights.scale)
         loss = jnp.sum(hinge.value) - threshold
-    return loss - jnp.sum(barriers) + jnp.sum(constraint_hinge(problem, weights, path.excess).value)
+    return loss - jnp.sum(barriers) + jnp.sum(constraint_hinge(problem, weights, path.violation).value)
 
 
 def relaxed_merit(problem: ControlProblem, search: PrimalDualState, candidate: Trajectory, length: Scalar) -> Scalar:
@@ -47,13 +47,16 @@ def relaxed_merit(problem: ControlProblem, search: PrimalDualState, candidate: T
 
     That is the Maratos effect. Only a search that is at its least merit so far may use this, so none goes in circles.
     """
-    hinge, change = constraint_hinge(problem, search.weights, search.path.excess), length * search.direction.excess
-    forecast = search.path.excess + change
-    is_near = jnp.maximum(candidate.excess, forecast) > -NEAR_BINDING
-    error = jnp.where(is_near, candidate.excess - forecast, 0.0)
+    hinge, change = (
+        constraint_hinge(problem, search.weights, search.path.violation),
+        length * search.direction.violation,
+    )
+    forecast = search.path.violation + change
+    is_near = jnp.maximum(candidate.violation, forecast) > -NEAR_BINDING
+    error = jnp.where(is_near, candidate.violation - forecast, 0.0)
     cost = jnp.sum(hinge.multiplier_after(search.multipliers.constraints, change, KEPT) * error)
     merit = (
-        merit_function(problem, search, candidate._replace(excess=jnp.where(is_near, forecast, candidate.excess)))
+        merit_function(problem, search, candidate._replace(violation=jnp.where(is_near, forecast, candidate.violation)))
         + cost
     )
     return jnp.where(jnp.max(jnp.abs(error)) <= NEAR_BINDING, merit, jnp.inf)

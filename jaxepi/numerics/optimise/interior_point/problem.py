@@ -31,7 +31,7 @@ class Trajectory(NamedTuple):
     controls: Controls
     states: Float[Array, "stage scenario state"]
     """At the start of each stage."""
-    excess: Constraints
+    violation: Constraints
     """At most 0 where a constraint holds, and minus infinity where there is none."""
     totals: Float[Array, " scenario"]
     """NaN if the path failed."""
@@ -42,7 +42,7 @@ class StageDerivatives(NamedTuple):
     """Derivatives in a stage's states and controls."""
 
     transition: Float[Array, "*stage scenario state input"]
-    excess: Float[Array, "*stage scenario constraint input"]
+    violation: Float[Array, "*stage scenario constraint input"]
     hessian: Float[Array, "*stage scenario input input"]
 
 
@@ -80,7 +80,7 @@ class Weights(NamedTuple):
 class Direction(NamedTuple):
     feedback: Feedback
     controls: Controls
-    excess: Constraints
+    violation: Constraints
     totals: Float[Array, " scenario"]
     damping: Scalar
 

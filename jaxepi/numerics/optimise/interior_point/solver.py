@@ -54,8 +54,8 @@ def begin(
     """
     zero, none, scenarios = jnp.zeros(()), jnp.zeros_like(blank.controls), len(blank.totals)
     gains = jnp.zeros((*none.shape, *blank.states.shape[1:]))
-    direction = Direction(Feedback(none, gains, none, zero > 0, zero), none, blank.excess, blank.totals, zero)
-    multipliers = Multipliers(none, none, blank.excess, jnp.full(scenarios, 1 / scenarios))
+    direction = Direction(Feedback(none, gains, none, zero > 0, zero), none, blank.violation, blank.totals, zero)
+    multipliers = Multipliers(none, none, blank.violation, jnp.full(scenarios, 1 / scenarios))
     weights = Weights(barrier, zero + _FIRST_STEEPNESS, zero + 1, none + extent)
     flag = jnp.where(barrier > 0, Convergence.SEARCHING, Convergence.CONVERGED).astype("int32")
     return PrimalDualState(
@@ -76,7 +76,7 @@ def newton_iteration(problem: ControlProblem, search: PrimalDualState) -> Primal
 
 
 def _verdict(problem: ControlProblem, search: PrimalDualState) -> Scalar:
-    weights, direction, violation = search.weights, search.direction, jnp.sum(jnp.maximum(search.path.excess, 0.0))
+    weights, direction, violation = search.weights, search.direction, jnp.sum(jnp.maximum(search.path.violation, 0.0))
     is_maximum = (violation == 0) & (direction.damping <= HARMLESS_DAMPING) & (search.last_iterations > 0)
     is_there = jnp.all(residual(search) <= problem.tolerance)
     is_there &= direction.feedback.decrease <= _LAST_DECREASE * LAST_BARRIER * weights.scale
@@ -101,9 +101,9 @@ def residual(search: PrimalDualState) -> Float[Array, " control"]:
 
 def prices(problem: ControlProblem, search: PrimalDualState) -> Constraints:
     """The gain from loosening each constraint, per unit. The barrier alone puts some on those that do not bind."""
-    hinge = constraint_hinge(problem, search.weights, search.path.excess)
-    forecast = hinge.multiplier_after(search.multipliers.constraints, search.direction.excess, 0.0)
-    return jnp.where(search.path.excess > -_BINDING, forecast, 0.0)
+    hinge = constraint_hinge(problem, search.weights, search.path.violation)
+    forecast = hinge.multiplier_after(search.multipliers.constraints, search.direction.violation, 0.0)
+    return jnp.where(search.path.violation > -_BINDING, forecast, 0.0)
 
 
 def rounded(search: PrimalDualState, preferred: Float[Array, " control"]) -> Controls:

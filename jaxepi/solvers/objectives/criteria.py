@@ -16,9 +16,9 @@ from jaxepi.modelling.switching import has_switches
 from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.autodiff.jaxprs import dependencies
-from jaxepi.solvers.objectives.limits import Heights, Limit, Limits
+from jaxepi.solvers.objectives.limits import Limit, Limits, Maxima
 from jaxepi.solvers.paths.schedule import DATES, Schedule
-from jaxepi.solvers.saddle.shooting import needs_shots
+from jaxepi.solvers.saddle.shooting import needs_shooting
 from jaxepi.solvers.unknowns import Unknowns
 
 IN_ORDER = -1
@@ -29,7 +29,7 @@ _WHOLE = 1e-12
 
 class Value(NamedTuple):
     welfare: Scalar
-    excess: Float[AnyArray, "*cell constraint"]
+    violation: Float[AnyArray, "*cell constraint"]
     """At most 0 where a constraint holds."""
     reached: Float[AnyArray, "*cell limit"]
     """Signed, so that each limit is a cap."""
@@ -38,7 +38,7 @@ class Value(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Goal:
+class Criterion:
     system: System
     name: str
     schedule: Schedule
@@ -64,7 +64,7 @@ class Goal:
 
     @property
     def owners(self) -> Int[np.ndarray, " constraint"]:
-        """The number of the limit behind each entry of a value's `excess`."""
+        """The number of the limit behind each entry of a value's `violation`."""
         return np.concatenate([self.limits.owners(self.schedule.count), np.full(len(self.ordered), IN_ORDER)])
 
     @cached_property
@@ -82,8 +82,8 @@ class Goal:
         return has_switches(self.system, self.name) or (bool(self.limits.observables) and has_switches(self.system))
 
     @property
-    def needs_shots(self) -> bool:
-        return needs_shots(self.system, self.name) or (bool(self.limits.observables) and needs_shots(self.system))
+    def needs_shooting(self) -> bool:
+        return needs_shooting(self.system, self.name) or (bool(self.limits.observables) and needs_shooting(self.system))
 
     @cached_property
     def looks_ahead(self) -> bool:
@@ -150,16 +150,16 @@ class Goal:
         )
         return self.system.time_domain.discount_rate(discounts)
 
-    def value(self, p: Parameters, welfare: Scalar, heights: Heights | None = None, lasting: Scalar = 0.0) -> Value:
+    def value(self, p: Parameters, welfare: Scalar, maxima: Maxima | None = None, lasting: Scalar = 0.0) -> Value:
         """From the heights of all pieces."""
-        excess = reached = jnp.zeros(0)
-        if heights is not None:
-            heights = heights._replace(final=jnp.max(heights.final, axis=0))
-            excess, reached = self.limits.excess(heights, p), self.limits.reached(heights)
+        violation = reached = jnp.zeros(0)
+        if maxima is not None:
+            maxima = maxima._replace(final=jnp.max(maxima.final, axis=0))
+            violation, reached = self.limits.violation(maxima, p), self.limits.reached(maxima)
         if self.ordered:
             dates, earlier = jnp.asarray(p[DATES]), np.array(self.ordered)
-            excess = jnp.concatenate([excess, self.system.rate * (dates[earlier] - dates[earlier + 1])])
-        return Value(welfare, excess, reached, jnp.asarray(lasting, float))
+            violation = jnp.concatenate([violation, self.system.rate * (dates[earlier] - dates[earlier + 1])])
+        return Value(welfare, violation, reached, jnp.asarray(lasting, float))
 
     @property
     def _some_parameters(self) -> dict[str, AnyArray]:
@@ -186,14 +186,14 @@ def _own_clocks(system: System, objective: str) -> dict[str, float]:
 
 
 @lru_cache(maxsize=64)
-def _idle(goal: Goal) -> tuple[bool, ...]:
-    system, names = goal.system, list(goal.system.model.states)
+def _idle(criterion: Criterion) -> tuple[bool, ...]:
+    system, names = criterion.system, list(criterion.system.model.states)
 
     def read(*blocks: Array) -> PyTree:
-        return goal._read_along_path(dict(zip(names, blocks, strict=True)), goal._some_parameters)
+        return criterion._read_along_path(dict(zip(names, blocks, strict=True)), criterion._some_parameters)
 
     with jax.enable_x64(True):
         inputs = frozenset[int]().union(*dependencies(jax.make_jaxpr(read)(*system.named(system.defaults).values())))
     is_unread = system.by_element([k not in inputs for k in range(len(names))])
-    is_clock = system.by_element([name in _own_clocks(system, goal.name) for name in names])
+    is_clock = system.by_element([name in _own_clocks(system, criterion.name) for name in names])
     return tuple((np.logical_or(system.unread, is_clock) & is_unread).tolist())
