@@ -1,4 +1,4 @@
-"""A dozen varied requests here and in the last release: whether their results agree, and how their times compare.
+"""Varied requests here and in the last release: whether their results agree, and how their times compare.
 
 It guards changes to the core that users should not notice. It needs a clone, and compiles everything twice.
 """
@@ -31,9 +31,23 @@ def smoothly_locked(z, p):
     return {"S": -new, "I": new - 0.1 * z.I}
 
 
+def daily(z, p):
+    new = p.beta * z.S * z.I
+    return {"S": z.S - new, "I": 0.9 * z.I + new}
+
+
 START, ILLNESS = {"S": 0.999, "I": 0.001}, {"illness": jaxepi.Objective(lambda z, p: -z.I, discount=0.01)}
 TRIGGER = jaxepi.Model("trigger", START, {"beta": 0.3, "trigger": 0.05}, triggered)
 RAMP = jaxepi.Model("ramp", START, {"depth": 0.5}, smoothly_locked, objectives=ILLNESS)
+DAILY = jaxepi.Model(
+    "daily",
+    START,
+    {"beta": 0.3},
+    step=daily,
+    objectives={"illness": jaxepi.Objective(lambda z, p: -z.I, discount=0.99)},
+)
+BETAS = {"beta": "0.2:0.5:20000"}
+WEEKLY = {"schedule": {"depth": {7 * k: 0.3 + 0.2 * np.sin(k) for k in range(26)}}, "vary": {"init_I": "1e-4:1e-3:500"}}
 LIFTED = {"lockdown": {0: 0.1, 3: 0.8, 9: 0}}
 COUNTS = {"data": EXAMPLES / "boarding_school.csv", "estimate": {"beta": (0.1, 5)}, "vary": {"gamma": "0.3:0.6:64"}}
 REQUESTS = {
@@ -44,6 +58,11 @@ REQUESTS = {
     "a trigger": ("simulate", TRIGGER, {"vary": {"trigger": "0.01:0.2:1000"}, "until": 200}),
     "a ramp": ("simulate", RAMP, {"vary": {"depth": "0:0.9:10000"}, "until": 200, "keep": ["S_final", "I_max"]}),
     "arrays": ("simulate", EXAMPLES / "age_groups.py", {"vary": {"gamma": "0.1:0.3:64"}, "until": 100}),
+    "a weekly schedule": ("simulate", RAMP, {**WEEKLY, "until": 200}),
+    "sensitivities under it": ("simulate", RAMP, {**WEEKLY, "until": 200, "wrt": ["depth_3", "switch_3"]}),
+    "a map's extremes": ("simulate", DAILY, {"vary": BETAS, "until": 365, "keep": ["S_final", "I_max"]}),
+    "a map's sensitivities": ("simulate", DAILY, {"vary": BETAS, "until": 365, "wrt": ["beta"], "keep": ["dI_dbeta"]}),
+    "a map's welfare": ("welfare", DAILY, {"vary": BETAS, "wrt": ["beta"]}),
     "gradients": ("welfare", "altruism", {"vary": {"R0": "1.1:4:2000"}, "schedule": LIFTED, "wrt": ["lockdown"]}),
     "welfare under a ramp": ("welfare", RAMP, {"vary": {"depth": "0:0.9:2000"}, "wrt": ["depth"]}),
     "a map's optimum": ("tune", "feedback", {"policy": {"gamma": (0, 2)}, "vary": {"v": "2:3:16"}}),

@@ -94,7 +94,7 @@ def guess_on_subspace(
     record = jnp.zeros((2 + len(x), room)).at[2:, 0].set(jnp.stack(x))
     first = _Guessing(zero, x, zero + jnp.inf, ~(soonest < jnp.inf), record, 1)
     last = step_while(lambda now: any_lane(~now.done) & (now.attempts < room - 1), advance, first, idles=True)
-    # A sketch that ran out of room stands still until the soonest end.
+    # A guess that ran out of room stands still until the soonest end.
     closing = jnp.stack([jnp.maximum(last.time, soonest), zero, *last.position])
     record = jnp.where(jnp.arange(room)[None] < last.attempts, last.record, closing[:, None])
     points = jnp.stack(jax.vmap(lambda x: complete(tuple(x)), 1)(record[2:]))

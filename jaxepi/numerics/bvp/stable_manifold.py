@@ -35,7 +35,7 @@ _MOST_GROWTH = 2.0
 _APPROACH = 14.0
 """In logarithms: how far a window lets the slowest mode fade."""
 _GROWTH_ALONG_GUESS = 27.0
-"""In logarithms, of the unstable mode along a sketch."""
+"""In logarithms, of the unstable mode along a rough path."""
 _REMESHINGS = 6
 """The most for one window."""
 _ROUNDS = 80
@@ -273,7 +273,7 @@ def flow_window(problem: BoundaryValueProblem, count: int, gradual: Scalar, span
 
 
 def window_along(problem: BoundaryValueProblem, rough: RoughPath, count: int) -> Window:
-    """From a sketch that lasts until round-off has grown visible. Only its first part is trusted."""
+    """From a rough path that lasts until round-off has grown visible. Only its first part is trusted."""
     length = rough.times[-1]
     problem = replace(problem, target=replace(problem.target, repulsion=_GROWTH_ALONG_GUESS / length), unforeseen=1.0)
     trusted = length * (1 + jnp.log(problem.tolerance) / _GROWTH_ALONG_GUESS)

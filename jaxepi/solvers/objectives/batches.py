@@ -59,7 +59,7 @@ def first_tape(criterion: Criterion) -> int:
 
 
 def evaluate_in_kernel(criterion: Criterion, p: Parameters, wrt: tuple[str, ...], accuracy: PathAccuracy) -> Evaluation:
-    """`evaluate` for one cell of a goal that `fits_one_kernel`, without the outcome and reason."""
+    """`evaluate` for one cell of a criterion that `fits_one_kernel`, without the outcome and reason."""
     none = jnp.zeros((), jnp.int8)
     if criterion.follows_path:
         value, gradients, flag = AlongPath(criterion, wrt)(p, None, accuracy)
@@ -198,6 +198,6 @@ class Equivalent(Kernel):
 
 
 def tiling_with_draws(criterion: Criterion, draws: int) -> tuple[int, int]:
-    """For a kernel that evaluates the goal for so many draws in each lane."""
+    """For a kernel that evaluates the criterion for so many draws in each lane."""
     lanes, tiles = (AlongPath if criterion.follows_path else AtRest)(criterion, ()).tiling
     return max(1, lanes // draws), max(1, min(tiles, lanes * tiles // draws))

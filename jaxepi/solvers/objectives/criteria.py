@@ -101,7 +101,7 @@ class Criterion:
 
     @property
     def idle(self) -> tuple[bool, ...]:
-        """For each state, whether neither the other states nor the goal depend on it."""
+        """For each state, whether neither the other states nor the criterion depend on it."""
         return _idle(self)
 
     def reads(self, part: str, names: tuple[str, ...]) -> bool:
@@ -151,7 +151,7 @@ class Criterion:
         return self.system.time_domain.discount_rate(discounts)
 
     def value(self, p: Parameters, welfare: Scalar, maxima: Maxima | None = None, lasting: Scalar = 0.0) -> Value:
-        """From the heights of all pieces."""
+        """From the maxima of all pieces."""
         violation = reached = jnp.zeros(0)
         if maxima is not None:
             maxima = maxima._replace(final=jnp.max(maxima.final, axis=0))

@@ -107,7 +107,7 @@ class Limits:
         return Maxima(jnp.where(counts, parts[:, :n], -jnp.inf), jnp.where(closes, final, -jnp.inf))
 
     def violation(self, maxima: Maxima, p: Parameters) -> Float[Array, " constraint"]:
-        """By how much each height passes its limit, in `units`."""
+        """By how much each maximum passes its limit, in `units`."""
         n, levels = self.n_along, jnp.stack([limit.sign * p[limit.parameter] for limit in self.each])
         levels, units = levels[self._column_owners], lax.stop_gradient(self.units(levels))[self._column_owners]
         along, final = _gap(maxima.along, levels[:n], units[:n]), _gap(maxima.final, levels[n:], units[n:])
@@ -129,14 +129,14 @@ class Limits:
         )
 
     def reached(self, maxima: Maxima) -> Float[Array, " limit"]:
-        """The greatest signed value under each, from the heights of all pieces."""
+        """The greatest signed value under each, from the maxima of all pieces."""
         greatest = jnp.concatenate([jnp.max(maxima.along, axis=(0, 1)), maxima.final])
         return jnp.stack([jnp.max(greatest[self._column_owners == k]) for k in range(len(self.each))])
 
 
 def _gap(maxima: Array, levels: Array, units: Array) -> Array:
     """About the logarithm of their ratio, in which epidemics are nearly linear. At the level its slope is 1 / unit."""
-    # Any height meets an infinite cap.
+    # Any value meets an infinite cap.
     maxima, levels = jnp.where(jnp.isinf(levels), -levels, maxima), jnp.where(jnp.isinf(levels), 0.0, levels)
     soft, is_finite = units * jnp.where(levels == 0, 1.0, _LINEAR), jnp.isfinite(maxima)
     gap = jnp.arcsinh(jnp.where(is_finite, maxima, levels) / soft) - jnp.arcsinh(levels / soft)

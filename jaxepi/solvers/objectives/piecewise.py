@@ -1,4 +1,8 @@
-"""A discounted total along a path without jump variables, in one cell: a chain with a link for each piece."""
+"""A discounted total along a path without jump variables, in one cell, piece after piece of its schedule.
+
+The path starts again on each date, as in `numerics/ode/pieces.py`. But here the pieces are a `scan`, in which each has
+a result of its own: limits, the adjoint and the stages of optimal control all need that.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -85,12 +89,9 @@ class PiecewiseIntegral:
 
     def coordinates(self, signs: Vector) -> Coordinates:
         system = self.criterion.system
-        logarithmic = packed([own and not system.time_domain.is_discrete for own in system.proportional])
-        return Coordinates(
-            logarithmic,
-            signs,
-            packed(system.scales if not system.time_domain.is_discrete else [1.0] * len(system.states)),
-        )
+        if system.time_domain.is_discrete:
+            return Coordinates(packed([False] * len(system.states)), signs, packed([1.0] * len(system.states)))
+        return Coordinates(packed(system.proportional), signs, packed(system.scales))
 
     def lay_out(self, p: Parameters, accuracy: PathAccuracy) -> tuple[BetweenPieces, SharedInputs, Span]:
         criterion, schedule, zero = self.criterion, self.criterion.schedule, jnp.zeros(())
@@ -124,7 +125,12 @@ class PiecewiseIntegral:
         def inside(z: Vector) -> Scalar:
             return system.nearly_contains(z, DOMAIN_SLACK * tolerance) if self.keeps_to_domain else jnp.asarray(True)
 
-        patience = _PATIENCE_FOR_AN_END if criterion.limits.has_final else _PATIENCE
+        limits, peaks, time_dependence = criterion.limits, None, None
+        if limits:
+            patience = _PATIENCE_FOR_AN_END if limits.has_final else _PATIENCE
+            peaks = PeakRequest(lambda time, z: limits.quantities(z, then(time)), patience)
+        if criterion.depends_on_time:
+            time_dependence = TimeDependence(longest_step(system), LATE, bool(system.model.period))
         task = DiscountedIntegral(
             lambda time, z: system.advance(z, then(time)),
             lambda time, z: criterion.payoff(z, then(time)),
@@ -134,12 +140,8 @@ class PiecewiseIntegral:
             span.length if criterion.has_horizon or criterion.schedule.count > 1 else jnp.inf,
             tolerance,
             budget,
-            PeakRequest(lambda time, z: criterion.limits.quantities(z, then(time)), patience)
-            if criterion.limits
-            else None,
-            TimeDependence(longest_step(system), LATE, bool(system.model.period))
-            if criterion.depends_on_time
-            else None,
+            peaks,
+            time_dependence,
             may_be_endless=not criterion.has_horizon,
             rate=system.rate,
             idle=packed(criterion.idle),
@@ -167,10 +169,8 @@ class PiecewiseIntegral:
             # Before the horizon it may have no value, which must not spoil the derivatives.
             moving = (own.position, own.weight, inputs, span)
             position, weight, at_end, last = choose(closes, moving, lax.stop_gradient(moving))
-            z = position if criterion.system.time_domain.is_discrete else self.coordinates(inputs.signs).out(position)
-            total += jnp.where(
-                closes, weight * criterion.terminal(z, self.parameters(at_end, last, at_end.horizon)), 0.0
-            )
+            z, p = self.coordinates(inputs.signs).out(position), self.parameters(at_end, last, at_end.horizon)
+            total += jnp.where(closes, weight * criterion.terminal(z, p), 0.0)
         if own.maxima is not None:
             has_end = criterion.has_horizon | (own.is_at_rest > 0)
             maxima = criterion.limits.maxima(own.maxima, span.origin == 0, span.length > 0, closes, has_end)

@@ -72,7 +72,7 @@ class AlongWindow(Kernel):
 
 @dataclass(frozen=True)
 class WindowNeeds(Kernel):
-    """What a saddle path needs to know of its goal: the discount rates, its schedule, and if the horizon is valid."""
+    """What a saddle path must know of its criterion: the discount rates, its schedule, and if the horizon is valid."""
 
     criterion: Criterion
 
@@ -146,8 +146,8 @@ def _add_cycles(criterion: Criterion, cells: Cells, result: Evaluation, cycles: 
     swings = result.outcome == Outcome.OSCILLATING
     for k, limit in enumerate(criterion.limited):
         columns = criterion.system.blocks[limit.quantity].start + np.array(limit.elements)
-        height = (limit.sign * (cycles.lows if limit.kind == "min" else cycles.highs)[:, columns]).max(axis=1)
+        maximum = (limit.sign * (cycles.lows if limit.kind == "min" else cycles.highs)[:, columns]).max(axis=1)
         level, entry = limit.sign * cells[limit.parameter], np.flatnonzero(criterion.owners == k)[-1]
-        beyond = swings & (height > result.value.reached[:, k])
-        result.value.reached[beyond, k] = height[beyond]
-        result.value.violation[beyond, entry] = ((height - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]
+        beyond = swings & (maximum > result.value.reached[:, k])
+        result.value.reached[beyond, k] = maximum[beyond]
+        result.value.violation[beyond, entry] = ((maximum - level) / np.where(level == 0, 1.0, np.abs(level)))[beyond]

@@ -107,7 +107,7 @@ class PiecewiseControl:
 
     @cached_property
     def _rows(self) -> _DrawInPiece:
-        """With the first links, and the spans of all pieces."""
+        """With the states before the first piece, and the spans of all pieces."""
 
         def lay_out(p: Parameters) -> _DrawInPiece:
             before, setting, spans = PiecewiseIntegral(self.criterion).lay_out(p, _ACCURACY)

@@ -150,7 +150,7 @@ class InteriorPointIteration(_Scheduling):
 @dataclass(frozen=True)
 class InteriorPointSearch:
     objective: PolicyObjective
-    """Its goal has the schedule, and its coordinates are the policies."""
+    """Its criterion has the schedule, and its coordinates are the policies."""
     preferred: Float[np.ndarray, "cell policy"]
     iterations: int
     one_by_one: bool

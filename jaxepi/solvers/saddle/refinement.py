@@ -1,4 +1,4 @@
-"""Solving a batch of windows, with more effort for those that need it."""
+"""Solving a batch of windows, with finer discretisations for those that need it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -47,7 +47,7 @@ Check = Callable[[BoundaryConditions, Window], Bool[np.ndarray, " cell"] | bool]
 WindowCheck = Callable[[Window], Bool[np.ndarray, " cell"] | bool]
 """Whether each window is long enough for what it is wanted for."""
 _PERIODS = (USUAL_SEGMENTS, USUAL_PERIODS, 8 * USUAL_PERIODS)
-"""Of a map's windows, and of those that are shot."""
+"""Of a map's windows, and of those under multiple shooting."""
 _FEWEST_INTERVALS = 24
 """Of the first try under collocation."""
 _LOOSE = 3e-6
@@ -120,7 +120,7 @@ class WindowSolver:
         stage: slice,
         seen: Callable[[Group], None] = lambda group: None,
     ) -> Iterator[Group]:
-        """With the efforts of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
+        """With the discretisations of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
         pending, coarse, discretisations = (
             np.ones(cells.count, bool),
             np.ones(cells.count, bool),

@@ -27,15 +27,15 @@ _SAME_PATH_IN_TOLERANCES = 10
 class CandidatePaths(NamedTuple):
     """A row for each time that a cell's path was aimed at an equilibrium."""
 
-    cell: Int[np.ndarray, " trial"]
-    equilibrium: Int[np.ndarray, " trial"]
-    end: Int[np.ndarray, " trial"]
+    cell: Int[np.ndarray, " candidate"]
+    equilibrium: Int[np.ndarray, " candidate"]
+    end: Int[np.ndarray, " candidate"]
     """The outcome of the path that was found."""
-    distance: Float[np.ndarray, " trial"]
+    distance: Float[np.ndarray, " candidate"]
     """From its target, late in its first window."""
-    jumps: Float[np.ndarray, "trial jump"]
+    jumps: Float[np.ndarray, "candidate jump"]
     """Its jump variables at the start."""
-    target: Float[np.ndarray, "trial state"]
+    target: Float[np.ndarray, "candidate state"]
 
     @property
     def has_path(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class CandidatePaths(NamedTuple):
 
 
 class _Solved(NamedTuple):
-    """Trials that have yet to be judged, with the windows of those that were solved."""
+    """Candidates that have yet to be judged, with the windows of those that were solved."""
 
     cell: np.ndarray
     equilibrium: np.ndarray
@@ -91,7 +91,7 @@ class PathSearch:
         self._add(self._solve_toward(targets & ~self._has_verdict[:, None], THOROUGH))
 
     def choose(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's trial that came nearest to its target, or -1, and whether another found a different path."""
+        """Each cell's candidate that came nearest to its target, or -1, and whether another found a different path."""
         candidates, count = self.candidates, self._cells.count
         chosen, rivalled, found = np.full(count, -1), np.zeros(count, bool), np.flatnonzero(candidates.has_path)
         found = found[np.argsort(-candidates.distance[found], kind="stable")]

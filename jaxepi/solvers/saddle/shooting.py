@@ -1,4 +1,4 @@
-"""A flow over a stretch of time as a differentiable map, with its events located: a shot.
+"""The flow map, which takes a point over a stretch of time with its events located, and multiple shooting with it.
 
 Collocation needs a smooth field. The saddle paths of flows that read time or have switches are solved by multiple
 shooting instead, and seasonal orbits by shooting over whole seasons.
@@ -28,7 +28,7 @@ SHOOTING_TOLERANCE = 1e-11
 SHOOTING_BUDGET = 20_000.0
 """The most steps from one node to the next."""
 SHOOTING_TILING = (1, 8)
-"""A window's shots fill the lanes by themselves."""
+"""A window's segments fill the lanes by themselves."""
 _GUESS_TOLERANCE = 1e-6
 _SLIGHT_DISCOUNT = 0.1
 """Over the whole interval. It only sets a scale of time."""
@@ -103,7 +103,7 @@ class FlowMap:
 def by_multiple_shooting(
     flow_map: FlowMap, problem: BoundaryValueProblem, count: int, origin: Scalar
 ) -> tuple[BoundaryValueProblem, Scalar]:
-    """A flow's problem as that of a map, and whether `count` shots are too few for it."""
+    """A flow's problem as that of a map, and whether `count` segments are too few for it."""
     period, too_few = shooting_period(problem, count, origin)
     as_map = replace(
         problem,

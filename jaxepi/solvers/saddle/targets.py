@@ -109,7 +109,7 @@ def is_conclusive(system: System, boundary: BoundaryConditions, window: Window) 
 
 def ends_of(
     system: System, steady: SteadyState, solved: SolvedWindow, equilibrium: np.ndarray, is_cycling: np.ndarray
-) -> Int[np.ndarray, " trial"]:
+) -> Int[np.ndarray, " candidate"]:
     """Each window's outcome, or `UNDEFINED` where it leads nowhere that is known."""
     window = solved.window
     is_there, is_swinging = is_converging(system, steady, window), is_spiralling(system, steady, window)

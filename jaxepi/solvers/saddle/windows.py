@@ -1,4 +1,7 @@
-"""A model's saddle path as a two-point problem, and the kernel that solves a window of it."""
+"""A model's saddle path as a two-point problem, and the kernel that solves a window of it.
+
+A window is a stretch of time that is solved at once. A long path is several, each from within the one before.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -53,7 +56,7 @@ class BoundaryConditions(NamedTuple):
     """The rate in each piece."""
     gradual: Scalar
     is_pinned: Scalar
-    """Whether it follows a sketch to its end, rather than end on the target's stable subspace."""
+    """Whether it follows a rough path to its end, rather than end on the target's stable subspace."""
 
 
 def first_boundary(target: SteadyState, discounts: np.ndarray, tolerance: float) -> BoundaryConditions:
