@@ -61,7 +61,12 @@ def test_explicit_fixed_and_implicit_methods_match_scipy(solver, rtol):
 
 
 def test_solvers_are_told_apart_and_wrong_ones_refused():
-    assert solver_of("Bosh3") == solver_of(diffrax.Bosh3) == DiffraxSolver("bosh3") != solver_of("heun")
+    assert (
+        solver_of("Bosh3")
+        == solver_of(diffrax.Bosh3)
+        == DiffraxSolver("bosh3", method=diffrax.Bosh3())
+        != solver_of("heun")
+    )
     assert np.isin(["heun", "impliciteuler", "kvaerno4", "sil3"], list(named_solvers())).all()
     for wrong, cause in (("bosh4", "Did you mean"), (3, "Diffrax solver"), (diffrax.ShARK(), "ordinary equation")):
         with pytest.raises(jaxepi.InputError, match=cause):
