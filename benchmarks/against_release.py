@@ -1,6 +1,7 @@
 """Varied requests here and in the last release: whether their results agree, and how their times compare.
 
 It guards changes to the core that users should not notice. It needs a clone, and compiles everything twice.
+The environment's COMMIT names another commit to compare with.
 """
 
 import json
@@ -17,7 +18,7 @@ from harness import begin, release, report, seconds
 
 import jaxepi
 
-ROOT, RELEASE = Path(__file__).parents[1], "27ecca9"
+ROOT, RELEASE = Path(__file__).parents[1], os.environ.get("COMMIT", "27ecca9")
 EXAMPLES = ROOT / "examples"
 
 
@@ -101,7 +102,7 @@ def difference(ours, theirs):
 
 
 def main():
-    begin(f"Against the release {RELEASE}")
+    begin(f"Against {RELEASE}")
     with release(RELEASE) as released, tempfile.TemporaryDirectory() as folder:
         servers = [
             subprocess.Popen(

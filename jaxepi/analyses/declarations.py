@@ -146,9 +146,9 @@ def criterion_of(builder: AnalysisBuilder, name: str | None, schedule: Schedule)
         raise InputError(f"The objective {chosen!r} is not a discounted total along a path, so it takes no schedule.")
     if schedule.names and criterion.reads("horizon", schedule.names):
         raise InputError(f"The horizon of {chosen!r} depends on a parameter that follows the schedule.")
-    if (payoff := criterion.objective.payoff) and not criterion.follows_path:
+    if criterion.objective.payoff and not criterion.follows_path:
         builder.refuse_time(f"the steady objective {chosen!r}")
-        if builder.system.reads_time(payoff):
+        if criterion.payoff_reads_time:
             raise InputError(
                 f"The payoff of {chosen!r} depends on time, so it has no steady value. Give it a discount or a horizon."
             )

@@ -157,3 +157,9 @@ def test_a_daily_schedule_is_followed_within_one_kernel_call(monkeypatch):
     close(np.log(d.x), np.interp(d.time, np.arange(366), logarithms), 0, 1e-8)
     close(np.log(d.x_max), logarithms.max(), 1e-8)
     assert [type(program.kernel).__name__ for program in calls].count("Integrate") == 1
+
+
+def test_stiffness_is_judged_under_the_levels_at_which_the_steps_ran_out():
+    model = jaxepi.Model("relaxing", {"x": 1.0}, {"m": 0.0}, lambda z, p: {"x": 1e5 * (p.m - z.x)})
+    d = jaxepi.simulate(model, schedule={"m": {0: 1.5, 5: -1}}, until=10, max_steps=1000, keep=["x_final", "reason"])
+    assert words(d.reason) == "stiff"

@@ -80,6 +80,9 @@ class Step(NamedTuple):
 
 
 class Stepper(ABC):
+    is_adaptive: ClassVar[bool] = False
+    """If not, all its steps have the size that the run starts with."""
+
     @abstractmethod
     def start(self, problem: InitialValueProblem, run: Run) -> Run:
         """With the slope at its point, and a step size if it had none."""
@@ -201,7 +204,8 @@ class Integrator:
         """With whether it ends at its stop."""
         start, size, stop, is_trial, is_cut, findings = proposal
         is_last = size >= stop - start.time
-        size = materialise(jnp.where(is_last, stop - start.time, size))
+        size = jnp.where(is_last, stop - start.time, size)
+        size = materialise(size) if self.stepper.is_adaptive else size
         attempt = self.stepper.attempt(self.problem, run, start, size)
         end = PathPoint(jnp.where(is_last, stop, start.time + size), attempt.position, attempt.slope)
         is_good = is_trial & attempt.is_good
@@ -209,11 +213,9 @@ class Integrator:
         return Step(run.point, end, size, attempt, is_trial, is_good, is_cut, run.point, run.sides, findings), is_last
 
     def _after(self, run: Run, step: Step, is_last: Scalar) -> Run:
-        size = step.attempt.next_size
-        size = jnp.where(step.is_cut, jnp.maximum(jnp.where(step.is_accepted, size, 0.0), run.step_size), size)
         run = run._replace(
             point=choose(step.is_accepted, step.end, step.otherwise),
-            step_size=lax.stop_gradient(jnp.where(step.is_trial, size, run.step_size)),
+            step_size=_next_size(run, step) if self.stepper.is_adaptive else run.step_size,
             steps=run.steps + step.is_trial * step.attempt.cost,
             sides=step.sides,
         )
@@ -221,6 +223,12 @@ class Integrator:
         going = jnp.where(self.problem.is_overspent(run), Termination.EXHAUSTED, Termination.RUNNING)
         going = jnp.where(step.is_accepted & is_last, Termination.ARRIVED, going)
         return run.flagged(step.is_trial, jnp.where(failure == Termination.RUNNING, going, failure))
+
+
+def _next_size(run: Run, step: Step) -> Scalar:
+    size = step.attempt.next_size
+    size = jnp.where(step.is_cut, jnp.maximum(jnp.where(step.is_accepted, size, 0.0), run.step_size), size)
+    return lax.stop_gradient(jnp.where(step.is_trial, size, run.step_size))
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,8 @@ class AdaptiveStepper(Stepper):
 
     solver: Solver
 
+    is_adaptive = True
+
     @abstractmethod
     def first_step(self, run: Run) -> Scalar: ...
 
@@ -109,7 +111,7 @@ class MapStepper(Stepper):
 
     def start(self, problem: InitialValueProblem, run: Run) -> Run:
         slope = tuple(map(jnp.zeros_like, run.point.position)) if self.keeps_change else ()
-        return run._replace(point=run.point._replace(slope=slope), step_size=jnp.ones_like(run.step_size))
+        return run._replace(point=run.point._replace(slope=slope), step_size=jnp.ones((), run.step_size.dtype))
 
     def needs_no_step(self, problem: InitialValueProblem, run: Run) -> Scalar:
         return run.point.time >= problem.length

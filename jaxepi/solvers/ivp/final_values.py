@@ -38,6 +38,8 @@ class Ends(NamedTuple):
     is_swinging: Scalar
     mean_step: Scalar
     is_sliding: Scalar
+    piece: Scalar
+    """Of a flow's schedule: the one in which it stopped."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Finish(PathKernel):
             turns = Turns.read(run)
             is_swinging = (greatest(turns.counts) >= _TURNS_OF_A_SWING) & (turns.latest > until / 2)
             is_swinging &= ~self._is_at_rest(z, dynamics.slope(time, z, run.sides))
-        return values, Stay(Ends(flat(z), is_swinging, stopped / (run.steps + 1), is_sliding))
+        return values, Stay(Ends(flat(z), is_swinging, stopped / (run.steps + 1), is_sliding, path.piece.number))
 
     def _is_at_rest(self, z: Vector, slope: Vector) -> Scalar:
         system = self.system

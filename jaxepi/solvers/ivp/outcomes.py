@@ -176,7 +176,8 @@ class Residual(Kernel):
 
 def why_exhausted(system: System, device: Device, cells: Cells, ends: Ends) -> np.ndarray:
     """A flow looks stiff where its steps were as short as a fast decay in which no state takes part."""
-    final, _, mean_step, _ = _on_host(device, ends)
+    ends = _on_host(device, ends)
+    final, mean_step = ends.state, ends.mean_step
     values = sorted_eigenvalues(run_at_roots(device, Jacobians(system), cells, Root.at(final))[0], system.time_domain)
     decay = np.where(-values.real > np.abs(values.imag), -values.real, 0.0).max(axis=1)
     sizes = np.abs(final) + np.where(system.proportional, np.finfo(float).tiny, _REACHED * np.array(system.scales))

@@ -15,7 +15,7 @@ from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.system import System
 from jaxepi.numerics.ode.problem import StepControl
 from jaxepi.numerics.ode.termination import Termination
-from jaxepi.solvers.ivp.final_values import Finish
+from jaxepi.solvers.ivp.final_values import Ends, Finish
 from jaxepi.solvers.ivp.outcomes import frozen_at, outcomes, why_exhausted
 from jaxepi.solvers.ivp.stepping import Horizon, Integrate, PathBatch, PathSoFar, Records, Start
 from jaxepi.solvers.paths.records import PathRequest, Paths, budget_of, verdicts_of
@@ -77,12 +77,20 @@ class ForwardPathSolver:
         values, ends = self._run(kernel, cells, batch.path, wanted.until)
         status, outcome, reason = verdicts_of(batch.flag if values.flag is None else values.flag)
         remark = reason.copy()
-        cells = self.schedule.entering(cells, self.schedule.piece_at(cells, wanted.until))
-        cells = frozen_at(system, self.schedule.without_tables(cells), wanted.until)
         if not (system.time_domain.is_discrete or wanted.solver.is_implicit):
-            redo(reason, reason == Reason.OUT_OF_STEPS, cells, partial(why_exhausted, system, device), ends)
+            redo(reason, reason == Reason.OUT_OF_STEPS, cells, self._why_exhausted, ends)
         if wanted.outcome:
-            redo((outcome, reason), status == Status.OK, cells, partial(outcomes, system, device), ends)
+            last = self._in_piece(cells, self.schedule.piece_at(cells, wanted.until))
+            redo((outcome, reason), status == Status.OK, last, partial(outcomes, system, device), ends)
             reason = np.where(reason == Reason.NONE, remark, reason)
         saved = device.fetch(batch.saved) if wanted.saved else np.zeros((cells.count, 0, 0))
         return Paths(status, outcome, reason, values.stopped, values.final, saved, values.lows, values.highs)
+
+    def _why_exhausted(self, cells: Cells, ends: Ends) -> np.ndarray:
+        ends = self.device.fetch(ends)
+        return why_exhausted(self.system, self.device, self._in_piece(cells, ends.piece), ends)
+
+    def _in_piece(self, cells: Cells, piece: int | np.ndarray) -> Cells:
+        """Plain cells, with that piece's levels."""
+        schedule = self.schedule
+        return frozen_at(self.system, schedule.without_tables(schedule.entering(cells, piece)), self.wanted.until)

@@ -70,12 +70,16 @@ class Criterion:
     @cached_property
     def depends_on_time(self) -> bool:
         system = self.system
-        read = [self.objective.payoff, *(system.model.observables[x].function for x in self.limits.observables)]
         return (
             system.depends_on_time
+            or self.payoff_reads_time
             or bool(_own_clocks(system, self.name))
-            or any(map(system.reads_time, filter(None, read)))
+            or any(system.reads_time(system.model.observables[name].function) for name in self.limits.observables)
         )
+
+    @property
+    def payoff_reads_time(self) -> bool:
+        return _payoff_reads_time(self.system, self.name)
 
     @property
     def has_switches(self) -> bool:
@@ -167,6 +171,12 @@ class Criterion:
 
     def _read_along_path(self, z: PyTree, p: Parameters) -> PyTree:
         return self.payoff(z, p), self.terminal(z, p), self.limits.quantities(z, p) if self.limits else 0.0
+
+
+@lru_cache(maxsize=64)
+def _payoff_reads_time(system: System, objective: str) -> bool:
+    payoff = system.model.objectives[objective].payoff
+    return payoff is not None and system.reads_time(payoff)
 
 
 @lru_cache(maxsize=64)
