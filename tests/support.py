@@ -76,7 +76,9 @@ def assert_plain_cuda(programs):
     for program, arguments in programs.values():
         with jax.enable_x64(True):
             text = lowered_for_cuda(program, arguments)
-        assert not re.findall(r"custom_call @\w+|callback|optimization_barrier", text), type(program.kernel)
+        # Only the flags that are reduced across lanes have a barrier.
+        faults = re.findall(r"(?m)custom_call @\w+|callback|optimization_barrier(?!.*xi1>$)", text)
+        assert not faults, type(program.kernel)
 
 
 def slow_unless(is_quick, cases):

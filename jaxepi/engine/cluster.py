@@ -18,7 +18,7 @@ from jaxepi.engine.gpu import capacity
 from jaxepi.engine.grid import Region
 from jaxepi.engine.hardware import THREADS_PER_GPU
 from jaxepi.engine.job import Job, Sink
-from jaxepi.engine.placement import Placement, Worker, describe_worker, device_at, place_threads
+from jaxepi.engine.placement import Placement, Worker, allocate_on_demand, describe_worker, device_at, place_threads
 from jaxepi.engine.variables import Arrays
 from jaxepi.errors import InputError
 from jaxepi.version import __version__
@@ -120,6 +120,8 @@ def _chunk(
 ) -> Arrays | None:
     from distributed import get_worker
 
+    # A worker that has just joined has not been asked to describe itself.
+    allocate_on_demand()
     address = get_worker().address
     with _joining:
         run = _runs[name, address] = _runs.get((name, address)) or _JobOnWorker(pickled)

@@ -66,7 +66,8 @@ class Device:
                 part = slice(done, min(done + program.size, cells.count))
                 try:
                     parts.append(self._call(program, cells, data, shared, part, dtype))
-                except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                except (jax.errors.JaxRuntimeError, ValueError, MemoryError) as error:
+                    # From an executable's second call on, JAX raises a ValueError.
                     out_of_memory = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
                     if not out_of_memory or program.size == 1:
                         raise

@@ -23,7 +23,7 @@ _A100_BYTES = 60 << 30
 """What JAX takes of an A100 with 80 GB."""
 _UNKNOWN_BYTES = 4 << 30
 """A guess for a GPU that does not say."""
-_BYTES_PER_CORE_CALL = 128 << 20
+BYTES_PER_CORE_CALL = 128 << 20
 """A generous bound on the memory of one call at a kernel's CPU tiling. A GPU takes as many as fit."""
 _WIDEST_EMULATED = 64
 """In CPU tiles. A wider call runs as several tiles in turn, since the host lacks a GPU's memory and bandwidth."""
@@ -34,7 +34,7 @@ _LEAST_TABLE = 1024
 
 def capacity(memory: int, threads: int) -> float:
     """The `scale` of each of the threads that share a GPU."""
-    return 2.0 ** math.floor(math.log2(memory / threads / _BYTES_PER_CORE_CALL))
+    return 2.0 ** math.floor(math.log2(memory / threads / BYTES_PER_CORE_CALL))
 
 
 def _power_of_two(count: int) -> int:

@@ -35,9 +35,13 @@ class Placement(NamedTuple):
     sharers: int
 
 
-def describe_worker(choice: str) -> Worker:
-    # By default each process would claim three quarters of every GPU that it sees.
+def allocate_on_demand() -> None:
+    """Before JAX starts in a worker. By default each process would claim three quarters of every GPU that it sees."""
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def describe_worker(choice: str) -> Worker:
+    allocate_on_demand()
     try:
         devices = hardware.select(choice)
     except InputError as error:

@@ -1,6 +1,6 @@
 """Grids that are compiled as a user's are, with all lanes and optimisations, on problems with known answers.
 
-`jaxepi check` does this for `stability`, `simulate` and `welfare`, and tests/cli runs it.
+`jaxepi check` does this for every verb, and tests/cli runs it. These share its models, and ask more of them.
 """
 
 import numpy as np
@@ -9,38 +9,16 @@ from scipy.optimize import curve_fit
 from support import close, words
 
 import jaxepi
+from jaxepi.cli.check import DECAY, HOPF, STOCK
 
 pytestmark = pytest.mark.optimised
 
-# Effort u builds a stock x that decays. A unit of the stock at time t is worth a (1 - exp(t - 1)).
-STOCK = jaxepi.Model(
-    "stock",
-    {"x": 0.5},
-    {"u": 0.0, "a": 1.0},
-    lambda z, p: {"x": p.u - z.x},
-    objectives={"net": jaxepi.Objective(lambda z, p: p.a * z.x - p.u**2 / 2, horizon=1)},
-    policies={"u": 0},
-)
 EFFORT = {"policy": {"u": (0, 1)}, "vary": {"a": "0.5:1.5:40"}, "keep": "u"}
 
 
 def best_effort(a, start, end):
     """The mean worth of the stock between these times."""
     return a * (1 - (np.exp(end - 1) - np.exp(start - 1)) / (end - start))
-
-
-def hopf_normal_form(z, p):
-    growth = p.mu - p.threshold - z.x**2 - z.y**2
-    return {"x": growth * z.x - p.omega * z.y, "y": p.omega * z.x + growth * z.y}
-
-
-HOPF = jaxepi.Model(
-    "hopf",
-    {"x": 0.5, "y": 0.0},
-    {"mu": 1.0, "threshold": 0.0, "omega": 2.0},
-    hopf_normal_form,
-    equilibria={"origin": lambda p: {"x": 0.0, "y": 0.0}},
-)
 
 
 def test_tune_finds_the_best_constant_effort():
@@ -56,10 +34,9 @@ def test_a_planner_finds_the_best_effort_in_each_piece():
 
 
 def test_fit_agrees_with_least_squares_on_the_exact_path():
-    decay = jaxepi.Model("decay", {"x": 8.0}, {"rate": 1.0}, lambda z, p: {"x": -p.rate * z.x})
     times, seen, starts = [1, 2, 3, 4], [4.9, 2.8, 1.9, 1.0], [7.5, 8.0, 8.5]
     d = jaxepi.fit(
-        decay, data={"time": times, "x": seen}, estimate={"rate": (0, 2)}, vary={"init_x": starts}, keep="rate"
+        DECAY, data={"time": times, "x": seen}, estimate={"rate": (0, 2)}, vary={"init_x": starts}, keep="rate"
     )
     expected = [
         curve_fit(lambda t, rate, x=x: x * np.exp(-rate * t), times, seen, 0.5, ftol=1e-14)[0][0] for x in starts

@@ -80,7 +80,7 @@ def test_a_dry_run_writes_nothing(folder, capsys):
 
 @pytest.mark.optimised
 def test_check_passes(capsys):
-    assert execute(["check"]) == 0 and capsys.readouterr().out.count("ok ") == 4
+    assert execute(["check"]) == 0 and capsys.readouterr().out.count("ok ") == 8
 
 
 @pytest.mark.parametrize("sweep", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda path: path.stem)

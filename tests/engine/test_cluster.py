@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 import threading
@@ -44,6 +45,16 @@ def cluster(tmp_path_factory):
         for process in processes:
             process.kill()
             process.wait()
+
+
+def test_a_worker_that_was_never_asked_about_itself_takes_memory_on_demand(cluster, monkeypatch):
+    """As one that joins during a run."""
+    client, setting = cluster[1], "XLA_PYTHON_CLIENT_PREALLOCATE"
+    known = jaxepi.engine.cluster.Workers.of(client, "auto")
+    monkeypatch.setattr(jaxepi.engine.cluster.Workers, "of", lambda client, choice: known)
+    client.run(lambda: os.environ.pop(setting))
+    jaxepi.stability("altruism", vary=VARY, scheduler=client)
+    assert "false" in client.run(lambda: os.environ.get(setting)).values()
 
 
 @pytest.mark.parametrize(

@@ -107,13 +107,14 @@ print(len(used), float(abs(d.x.sel(equilibrium="endemic") - 1 + 1 / (2.49 * (1 -
     assert python(code, XLA_FLAGS="--xla_force_host_platform_device_count=4") == ["4", "True"]
 
 
-def test_the_batch_shrinks_when_memory_runs_out(monkeypatch):
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_the_batch_shrinks_when_memory_runs_out(error, monkeypatch):
     whole, sizes, execute = jaxepi.stability("altruism", vary=VARY), [], devices.Device.execute
 
     def small_memory(self, program, arguments):
         sizes.append(program.lanes * program.tiles)
         if sizes[-1] > 16:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            raise error("RESOURCE_EXHAUSTED: Out of memory")
         return execute(self, program, arguments)
 
     monkeypatch.setattr(devices.Device, "execute", small_memory)
@@ -257,3 +258,25 @@ def test_old_kernels_are_dropped_before_the_process_runs_out_of_mappings(monkeyp
     monkeypatch.setattr(compilation, "is_short_of_mappings", lambda: 0 in compilation._executables)
     assert jaxepi.stability("altruism", keep=["regime"]).equals(expected)
     assert [key for key in compilation._executables if isinstance(key, int)] == list(range(50, 100))
+
+
+ON_THE_SECOND_DEVICE = """
+import os
+os.environ.update(XLA_FLAGS="--xla_force_host_platform_device_count=2", JAXEPI_CACHE_DIR="")
+import jax, optax, jaxepi
+from jax._src.interpreters.pxla import ExecuteReplicated
+devices, execute, used = jax.local_devices(), ExecuteReplicated.__call__, set()
+jax.local_devices = lambda backend=None: devices[backend == "cpu" :]
+ExecuteReplicated.__call__ = lambda self, *inputs: used.update(self._local_devices) or execute(self, *inputs)
+model = jaxepi.Model(
+    "own", {"x": 0.5}, {"a": 1.0}, lambda z, p: {"x": p.a - z.x}, equilibria={"rest": lambda p: {"x": p.a}},
+    objectives={"near": jaxepi.Objective(lambda z, p: -((z.x - 1) ** 2))},
+)
+jaxepi.tune(model, policy={"a": (0, 3)}, optimizer=optax.adam(0.01), iterations=2, scan=4, device="cpu", diagram=False)
+assert used == {devices[1]}, used
+"""
+
+
+def test_a_request_for_the_cpu_leaves_the_default_device_alone():
+    """The first of two devices stands for a GPU, of whose memory any operation would claim three quarters."""
+    subprocess.run([sys.executable, "-c", ON_THE_SECOND_DEVICE], check=True)

@@ -98,6 +98,14 @@ def materialise(values: PyTree) -> PyTree:
     return jax.tree.map(barrier, values)
 
 
+def _apart(flags: Array) -> Array:
+    """Before a reduction across lanes.
+
+    For a GPU, XLA may fuse a whole Runge-Kutta step into that, and then emits the step again for each of its outputs.
+    """
+    return flags if _on_cpu() else lax.optimization_barrier(flags)
+
+
 @jax.custom_batching.custom_vmap
 def any_lane(flag: Scalar) -> Scalar:
     """Whether `flag` holds in any lane. As a loop's condition it spares `vmap` from masking the whole carry."""
@@ -106,7 +114,7 @@ def any_lane(flag: Scalar) -> Scalar:
 
 @any_lane.def_vmap
 def _any_lane_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[Scalar, bool]:
-    return any_lane(jnp.any(flag)), False
+    return any_lane(jnp.any(_apart(flag))), False
 
 
 @jax.custom_batching.custom_vmap
@@ -117,7 +125,7 @@ def count_lanes(flag: Scalar) -> Scalar:
 
 @count_lanes.def_vmap
 def _count_lanes_batched(size: int, batched: list[bool], flag: Scalar) -> tuple[Scalar, bool]:
-    return jnp.sum(flag, dtype=jnp.int32), False
+    return jnp.sum(_apart(flag), dtype=jnp.int32), False
 
 
 def as_lanes(function: Callable[[PyTree, PyTree], PyTree]) -> Callable[[PyTree, PyTree], PyTree]:

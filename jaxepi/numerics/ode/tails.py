@@ -18,13 +18,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxepi.numerics import Matrix, Scalar, Vector
 from jaxepi.numerics.batching.lanes import any_lane, choose, every, materialise
 from jaxepi.numerics.batching.vectors import everywhere, summed
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot, jacobian, shifted, solve
-from jaxepi.numerics.linalg.spectra import characteristic, eigenvalues, routh_column
+from jaxepi.numerics.linalg.spectra import characteristic, routh_column
+from jaxepi.numerics.linalg.squaring import cayley_transform, powers_vanish
 from jaxepi.numerics.ode.pulses import pulse_centres
 from jaxepi.numerics.ode.quadrature import DiscountedIntegral
 from jaxepi.numerics.ode.switches import Switches
@@ -46,9 +47,8 @@ _ROUND_OFF = 1e-13
 """Of the payoff, over the terms of its linearisation."""
 _CANCELLED = 10
 """A lasting payoff within so many times the drift toward it is that drift's error, and counts as 0."""
-_SQUARINGS = 36
-"""So many take even a shifted neutral eigenvalue to where it has vanished."""
-_VANISHED = 1e-100
+_LEAST_FACTOR = 1e-100
+"""A map's discount factor counts as at least this."""
 
 
 class Tail(NamedTuple):
@@ -113,7 +113,7 @@ class Linearisation:
         """From this point, with a discount factor of 1. Unless it `is_at_rest`, the payoff is taken to stay."""
         discount, payoff = self.task.discount(self.time), self.task.payoff(self.time, self.z)
         rate, loss = (
-            (1 / jnp.maximum(discount, _VANISHED) - 1, 1 - discount)
+            (1 / jnp.maximum(discount, _LEAST_FACTOR) - 1, 1 - discount)
             if self.time_domain.is_discrete
             else (discount, discount)
         )
@@ -153,30 +153,16 @@ class Linearisation:
 
     def _is_stable(self, matrix: Matrix, is_needed: Scalar) -> Scalar:
         """Or neutral."""
-        own = (
-            shifted(matrix, 1 - self._shift, 1 - self._shift)
-            if self.time_domain.is_discrete
-            else shifted(matrix, -self._shift)
-        )
-        if len(matrix) <= UNROLLED and not self.time_domain.is_discrete:
+        is_discrete, shift = self.time_domain.is_discrete, self._shift
+        own = shifted(matrix, 1 - shift, 1 - shift) if is_discrete else shifted(matrix, -shift)
+        # A map's several eigenvalues near 1 are beyond Routh's table.
+        if len(matrix) <= UNROLLED and not is_discrete:
             return every(x > 0 for x in routh_column(characteristic(own), CONTINUOUS))
 
-        def by_eigenvalues() -> Scalar:
-            # A map's several roots near 1 are beyond both Routh's table and the closed forms.
-            if len(matrix) <= UNROLLED:
-                return _fades(jnp.asarray(own))
-            return self.time_domain.growth_of_parts(*eigenvalues(own, self.time_domain)[0]) < 0
+        def by_squaring() -> Scalar:
+            return powers_vanish(jnp.asarray(own) if is_discrete else cayley_transform(jnp.asarray(own)), is_needed)
 
-        return lax.cond(any_lane(is_needed), by_eigenvalues, lambda: jnp.asarray(False))
-
-
-def _fades(matrix: Array) -> Scalar:
-    """Whether its powers go to 0."""
-
-    def square(_: Scalar, power: Array) -> Array:
-        return jnp.sum(power[:, :, None] * power[None], axis=1)
-
-    return jnp.max(jnp.abs(lax.fori_loop(0, _SQUARINGS, square, matrix))) < _VANISHED
+        return lax.cond(any_lane(is_needed), by_squaring, lambda: jnp.asarray(False))
 
 
 def _has_passed_dates(function: Callable[..., object], time: Scalar, z: Vector, late: float) -> Scalar:

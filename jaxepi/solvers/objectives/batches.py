@@ -31,7 +31,7 @@ from jaxepi.solvers.paths.records import verdicts_of
 
 _LONGER_TAPE = 16
 _TAPE_ENTRIES = 1 << 23
-"""The most numbers on the tapes of a tile."""
+"""The most numbers on the tapes of a call."""
 _ENTRIES_PER_CALL = 1 << 20
 _TAPE = 256
 """Steps of a flow."""
@@ -100,7 +100,8 @@ class AlongPath(_ObjectiveKernel):
         while lanes > 1 and lanes * width > _TAPE_ENTRIES:
             lanes //= 2
         entries = lanes * (1 + len(self.wrt)) * (1 + len(self.criterion.owners))
-        return lanes, max(1, min(tiles, _ENTRIES_PER_CALL // entries))
+        # A GPU holds the tapes of all tiles at once.
+        return lanes, max(1, min(tiles, _ENTRIES_PER_CALL // entries, _TAPE_ENTRIES // max(1, lanes * width)))
 
     def __call__(self, p: Parameters, data: None, accuracy: PathAccuracy) -> tuple[Value, Gradients, PyTree]:
         return with_gradient(
