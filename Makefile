@@ -4,7 +4,7 @@ NEWEST ?= 3.14
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-newest test-lowest test-versions lint benchmark docs gallery
+.PHONY: demo test test-all test-newest test-lowest test-versions test-gpu lint benchmark docs gallery
 
 demo: $(VENV)/.installed
 	mkdir -p results
@@ -32,6 +32,15 @@ test-lowest: $(BIN)/python
 	$(VENV)/lowest/bin/pytest tests/versions/short.py
 
 test-versions: test-lowest test-newest
+
+# The kernels of every verb, compiled for an A100. It needs no GPU, but 6 GB of CUDA's libraries.
+test-gpu: $(VENV)/cuda/.installed
+	PYTHONPATH=benchmarks $(VENV)/cuda/bin/pytest --noconftest -n auto --maxprocesses 4 tests/gpu/compile_for_a100.py
+
+$(VENV)/cuda/.installed: pyproject.toml | $(BIN)/python
+	$(PYTHON) -m venv $(VENV)/cuda
+	$(VENV)/cuda/bin/python -m pip install --quiet --editable ".[cuda12]" pytest pytest-xdist
+	touch $@
 
 # From conda-forge, where the machine lacks it.
 $(VENV)/newest/bin/python: | $(BIN)/python
@@ -62,5 +71,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --prefer-binary --editable ".[$*]"
 	touch $@

@@ -1,24 +1,26 @@
 """Kernels compiled for an A100 without one, against plain JAX and Diffrax. Nothing here runs on a GPU or is timed.
 
-It needs the cuda12 extra, about 6 GB:  pip install ".[cuda12]" && python benchmarks/a100.py
+It needs the cuda12 extra, about 6 GB, which `make test-gpu` installs:  .venv/cuda/bin/python benchmarks/a100.py
 """
 
 import os
 import re
 from dataclasses import replace
 from functools import partial
+from unittest.mock import patch
 
 os.environ.update(JAX_PLATFORMS="cpu", JAXEPI_EMULATE_GPU="1")
 
 import diffrax
 import jax
-import jax.numpy as jnp
 import numpy as np
 from harness import report
 from jax.experimental import topologies
+from plain_jax import predation
 
 import jaxepi
 from jaxepi.engine.devices import Device
+from jaxepi.engine.programs import Tiled
 
 A100 = """
 gpu_device_info {
@@ -41,11 +43,20 @@ def on_device(shape, dtype="float64"):
     return jax.ShapeDtypeStruct(shape, dtype, sharding=jax.sharding.SingleDeviceSharding(DEVICE))
 
 
-def measure(label, lowered, cells=CELLS, stages=None):
+def bytes_of(compiled):
+    memory = compiled.memory_analysis()
+    return memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+
+
+def computations_of(text):
+    return dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+
+
+def measure(label, program, cells=CELLS, stages=None):
     """Kernels in one pass of the main loop, and the bytes of inputs, outputs and scratch for each cell."""
-    compiled = lowered.compile()
-    text, memory = compiled.as_text(), compiled.memory_analysis()
-    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*?\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL))
+    compiled = program.compile()
+    text = compiled.as_text()
+    bodies = computations_of(text)
 
     def launches(name):
         """A loop over Runge-Kutta stages inside the step runs once per stage."""
@@ -56,45 +67,44 @@ def measure(label, lowered, cells=CELLS, stages=None):
     step = f", {max(map(launches, loops))} a step" if stages else ""
     # XLA runs a loop of known length without asking the host.
     step += f", {text.count('known_trip_count')} of {len(loops)} loops of known length"
-    size = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    report(label, f"{text.count(' fusion(')} fused kernels{step}, {size / cells:,.0f} bytes a cell")
+    report(label, f"{text.count(' fusion(')} fused kernels{step}, {bytes_of(compiled) / cells:,.0f} bytes a cell")
 
 
-def ours(kernel_name, run, cells=CELLS):
-    """The kernel of that name, as `run` uses it, in one tile of `cells`."""
-    seen, execute = [], Device.execute
-    Device.execute = lambda self, *call: seen.append(call) or execute(self, *call)
-    run()
-    Device.execute = execute
-    calls = (call for call in seen if type(getattr(call[0], "kernel", None)).__name__ == kernel_name)
-    program, (varied, data, *rest) = next(calls)
+def calls_of(run):
+    """A program and its arguments for each kernel that `run` uses."""
+    calls, execute = {}, Device.execute
+
+    def recording(device, program, arguments):
+        if isinstance(program, Tiled):
+            calls.setdefault(program.kernel, (program, arguments))
+        return execute(device, program, arguments)
+
+    with patch.object(Device, "execute", recording):
+        run()
+    return list(calls.values())
+
+
+def traced(program, arguments, cells):
+    """As one tile of so many cells."""
+    varied, data, *rest = arguments
 
     def widened(tree):
         return jax.tree.map(lambda x: on_device((cells, *x.shape[1:]), x.dtype), tree)
 
     varied = widened(varied) if isinstance(varied, tuple) else on_device((len(varied), cells))
     arguments = (varied, widened(data), *jax.tree.map(lambda x: on_device(x.shape, x.dtype), rest))
-    return replace(program, lanes=cells, tiles=1).trace(arguments, "gpu").lower()
+    with jax.enable_x64(True):
+        return replace(program, lanes=cells, tiles=1).trace(arguments, "gpu")
+
+
+def ours(kernel_name, run, cells=CELLS):
+    call = next(call for call in calls_of(run) if type(call[0].kernel).__name__ == kernel_name)
+    return traced(*call, cells).lower()
 
 
 def plain(solver):
-    def path(beta, kappa):
-        def field(t, z, args):
-            return jnp.stack([z[0] * (1 - 1.2 * z[0] - kappa * z[1]), beta * z[1] * (1.5 * z[0] + 1.3 * z[1] - 1)])
-
-        control = diffrax.PIDController(rtol=1e-8, atol=1e-11)
-        return diffrax.diffeqsolve(
-            diffrax.ODETerm(field),
-            solver,
-            0,
-            100,
-            None,
-            jnp.array([0.7, 0.03]),
-            stepsize_controller=control,
-            throw=False,
-        ).ys[0]
-
-    return jax.jit(jax.vmap(path)).lower(on_device((CELLS,)), on_device((CELLS,)))
+    cells = dict.fromkeys(("beta", "kappa"), on_device((CELLS,)))
+    return jax.jit(jax.vmap(partial(predation, tolerance=1e-8, solver=solver))).lower(cells)
 
 
 def main():

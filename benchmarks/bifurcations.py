@@ -1,4 +1,4 @@
-"""The Hopf point of asymptomatic and its coefficient in 10,000 calibrations, against a loop over JaxCont."""
+"""The Hopf point of asymptomatic and its coefficient in 10,000 calibrations, against JaxCont under `vmap`."""
 
 from functools import partial
 from types import SimpleNamespace
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import jaxcont
 import numpy as np
-from harness import begin, compiling, race, report
+from harness import begin, compiling, fastest, in_chunks, race, report
 
 import jaxepi
 from jaxepi.modelling.checks import system_of
@@ -36,9 +36,8 @@ def scan(cell):
     ).branch
 
 
-@jax.jit
 def peer(cell):
-    """JaxCont at its fastest: its continuation, Hopf solver and coefficient, compiled together once."""
+    """JaxCont at its fastest: its continuation, Hopf solver and coefficient, for one `jit`."""
     branch = scan(cell)
     first = jnp.argmax((branch.eigenvalues.real > 0).sum(axis=1) > 1)
     z, eta, q1, q2, frequency, _ = jaxcont.hopf_point(
@@ -48,12 +47,6 @@ def peer(cell):
     return eta, 2 * jnp.abs(frequency) * jaxcont.lyapunov_coefficient(field, z, eta, q1, q2, frequency, cell)
 
 
-def as_documented(cell):
-    problem = jaxcont.bif_problem(field, u0=start(cell), p0=1.0, args=cell)
-    settings = jaxcont.ContinuationPar(ds=0.1, max_steps=128)
-    return jaxcont.continuation(problem, p_span=(1.0, 9.0), settings=settings, events=[jaxcont.Hopf()]).events
-
-
 def main():
     begin("Bifurcations: the Hopf point of asymptomatic along eta, in 100 x 100 calibrations")
     jax.config.update("jax_enable_x64", True)
@@ -61,27 +54,21 @@ def main():
         jaxepi.bifurcations, "asymptomatic", along={"eta": (1, 9)}, vary=VARY, equilibria=["endemic"], progress=False
     )
     report("compiling", f"{compiling(ours):.1f} s")
-    cells = jnp.asarray(np.stack(np.meshgrid(*VARY.values(), indexing="ij"), axis=-1).reshape(-1, 2)[::250])
-    found, theirs = ours().isel(event=0), np.array([peer(cell) for cell in cells])
+    cells = jnp.asarray(np.stack(np.meshgrid(*VARY.values(), indexing="ij"), axis=-1).reshape(-1, 2)[::39][:256])
+    mapped = jax.jit(jax.vmap(peer))
+    # LAPACK's calls for a batch take all cores by themselves, and hang if every thread of XLA's is waiting for one.
+    peers = {chunk: in_chunks(mapped, cells, chunk, None if chunk <= 4 else 1) for chunk in (1, 4, 64, 256)}
+    found, theirs = ours().isel(event=0), np.column_stack(peers[1]())
     for name, column in zip(("eta", "lyapunov"), theirs.T, strict=True):
         report(
             f"greatest relative difference in {name}",
-            f"{np.abs(found[name].values.ravel()[::250] / column - 1).max():.0e}",
+            f"{np.abs(found[name].values.ravel()[::39][:256] / column - 1).max():.0e}",
         )
-    own, compiled, usual = race(
-        ours, lambda: [float(peer(cell)[1]) for cell in cells], lambda: as_documented(cells[0]), rounds=3
-    )
-    own, compiled = own / 10_000, compiled / len(cells)
+    chunk, best = fastest(peers)
+    own, other = race(ours, best, rounds=3)
+    own, other = own / 10_000, other / len(cells)
     report("jaxepi", f"{own * 1e6:.0f} µs a calibration")
-    report(
-        "a loop over JaxCont, with its Hopf events",
-        f"{usual * 1e3:.0f} ms, jaxepi {usual / own:,.0f} times as fast",
-        "100",
-    )
-    report(
-        "a loop over JaxCont's parts under one jit",
-        f"{compiled * 1e3:.2f} ms, jaxepi {compiled / own:.0f} times as fast",
-    )
+    report(f"JaxCont's parts under vmap, in chunks of {chunk}", f"{other * 1e6:.0f} µs, jaxepi {other / own:.1f} times")
 
 
 if __name__ == "__main__":

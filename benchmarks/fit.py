@@ -1,11 +1,10 @@
-"""1,000 series of an SEIR model, against a loop over SciPy's `least_squares` round `solve_ivp`."""
+"""1,000 series of an SEIR model, against a loop over SciPy's `least_squares` round `odeint`."""
 
-import os
 from functools import partial
 
 import numpy as np
-from harness import begin, compiling, race, report
-from scipy.integrate import solve_ivp
+from harness import begin, compiling, per_core, race, report
+from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
 import jaxepi
@@ -47,19 +46,19 @@ def by_scipy(cases, method, rtol):
     """From the model's defaults, which lie among the true values."""
 
     def residuals(x, observed):
-        beta, gamma, first = x
+        beta, gamma, first = x.tolist()
 
-        def slope(time, y):
-            infections, onsets = beta * y[0] * y[2] / PEOPLE, LATENCY * y[1]
-            return [-infections, infections - onsets, onsets - gamma * y[2], onsets]
+        def slope(y, time):
+            s, e, i, _ = y.tolist()
+            infections, onsets = beta * s * i / PEOPLE, LATENCY * e
+            return -infections, infections - onsets, onsets - gamma * i, onsets
 
-        path = solve_ivp(slope, (0, DAYS[-1]), [PEOPLE, 0, first, 0], method, [0, *DAYS], rtol=rtol, atol=rtol)
-        return np.diff(path.y[3]) - observed
+        path = odeint(slope, [PEOPLE, 0, first, 0], np.append(0, DAYS), rtol=rtol, atol=rtol)
+        return np.diff(path[:, 3]) - observed
 
-    bounds = np.array(list(RANGES.values())).T
-    return np.array(
-        [least_squares(residuals, [0.7, 0.2, 10], bounds=bounds, x_scale="jac", args=(y,)).x for y in cases]
-    )
+    bounds = np.array(list(RANGES.values())).T if method == "trf" else (-np.inf, np.inf)
+    settings = {"method": method, "bounds": bounds, "x_scale": "jac", "ftol": 1e-7}
+    return np.array([least_squares(residuals, [0.7, 0.2, 10], args=(y,), **settings).x for y in cases])
 
 
 def main():
@@ -75,8 +74,8 @@ def main():
         ", ".join(f"{name} {x:.1%}" for name, x in zip(RANGES, covered, strict=True)),
     )
     peers = {}
-    for method in ("LSODA", "RK45", "DOP853"):
-        for rtol in (1e-4, 1e-5, 1e-6, 1e-7):
+    for method in ("trf", "lm"):
+        for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
             gaps = (np.abs(by_scipy(cases, method, rtol) - estimates[:PEERS]) / errors[:PEERS]).max(axis=1)
             # One start may end on a lower peak, which no tolerance mends.
             if (gaps < SAME).mean() >= 0.85:
@@ -84,15 +83,13 @@ def main():
                     by_scipy, cases, method, rtol
                 )
                 break
-    own, *theirs = race(ours, *peers.values(), rounds=2)
-    report(
-        f"jaxepi, from 8 starts, with errors and paths, on {os.cpu_count()} cores",
-        f"{own / SERIES * 1e3:.1f} ms a series",
-    )
-    for label, seconds in zip(peers, theirs, strict=True):
-        report(
-            label, f"{seconds / PEERS * 1e3:.0f} ms a series, {seconds / PEERS / (own / SERIES):.0f} times as long", 30
-        )
+    alone = partial(ours, starts=1, scan=1, keep=list(RANGES))
+    same = (np.abs(alone()[list(RANGES)].to_array().values.T - estimates) / errors).max(axis=1) < SAME
+    own, single, *theirs = (x / SERIES for x in race(ours, alone, *peers.values(), rounds=2))
+    report("jaxepi, from 8 starts, with errors and paths", f"{own * 1e3:.1f} ms a series")
+    report(f"jaxepi, from the peer's one start, the same in {same.mean():.0%}", f"{single * 1e3:.1f} ms a series")
+    for label, seconds in zip(peers, np.array(theirs) * SERIES / PEERS, strict=True):
+        report(label, f"{seconds * 1e3:.1f} ms a series: {per_core(seconds, own)}, or {per_core(seconds, single)}")
 
 
 if __name__ == "__main__":

@@ -5,13 +5,16 @@ import resource
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from jaxepi.engine import hardware
 from jaxepi.engine.compilation import tally
+from jaxepi.engine.threads import cores
 
 
 def seconds(function):
@@ -27,6 +30,29 @@ def race(*functions, rounds=5):
     for function in functions:
         function()
     return [min(times) for times in zip(*([seconds(f) for f in functions] for _ in range(rounds)), strict=True)]
+
+
+def fastest(candidates, rounds=2):
+    """The label and the function of the best among a peer's settings."""
+    return list(candidates.items())[np.argmin(race(*candidates.values(), rounds=rounds))]
+
+
+def in_chunks(mapped, cells, chunk, threads=None):
+    """A jitted `vmap` at its best on a CPU: on chunks that fit the cache and end early, with a thread for each core."""
+    count = len(jax.tree.leaves(cells)[0])
+    chunks = [jax.device_put(jax.tree.map(lambda x, k=k: x[k : k + chunk], cells)) for k in range(0, count, chunk)]
+    pool = ThreadPoolExecutor(threads or cores())
+
+    def run(*shared):
+        parts = list(pool.map(lambda own: jax.tree.map(np.asarray, mapped(own, *shared)), chunks))
+        return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+    return run
+
+
+def per_core(loop_seconds, own_seconds):
+    """jaxepi's speed-up over a loop that runs on one core, as if that loop had a process on each."""
+    return f"{loop_seconds / cores() / own_seconds:.3g} times per core"
 
 
 def loosest(error_at, tolerances, goal):

@@ -1,24 +1,21 @@
 """Stability maps of models without closed forms, against vmapped Newton steps and a loop over SciPy."""
 
 import os
-import runpy
 import subprocess
 import sys
 import tempfile
 from functools import partial
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from harness import begin, compiling, race, report
+from harness import begin, compiling, fastest, in_chunks, per_core, race, report
+from plain_jax import SEIRS, newton_and_eigenvalues, plain_field
 from scipy.optimize import fsolve
 
 import jaxepi
 from jaxepi import Parameter
 
-SEIRS = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "seirs.py"))["model"]
 RANGES = {"beta": (1.5, 6), "delay": (0.5, 6)}
 SAMPLE = {**RANGES, "caution": (50, 400), "omega": (0.02, 0.2), "inertia": (2, 10), "lockdown": (0, 0.3)}
 
@@ -54,20 +51,6 @@ def grid(ranges, *sizes):
     return {name: np.linspace(*ends, size) for (name, ends), size in zip(ranges.items(), sizes, strict=True)}
 
 
-def plain_field(model, xp):
-    """The model's own function on one vector, as a script would call it."""
-    names, defaults = list(model.states), model.defaults
-
-    def field(z, own):
-        states = z.reshape(len(names), -1) if len(z) > len(names) else z
-        slopes = model.field(
-            SimpleNamespace(**dict(zip(names, states, strict=True))), SimpleNamespace(**defaults | own)
-        )
-        return (xp.concatenate if len(z) > len(names) else xp.array)([slopes[name] for name in names])
-
-    return field
-
-
 def scipy_loop(model, guess, cells):
     """One root a cell from a good guess, with the eigenvalues of a Jacobian by differences."""
     field, roots = plain_field(model, np), []
@@ -101,26 +84,17 @@ def agreement(model, result, roots, every):
 def against_newton():
     ours = partial(jaxepi.stability, SEIRS, vary=grid(RANGES, 512, 512), progress=False)
     report("compiling", f"{compiling(ours):.1f} s")
-    field, guess = plain_field(SEIRS, jnp), endemic_guess(SEIRS)
-
-    @jax.jit
-    @jax.vmap
-    def peer(own):
-        def step(_, z):
-            return z - jnp.linalg.solve(jax.jacfwd(field)(z, own), field(z, own))
-
-        root = jax.lax.fori_loop(0, 10, step, guess)
-        return root, jnp.linalg.eigvals(jax.jacfwd(field)(root, own))
-
+    guess = endemic_guess(SEIRS)
+    mapped = jax.jit(jax.vmap(partial(newton_and_eigenvalues, guess=guess)))
     axes = np.meshgrid(*grid(RANGES, 512, 512).values(), indexing="ij")
     cells = {name: axis.ravel() for name, axis in zip(RANGES, axes, strict=True)}
-    report("the peer's roots that are ours", agreement(SEIRS, ours(), np.asarray(peer(cells)[0]), 1))
+    # LAPACK's calls for a batch take all cores by themselves.
+    chunk, peer = fastest({chunk: in_chunks(mapped, cells, chunk, threads=1) for chunk in (1024, 16_384, 512**2)}, 1)
+    report("the peer's roots that are ours", agreement(SEIRS, ours(), peer()[0], 1))
     larger = partial(ours, vary=grid(RANGES, 1619, 1619))
-    theirs, whole, regime, tenfold = race(
-        lambda: jax.block_until_ready(peer(cells)), ours, partial(ours, keep=["regime"]), larger, rounds=3
-    )
-    report("jit(vmap(ten Newton steps and eigvals)), one root", f"{theirs / 512**2 * 1e6:.2f} µs a cell")
-    report("every equilibrium and variable", f"{whole / 512**2 * 1e6:.2f} µs a cell, {theirs / whole:.1f} times", "3")
+    theirs, whole, regime, tenfold = race(peer, ours, partial(ours, keep=["regime"]), larger, rounds=3)
+    report(f"jit(vmap(Newton and eigvals)), one root, in chunks of {chunk}", f"{theirs / 512**2 * 1e6:.2f} µs a cell")
+    report("every equilibrium and variable", f"{whole / 512**2 * 1e6:.2f} µs a cell, {theirs / whole:.1f} times")
     report("the regime alone", f"{regime / 512**2 * 1e6:.2f} µs a cell, {theirs / regime:.1f} times")
     report("ten times the cells", f"{tenfold:.1f} s, {tenfold / whole:.1f} times as long")
     [full] = race(partial(ours, vary=grid(RANGES, 64, 64), search="full"), rounds=2)
@@ -139,7 +113,7 @@ def against_scipy(label, model, request, every, target):
     report(f"{label}: the loop's roots that are ours", agreement(model, result, loop(), every))
     theirs, mine = (x / n for x, n in zip(race(loop, ours, rounds=3), (len(cells), result.status.size), strict=True))
     report("a loop over fsolve and eigvals, one root", f"{theirs * 1e6:,.0f} µs a cell")
-    report("every equilibrium and variable", f"{mine * 1e6:,.1f} µs a cell, {theirs / mine:.1f} times", target)
+    report("every equilibrium and variable", f"{mine * 1e6:,.1f} µs a cell, {per_core(theirs, mine)}", target)
     return mine * result.status.size
 
 
@@ -162,8 +136,10 @@ def main():
     jax.config.update("jax_enable_x64", True)
     first_answers()
     against_newton()
-    against_scipy("65,536 points in six parameters", SEIRS, {"sample": SAMPLE, "samples": 65_536}, 32, "20")
-    seconds = against_scipy("48 states on 64 x 64 cells", AGES, {"vary": grid(AGE_RANGES, 64, 64)}, 11, "3")
+    against_scipy("65,536 points in six parameters", SEIRS, {"sample": SAMPLE, "samples": 65_536}, 32, None)
+    seconds = against_scipy(
+        "48 states on 64 x 64 cells", AGES, {"vary": grid(AGE_RANGES, 64, 64)}, 11, "4 on two cores"
+    )
     [tenfold] = race(partial(jaxepi.stability, AGES, vary=grid(AGE_RANGES, 202, 203), progress=False), rounds=1)
     report("ten times the cells", f"{tenfold:.1f} s, {tenfold / seconds:.1f} times as long")
 

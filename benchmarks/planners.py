@@ -7,7 +7,7 @@ from pathlib import Path
 
 import casadi
 import numpy as np
-from harness import begin, compiling, loosest, race, report
+from harness import begin, compiling, loosest, per_core, race, report
 
 import jaxepi
 
@@ -84,7 +84,7 @@ def against_ipopt(label, days, pieces, target):
     )
     report(
         f"{label}: jaxepi, {int((result.status == 1).sum())} ok, error {own_error:.0e}, {first:.0f} s to compile",
-        f"{own * 1e3:.2f} ms a cell, {theirs / own:.1f} times",
+        f"{own * 1e3:.2f} ms a cell, {per_core(theirs, own)}",
         target,
     )
 
@@ -111,8 +111,8 @@ print(peak - before, time.perf_counter() - started)
 
 def main():
     begin("Planners: Alvarez, Argente and Lippi's lockdown for 256 values of a life")
-    against_ipopt("weekly", 7, 52, "10")
-    against_ipopt("daily", 1, 365, "3")
+    against_ipopt("weekly", 7, 52, None)
+    against_ipopt("daily", 1, 365, "8 on two cores")
     (few, brief), (many, long) = memory(200), memory(2000)
     report(
         "memory of 64 cells, 200 and 2,000 pieces",

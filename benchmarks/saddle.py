@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from harness import begin, compiling, loosest, race, report
+from harness import begin, compiling, loosest, per_core, race, report
 from scipy.integrate import solve_bvp
 
 import jaxepi
@@ -34,6 +34,12 @@ def scipy_path(lockdown, init_k, tolerance, horizon=300):
         y_over_k = ((1 - lockdown) * (1 - x) / k) ** (1 - PHI)
         return np.array([growth - spread * x, y_over_k - DELTA - c / k, PHI * y_over_k - DELTA - THETA])
 
+    def jacobian(t, u):
+        x, k, c = np.exp(u)
+        push, zero = (1 - PHI) * ((1 - lockdown) * (1 - x) / k) ** (1 - PHI), np.zeros_like(x)
+        in_x = -push * x / (1 - x)
+        return np.array([[-spread * x, zero, zero], [in_x, c / k - push, -c / k], [PHI * in_x, -PHI * push, zero]])
+
     def ends(a, b):
         return np.array([a[0] - np.log(INIT_X), a[1] - np.log(init_k), b[1] - np.log(steady_k)])
 
@@ -44,7 +50,8 @@ def scipy_path(lockdown, init_k, tolerance, horizon=300):
     )
     log_k = np.log(steady_k) + np.log(init_k / steady_k) * np.exp(-0.03 * t)
     log_c = np.log(((DELTA + THETA) / PHI - DELTA) * steady_k) + 0.6 * (log_k - np.log(steady_k))
-    solution = solve_bvp(field, ends, t, np.array([log_x, log_k, log_c]), tol=tolerance, max_nodes=100_000)
+    guess = np.array([log_x, log_k, log_c])
+    solution = solve_bvp(field, ends, t, guess, fun_jac=jacobian, tol=tolerance, max_nodes=100_000)
     assert solution.success
     return np.exp(solution.y[2, 0])
 
@@ -65,8 +72,7 @@ def main():
     report(f"solve_bvp, tolerance {peer_tolerance:.0e}, error {peer_error:.0e}", f"{peer * 1e3:.1f} ms a path")
     report(
         f"jaxepi, tolerance {tolerance:.0e}, error {error:.0e}",
-        f"{own * 1e3:.3f} ms a path, {peer / own:.0f} times",
-        "30",
+        f"{own * 1e3:.3f} ms a path, {per_core(peer, own)}",
     )
     report(
         f"jaxepi, default tolerance, error {np.abs(ours(None)[::13] / exact - 1).max():.0e}",

@@ -1,4 +1,4 @@
-"""Forward paths of predator_prey against plain Diffrax and heyoka, each tuned to an error of 1e-6."""
+"""Forward paths of a user's predator-prey model against Diffrax and heyoka, each tuned to an error of 1e-6."""
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -6,16 +6,23 @@ from functools import partial
 import diffrax
 import heyoka
 import jax
-import jax.numpy as jnp
 import numpy as np
-from harness import begin, compiling, loosest, race, report
+from harness import begin, compiling, fastest, in_chunks, loosest, race, report
+from plain_jax import START, predation
 
 import jaxepi
 from jaxepi.engine.threads import cores
 
 TOLERANCES = [10 ** (-k / 4) for k in range(20, 56)]
-START = (0.7, 0.03)
-WIDTHS = (8, 16, 32)
+WIDTHS = (8, 16, 32, 64)
+CHUNKS = (32, 128, 512)
+TIMES = np.linspace(0, 100, 101)
+MODEL = jaxepi.Model(
+    "predation",
+    {"y": START[0], "i": START[1]},
+    {"beta": 10.0, "kappa": 15.0},
+    lambda z, p: {"y": z.y * (1 - 1.2 * z.y - p.kappa * z.i), "i": p.beta * z.i * (1.5 * z.y + 1.3 * z.i - 1)},
+)
 
 
 def axes(rows=128):
@@ -27,10 +34,7 @@ EACH = 1e6 / len(BETA)
 
 
 def request(tolerance, rows=128, until=100, keep=("y_final", "i_final")):
-    fix = {"init_y": START[0], "init_i": START[1]}
-    return jaxepi.simulate(
-        "predator_prey", vary=axes(rows), fix=fix, until=until, rtol=tolerance, keep=keep, progress=False
-    )
+    return jaxepi.simulate(MODEL, vary=axes(rows), until=until, rtol=tolerance, keep=keep, progress=False)
 
 
 def ours(tolerance, keep):
@@ -38,35 +42,22 @@ def ours(tolerance, keep):
     return np.stack([result[name].values.reshape(len(BETA), *result[name].shape[2:]) for name in keep], axis=-1)
 
 
-def one_path(beta, kappa, tolerance):
-    def field(t, z, args):
-        y, i = z
-        return jnp.stack([y * (1 - 1.2 * y - kappa * i), beta * i * (1.5 * y + 1.3 * i - 1)])
+def by_diffrax(solver, chunk, saving):
+    def path(cell, tolerance):
+        return predation(cell, tolerance, solver, TIMES) if saving else predation(cell, tolerance, solver)[0]
 
-    control = diffrax.PIDController(rtol=tolerance, atol=tolerance * 1e-3)
-    term = diffrax.ODETerm(field)
-    return diffrax.diffeqsolve(
-        term, diffrax.Tsit5(), 0, 100, None, jnp.array(START), stepsize_controller=control, max_steps=20_000
-    ).ys[0]
+    return in_chunks(jax.jit(jax.vmap(path, (0, None))), {"beta": BETA, "kappa": KAPPA}, chunk)
 
 
-ensemble = jax.jit(jax.vmap(one_path, (0, 0, None)))
-
-
-def plain(tolerance):
-    return np.asarray(ensemble(BETA, KAPPA, tolerance))
-
-
-def taylor(tolerance, width, saving=False, saturation=False):
-    """heyoka's batch mode, with an integrator and a thread for each core.
-
-    It leaves out the model's `saturation`, which is 0 here, unless asked to keep it as a parameter as jaxepi does.
-    """
+def taylor(tolerance, width, saving, fast_math=False):
+    """heyoka's batch mode, with an integrator and a thread for each core."""
     y, i = heyoka.make_vars("y", "i")
-    spread = 1.3 * i / (1 + heyoka.par[2] * i) if saturation else 1.3 * i
-    system = [(y, y * (1 - 1.2 * y - heyoka.par[1] * i)), (i, heyoka.par[0] * i * (1.5 * y + spread - 1))]
-    integrators = [heyoka.taylor_adaptive_batch(system, np.zeros((2, width)), tol=tolerance) for _ in range(cores())]
-    times, pool = np.repeat(np.linspace(0, 100, 101)[:, None], width, axis=1), ThreadPoolExecutor(cores())
+    system = [(y, y * (1 - 1.2 * y - heyoka.par[1] * i)), (i, heyoka.par[0] * i * (1.5 * y + 1.3 * i - 1))]
+    integrators = [
+        heyoka.taylor_adaptive_batch(system, np.zeros((2, width)), tol=tolerance, fast_math=fast_math)
+        for _ in range(cores())
+    ]
+    times, pool = np.repeat(TIMES[:, None], width, axis=1), ThreadPoolExecutor(cores())
 
     def work(results, core):
         integrator = integrators[core]
@@ -95,34 +86,45 @@ def tuned(name, tool, exact, tolerances=TOLERANCES):
     return tolerance
 
 
-def against_heyoka(title, keep, saving, target):
+def against_peers(title, keep, saving):
     print(title)
     exact = taylor(1e-16, 8, saving)()
     tolerance = tuned("jaxepi", partial(ours, keep=keep), exact)
     theirs = tuned("heyoka", lambda tolerance: taylor(tolerance, 8, saving)(), exact)
-    peers = [taylor(theirs, width, saving, saturation) for saturation in (False, True) for width in WIDTHS]
-    own, *times = race(partial(request, tolerance, keep=keep), *peers, rounds=15)
+    settings = {
+        f"heyoka, {width} wide{', fast_math' * fast}": taylor(theirs, width, saving, fast)
+        for width in WIDTHS
+        for fast in (False, True)
+    }
+    peers, settings = dict([fastest(settings, rounds=5)]), {}
+    for solver in (diffrax.Dopri8(), diffrax.Tsit5()):
+        name, runs = type(solver).__name__, {chunk: by_diffrax(solver, chunk, saving) for chunk in CHUNKS}
+        theirs = tuned(name, runs[128], exact, TOLERANCES[6::2])
+        settings |= {f"Diffrax, {name} in chunks of {chunk}": partial(run, theirs) for chunk, run in runs.items()}
+    peers.update([fastest(settings, rounds=1)])
+    own, *times = race(partial(request, tolerance, keep=keep), *peers.values(), rounds=7)
     report("jaxepi", f"{own * EACH:.2f} µs a path")
-    for label, each in zip(("without", "with"), np.reshape(times, (2, -1)), strict=True):
-        figure = f"{each.min() * EACH:.2f} µs a path, jaxepi {each.min() / own:.2f} times as fast"
-        report(f"heyoka {label} the saturation, at its best width of {WIDTHS[each.argmin()]}", figure, target)
-    return tolerance, own, exact
+    for label, seconds, target in zip(peers, times, ("2.5", None), strict=True):
+        report(label, f"{seconds * EACH:.2f} µs a path, jaxepi {seconds / own:.2f} times as fast", target)
+    return tolerance
 
 
 def main():
-    begin("Paths: predator_prey on 128 x 128 cells to t = 100")
+    begin("Paths: a predator-prey model on 128 x 128 cells to t = 100")
     jax.config.update("jax_enable_x64", True)
     report("compiling", f"{compiling(partial(request, 1e-6)):.1f} s")
-    against_heyoka("101 saved times", ["y", "i"], True, "1.5")
-    tolerance, own, exact = against_heyoka("Final values", ["y_final", "i_final"], False, "1.25")
-    [peer] = race(partial(plain, tuned("vmap(diffeqsolve), Tsit5", plain, exact, TOLERANCES[10:])), rounds=2)
-    report("vmap(diffeqsolve)", f"{peer * EACH:.0f} µs a path, jaxepi {peer / own:.0f} times as fast", "25")
+    against_peers("101 saved times", ["y", "i"], True)
+    tolerance = against_peers("Final values", ["y_final", "i_final"], False)
     base, cells, horizon, full = race(
-        *(partial(request, tolerance, **o) for o in ({}, {"rows": 1280}, {"until": 1000}, {"keep": None})), rounds=3
+        *(
+            partial(request, tolerance, **o)
+            for o in ({}, {"rows": 1280}, {"until": 1000}, {"keep": ["y", "i", "y_min", "y_max", "i_min", "i_max"]})
+        ),
+        rounds=3,
     )
     report("ten times the cells", f"{cells / base:.1f} times the time")
     report("ten times the horizon", f"{horizon / base:.1f} times the time")
-    report("with 101 saved times, extremes and outcome", f"{full * EACH:.1f} µs a path")
+    report("with 101 saved times and extremes", f"{full * EACH:.1f} µs a path")
 
 
 if __name__ == "__main__":

@@ -9,14 +9,13 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
 import sympy
-from harness import begin, compiling, race, report, seconds
+from harness import begin, compiling, per_core, race, report, seconds
+from plain_jax import endemic_eigenvalues
 
 import jaxepi
-from jaxepi.modelling.checks import system_of
 
 VARY = {"lockdown": np.linspace(0, 0.11, 1024), "eta": np.linspace(1, 8, 1024)}
 CELLS = 1024**2
@@ -27,12 +26,6 @@ MAPS = {
     "asymptomatic": {"lockdown": (0, 0.15), "eta": (1, 8)},
     "feedback": {"gamma": (0.1, 8), "b": (0.05, 0.6)},
 }
-
-
-def jacobian(lockdown, eta):
-    system = system_of(jaxepi.get_model("asymptomatic"))
-    p = {**system.model.defaults, "lockdown": lockdown, "eta": eta}
-    return jax.jacfwd(lambda z: jnp.stack(system.advance(tuple(z), p)))(jnp.stack(system.closed_form("endemic", p)[0]))
 
 
 def numpy_eigenvalues(lockdown, eta):
@@ -103,22 +96,22 @@ def main():
     begin("Stability: the endemic state of asymptomatic on 1024 x 1024 cells")
     jax.config.update("jax_enable_x64", True)
     lockdown, eta = (x.ravel() for x in np.meshgrid(*VARY.values(), indexing="ij"))
-    plain = jax.jit(jax.vmap(lambda *cell: jnp.linalg.eigvals(jacobian(*cell))))
+    plain = partial(jax.jit(jax.vmap(endemic_eigenvalues)), jax.device_put({"lockdown": lockdown, "eta": eta}))
     ours = partial(jaxepi.stability, "asymptomatic", vary=VARY, equilibria=["endemic"], progress=False)
     spectra = partial(ours, keep=["n_unstable", "eigenvalue_real", "eigenvalue_imag"])
     report("compiling, with eigenvalues", f"{compiling(spectra):.1f} s")
-    found, exact = spectra(), np.asarray(plain(lockdown, eta))
+    found, exact = spectra(), np.asarray(plain())
     roots = (found.eigenvalue_real + 1j * found.eigenvalue_imag).values.reshape(-1, 3)
     report("greatest relative difference from LAPACK", f"{np.abs(np.sort(roots) / np.sort(exact) - 1).max():.1e}")
     assert (found.n_unstable.values.ravel() == (exact.real > 0).sum(axis=1)).all()
     by_numba = partial(numba_counts(), lockdown, eta)
     assert (found.n_unstable.values.ravel() == by_numba()).all()
-    calls = [lambda: plain(lockdown, eta).block_until_ready(), spectra, partial(ours, keep=["n_unstable"]), ours]
+    calls = [lambda: plain().block_until_ready(), spectra, partial(ours, keep=["n_unstable"]), ours]
     peer, with_roots, count, everything, bare = race(*calls, by_numba, rounds=9)
     report("jit(vmap(eigvals(jacfwd)))", f"{peer / CELLS * 1e9:.0f} ns a cell")
-    report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times", "30")
-    report("n_unstable alone", f"{count / CELLS * 1e9:.1f} ns a cell, {peer / count:.1f} times", "100")
-    report("Numba", f"{bare / CELLS * 1e9:.1f} ns a cell, n_unstable takes {count / bare:.1f} times as long", "5")
+    report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times")
+    report("n_unstable alone", f"{count / CELLS * 1e9:.1f} ns a cell, {peer / count:.1f} times")
+    report("Numba", f"{bare / CELLS * 1e9:.1f} ns a cell, n_unstable takes {count / bare:.1f} times as long", "2")
     swapped = partial(ours, vary=dict(reversed(VARY.items())), keep=["n_unstable"])
     table = partial(ours, vary=None, points={"lockdown": lockdown, "eta": eta}, keep=["n_unstable"])
     for label, time in zip(("with the axes swapped", "as a table of points"), race(swapped, table), strict=True):
@@ -131,7 +124,7 @@ def main():
         lambda: [numpy_eigenvalues(*cell) for cell in zip(lockdown[::500], eta[::500], strict=True)], rounds=3
     )
     loop /= len(eta[::500])
-    report("a NumPy loop", f"{loop * 1e9:,.0f} ns a cell, {loop * CELLS / with_roots:.0f} times ours")
+    report("a NumPy loop", f"{loop * 1e9:,.0f} ns a cell, {per_core(loop * CELLS, with_roots)}")
     for model, ranges in MAPS.items():
         full = partial(
             jaxepi.stability, model, vary={k: np.linspace(*ends, 1024) for k, ends in ranges.items()}, progress=False

@@ -1,12 +1,13 @@
-"""The optimal lockdown against SciPy's bounded minimiser over solve_ivp, and what a gradient costs."""
+"""The optimal lockdown against SciPy's bounded minimiser over odeint, and what a gradient costs."""
 
 import math
 from functools import partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
-from harness import begin, compiling, loosest, peak_memory, race, report
-from scipy.integrate import solve_ivp
+from harness import begin, compiling, loosest, peak_memory, per_core, race, report
+from scipy.integrate import odeint
 from scipy.optimize import minimize_scalar
 
 import jaxepi
@@ -15,24 +16,36 @@ GOAL = 1e-6
 POLICY = {"lockdown": (0, 1)}
 EXAMPLES = Path(__file__).parents[1] / "examples"
 PIECES = np.arange(40.0)
+MODEL = jaxepi.Model(
+    "sis",
+    {"x": jaxepi.Parameter(0.001, "[0, 1)")},
+    {"lockdown": 0.0, "alpha": 0.5, "R0": 2.5},
+    lambda z, p: {"x": z.x * (6 * p.R0 * (1 - p.lockdown) * (1 - z.x) - 6)},
+    objectives={
+        "utility": jaxepi.Objective(
+            lambda z, p: jnp.log1p(-z.x) + (1 - p.alpha) * jnp.log1p(-p.lockdown), discount=0.01
+        )
+    },
+)
+"""`altruism` with log utility, as the peer has it."""
 
 
 def axes(count=64):
     return {"alpha": np.linspace(0.05, 0.9, count), "R0": np.linspace(1.5, 4, count)}
 
 
-def scipy_optimum(alpha, r0, tolerance, method="LSODA", xatol=GOAL):
-    """LSODA is the quickest of solve_ivp's methods here, since the problem is stiff over so long a horizon."""
+def scipy_optimum(alpha, r0, tolerance, xatol=GOAL):
+    """The problem is stiff over so long a horizon. odeint runs LSODA without returning to Python after each step."""
 
     def loss(lockdown):
         spread = 6 * r0 * (1 - lockdown)
 
-        def field(t, z):
+        def field(z, t):
             x = min(math.exp(min(z[0], 0)), 1 - 1e-12)
             return spread * (1 - x) - 6, math.exp(-0.01 * t) * math.log1p(-x)
 
-        path = solve_ivp(field, (0, 2500), [math.log(0.001), 0], method, rtol=tolerance, atol=tolerance)
-        return -path.y[1, -1] - 100 * (1 - alpha) * math.log1p(-lockdown)
+        path = odeint(field, [math.log(0.001), 0], (0, 2500), rtol=tolerance, atol=tolerance, mxstep=100_000)
+        return -path[-1, 1] - 100 * (1 - alpha) * math.log1p(-lockdown)
 
     return minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": xatol}).x
 
@@ -70,8 +83,8 @@ def gradient_costs():
 
 
 def main():
-    begin("Tuning: the optimal lockdown of altruism on 64 x 64 cells")
-    ours = partial(jaxepi.tune, "altruism", vary=axes(), policy=POLICY, progress=False)
+    begin("Tuning: the optimal lockdown of a user's SIS economy on 64 x 64 cells")
+    ours = partial(jaxepi.tune, MODEL, vary=axes(), policy=POLICY, progress=False)
     report("compiling", f"{compiling(ours):.1f} s")
     cells = np.stack(np.meshgrid(*axes().values(), indexing="ij"), axis=-1).reshape(-1, 2)[::131]
 
@@ -84,8 +97,8 @@ def main():
     )
     own, peer = race(ours, partial(loop, tolerance), rounds=3)
     own, peer, own_error = own / 4096, peer / len(cells), np.abs(ours().lockdown.values.ravel()[::131] - exact).max()
-    report(f"SciPy, tolerance {tolerance:.0e}, error {error:.0e}", f"{peer * 1e3:.0f} ms a cell")
-    report(f"jaxepi, error {own_error:.0e}", f"{own * 1e3:.3f} ms a cell, {peer / own:.0f} times", "100")
+    report(f"SciPy, tolerance {tolerance:.0e}, error {error:.0e}", f"{peer * 1e3:.1f} ms a cell")
+    report(f"jaxepi, error {own_error:.0e}", f"{own * 1e3:.3f} ms a cell, {per_core(peer, own)}")
     report("peak memory so far", peak_memory())
     for label, model, count, pieces in (
         ("altruism_growth", "altruism_growth", 16, None),
