@@ -47,6 +47,7 @@ DAILY = jaxepi.Model(
     step=daily,
     objectives={"illness": jaxepi.Objective(lambda z, p: -z.I, discount=0.99)},
 )
+PLANNER, LIVES, DAYS = EXAMPLES / "sir_planner.py", {"vary": {"vsl": "10:22:4096"}}, dict.fromkeys(range(365), 0.55)
 BETAS = {"beta": "0.2:0.5:20000"}
 WEEKLY = {"schedule": {"depth": {7 * k: 0.3 + 0.2 * np.sin(k) for k in range(26)}}, "vary": {"init_I": "1e-4:1e-3:500"}}
 LIFTED = {"lockdown": {0: 0.1, 3: 0.8, 9: 0}}
@@ -65,6 +66,9 @@ REQUESTS = {
     "a map's sensitivities": ("simulate", DAILY, {"vary": BETAS, "until": 365, "wrt": ["beta"], "keep": ["dI_dbeta"]}),
     "a map's welfare": ("welfare", DAILY, {"vary": BETAS, "wrt": ["beta"]}),
     "gradients": ("welfare", "altruism", {"vary": {"R0": "1.1:4:2000"}, "schedule": LIFTED, "wrt": ["lockdown"]}),
+    "a planner's cost": ("welfare", PLANNER, LIVES),
+    "its adjoint": ("welfare", PLANNER, {**LIVES, "wrt": ["lockdown", "beta", "gamma", "theta", "phi", "kappa"]}),
+    "its adjoint by days": ("welfare", PLANNER, {**LIVES, "schedule": {"lockdown": DAYS}, "wrt": ["lockdown"]}),
     "welfare under a ramp": ("welfare", RAMP, {"vary": {"depth": "0:0.9:2000"}, "wrt": ["depth"]}),
     "a map's optimum": ("tune", "feedback", {"policy": {"gamma": (0, 2)}, "vary": {"v": "2:3:16"}}),
     "Hopf points": ("bifurcations", "asymptomatic", {"along": {"eta": (1, 8)}, "vary": {"lockdown": "0:0.1:500"}}),

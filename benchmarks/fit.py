@@ -3,7 +3,7 @@
 from functools import partial
 
 import numpy as np
-from harness import begin, compiling, per_core, race, report
+from harness import begin, compiling, loosest, per_core, race, report
 from scipy.integrate import odeint
 from scipy.optimize import least_squares
 
@@ -42,8 +42,8 @@ def simulated(count):
     }
 
 
-def by_scipy(cases, method, rtol):
-    """From the model's defaults, which lie among the true values."""
+def by_scipy(cases, rtol):
+    """From the model's defaults, which lie among the true values. Levenberg-Marquardt is slower here."""
 
     def residuals(x, observed):
         beta, gamma, first = x.tolist()
@@ -56,8 +56,8 @@ def by_scipy(cases, method, rtol):
         path = odeint(slope, [PEOPLE, 0, first, 0], np.append(0, DAYS), rtol=rtol, atol=rtol)
         return np.diff(path[:, 3]) - observed
 
-    bounds = np.array(list(RANGES.values())).T if method == "trf" else (-np.inf, np.inf)
-    settings = {"method": method, "bounds": bounds, "x_scale": "jac", "ftol": 1e-7}
+    bounds = np.array(list(RANGES.values())).T
+    settings = {"bounds": bounds, "x_scale": "jac", "ftol": 1e-7}
     return np.array([least_squares(residuals, [0.7, 0.2, 10], args=(y,), **settings).x for y in cases])
 
 
@@ -73,23 +73,21 @@ def main():
         "95% intervals that cover the truth",
         ", ".join(f"{name} {x:.1%}" for name, x in zip(RANGES, covered, strict=True)),
     )
-    peers = {}
-    for method in ("trf", "lm"):
-        for rtol in (1e-4, 1e-5, 1e-6, 1e-7, 1e-8):
-            gaps = (np.abs(by_scipy(cases, method, rtol) - estimates[:PEERS]) / errors[:PEERS]).max(axis=1)
-            # One start may end on a lower peak, which no tolerance mends.
-            if (gaps < SAME).mean() >= 0.85:
-                peers[f"{method} at {rtol:g}, the same in {(gaps < SAME).sum()} of {PEERS}"] = partial(
-                    by_scipy, cases, method, rtol
-                )
-                break
+
+    def misses(rtol):
+        return ((np.abs(by_scipy(cases, rtol) - estimates[:PEERS]) / errors[:PEERS]).max(axis=1) >= SAME).mean()
+
+    # One start may end on a lower peak, which no tolerance mends.
+    rtol, missed = loosest(misses, (1e-4, 1e-5, 1e-6, 1e-7, 1e-8), 0.15)
     alone = partial(ours, starts=1, scan=1, keep=list(RANGES))
     same = (np.abs(alone()[list(RANGES)].to_array().values.T - estimates) / errors).max(axis=1) < SAME
-    own, single, *theirs = (x / SERIES for x in race(ours, alone, *peers.values(), rounds=2))
+    own, single, peer = np.array(race(ours, alone, partial(by_scipy, cases, rtol), rounds=2)) / (SERIES, SERIES, PEERS)
     report("jaxepi, from 8 starts, with errors and paths", f"{own * 1e3:.1f} ms a series")
     report(f"jaxepi, from the peer's one start, the same in {same.mean():.0%}", f"{single * 1e3:.1f} ms a series")
-    for label, seconds in zip(peers, np.array(theirs) * SERIES / PEERS, strict=True):
-        report(label, f"{seconds * 1e3:.1f} ms a series: {per_core(seconds, own)}, or {per_core(seconds, single)}")
+    report(
+        f"SciPy at {rtol:g}, the same in {1 - missed:.0%}",
+        f"{peer * 1e3:.1f} ms a series: {per_core(peer, own)}, or from one start {per_core(peer, single)}",
+    )
 
 
 if __name__ == "__main__":

@@ -1,1 +1,1 @@
-"""Differentiation and what else is read from a traced function: adjoints, jaxprs, round-off and digests."""
+"""Differentiation and what else is read from a traced function: the implicit rule, jaxprs, round-off and digests."""
