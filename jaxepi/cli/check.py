@@ -1,5 +1,6 @@
 """`jaxepi check`: a short run of each verb, against an exact value and against the CPU."""
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -102,7 +103,7 @@ def _saddle_paths(device: str) -> tuple[xr.DataArray, xr.DataArray]:
 def _optima(device: str) -> tuple[xr.DataArray, xr.DataArray]:
     """The best effort is the mean worth of the stock."""
     d = tune(STOCK, policy={"u": (0, 1)}, vary={"a": "0.5:1.5:4096"}, keep="u", device=device, progress=False)
-    return d["u"], d["a"] / np.e
+    return d["u"], d["a"] / math.e
 
 
 def _estimates(device: str) -> tuple[xr.DataArray, xr.DataArray]:
