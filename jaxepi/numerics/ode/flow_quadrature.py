@@ -38,15 +38,7 @@ from jaxepi.numerics.ode.quadrature import (
 from jaxepi.numerics.ode.runge_kutta import EstimatedStep, Solver, error_ratio
 from jaxepi.numerics.ode.step_limit import StepLimit
 from jaxepi.numerics.ode.steppers import AdaptiveStepper
-from jaxepi.numerics.ode.tails import (
-    SLOW,
-    STEPS_PER_LOOK,
-    Linearisation,
-    if_endless,
-    tail_of,
-    unless_growing,
-    weighted_total,
-)
+from jaxepi.numerics.ode.tails import SLOW, STEPS_PER_LOOK, Linearisation, if_endless, value_with_tail
 from jaxepi.numerics.ode.termination import Termination, when_stuck
 from jaxepi.numerics.time_domain import CONTINUOUS
 
@@ -212,18 +204,14 @@ def flow_integral(
     if task.time_dependence:
         longest = jnp.minimum(task.time_dependence.longest_step, 1 / posed.slowest_rate / _STEPS_PER_LIFETIME)
         parts.append(StepLimit(longest, pulse_centres(lambda time: posed.field(time, start), zero)))
-    peaks = FlowPeaks(flow, task.tolerance, task.origin)
-    parts += [peaks] if task.peaks else []
+    peaks = FlowPeaks(flow, task.tolerance, task.origin) if task.peaks else None
+    parts += [peaks] if peaks else []
     parts += event_parts(flow, task.origin)
     problem = InitialValueProblem(flow, task.length, posed.inside, posed.size, task.origin, task.budget)
     integrator = Integrator(problem, _QuadratureStepper(Solver("dopri8"), posed), tuple(parts))
 
     def finish(run: Run) -> IntegralValue:
         is_at_rest = _FlowArrival.read(run).is_at_rest
-        tail = tail_of(task, partial(posed.linearisation, run.point), is_at_rest)
-        beyond = weighted_total(run.point.position[WEIGHT], tail.total)
-        beyond = unless_growing(beyond, posed.discount < 0, task, TotalVariation.read(run))
-        maxima = peaks.maxima(run, task.is_endless & ~is_at_rest) if task.peaks else None
-        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, maxima)
+        return value_with_tail(task, run, posed.linearisation, peaks, is_at_rest, discount_grows=posed.discount < 0)
 
     return PathFunctional(lambda: integrator.start(Run.at(start, task.first_step)), integrator, finish)

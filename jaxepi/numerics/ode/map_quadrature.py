@@ -27,7 +27,7 @@ from jaxepi.numerics.ode.quadrature import (
     with_integral,
 )
 from jaxepi.numerics.ode.steppers import MapStepper
-from jaxepi.numerics.ode.tails import SLOW, STEPS_PER_LOOK, Linearisation, tail_of, unless_growing, weighted_total
+from jaxepi.numerics.ode.tails import SLOW, STEPS_PER_LOOK, Linearisation, value_with_tail
 from jaxepi.numerics.ode.termination import Termination
 from jaxepi.numerics.time_domain import DISCRETE
 
@@ -95,11 +95,7 @@ def map_sum(task: DiscountedIntegral, z: Vector, scales: Vector) -> PathFunction
     integrator = Integrator(problem, MapStepper(states=STATES), parts)
 
     def finish(run: Run) -> IntegralValue:
-        is_at_rest, (period, x, _) = arrival.read(run), run.point
-        tail = tail_of(task, partial(arrival.linearisation, run.point), is_at_rest)
-        beyond = weighted_total(x[WEIGHT], tail.total)
-        beyond = unless_growing(beyond, task.discount(period) > 1, task, TotalVariation.read(run))
-        maxima = peaks.maxima(run, task.is_endless & ~is_at_rest) if peaks else None
-        return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, maxima)
+        discount_grows = task.discount(run.point.time) > 1
+        return value_with_tail(task, run, arrival.linearisation, peaks, arrival.read(run), discount_grows)
 
     return PathFunctional(lambda: integrator.start(Run.at(with_integral(z))), integrator, finish)

@@ -26,8 +26,10 @@ from jaxepi.numerics.batching.vectors import everywhere, summed
 from jaxepi.numerics.linalg.elimination import UNROLLED, decoupled, dot, jacobian, shifted, solve
 from jaxepi.numerics.linalg.spectra import characteristic, routh_column
 from jaxepi.numerics.linalg.squaring import cayley_transform, powers_vanish
+from jaxepi.numerics.ode.peaks import FlowPeaks, MapPeaks
+from jaxepi.numerics.ode.problem import PathPoint, Run
 from jaxepi.numerics.ode.pulses import pulse_centres
-from jaxepi.numerics.ode.quadrature import DiscountedIntegral
+from jaxepi.numerics.ode.quadrature import WEIGHT, DiscountedIntegral, IntegralValue, TotalVariation
 from jaxepi.numerics.ode.switches import Switches
 from jaxepi.numerics.time_domain import CONTINUOUS, TimeDomain
 
@@ -176,7 +178,7 @@ def _infinite_like(x: Scalar) -> Scalar:
     return lax.stop_gradient(jnp.sign(x) * jnp.inf)
 
 
-def unless_growing(tail: Scalar, grows: Scalar, task: DiscountedIntegral, variation: Scalar) -> Scalar:
+def _unless_growing(tail: Scalar, grows: Scalar, task: DiscountedIntegral, variation: Scalar) -> Scalar:
     """Where the discount factor `grows`, a payoff that is left has no finite total."""
     negligible = _NEGLIGIBLE * task.tolerance * variation
     return jnp.where(grows & (jnp.abs(tail) > negligible), _infinite_like(-tail), tail)
@@ -191,8 +193,20 @@ def if_endless(task: DiscountedIntegral, compute: Callable[[], PyTree], otherwis
     return lax.cond(any_lane(task.is_endless), lambda: choose(task.is_endless, compute(), otherwise), lambda: otherwise)
 
 
-def tail_of(task: DiscountedIntegral, linearisation: Callable[[], Linearisation], is_at_rest: Scalar) -> Tail:
-    return if_endless(task, lambda: linearisation().tail(is_at_rest), Tail(*jnp.zeros(2)))
+def value_with_tail(
+    task: DiscountedIntegral,
+    run: Run,
+    linearisation: Callable[[PathPoint], Linearisation],
+    peaks: FlowPeaks | MapPeaks | None,
+    is_at_rest: Scalar,
+    discount_grows: Scalar,
+) -> IntegralValue:
+    """Of a run that has ended, with what an endless path would still add."""
+    tail = if_endless(task, lambda: linearisation(run.point).tail(is_at_rest), Tail(*jnp.zeros(2)))
+    beyond = weighted_total(run.point.position[WEIGHT], tail.total)
+    beyond = _unless_growing(beyond, discount_grows, task, TotalVariation.read(run))
+    maxima = peaks.maxima(run, task.is_endless & ~is_at_rest) if peaks else None
+    return IntegralValue.of(run, beyond, tail.lasting, is_at_rest, maxima)
 
 
 def weighted_total(weight: Scalar, total: Scalar) -> Scalar:
