@@ -211,10 +211,8 @@ def along_path(criterion: Criterion, p: Parameters, accuracy: PathAccuracy, tape
         maxima = jax.tree.map(lambda x: x[None], maxima)
     else:
         last, maxima = lax.scan(lambda before, span: piecewise.follow(before, inputs, span), first, spans)
-    flag = jnp.where(criterion.horizon(p)[1], last.flag, Termination.NO_HORIZON)
-    welfare = jnp.where(flag == Termination.ARRIVED, last.total, jnp.nan)
-    on_arrival = jnp.where(
-        fits > 0, jnp.where(last.was_averaged > 0, Termination.AVERAGED, flag), Termination.EXHAUSTED
-    )
-    flag = jnp.where(flag == Termination.ARRIVED, on_arrival, flag)
+    has_arrived = last.flag == Termination.ARRIVED
+    welfare = jnp.where(has_arrived, last.total, jnp.nan)
+    flag = jnp.where(has_arrived & (last.was_averaged > 0), Termination.AVERAGED, last.flag)
+    flag = jnp.where(has_arrived & (fits == 0), Termination.EXHAUSTED, flag)
     return criterion.value(p, welfare, maxima, last.lasting), flag.astype(jnp.int8)
