@@ -28,8 +28,11 @@ _POLISHING_STEPS = 10
 def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) -> tuple[Scalar, Array, Array]:
     """The cycle that a map's path settles on: its period (0 for none), points and monodromy matrix."""
 
+    def advance(z: Float[Array, " state"]) -> Array:
+        return jnp.stack(step(tuple(z)))
+
     def run(z: Float[Array, " state"], count: int) -> Array:
-        return lax.scan(lambda z, _: (jnp.stack(step(tuple(z))),) * 2, z, length=count)[1]
+        return lax.scan(lambda z, _: (advance(z),) * 2, z, length=count)[1]
 
     def shortest_return(z: Float[Array, " state"], tolerance: float) -> tuple[Scalar, Array]:
         points = run(z, _LONGEST_MAP_PERIOD)
@@ -38,7 +41,7 @@ def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) ->
 
     def round_trip(z: Float[Array, " state"], period: Scalar) -> tuple[Array, Array]:
         def trip(z: Float[Array, " state"]) -> tuple[Array, Array]:
-            return (lax.fori_loop(0, period, lambda _, z: jnp.stack(step(tuple(z))), z),) * 2
+            return (lax.fori_loop(0, period, lambda _, z: advance(z), z),) * 2
 
         return jax.jacfwd(trip, has_aux=True)(z)
 
@@ -47,7 +50,7 @@ def map_cycle(step: Field, start: Vector, scale: Float[np.ndarray, " state"]) ->
         change = solve_array(matrix - np.eye(len(z)), end - z)
         return z - change, jnp.max(jnp.abs(change))
 
-    z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: jnp.stack(step(tuple(z))), jnp.stack(start))
+    z = lax.fori_loop(0, _MAP_PERIODS, lambda _, z: advance(z), jnp.stack(start))
     rough = shortest_return(z, _NEARLY_REPEATS)[0]
     z = root_find(Newton(update, tolerance=0.0), z, _POLISHING_STEPS).state.x
     period, points = shortest_return(z, _REPEATS)
