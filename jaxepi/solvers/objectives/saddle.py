@@ -24,7 +24,7 @@ from jaxepi.numerics.ode.quadrature import PeakRequest
 from jaxepi.solvers.objectives.criteria import Criterion, Value
 from jaxepi.solvers.objectives.limits import Maxima
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import FlowMap, by_multiple_shooting
+from jaxepi.solvers.saddle.shooting import FlowMap, with_implicit_derivatives
 from jaxepi.solvers.saddle.windows import BoundaryConditions, pose
 
 _COLLOCATION_TOLERANCE = 1e-6
@@ -183,10 +183,7 @@ def _over_segments(
 ) -> _WindowTotals:
     problem, coordinates = pose(criterion.system, criterion.schedule, p, boundary)
     flow_map = FlowMap(criterion.system, criterion.schedule, p, coordinates)
-    problem = by_multiple_shooting(flow_map, problem, len(window.spline.pieces), boundary.origin)[0]
-    frozen = replace(flow_map, p=lax.stop_gradient(p))
-    steady = by_multiple_shooting(frozen, problem, len(window.spline.pieces), boundary.origin)[0]
-    spline = map_step(problem, window.spline, None, problem.start, steady.field)[0]
+    spline, period = with_implicit_derivatives(flow_map, problem, window.spline, boundary.origin)
 
     def integrated(u: Vector, origin: Scalar) -> tuple[Scalar, Scalar, Array | None, Array]:
         def then(time: Scalar) -> Parameters:
@@ -194,8 +191,8 @@ def _over_segments(
 
         left = jnp.where(origin < horizon, horizon - origin, 0.0)
         task = replace(
-            flow_map.task(origin, problem.period),
-            length=jnp.where(left <= problem.period, left, problem.period),
+            flow_map.task(origin, period),
+            length=jnp.where(left <= period, left, period),
             payoff=lambda time, z: criterion.payoff(z, then(time)),
             discount=lambda time: criterion.discount(then(time)),
             peaks=PeakRequest(lambda time, z: criterion.limits.quantities(z, then(time))) if criterion.limits else None,
@@ -211,7 +208,7 @@ def _over_segments(
         welfare += weights[-1] * criterion.terminal(z, criterion.schedule.in_period(p, horizon))
     else:
         is_undiscounted = criterion.rates(p)[-1] == 0
-        lasting = jnp.where(is_undiscounted, totals[-1] / problem.period, 0.0)
+        lasting = jnp.where(is_undiscounted, totals[-1] / period, 0.0)
         beyond = weights[-1] * totals[-1] / jnp.where(is_undiscounted, 1.0, 1 - factors[-1])
         welfare += jnp.where(is_undiscounted, _undiscounted(totals[-1], totals), beyond)
     if criterion.limits:

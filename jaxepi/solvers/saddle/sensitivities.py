@@ -22,7 +22,7 @@ from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, flow_step, 
 from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.solvers.paths.schedule import Schedule
-from jaxepi.solvers.saddle.shooting import SHOOTING_TILING, FlowMap, by_multiple_shooting
+from jaxepi.solvers.saddle.shooting import SHOOTING_TILING, FlowMap, with_implicit_derivatives
 from jaxepi.solvers.saddle.windows import BoundaryConditions, logarithmic_states, pose, tiling_of
 from jaxepi.solvers.unknowns import Unknowns
 
@@ -83,17 +83,14 @@ class MovingWindow:
     def _by_shooting(
         self, flow_map: FlowMap, problem: BoundaryValueProblem, spline: Spline, origin: Scalar, local: Array
     ) -> Array:
-        count = len(spline.pieces)
-        problem = by_multiple_shooting(flow_map, problem, count, origin)[0]
-        steady = by_multiple_shooting(replace(flow_map, p=lax.stop_gradient(flow_map.p)), problem, count, origin)[0]
-        nodes = map_step(problem, spline, None, problem.start, steady.field)[0].nodes
+        moved, period = with_implicit_derivatives(flow_map, problem, spline, origin)
 
         def onward(u: Vector, span: Array) -> Array:
-            task = replace(flow_map.task(origin + span[0], problem.period), length=span[1] - span[0])
+            task = replace(flow_map.task(origin + span[0], period), length=span[1] - span[0])
             return jnp.stack(flow_map.integrate(task, u).position)
 
         index = collocation.interval_of(spline.times, local)
-        return collocation.over_points(onward, nodes[:, index], jnp.stack([spline.times[index], local], axis=1))
+        return collocation.over_points(onward, moved.nodes[:, index], jnp.stack([spline.times[index], local], axis=1))
 
     def _by_collocation(self, problem: BoundaryValueProblem, solved: Spline, local: Array) -> Array:
         starts, tolerance = lax.stop_gradient(problem.starts), _SLACK * problem.tolerance

@@ -9,12 +9,14 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxepi.modelling.namespace import LATE, Parameters
 from jaxepi.modelling.switching import has_switches, locating_events, longest_step, triggers
 from jaxepi.modelling.system import System
 from jaxepi.numerics import Field, Scalar, Vector
-from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem
+from jaxepi.numerics.bvp.boundary_value import BoundaryValueProblem, map_step
+from jaxepi.numerics.bvp.collocation import Spline
 from jaxepi.numerics.bvp.stable_manifold import shooting_period
 from jaxepi.numerics.ode.coordinates import Coordinates
 from jaxepi.numerics.ode.flow_quadrature import flow_integral
@@ -112,3 +114,13 @@ def by_multiple_shooting(
         period=period,
     )
     return as_map, too_few
+
+
+def with_implicit_derivatives(
+    flow_map: FlowMap, problem: BoundaryValueProblem, spline: Spline, origin: Scalar
+) -> tuple[Spline, Scalar]:
+    """A solved window after the further Newton step that carries them, and the length of its segments."""
+    count = len(spline.pieces)
+    problem = by_multiple_shooting(flow_map, problem, count, origin)[0]
+    frozen = by_multiple_shooting(replace(flow_map, p=lax.stop_gradient(flow_map.p)), problem, count, origin)[0]
+    return map_step(problem, spline, None, problem.start, frozen.field)[0], problem.period
