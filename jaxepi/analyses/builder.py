@@ -102,6 +102,9 @@ class AnalysisBuilder:
     def add_parameters(self, added: Mapping[str, Parameter]) -> None:
         self.parameters = self.parameters.extended(added)
 
+    def differentiate_by(self, names: Iterable[str]) -> None:
+        self.differentiated = tuple(element for name in names for element in self.parameters.elements_of(name))
+
     def control(self, ranges: Mapping[str, Range], option: str) -> dict[str, Range]:
         """Take charge of parameters within ranges. A range may touch the open end of a domain, but not pass it."""
         resolved = self.parameters.by_own_name(ranges, option)

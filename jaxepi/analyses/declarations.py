@@ -79,7 +79,7 @@ def declare_derivatives(builder: AnalysisBuilder, wrt: Sequence[str], schedule: 
     """The parameters in `wrt`, where a scheduled one stands for all its levels."""
     named = builder.parameters.own_names(wrt, "wrt")
     names = tuple(dict.fromkeys(x for name in named for x in schedule.meant_by(name)))
-    builder.differentiated = tuple(element for name in names for element in builder.parameters.elements_of(name))
+    builder.differentiate_by(names)
     return names
 
 

@@ -41,7 +41,7 @@ class StabilityAnalysis(ModelAnalysis):
         builder.refuse_time("stability")
         self.reported = builder.equilibrium_names(options.equilibria)
         self.wrt = builder.parameters.own_names(options.wrt or (), "wrt")
-        builder.differentiated = tuple(element for name in self.wrt for element in builder.parameters.elements_of(name))
+        builder.differentiate_by(self.wrt)
         quick = is_small_and_closed(system)
         self.precision = setup.shared.precision if quick and not has_switches(system) else "float64"
         self._declare_variables(builder)

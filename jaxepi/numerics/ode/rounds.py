@@ -14,9 +14,14 @@ STEPS_PER_ROUND = 20_000
 PERIODS_PER_ROUND = 50 * STEPS_PER_ROUND
 """A period costs far less than a step of a flow."""
 _STRAGGLERS = 4
-"""A tile is given up when no more than one in so many of its cells still run."""
+"""A tile is given up when no more than one in so many of its lanes still run."""
 _GRACE = 1.25
 """It first goes on for this multiple of its steps so far, since most that are behind are not far behind."""
+
+
+def allowed_stragglers(is_real: Scalar, regroups: Scalar) -> Scalar:
+    """How many lanes a round may leave running."""
+    return jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
 
 
 class _Passes(NamedTuple):
@@ -33,11 +38,10 @@ class RoundLimit(Part[_Passes]):
     is_real: Scalar
     """False in a lane that only pads the tile."""
     stragglers: Scalar
-    """How many lanes may be left running."""
 
     @classmethod
     def of(cls, most: int, is_real: Scalar, regroups: Scalar) -> "RoundLimit":
-        return cls(most, is_real, jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0))
+        return cls(most, is_real, allowed_stragglers(is_real, regroups))
 
     def allows_more(self, is_running: Scalar, steps: Scalar) -> Scalar:
         """For a round that has several loops, after so many steps of each lane."""

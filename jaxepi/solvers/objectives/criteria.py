@@ -17,7 +17,7 @@ from jaxepi.modelling.system import System
 from jaxepi.numerics import AnyArray, Scalar, Vector
 from jaxepi.numerics.autodiff.jaxprs import dependencies
 from jaxepi.solvers.objectives.limits import Limit, Limits, Maxima
-from jaxepi.solvers.paths.schedule import DATES, Schedule
+from jaxepi.solvers.paths.schedule import DATES, Schedule, discounted_lengths
 from jaxepi.solvers.saddle.shooting import needs_shooting
 from jaxepi.solvers.unknowns import Unknowns
 
@@ -153,6 +153,9 @@ class Criterion:
             np.arange(self.schedule.count)
         )
         return self.system.time_domain.discount_rate(discounts)
+
+    def importance(self, p: Parameters) -> Float[Array, " piece"]:
+        return discounted_lengths(self.schedule.starts(p), self.rates(p), self.horizon(p)[0])
 
     def value(self, p: Parameters, welfare: Scalar, maxima: Maxima | None = None, lasting: Scalar = 0.0) -> Value:
         """From the maxima of all pieces."""

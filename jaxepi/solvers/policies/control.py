@@ -33,7 +33,6 @@ from jaxepi.solvers.objectives.piecewise import (
     SharedInputs,
     Span,
 )
-from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.objective import Terms
 from jaxepi.solvers.policies.records import SCHEDULE_TOLERANCE
 
@@ -119,9 +118,7 @@ class PiecewiseControl:
     @property
     def _importance(self) -> Float[Array, " piece"]:
         criterion = self.criterion
-        lengths = self._of_each_draw(
-            lambda p: discounted_lengths(criterion.schedule.starts(p), criterion.rates(p), criterion.horizon(p)[0])
-        ).mean(axis=0)
+        lengths = self._of_each_draw(criterion.importance).mean(axis=0)
         if criterion.has_horizon or criterion.schedule.count == 1:
             return lengths
         return lengths / jnp.sum(lengths[:-1])

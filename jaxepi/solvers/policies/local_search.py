@@ -23,6 +23,7 @@ from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics import AnyArray, Scalar
 from jaxepi.numerics.batching.lanes import choose, count_lanes, step_while
+from jaxepi.numerics.ode.rounds import allowed_stragglers
 from jaxepi.numerics.optimise.brent import bracketing
 from jaxepi.numerics.optimise.descent import downhill
 from jaxepi.numerics.optimise.lbfgs import projected_lbfgs
@@ -31,8 +32,6 @@ from jaxepi.solvers.objectives.piecewise import BUDGETS, PathAccuracy
 from jaxepi.solvers.policies.augmented_lagrangian import Incumbent, Penalty
 from jaxepi.solvers.policies.objective import PolicyObjective, PolicyProblem, PolicyValues, Terms
 
-_STRAGGLERS = 4
-"""A kernel stops looping when no more than one in so many of its searches go on."""
 _FEWEST_TO_REGROUP = 256
 """Fewer searches run to their end in one call."""
 _ON_BOUND = 1e-15
@@ -234,7 +233,7 @@ class SearchInKernel(_SearchKernel):
 
     def __call__(self, p: Parameters, search: SearchState, shared: Round) -> SearchStatus:
         (limits, terms, accuracy, regroups), is_real = shared
-        stragglers = jnp.where(regroups, count_lanes(is_real) // _STRAGGLERS, 0)
+        stragglers = allowed_stragglers(is_real, regroups)
 
         def is_moving(search: SearchState, stalled: Scalar) -> Scalar:
             return _goes_on(search, limits) & ~stalled
@@ -258,11 +257,8 @@ def local_search(
     objective: PolicyObjective, method: LocalMethod, cell: np.ndarray, task: PyTree, most_steps: int
 ) -> PyTree:
     """The method's result for a search in each of these cells."""
-    device, limits, no_parameters = (
-        objective.device,
-        SearchLimits(objective.noise, most_steps),
-        Cells(len(cell), {}, {}),
-    )
+    device, limits = objective.device, SearchLimits(objective.noise, most_steps)
+    no_parameters = Cells(len(cell), {}, {})
     now: SearchStatus = device.run(BeginSearch(method), no_parameters, task, limits)
 
     def step(cells: Cells, now: SearchStatus, cell: np.ndarray) -> SearchStatus:

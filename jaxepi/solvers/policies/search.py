@@ -13,7 +13,6 @@ from jaxepi.engine.rounds import until_done
 from jaxepi.modelling.namespace import Parameters
 from jaxepi.numerics.optimise.descent import WIDTH
 from jaxepi.solvers.objectives.criteria import Criterion
-from jaxepi.solvers.paths.schedule import discounted_lengths
 from jaxepi.solvers.policies.augmented_lagrangian import AugmentedLagrangian
 from jaxepi.solvers.policies.local_search import BrentSearch, LbfgsSearch, Ray, ScaledBox, local_search
 from jaxepi.solvers.policies.objective import PolicyObjective, PolicyValues
@@ -40,9 +39,7 @@ class Importance(Kernel):
     criterion: Criterion
 
     def __call__(self, p: Parameters, data: None, shared: None) -> Float[Array, " piece"]:
-        return discounted_lengths(
-            self.criterion.schedule.starts(p), self.criterion.rates(p), self.criterion.horizon(p)[0]
-        )
+        return self.criterion.importance(p)
 
 
 @dataclass(frozen=True)
