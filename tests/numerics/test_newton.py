@@ -1,5 +1,7 @@
 """The driver of Newton's method, in a kernel and on the host, and the methods that it is given."""
 
+from enum import IntEnum
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +11,20 @@ from support import close, close_with_gaps
 from jaxepi.engine.cells import Cells
 from jaxepi.numerics.nonlinear.damped_newton import damped_newton
 from jaxepi.numerics.nonlinear.deflation import DeflationSettings, Starts, deflated_newton, distinct
-from jaxepi.numerics.nonlinear.newton import Newton, NewtonVerdict, root_find
+from jaxepi.numerics.nonlinear.newton import Newton, root_find
 from jaxepi.numerics.roots import scalar_root
 from jaxepi.solvers.host_newton import root_find_on_host
 
 pytestmark = pytest.mark.usefixtures("x64")
 
+NewtonVerdict = IntEnum("NewtonVerdict", "CONVERGED FAILED OUT_OF_STEPS")
 SQUARES = np.array([2.0, np.nan, -2.0, 1e6])
 VERDICTS = [NewtonVerdict.CONVERGED, NewtonVerdict.FAILED, NewtonVerdict.OUT_OF_STEPS, NewtonVerdict.CONVERGED]
+
+
+def verdict(result):
+    otherwise = jnp.where(result.method.is_running(result.state), NewtonVerdict.OUT_OF_STEPS, NewtonVerdict.FAILED)
+    return jnp.where(result.converged, NewtonVerdict.CONVERGED, otherwise)
 
 
 def heron(x, square):
@@ -38,7 +46,7 @@ def test_convergence_is_quadratic():
 def test_a_lane_that_fails_harms_no_other_and_one_that_converges_is_frozen():
     def solve(square):
         result = root_find(Newton(lambda x: heron(x, square), 1e-2), jnp.array(1.0), 30)
-        return result.state.x, result.verdict
+        return result.state.x, verdict(result)
 
     x, verdicts = jax.jit(jax.vmap(solve))(SQUARES)
     assert verdicts.tolist() == VERDICTS
@@ -53,7 +61,7 @@ def test_the_host_has_the_same_iterates_and_leaves_out_the_cells_that_have_stopp
         return heron(x, cells["square"])
 
     result = root_find_on_host(Newton(update, 1e-2), np.ones(4), 30, Cells(4, {"square": SQUARES}, {}))
-    assert result.verdict.tolist() == VERDICTS
+    assert verdict(result).tolist() == VERDICTS
     close(result.state.x[[0, 3]], [577 / 408, 1e3], 1e-12)
     assert counts[:4] == [4, 3, 3, 2] and counts[-1] == 1 and len(counts) == 30
 
@@ -62,7 +70,7 @@ def test_an_unwanted_lane_takes_no_step_and_a_looser_tolerance_counts_at_the_end
     def solve(is_wanted):
         method = Newton(lambda x: heron(x, 2.0), 0.0, acceptable=1e-2, is_wanted=is_wanted)
         result = root_find(method, jnp.array(1.0), 3)
-        return result.state.x, result.verdict
+        return result.state.x, verdict(result)
 
     x, verdicts = jax.vmap(solve)(np.array([True, False]))
     close(x, [577 / 408, 1], 1e-15)

@@ -14,7 +14,6 @@ for Nonlinear Problems, chapter 2.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
@@ -23,16 +22,9 @@ from jax import lax
 from jaxtyping import PyTree
 
 from jaxepi.numerics import Scalar
-from jaxepi.numerics.batching.lanes import namespace, step_while
+from jaxepi.numerics.batching.lanes import step_while
 
 State = TypeVar("State")
-
-
-class NewtonVerdict(IntEnum):
-    CONVERGED = 0
-    FAILED = 1
-    """It stopped short of a root, as after a step that is not finite."""
-    OUT_OF_STEPS = 2
 
 
 class NewtonMethod(ABC, Generic[State]):
@@ -55,7 +47,7 @@ class NewtonMethod(ABC, Generic[State]):
 
 @dataclass(frozen=True)
 class NewtonResult(Generic[State]):
-    """The verdict is computed on demand, so that a program which does not read it does not hold it."""
+    """Convergence is tested on demand, so that a program which does not read it does not hold it."""
 
     method: NewtonMethod[State]
     state: State
@@ -63,12 +55,6 @@ class NewtonResult(Generic[State]):
     @property
     def converged(self) -> Scalar:
         return self.method.has_converged(self.state)
-
-    @property
-    def verdict(self) -> Scalar:
-        xp = namespace(converged := self.converged)
-        otherwise = xp.where(self.method.is_running(self.state), NewtonVerdict.OUT_OF_STEPS, NewtonVerdict.FAILED)
-        return xp.where(converged, NewtonVerdict.CONVERGED, otherwise)
 
 
 def root_find(method: NewtonMethod[State], guess: PyTree, max_steps: Scalar) -> NewtonResult[State]:
