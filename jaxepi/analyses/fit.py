@@ -41,7 +41,7 @@ from jaxepi.solvers.paths.pure import PurePath, pure_path
 from jaxepi.solvers.paths.records import control_of, verdicts_of
 
 _MOST_SCANNED = 1024
-"""The most that this default comes to."""
+"""The most points that a scan has by default."""
 _SCAN_OF_SADDLES = 16
 """The default in all where each point needs a saddle path."""
 _MOST_POINTS = 1 << 20

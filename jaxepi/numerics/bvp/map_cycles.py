@@ -1,5 +1,7 @@
 """The cycle that a map's path settles on: run until it nearly repeats, then Newton's method on f^k(z) = z.
 
+Its loops are not the `Integrator`'s, since they run for a given number of periods and have no reason to stop.
+
 See Parker and Chua, Practical Numerical Algorithms for Chaotic Systems, chapter 5.
 """
 

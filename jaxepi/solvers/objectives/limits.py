@@ -82,7 +82,7 @@ class Limits:
         return [limit.quantity for limit in self.each if limit.quantity in self.system.model.observables]
 
     def owners(self, pieces: int) -> Int[np.ndarray, " constraint"]:
-        """The number of the limit behind each entry of an `violation`."""
+        """The number of the limit behind each entry of a `violation`."""
         numbers = self._column_owners
         return np.concatenate([np.tile(numbers[: self.n_along], pieces * self.n_parts), numbers[self.n_along :]])
 
