@@ -104,10 +104,8 @@ def along_saddle(
         groups += [replace(group, members=index[group.members]) for group in first.groups]
 
     def add_up(group: Group) -> None:
-        kernel, own = (
-            AlongWindow(criterion, wrt, group.intervals, suits_reverse_mode(criterion, wrt)),
-            cells.take(group.members),
-        )
+        kernel = AlongWindow(criterion, wrt, group.intervals, suits_reverse_mode(criterion, wrt))
+        own = cells.take(group.members)
         data = PosedWindow(group.boundary, group.solved.window)
         both = writable(device.run(kernel, own, data))
         if kernel.reverse:

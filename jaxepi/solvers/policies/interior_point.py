@@ -92,10 +92,8 @@ class _Scheduling(Kernel):
 
     @property
     def tiling(self) -> tuple[int, int]:
-        schedule, inputs = (
-            self.criterion.schedule,
-            len(active_states(self.criterion)) + len(self.criterion.schedule.names) + 1,
-        )
+        schedule = self.criterion.schedule
+        inputs = len(active_states(self.criterion)) + len(schedule.names) + 1
         entries = schedule.count * self.draws * inputs * (2 * inputs + len(self.criterion.limits.owners(1)))
         lanes = max(1, min(_ROWS // (self.draws * inputs), _TILE_ENTRIES // entries))
         return (1, 1) if self.one_by_one else (1 << lanes.bit_length() - 1, 1)

@@ -121,11 +121,8 @@ class WindowSolver:
         seen: Callable[[Group], None] = lambda group: None,
     ) -> Iterator[Group]:
         """With the discretisations of a `stage`. Only too coarse a mesh earns the largest. Failures are `seen` too."""
-        pending, coarse, discretisations = (
-            np.ones(cells.count, bool),
-            np.ones(cells.count, bool),
-            self._discretisations(),
-        )
+        pending, coarse = np.ones(cells.count, bool), np.ones(cells.count, bool)
+        discretisations = self._discretisations()
         fewest, usual = discretisations[0].intervals, discretisations[QUICK][-1].intervals
         # A spiral turns through about this angle in the shortest window. Too few intervals are not even compiled.
         repulsion = np.where(boundary.steady.imaginary == 0, boundary.steady.real, 0.0).max(axis=1)

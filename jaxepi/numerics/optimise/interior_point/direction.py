@@ -90,10 +90,8 @@ def _first_weights(
     controls = jnp.maximum(scale * shares / x.shape[1], _LEAST_BARRIER_WEIGHT * reach)
     weights = search.weights._replace(scale=scale, controls=controls)
     lower, upper = (jnp.where(search.is_free, weights.barrier * controls / slack, 0.0) for slack in (x, 1 - x))
-    constraints, scenarios = (
-        constraint_hinge(problem, weights, search.path.violation).derivative,
-        search.multipliers.scenarios,
-    )
+    constraints = constraint_hinge(problem, weights, search.path.violation).derivative
+    scenarios = search.multipliers.scenarios
     if problem.tail is not None:
         scenarios = tail_hinge(search.path.totals, problem.tail, weights.barrier * scale)[1].derivative
     return search._replace(weights=weights, multipliers=Multipliers(lower, upper, constraints, scenarios))

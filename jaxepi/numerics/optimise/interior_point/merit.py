@@ -47,10 +47,8 @@ def relaxed_merit(problem: ControlProblem, search: PrimalDualState, candidate: T
 
     That is the Maratos effect. Only a search that is at its least merit so far may use this, so none goes in circles.
     """
-    hinge, change = (
-        constraint_hinge(problem, search.weights, search.path.violation),
-        length * search.direction.violation,
-    )
+    hinge = constraint_hinge(problem, search.weights, search.path.violation)
+    change = length * search.direction.violation
     forecast = search.path.violation + change
     is_near = jnp.maximum(candidate.violation, forecast) > -NEAR_BINDING
     error = jnp.where(is_near, candidate.violation - forecast, 0.0)
