@@ -21,6 +21,8 @@ from jaxepi.numerics.batching.tiles import TileParameters
 
 _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion"
 """They take a sixth of a hasty compile."""
+_SHARING_OF_LOOPS = "cpu-parallel-task-assigner"
+"""Each core has a call of its own. Since JAX 0.12, one loop that is shared among cores also undoes one function."""
 
 
 def keeping_barriers() -> dict[str, str | int]:
@@ -30,10 +32,14 @@ def keeping_barriers() -> dict[str, str | int]:
     return {}
 
 
+def _without(passes: str, options: dict[str, str | int]) -> dict[str, str | int]:
+    disabled = filter(None, (str(options.get("xla_disable_hlo_passes", "")), passes))
+    return options | {"xla_disable_hlo_passes": ",".join(disabled)}
+
+
 def hasty_options(options: dict[str, str | int]) -> dict[str, str | int]:
     """The CPU compiler's `options`, changed for a program that runs only a few times."""
-    passes = filter(None, (str(options.get("xla_disable_hlo_passes", "")), _LOOP_PASSES))
-    options = options | {"xla_backend_optimization_level": 0, "xla_disable_hlo_passes": ",".join(passes)}
+    options = _without(_LOOP_PASSES, options) | {"xla_backend_optimization_level": 0}
     return options | {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else options
 
 
@@ -109,7 +115,7 @@ class Tiled(Program):
             options["xla_cpu_use_fusion_emitters"] = not self.kernel.large
             if self.kernel.whole_tile or not self.kernel.large:
                 options["xla_cpu_prefer_vector_width"] = 512
-        return hasty_options(options) if self.hasty else options
+        return hasty_options(options) if self.hasty else _without(_SHARING_OF_LOOPS, options)
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         varied, data, fixed, shared, count = arguments

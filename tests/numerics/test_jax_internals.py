@@ -63,7 +63,7 @@ def test_pure_functions_take_their_derivatives_under_that_rule(monkeypatch, x64)
     close([jax.hessian(lambda a: path(a=a)["x"][0])(0.5), jax.grad(lambda a: welfare(a=a))(0.5)], [2, 2])
 
 
-@pytest.mark.skipif(jax.__version_info__ >= (0, 11), reason="The mark is used only before JAX 0.11.")
+@pytest.mark.skipif(jax.__version_info__ >= (0, 13), reason="The mark is used only before JAX 0.13.")
 def test_a_marked_loop_is_compiled_as_one_function():
     def halve(x):
         return jax.lax.while_loop(lambda x: x[0] > 1, lambda x: barriers.call_barrier(x / 2), x)

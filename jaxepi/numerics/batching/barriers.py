@@ -18,7 +18,7 @@ from jaxtyping import Array, PyTree
 from jaxepi.logs import log
 from jaxepi.numerics.autodiff.jaxprs import equations_of, primitives
 
-_IS_TESTED = jax.__version_info__ < (0, 11)
+_IS_TESTED = jax.__version_info__ < (0, 13)
 """The mark is no promise of XLA's, so it is used only with versions on which it is tested."""
 _PLAIN = """
     add add_any sub mul div rem neg abs sign max min clamp floor ceil
