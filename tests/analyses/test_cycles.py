@@ -8,6 +8,7 @@ from systems import LOGISTIC_MAP
 
 import jaxepi
 from jaxepi import Parameter
+from jaxepi.solvers.orbits.search import OrbitSearch
 
 
 def test_the_saddle_cycle_matches_the_reference_values():
@@ -58,6 +59,25 @@ def test_stable_and_unstable_circles_of_the_normal_form():
     d = d.isel(point=slice(3))
     close([d.period, d.x_max, d.y_min], [[np.pi] * 3, np.abs(d.mu) ** 0.5, -(np.abs(d.mu) ** 0.5)], 1e-6)
     close(d.multiplier_real.prod("mode"), np.exp(-2 * np.pi * d.mu), 1e-8)
+
+
+def test_a_large_unstable_circle_is_found_beyond_a_fold():
+    """The circles from the Hopf point first lead away from the cell, and are 200 times the start before they return."""
+
+    def field(z, p):
+        growth = p.mu - 1e-4 * (z.x**2 + z.y**2) + 1e-7 * (z.x**2 + z.y**2) ** 2
+        return {"x": growth * z.x - z.y, "y": z.x + growth * z.y}
+
+    d = jaxepi.cycles(jaxepi.Model("bautin", {"x": 0.1, "y": 0.1}, {"mu": -0.05}, field))
+    assert words(d.stability) == "unstable"
+    close(d.x_max**2, np.roots([1e-7, -1e-4, -0.05]).max(), 1e-6)
+
+
+def test_a_family_that_comes_no_nearer_is_given_up(monkeypatch):
+    corrections, correct = [], OrbitSearch._correct
+    monkeypatch.setattr(OrbitSearch, "_correct", lambda *a, **k: corrections.append(1) or correct(*a, **k))
+    assert words(jaxepi.cycles("asymptomatic", fix={"eta": 2.5, "lockdown": 0.05}).status) == "no_solution"
+    assert len(corrections) < 100
 
 
 @pytest.mark.slow

@@ -43,7 +43,7 @@ def test_a_periodic_orbit_has_its_radius_period_and_multipliers():
     @jax.jit
     def corrected():
         spline = collocation.spline_through(ellipse, jnp.linspace(0, 1, 17), jnp.zeros(16, int))
-        return correct(hopf, Orbit(spline, jnp.log(3.0), jnp.array(0.2)), jnp.eye(4)[-1], 0.05, 20)
+        return correct(hopf, Orbit(spline, jnp.log(3.0), jnp.array(0.2)), jnp.eye(4)[-1], 0.05, 1e-9, 20)
 
     found = corrected()
     assert found.converged

@@ -27,8 +27,6 @@ Family = Callable[[Vector, Scalar], Vector]
 
 _MOST_LOOPS = 64
 """That an orbit may be found to go round."""
-_SETTLED = 1e-9
-"""After a Newton step this short, what is left is round-off."""
 _EVEN_SHARE = 0.1
 """So much of a new mesh is spread evenly."""
 _LEAST_ERROR = 1e-16
@@ -95,7 +93,7 @@ class _Correcting(NamedTuple):
 
 
 def correct(
-    family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, max_steps: Scalar
+    family: Family, orbit: Orbit, normal: Float[Array, " key"], distance: Scalar, tolerance: Scalar, max_steps: Scalar
 ) -> Corrected:
     """The orbit of the family whose key lies `distance` from this one's along `normal`. Its first step predicts."""
     n, key = len(orbit.spline.nodes), orbit.key
@@ -125,7 +123,7 @@ def correct(
     nodes = orbit.spline.nodes
     orbit = orbit._replace(spline=orbit.spline._replace(nodes=nodes.at[:, -1].set(nodes[:, 0])))
     first = _Correcting(orbit, jnp.zeros((len(orbit.spline.pieces), n, n)))
-    result = root_find(Newton(update, _SETTLED), first, max_steps)
+    result = root_find(Newton(update, tolerance), first, max_steps)
     found, transfer = result.state.x
 
     spline = found.spline

@@ -101,13 +101,15 @@ class OrbitGuess(NamedTuple):
     orbit: Orbit
     normal: Float[AnyArray, "*orbit key"]
     distance: Scalar
+    tolerance: Scalar
+    """Of Newton's last step, which leaves an error of about its square."""
 
 
 @dataclass(frozen=True)
 class Correct(_OrbitKernel):
     def __call__(self, p: Parameters, data: OrbitGuess, max_steps: Scalar) -> Correction:
-        homotopy, orbit, normal, distance = data
-        found = correct(_family(self.system, p, homotopy), orbit, normal, distance, max_steps)
+        homotopy, orbit, normal, distance, tolerance = data
+        found = correct(_family(self.system, p, homotopy), orbit, normal, distance, tolerance, max_steps)
         return Correction(
             _staying(found.orbit),
             found.converged,

@@ -40,13 +40,25 @@ _FIRST_AMPLITUDE = 2e-3
 _MOST_STEPS = 120
 """Of the continuation along one family."""
 _LONGEST_STEP = 0.5
-"""Of that continuation."""
+"""Of that continuation, unless the orbit is large."""
+_SHARE_OF_SWING = 0.15
+"""A large orbit's longest step."""
 _FROM_REFERENCE_STEP = 0.02
 """The first step away from the model's `cycling` calibration."""
-_STEPS_ON_THE_WAY = 7
+_PATIENCE = 20
+"""A family is given up after so many steps without progress. It then leads away, goes round, or has stalled."""
+_NEARER = 0.9
+"""It is progress if the homotopy's parameter falls to this share of its size."""
+_WIDER = 2.0
+"""Or if the orbit's swing grows by this factor, since a small one says little of where the family leads."""
+_STEPS_ON_THE_WAY = 5
 """Newton steps for an orbit of the homotopy."""
 _STEPS_AT_CELL = 30
 """Newton steps for the cell's own orbit."""
+_SETTLED = 1e-9
+"""After a Newton step this short, what is left is round-off."""
+_ROUGH = 1e-3
+"""The last Newton step for an orbit that is only the next guess."""
 _MOST_REMESHINGS = 4
 """Of the cell's own orbit."""
 _LEAST_EXTENT = 1e-6
@@ -116,13 +128,24 @@ class _OrbitFamily(NamedTuple):
     """The sign of the homotopy's parameter."""
     distance: Float[np.ndarray, " family"]
     first_log_period: Float[np.ndarray, " family"]
+    nearest: Float[np.ndarray, " family"]
+    """The least size of the homotopy's parameter that has counted as progress, as `widest` is the greatest swing."""
+    widest: Float[np.ndarray, " family"]
+    idle_steps: Int[np.ndarray, " family"]
     is_open: Bool[np.ndarray, " family"]
 
     @classmethod
     def through(cls, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit, normal: np.ndarray) -> "_OrbitFamily":
         orbit, count = writable(orbit), len(cell)
         side, log_period = np.sign(orbit.parameter), orbit.log_period.copy()
-        return cls(cell, homotopy, orbit, normal, side, np.zeros(count), log_period, np.ones(count, bool))
+        progress = np.abs(orbit.parameter), np.zeros(count), np.zeros(count, int)
+        return cls(cell, homotopy, orbit, normal, side, np.zeros(count), log_period, *progress, np.ones(count, bool))
+
+    def count_step(self, swing: np.ndarray) -> None:
+        remoteness = np.abs(self.orbit.parameter)
+        is_nearer, is_wider = remoteness < _NEARER * self.nearest, swing > _WIDER * self.widest
+        self.nearest[is_nearer], self.widest[is_wider] = remoteness[is_nearer], swing[is_wider]
+        self.idle_steps[:] = np.where(is_nearer | is_wider, 0, self.idle_steps + 1)
 
 
 def _numbers(system: System) -> list[str]:
@@ -167,16 +190,18 @@ class OrbitSearch:
         return self.device.run(Correct(self.system, self.intervals), cells, OrbitGuess(*guess), max_steps)
 
     def _refined(self, cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
-        normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
+        def at_cell(cells: Cells, homotopy: Homotopy, orbit: Orbit) -> Correction:
+            normal = np.tile(np.eye(len(self.system.states) + 2)[-1], (cells.count, 1))
+            return self._correct(cells, homotopy, orbit, normal, -orbit.parameter, np.full(cells.count, _SETTLED))
 
         def is_rough(corrected: Correction) -> np.ndarray:
             return corrected.converged & (corrected.error > _ACCURATE)
 
-        def on_new_mesh(cells: Cells, corrected: Correction, homotopy: Homotopy, normal: np.ndarray) -> Correction:
-            return self._correct(cells, homotopy, corrected.remeshed, normal, np.zeros(cells.count))
+        def on_new_mesh(cells: Cells, corrected: Correction, homotopy: Homotopy) -> Correction:
+            return at_cell(cells, homotopy, corrected.remeshed)
 
-        corrected = self._correct(cells, homotopy, orbit, normal, -orbit.parameter)
-        return writable(until_done(corrected, is_rough, repeat(on_new_mesh, _MOST_REMESHINGS), cells, homotopy, normal))
+        corrected = at_cell(cells, homotopy, orbit)
+        return writable(until_done(corrected, is_rough, repeat(on_new_mesh, _MOST_REMESHINGS), cells, homotopy))
 
     def _correct_at_cell(
         self, so_far: OrbitsFound, cell: np.ndarray, homotopy: Homotopy, orbit: Orbit
@@ -203,19 +228,23 @@ class OrbitSearch:
         """Pseudo-arclength continuation, until the homotopy's parameter passes 0 at a good cycle."""
 
         def advance(cells: Cells, family: _OrbitFamily) -> _OrbitFamily:
-            cell, homotopy, orbit, normal, side, distance, first_log_period, _ = family
-            step = self._correct(cells, homotopy, orbit, normal, distance, max_steps=_STEPS_ON_THE_WAY)
+            cell, homotopy, orbit, normal, side, distance, first_log_period, *_ = family
+            # Near the cell, the sign of the homotopy's parameter must be sure.
+            tolerance = np.clip(np.abs(orbit.parameter), _SETTLED, _ROUGH)
+            step = self._correct(cells, homotopy, orbit, normal, distance, tolerance, max_steps=_STEPS_ON_THE_WAY)
             length, began = np.linalg.norm(step.displacement, axis=1), distance == 0
             moved = step.converged & (began | (length < _MOST_CORRECTION * distance + _FREE_CORRECTION))
             put(orbit, moved, rows(step.remeshed, moved))
             normal[moved & ~began] = step.displacement[moved & ~began] / length[moved & ~began, None]
-            distance[:] = np.where(moved, np.clip(_LENGTHENING * distance, stride * began, _LONGEST_STEP), distance / 3)
-            done = distance < stride / _SHORTEST_STEP
+            longest = np.fmax(_LONGEST_STEP, _SHARE_OF_SWING * step.extent)
+            distance[:] = np.where(moved, np.clip(_LENGTHENING * distance, stride * began, longest), distance / 3)
+            family.count_step(np.where(moved, step.extent, 0.0))
+            done = (distance < stride / _SHORTEST_STEP) | (family.idle_steps >= _PATIENCE)
             done |= moved & ((step.error > _UNRESOLVED) | (step.extent < _FIRST_AMPLITUDE / 2))
             done |= (orbit.log_period > first_log_period + _MOST_SLOWING) | (np.abs(orbit.parameter) > _MOST_DAMPING)
             if (at := np.flatnonzero(moved & (orbit.parameter * side <= 0))).size:
                 converged, good = self._correct_at_cell(so_far, *rows((cell, homotopy, orbit), at))
-                side[at] *= -1
+                side[at], family.nearest[at] = -side[at], np.inf
                 done[at[good | (np.abs(orbit.parameter[at]) < _ON_CELL)]] = True
                 so_far.unsure[cell[at[~converged & (np.abs(orbit.parameter[at]) > _NEAR_CELL)]]] = True
             return family._replace(is_open=~done)
