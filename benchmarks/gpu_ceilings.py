@@ -2,6 +2,7 @@
 
 A request runs once on an emulated A100, and all that comes back from it is recorded. It then runs again with the
 kernels and transfers replayed at no cost. What is left is the host's work, in CPU time, writing the result included.
+No program can do better than to copy the result's bytes once, into fresh memory or a file, so that is timed too.
 """
 
 import os
@@ -15,6 +16,7 @@ import jax
 import numpy as np
 from fit import MODEL, RANGES, simulated
 from harness import begin, report
+from plain_jax import SEIRS
 
 import jaxepi
 from jaxepi.engine import hardware
@@ -46,7 +48,6 @@ def cases(store):
     starts, calibrations = {"lockdown": "0:0.55", "init_x": "0.001:0.9"}, {"alpha": "0.05:0.9", "R0": "1.5:4"}
     saddles, hopf = {"lockdown": "0:0.8", "init_k": "1:60"}, {"lockdown": "0:0.1", "pi": "0.4:0.6"}
     cycling, seirs = {"eta": "3.9:3.95", "lockdown": "0.1:0.1001"}, {"beta": "1.5:6", "delay": "0.5:6"}
-    own_model = os.path.join(os.path.dirname(__file__), "..", "examples", "seirs.py")
     stability, simulate = partial(case, jaxepi.stability), partial(case, jaxepi.simulate)
     return {
         "regime map to Zarr": stability("asymptomatic", lockdowns, (10_000, 4000), 100, keep="regime", **to_zarr),
@@ -56,9 +57,10 @@ def cases(store):
         "bifurcations": case(jaxepi.bifurcations, "asymptomatic", hopf, (360, 256), 50, along={"eta": (1, 8)}),
         "cycles": case(jaxepi.cycles, "asymptomatic", cycling, (32, 16), 50),
         "fit": (fits, (45, 22), 50),
-        "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), **to_zarr),
-        "every variable of paths": simulate("altruism", starts, (128, 64)),
-        "regime map of a model without closed forms": stability(own_model, seirs, (512, 512), keep="regime"),
+        "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), 15, **to_zarr),
+        "every variable of paths": simulate("altruism", starts, (128, 64), 50),
+        "regime map without closed forms": stability(SEIRS, seirs, (512, 512), 50, keep="regime"),
+        "the same without closed forms, on a large grid": stability(SEIRS, seirs, (2048, 2048), 50, keep="regime"),
     }
 
 
@@ -66,6 +68,18 @@ def cpu_seconds(run):
     started = time.process_time()
     run()
     return time.process_time() - started
+
+
+def copying_seconds(result, is_stored):
+    """For the bytes that the result takes. In a store only float64 is not compressed."""
+    arrays = [x for x in result.data_vars.values() if x.dtype == "float64" or not is_stored]
+    contents = [np.ones(x.nbytes, "int8") for x in arrays]
+
+    def once():
+        with tempfile.TemporaryFile() as file:
+            return cpu_seconds(lambda: list(map(file.write if is_stored else np.copy, contents)))
+
+    return min(once() for _ in range(5))
 
 
 def host_bytes(tree):
@@ -103,12 +117,14 @@ def measure(label, run, sides, target):
     on_gpu, on_core, tape = partial(run, sides[0]), partial(run, sides[1], device="cpu"), Tape()
     on_core()
     core = min(cpu_seconds(on_core) for _ in range(2)) / sides[1] ** 2
-    statuses = jaxepi.summary(tape.record(on_gpu)).counts["status"]
+    statuses = jaxepi.summary(result := tape.record(on_gpu)).counts["status"]
     assert jaxepi.summary(tape.replay(on_gpu)).counts["status"] == statuses
     cells = sides[0] ** 2
     host = min(cpu_seconds(partial(tape.replay, on_gpu)) for _ in range(5)) / cells
     figures = f"{core / host:,.0f} times one core ({host * 1e9:,.1f} ns against {core * 1e9:,.0f} ns)"
     report(label, f"{figures}, {tape.moved / cells:,.0f} bytes a cell, {tape.calls} calls", target)
+    if (copying := copying_seconds(result, "Zarr" in label) / cells) > host / 10:
+        report("  copying its bytes, and nothing else", f"{core / copying:,.0f} times ({copying * 1e9:,.1f} ns)")
 
 
 def main():

@@ -1,5 +1,6 @@
 """An analysis on a grid: the unit that threads and workers compute chunk by chunk."""
 
+import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -69,7 +70,8 @@ class Job:
         cells, rows = analysis.batch * scale, self.grid.shape[0] if self.grid.axes else 1
         most_interleaved = min(_FEWEST_CHUNKS * cells, most / 2)
         if scale > 1:
-            cells = min(cells, max(analysis.batch, share))
+            # A GPU's call is a power of two wide, and its spare lanes are computed and downloaded too.
+            cells = min(cells, max(analysis.batch, share), 2 ** math.floor(math.log2(most)))
         elif has_overhead:
             cells *= max(1, min(_MOST_BATCHES, share // (cells * _FEWEST_CHUNKS), cells // _CHEAP_BATCH))
         elif threads > 1 and rows >= _FEWEST_CHUNKS * threads and cells / 2 <= share <= most_interleaved:

@@ -34,8 +34,7 @@ class NearestNeighbours:
         values = {name: np.unique(column[np.isfinite(column)]) for name, column in sorted(cells.varied.items())}
         tree, boxes = KDTree(_places(values, cells)), None
         if len(values) <= 3 and users > 4 * _BOXES_PER_NODE * cells.count:
-            shape = (int(np.ceil((_BOXES_PER_NODE * cells.count) ** (1 / len(values)))),) * len(values)
-            boxes = tree.query((np.moveaxis(np.indices(shape), 0, -1) + 0.5) / shape, workers=-1)[1].astype("int32")
+            boxes = _nearest_by_box(tree.data)
         return cls(values, tree, boxes)
 
     def nearest(self, cells: Cells) -> Int[np.ndarray, " cell"]:
@@ -45,13 +44,28 @@ class NearestNeighbours:
         lattice, side, box = cells.lattice, len(self.boxes), np.zeros(1, "int32")
         for name, known in self.values.items():
             axis, values = lattice.columns[name]
-            along = np.minimum(_ranks(known, values) * side, side - 1).astype("int32")
+            along = _box_of(_ranks(known, values), side)
             box = box * side + along.reshape([-1 if k == axis else 1 for k in range(len(lattice.shape))])
         return self.boxes.take(np.broadcast_to(box, lattice.shape).ravel())
 
     def neighbours(self) -> Int[np.ndarray, "node neighbour"]:
         """The nearest first, beginning with the node itself."""
         return self.tree.query(self.tree.data, range(1, min(self.tree.n, _NEIGHBOURS + len(self.values)) + 1))[1]
+
+
+def _nearest_by_box(places: Float[np.ndarray, "node parameter"]) -> np.ndarray:
+    """A node of the nearest box that holds any, by the Euclidean distance transform."""
+    from scipy.ndimage import distance_transform_edt
+
+    count, dimensions = places.shape
+    side = int(np.ceil((_BOXES_PER_NODE * count) ** (1 / dimensions)))
+    boxes = np.full((side,) * dimensions, -1, "int32")
+    boxes[tuple(_box_of(places, side).T)] = np.arange(count)
+    return boxes[tuple(distance_transform_edt(boxes < 0, return_distances=False, return_indices=True))]
+
+
+def _box_of(places: np.ndarray, side: int) -> np.ndarray:
+    return np.minimum(places * side, side - 1).astype("int32")
 
 
 def _ranks(known: np.ndarray, values: np.ndarray) -> np.ndarray:
