@@ -165,41 +165,73 @@ def condense(
     columns, matrices = materialise(over_points(linear, materialise(spline.stages), spline.pieces))
     h = widths[None, None, None]
     right = h * jnp.array(columns).transpose(2, 1, 0, 3)
-    right = right.at[:, :, 0].add(-spline.increments).reshape(STAGES * n, -1, count)
+    right = right.at[:, :, 0].add(-spline.increments)
     scaled = materialise(lax.stop_gradient(h) * jnp.array(matrices).transpose(2, 0, 1, 3))
-    coupling = -_BUTCHER[:, None, :, None, None] * scaled[:, :, None]
-    square = np.eye(STAGES * n)[..., None] + coupling.reshape(STAGES * n, STAGES * n, count)
-    by_node, by_forcing = _gauss_jordan(jnp.concatenate([square, scaled.reshape(STAGES * n, n, count)], axis=1), right)
-    by_node, by_forcing = by_node.reshape(STAGES, n, n, count), by_forcing.reshape(STAGES, n, -1, count)
+    solved = (_by_library if n > SHORT else _by_bordering)(scaled, right)
+    by_node, by_forcing = (x.reshape(STAGES, n, -1, count) for x in solved)
     gap = spline.nodes[:, :-1] + combine(WEIGHTS, spline.increments) - spline.nodes[:, 1:]
     transfer: AnyArray = np.eye(n)[..., None] + combine(WEIGHTS, by_node)
     offsets = combine(WEIGHTS, by_forcing).at[:, 0].add(gap)
     return Condensed(transfer.transpose(2, 0, 1), offsets.transpose(2, 0, 1), by_node, by_forcing)
 
 
-def _gauss_jordan(table: Array, right: Array) -> tuple[Array, Array]:
-    """Without pivoting: the matrix is near the identity or dominated by its stiff modes, and Newton mends the rest."""
-    size = len(table)
-    if size > STAGES * SHORT:
-        known = jnp.moveaxis(jnp.concatenate([table[:, size:], right], axis=1), -1, 0)
-        solved = jnp.moveaxis(jax.vmap(solve_array)(jnp.moveaxis(table[:, :size], -1, 0), known), 0, -1)
-        return lax.stop_gradient(solved[:, : -right.shape[1]]), solved[:, -right.shape[1] :]
+class _StageEquations(NamedTuple):
+    """Rows of the linear system for the stages' increments. Only `right` has derivatives."""
 
-    def clear(carry: tuple[Array, Array], k: Scalar, column: Scalar) -> tuple[Array, Array]:
-        factors = lax.dynamic_index_in_dim(carry[0], column, 1)
-        pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
-        weights = materialise((factors - own) / pivot)
-        table, right = (part - weights * materialise(lax.dynamic_index_in_dim(part, k)) for part in carry)
-        return table, right
+    table: Float[Array, "row column interval"]
+    """The columns of the stages that are not yet eliminated, and then of the node."""
+    right: Float[Array, "row forcing interval"]
 
-    # Finished columns are dropped a few times, not after every pivot, which would mean a kernel for each.
-    for first in range(0, size, block := -(-size // 3)):
-        last = min(first + block, size)
-        table, right = lax.fori_loop(
-            first, last, lambda k, carry, first=first: clear(carry, k, k - first), (table, right)
+    @classmethod
+    def of_stage(cls, i: int, scaled: Float[Array, "stage state state interval"], right: Array) -> "_StageEquations":
+        """`scaled` is the Jacobian at each stage, times the interval's width."""
+        identity = np.eye(scaled.shape[1])[..., None]
+        blocks = [(i == j) * identity - weight * scaled[i] for j, weight in enumerate(_BUTCHER[i].tolist())]
+        return cls(jnp.concatenate([*blocks, scaled[i]], axis=1), right[i])
+
+    def substituted(self, solved: "_StageEquations") -> "_StageEquations":
+        """Without its first unknowns, for which there are `solved` rows."""
+        count = len(solved.table)
+        rest = _StageEquations(self.table[:, count:], self.right)
+        return jax.tree.map(
+            lambda own, known: materialise(own - total(self.table[:, k, None] * known[None, k] for k in range(count))),
+            rest,
+            solved,
         )
-        table = table[:, last - first :]
-    return table, right
+
+    def solved(self) -> "_StageEquations":
+        """For its first unknowns, by Gauss-Jordan elimination."""
+        size = len(self.table)
+
+        def clear(k: Scalar, rows: _StageEquations) -> _StageEquations:
+            factors = lax.dynamic_index_in_dim(rows.table, k, 1)
+            pivot, own = lax.dynamic_index_in_dim(factors, k), (jnp.arange(size) == k)[:, None, None]
+            weights = materialise((factors - own) / pivot)
+            return jax.tree.map(lambda part: part - weights * materialise(lax.dynamic_index_in_dim(part, k)), rows)
+
+        table, right = lax.fori_loop(0, size, clear, self)
+        return _StageEquations(table[:, size:], right)
+
+
+def _by_bordering(scaled: Array, right: Array) -> _StageEquations:
+    """Stage by stage, so that no more than a third of the whole table is ever held.
+
+    Without pivoting: the matrix is near the identity or dominated by its stiff modes, and Newton mends the rest.
+    """
+    done = _StageEquations.of_stage(0, scaled, right).solved()
+    for i in range(1, STAGES):
+        new = _StageEquations.of_stage(i, scaled, right).substituted(done).solved()
+        done = jax.tree.map(lambda *rows: jnp.concatenate(rows), done.substituted(new), new)
+    return done
+
+
+def _by_library(scaled: Array, right: Array) -> _StageEquations:
+    rows = (_StageEquations.of_stage(i, scaled, right) for i in range(STAGES))
+    table, right = jax.tree.map(lambda *each: jnp.moveaxis(jnp.concatenate(each), -1, 0), *rows)
+    size, n = table.shape[1], scaled.shape[1]
+    known = jnp.concatenate([table[..., size:], right], axis=2)
+    solved = jnp.moveaxis(jax.vmap(solve_array)(table[..., :size], known), 0, -1)
+    return _StageEquations(lax.stop_gradient(solved[:, :n]), solved[:, n:])
 
 
 def step_size(change: Float[Array, "node state"], nodes: Float[Array, "state node"]) -> Scalar:
