@@ -92,11 +92,13 @@ def solve_tile(matrix: Matrices, right: Float[Array, "state system lane"]) -> tu
 
 
 def _by_lu(matrix: Array, right: Array) -> tuple[Array, Array]:
-    factors, swaps, order = lax.linalg.lu(matrix)
-    signs = jnp.sign(jnp.diag(factors)) * jnp.where(swaps == np.arange(len(matrix)), 1, -1)
-    lower = lax.linalg.triangular_solve(factors, right[order], left_side=True, lower=True, unit_diagonal=True)
-    solution = lax.linalg.triangular_solve(factors, lower, left_side=True)
-    return solution, jnp.prod(signs) * jnp.min(jnp.abs(jnp.diag(factors)))
+    """As further columns, `right` takes part in the exchanges. On the CPU, permuting it costs as much as the rest."""
+    n, systems = right.shape
+    factors, swaps, _ = lax.linalg.lu(jnp.block([[matrix, right], [jnp.eye(systems, n + systems, n)]]))
+    upper = factors[:n, :n]
+    signs = jnp.sign(jnp.diag(upper)) * jnp.where(swaps[:n] == np.arange(n), 1, -1)
+    solution = lax.linalg.triangular_solve(upper, factors[:n, n:], left_side=True)
+    return solution, jnp.prod(signs) * jnp.min(jnp.abs(jnp.diag(upper)))
 
 
 def largest_position(column: Vectors) -> Array:
