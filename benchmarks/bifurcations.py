@@ -1,4 +1,7 @@
-"""The Hopf point of asymptomatic and its coefficient in 10,000 calibrations, against JaxCont under `vmap`."""
+"""The Hopf point of a user's model and its coefficient in 10,000 calibrations, against JaxCont under `vmap`.
+
+Also what `cycles` costs where there is none.
+"""
 
 from functools import partial
 from types import SimpleNamespace
@@ -7,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import jaxcont
 import numpy as np
+from economies import ASYMPTOMATIC
 from harness import begin, compiling, fastest, in_chunks, race, report
 
 import jaxepi
 from jaxepi.modelling.checks import system_of
 
 VARY = {"lockdown": np.linspace(0.06, 0.105, 100), "pi": np.linspace(0.5, 0.55, 100)}
-SYSTEM = system_of(jaxepi.get_model("asymptomatic"))
+SYSTEM = system_of(ASYMPTOMATIC)
 
 
 def parameters(eta, cell):
@@ -47,11 +51,19 @@ def peer(cell):
     return eta, 2 * jnp.abs(frequency) * jaxcont.lyapunov_coefficient(field, z, eta, q1, q2, frequency, cell)
 
 
+def without_a_cycle(model, vary):
+    cycles, paths = (partial(verb, model, vary=vary, progress=False) for verb in (jaxepi.cycles, jaxepi.simulate))
+    result = cycles()
+    assert (jaxepi.words(result.status) == "no_solution").all()
+    search, path = (1e3 * x / result.status.size for x in race(cycles, paths, rounds=2))
+    report(f"cycles of {model} where there is none", f"{search:.1f} ms a cell, {search / path:.1f} paths", "10")
+
+
 def main():
     begin("Bifurcations: the Hopf point of asymptomatic along eta, in 100 x 100 calibrations")
     jax.config.update("jax_enable_x64", True)
     ours = partial(
-        jaxepi.bifurcations, "asymptomatic", along={"eta": (1, 9)}, vary=VARY, equilibria=["endemic"], progress=False
+        jaxepi.bifurcations, ASYMPTOMATIC, along={"eta": (1, 9)}, vary=VARY, equilibria=["endemic"], progress=False
     )
     report("compiling", f"{compiling(ours):.1f} s")
     cells = jnp.asarray(np.stack(np.meshgrid(*VARY.values(), indexing="ij"), axis=-1).reshape(-1, 2)[::39][:256])
@@ -69,6 +81,8 @@ def main():
     own, other = own / 10_000, other / len(cells)
     report("jaxepi", f"{own * 1e6:.0f} µs a calibration")
     report(f"JaxCont's parts under vmap, in chunks of {chunk}", f"{other * 1e6:.0f} µs, jaxepi {other / own:.1f} times")
+    without_a_cycle("asymptomatic", {"eta": "1:3.5:16", "lockdown": "0:0.2:16"})
+    without_a_cycle("predator_prey", {"beta": "2:20:32", "kappa": "10:20:16"})
 
 
 if __name__ == "__main__":

@@ -137,7 +137,7 @@ def main():
     first_answers()
     against_newton()
     against_scipy("65,536 points in six parameters", SEIRS, {"sample": SAMPLE, "samples": 65_536}, 32, None)
-    seconds = against_scipy("48 states on 64 x 64 cells", AGES, {"vary": grid(AGE_RANGES, 64, 64)}, 11, "2 per core")
+    seconds = against_scipy("48 states on 64 x 64 cells", AGES, {"vary": grid(AGE_RANGES, 64, 64)}, 11, "4 per core")
     [tenfold] = race(partial(jaxepi.stability, AGES, vary=grid(AGE_RANGES, 202, 203), progress=False), rounds=1)
     report("ten times the cells", f"{tenfold:.1f} s, {tenfold / seconds:.1f} times as long")
 

@@ -31,9 +31,9 @@ def plain_field(model, xp):
     return field
 
 
-def endemic_eigenvalues(cell):
-    """Of `asymptomatic`, at its closed form."""
-    model = jaxepi.get_model("asymptomatic")
+def endemic_eigenvalues(cell, model="asymptomatic"):
+    """At its closed form."""
+    model = jaxepi.get_model(model)
     state = model.equilibria["endemic"].state(SimpleNamespace(**model.defaults | cell))
     return jnp.linalg.eigvals(jax.jacfwd(plain_field(model, jnp))(jnp.stack([state[x] for x in model.states]), cell))
 

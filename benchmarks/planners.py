@@ -112,7 +112,7 @@ print(peak - before, time.perf_counter() - started)
 def main():
     begin("Planners: Alvarez, Argente and Lippi's lockdown for 256 values of a life")
     against_ipopt("weekly", 7, 52, None)
-    against_ipopt("daily", 1, 365, "4 per core")
+    against_ipopt("daily", 1, 365, "8")
     (few, brief), (many, long) = memory(200), memory(2000)
     report(
         "memory of 64 cells, 200 and 2,000 pieces",

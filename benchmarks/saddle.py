@@ -1,8 +1,9 @@
-"""Saddle paths of altruism_growth against a loop over SciPy's solve_bvp, at equal error in c(0)."""
+"""Saddle paths of a user's growth model against a loop over SciPy's solve_bvp, at equal error in c(0)."""
 
 from functools import partial
 
 import numpy as np
+from economies import GROWTH
 from harness import begin, compiling, loosest, per_core, race, report
 from scipy.integrate import solve_bvp
 
@@ -18,7 +19,7 @@ def axes(rows=32):
 
 def ours(tolerance, rows=32, until=100):
     result = jaxepi.simulate(
-        "altruism_growth", vary=axes(rows), times=[0], until=until, keep=["c"], rtol=tolerance, progress=False
+        GROWTH, vary=axes(rows), times=[0], until=until, keep=["c"], rtol=tolerance, progress=False
     )
     return result.c.values.ravel()
 
@@ -57,7 +58,7 @@ def scipy_path(lockdown, init_k, tolerance, horizon=300):
 
 
 def main():
-    begin("Saddle paths: altruism_growth on 32 x 32 cells")
+    begin("Saddle paths: a growth model with an epidemic on 32 x 32 cells")
     report("compiling", f"{compiling(partial(ours, 1e-4)):.1f} s")
     cells = np.stack(np.meshgrid(*axes().values(), indexing="ij"), axis=-1).reshape(-1, 2)[::13]
 

@@ -12,6 +12,7 @@ import jax
 import numba
 import numpy as np
 import sympy
+from economies import ASYMPTOMATIC
 from harness import begin, compiling, per_core, race, report, seconds
 from plain_jax import endemic_eigenvalues
 
@@ -46,7 +47,7 @@ def numpy_eigenvalues(lockdown, eta):
 
 def numba_counts():
     """A parallel loop over cells: SymPy's Jacobian at the closed form, and Routh's criterion with no error bounds."""
-    defaults = {name: x for name, x in jaxepi.get_model("asymptomatic").defaults.items() if not name.startswith("init")}
+    defaults = {name: x for name, x in ASYMPTOMATIC.defaults.items() if not name.startswith("init")}
     p, (c, h, i) = SimpleNamespace(**{name: sympy.Symbol(name) for name in defaults}), sympy.symbols("c h i")
     labour = (1 - p.lockdown) * (1 - (1 - p.a) * i)
     k = h / labour
@@ -93,21 +94,24 @@ def cold_start():
 
 
 def main():
-    begin("Stability: the endemic state of asymptomatic on 1024 x 1024 cells")
+    begin("Stability: the endemic state of a user's model on 1024 x 1024 cells")
     jax.config.update("jax_enable_x64", True)
     lockdown, eta = (x.ravel() for x in np.meshgrid(*VARY.values(), indexing="ij"))
-    plain = partial(jax.jit(jax.vmap(endemic_eigenvalues)), jax.device_put({"lockdown": lockdown, "eta": eta}))
-    ours = partial(jaxepi.stability, "asymptomatic", vary=VARY, equilibria=["endemic"], progress=False)
+    plain = partial(
+        jax.jit(jax.vmap(partial(endemic_eigenvalues, model=ASYMPTOMATIC))),
+        jax.device_put({"lockdown": lockdown, "eta": eta}),
+    )
+    ours = partial(jaxepi.stability, ASYMPTOMATIC, vary=VARY, progress=False)
     spectra = partial(ours, keep=["n_unstable", "eigenvalue_real", "eigenvalue_imag"])
     report("compiling, with eigenvalues", f"{compiling(spectra):.1f} s")
     found, exact = spectra(), np.asarray(plain())
     roots = (found.eigenvalue_real + 1j * found.eigenvalue_imag).values.reshape(-1, 3)
     report("greatest relative difference from LAPACK", f"{np.abs(np.sort(roots) / np.sort(exact) - 1).max():.1e}")
     assert (found.n_unstable.values.ravel() == (exact.real > 0).sum(axis=1)).all()
-    by_numba = partial(numba_counts(), lockdown, eta)
+    by_numba = partial(counts := numba_counts(), lockdown, eta)
     assert (found.n_unstable.values.ravel() == by_numba()).all()
-    calls = [lambda: plain().block_until_ready(), spectra, partial(ours, keep=["n_unstable"]), ours]
-    peer, with_roots, count, everything, bare = race(*calls, by_numba, rounds=9)
+    calls = [lambda: plain().block_until_ready(), spectra, partial(ours, keep=["n_unstable"])]
+    peer, with_roots, count, bare = race(*calls, by_numba, rounds=9)
     report("jit(vmap(eigvals(jacfwd)))", f"{peer / CELLS * 1e9:.0f} ns a cell")
     report("with eigenvalues", f"{with_roots / CELLS * 1e9:.0f} ns a cell, {peer / with_roots:.1f} times")
     report("n_unstable alone", f"{count / CELLS * 1e9:.1f} ns a cell, {peer / count:.1f} times")
@@ -116,10 +120,11 @@ def main():
     table = partial(ours, vary=None, points={"lockdown": lockdown, "eta": eta}, keep=["n_unstable"])
     for label, time in zip(("with the axes swapped", "as a table of points"), race(swapped, table), strict=True):
         report(f"n_unstable {label}", f"{time / CELLS * 1e9:.1f} ns a cell")
-    report(
-        "every variable, with the regime from all three equilibria",
-        f"{everything / CELLS * 1e9:.0f} ns a cell, {peer / everything:.1f} times",
-    )
+    for side in (2, 4096):
+        vary = {name: np.linspace(x[0], x[-1], side) for name, x in VARY.items()}
+        columns = (x.ravel() for x in np.meshgrid(*vary.values(), indexing="ij"))
+        count, bare = race(partial(ours, vary=vary, keep=["n_unstable"]), partial(counts, *columns))
+        report(f"n_unstable and Numba on {side} x {side} cells", f"{count * 1e3:.1f} and {bare * 1e3:.1f} ms")
     [loop] = race(
         lambda: [numpy_eigenvalues(*cell) for cell in zip(lockdown[::500], eta[::500], strict=True)], rounds=3
     )

@@ -1,5 +1,6 @@
 """A short pass through every verb, file format and library, for `make test-newest` and `make test-lowest`."""
 
+import jax
 import numpy as np
 import optax
 import pytest
@@ -9,6 +10,8 @@ from systems import DAYS, FLU, HILL, IN_BED
 
 import jaxepi
 from jaxepi.cli import execute
+from jaxepi.engine.compilation import Backend, executable
+from jaxepi.numerics.batching.barriers import one_function_works
 
 
 @pytest.mark.parametrize("gpus", ["0", "2"])
@@ -18,6 +21,18 @@ def test_grids_of_paths_and_equilibria(gpus, monkeypatch):
     close(d.x.sel(equilibrium="endemic"), 1 - 1 / ((1 - d.lockdown) * d.R0))
     d = jaxepi.simulate("altruism", vary={"lockdown": "0:0.9:300"}, until=3)
     close(d.x, logistic(d.time.values, d.lockdown.values[:, None]), 1e-7)
+
+
+@pytest.mark.optimised
+def test_a_small_models_paths_are_one_function_that_no_cores_share(programs):
+    """JAX 0.12 falls back to a third of the speed, without a word, if any loop is shared."""
+    d = jaxepi.simulate("altruism", vary={"lockdown": "0:0.9:300"}, until=3, keep="x")
+    close(d.x, logistic(d.time.values, d.lockdown.values[:, None]), 1e-7)
+    call = next(call for kernel, call in programs.items() if type(kernel).__name__ == "Integrate")
+    with jax.enable_x64(True):
+        text = executable(*call, Backend(jax.devices("cpu")[0], "cpu")).as_text()
+    assert '"outer_dimension_partitions":["' not in text
+    assert "xla_cpu_small_call" in text or not one_function_works()
 
 
 def test_a_stiff_solver_and_a_saddle_path():
