@@ -12,11 +12,16 @@ import jaxcont
 import numpy as np
 from economies import ASYMPTOMATIC
 from harness import begin, compiling, fastest, in_chunks, race, report
+from statuses import BOXES, SAMPLES
 
 import jaxepi
 from jaxepi.modelling.checks import system_of
 
 VARY = {"lockdown": np.linspace(0.06, 0.105, 100), "pi": np.linspace(0.5, 0.55, 100)}
+CALM = {
+    "asymptomatic": {"lockdown": (0, 0.1), "eta": (1, 3)},
+    "predator_prey": {"beta": (2, 20), "kappa": (10, 20)},
+}
 SYSTEM = system_of(ASYMPTOMATIC)
 
 
@@ -51,12 +56,15 @@ def peer(cell):
     return eta, 2 * jnp.abs(frequency) * jaxcont.lyapunov_coefficient(field, z, eta, q1, q2, frequency, cell)
 
 
-def without_a_cycle(model, vary):
-    cycles, paths = (partial(verb, model, vary=vary, progress=False) for verb in (jaxepi.cycles, jaxepi.simulate))
-    result = cycles()
-    assert (jaxepi.words(result.status) == "no_solution").all()
-    search, path = (1e3 * x / result.status.size for x in race(cycles, paths, rounds=2))
-    report(f"cycles of {model} where there is none", f"{search:.1f} ms a cell, {search / path:.1f} paths", "10")
+def without_a_cycle(model, label, box):
+    drawn = jaxepi.cycles(model, sample=box, samples=SAMPLES, progress=False)
+    has_none = (jaxepi.words(drawn.status) == "no_solution").values
+    cells = {"points": {name: drawn[name].values[has_none] for name in box}, "progress": False}
+    times = race(partial(jaxepi.cycles, model, **cells), partial(jaxepi.simulate, model, **cells), rounds=2)
+    search, path = (1e3 * x / has_none.sum() for x in times)
+    report(
+        f"cycles of {model} where there is none, {label}", f"{search:.1f} ms a cell, {search / path:.1f} paths", "10"
+    )
 
 
 def main():
@@ -81,8 +89,9 @@ def main():
     own, other = own / 10_000, other / len(cells)
     report("jaxepi", f"{own * 1e6:.0f} µs a calibration")
     report(f"JaxCont's parts under vmap, in chunks of {chunk}", f"{other * 1e6:.0f} µs, jaxepi {other / own:.1f} times")
-    without_a_cycle("asymptomatic", {"eta": "1:3.5:16", "lockdown": "0:0.2:16"})
-    without_a_cycle("predator_prey", {"beta": "2:20:32", "kappa": "10:20:16"})
+    for model, calm in CALM.items():
+        without_a_cycle(model, "in a wide box", BOXES[model])
+        without_a_cycle(model, "among easy paths", calm)
 
 
 if __name__ == "__main__":

@@ -59,8 +59,9 @@ def cases(store):
         "fit": (fits, (45, 22), 50),
         "every variable of stability to Zarr": stability("asymptomatic", lockdowns, (1024, 1024), 15, **to_zarr),
         "every variable of paths": simulate("altruism", starts, (128, 64), 50),
+        "every variable of paths, on a large grid": simulate("altruism", starts, (512, 256), 50),
         "regime map without closed forms": stability(SEIRS, seirs, (512, 512), 50, keep="regime"),
-        "the same without closed forms, on a large grid": stability(SEIRS, seirs, (2048, 2048), 50, keep="regime"),
+        "regime map without closed forms, on a large grid": stability(SEIRS, seirs, (2048, 2048), 50, keep="regime"),
     }
 
 
